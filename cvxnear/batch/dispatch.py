@@ -4,8 +4,8 @@ import os
 import uuid
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import Executor, Future, ProcessPoolExecutor
-from concurrent.futures.process import BrokenProcessPool
+from concurrent import futures  # its pools cannot be imported once the main thread has ended
+from concurrent.futures import BrokenExecutor, Executor, Future
 from contextlib import ExitStack, closing, suppress
 from itertools import islice
 from typing import Any
@@ -23,6 +23,8 @@ CHUNKS_PER_WORKER = 3
 # On matrices up to this size, BLAS is slower with several threads than with one.
 SINGLE_THREAD_ENTRIES = 150**2
 ERRORS_SHOWN = 5
+# The arguments of a ProcessPoolExecutor, which it keeps in private attributes of the same names.
+POOL_SETTINGS = ("mp_context", "initializer", "initargs", "max_tasks_per_child")
 
 
 class BatchError(cp.SolverError):
@@ -114,7 +116,7 @@ class Pool:
             executor = executor.get_executor()
         self.executor, self.workers = executor, _count_workers(executor)
         self.flying: deque[tuple[list[Task], Future]] = deque()
-        self.spare: ProcessPoolExecutor | None = None
+        self.spare: Executor | None = None
 
     def run(self, tasks: Iterator[Task], size: int) -> Iterator[Any]:
         while chunk := list(islice(tasks, size)):
@@ -133,7 +135,7 @@ class Pool:
     def _submit(self, tasks: list[Task]) -> Future:
         """A refusal becomes a failed future, so that it costs no result that is already in."""
         sent = attempt(lambda: self.executor.submit(run_chunk, Chunk(tasks)))
-        if isinstance(sent, BrokenProcessPool):
+        if _has_lost_a_process(sent):
             self._replace_processes()
             sent = attempt(lambda: self.executor.submit(run_chunk, Chunk(tasks)))
         if not isinstance(sent, Exception):
@@ -146,8 +148,9 @@ class Pool:
         """A ProcessPoolExecutor that has lost one worker refuses all work from then on."""
         if self.spare is not None:
             self.spare.shutdown()
-        context = getattr(self.executor, "_mp_context", None)
-        self.executor = self.spare = ProcessPoolExecutor(self.workers, context)
+        own = vars(self.executor)
+        settings = {name: own[f"_{name}"] for name in POOL_SETTINGS if f"_{name}" in own}
+        self.executor = self.spare = futures.ProcessPoolExecutor(self.workers, **settings)
 
     def _land(self) -> list[Any]:
         tasks, future = self.flying[0]
@@ -164,6 +167,14 @@ class Pool:
 
     def _alone(self, task: Task) -> Any:
         return attempt(lambda: self._submit([task]).result()[0])
+
+
+def _has_lost_a_process(outcome: object) -> bool:
+    if not isinstance(outcome, BrokenExecutor):
+        return False
+    from concurrent.futures.process import BrokenProcessPool
+
+    return isinstance(outcome, BrokenProcessPool)
 
 
 def _count_workers(executor: Any) -> int:

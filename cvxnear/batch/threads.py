@@ -3,8 +3,7 @@
 import functools
 import threading
 from collections.abc import Iterator
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from typing import Any
 
 from threadpoolctl import ThreadpoolController
@@ -32,9 +31,7 @@ class ProcessLimit:
     def __enter__(self) -> None:
         with self.lock:
             if not self.users:
-                keeper, held = self.cleanup.enter_context(ThreadPoolExecutor(1)), ExitStack()
-                self.cleanup.callback(keeper.submit, held.close)
-                keeper.submit(lambda: held.enter_context(_limit())).result()
+                self._start_keeper()
             self.users += 1
 
     def __exit__(self, *error: object) -> None:
@@ -42,6 +39,25 @@ class ProcessLimit:
             self.users -= 1
             if not self.users:
                 self.cleanup.close()
+
+    def _start_keeper(self) -> None:
+        """A plain thread, since executors refuse all work once the main thread has ended."""
+        held, released = threading.Event(), threading.Event()
+
+        def keep() -> None:
+            try:
+                with _limit():
+                    held.set()
+                    released.wait()
+            finally:
+                held.set()
+
+        keeper = threading.Thread(target=keep, daemon=True)
+        with suppress(RuntimeError):  # Python 3.12 may refuse a thread then; only speed is lost
+            keeper.start()
+            self.cleanup.callback(keeper.join)
+            self.cleanup.callback(released.set)
+            held.wait()
 
 
 PROCESS_LIMIT = ProcessLimit()

@@ -16,6 +16,9 @@ Array = NDArray[Any]
 
 ROUNDING = float(np.finfo(float).eps)
 PREFIX = {"f": "s", "d": "d", "F": "c", "D": "z"}
+# LAPACK counts in 32 bits. The workspace of syevd is 2n² + 6n + 1 numbers, and the real workspace
+# of heevd is 2n² + 5n + 1. Both pass 2³¹ − 1 at n = 32,767.
+LARGEST_ORDER = 32_766
 
 
 def routine(library: Any, like: Array, real: str, complex_: str = "") -> Any:
@@ -94,10 +97,20 @@ def row_products(a: Array, b: Array) -> Array:
     return np.einsum("ij,ij->i", a, b.conj() if b.dtype.kind == "c" else b).real
 
 
+def require_order(n: int) -> None:
+    """Raise MemoryError if a matrix of order n is too large for `eigh` on any machine."""
+    if n > LARGEST_ORDER:
+        raise MemoryError(
+            f"A matrix of order {n:,} is too large: above {LARGEST_ORDER:,}, the workspace of "
+            "LAPACK's eigendecomposition overflows 32 bits. More memory does not help."
+        )
+
+
 def eigh(upper: Array) -> tuple[Array, Array]:
     """Ascending eigenvalues and their vectors. Overwrites `upper`."""
     if not upper.size:
         return np.zeros(0), upper
+    require_order(len(upper))
     values, vectors, info = routine(lapack, upper, "syevd", "heevd")(upper, overwrite_a=True)
     if info:
         raise np.linalg.LinAlgError("the eigendecomposition did not converge")

@@ -4,6 +4,7 @@ import numpy as np
 import osqp
 import scipy.sparse as sp
 
+from cvxnear.interrupts import KEEP_CTRL_C
 from cvxnear.kernels import dense
 from cvxnear.kernels.dense import Array
 
@@ -83,7 +84,8 @@ class DualProjection:
         if self.solver is None:
             self.solver = self._set_up(rows, signs, cost)
         self.solver.update(q=cost)
-        result = self.solver.solve(raise_error=False)
+        with KEEP_CTRL_C:
+            result = self.solver.solve(raise_error=False)
         if result.info.status_val == osqp.SolverStatus.OSQP_SIGINT:
             raise KeyboardInterrupt
         unbounded = "dual infeasible" in result.info.status

@@ -9,6 +9,7 @@ from tqdm import tqdm
 
 from cvxnear.model.options import Options
 from cvxnear.model.result import Iteration
+from cvxnear.streams import Forgiving, show
 
 # Unless it was asked for, a bar appears only after this many seconds.
 QUIET_SECONDS = 1.0
@@ -16,9 +17,10 @@ QUIET_SECONDS = 1.0
 
 def progress_bar(wanted: bool | None, **settings: Any) -> tqdm | None:
     """A bar if it is wanted or, by default, if standard error is a terminal."""
+    stream = Forgiving(sys.stderr)
+    settings |= {"file": stream, "dynamic_ncols": stream.isatty()}
     if wanted is None:
-        on_terminal = sys.stderr is not None and sys.stderr.isatty()
-        return tqdm(delay=QUIET_SECONDS, leave=False, **settings) if on_terminal else None
+        return tqdm(delay=QUIET_SECONDS, leave=False, **settings) if stream.isatty() else None
     return tqdm(**settings) if wanted else None
 
 
@@ -34,8 +36,8 @@ class Monitor:
 
     def __enter__(self) -> Self:
         if self.options.verbose:
-            print(f"cvxnear {self.name}, eps = {self.options.eps:g}")
-            print(f"{'iter':>6} {'primal res':>11} {'dual res':>11} {'time (s)':>9}")
+            show(f"cvxnear {self.name}, eps = {self.options.eps:g}")
+            show(f"{'iter':>6} {'primal res':>11} {'dual res':>11} {'time (s)':>9}")
         else:
             layout = "{desc} {percentage:3.0f}%|{bar}| {elapsed}{postfix}"
             self.bar = progress_bar(
@@ -75,4 +77,4 @@ class Monitor:
 
     def _print(self) -> None:
         primal, dual, seconds = self.history[-1]
-        print(f"{len(self.history):6d} {primal:11.2e} {dual:11.2e} {seconds:9.3f}", flush=True)
+        show(f"{len(self.history):6d} {primal:11.2e} {dual:11.2e} {seconds:9.3f}")
