@@ -4,7 +4,8 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from cvxnear.trees import post_order
+from cvxnear.detect.kinds import kind
+from cvxnear.trees import arguments, post_order
 
 # Bytes, fitted to the peak resident memory of CVXPY 1.9 with SCS 3.4 and Clarabel 0.11.
 PER_NODE = 4000  # of the expression tree
@@ -31,7 +32,7 @@ def conic_bytes(problem: cp.Problem, solver: str) -> float:
     orders = []
     parts = 1
     for node in nodes:
-        live = [arg for arg in node.args if id(arg) in density]
+        live = [arg for arg in arguments(node) if id(arg) in density]
         if isinstance(node, cp.Variable):
             density[id(node)] = 1
             rows += node.size * (1 + _attribute_rows(node))
@@ -64,14 +65,14 @@ def _attribute_rows(variable: cp.Variable) -> int:
 
 
 def _density(node: cp.Expression, live: list[cp.Expression], density: dict[int, float]) -> float:
-    name, densest = type(node).__name__.lower(), max(density[id(arg)] for arg in live)
-    if name == "addexpression":
+    name, densest = kind(node), max(density[id(arg)] for arg in live)
+    if name == "AddExpression":
         return sum(density[id(arg)] for arg in live)
-    if name == "sum":
+    if name == "Sum":
         return densest * live[0].size / max(node.size, 1)
     if name in ("trace", "cumsum"):
         return densest * max(live[0].shape, default=1)
-    if name == "mulexpression" and node.args[0].shape and node.args[1].shape:
+    if name == "MulExpression" and node.args[0].shape and node.args[1].shape:
         left, right = node.args
         factor = right if left is live[0] else left
         return densest * left.shape[-1] * _filled_fraction(factor)
@@ -79,9 +80,9 @@ def _density(node: cp.Expression, live: list[cp.Expression], density: dict[int, 
 
 
 def _filled_fraction(factor: cp.Expression) -> float:
-    while type(factor).__name__ in ("transpose", "NegExpression"):
+    while kind(factor) in ("transpose", "NegExpression"):
         factor = factor.args[0]
-    if type(factor).__name__ == "diag_vec":
+    if kind(factor) == "diag_vec":
         return 1 / factor.shape[0]
     if not isinstance(factor, cp.Constant):
         return 1.0
@@ -91,14 +92,14 @@ def _filled_fraction(factor: cp.Expression) -> float:
 
 def _rows_per_entry(node: cp.Expression) -> int:
     """Rows and auxiliary variables that a constraint or nonlinear atom adds for each entry."""
-    name = type(node).__name__
-    if isinstance(node, cp.Constraint) or name.startswith(("quad_over_lin", "Pnorm", "lambda_")):
+    name = kind(node)
+    if isinstance(node, cp.Constraint) or name in ("quad_over_lin", "Pnorm", *SPECTRAL):
         return 1
     return 6 if name == "huber" else 3
 
 
 def _cone_orders(node: cp.Expression) -> list[int]:
-    name = type(node).__name__
-    if isinstance(node, cp.constraints.PSD) or name in SPECTRAL:
+    name = kind(node)
+    if name == "PSD" or name in SPECTRAL:
         return [node.args[0].shape[-1]]
     return [sum(node.args[0].shape)] if name in DILATED else []

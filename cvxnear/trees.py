@@ -3,6 +3,15 @@
 from collections.abc import Iterable, Iterator
 from typing import Any
 
+import cvxpy as cp
+
+
+def arguments(node: Any) -> list[Any]:
+    """The nodes below this one. The argument of `partial_optimize` is a whole problem."""
+    if node.args and isinstance(inner := node.args[0], cp.Problem):
+        return [inner.objective.expr, *inner.constraints]
+    return node.args
+
 
 def post_order(roots: Iterable[Any]) -> Iterator[Any]:
     """Every distinct node once, after its arguments, taking the roots in order."""
@@ -15,4 +24,4 @@ def post_order(roots: Iterable[Any]) -> Iterator[Any]:
         elif id(node) not in seen:
             seen.add(id(node))
             stack.append((node, True))
-            stack.extend((arg, False) for arg in node.args)
+            stack.extend((arg, False) for arg in arguments(node))

@@ -7,6 +7,7 @@ import scipy.sparse as sp
 
 from cvxnear.detect import affine
 from cvxnear.detect.affine import Affine
+from cvxnear.detect.finite import NotFinite
 from cvxnear.detect.interpreter import Interpreter
 from cvxnear.detect.pieces import NONPOSITIVE, ZERO, Piece, cone
 from cvxnear.errors import Declined
@@ -20,25 +21,27 @@ def read_attributes(interpreter: Interpreter, variable: Any) -> list[Piece]:
     attributes, matrix = variable.attributes, interpreter.variables[variable.id]
     pieces = []
     for name, value in attributes.items():
-        if value is None or value is False or name in ("symmetric", "hermitian", "complex"):
+        if not value or name in ("symmetric", "hermitian", "complex"):
             continue
         label = f"the {name} attribute of {variable.name()}"
         if name in ("PSD", "NSD"):
             pieces.append(cone(matrix if name == "PSD" else matrix.scale(-1.0), label, variable))
+        elif variable.is_complex():
+            raise Declined(f"{label} is not supported on a complex variable")
         elif name in ("nonneg", "pos", "nonpos", "neg"):
             sign = -1.0 if name in ("nonneg", "pos") else 1.0
             pieces.append(Piece(matrix.scale(sign), NONPOSITIVE, label, variable))
         elif name == "bounds":
             lower, upper = (_bound(interpreter, b, matrix.shape, label) for b in variable.bounds)
             pieces.append(Piece(matrix, Interval(lower, upper), label, variable))
-        elif name == "diag" and not variable.is_complex():
+        elif name == "diag":
             off_diagonal = np.flatnonzero(~np.eye(matrix.shape[0], dtype=bool))
             pieces.append(Piece(matrix.take(off_diagonal), ZERO, label, variable))
-        elif name == "sparsity" and not variable.is_complex() and attributes["bounds"] is None:
+        elif name == "sparsity" and attributes["bounds"] is None:
             outside = np.ones(matrix.shape, bool)
             outside[variable.sparse_idx] = False
             pieces.append(Piece(matrix.take(np.flatnonzero(outside)), ZERO, label, variable))
-        elif value:
+        else:
             raise Declined(f"{label} is not supported")
     return pieces
 
@@ -48,7 +51,7 @@ def _bound(interpreter: Interpreter, bound: Any, shape: tuple[int, ...], label: 
     if isinstance(value, Affine) or sp.issparse(value):
         raise Declined(f"{label} is not a dense constant")
     if np.isnan(value).any():
-        raise ValueError(
+        raise NotFinite(
             f"{label} has NaN at entry {tuple(np.argwhere(np.isnan(value))[0].tolist())}"
         )
     return spread(affine.flat_constant(value, shape), int(np.prod(shape)))

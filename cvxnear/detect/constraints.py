@@ -7,8 +7,8 @@ import numpy as np
 
 from cvxnear.detect import affine
 from cvxnear.detect.affine import Affine, constant_affine
-from cvxnear.detect.interpreter import Interpreter, describe, kind
-from cvxnear.detect.linear_atoms import POWERS
+from cvxnear.detect.interpreter import Interpreter
+from cvxnear.detect.kinds import describe, kind, title
 from cvxnear.detect.objective import SumReader, is_modulus
 from cvxnear.detect.pieces import (
     NONPOSITIVE,
@@ -42,7 +42,7 @@ def read_constraint(interpreter: Interpreter, constraint: Any, label: str) -> Re
     if name == "SOC":
         return _second_order(interpreter, constraint, label)
     if name not in ("Equality", "Zero", "Inequality", "NonPos", "NonNeg", "PSD"):
-        raise Declined(f"{label} is of type {name}")
+        raise Declined(f"{label} is of type {title(constraint)}")
     expression = interpreter.affine(constraint.expr)
     if name == "PSD":
         part = np.real if expression.is_complex and constraint.expr.is_real() else np.asarray
@@ -100,7 +100,7 @@ def _nonpositive(interpreter: Interpreter, expression: Affine, label: str, origi
         return _reduction(interpreter, atom, own, rest, label, origin)
     if (
         alone
-        and name in POWERS
+        and name == "power"
         and (reading := _square(interpreter, atom, own, rest, label, origin))
     ):
         return reading
@@ -113,7 +113,7 @@ def _nonpositive(interpreter: Interpreter, expression: Affine, label: str, origi
         return Reading(pieces, lambda ys: -ys[0][diagonal].real.sum())
     if rest.size == 1 and not rest.parts:
         return _ball(interpreter, atoms, -float(np.sum(rest.constant)), label, origin)
-    raise Declined(f"{label} has the term {describe(atom)} ({kind(atom)})")
+    raise Declined(f"{label} has the term {describe(atom)} ({title(atom)})")
 
 
 def _cases(interpreter: Interpreter, atom: Any) -> list[Affine]:

@@ -10,7 +10,8 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
 from cvxnear.detect.component import Component, renumbered
-from cvxnear.detect.interpreter import describe
+from cvxnear.detect.finite import NotFinite, check_constants
+from cvxnear.detect.kinds import describe
 from cvxnear.detect.pieces import Piece, Squares
 from cvxnear.detect.reading import ProblemReading, read_problem
 from cvxnear.detect.symmetry import find_invariance, find_symmetry, symmetrised
@@ -134,6 +135,20 @@ class Detection:
         return tuple(
             Conflict(number, text, tuple(entries)) for text, (number, entries) in named.items()
         )
+
+
+def read_or_decline(problem: cp.Problem) -> Detection | str:
+    """The problem as native models, or the reason why not. Only bad data and sheer size raise."""
+    try:
+        return Detection(problem)
+    except (NotFinite, MemoryError, cp.error.ParameterError):
+        raise
+    except Declined as declined:
+        reason = str(declined)
+    except Exception as error:  # CVXPY allows more than we can foresee, and SCS may well solve it
+        reason = f"the model could not be read ({type(error).__name__}: {error})"
+    check_constants(problem)
+    return reason
 
 
 def _entries(reading: ProblemReading, piece: Piece, y: Array) -> list[tuple[str, tuple[int, ...]]]:

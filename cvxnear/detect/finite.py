@@ -8,6 +8,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxnear.detect.affine import Affine
+from cvxnear.detect.interpreter import leaf_value
+from cvxnear.detect.kinds import kind
 from cvxnear.detect.pieces import NONPOSITIVE, Piece
 from cvxnear.kernels.dense import Array
 from cvxnear.kernels.entries import spread
@@ -16,6 +18,10 @@ from cvxnear.model.maps import coefficients
 from cvxnear.model.problem import Block
 
 ADVICE = "Only an entry with zero weight may be missing, and only a bound may be infinite."
+
+
+class NotFinite(ValueError):
+    """The data are at fault, so no other solver is tried."""
 
 
 def check_piece(piece: Piece, blocks: list[Block], owner: Any) -> None:
@@ -40,32 +46,33 @@ def check_constants(problem: cp.Problem) -> None:
     if any(_offenders(problem.objective)):
         raise not_finite("the objective", problem.objective)
     for k, constraint in enumerate(problem.constraints):
-        is_inequality = isinstance(constraint, cp.constraints.Inequality)
+        is_inequality = kind(constraint) in ("Inequality", "NonPos", "NonNeg")
         if any(np.isnan(value) or not is_inequality for _, _, value in _offenders(constraint)):
             raise not_finite(f"constraint {k}", constraint)
 
 
-def not_finite(label: str, owner: Any, suspects: set[tuple[int, ...]] | None = None) -> ValueError:
+def not_finite(label: str, owner: Any, suspects: set[tuple[int, ...]] | None = None) -> NotFinite:
     """Point at an entry of the user's own array; `suspects` tells which, if some are harmless."""
     offenders = sorted(
         _offenders(owner), key=lambda o: (o[1] not in (suspects or ()), not np.isnan(o[2]))
     )
     if not offenders:
-        return ValueError(f"{label} is not finite: it divides by zero or overflows.")
+        return NotFinite(f"{label} is not finite: it divides by zero or overflows.")
     leaf, position, value = offenders[0]
     name = f"the Parameter {leaf.name()}" if isinstance(leaf, cp.Parameter) else "a constant"
     place = f"at entry {position} of {name} of shape {leaf.shape}" if position else f"as {name}"
-    return ValueError(f"{label} has {'NaN' if np.isnan(value) else 'Inf'} {place}. {ADVICE}")
+    return NotFinite(f"{label} has {'NaN' if np.isnan(value) else 'Inf'} {place}. {ADVICE}")
 
 
 def _offenders(owner: Any) -> Iterator[tuple[Any, tuple[int, ...], Any]]:
     for leaf in (*owner.constants(), *owner.parameters()):
-        if sp.issparse(leaf.value):
-            triplets = leaf.value.tocoo()
+        value = leaf_value(leaf)
+        if sp.issparse(value):
+            triplets = value.tocoo()
             for k in np.flatnonzero(~np.isfinite(triplets.data)):
                 yield leaf, tuple(int(axis[k]) for axis in triplets.coords), triplets.data[k]
         else:
-            values = np.asarray(leaf.value)
+            values = np.asarray(value)
             for position in map(tuple, np.argwhere(~np.isfinite(values)).tolist()):
                 yield leaf, position, values[position]
 

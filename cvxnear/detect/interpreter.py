@@ -9,10 +9,12 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
+from cvxpy.atoms.atom import Atom
+from cvxpy.expressions.leaf import Leaf
 
 from cvxnear.detect import linear_atoms
 from cvxnear.detect.affine import ATOMS, Affine, masked_product
-from cvxnear.detect.linear_atoms import POWERS
+from cvxnear.detect.kinds import describe, kind, title
 from cvxnear.detect.rounding import generic_points
 from cvxnear.errors import Declined
 from cvxnear.kernels.dense import Array
@@ -23,21 +25,11 @@ from cvxnear.model.problem import Block
 
 # Results are remembered, for shared subexpressions, until they hold this many entries.
 REMEMBERED = 2_000_000
-
-
-def kind(node: Any) -> str:
-    """The name of a CVXPY class. Someone else's subclass may mean anything, so it gets no match."""
-    cls = type(node)
-    name = cls.__name__.removesuffix("Approx")
-    return name if cls.__module__.startswith("cvxpy.") else f"{cls.__module__}.{name}"
-
-
-def describe(node: Any) -> str:
-    try:
-        text = " ".join(str(node).split())
-    except (RecursionError, TypeError):  # CVXPY cannot print every index
-        text = kind(node)
-    return text if len(text) <= 70 else f"{text[:45]} ... {text[-20:]}"
+# CVXPY evaluates these on sparse matrices. Other atoms may fail on them, or misread them.
+KEEPING_SPARSE = {
+    *("AddExpression", "NegExpression", "MulExpression", "multiply", "DivExpression"),
+    *("index", "transpose", "Sum", "conj", "real", "imag", "wrap"),
+}
 
 
 class Interpreter:
@@ -71,7 +63,7 @@ class Interpreter:
         attributes, shape = variable.attributes, tuple(map(int, variable.shape))
         if len(shape) > 2 or 0 in shape:
             raise Declined(f"the variable {variable.name()} has shape {shape}")
-        is_complex = variable.is_complex()
+        is_complex = bool(variable.is_complex())
         if symmetric or any(attributes[name] for name in ("symmetric", "PSD", "NSD", "hermitian")):
             if is_complex and attributes["symmetric"]:
                 raise Declined(f"the variable {variable.name()} is complex symmetric")
@@ -96,7 +88,7 @@ class Interpreter:
                 results.append(self._leaf(node))
             elif 0 in node.shape:
                 results.append(np.zeros(node.shape))
-            elif _is_linear(node) or node.is_constant():
+            elif _is_linear(node) or _required(node, Atom).is_constant():
                 pending.append((node, True))
                 pending.extend((arg, False) for arg in reversed(node.args))
             else:
@@ -117,21 +109,18 @@ class Interpreter:
     def _leaf(self, node: Any) -> Any:
         if isinstance(node, cp.Variable):
             return self.variables[node.id]
-        # CVXPY warns when `value` is read from a Parameter with a sparsity pattern.
-        is_sparse = getattr(node, "sparse_idx", None) and hasattr(type(node), "value_sparse")
-        value = node.value_sparse if is_sparse else node.value
-        value = value.toarray() if is_sparse and value is not None else value
-        if value is None:
-            raise cp.error.ParameterError(f"The Parameter {node.name()} has no value.")
-        return self._remember(node, self.checked(value))
+        return self._remember(node, self.checked(leaf_value(_required(node, Leaf))))
 
     def checked(self, value: Any) -> Any:
         """A constant in double precision. Notes whether it is finite."""
-        value = value if sp.issparse(value) else np.asarray(value)
+        if not sp.issparse(value):
+            value = np.asarray(value)
+        elif value.ndim != 2:
+            value = value.toarray()
+        elif value.format not in ("csr", "csc"):  # the other formats lack indexing or arithmetic
+            value = value.tocsr()
         value = value.astype(complex if value.dtype.kind == "c" else float, copy=False)
-        self.all_finite &= bool(
-            np.isfinite(value.tocoo().data if sp.issparse(value) else value).all()
-        )
+        self.all_finite &= bool(np.isfinite(value.data if sp.issparse(value) else value).all())
         return value
 
     def _combine(self, node: Any, values: list[Any]) -> Any:
@@ -159,7 +148,7 @@ class Interpreter:
         return self._remember(node, selected, key)
 
     def _constant(self, name: str, node: Any, values: list[Any]) -> Any:
-        if name in ("Promote", "broadcast_to") or len(node.shape) > 2:
+        if name not in KEEPING_SPARSE or len(node.shape) > 2:
             values = linear_atoms.densified(values)
         if name == "Promote":
             return np.broadcast_to(values[0].reshape(()), node.shape)
@@ -195,9 +184,26 @@ class Interpreter:
                 raise Declined(f"the unused term {describe(atom)} restricts the variables")
 
 
+def leaf_value(leaf: Leaf) -> Any:
+    """The value of a Constant or Parameter, dense or sparse."""
+    # CVXPY warns when `value` is read from a Parameter with a sparsity pattern.
+    is_sparse = getattr(leaf, "sparse_idx", None) and hasattr(type(leaf), "value_sparse")
+    value = leaf.value_sparse if is_sparse else leaf.value
+    if value is None:
+        raise cp.error.ParameterError(f"The Parameter {leaf.name()} has no value.")
+    return value
+
+
+def _required(node: Any, base: type) -> Any:
+    """Declines what is neither atom nor leaf, such as `indicator` and `partial_optimize`."""
+    if base not in type(node).__mro__:  # faster than isinstance on CVXPY's abstract classes
+        raise Declined(f"the model has the term {describe(node)} ({title(node)})")
+    return node
+
+
 def _is_linear(node: Any) -> bool:
     name = kind(node)
-    return node.p.value in (0, 1) if name in POWERS else name in linear_atoms.LINEAR
+    return node.p.value in (0, 1) if name == "power" else name in linear_atoms.LINEAR
 
 
 def _parts(block: Block) -> tuple[Part, ...]:

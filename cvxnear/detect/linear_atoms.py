@@ -9,13 +9,15 @@ import scipy.sparse as sp
 
 from cvxnear.detect import affine
 from cvxnear.detect.affine import Affine, constant_affine, flat_constant
+from cvxnear.detect.kinds import title
+from cvxnear.detect.running_sums import running_sums
 from cvxnear.errors import Declined
 from cvxnear.kernels.dense import Array
 from cvxnear.kernels.entries import Entries
 
 Rule = Callable[[Any, list[Any]], Affine]
+# Probing an atom takes memory that is quadratic in the size of its argument.
 MOST_PROBED = 2500
-POWERS = ("power", "Power")
 
 
 def as_affine(value: Any, shape: tuple[int, ...]) -> Affine:
@@ -117,11 +119,30 @@ def _power(node: Any, values: list[Any]) -> Affine:
     return values[0] if node.p.value else constant_affine(1.0, node.shape)
 
 
+def _cumsum(node: Any, values: list[Any]) -> Affine:
+    argument = values[0]
+    if node.axis is not None and argument.shape:
+        return running_sums(argument, node.axis)
+    if node.ndim > 1:
+        raise Declined("this CVXPY does not define the order of a matrix's cumsum without an axis")
+    return running_sums(argument._replace(shape=(argument.size,)), 0)._replace(shape=node.shape)
+
+
+def _convolve(node: Any, values: list[Any]) -> Affine:
+    """A product with the banded matrix that has the kernel in each column."""
+    kernel, signal = np.ravel(densified(values)[0]), values[1]
+    band = sp.diags_array(
+        list(kernel), offsets=-np.arange(kernel.size), shape=(node.size, signal.size)
+    )
+    column = signal._replace(shape=(signal.size, 1))
+    return affine.multiply(band.tocsr(), column, on_left=True)._replace(shape=node.shape)
+
+
 def _probe(node: Any, values: list[Any]) -> Affine:
-    """Any other linear atom: evaluate it on each unit vector."""
+    """An atom on a batch of matrices: evaluate it on each unit vector."""
     slots = [k for k, value in enumerate(values) if isinstance(value, Affine)]
     if len(slots) > 1 or values[slots[0]].size > MOST_PROBED:
-        raise Declined(f"{type(node).__name__} is not recognised at this size")
+        raise Declined(f"{title(node)} is not recognised at this size")
     variable, values = values[slots[0]], densified(values)
 
     def evaluate(point: Array) -> Array:
@@ -151,17 +172,14 @@ RULES: dict[str, Rule] = {
     "MulExpression": _matmul,
     "Sum": _sum,
     "trace": _trace,
-    "Trace": _trace,
     "kron": _kron,
     "conj": lambda node, values: values[0].conjugate(),
     "real": lambda node, values: values[0].real(),
     "imag": lambda node, values: values[0].scale(-1j).real(),
     **dict.fromkeys(("Hstack", "Vstack", "Concatenate", "diag_vec"), _assemble),
-    **dict.fromkeys(POWERS, _power),
-    **dict.fromkeys(("cumsum", "conv", "convolve"), _probe),
-    **{
-        f"{kind}_wrap": lambda node, values: values[0]
-        for kind in ("nonneg", "nonpos", "psd", "nsd", "symmetric", "hermitian", "skew_symmetric")
-    },
+    "power": _power,
+    "cumsum": _cumsum,
+    "convolve": _convolve,
+    "wrap": lambda node, values: values[0],
 }
 LINEAR = {*SELECTING, *RULES}

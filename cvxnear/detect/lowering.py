@@ -14,6 +14,8 @@ from cvxnear.model.maps import Matrix, Operator, Part
 
 # A product is written out as rows only if they take at most this many numbers.
 MOST_DENSE = 1e8
+# With more dense rows than this, the methods are many times faster on the factored product.
+MOST_DENSE_ROWS = 2500
 
 
 def explicit(argument: Affine, width: int, most_rows: float) -> Affine | None:
@@ -25,7 +27,7 @@ def explicit(argument: Affine, width: int, most_rows: float) -> Affine | None:
     argument = affine.expand_one_sided(argument)
     if not argument.is_factored:
         return argument
-    if argument.size * width > MOST_DENSE:
+    if argument.size > MOST_DENSE_ROWS or argument.size * width > MOST_DENSE:
         return None
     rows = Operator(argument.parts, argument.size, width).entries()
     return argument._replace(parts=(Part(None, rows),))

@@ -8,7 +8,8 @@ import scipy.sparse as sp
 
 from cvxnear.detect import affine
 from cvxnear.detect.affine import Affine, flat_constant
-from cvxnear.detect.interpreter import Interpreter, describe, kind
+from cvxnear.detect.interpreter import Interpreter
+from cvxnear.detect.kinds import describe, kind, title
 from cvxnear.detect.pieces import Piece, Squares, affine_argument, eigenvalue_ceiling
 from cvxnear.errors import Declined
 from cvxnear.kernels import dense
@@ -52,7 +53,7 @@ class SumReader:
             position = span.stop
 
     def _unknown(self, atom: Any) -> Declined:
-        return Declined(f"{self.owner} has the term {describe(atom)} ({kind(atom)})")
+        return Declined(f"{self.owner} has the term {describe(atom)} ({title(atom)})")
 
     def _add(self, atom: Any, argument: Affine, function: Any) -> None:
         self.pieces.append(
@@ -63,10 +64,10 @@ class SumReader:
         return affine_argument(self.interpreter, atom.args[0], atom, real)
 
     def _read_quad_over_lin(self, atom: Any, weights: Array) -> None:
-        divisor = self.interpreter.value(atom.args[1])
-        if isinstance(divisor, Affine) or not divisor.item() > 0:
+        divisor = self.interpreter.affine(atom.args[1])
+        if divisor.parts or not divisor.constant > 0:
             raise self._unknown(atom)
-        self._squares(atom, _over_argument(atom, weights) / divisor.item())
+        self._squares(atom, _over_argument(atom, weights) / divisor.constant)
 
     def _read_power(self, atom: Any, weights: Array) -> None:
         if atom.p.value != 2:
@@ -142,7 +143,10 @@ class SumReader:
 
     def _read_huber(self, atom: Any, weights: Array) -> None:
         argument, weights = _where_weighted(self._argument(atom), weights)
-        slope = 2 * weights * float(atom.M.value)
+        threshold = self.interpreter.affine(atom.M)
+        if threshold.parts or len(atom.args) != 1:
+            raise self._unknown(atom)
+        slope = 2 * weights * threshold.constant
         self._add(atom, argument, Penalty(-slope, slope, 1 / (2 * weights)))
 
     def _read_maximum(self, atom: Any, weights: Array) -> None:

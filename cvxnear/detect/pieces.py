@@ -7,9 +7,11 @@ import numpy as np
 
 from cvxnear.detect import affine
 from cvxnear.detect.affine import Affine
-from cvxnear.detect.interpreter import Interpreter, describe
+from cvxnear.detect.interpreter import Interpreter
+from cvxnear.detect.kinds import describe
 from cvxnear.detect.rounding import real_equations
 from cvxnear.errors import Declined
+from cvxnear.kernels.dense import require_order
 from cvxnear.kernels.packing import Packing
 from cvxnear.model.functions import Cone, Function, Interval
 
@@ -58,6 +60,7 @@ def eigenvalue_ceiling(
     interpreter: Interpreter, atom: Any, factor: float, ceiling: Affine, label: str
 ) -> list[Piece]:
     """factor · lambda_max(A) ≤ ceiling. The cone comes first; CVXPY also makes A Hermitian."""
+    require_order(atom.args[0].shape[-1])
     matrix = affine_argument(interpreter, atom.args[0], atom)
     if len(matrix.shape) != 2:
         raise Declined(f"{describe(atom)} has a batch of matrices")

@@ -11,10 +11,11 @@ from cvxnear.detect import finite
 from cvxnear.detect.attributes import read_attributes
 from cvxnear.detect.constraints import read_constraint
 from cvxnear.detect.interpreter import Interpreter
+from cvxnear.detect.kinds import kind
 from cvxnear.detect.objective import SumReader
 from cvxnear.detect.pieces import Piece
 from cvxnear.errors import Declined
-from cvxnear.kernels.dense import Array
+from cvxnear.kernels.dense import Array, require_order
 from cvxnear.model.maps import transpose_parts
 from cvxnear.model.problem import Block
 
@@ -33,6 +34,14 @@ class ProblemReading:
     linear: Array | None
     duals: list[DualRule]  # one for each constraint
     all_finite: bool
+
+
+def check_orders(problem: cp.Problem) -> None:
+    """Refuse a matrix that is too large to decompose, from the shapes alone."""
+    cones = [constraint for constraint in problem.constraints if kind(constraint) == "PSD"]
+    for matrix in (*problem.variables(), *cones):
+        if len(matrix.shape) > 1:
+            require_order(min(matrix.shape[-2:]))
 
 
 def read_problem(problem: cp.Problem, symmetric: Collection[int] = ()) -> ProblemReading:

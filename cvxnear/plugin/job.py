@@ -8,8 +8,9 @@ import cvxpy as cp
 import numpy as np
 from cvxpy.reductions.solution import Solution
 
-from cvxnear.detect.detection import Detection
-from cvxnear.detect.finite import check_constants
+from cvxnear.detect.detection import Detection, read_or_decline
+from cvxnear.detect.finite import NotFinite
+from cvxnear.detect.reading import check_orders
 from cvxnear.errors import Declined
 from cvxnear.memory import require_memory
 from cvxnear.methods import routing
@@ -26,6 +27,7 @@ BYTES_TO_READ = 64
 
 def detect(problem: cp.Problem, solver: str, options: Options) -> Detection | str:
     """The problem as native models, or the reason why it must go to SCS."""
+    check_orders(problem)
     if not problem.is_dcp():
         solutions.twin(problem).get_problem_data(cp.SCS)  # raises the DCPError, in CVXPY's words
     if problem.is_mixed_integer():
@@ -41,10 +43,9 @@ def detect(problem: cp.Problem, solver: str, options: Options) -> Detection | st
     entries = sum(variable.size for variable in problem.variables())
     require_memory(BYTES_TO_READ * entries, f"{solver} on this model", options.max_memory_gb)
     try:
-        return Detection(problem)
-    except Declined as declined:
-        check_constants(problem)
-        return str(declined)
+        return read_or_decline(problem)
+    except NotFinite as error:
+        raise ValueError(str(error)) from None
 
 
 class Job:
