@@ -14,6 +14,7 @@ from cvxnear.nearest import (
 )
 from cvxnear.plugin import hook as _hook
 from cvxnear.plugin.explain import explain
+from cvxnear.plugin.registry import register
 from cvxnear.plugin.solvers import SOLVERS as _SOLVERS
 from cvxnear.report import Report
 from cvxnear.verification import Verification, verify
@@ -44,6 +45,7 @@ __all__ = [
     "explain",
     "nearest_correlation",
     "nearest_covariance",
+    "register",
     "solve_many",
     "verify",
 ]

@@ -18,8 +18,11 @@ from cvxnear.model.options import Options
 from cvxnear.model.problem import Model
 from cvxnear.model.result import Result
 from cvxnear.plugin.job import Job
-from cvxnear.plugin.solvers import SOLVERS, Solver, require_solver
+from cvxnear.plugin.keywords import compiler_settings, parse_options, require_no_solver, rerouting
+from cvxnear.plugin.solutions import COMPILER_SETTINGS
+from cvxnear.plugin.solvers import SOLVERS, Solver, find_solver, require_solver
 from cvxnear.report import Report
+from cvxnear.streams import show
 
 
 def solve_many(
@@ -31,7 +34,8 @@ def solve_many(
     """Solve each problem as `problem.solve(solver=solver, **options)` would; return the reports.
 
     The methods run on `executor`, if there is one. Problems that need SCS are solved in this
-    process. `time_limit_secs` counts for each problem, without its wait for a worker.
+    process. `time_limit_secs` counts for each problem, without its wait for a worker. Each
+    solve starts cold, unless `warm_start=True` is given and there is no executor.
 
     Answers are written back in order, so a Variable or constraint that several problems share ends
     with the last one's value. A Parameter has one value for the whole batch.
@@ -40,13 +44,21 @@ def solve_many(
     its worker. An infeasible problem is not an error: it has that status.
     """
     chosen, batch = require_solver(solver), _listed(problems)
-    settings = parse_options(chosen, options)
+    settings = _read_options(chosen, options)
     quiet = replace(settings, progress=False)
     waiting: deque[Any] = deque()
+    warm = options.get("warm_start") and executor is None
+    if options.get("verbose") and options.pop("bibtex", False):
+        show(chosen.cite(None))
+
+    def read(problem: cp.Problem) -> Entry | Delegated:
+        if warm or options.get("solver_path") is not None or rerouting(options, problem):
+            return Delegated(problem, chosen, options)
+        return Entry(problem, chosen, quiet, compiler_settings(options))
 
     def tasks() -> Iterator[Task]:
         for problem in batch:
-            entry = attempt(partial(Entry, problem, chosen, quiet))
+            entry = attempt(partial(read, problem))
             waiting.append(entry)
             yield _nothing if isinstance(entry, Exception) else entry.task()
 
@@ -65,10 +77,12 @@ def solve_many(
     return reports
 
 
-def parse_options(solver: Solver, given: dict[str, Any]) -> Options:
-    """The options of `Problem.solve`, which takes `verbose` itself."""
-    own = {name: value for name, value in given.items() if name != "verbose"}
-    return replace(solver.options(own), verbose=given.get("verbose", False))
+def _read_options(solver: Solver, given: dict[str, Any]) -> Options:
+    if given.get("solver_path") is not None:
+        require_no_solver(solver)
+    elif not given.get("method"):
+        return parse_options(solver, given)
+    return Options(progress=given.get("progress"))  # the rest is for solvers that may not be ours
 
 
 def _listed(problems: Iterable[cp.Problem]) -> list[cp.Problem]:
@@ -84,11 +98,13 @@ def _listed(problems: Iterable[cp.Problem]) -> list[cp.Problem]:
 class Entry:
     """One problem, between its reading and its write-back."""
 
-    def __init__(self, problem: cp.Problem, solver: Solver, options: Options) -> None:
+    def __init__(
+        self, problem: cp.Problem, solver: Solver, options: Options, compiling: dict[str, Any]
+    ) -> None:
         for parameter in problem.parameters():
             if parameter.value is None:
                 raise cp.error.ParameterError(f"the Parameter {parameter.name()} has no value")
-        self.job = Job(problem, solver, options, {}, False)
+        self.job = Job(problem, solver, options, {COMPILER_SETTINGS: compiling}, False)
 
     def task(self) -> Task:
         job = self.job
@@ -111,6 +127,32 @@ class Entry:
             job.started -= seconds
             solution = job.complete(results)
         return job.write_back(solution)
+
+
+class Delegated:
+    """A problem for `Problem.solve` itself, which runs when its turn comes to be written back."""
+
+    def __init__(self, problem: cp.Problem, solver: Solver, given: dict[str, Any]) -> None:
+        self.problem, self.reason = problem, f"{rerouting(given, problem)} was given"
+        self.arguments = {name: value for name, value in given.items() if name != "progress"}
+        if given.get("solver_path") is None:
+            self.arguments["solver"] = solver
+
+    def task(self) -> Task:
+        return _nothing
+
+    def finish(self, outcome: None) -> Report:
+        started, earlier = time.perf_counter(), self.problem.solver_stats
+        self.problem.solve(**self.arguments)
+        stats = self.problem.solver_stats
+        report = Report(self.problem.status, cp.SCS, self.reason)
+        if stats is not earlier:  # CVXPY's bisection leaves no statistics
+            if isinstance(stats.extra_stats, Report):
+                return stats.extra_stats
+            report.route = cp.SCS if find_solver(stats.solver_name) else stats.solver_name
+            report.iterations = stats.num_iters or 0
+        report.seconds = time.perf_counter() - started
+        return report
 
 
 def solve_models(

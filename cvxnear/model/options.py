@@ -10,6 +10,16 @@ from typing import Any
 import numpy as np
 
 COMMON = ("eps", "max_iters", "time_limit_secs", "fallback", "verify", "max_memory_gb", "progress")
+SCS_TOLERANCES = ("eps_abs", "eps_rel")
+# The other settings of SCS 3. Their values are left for SCS to check.
+SCS_SETTINGS = (
+    *("alpha", "rho_x", "scale", "normalize", "adaptive_scale", "adaptive_diag_scale"),
+    *("acceleration_lookback", "acceleration_interval", "acceleration_type_1"),
+    *("acceleration_regularization", "acceleration_relaxation", "eps_infeas"),
+    *("write_data_filename", "log_csv_filename"),
+    *("linear_solver", "use_indirect", "gpu", "cudss", "mkl", "apple_ldl", "dense"),
+)
+SCS_MOST_ITERS = 2**31 - 1  # some builds of SCS count in 32 bits
 
 
 @dataclass(frozen=True)
@@ -29,6 +39,7 @@ class Options:
     step: float | None = None  # AMA's step c, in units of γ/‖A‖²; None: the method's default
     theta: float = 1.0  # AMA's dual relaxation
     rank: int | None = None  # PROCRUSTES, at the array level only
+    scs_settings: tuple[tuple[str, Any], ...] = ()  # (name, value) for those of SCS_SETTINGS given
 
     def __post_init__(self) -> None:
         for option in fields(self):
@@ -38,17 +49,54 @@ class Options:
                 raise ValueError(f"option {option.name}={value!r} is not valid: use {choices}")
 
     @classmethod
-    def parse(cls, given: Mapping[str, Any], solver: str, own: tuple[str, ...]) -> "Options":
-        """Check what a user passed to `solver`, which adds the options `own` to the common ones."""
+    def parse(
+        cls, given: Mapping[str, Any], solver: str, own: tuple[str, ...], skip: tuple[str, ...] = ()
+    ) -> "Options":
+        """Check what a user passed to `solver`, which adds the options `own` to the common ones.
+
+        The names in `skip` are allowed too, and are the caller's to act on.
+        """
         known = COMMON + own
+        allowed = known + SCS_TOLERANCES + SCS_SETTINGS + skip
         for name in given:
-            if name not in known:
-                close = difflib.get_close_matches(name, known, 1)
+            if name not in allowed:
+                close = difflib.get_close_matches(name, allowed, 1)
                 hint = f" (did you mean {close[0]!r}?)" if close else ""
                 raise ValueError(
-                    f"{solver} has no option {name!r}{hint}; its options are {', '.join(known)}"
+                    f"{solver} has no option {name!r}{hint}; "
+                    f"its options are {', '.join(known)}, and the settings of SCS"
                 )
-        return cls(**given)
+        values = {name: given[name] for name in known if name in given}
+        if tolerances := _scs_tolerances(given):
+            values.setdefault("eps", min(tolerances))  # as in CVXPY, eps itself comes first
+        count, seconds = values.get("max_iters"), values.get("time_limit_secs")
+        if _is_limit(count) and float(values["max_iters"]).is_integer():
+            values["max_iters"] = int(values["max_iters"])
+        if _is_limit(seconds) and seconds == math.inf:
+            values["time_limit_secs"] = None
+        settings = tuple((name, given[name]) for name in SCS_SETTINGS if name in given)
+        return cls(**values, scs_settings=settings)
+
+    def for_scs(self) -> dict[str, Any]:
+        """These options as the keywords of `scs.solve`, except for `verbose`."""
+        settings = dict(self.scs_settings, eps_abs=float(self.eps), eps_rel=float(self.eps))
+        if self.max_iters:
+            settings["max_iters"] = min(int(self.max_iters), SCS_MOST_ITERS)
+        if self.time_limit_secs:
+            settings["time_limit_secs"] = float(self.time_limit_secs)
+        if "use_indirect" in settings:  # the spelling of SCS 3.2, which CVXPY still takes
+            method = "cpu_indirect" if settings.pop("use_indirect") else "qdldl"
+            settings.setdefault("linear_solver", method)
+        return settings
+
+
+def _scs_tolerances(given: Mapping[str, Any]) -> list[float]:
+    """Those that can serve as eps. SCS adds the two, so a zero or tiny one is just switched off."""
+    tolerances = {name: given[name] for name in SCS_TOLERANCES if name in given}
+    for name, value in tolerances.items():
+        if not _is_limit(value):
+            raise ValueError(f"option {name}={value!r} is not valid: use a number, at least 0")
+    return [float(value) for value in tolerances.values() if np.finfo(float).eps < value < 1]
 
 
 def _between(low: float, high: float = math.inf, kind: type = Real) -> Callable[[Any], bool]:
@@ -85,4 +133,5 @@ RULES: dict[str, tuple[Callable[[Any], bool], str]] = {
     "step": (_between(0, 2), "a number between 0 and 2"),
     "theta": (_between(0, (1 + 5**0.5) / 2), "a number between 0 and 1.618"),
     "rank": COUNT,
+    "scs_settings": (lambda value: isinstance(value, tuple), "a tuple of (name, value) pairs"),
 }

@@ -8,10 +8,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cvxnear.batch.problems import parse_options
 from cvxnear.kernels.dense import Array
 from cvxnear.model.options import Options
 from cvxnear.nearest.tables import NAMES_SHOWN, Table, listing, read_aligned
+from cvxnear.plugin.keywords import parse_options, rerouting
 from cvxnear.plugin.solvers import require_solver
 
 
@@ -45,6 +45,8 @@ def read_settings(
         raise ValueError(f"min_eig={min_eig!r} is not valid: use a number, at least 0")
     if not isinstance(keep_diagonal, bool | np.bool_):
         raise ValueError(f"keep_variances={keep_diagonal!r} is not valid: use True or False")
+    if argument := rerouting(given):
+        raise ValueError(f"{argument} applies to a CVXPY problem, and not to a one-call function")
     chosen = require_solver(solver)
     options = replace(parse_options(chosen, given), rank=rank)
     if rank is not None and chosen not in ("AUTO", "PROCRUSTES"):

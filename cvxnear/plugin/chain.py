@@ -13,6 +13,7 @@ from cvxpy.reductions.solvers.solver import Solver as CvxpySolver
 from cvxpy.reductions.solvers.solving_chain import SolvingChain
 
 from cvxnear.plugin.job import Job
+from cvxnear.plugin.keywords import compiler_settings
 from cvxnear.plugin.solutions import COMPILER_SETTINGS
 from cvxnear.plugin.solvers import Solver
 
@@ -54,7 +55,7 @@ class NativeSolver(Uncompiled, CvxpySolver):
     ) -> Any:
         options = replace(self.solver.options(solver_opts), verbose=bool(verbose))
         cache = {} if solver_cache is None else solver_cache
-        cache[COMPILER_SETTINGS] = self.compiling
+        cache[COMPILER_SETTINGS] = self.compiling | compiler_settings(solver_opts)
         return Job(data, self.solver, options, cache, warm_start).run()
 
 

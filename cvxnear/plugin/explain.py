@@ -12,14 +12,25 @@ from cvxnear.model.plain import Plain
 from cvxnear.model.presolve import Prepared
 from cvxnear.plugin.hook import is_attached
 from cvxnear.plugin.job import detect
-from cvxnear.plugin.solvers import require_solver
+from cvxnear.plugin.keywords import parse_options, require_no_solver, rerouting
+from cvxnear.plugin.solvers import find_solver, require_solver
 from cvxnear.report import Explanation
 
 
 def explain(problem: cp.Problem, solver: str = routing.AUTO, **options: Any) -> Explanation:
     """What is recognised in `problem`, and the route that `solver` would take with `options`."""
     chosen = require_solver(solver)
-    settings = chosen.options(options | {"fallback": True})
+    if path := options.pop("solver_path", None):
+        require_no_solver(chosen)
+        first, own = (path[0], {}) if isinstance(path[0], str) else path[0]
+        if find_solver(first) is None:
+            return Explanation(first, "it is first in solver_path")
+        return explain(problem, first, **own, **options)
+    settings = parse_options(chosen, options | {"fallback": True})
+    if (argument := rerouting(options, problem)) in ("gp", "qcp"):
+        return Explanation(cp.SCS, f"with {argument}=True, CVXPY rewrites the problem first")
+    if argument:
+        raise ValueError(f"with {argument}={options[argument]!r}, CVXPY does not call {chosen}")
     if not is_attached():
         return Explanation(cp.SCS, "cvxnear cannot attach to this version of CVXPY")
     detection = detect(problem, chosen, settings)

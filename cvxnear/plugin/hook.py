@@ -7,10 +7,8 @@ from typing import Any
 
 import cvxpy as cp
 
+from cvxnear.plugin.keywords import compiler_settings
 from cvxnear.plugin.solvers import find_solver
-
-# The arguments of `solve` that still matter if the model goes to SCS.
-COMPILING = ("enforce_dpp", "ignore_dpp", "canon_backend")
 
 
 def is_attached() -> bool:
@@ -42,7 +40,7 @@ def attach() -> None:
         given = signature.bind(problem, ours, *args, **kwargs).arguments
         if given.get("gp"):
             return original(problem, ours, *args, **kwargs)
-        return native_chain(ours, {name: given[name] for name in COMPILING if name in given})
+        return native_chain(ours, compiler_settings(given))
 
     vars(construct_chain)["cvxnear"] = True
     cp.Problem._construct_chain = construct_chain

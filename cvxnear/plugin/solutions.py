@@ -12,6 +12,7 @@ from cvxpy.reductions.solution import Solution
 from cvxnear.detect.detection import Detection
 from cvxnear.detect.reading import value_without_missing
 from cvxnear.footprint import conic_bytes
+from cvxnear.interrupts import KEEP_CTRL_C
 from cvxnear.memory import require_memory
 from cvxnear.model.options import Options
 from cvxnear.model.result import (
@@ -23,7 +24,7 @@ from cvxnear.model.result import (
     USER_LIMIT,
     Result,
 )
-from cvxnear.plugin.solvers import scs_options
+from cvxnear.plugin.solvers import with_finite_bounds
 from cvxnear.report import Report
 from cvxnear.verification import verify
 
@@ -135,11 +136,13 @@ def from_scs(
     """CVXPY's own chain, on a twin that keeps its compiled form between solves."""
     require_memory(conic_bytes(problem, cp.SCS), "The fallback to SCS", options.max_memory_gb)
     other = cache.get(TWIN) or cache.setdefault(TWIN, twin(problem))
-    settings = scs_options(options)
-    data, chain, inverse = other.get_problem_data(
-        cp.SCS, solver_opts=settings, **cache.get(COMPILER_SETTINGS, {})
-    )
-    raw = chain.solve_via_data(other, data, warm, options.verbose, settings)
+    settings, compiling = options.for_scs(), dict(cache.get(COMPILER_SETTINGS, {}))
+    if "use_quad_obj" in compiling:  # CVXPY's compiler looks for this one among the solver's
+        settings["use_quad_obj"] = compiling.pop("use_quad_obj")
+    data, chain, inverse = other.get_problem_data(cp.SCS, solver_opts=settings, **compiling)
+    settings.pop("use_quad_obj", None)
+    with KEEP_CTRL_C:
+        raw = chain.solve_via_data(other, with_finite_bounds(data), warm, options.verbose, settings)
     solution = chain.invert(raw, inverse)
     info = raw.get("info", {}) if isinstance(raw, dict) else {}
     if "interrupted" in info.get("status", ""):

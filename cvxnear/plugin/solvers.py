@@ -3,12 +3,15 @@
 import inspect
 import warnings
 from collections.abc import Mapping
+from contextlib import suppress
 from typing import Any, Self
 
 import cvxpy as cp
+import numpy as np
 from cvxpy.reductions.solvers.conic_solvers.scs_conif import SCS
 
 from cvxnear.errors import FallbackWarning
+from cvxnear.interrupts import KEEP_CTRL_C
 from cvxnear.methods.routing import AUTO, METHODS
 from cvxnear.model.options import Options
 
@@ -40,11 +43,9 @@ class Solver(str, SCS):
     def __reduce__(self) -> tuple[Any, ...]:
         return find_solver, (self.name(),)
 
-    def options(self, given: Mapping[str, Any]) -> Options:
+    def options(self, given: Mapping[str, Any], skip: tuple[str, ...] = ()) -> Options:
         own = () if self == AUTO else METHODS[self].own_options
-        return Options.parse(
-            {k: v for k, v in given.items() if k != "use_quad_obj"}, self.name(), own
-        )
+        return Options.parse(given, self.name(), own, (*skip, "use_quad_obj"))
 
     def solve_via_data(
         self, data: Any, warm_start: bool, verbose: bool, solver_opts: Any, solver_cache: Any = None
@@ -53,8 +54,10 @@ class Solver(str, SCS):
         options = self.options(solver_opts)
         announce_scs(self, "CVXPY compiled the problem before cvxnear could read it", options)
         if options.verify:
-            warnings.warn("verify=True is skipped here; call cvxnear.verify(prob).", stacklevel=2)
-        return super().solve_via_data(data, warm_start, verbose, scs_options(options), solver_cache)
+            warn_caller("verify=True is skipped here; call cvxnear.verify(prob).", UserWarning)
+        data, settings = with_finite_bounds(data), options.for_scs()
+        with KEEP_CTRL_C:
+            return super().solve_via_data(data, warm_start, bool(verbose), settings, solver_cache)
 
 
 SOLVERS = {name: Solver(name) for name in (AUTO, *METHODS)}
@@ -71,13 +74,18 @@ def require_solver(solver: Any) -> Solver:
     return found
 
 
-def scs_options(options: Options) -> dict[str, Any]:
-    given = {
-        "eps": options.eps,
-        "max_iters": options.max_iters,
-        "time_limit_secs": options.time_limit_secs,
-    }
-    return {name: value for name, value in given.items() if value}
+def with_finite_bounds(data: Any) -> Any:
+    """SCS's data with each row a·x ≤ ±∞ as 0 ≤ ±1. The row stays, so that the duals keep shape."""
+    if not isinstance(data, dict):  # a model without variables is not compiled
+        return data
+    b, first = data["b"], data["dims"].zero
+    rows = first + np.flatnonzero(np.isinf(b[first : first + data["dims"].nonneg]))
+    if not rows.size:
+        return data
+    A, b = data["A"].tocsc(copy=True), b.copy()
+    A.data[np.isin(A.indices, rows)] = 0.0
+    b[rows] = np.sign(b[rows])
+    return data | {"A": A, "b": b}
 
 
 def refusal(solver: str, reason: str) -> cp.SolverError:
@@ -99,4 +107,5 @@ def warn_caller(message: str, category: type[Warning] = FallbackWarning) -> None
     level, frame = 1, inspect.currentframe()
     while frame and frame.f_globals.get("__name__", "").partition(".")[0] in ("cvxnear", "cvxpy"):
         level, frame = level + 1, frame.f_back
-    warnings.warn(message, category, stacklevel=level)
+    with suppress(ValueError):  # from writing to a standard error that has been closed
+        warnings.warn(message, category, stacklevel=level)
