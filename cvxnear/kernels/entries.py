@@ -8,6 +8,9 @@ import scipy.sparse as sp
 
 from cvxnear.kernels.dense import Array
 
+# A typical value is found from about half this many. The stride is odd, to avoid patterns.
+SAMPLE = 20_000
+
 
 def is_scalar(value: Any) -> bool:
     return not getattr(value, "ndim", 0)
@@ -20,6 +23,16 @@ def pick(value: Any, positions: Array) -> Any:
 
 def spread(value: Any, size: int) -> Array:
     return np.full(size, value) if is_scalar(value) else value
+
+
+def typical(values: Array, factors: Any = 1.0) -> float:
+    """The geometric mean of a sample of the positive values · factors; 1 if there are none."""
+    chosen: Any = slice(None, None, 1 + 2 * (values.size // SAMPLE))
+    if not (values[chosen] > 0).any():
+        chosen = values > 0
+    sample = values[chosen] * pick(factors, chosen)
+    positive = sample[sample > 0]
+    return float(np.exp(np.log(positive).mean())) if positive.size else 1.0
 
 
 def accumulate(positions: Array, values: Any, size: int) -> Array:

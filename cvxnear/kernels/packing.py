@@ -5,7 +5,7 @@ from functools import cached_property
 from weakref import WeakValueDictionary
 
 import numpy as np
-from scipy.linalg import lapack
+from scipy.linalg import blas, lapack
 
 from cvxnear.kernels.dense import Array, adjoint, routine
 
@@ -87,6 +87,26 @@ class Packing:
         products = np.multiply.outer(d, d).T
         return self.pack(products * (1 + 1j) if self.is_complex else products)
 
+    def lesser(self, d: Array) -> Array:
+        """min(dᵢ, dⱼ) at every position that belongs to entry (i, j)."""
+        least = np.minimum.outer(d, d).T
+        return self.pack(least * (1 + 1j) if self.is_complex else least)
+
+    def row_sample(self, count: int) -> Array:
+        """For each row, the positions of up to `count` evenly spaced entries."""
+        i = np.arange(self.n)[:, None]
+        j = np.linspace(0, self.n - 1, min(self.n, count)).astype(int)
+        return self.diagonal[np.maximum(i, j)] - np.abs(i - j)
+
+    def row_sums(self, packed: Array) -> Array:
+        """Share each packed value equally between its row and its column, and add up by row."""
+        sums = _shared_sums(self.n, packed[: self.reals])
+        if self.is_complex:
+            imaginary = _square(self.n - 1, packed[self.reals :])
+            sums[:-1] += imaginary.sum(axis=1) / 2
+            sums[1:] += imaginary.sum(axis=0) / 2
+        return sums
+
     def magnitudes(self, packed: Array) -> Array:
         """The full real matrix of |entries|."""
         return np.abs(self.full(packed))
@@ -102,6 +122,11 @@ class Packing:
         isometric = self.pack(upper)
         isometric[self.diagonal] /= ROOT2
         return isometric
+
+
+def _shared_sums(n: int, packed: Array) -> Array:
+    diagonal = packed[Packing(n).diagonal]
+    return (blas.dspmv(n, 1.0, packed, np.ones(n)) + diagonal) / 2
 
 
 def _triangle(upper: Array) -> Array:

@@ -125,3 +125,20 @@ def face_basis(null: Array) -> Array:
     directions = null / np.linalg.norm(null, axis=0)
     values, vectors = dense.eigh(dense.gram(directions))
     return vectors[:, values < 1e-10]
+
+
+def indefiniteness(
+    upper: Array, roots: Array, negligible: float, face: Array | None = None
+) -> float:
+    """The largest entry of the negative part of U / (roots rootsᵀ), perhaps on a face.
+
+    One Cholesky factorisation answers zero if no eigenvalue is below −negligible.
+    """
+    if face is None:
+        shifted = np.array(upper, order="F")
+        np.fill_diagonal(shifted, upper.diagonal() + negligible * roots**2)
+        if dense.cholesky(shifted) is not None:
+            return 0.0
+    scaled = upper / np.outer(roots, roots)
+    negative = Spectrum(scaled, face).factor(positive=False)
+    return dense.largest(dense.row_products(negative, negative))

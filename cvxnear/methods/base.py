@@ -4,8 +4,8 @@ from collections.abc import Iterator
 from typing import Any, ClassVar
 
 from cvxnear.kernels.dense import Array
+from cvxnear.methods.presolve import Prepared
 from cvxnear.model.options import Options
-from cvxnear.model.presolve import Prepared
 from cvxnear.model.result import Point
 
 

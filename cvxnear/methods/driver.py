@@ -1,105 +1,124 @@
-"""The one loop around every method: it alone decides the status."""
+"""The one loop around every method: iterate, and show the judge what the method finds."""
 
 import math
 
 import numpy as np
 
+from cvxnear.judge import optimality
+from cvxnear.judge.certificates import may_be_unbounded
+from cvxnear.judge.sizes import unknown_sizes
+from cvxnear.methods import proofs
 from cvxnear.methods.base import Method
 from cvxnear.methods.monitor import Monitor
-from cvxnear.model import certificates, kkt
+from cvxnear.methods.polish import polish
+from cvxnear.methods.presolve import Prepared
+from cvxnear.methods.progress import Progress
+from cvxnear.methods.uniqueness import is_unique
 from cvxnear.model.faces import lift_multipliers
-from cvxnear.model.polish import polish
-from cvxnear.model.presolve import Prepared
-from cvxnear.model.result import INACCURATE, LOCAL, OPTIMAL, UNBOUNDED, USER_LIMIT, Point, Result
-from cvxnear.model.uniqueness import is_unique
+from cvxnear.model.result import INACCURATE, LOCAL, OPTIMAL, USER_LIMIT, Point, Result
 
 FACE_NOTE = (
     "The constraints force the matrix to be singular, so exact duals may not exist. Those returned "
     "prove optimality to about eps; a very large one marks a constraint with unbounded sensitivity."
 )
+# The share of eps that polishing may use up at first.
+POLISH_SHARE = 0.4
+# A method that stops within this many times eps has an inaccurate answer; further off, it has none.
+NEARLY = 1000
 
 
-def drive(method: Method, problem: Prepared, eps: float, monitor: Monitor) -> Result:
-    goal, progress, violation = eps, Progress(method.patience), 0.0
-    share = 0.0 if monitor.options.rank else 0.4  # of the tolerance, that polishing may use up
-    while True:
-        primal, dual = method.step(goal)
-        monitor.record(primal, dual)
-        if not math.isfinite(primal + dual):
-            raise np.linalg.LinAlgError(f"{method.name} overflowed")
-        estimate, ended = max(primal, dual), method.stuck or bool(monitor.exhausted)
-        stalled = progress.stalled(estimate) or method.stuck
-        known = math.inf if ended else max(estimate, violation)
-        if stalled and (proof := _certificate(method, problem, known)):
-            return proof
-        if not (estimate <= goal or ended or (stalled and estimate <= eps)):
-            continue
-        point = method.point()
-        tolerance = kkt.tolerance(problem.model, problem.scales, point.x, eps)
-        point = polish(problem.model, problem.scales, point, share * tolerance)
-        residuals = kkt.residuals(problem.model, problem.scales, point)
-        if residuals.worst <= tolerance:
-            return finish(problem, point, residuals, LOCAL if method.is_local else OPTIMAL, eps)
+class Run:
+    """One method at work on one problem. After a stall it can be told to proceed again."""
+
+    def __init__(self, method: Method, problem: Prepared, monitor: Monitor) -> None:
+        self.method, self.problem, self.monitor = method, problem, monitor
+        self.eps = self.goal = monitor.options.eps
+        self.share = 0.0 if monitor.options.rank else POLISH_SHARE
+        self.progress = Progress(method.patience)
+        self.violation = 0.0  # of the last point that the judge saw
+
+    def proceed(self, horizon: float = math.inf) -> Result:
+        """Iterate to a verdict, to the end of the budget, or until the end is out of sight.
+
+        From `horizon` iterations on, a method stops if its pace will not get it there.
+        """
+        method, progress = self.method, self.progress
+        while True:
+            primal, dual = method.step(self.goal)
+            self.monitor.record(primal, dual)
+            if not math.isfinite(primal + dual):
+                raise np.linalg.LinAlgError(f"{method.name} overflowed")
+            estimate = max(primal, dual)
+            paused = progress.pauses(estimate)
+            stalled = method.stuck or progress.is_hopeless(self.goal, horizon)
+            ended = stalled or bool(self.monitor.exhausted)
+            if (paused or ended) and (proof := self._proof(math.inf if ended else estimate)):
+                return proof
+            # The estimates rest on guessed scales, so the judge may pass what they do not.
+            if estimate <= self.goal or ended or (paused and progress.earns_a_look(self.eps)):
+                result = self._judged(estimate, ended)
+                if result is not None:
+                    return result
+
+    def _proof(self, estimate: float) -> Result | None:
+        problem, violation = self.problem, max(estimate, self.violation)
+        for proposal in self.method.proposals():
+            proof = proofs.prove_infeasible(problem.refuter, problem.scales, proposal, violation)
+            if proof is not None:
+                return proof
+        rays = self.method.rays() if may_be_unbounded(problem.model) else ()
+        found = (proofs.prove_unbounded(problem.model, problem.scales, ray) for ray in rays)
+        return next(filter(None, found), None)
+
+    def _judged(self, estimate: float, ended: bool) -> Result | None:
+        """The result, if the method's point is optimal or its last. Otherwise, aim higher."""
+        problem, eps = self.problem, self.eps
+        point = polish(problem.model, problem.scales, self.method.point(), self.share * eps)
+        residuals = optimality.residuals(problem.model, point, eps, not self.method.is_local)
+        if residuals.worst <= eps:
+            return conclude(
+                problem, point, residuals, LOCAL if self.method.is_local else OPTIMAL, eps
+            )
         if ended:
-            close = not monitor.exhausted and residuals.worst <= 1000 * eps
-            result = finish(problem, point, residuals, INACCURATE if close else USER_LIMIT, eps)
-            cause = f"reached {monitor.exhausted}" if monitor.exhausted else "stopped improving"
-            result.notes.insert(0, f"{method.name} {cause} at a residual of {residuals.worst:.1e}.")
+            limit = self.monitor.exhausted
+            status = INACCURATE if not limit and residuals.worst <= NEARLY * eps else USER_LIMIT
+            result = conclude(problem, point, residuals, status, eps)
+            cause = f"reached {limit}" if limit else "stopped improving"
+            note = f"{self.method.name} {cause} at a residual of {residuals.worst:.1e}."
+            result.notes.insert(0, note)
             return result
-        if estimate < 0.1 * tolerance:  # a constraint on many entries adds up what polishing moves
-            share /= 4
-        goal *= min(max(0.7 * tolerance / residuals.worst, 0.1), 0.7)
-        violation = residuals.primal
-        del point, residuals  # they are large
+        if estimate < 0.1 * eps or residuals.gap == residuals.worst:
+            self.share /= 4  # a sum over many entries adds up what polishing moves
+        if estimate <= self.goal:
+            self.goal *= min(max(0.7 * eps / residuals.worst, 0.1), 0.7)
+        self.violation = residuals.primal
+        return None
 
 
-class Progress:
-    """Reports a stall when the residual has not halved in a while, at growing intervals."""
-
-    def __init__(self, patience: int) -> None:
-        self.patience, self.waited, self.best = float(patience), 0, math.inf
-
-    def stalled(self, residual: float) -> bool:
-        self.waited += 1
-        if residual < self.best / 2:
-            self.best, self.waited = residual, 0
-        if self.waited < self.patience:
-            return False
-        self.waited, self.patience = 0, min(1.2 * self.patience, 200)
-        return True
-
-
-def _certificate(method: Method, problem: Prepared, violation: float) -> Result | None:
-    model, scales = problem.model, problem.scales
-    for proposal in method.proposals():
-        if proof := certificates.infeasibility(model, scales, proposal, violation):
-            return proof
-    rays = method.rays() if certificates.may_be_unbounded(model) else ()
-    if any(certificates.is_descent_ray(model, scales, ray) for ray in rays):
-        return Result(UNBOUNDED)
-    return None
-
-
-def finish(
-    problem: Prepared, point: Point, residuals: kkt.Residuals, status: str, eps: float
+def conclude(
+    problem: Prepared, point: Point, residuals: optimality.Residuals, status: str, eps: float
 ) -> Result:
-    """The result for a checked point, with multipliers for the objective as the user wrote it."""
-    model, scales = problem.model, problem.scales
+    """The result for a judged point, with multipliers for the objective as the user wrote it."""
+    model = problem.model
     result = Result(status, point.x, primal_residual=residuals.primal, dual_residual=residuals.dual)
+    result.gap = residuals.gap
+    if residuals.is_exact_fit:
+        point = point._replace(multipliers=[np.zeros_like(y) for y in point.multipliers])
+    of_bounds = residuals.bound_multipliers
     if status == OPTIMAL:
-        result.unique = is_unique(problem, point, residuals.bound_multipliers)
+        result.unique = is_unique(problem, point, of_bounds)
     for floor in model.floors:
         if floor.cone.null is not None and point.multipliers[floor.term].any():
-            variances = scales.unit[floor.diagonal]
-            lift_multipliers(model, floor, point.multipliers, variances, eps * scales.energy)
-            residuals = kkt.residuals(model, scales, point)
+            sizes = unknown_sizes(model, point.x)
+            slack = eps * residuals.energy
+            lift_multipliers(model, floor, point.multipliers, sizes[floor.diagonal], slack)
+            of_bounds = optimality.residuals(model, point, eps).bound_multipliers
             result.notes = [FACE_NOTE]
-    result.multipliers = point.multipliers
-    result.bound_multipliers = certificates.two_sided(residuals.bound_multipliers)
-    if model.root_constant is not None:
-        # The derivative of √(2f); at a distance of zero, zero is a subgradient of the norm.
-        distance = kkt.root_distance(model, scales, point.x)
-        factor = 1 / (distance * scales.energy**0.5) if distance > 10 * eps else 0.0
-        result.multipliers = [factor * y for y in result.multipliers]
-        result.bound_multipliers *= factor
+    factor = 1.0
+    if model.root_constant is not None:  # the derivative of √(2f)
+        distance = (2 * max(model.quadratic(point.x) + model.root_constant, 0.0)) ** 0.5
+        # At a distance of zero, zero is a subgradient of the norm.
+        factor = 1 / distance if distance > 10 * eps * residuals.energy**0.5 else 0.0
+    result.multipliers = [y if factor == 1 else factor * y for y in point.multipliers]
+    result.bound_multipliers = proofs.two_sided(factor * of_bounds)
     return result

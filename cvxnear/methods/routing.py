@@ -8,19 +8,19 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cvxnear.errors import Declined
+from cvxnear.judge import optimality
 from cvxnear.memory import require_memory
 from cvxnear.methods.ama import Ama, ProximalAma
 from cvxnear.methods.base import Method
-from cvxnear.methods.driver import drive, finish
+from cvxnear.methods.driver import Run, conclude
 from cvxnear.methods.monitor import Monitor
 from cvxnear.methods.newton import Newton
 from cvxnear.methods.padm import ProximalADM
+from cvxnear.methods.presolve import Prepared, presolve
 from cvxnear.methods.procrustes import Procrustes
-from cvxnear.model import kkt
 from cvxnear.model.functions import Interval
 from cvxnear.model.options import Options
 from cvxnear.model.plain import Plain
-from cvxnear.model.presolve import Prepared, presolve
 from cvxnear.model.problem import Model
 from cvxnear.model.result import INACCURATE, OPTIMAL, UNBOUNDED, USER_LIMIT, Result
 
@@ -125,10 +125,10 @@ def _settled(problem: Prepared, options: Options) -> Result | None:
     """The result, if presolve has found it."""
     if problem.proof is not None or options.rank is not None or problem.unchanged is None:
         return problem.proof
-    residuals = kkt.residuals(problem.model, problem.scales, problem.unchanged)
+    residuals = optimality.residuals(problem.model, problem.unchanged, options.eps)
     if not residuals.worst <= options.eps:
         return None
-    return finish(problem, problem.unchanged, residuals, OPTIMAL, options.eps)
+    return conclude(problem, problem.unchanged, residuals, OPTIMAL, options.eps)
 
 
 def _run(chosen: Plan, options: Options, warm: Any, started: float) -> Result:
@@ -140,7 +140,9 @@ def _run(chosen: Plan, options: Options, warm: Any, started: float) -> Result:
     state = warm[2] if usable else None
     method = chosen.method(chosen.problem, options, state)
     with Monitor(name, options, method.budget, started) as monitor:
-        result = drive(method, chosen.problem, options.eps, monitor)
+        result = Run(method, chosen.problem, monitor).proceed(
+            30 if chosen.automatic and chosen.method is Newton else np.inf
+        )
     result.history = monitor.history
     if result.status == OPTIMAL:
         result.state = structure, sizes, method.state()

@@ -9,6 +9,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from cvxnear.judge.sizes import stated_variances
 from cvxnear.kernels import dense
 from cvxnear.kernels.dense import Array
 from cvxnear.kernels.spectrum import face_basis
@@ -150,4 +151,5 @@ def lift_multipliers(
     t = max(dense.eigh(needed - dense.congruence(rest, dual))[0][-1], 0.0)
     ys[floor.term] = ys[floor.term] + t * floor.cone.multiplier(dense.gram(null))
     if model.rows is not None:
-        ys[model.rows] = ys[model.rows] + t * exposing_rows(model, floor, variances)[1]
+        rows = exposing_rows(model, floor, stated_variances(model, floor))[1]
+        ys[model.rows] = ys[model.rows] + t * rows

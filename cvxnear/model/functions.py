@@ -1,7 +1,7 @@
 """The convex functions g that a model's terms g(A x + b) can apply."""
 
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 import scipy.linalg
@@ -9,7 +9,15 @@ import scipy.linalg
 from cvxnear.kernels import dense
 from cvxnear.kernels.dense import Array
 from cvxnear.kernels.packing import Packing
-from cvxnear.kernels.spectrum import Spectrum
+from cvxnear.kernels.spectrum import Spectrum, face_basis, indefiniteness
+
+
+class Mismatch(NamedTuple):
+    """How far a multiplier y is from being a subgradient at an argument z."""
+
+    primal: float  # the largest relative change that z would need
+    dual: float  # and that y would need
+    gap: float  # |g(z) + g*(y) − ⟨y, z⟩|, the term's share of the duality gap
 
 
 class Function:
@@ -22,9 +30,42 @@ class Function:
         """argmin g(z) + (rho/2)‖z − v‖²."""
         raise NotImplementedError
 
+    def value(self, z: Array) -> float:
+        """g(z), where a constraint counts as met."""
+        return 0.0
+
     def steepness(self, scale: Array) -> Any:
         """The size of a typical subgradient, for arguments of size `scale`."""
         return 0.0
+
+    def pooled(self, sizes: Array) -> Array:
+        """Sizes for the entries of an argument, evened out among those that g combines."""
+        if self.elementwise or not sizes.size:
+            return sizes
+        return np.full(sizes.size, dense.norm(sizes) / sizes.size**0.5)
+
+    def limits(self, size: int) -> Array:
+        """The size that a constraint itself gives each entry of its argument; else infinity."""
+        return np.full(size, np.inf)
+
+    def is_active(self, y: Array) -> Any:
+        """Where the multiplier could change a little and still be a subgradient."""
+        return y != 0 if self.elementwise else y.any()
+
+    def mismatch(self, z: Array, y: Array, size: Array, force: Array, eps: float) -> Mismatch:
+        """Take one proximal step, in the metric in which z has `size` and y has `force`.
+
+        A residual below `eps` may be reported as zero, where that saves work.
+        """
+        rho = force / size if self.elementwise else force[0] / size[0]
+        reached = self.prox(z + y / rho, rho)
+        miss = z - reached
+        if self.is_constraint:
+            signed, support = self.support(y)
+            gap = support - dense.dot(signed, z)
+        else:
+            gap = self.value(z) - self.value(reached) - dense.dot(y + rho * miss, miss)
+        return Mismatch(dense.largest(miss / size), 0.0, abs(gap))
 
     def support(self, y: Array) -> tuple[Array, float]:
         """The nearest y at which sup ⟨y, z⟩ over the domain of g is finite, and that supremum."""
@@ -46,6 +87,13 @@ class Interval(Function):
 
     def prox(self, v: Array, rho: Any = None) -> Array:
         return np.minimum(np.maximum(v, self.lower), self.upper)
+
+    def limits(self, size: int) -> Array:
+        sides = np.abs([np.broadcast_to(side, size) for side in (self.lower, self.upper)])
+        return np.where(sides > 0, sides, np.inf).min(axis=0)
+
+    def is_active(self, y: Array) -> Any:
+        return (y != 0) | (self.lower == self.upper)
 
     def attained(self, z: Array, y: Array) -> Array:
         """The point nearest to z at which y is a subgradient."""
@@ -76,6 +124,11 @@ class Penalty(Function):
     def prox(self, v: Array, rho: Any) -> Array:
         return v - np.clip(v / (self.softness + 1 / rho), self.low, self.high) / rho
 
+    def value(self, z: Array) -> float:
+        with np.errstate(divide="ignore", invalid="ignore"):
+            y = np.clip(np.where(z == 0, 0.0, z / self.softness), self.low, self.high)
+        return dense.dot(y, z - self.softness * y / 2)
+
     def steepness(self, scale: Array) -> Any:
         with np.errstate(divide="ignore"):
             return np.minimum(np.maximum(self.high, -self.low), scale / self.softness)
@@ -95,11 +148,14 @@ class Norm(Function):
     def prox(self, v: Array, rho: Any) -> Array:
         return v - Ball(self.weight / rho).prox(v)
 
+    def value(self, z: Array) -> float:
+        return self.weight * dense.norm(z)
+
     def steepness(self, scale: Array) -> Any:
         return self.weight / scale.size**0.5
 
     def recession(self, d: Array) -> tuple[Array, float]:
-        return np.zeros_like(d), self.weight * dense.norm(d)
+        return np.zeros_like(d), self.value(d)
 
 
 @dataclass(frozen=True)
@@ -112,6 +168,9 @@ class Ball(Function):
     def prox(self, v: Array, rho: Any = None) -> Array:
         size = dense.norm(v)
         return v if size <= self.radius else v * (self.radius / size)
+
+    def limits(self, size: int) -> Array:
+        return np.full(size, self.radius / size**0.5 or np.inf)
 
     def support(self, y: Array) -> tuple[Array, float]:
         return y, self.radius * dense.norm(y)
@@ -131,11 +190,14 @@ class Nuclear(Function):
         left, values, right = scipy.linalg.svd(v.reshape(self.shape), False, check_finite=False)
         return dense.times(left * np.maximum(values - self.weight / rho, 0.0), right).ravel()
 
+    def value(self, z: Array) -> float:
+        return self.weight * float(scipy.linalg.svdvals(z.reshape(self.shape)).sum())
+
     def steepness(self, scale: Array) -> Any:
         return self.weight / max(self.shape) ** 0.5
 
     def recession(self, d: Array) -> tuple[Array, float]:
-        return np.zeros_like(d), self.weight * scipy.linalg.svdvals(d.reshape(self.shape)).sum()
+        return np.zeros_like(d), self.value(d)
 
 
 @dataclass(frozen=True)
@@ -158,8 +220,38 @@ class Cone(Function):
         """The multiplier y for S."""
         return self.packing.pack(upper) * -self.packing.multiplicity()
 
+    def pooled(self, sizes: Array) -> Array:
+        """Entry (i, j) of a PSD matrix is at most the geometric mean of the diagonal's two."""
+        return self.packing.outer(np.sqrt(sizes[self.packing.diagonal]))
+
+    def is_active(self, y: Array) -> Any:
+        return y.any()
+
+    def mismatch(self, z: Array, y: Array, size: Array, force: Array, eps: float) -> Mismatch:
+        """Z and S are semidefinite, S on the face, and the diagonal of Z S vanishes."""
+        packing = self.packing
+        lengths, strengths = (np.sqrt(a[packing.diagonal]) for a in (size, force))
+        outside = indefiniteness(packing.unpack(z), lengths, eps)
+        dual = packing.unpack(y)
+        dual *= -0.5
+        np.fill_diagonal(dual, -y[packing.diagonal])
+        face = None if self.null is None else face_basis(self.null / strengths[:, None])
+        wrong_sign = indefiniteness(dual, strengths, eps, face)
+        del dual
+        products = packing.row_sums(z * y)
+        bounds = lengths * strengths * dense.dot(lengths, strengths)
+        # On a face Z S need not vanish, but its trace, which is the gap, still does.
+        slackness = dense.largest(products / bounds) if face is None else 0.0
+        return Mismatch(outside, max(wrong_sign, slackness), abs(float(products.sum())))
+
     def support(self, y: Array) -> tuple[Array, float]:
-        return self.multiplier(dense.gram(Spectrum(self.dual_matrix(y)).factor())), 0.0
+        """Project S with a unit diagonal, so that its small rows keep their accuracy."""
+        dual = self.dual_matrix(y)
+        roots = np.sqrt(np.abs(dual.diagonal()))
+        roots = np.maximum(roots, np.abs(dual).max(axis=0) / (roots.max() or np.inf))
+        inverse = np.divide(1.0, roots, np.zeros_like(roots), where=roots > 0)
+        factor = Spectrum(dual * np.outer(inverse, inverse)).factor()
+        return self.multiplier(dense.gram(roots[:, None] * factor)), 0.0
 
     def recession(self, d: Array) -> tuple[Array, float]:
         outside = Spectrum(self.packing.unpack(d)).factor(positive=False)

@@ -12,6 +12,9 @@ from cvxnear.kernels import dense
 from cvxnear.kernels.dense import Array
 from cvxnear.kernels.entries import Entries
 
+# One random probe measures the sum of a map's squared coefficients to within this factor.
+PROBE_ERROR = 30.0
+
 
 @dataclass(frozen=True)
 class Slice:
@@ -35,6 +38,7 @@ class Slice:
         result[self.span] = self.sign * y
         return result
 
+    @property
     def squared(self) -> "Slice":
         return Slice(self.span, 1.0, self.width)
 
@@ -69,6 +73,7 @@ class Matrix:
     def adjoint(self, y: Array) -> Array:
         return self.transposed @ y if self.filled is None else dense.times(self.filled.T, y)
 
+    @cached_property
     def squared(self) -> "Matrix":
         rows = self.rows
         return Matrix(sp.csr_array((rows.data**2, rows.indices, rows.indptr), shape=rows.shape))
@@ -193,9 +198,19 @@ class Operator:
     def adjoint(self, y: Array) -> Array:
         return transpose_parts(self.parts, y, self.width).real
 
+    @cached_property
     def squared(self) -> "Operator":
-        """An estimate of the entrywise square, which ignores the overlap between parts."""
-        return Operator(rewrite_parts(self.parts, lambda a: np.abs(a) ** 2), self.size, self.width)
+        """An estimate of the entrywise square, which ignores the overlap between parts.
+
+        Factors that cancel would make it far too large, so one probe limits its total.
+        """
+        parts = rewrite_parts(self.parts, lambda a: np.abs(a) ** 2)
+        total = apply_parts(parts, np.ones(self.width), self.size).sum()
+        probe = np.random.default_rng(0).standard_normal(self.width)
+        limit = PROBE_ERROR * dense.norm(self.apply(probe)) ** 2
+        if total > limit:
+            parts = tuple(Part(source, entries.scale(limit / total)) for source, entries in parts)
+        return Operator(parts, self.size, self.width)
 
     def entries(self) -> Entries:
         """Explicit rows, one adjoint each."""

@@ -145,7 +145,7 @@ class Plain:
         """The norms of the constraints' rows in terms of u."""
         if self.is_diagonal:
             entries = self.stretch[self.model.bounds.where]
-            squares: Any = [] if self.rows is None else self.rows.squared().apply(self.stretch**2)
+            squares: Any = [] if self.rows is None else self.rows.squared.apply(self.stretch**2)
         else:
             p, (i, j) = self._cometric(), self.packing.coordinates(self.model.bounds.index)
             entries = np.sqrt((p[i, i] * p[j, j] + p[i, j] ** 2) / 2)

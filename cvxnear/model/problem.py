@@ -200,6 +200,12 @@ class Model:
     def mapped(self) -> tuple[Square | Term, ...]:
         return (*self.squares, *self.terms)
 
+    @cached_property
+    def curvature(self) -> Array:
+        """The diagonal of the quadratic part's Hessian."""
+        parts = (square.map.squared.adjoint(np.ones(square.map.size)) for square in self.squares)
+        return sum(parts, self.weight)
+
     def gradient(self, x: Array) -> Array:
         """The gradient of the quadratic part."""
         gradient = x - self.target

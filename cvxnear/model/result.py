@@ -42,6 +42,7 @@ class Result:
     bound_multipliers: Array | None = None  # two nonnegative rows: the lower and the upper bounds
     primal_residual: float = float("nan")
     dual_residual: float = float("nan")
+    gap: float = float("nan")
     route: str = ""
     reason: str = ""
     declined: str = ""  # why the method that was asked for did not run

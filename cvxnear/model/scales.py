@@ -1,15 +1,22 @@
-"""The data's own scale: what `eps` is relative to, and where the methods' metrics start."""
+"""Guesses at the sizes of the answer, from which the methods take their metrics.
+
+A bad guess costs time and nothing else: the judge never sees them.
+"""
 
 from dataclasses import dataclass
 
 import numpy as np
 
+from cvxnear.judge.sizes import variable_reach
 from cvxnear.kernels import dense
 from cvxnear.kernels.dense import Array
-from cvxnear.kernels.entries import is_scalar, spread
+from cvxnear.kernels.entries import is_scalar, spread, typical
 from cvxnear.model.functions import Ball, Cone, Interval
 from cvxnear.model.maps import LinearMap
 from cvxnear.model.problem import Floor, Model, Term
+
+# A guess this far below the size of what the variable is combined with comes from cancellation.
+CANCELLED = 1e-3
 
 
 @dataclass(frozen=True)
@@ -28,11 +35,10 @@ class Scales:
         return np.log10(np.append(self.unit[::stride], self.slope[::stride]))
 
 
-def measure(model: Model) -> Scales:
-    curvature = model.weight
-    for square in model.squares:
-        curvature = curvature + square.map.squared().adjoint(np.ones(square.map.size))
-    unit = _units(model, curvature)
+def measure(model: Model, near: Array | None = None) -> Scales:
+    """The scales for an answer that is `near` a given point, or else near a rough guess."""
+    curvature = model.curvature
+    unit = _units(model, _rough_answer(model, curvature) if near is None else near)
     arguments = tuple(_argument_scale(model, k, unit) for k in range(len(model.terms)))
     energies = curvature * unit**2
     push = np.zeros(()) if model.linear is None else np.abs(model.linear)
@@ -54,33 +60,22 @@ def _lowered(model: Model, energies: Array, least: float) -> Array | float:
     lowered: Array | float = least
     for floor in model.floors:
         packing = floor.cone.packing
-        i = np.arange(packing.n)[:, None]
-        j = np.linspace(0, packing.n - 1, min(packing.n, 32)).astype(int)
-        sample = energies[floor.span][packing.diagonal[np.maximum(i, j)] - np.abs(i - j)]
+        sample = energies[floor.span][packing.row_sample(32)]
         logs = np.log(sample, out=np.zeros(sample.shape), where=sample > 0).sum(axis=1)
         counts = np.count_nonzero(sample, axis=1)
         limits = np.where(counts, 10 * np.exp(logs / np.maximum(counts, 1)), least)
         if limits.min() < least:
             lowered = np.full(model.size, lowered)
-            rows, columns = packing.coordinates(np.arange(packing.size))
-            lowered[floor.span] = np.minimum(np.minimum(limits[rows], limits[columns]), least)
+            lowered[floor.span] = packing.lesser(np.minimum(limits, least))
     return lowered
 
 
-def typical(values: Array) -> float:
-    """The geometric mean of a sample of the positive values; 1 if there are none."""
-    sample = values[:: 1 + 2 * (values.size // 20_000)]
-    positive = sample[sample > 0]
-    positive = positive if positive.size else values[values > 0]
-    return float(np.exp(np.log(positive).sum() / positive.size)) if positive.size else 1.0
-
-
-def _units(model: Model, curvature: Array) -> Array:
-    guess = np.abs(_rough_answer(model, curvature))
+def _units(model: Model, near: Array) -> Array:
+    guess, curvature = np.abs(near), model.curvature
     unit = np.zeros(model.size)
     for block in model.blocks:
         unit[block.span] = dense.largest(guess[block.span])
-    if not unit.all():
+    if len(model.blocks) > 1 or model.squares or not unit.all():
         _inherit_units(model, unit)
     for floor in model.floors:
         size = unit[floor.span.start]
@@ -131,12 +126,12 @@ def _penalty_move(term: Term, x: Array, curvature: Array) -> Array:
 def _push(term: Term, scale: Array) -> Array:
     """The size of a penalty's slope in each unknown."""
     steepness = spread(term.function.steepness(scale), scale.size)
-    return np.sqrt(term.map.squared().adjoint(steepness**2))
+    return np.sqrt(term.map.squared.adjoint(steepness**2))
 
 
 def _least_move(linear_map: LinearMap, change: Array) -> Array:
     """One scaled steepest-descent step towards linear_map(move) = change."""
-    lengths = linear_map.squared().apply(np.ones(linear_map.adjoint(change).size))
+    lengths = linear_map.squared.apply(np.ones(linear_map.adjoint(change).size))
     weights = np.divide(1.0, lengths, np.zeros_like(lengths), where=lengths > 0)
     move = linear_map.adjoint(weights * change)
     image = linear_map.apply(move)
@@ -145,18 +140,12 @@ def _least_move(linear_map: LinearMap, change: Array) -> Array:
 
 
 def _inherit_units(model: Model, unit: Array) -> None:
-    """Give a variable without data of its own the size of what it is combined with."""
-    reach, lengths = np.zeros(model.size), np.zeros(model.size)
-    for term in model.mapped:
-        squared = term.map.squared()
-        others = squared.apply(unit**2) + term.offset**2
-        reach += squared.adjoint(others)
-        lengths += squared.adjoint((others > 0) * squared.apply(1.0 * (unit == 0)))
-    default = unit.max() or 1.0
+    """Give a variable whose own data vanish, or cancel, the size of what it is combined with."""
+    reach = variable_reach(model, unit)
     for block in model.blocks:
-        if not unit[block.start]:
-            total = lengths[block.span].sum()
-            unit[block.span] = (reach[block.span].sum() / total) ** 0.5 if total else default
+        inherited = reach[block.span].max()
+        if unit[block.start] < CANCELLED * inherited:
+            unit[block.span] = inherited
 
 
 def _variances(model: Model, floor: Floor, guess: Array, size: float, curvature: Array) -> Array:
@@ -164,23 +153,23 @@ def _variances(model: Model, floor: Floor, guess: Array, size: float, curvature:
     packing = floor.cone.packing
     lower, upper = model.bounds.at(floor.diagonal)
     variances = guess[packing.diagonal]
+    # The heaviest variance can disturb the others, each in inverse proportion to its weight.
+    roots = np.sqrt(curvature[floor.diagonal])
+    heaviest = (roots * variances).max()
+    disturbed = np.divide(heaviest, roots, np.full(roots.size, size), where=roots * heaviest > 0)
+    disturbed = np.minimum(disturbed, size)
     if not (lower == upper).all():
         needed = packing.magnitudes(guess).max(axis=0) ** 2 / size
-        # The heaviest variance can disturb the others, each in inverse proportion to its weight.
-        roots = np.sqrt(curvature[floor.diagonal])
-        heaviest = (roots * variances).max()
-        disturbed = np.divide(
-            heaviest, roots, np.full(roots.size, size), where=roots * heaviest > 0
-        )
         free = np.minimum(np.maximum(variances, needed), np.abs(upper))
-        free = np.maximum(free, 1e-4 * np.minimum(disturbed, size))
+        free = np.maximum(free, 1e-4 * disturbed)
         variances = np.where(lower == upper, variances, np.maximum(free, variances))
+    variances = np.where(variances > dense.ROUNDING * disturbed, variances, 0.0)
     return np.where(variances > 0, variances, typical(variances) if variances.any() else size)
 
 
 def _argument_scale(model: Model, k: int, unit: Array) -> Array:
     term = model.terms[k]
-    reach = np.sqrt(term.map.squared().apply(unit**2))
+    reach = np.sqrt(term.map.squared.apply(unit**2))
     if isinstance(term.function, Interval):
         sides = np.abs([spread(b, reach.size) for b in (term.function.lower, term.function.upper)])
         stated = np.where((sides > 0) & np.isfinite(sides), sides, np.inf).min(axis=0)

@@ -9,8 +9,8 @@ import numpy as np
 from cvxnear.detect.detection import Detection
 from cvxnear.errors import Declined
 from cvxnear.kernels.dense import Array
+from cvxnear.methods.presolve import presolve
 from cvxnear.model.options import Options
-from cvxnear.model.presolve import presolve
 from cvxnear.nearest.report import NearestReport
 from cvxnear.nearest.tables import is_pandas
 from cvxnear.report import Report

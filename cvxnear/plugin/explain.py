@@ -7,9 +7,9 @@ import cvxpy as cp
 import numpy as np
 
 from cvxnear.methods import routing
+from cvxnear.methods.presolve import Prepared
 from cvxnear.model.functions import Interval
 from cvxnear.model.plain import Plain
-from cvxnear.model.presolve import Prepared
 from cvxnear.plugin.hook import is_attached
 from cvxnear.plugin.job import detect
 from cvxnear.plugin.keywords import parse_options, require_no_solver, rerouting

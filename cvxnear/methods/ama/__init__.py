@@ -11,9 +11,9 @@ from cvxnear.kernels.two_block.iteration import Alternation
 from cvxnear.kernels.two_block.operators import Operator
 from cvxnear.methods.ama.splittings import ConeFirst, ConeSecond, Splitting
 from cvxnear.methods.base import Method
+from cvxnear.methods.presolve import Prepared
 from cvxnear.model.options import Options
 from cvxnear.model.plain import Plain
-from cvxnear.model.presolve import Prepared
 from cvxnear.model.result import Point
 
 

@@ -10,13 +10,13 @@ from scipy.sparse.linalg import LinearOperator
 
 from cvxnear.kernels import dense
 from cvxnear.kernels.dense import Array
+from cvxnear.kernels.entries import typical
 from cvxnear.kernels.tracking import TrackedProjection
 from cvxnear.kernels.two_block.blocks import Block
 from cvxnear.kernels.two_block.iteration import Sweep
 from cvxnear.model.functions import Interval
 from cvxnear.model.plain import Plain
 from cvxnear.model.result import Point
-from cvxnear.model.scales import typical
 
 # PAMA's M₁ and M₂ without elementwise weights, as multiples of the identity. They make x and z lag
 # behind p, and from about 0.1 on that lag destabilises the momentum.
@@ -126,7 +126,7 @@ class ConeSecond(Splitting):
         plain = self.plain
         if plain.rows is None:
             return np.zeros(0)
-        lengths = np.sqrt(plain.rows.squared().apply((plain.stretch / self.root) ** 2))
+        lengths = np.sqrt(plain.rows.squared.apply((plain.stretch / self.root) ** 2))
         return np.where(lengths > 0, lengths / plain.lengths[self.count :], 1.0)
 
     def blocks(self) -> tuple[Block, Block]:

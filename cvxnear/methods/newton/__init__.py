@@ -16,9 +16,9 @@ from cvxnear.kernels.dense import Array
 from cvxnear.kernels.spectrum import Spectrum
 from cvxnear.methods.base import Method
 from cvxnear.methods.newton.dual import Dual, Iterate
+from cvxnear.methods.presolve import Prepared
 from cvxnear.model.options import Options
 from cvxnear.model.plain import Plain
-from cvxnear.model.presolve import Prepared
 from cvxnear.model.result import Point
 
 # A decomposition is done in double precision once the residual is expected to fall below this.

@@ -21,9 +21,9 @@ from cvxnear.methods.base import Method
 from cvxnear.methods.padm import penalty
 from cvxnear.methods.padm.channels import Channel, ConeChannel
 from cvxnear.methods.padm.xstep import XStep
+from cvxnear.methods.presolve import Prepared
 from cvxnear.model.functions import Cone, Interval
 from cvxnear.model.options import Options
-from cvxnear.model.presolve import Prepared
 from cvxnear.model.problem import Floor, Term
 from cvxnear.model.result import Point
 from cvxnear.model.weights import per_variable
@@ -64,7 +64,7 @@ class TunedIteration(Method):
             stiffness = 1 / scale[term.function.packing.diagonal]
             return ConeChannel(term, scale, stiffness)
         if isinstance(term.function, Interval):
-            reach = np.sqrt(term.map.squared().apply(scales.unit**2))
+            reach = np.sqrt(term.map.squared.apply(scales.unit**2))
             if not own:  # copied bounds must hold back a steep cost, such as a slack's
                 steepness = term.map.apply(scales.slope * scales.unit) / scales.energy
                 reach /= np.sqrt(np.maximum(steepness / 100, 1.0))

@@ -61,7 +61,7 @@ class XStep:
         if not self.separable:
             copied[bounds.where] = True
         elif self.rows is not None:
-            read = self.rows.map.squared().adjoint(np.ones(self.rows.map.size)) > 0
+            read = self.rows.map.squared.adjoint(np.ones(self.rows.map.size)) > 0
             copied[bounds.where] |= read[bounds.where]
         copied[bounds.index[bounds.fixed]] = False
         return np.flatnonzero(copied)
@@ -88,7 +88,7 @@ class XStep:
         diagonal, factored = self.model.weight / self.energy, []
         for linear_map, rows, weights in zip(self.maps, self.explicit, self.weights, strict=True):
             if rows is None:
-                diagonal = diagonal + linear_map.squared().adjoint(weights)
+                diagonal = diagonal + linear_map.squared.adjoint(weights)
             else:
                 factored.append((rows, weights))
         self.factorisation = NormalEquations(diagonal[self.free], factored)
@@ -96,7 +96,7 @@ class XStep:
     def _prepare_diagonal(self, channels: Sequence[Channel]) -> None:
         diagonal = self.model.weight / self.energy
         for channel in channels:
-            diagonal += channel.term.map.squared().adjoint(channel.root**2)
+            diagonal += channel.term.map.squared.adjoint(channel.root**2)
         diagonal[self.fixed.index] = np.inf
         self.inverse = np.reciprocal(diagonal, out=diagonal)
         if self.rows is not None:

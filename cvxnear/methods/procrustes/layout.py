@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from cvxnear.judge.certificates import MARGIN
 from cvxnear.kernels import dense
 from cvxnear.kernels.dense import Array
 from cvxnear.kernels.packing import ROOT2, Packing
-from cvxnear.model.certificates import MARGIN
 from cvxnear.model.faces import SINGULAR
 from cvxnear.model.plain import Plain
 

@@ -4,7 +4,7 @@ import numpy as np
 
 from cvxnear.kernels import dense
 from cvxnear.kernels.dense import Array
-from cvxnear.model.presolve import Prepared
+from cvxnear.methods.presolve import Prepared
 from cvxnear.model.result import Point
 
 MOST_TESTED = 300

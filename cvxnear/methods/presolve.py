@@ -5,21 +5,25 @@ from functools import cached_property
 
 import numpy as np
 
+from cvxnear.judge.certificates import MARGIN, Refuter
+from cvxnear.judge.sizes import own_sizes, stated_variances, variable_reach
 from cvxnear.kernels import dense
 from cvxnear.kernels.cg import conjugate_gradients
 from cvxnear.kernels.dense import Array
 from cvxnear.kernels.entries import is_scalar
-from cvxnear.model import certificates
+from cvxnear.methods.proofs import prove_crossed, prove_infeasible
 from cvxnear.model.faces import exposing_rows, forced_directions
 from cvxnear.model.functions import Cone, Interval, Penalty
 from cvxnear.model.maps import LinearMap
 from cvxnear.model.plain import Plain, as_plain
 from cvxnear.model.problem import Bounds, Model, Term
-from cvxnear.model.result import INFEASIBLE, Point, Result
+from cvxnear.model.result import Point, Result
 from cvxnear.model.scales import Scales, measure
 
 # A square that is this many times more curved than the weights acts as a constraint.
 STIFF = 300.0
+# A variance that is negative by this many roundings of the largest one is a zero that cancelled.
+ROUNDINGS = 4
 
 
 @dataclass
@@ -29,6 +33,10 @@ class Prepared:
     model: Model
     scales: Scales
     proof: Result | None = None
+
+    @cached_property
+    def refuter(self) -> Refuter:
+        return Refuter(self.model)
 
     @cached_property
     def plain(self) -> Plain | str:
@@ -53,29 +61,45 @@ class Prepared:
 
 
 def presolve(model: Model, eps: float) -> Prepared:
-    model = _stiff_squares_as_terms(model)
-    scales = measure(model)
-    excess = (model.bounds.lower - model.bounds.upper) / scales.unit[model.bounds.where]
-    if excess.size and excess.max() > 0:
-        if excess.max() > eps:
-            return Prepared(model, scales, _crossed(model, np.where(excess > eps)[0]))
-        model = replace(model, bounds=_uncrossed(model.bounds))
-    proof = _fixed_rows_proof(model, scales)
+    """The judge sees the model that this returns, so no change to it may depend on a guess."""
+    model = _without_negative_dust(_stiff_squares_as_terms(model))
+    crossed = _clearly_crossed(model, eps)
+    if crossed.size:
+        return Prepared(model, measure(model), prove_crossed(model, crossed))
+    model = replace(model, bounds=_uncrossed(model.bounds))
+    scales, refuter = measure(model), Refuter(model)
+    proposals = [_missed_rows(model, scales)]
+    terms = list(model.terms)
     for floor in model.floors:
-        variances = scales.unit[floor.diagonal]
+        variances = stated_variances(model, floor)
         directions, values = forced_directions(model.bounds, floor, variances)
-        if proof is None and values.size and values.min() < -certificates.MARGIN:
-            proposal = [np.zeros(term.map.size) for term in model.terms]
-            proposal[floor.term] = floor.cone.multiplier(
-                dense.gram(directions[:, [values.argmin()]])
-            )
-            proof = certificates.infeasibility(model, scales, proposal)
+        if values.size and values.min() < -MARGIN:
+            worst = dense.gram(directions[:, [values.argmin()]])
+            proposals.append(_only(model, floor.term, floor.cone.multiplier(worst)))
         null = np.hstack([directions, exposing_rows(model, floor, variances)[0]])
         if null.size:
-            terms = list(model.terms)
             terms[floor.term] = replace(terms[floor.term], function=replace(floor.cone, null=null))
-            model = replace(model, terms=tuple(terms))
-    return Prepared(model, scales, proof)
+    proofs = (prove_infeasible(refuter, scales, proposal) for proposal in proposals if proposal)
+    return Prepared(replace(model, terms=tuple(terms)), scales, next(filter(None, proofs), None))
+
+
+def _only(model: Model, k: int, y: Array) -> list[Array]:
+    """Multipliers that are zero, except for term k."""
+    return [y if j == k else np.zeros(term.map.size) for j, term in enumerate(model.terms)]
+
+
+def _without_negative_dust(model: Model) -> Model:
+    """Variances such as 0.3 − 0.2 − 0.1 become the zeros that they stand for."""
+    for floor in model.floors:
+        ceiling = model.bounds.at(floor.diagonal)[1]
+        if floor.sign < 0 or np.any(floor.offset) or not (ceiling < 0).any():
+            continue
+        noise = ROUNDINGS * dense.ROUNDING * ceiling[np.isfinite(ceiling)].max()
+        dust = np.isin(model.bounds.index, floor.diagonal[(-noise <= ceiling) & (ceiling < 0)])
+        lower = np.where(dust & model.bounds.fixed, 0.0, model.bounds.lower)
+        upper = np.where(dust, 0.0, model.bounds.upper)
+        model = replace(model, bounds=Bounds(model.bounds.index, lower, upper))
+    return model
 
 
 def _stiff_squares_as_terms(model: Model) -> Model:
@@ -97,7 +121,7 @@ def _stiff_squares_as_terms(model: Model) -> Model:
 
 def _is_stiff(linear_map: LinearMap, weight: Array) -> bool:
     """Whether ½‖map(x)‖² dwarfs the weights, yet leaves a share of the directions to them."""
-    curvature = linear_map.squared().adjoint(np.ones(linear_map.size))
+    curvature = linear_map.squared.adjoint(np.ones(linear_map.size))
     if not ((weight > 0) & (curvature > STIFF * weight)).any():
         return False
     inverse = np.divide(1.0, curvature, np.zeros(weight.size), where=curvature > 0)
@@ -110,33 +134,36 @@ def _is_stiff(linear_map: LinearMap, weight: Array) -> bool:
     return dense.dot(curvature * unseen, unseen) > 1e-3 * dense.dot(curvature * probe, probe)
 
 
-def _crossed(model: Model, slots: Array) -> Result:
-    multipliers = np.zeros((2, model.bounds.index.size))
-    multipliers[:, slots] = 1 / (model.bounds.lower - model.bounds.upper)[slots].sum()
-    return Result(INFEASIBLE, None, [np.zeros(t.map.size) for t in model.terms], multipliers)
+def _clearly_crossed(model: Model, eps: float) -> Array:
+    """The slots of the bounds that cross by more than eps of their own size."""
+    bounds = model.bounds
+    if not (bounds.lower > bounds.upper).any():
+        return np.zeros(0, int)
+    x = bounds.clip(model.target.copy())
+    slack = eps * own_sizes(model, x) + ROUNDINGS * dense.ROUNDING * variable_reach(model, abs(x))
+    return np.flatnonzero(bounds.lower - bounds.upper > slack[bounds.where])
 
 
 def _uncrossed(bounds: Bounds) -> Bounds:
     """Bounds that cross by rounding, as from a slightly asymmetric matrix, meet halfway."""
-    lower, upper, crossed = bounds.lower.copy(), bounds.upper.copy(), bounds.lower > bounds.upper
+    crossed = bounds.lower > bounds.upper
+    if not crossed.any():
+        return bounds
+    lower, upper = bounds.lower.copy(), bounds.upper.copy()
     lower[crossed] = upper[crossed] = (lower[crossed] + upper[crossed]) / 2
     return Bounds(bounds.index, lower, upper)
 
 
-def _fixed_rows_proof(model: Model, scales: Scales) -> Result | None:
-    """A certificate from the general constraints that only read fixed entries."""
+def _missed_rows(model: Model, scales: Scales) -> list[Array]:
+    """A proposed certificate from the general constraints that only read fixed entries."""
     if model.rows is None:
-        return None
+        return []
     term, fixed = model.terms[model.rows], model.bounds.subset(model.bounds.fixed)
     free, x = np.ones(model.size), fixed.clip(np.zeros(model.size))
     free[fixed.index] = 0.0
     z, scale = term.argument(x), scales.arguments[model.rows]
-    misses = (z - term.function.prox(z, None)) * (term.map.squared().apply(free) == 0)
-    if not misses.any():
-        return None
-    proposal = [np.zeros(t.map.size) for t in model.terms]
-    proposal[model.rows] = misses / scale**2
-    return certificates.infeasibility(model, scales, proposal)
+    misses = (z - term.function.prox(z, None)) * (term.map.squared.apply(free) == 0)
+    return _only(model, model.rows, misses / scale**2) if misses.any() else []
 
 
 def _centre(problem: Prepared) -> Array | None:

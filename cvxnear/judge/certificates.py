@@ -1,0 +1,123 @@
+"""Check proofs that a model is infeasible or unbounded.
+
+As for a point, what a proof leaves unbalanced is measured against the terms that it is the sum of.
+"""
+
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from cvxnear.judge.sizes import TINY, own_sizes, stated_sizes, term_sizes
+from cvxnear.kernels import dense
+from cvxnear.kernels.dense import Array
+from cvxnear.kernels.entries import is_scalar
+from cvxnear.model.functions import Cone
+from cvxnear.model.problem import Model
+
+# A certificate must rule out every point whose entries are below 1/STRICTNESS times their size.
+STRICTNESS = 1e-7
+# The contradiction must exceed what rounding the data by this relative amount could cause.
+MARGIN = 1e-10
+# An unknown whose terms are this much smaller than those of the rest of its variable is taken to
+# be no larger for that. With STRICTNESS, this ignores coefficients that are rounding dust.
+FAINT = 1e-5
+# A bound this many times beyond the size of its unknown is too far away to take part in a proof.
+DISTANT = 1e6
+# Along a ray the objective must fall by at least this share of the terms that make up its slope.
+LEAST_DESCENT = 1e-6
+
+
+class Farkas(NamedTuple):
+    """Σ ⟨y, A x + b⟩ and the bounds' share, which add up to at most zero at a feasible x."""
+
+    blocked: Array  # the multipliers of the bounds: what they can absorb of Σ Aᵀy
+    gain: float  # the constant of that sum
+    imbalance: Array  # its slope, which is zero in an exact proof
+
+
+class Refuter:
+    """Checks certificates for one model. `sizes` are those that its own data give the unknowns."""
+
+    def __init__(self, model: Model) -> None:
+        self.model = model
+
+    @cached_property
+    def sizes(self) -> Array:
+        return stated_sizes(self.model)
+
+    def farkas(self, ys: list[Array]) -> Farkas:
+        """For multipliers that lie in their cones."""
+        model, bounds = self.model, self.model.bounds
+        imbalance, support = np.zeros(model.size), 0.0
+        for term, y in zip(model.terms, ys, strict=True):
+            imbalance += term.map.adjoint(y)
+            support += 0.0 if isinstance(term.function, Cone) else term.function.support(y)[1]
+            support -= 0.0 if is_scalar(term.offset) else dense.dot(y, term.offset)
+        wanted = -imbalance[bounds.where]
+        limits = np.where(wanted > 0, bounds.upper, -bounds.lower)
+        distant = limits > DISTANT * self.sizes[bounds.where]
+        blocked, bound_support = bounds.interval.support(np.where(distant, 0.0, wanted))
+        imbalance[bounds.where] += blocked
+        return Farkas(blocked, -(support + bound_support), imbalance)
+
+    def infeasibility(self, proposal: list[Array]) -> tuple[list[Array], Array] | None:
+        """The multipliers of the terms and of the bounds, if they prove the model infeasible.
+
+        They are put in their cones first, and scaled to a gain of 1, as SCS does.
+        """
+        model = self.model
+        ys = [term.function.support(y)[0] for term, y in zip(model.terms, proposal, strict=True)]
+        blocked, gain, imbalance = self.farkas(ys)
+        if not gain > 0:
+            return None
+        terms = np.zeros(model.size)
+        terms[model.bounds.where] = blocked**2
+        bounded = model.bounds.interval.attained(np.zeros(blocked.size), blocked)
+        constants = gain + dense.dot(np.abs(blocked), np.abs(bounded))
+        for term, y in zip(model.terms, ys, strict=True):
+            terms += term.map.squared.adjoint(term.function.pooled(np.abs(y)) ** 2)
+            constants += (
+                0.0 if is_scalar(term.offset) else dense.dot(np.abs(y), np.abs(term.offset))
+            )
+        terms = np.sqrt(terms)
+        slack = dense.dot(np.abs(imbalance), self._radii(terms, constants)) / STRICTNESS
+        if not gain > max(slack, MARGIN * max(constants, dense.dot(terms, self.sizes))):
+            return None
+        return [y / gain for y in ys], blocked / gain
+
+    def _radii(self, terms: Array, constants: float) -> Array:
+        """How large each unknown may be: as the data say, or so that it matches the constants."""
+        radii = constants / np.maximum(terms, TINY * constants)
+        for block in self.model.blocks:
+            own = radii[block.span]
+            np.minimum(own, np.maximum(own.min(), self.sizes[block.span]) / FAINT, out=own)
+        return np.maximum(radii, self.sizes)
+
+
+def may_be_unbounded(model: Model) -> bool:
+    return model.linear is not None and not model.weight.all()
+
+
+def is_descent_ray(model: Model, direction: Array) -> bool:
+    """Whether the objective falls without limit along `direction` and no constraint blocks it."""
+    if model.linear is None or not np.isfinite(direction).all():
+        return False
+    d = np.where(model.weight > 0, 0.0, direction)
+    d[model.bounds.where] -= model.bounds.interval.recession(d[model.bounds.where])[0]
+    rate, stray = dense.dot(model.linear, d), 0.0
+    if not rate < 0:
+        return False
+    lengths = own_sizes(model, d)
+    terms = dense.dot(np.abs(model.linear), lengths)
+    for square in model.squares:
+        size = term_sizes(square, lengths, constant=False) + TINY
+        stray = max(stray, dense.largest(square.map.apply(d) / size))
+    for term in model.terms:
+        size = term.function.pooled(term_sizes(term, lengths, constant=False) + TINY)
+        image = term.map.apply(d)
+        stray = max(stray, dense.largest(term.function.recession(image / size)[0]))
+        rate += 0.0 if term.function.is_constraint else term.function.recession(image)[1]
+    descent = -rate / terms
+    # A ray that strays from a cone by t can gain √t from it, so the test is quadratic.
+    return descent > LEAST_DESCENT and stray <= STRICTNESS * min(descent, 1.0) ** 2

@@ -1,0 +1,166 @@
+"""The optimality conditions at a point: feasibility, stationarity and the duality gap."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from cvxnear.judge.forces import Forces, measure_forces
+from cvxnear.judge.sizes import LEAST_SHARE, TINY, argument_yardstick, term_sizes, unknown_sizes
+from cvxnear.kernels import dense
+from cvxnear.kernels.dense import Array
+from cvxnear.kernels.entries import spread
+from cvxnear.model.problem import Model
+from cvxnear.model.result import Point
+
+# The gap adds up the residuals of all entries, so it may be this many times eps.
+GAP_ALLOWANCE = 10.0
+# Coupled squares are assumed to be at most this badly conditioned, when a residual of stationarity
+# is turned into what the objective could still gain.
+WORST_CONDITION = 1e7
+# The relative error of an entry that has been through an eigendecomposition.
+NOISE = 1e-13
+
+
+class Residuals(NamedTuple):
+    """Each is the largest relative entry. A point is optimal if all three are at most eps."""
+
+    primal: float  # feasibility, and complementarity of the terms
+    dual: float  # stationarity, and complementarity of the bounds and cones
+    gap: float  # over GAP_ALLOWANCE
+    bound_multipliers: Array  # positive at an upper bound, negative at a lower one
+    energy: float  # the objective's typical change when one unknown moves by its size
+    is_exact_fit: bool = False  # the objective is zero, and so are all the multipliers
+
+    @property
+    def worst(self) -> float:
+        return float(np.max([self.primal, self.dual, self.gap]))
+
+
+def residuals(model: Model, point: Point, eps: float, convex: bool = True) -> Residuals:
+    """Measure the point. Unless `convex`, as under a rank limit, a cone's dual may be indefinite.
+
+    The multipliers of the bounds are not an input: they are the part of the Lagrangian's gradient
+    that a projected gradient step finds blocked.
+    """
+    x, bounds = point.x, model.bounds
+    sizes = unknown_sizes(model, x)
+    forces = measure_forces(model, point, sizes)
+    bounded = x[bounds.where]
+    infeasibility = dense.largest((bounds.interval.prox(bounded) - bounded) / sizes[bounds.where])
+    primal, dual, gap, value = [infeasibility], [0.0], 0.0, model.quadratic(x)
+    for k, (term, y) in enumerate(zip(model.terms, point.multipliers, strict=True)):
+        z, yardstick = term.argument(x), argument_yardstick(model, k, x, sizes)
+        mismatch = term.function.mismatch(z, y, yardstick, forces.multipliers.pop(0), eps)
+        primal.append(mismatch.primal)
+        dual.append(mismatch.dual if convex else 0.0)
+        gap, value = gap + mismatch.gap, value + term.function.value(z)
+    pull = _objective_gradient(model, point)
+    imbalance, multipliers = _imbalance(model, point, pull, sizes, forces)
+    dual.append(dense.largest(imbalance / forces.unknowns) / _root_share(model, value, forces))
+    gap += _possible_gain(model, imbalance, sizes)
+    gap += abs(dense.dot(multipliers, bounds.interval.attained(bounded, multipliers) - bounded))
+    gap /= GAP_ALLOWANCE * _gap_yardstick(model, x, value, pull, imbalance, sizes, eps)
+    if gap > eps and _fit(model, x, sizes) <= eps:
+        gap = 0.0
+    found = Residuals(float(np.max(primal)), float(np.max(dual)), gap, multipliers, forces.energy)
+    if not found.worst <= eps and _is_exact_fit(model, x, sizes, eps):
+        violation = _infeasibility(model, x, sizes, eps)
+        return Residuals(violation, 0.0, 0.0, 0 * multipliers, forces.energy, True)
+    return found
+
+
+def _objective_gradient(model: Model, point: Point) -> Array:
+    gradient = model.gradient(point.x)
+    for term, y in zip(model.terms, point.multipliers, strict=True):
+        if not term.function.is_constraint:
+            gradient += term.map.adjoint(y)
+    return gradient
+
+
+def _imbalance(
+    model: Model, point: Point, pull: Array, sizes: Array, forces: Forces
+) -> tuple[Array, Array]:
+    """What the bounds leave of the Lagrangian's gradient, and their multipliers."""
+    gradient, bounds = pull.copy(), model.bounds
+    for term, y in zip(model.terms, point.multipliers, strict=True):
+        if term.function.is_constraint:
+            gradient += term.map.adjoint(y)
+    bounded, own = point.x[bounds.where], gradient[bounds.where]
+    stiffness = forces.unknowns[bounds.where] / sizes[bounds.where]
+    free_step = bounded - own / stiffness
+    blocked_step = bounds.interval.prox(free_step)
+    blocked = bounds.fixed | ((free_step - blocked_step) * own < 0)
+    multipliers = np.where(blocked, -own, 0.0)
+    gradient[bounds.where] = np.where(blocked, (bounded - blocked_step) * stiffness, own)
+    return gradient, multipliers
+
+
+def _root_share(model: Model, value: float, forces: Forces) -> float:
+    """The gradient of an unsquared norm divides by its value, which magnifies the residual."""
+    if model.root_constant is None:
+        return 1.0
+    distance = (2 * max(value + model.root_constant, 0.0) / forces.energy) ** 0.5
+    return float(np.clip(distance, LEAST_SHARE**2, 1.0))
+
+
+def _possible_gain(model: Model, imbalance: Array, sizes: Array) -> float:
+    """How far the Lagrangian could still fall, if no unknown moves by more than its size."""
+    firmness = model.weight + model.curvature / WORST_CONDITION if model.squares else model.weight
+    slopes = np.abs(imbalance)
+    moves = np.divide(slopes, firmness, sizes.copy(), where=slopes < firmness * sizes)
+    return dense.dot(slopes, moves)
+
+
+def _gap_yardstick(
+    model: Model, x: Array, value: float, pull: Array, imbalance: Array, sizes: Array, eps: float
+) -> float:
+    """The objective's value, and its change when the unknowns move by their size.
+
+    Only the part of its gradient counts that the constraints balance; the rest is an error.
+    """
+    balanced = np.abs(pull)
+    balanced -= np.abs(imbalance)
+    total = value + max(dense.dot(balanced, sizes), 0.0)
+    if model.linear is not None:
+        total += dense.dot(np.abs(model.linear), np.maximum(np.abs(x), LEAST_SHARE * sizes))
+    noise = NOISE**2 * dense.dot(model.curvature * sizes, sizes)
+    for square in model.squares:
+        total += dense.dot(np.abs(square.map.apply(x) + square.offset), np.abs(square.offset))
+    for term in model.terms:
+        if not term.function.is_constraint:
+            noise += term.function.value(NOISE * term_sizes(term, sizes))
+    return total + noise / eps + TINY
+
+
+def _fit(model: Model, x: Array, sizes: Array) -> float:
+    """The largest relative change of the objective's data that would make it zero at x."""
+    if model.linear is not None:
+        return np.inf
+    misses = [dense.largest(np.where(model.weight > 0, x - model.target, 0.0) / sizes)]
+    for square in model.squares:
+        image = square.map.apply(x)
+        size = np.maximum(np.abs(image), LEAST_SHARE * term_sizes(square, sizes)) + TINY
+        misses.append(dense.largest((image + square.offset) / size))
+    for term in model.terms:
+        if not term.function.is_constraint:
+            z, size = term.argument(x), term.function.pooled(term_sizes(term, sizes)) + TINY
+            gentle = spread(term.function.steepness(size), z.size) / size + TINY
+            nearest = term.function.prox(z, gentle if term.function.elementwise else gentle[0])
+            misses.append(dense.largest((z - nearest) / size))
+    return float(np.max(misses))
+
+
+def _is_exact_fit(model: Model, x: Array, sizes: Array, eps: float) -> bool:
+    """A feasible point with an objective of zero is optimal, whatever multipliers came with it."""
+    return _fit(model, x, sizes) <= max(LEAST_SHARE * eps, min(NOISE, eps))
+
+
+def _infeasibility(model: Model, x: Array, sizes: Array, eps: float) -> float:
+    bounded = x[model.bounds.where]
+    moves = (model.bounds.interval.prox(bounded) - bounded) / sizes[model.bounds.where]
+    found = [dense.largest(moves)]
+    for k, term in enumerate(model.terms):
+        if term.function.is_constraint:
+            z, size = term.argument(x), argument_yardstick(model, k, x, sizes)
+            found.append(term.function.mismatch(z, np.zeros(z.size), size, size, eps).primal)
+    return float(np.max(found))

@@ -1,0 +1,164 @@
+"""What a primal residual is measured against: the terms that it sums, at the point being judged.
+
+Where those terms vanish, a small share of the size that the data give the variable stands in.
+"""
+
+import numpy as np
+
+from cvxnear.kernels import dense
+from cvxnear.kernels.dense import Array
+from cvxnear.kernels.entries import is_scalar, spread
+from cvxnear.model.functions import Cone
+from cvxnear.model.problem import Floor, Model, Square, Term
+
+# The least size of an entry, as a share of its variable's. A variance is the square of a
+# deviation, so it gets the square of this share.
+LEAST_SHARE = 1e-2
+# A size this far below another of the same quantity is rounding dust, and says nothing.
+DUST = 1e-12
+# The smallest part of a semidefinite constraint, such as t·I in X ⪰ t·I, is resolved to this many
+# times eps, for as long as that asks no more than LEAST_SHARE² eps of the whole.
+SMALL_PART = 1e3
+# Stands in for a size of zero, so that only a residual of zero passes beside it.
+TINY = 1e-100
+
+
+def own_sizes(model: Model, x: Array) -> Array:
+    """|x|; for entry (i, j) of a PSD matrix, at least √(varianceᵢ varianceⱼ)."""
+    sizes = np.abs(x)
+    for floor in model.floors:
+        span = sizes[floor.span]
+        np.maximum(span, floor.cone.pooled(span), out=span)
+    return sizes
+
+
+def stated_sizes(model: Model) -> Array:
+    """The sizes that the data alone give the unknowns: those at the target, within its bounds."""
+    return unknown_sizes(model, model.bounds.clip(model.target.copy()))
+
+
+def stated_variances(model: Model, floor: Floor) -> Array:
+    """The diagonal of `stated_sizes`, which a fixed diagonal gives without any work."""
+    if _has_stated_variances(model, floor):
+        return np.abs(model.bounds.at(floor.diagonal)[0])
+    return stated_sizes(model)[floor.diagonal]
+
+
+def unknown_sizes(model: Model, x: Array) -> Array:
+    """`own_sizes`, with those that vanish raised to a share of their variable's size."""
+    if len(model.blocks) == len(model.floors) == 1 and _has_stated_variances(
+        model, model.floors[0]
+    ):
+        return own_sizes(model, x)
+    sizes = np.abs(x)
+    reach = variable_reach(model, sizes)
+    variances = [_variances(model, floor, sizes, reach) for floor in model.floors]
+    raised = np.maximum(sizes, LEAST_SHARE * reach)
+    for floor, own in zip(model.floors, variances, strict=True):
+        raised[floor.span] = np.maximum(sizes[floor.span], floor.cone.packing.outer(np.sqrt(own)))
+    return np.maximum(raised, TINY, out=raised)
+
+
+def term_sizes(term: Term | Square, sizes: Array, constant: bool = True) -> Array:
+    """The root of the sum of the squares of the terms in each entry of A x + b, or of A x."""
+    return np.sqrt(term.map.squared.apply(sizes**2) + constant * term.offset**2)
+
+
+def argument_yardstick(model: Model, k: int, x: Array, sizes: Array) -> Array:
+    """What an error in each entry of the argument of term k is relative to."""
+    term = model.terms[k]
+    if not isinstance(term.function, Cone):
+        return _within_limits(term, own_sizes(model, x), sizes)
+    diagonal = term.function.packing.diagonal
+    offset = 0.0 if is_scalar(term.offset) else np.abs(term.offset[diagonal])
+    floor = next((floor for floor in model.floors if floor.term == k), None)
+    if floor is not None:  # polishing meets it exactly, so not even a zero variance has any slack
+        own = np.abs(x[floor.diagonal]) + offset + dense.ROUNDING * sizes[floor.diagonal]
+    else:
+        whole = term_sizes(term, sizes)
+        least = LEAST_SHARE**2 * np.where(whole[diagonal] > 0, whole[diagonal], whole.max())
+        smallest = _smallest_part(model, term, x, diagonal, spread(offset, diagonal.size))
+        own = np.maximum(np.minimum(SMALL_PART * smallest, whole[diagonal]), least)
+    return term.function.packing.outer(np.sqrt(np.maximum(own, TINY)))
+
+
+def _within_limits(term: Term, own: Array, sizes: Array) -> Array:
+    """A constraint is measured against its own limit, down to a share of the terms in its row."""
+    whole = term.function.pooled(term_sizes(term, sizes))
+    actual = term.function.pooled(term_sizes(term, np.maximum(own, LEAST_SHARE**2 * sizes)))
+    limits = term.function.limits(whole.size)
+    limits = np.where(limits > DUST * whole, limits, np.inf)
+    found = np.where(whole > 0, np.clip(limits, LEAST_SHARE * actual, whole), np.minimum(limits, 1))
+    return np.maximum(found, TINY)
+
+
+def _smallest_part(model: Model, term: Term, x: Array, entries: Array, offset: Array) -> Array:
+    """For each of the entries, the least that the constant or any one variable adds to it."""
+    smallest = np.where(offset > 0, offset, np.inf)
+    read = _by_block(model, np.add, term.map.squared.adjoint(np.ones(term.map.size))) > 0
+    for k in np.flatnonzero(read):
+        span, alone = model.blocks[k].span, np.zeros(model.size)
+        alone[span] = x[span] ** 2
+        part = np.sqrt(term.map.squared.apply(alone)[entries])
+        smallest = np.where(part > 0, np.minimum(part, smallest), smallest)
+    return smallest
+
+
+def _has_stated_variances(model: Model, floor: Floor) -> bool:
+    lower, upper = model.bounds.at(floor.diagonal)
+    return bool((lower == upper).all() and (floor.sign * lower > 0).all())
+
+
+def _variances(model: Model, floor: Floor, sizes: Array, reach: Array) -> Array:
+    """A variance that the constraints fix has that size, however small it is beside the others."""
+    own, reach = sizes[floor.diagonal], reach[floor.diagonal]
+    if not is_scalar(floor.offset):  # above a negative floor, the diagonal does not bound the rest
+        own = np.maximum(own, np.minimum(floor.offset[floor.cone.packing.diagonal], reach))
+    ceiling = np.abs(model.bounds.at(floor.diagonal)[int(floor.sign > 0)])
+    ceiling = np.where(ceiling > 0, ceiling, dense.ROUNDING * reach)
+    return np.maximum(own, np.minimum(LEAST_SHARE**2 * reach, ceiling))
+
+
+def variable_reach(model: Model, sizes: Array) -> Array:
+    """For each unknown, the size of its variable, or less where the objective is steep."""
+    curvature = model.curvature
+    energy = dense.largest(curvature * np.maximum(sizes, np.abs(model.target)) ** 2)
+    energy = max([energy, *(dense.largest(square.offset) ** 2 for square in model.squares)])
+    affordable = np.divide(energy, curvature, np.full(model.size, np.inf), where=curvature > 0)
+    affordable = np.sqrt(affordable) if energy else np.full(model.size, np.inf)
+    lengths = [block.size for block in model.blocks]
+    reach = _by_block(model, np.maximum, sizes)
+    by_objective = _by_block(model, np.minimum, affordable)
+    for _ in range(min(len(model.blocks), 3)):  # a size passes along a chain of variables
+        inherited = _inherited(model, np.minimum(np.repeat(reach, lengths), affordable))
+        reach = np.maximum(reach, _least_of(np.vstack([*inherited, by_objective])))
+    reach = np.where(reach > 0, reach, reach.max() or 1.0)
+    return np.minimum(np.repeat(reach, lengths), affordable)
+
+
+def _inherited(model: Model, reach: Array) -> list[Array]:
+    """For each term and variable, the size at which it would match the rest of the term."""
+    found = []
+    for term in model.mapped:
+        squared = term.map.squared
+        gains = squared.adjoint(np.ones(term.map.size))
+        weights = _by_block(model, np.add, gains)
+        is_data = isinstance(term, Square) or not term.function.is_constraint
+        constant = np.sum(term.offset**2) if is_data else 0.0
+        parts = _by_block(model, np.add, gains * reach**2)
+        # Summed from both ends, since subtracting a variable's part would cancel the others.
+        others = np.append(0, parts.cumsum()[:-1]) + np.append(parts[::-1].cumsum()[-2::-1], 0)
+        ratios = np.divide(others + constant, weights, np.zeros(weights.size), where=weights > 0)
+        found.append(np.sqrt(ratios))
+    return found
+
+
+def _least_of(candidates: Array) -> Array:
+    """The least entry of each column that is neither dust nor infinite; zero if there is none."""
+    finite = np.where(np.isfinite(candidates), candidates, 0.0)
+    least = np.where(finite > DUST * finite.max(axis=0), finite, np.inf).min(axis=0)
+    return np.where(np.isfinite(least), least, 0.0)
+
+
+def _by_block(model: Model, reduction: np.ufunc, values: Array) -> Array:
+    return reduction.reduceat(values, [block.start for block in model.blocks])
