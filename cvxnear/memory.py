@@ -24,6 +24,10 @@ def machine_memory() -> float:
     return min(limits)
 
 
+def fits_in_memory(needed: float, max_memory_gb: float | None) -> bool:
+    return needed <= (machine_memory() if max_memory_gb is None else max_memory_gb * GB)
+
+
 def require_memory(needed: float, what: str, max_memory_gb: float | None) -> None:
     """Raise MemoryError if `what` needs more bytes than the limit (by default, the machine's)."""
     limit = machine_memory() if max_memory_gb is None else max_memory_gb * GB

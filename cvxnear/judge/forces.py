@@ -9,10 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cvxnear.judge.sizes import LEAST_SHARE, TINY, term_sizes
+from cvxnear.judge.sizes import DUST, LEAST_SHARE, TINY, term_sizes
 from cvxnear.kernels.dense import Array
 from cvxnear.kernels.entries import spread, typical
-from cvxnear.model.problem import Floor, Model
+from cvxnear.model.problem import Floor, Model, Square, Term
 from cvxnear.model.result import Point
 
 # An unknown that the objective barely sees is held by constraints, to this share of their forces.
@@ -40,32 +40,39 @@ def measure_forces(model: Model, point: Point, sizes: Array) -> Forces:
     energy = typical(own, sizes)
     floors = {floor.term: floor for floor in model.floors}
     others = [k for k in range(len(model.terms)) if k not in floors]
-    forces, natural = _with_row_floors(model, own, sizes, energy), {}
+    forces = _with_row_floors(model, own, sizes, energy)
     for _ in range(MOST_SWEEPS if others else 0):
         energies, held, seen = np.minimum(forces * sizes, energy), own, np.count_nonzero(forces)
         for k in others:
             term, y = model.terms[k], point.multipliers[k]
-            natural[k] = _natural_multiplier(model, k, sizes, energies)
-            allowed = HELD_SHARE * natural[k] * term.function.is_active(y)
-            allowed += MULTIPLIER_SHARE * term.function.pooled(np.abs(y))
-            held = np.maximum(held, np.sqrt(term.map.squared.adjoint(allowed**2)))
+            natural = _natural_multiplier(term, sizes, energies) * term.function.is_active(y)
+            held = np.maximum(held, HELD_SHARE * _pushed(term, natural))
         forces = _with_row_floors(model, held, sizes, energy)
         if np.count_nonzero(forces) in (seen, forces.size):
             break
-    if not forces.all():  # nothing active ties these to the objective
-        forces = np.where(forces > 0, forces, HELD_SHARE * LEAST_SHARE * energy / sizes)
+    if not own.all():  # some may be tied to the objective by nothing that is active, or by dust
+        least = np.where(forces > 0, DUST * (own == 0), HELD_SHARE * LEAST_SHARE)
+        forces = np.maximum(forces, least * energy / sizes)
+    energies = np.minimum(forces * sizes, energy) if others else forces
     multipliers = []
     for k, (term, y) in enumerate(zip(model.terms, point.multipliers, strict=True)):
         if k in floors:
-            floor, diagonal = floors[k], floors[k].cone.packing.diagonal
-            roots = np.sqrt(np.abs(y[diagonal]) + forces[floor.diagonal])
-            multipliers.append(floor.cone.packing.outer(roots))
-            span = forces[floor.span]
-            np.maximum(span, MULTIPLIER_SHARE * multipliers[-1], out=span)
+            span, packing = forces[floors[k].span], floors[k].cone.packing
+            size = packing.outer(np.sqrt(np.abs(y[packing.diagonal]) + span[packing.diagonal]))
+            np.maximum(span, MULTIPLIER_SHARE * size, out=span)
         else:
-            least = _natural_multiplier(model, k, sizes, np.minimum(forces * sizes, energy))
-            multipliers.append(term.function.pooled(np.abs(y) + least + TINY))
+            natural, whole = _natural_multiplier(term, sizes, energies), term_sizes(term, sizes)
+            natural = np.where(natural > 0, natural, energy / (whole + TINY))
+            size = term.function.pooled(np.abs(y) + natural)
+            pushed = _pushed(term, term.function.pooled(np.abs(y)))
+            np.maximum(forces, MULTIPLIER_SHARE * pushed, out=forces)
+        multipliers.append(size)
     return Forces(forces, multipliers, energy)
+
+
+def _pushed(term: Term | Square, multipliers: Array) -> Array:
+    """The root of the sum of the squares of the terms in each entry of Aᵀy."""
+    return np.sqrt(term.map.squared.adjoint(multipliers**2))
 
 
 def _of_objective(model: Model, point: Point, sizes: Array) -> Array:
@@ -76,8 +83,7 @@ def _of_objective(model: Model, point: Point, sizes: Array) -> Array:
     if model.squares:
         forces += LEAST_SHARE * (model.curvature - model.weight) * sizes
     for square in model.squares:
-        terms = square.map.apply(point.x) ** 2 + square.offset**2
-        forces += np.sqrt(square.map.squared.adjoint(terms))
+        forces += _pushed(square, np.hypot(square.map.apply(point.x), square.offset))
     for floor in model.floors:
         _allow_for_noise(forces[floor.span], model.curvature[floor.span], sizes[floor.span])
     if model.linear is not None:
@@ -88,9 +94,9 @@ def _of_objective(model: Model, point: Point, sizes: Array) -> Array:
     unseen, gentlest = forces == 0, np.full(model.size, np.inf)
     for k in penalties:
         term = model.terms[k]
-        forces += np.sqrt(term.map.squared.adjoint(point.multipliers[k] ** 2))
+        forces += _pushed(term, point.multipliers[k])
         steepness = spread(term.function.steepness(term_sizes(term, sizes) + TINY), term.map.size)
-        push = np.sqrt(term.map.squared.adjoint(steepness**2))
+        push = _pushed(term, steepness)
         gentlest = np.where(push > 0, np.minimum(gentlest, push), gentlest)
     return forces + np.where(unseen & np.isfinite(gentlest), LEAST_SHARE * gentlest, 0.0)
 
@@ -101,13 +107,13 @@ def _allow_for_noise(forces: Array, curvature: Array, sizes: Array) -> None:
         np.maximum(forces, NOISE_SHARE * (roots * sizes).max() * roots, out=forces)
 
 
-def _natural_multiplier(model: Model, k: int, sizes: Array, energies: Array) -> Array:
+def _natural_multiplier(term: Term, sizes: Array, energies: Array) -> Array:
     """The multiplier that would match the forces on the unknowns that make up most of its row."""
-    term = model.terms[k]
     whole = term_sizes(term, sizes)
-    shares = np.divide(1.0, whole, np.zeros(whole.size), where=whole > 0)
-    energy = term.map.squared.apply(sizes**2 * energies) * shares * shares
-    return term.function.pooled(energy * shares)
+    moving = term.map.squared.apply(sizes**2)
+    energy = term.map.squared.apply(sizes**2 * energies)
+    natural = np.divide(energy, moving * whole, np.zeros(whole.size), where=moving * whole > 0)
+    return term.function.pooled(natural)
 
 
 def _with_row_floors(model: Model, forces: Array, sizes: Array, energy: float) -> Array:

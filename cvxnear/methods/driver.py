@@ -37,11 +37,26 @@ class Run:
         self.progress = Progress(method.patience)
         self.violation = 0.0  # of the last point that the judge saw
 
-    def proceed(self, horizon: float = math.inf) -> Result:
-        """Iterate to a verdict, to the end of the budget, or until the end is out of sight.
+    @property
+    def iterations(self) -> int:
+        return len(self.progress.least)
 
-        From `horizon` iterations on, a method stops if its pace will not get it there.
+    @property
+    def is_over(self) -> bool:
+        """Whether it is stuck, or has spent its own budget where the user has set none."""
+        spent = self.monitor.options.max_iters is None and self.iterations >= self.method.budget
+        return self.method.stuck or spent
+
+    def proceed(self, horizon: float = math.inf, most: float = math.inf) -> Result:
+        """Iterate to a verdict, or for at most `most` iterations, or to the end of the budget.
+
+        From `horizon` iterations on, the method also stops if its pace will not get it there.
         """
+        result = self._iterate(horizon, most)
+        result.route = self.method.name
+        return result
+
+    def _iterate(self, horizon: float, most: float) -> Result:
         method, progress = self.method, self.progress
         while True:
             primal, dual = method.step(self.goal)
@@ -50,8 +65,8 @@ class Run:
                 raise np.linalg.LinAlgError(f"{method.name} overflowed")
             estimate = max(primal, dual)
             paused = progress.pauses(estimate)
-            stalled = method.stuck or progress.is_hopeless(self.goal, horizon)
-            ended = stalled or bool(self.monitor.exhausted)
+            stalled = self.is_over or progress.is_hopeless(self.goal, horizon)
+            ended = stalled or self.iterations >= most or bool(self.monitor.exhausted)
             if (paused or ended) and (proof := self._proof(math.inf if ended else estimate)):
                 return proof
             # The estimates rest on guessed scales, so the judge may pass what they do not.

@@ -27,7 +27,7 @@ def progress_bar(wanted: bool | None, **settings: Any) -> tqdm | None:
 class Monitor:
     """Use as a context manager; call `record` after each iteration and stop when `exhausted`."""
 
-    def __init__(self, name: str, options: Options, budget: int, started: float | None = None):
+    def __init__(self, name: str, options: Options, budget: float, started: float | None = None):
         self.name, self.options = name, options
         self.budget = options.max_iters or budget
         self.started = time.perf_counter() if started is None else started
@@ -62,13 +62,16 @@ class Monitor:
             self.bar.update(max(0.0, min(gained, 1.0) - self.bar.n))
 
     @property
+    def seconds_left(self) -> float:
+        return (self.options.time_limit_secs or math.inf) - (time.perf_counter() - self.started)
+
+    @property
     def exhausted(self) -> str:
         """The limit that has been reached, if any."""
         if len(self.history) >= self.budget:
             return f"max_iters={self.budget}"
-        limit = self.options.time_limit_secs
-        if limit and time.perf_counter() - self.started >= limit:
-            return f"time_limit_secs={limit:g}"
+        if self.seconds_left <= 0:
+            return f"time_limit_secs={self.options.time_limit_secs:g}"
         return ""
 
     def _shown(self) -> bool:

@@ -13,7 +13,7 @@ from cvxnear.kernels.dense import Array
 from cvxnear.kernels.entries import is_scalar
 from cvxnear.methods.proofs import prove_crossed, prove_infeasible
 from cvxnear.model.faces import exposing_rows, forced_directions
-from cvxnear.model.functions import Cone, Interval, Penalty
+from cvxnear.model.functions import HALF_SQUARE, Cone, Interval
 from cvxnear.model.maps import LinearMap
 from cvxnear.model.plain import Plain, as_plain
 from cvxnear.model.problem import Bounds, Model, Term
@@ -112,8 +112,7 @@ def _stiff_squares_as_terms(model: Model) -> Model:
     squares, terms = [], list(model.terms)
     for square in model.squares:
         if _is_stiff(square.map, model.weight):
-            half_square = Penalty(-np.inf, np.inf, softness=1.0)
-            terms.append(Term(square.map, square.offset, half_square, square.label))
+            terms.append(Term(square.map, square.offset, HALF_SQUARE, square.label))
         else:
             squares.append(square)
     return replace(model, squares=tuple(squares), terms=tuple(terms))

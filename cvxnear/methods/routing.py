@@ -1,5 +1,6 @@
 """Choose a method from what each one declares, and run it."""
 
+import math
 import time
 from collections.abc import Sequence
 from dataclasses import replace
@@ -9,20 +10,20 @@ import numpy as np
 
 from cvxnear.errors import Declined
 from cvxnear.judge import optimality
-from cvxnear.memory import require_memory
 from cvxnear.methods.ama import Ama, ProximalAma
-from cvxnear.methods.base import Method
-from cvxnear.methods.driver import Run, conclude
+from cvxnear.methods.base import Method, WarmStart
+from cvxnear.methods.driver import conclude
 from cvxnear.methods.monitor import Monitor
 from cvxnear.methods.newton import Newton
 from cvxnear.methods.padm import ProximalADM
 from cvxnear.methods.presolve import Prepared, presolve
 from cvxnear.methods.procrustes import Procrustes
+from cvxnear.methods.relay import Relay
 from cvxnear.model.functions import Interval
 from cvxnear.model.options import Options
 from cvxnear.model.plain import Plain
 from cvxnear.model.problem import Model
-from cvxnear.model.result import INACCURATE, OPTIMAL, UNBOUNDED, USER_LIMIT, Result
+from cvxnear.model.result import OPTIMAL, Result
 
 AUTO = "AUTO"
 # NEWTON beats PADM up to about this many constraints, or this share of the number of unknowns.
@@ -106,18 +107,17 @@ def solve_all(
 def _solve(chosen: Plan, options: Options, warm: Any, started: float) -> Result:
     if chosen.declined:
         options = replace(options, r=None, s=None, accelerate=None)
-    result = _settled(chosen.problem, options) or _run(chosen, options, warm, started)
-    failed = result.status in (USER_LIMIT, INACCURATE)
-    if failed and chosen.automatic and chosen.method is Newton and _has_budget(result, options):
-        reason = "NEWTON stopped improving"
-        chosen = chosen._replace(method=ProximalADM, route=ProximalADM.name, reason=reason)
-        spent = result.history
-        left = options.max_iters and options.max_iters - len(spent)
-        result = _run(chosen, replace(options, max_iters=left), None, started)
-        result.history[:0] = spent
-    if result.status == UNBOUNDED:
-        result = _if_feasible(result, chosen.problem.model, options, started)
-    result.route, result.reason, result.declined = chosen.route, chosen.reason, chosen.declined
+    result, name = _settled(chosen.problem, options), chosen.method.name
+    if result is None:
+        with Monitor(name, options, math.inf, started) as monitor:
+            relay = Relay(chosen.problem, chosen.method, chosen.automatic, monitor)
+            result = relay.solve(warm if isinstance(warm, WarmStart) else None)
+        result.history = monitor.history
+    result.declined = chosen.declined
+    if result.route in ("", name) or not result.stalls:
+        result.route, result.reason = chosen.route, chosen.reason
+    else:
+        result.reason = " ".join(result.stalls).rstrip(".")
     return result
 
 
@@ -129,41 +129,3 @@ def _settled(problem: Prepared, options: Options) -> Result | None:
     if not residuals.worst <= options.eps:
         return None
     return conclude(problem, problem.unchanged, residuals, OPTIMAL, options.eps)
-
-
-def _run(chosen: Plan, options: Options, warm: Any, started: float) -> Result:
-    model, name = chosen.problem.model, chosen.method.name
-    require_memory(_footprint(model, chosen.method), f"{name} on this model", options.max_memory_gb)
-    structure = name, model.size, model.bounds.index.size, [term.map.size for term in model.terms]
-    sizes = chosen.problem.scales.sample()
-    usable = warm is not None and warm[0] == structure and np.abs(warm[1] - sizes).max() < 1
-    state = warm[2] if usable else None
-    method = chosen.method(chosen.problem, options, state)
-    with Monitor(name, options, method.budget, started) as monitor:
-        result = Run(method, chosen.problem, monitor).proceed(
-            30 if chosen.automatic and chosen.method is Newton else np.inf
-        )
-    result.history = monitor.history
-    if result.status == OPTIMAL:
-        result.state = structure, sizes, method.state()
-    return result
-
-
-def _footprint(model: Model, method: type[Method]) -> float:
-    """Bytes at the peak: about 12 n² doubles for NEWTON, and 28 n² for the others."""
-    copies = max(model.size, sum(term.map.size for term in model.terms))
-    return 8.0 * (24 * model.size if method is Newton else 16 * model.size + 40 * copies)
-
-
-def _has_budget(result: Result, options: Options) -> bool:
-    out_of_time = result.history[-1].seconds >= (options.time_limit_secs or np.inf)
-    return not out_of_time and len(result.history) < (options.max_iters or np.inf)
-
-
-def _if_feasible(unbounded: Result, model: Model, options: Options, started: float) -> Result:
-    """A ray proves a model unbounded only if the constraints can be met: project on them."""
-    nearest = replace(
-        model, weight=np.ones(model.size), linear=None, squares=(), root_constant=None
-    )
-    result = solve_all([nearest], AUTO, replace(options, r=None, s=None), None, started)[0]
-    return unbounded if result.status == OPTIMAL else result

@@ -5,11 +5,14 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 import scipy.linalg
+import scipy.sparse as sp
 
 from cvxnear.kernels import dense
 from cvxnear.kernels.dense import Array
+from cvxnear.kernels.entries import spread
 from cvxnear.kernels.packing import Packing
 from cvxnear.kernels.spectrum import Spectrum, face_basis, indefiniteness
+from cvxnear.model.conic import Epigraph, Kind, Membership, select, semidefinite
 
 
 class Mismatch(NamedTuple):
@@ -75,6 +78,14 @@ class Function:
         """The part of d that leaves the domain of g, and the rate at which g grows along d."""
         raise NotImplementedError
 
+    def epigraph(self, size: Array) -> Epigraph:
+        """g(size · z) as a cone program in z, for sizes that are `pooled`."""
+        raise NotImplementedError
+
+    def dense_block(self, length: int) -> int:
+        """The order of the dense block that it gives an interior-point method."""
+        return 0
+
 
 @dataclass(frozen=True)
 class Interval(Function):
@@ -108,6 +119,17 @@ class Interval(Function):
     def recession(self, d: Array) -> tuple[Array, float]:
         return np.where(np.isfinite(np.where(d > 0, self.upper, self.lower)), d, 0.0), 0.0
 
+    def epigraph(self, size: Array) -> Epigraph:
+        lower, upper = self.lower / size, self.upper / size
+
+        def side(kind: Kind, chosen: Array, limit: Array, sign: float) -> Membership:
+            rows = np.flatnonzero(chosen & np.isfinite(limit))
+            return Membership(kind, select(rows, size.size, sign), -sign * limit[rows])
+
+        equal = side(Kind.ZERO, lower == upper, lower, 1.0)
+        above = side(Kind.NONNEGATIVE, lower != upper, lower, 1.0)
+        return Epigraph([equal, above, side(Kind.NONNEGATIVE, lower != upper, upper, -1.0)])
+
 
 @dataclass(frozen=True)
 class Penalty(Function):
@@ -138,6 +160,24 @@ class Penalty(Function):
         finite = np.isfinite(slope)
         return np.where(finite, 0.0, d), dense.dot(d, np.where(finite, slope, 0.0))
 
+    def epigraph(self, size: Array) -> Epigraph:
+        """z is a smooth part, plus a part at the slope `high`, minus one at the slope `low`."""
+        count = size.size
+        low, high, softness = (spread(a, count) for a in (self.low, self.high, self.softness))
+        smooth, up, down = map(np.flatnonzero, (softness, high < np.inf, low > -np.inf))
+        signed = (np.arange(count), 1.0), (smooth, -1.0), (up, -1.0), (down, 1.0)
+        parts = sp.hstack([select(chosen, count, sign).T for chosen, sign in signed], format="csr")
+        width = parts.shape[1]
+        signs = select(np.arange(count + smooth.size, width), width)
+        return Epigraph(
+            [Membership(Kind.ZERO, parts), Membership(Kind.NONNEGATIVE, signs)],
+            np.concatenate([np.zeros(smooth.size), (high * size)[up], -(low * size)[down]]),
+            np.append(size[smooth] ** 2 / softness[smooth], np.zeros(up.size + down.size)),
+        )
+
+
+HALF_SQUARE = Penalty(-np.inf, np.inf, softness=1.0)
+
 
 @dataclass(frozen=True)
 class Norm(Function):
@@ -156,6 +196,10 @@ class Norm(Function):
 
     def recession(self, d: Array) -> tuple[Array, float]:
         return np.zeros_like(d), self.value(d)
+
+    def epigraph(self, size: Array) -> Epigraph:
+        rows = select(np.roll(np.arange(size.size + 1), 1), size.size + 1)
+        return Epigraph([Membership(Kind.SECOND_ORDER, rows)], self.weight * size[:1])
 
 
 @dataclass(frozen=True)
@@ -178,6 +222,11 @@ class Ball(Function):
     def recession(self, d: Array) -> tuple[Array, float]:
         return d, 0.0
 
+    def epigraph(self, size: Array) -> Epigraph:
+        rows = sp.eye_array(size.size + 1, size.size, k=-1, format="csr")
+        radius = np.append(self.radius / size[0], np.zeros(size.size))
+        return Epigraph([Membership(Kind.SECOND_ORDER, rows, radius)])
+
 
 @dataclass(frozen=True)
 class Nuclear(Function):
@@ -198,6 +247,20 @@ class Nuclear(Function):
 
     def recession(self, d: Array) -> tuple[Array, float]:
         return np.zeros_like(d), self.value(d)
+
+    def epigraph(self, size: Array) -> Epigraph:
+        """The least half trace of a PSD matrix with Z as its corner."""
+        left, right = (Packing(n) for n in self.shape)
+        corner = np.arange(size.size).reshape(self.shape)
+        first = size.size + left.table().reshape(left.n, left.n)
+        last = size.size + left.size + right.table().reshape(right.n, right.n)
+        cost = np.zeros(left.size + right.size)
+        cost[left.diagonal] = cost[left.size + right.diagonal] = self.weight * size[0] / 2
+        whole = np.block([[first, corner], [corner.T, last]])
+        return Epigraph([semidefinite(whole, 1.0, size.size + cost.size)], cost)
+
+    def dense_block(self, length: int) -> int:
+        return Packing(sum(self.shape)).size
 
 
 @dataclass(frozen=True)
@@ -256,3 +319,18 @@ class Cone(Function):
     def recession(self, d: Array) -> tuple[Array, float]:
         outside = Spectrum(self.packing.unpack(d)).factor(positive=False)
         return self.packing.pack(dense.gram(outside)), 0.0
+
+    def epigraph(self, size: Array) -> Epigraph:
+        """A Hermitian A + iB is PSD if the real matrix [[A, −B], [B, A]] is."""
+        packing, n = self.packing, self.packing.n
+        real = packing.table().reshape(n, n)
+        if not packing.is_complex:
+            return Epigraph([semidefinite(real, 1.0, size.size)])
+        i, j = np.indices((n, n))
+        imaginary = np.where(i == j, 0, real - np.maximum(i, j) + packing.reals)
+        positions = np.block([[real, imaginary], [imaginary, real]])
+        signs = np.block([[np.ones((n, n)), np.sign(i - j)], [np.sign(j - i), np.ones((n, n))]])
+        return Epigraph([semidefinite(positions, signs, size.size)])
+
+    def dense_block(self, length: int) -> int:
+        return Packing(self.packing.n * (1 + self.packing.is_complex)).size

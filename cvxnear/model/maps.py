@@ -28,6 +28,10 @@ class Slice:
     def size(self) -> int:
         return self.span.stop - self.span.start
 
+    @property
+    def nonzeros(self) -> int:
+        return self.size
+
     def apply(self, x: Array) -> Array:
         return x[self.span] if self.sign > 0 else -x[self.span]
 
@@ -56,6 +60,10 @@ class Matrix:
     @property
     def size(self) -> int:
         return self.rows.shape[0]
+
+    @property
+    def nonzeros(self) -> int:
+        return self.rows.nnz
 
     @cached_property
     def filled(self) -> Array | None:
@@ -191,6 +199,11 @@ class Operator:
     parts: tuple[Part, ...]
     size: int
     width: int
+
+    @property
+    def nonzeros(self) -> int:
+        """At most, if it were written out."""
+        return self.size * self.width
 
     def apply(self, x: Array) -> Array:
         return apply_parts(self.parts, x, self.size).real

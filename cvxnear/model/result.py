@@ -49,4 +49,10 @@ class Result:
     unique: bool | None = None
     notes: list[str] = field(default_factory=list)
     history: list[Iteration] = field(default_factory=list)
+    stalls: list[str] = field(default_factory=list)  # the attempts before this one, in words
     state: Any = None  # what the same method needs for a warm start
+
+    @property
+    def worst(self) -> float:
+        """The largest residual."""
+        return max(self.primal_residual, self.dual_residual, self.gap)

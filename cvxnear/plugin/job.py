@@ -14,6 +14,7 @@ from cvxnear.detect.reading import check_orders
 from cvxnear.errors import Declined
 from cvxnear.memory import require_memory
 from cvxnear.methods import routing
+from cvxnear.methods.general import GENERAL_SOLVERS
 from cvxnear.model.options import Options
 from cvxnear.model.result import Result
 from cvxnear.plugin import solutions
@@ -99,6 +100,8 @@ class Job:
         assert isinstance(self.detection, Detection)
         for result in [result for result in results if result.declined][:1]:
             announce(self.solver, result.declined, result.route)
+        for result in [result for result in results if result.route in GENERAL_SOLVERS][:1]:
+            warn_caller(f"{result.route} finished the solve, because {result.reason}.")
         solution = solutions.from_results(self.detection, results)
         return self._verified(self._timed(solution))
 

@@ -19,6 +19,7 @@ from cvxnear.methods.newton.dual import Dual, Iterate
 from cvxnear.methods.presolve import Prepared
 from cvxnear.model.options import Options
 from cvxnear.model.plain import Plain
+from cvxnear.model.problem import Model
 from cvxnear.model.result import Point
 
 # A decomposition is done in double precision once the residual is expected to fall below this.
@@ -32,6 +33,12 @@ class Newton(Method):
     name = "NEWTON"
     budget = 500
     patience = 2
+    horizon = 30
+
+    @classmethod
+    def footprint(cls, model: Model) -> float:
+        """About 12 n² doubles."""
+        return 8.0 * 24 * model.size
 
     @classmethod
     def declines(cls, problem: Prepared, options: Options) -> str | None:

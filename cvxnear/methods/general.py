@@ -1,0 +1,213 @@
+"""Clarabel and SCS as methods of last resort, on the model in its own units.
+
+Each runs to its end in one step. What it returns goes to the judge like any other candidate.
+"""
+
+import math
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import clarabel
+import numpy as np
+import scipy.sparse as sp
+import scs
+
+from cvxnear.kernels import dense
+from cvxnear.kernels.dense import Array
+from cvxnear.kernels.packing import Packing
+from cvxnear.memory import fits_in_memory
+from cvxnear.methods.base import Method
+from cvxnear.methods.presolve import Prepared
+from cvxnear.model.conic import Kind, select
+from cvxnear.model.functions import HALF_SQUARE
+from cvxnear.model.maps import Matrix
+from cvxnear.model.options import Options
+from cvxnear.model.problem import Model, Term
+from cvxnear.model.result import Point
+
+# Their tolerances are normwise and the judge's are entrywise, so they are asked for more than eps.
+CLARABEL_MARGIN, SCS_MARGIN = 1e-6, 1e-2
+# Shorter steps keep Clarabel near its central path, where X is as accurate as the gap.
+CENTRED_STEP = 0.7
+# Clarabel factorises a dense block for each cone, about this often, at about this speed.
+FACTORISATIONS, FLOPS_PER_SECOND = 25, 1e10
+LONGEST_INTERIOR_SECONDS = 60.0
+BYTES_PER_BLOCK_ENTRY, BYTES_PER_NONZERO = 55, 400
+# Unless the user says otherwise. SCS's own default would take hours on a large matrix.
+SCS_ITERATIONS = 5000
+
+
+class ConeProgram:
+    """minimise ½ uᵀ diag(curvature) u + cost·u  subject to  constant − matrix·u in the cones.
+
+    u is x in its units, followed by the terms' helpers. The objective is in units of energy.
+    """
+
+    def __init__(self, problem: Prepared) -> None:
+        model, unit, energy = problem.model, problem.scales.unit, problem.scales.energy
+        costs = [-model.weight * model.target * unit]
+        costs[0] += 0.0 if model.linear is None else model.linear * unit
+        curvatures, self.blocks = [model.weight * unit**2], []
+        self.sizes: list[Array] = []
+        for k, (term, size) in enumerate(_all_terms(problem)):
+            self.sizes.append(size := term.function.pooled(size))
+            form, start = term.function.epigraph(size), sum(cost.size for cost in costs)
+            rows = sp.diags_array(1 / size) @ term.map.sparse() @ sp.diags_array(unit)
+            for kind, own, constant in form.memberships:
+                of_z, of_helpers = own[:, : size.size], own[:, size.size :]
+                constant = constant + of_z @ (term.offset / size)
+                self.blocks.append(Block(kind, k, of_z, of_z @ rows, of_helpers, start, constant))
+            costs.append(form.cost)
+            curvatures.append(np.broadcast_to(form.curvature, form.cost.shape))
+        self.blocks = sorted((b for b in self.blocks if b.constant.size), key=lambda b: b.kind)
+        self.cost = np.concatenate(costs) / energy
+        self.hessian = sp.csc_matrix(sp.diags_array(np.concatenate(curvatures) / energy))
+        self.matrix = -sp.csc_matrix(sp.vstack([b.widened(self.cost.size) for b in self.blocks]))
+        self.constant = np.concatenate([block.constant for block in self.blocks])
+        self.ends = np.cumsum([block.constant.size for block in self.blocks])
+
+    def multipliers(self, dual: Array, energy: float) -> list[Array]:
+        """Those of the terms, in the order of `_all_terms`."""
+        ys = [np.zeros(size.size) for size in self.sizes]
+        for block, own in zip(self.blocks, np.split(dual, self.ends), strict=False):
+            ys[block.term] -= energy * (block.of_argument.T @ own) / self.sizes[block.term]
+        return ys
+
+
+class Block(NamedTuple):
+    """The rows of one cone."""
+
+    kind: Kind
+    term: int
+    of_argument: sp.csr_array
+    of_unknowns: sp.csr_array
+    of_helpers: sp.csr_array
+    first_helper: int
+    constant: Array
+
+    @property
+    def order(self) -> int:
+        """The size of the cone, as the solvers count it."""
+        size = self.constant.size
+        return math.isqrt(2 * size) if self.kind == Kind.SEMIDEFINITE else size
+
+    def widened(self, width: int) -> sp.csr_array:
+        unknowns, helpers = (np.arange(m.shape[1]) for m in (self.of_unknowns, self.of_helpers))
+        own = self.of_helpers @ select(self.first_helper + helpers, width)
+        return self.of_unknowns @ select(unknowns, width) + own
+
+
+def _all_terms(problem: Prepared) -> Iterator[tuple[Term, Array]]:
+    """The model's terms, then its squares and bounds as terms, each with its argument's size."""
+    model, scales, bounds = problem.model, problem.scales, problem.model.bounds
+    yield from zip(model.terms, scales.arguments, strict=True)
+    for square in model.squares:
+        size = np.full(square.map.size, scales.energy**0.5)
+        yield Term(square.map, square.offset, HALF_SQUARE, square.label), size
+    chosen = Matrix(select(bounds.index, model.size))
+    yield Term(chosen, 0.0, bounds.interval, "the bounds"), scales.unit[bounds.index]
+
+
+class GeneralSolver(Method):
+    """The time limit in its options is the time that is left."""
+
+    def __init__(self, problem: Prepared, options: Options, warm: Any = None) -> None:
+        self.problem, self.options, self.program = problem, options, ConeProgram(problem)
+
+    def solve(self) -> tuple[Array, Array, float, float]:
+        """The primal and dual vectors, or a certificate in one of them, and their residuals."""
+        raise NotImplementedError
+
+    def step(self, goal: float) -> tuple[float, float]:
+        model, scales = self.problem.model, self.problem.scales
+        primal, dual, *residuals = (np.nan_to_num(a, posinf=1, neginf=1) for a in self.solve())
+        self.x = primal[: model.size] * scales.unit
+        self.ys = self.program.multipliers(dual, scales.energy)[: len(model.terms)]
+        self.stuck = True
+        return float(residuals[0]), float(residuals[1])
+
+    def point(self) -> Point:
+        model = self.problem.model
+        arguments = [term.argument(self.x) for term in model.terms]
+        for floor in model.floors:
+            z, size = arguments[floor.term], self.program.sizes[floor.term]
+            arguments[floor.term] = z + size * floor.cone.recession(z / size)[0]
+        return Point(self.x, arguments, self.ys)
+
+    def proposals(self) -> Iterator[list[Array]]:
+        yield self.ys
+
+    def rays(self) -> Iterator[Array]:
+        yield self.x
+
+
+class Clarabel(GeneralSolver):
+    name = "CLARABEL"
+
+    @classmethod
+    def declines(cls, problem: Prepared, options: Options) -> str | None:
+        blocks = [term.function.dense_block(term.map.size) for term in problem.model.terms]
+        seconds = FACTORISATIONS * sum(size**3 / 3 for size in blocks) / FLOPS_PER_SECOND
+        if seconds > min(options.time_limit_secs or math.inf, LONGEST_INTERIOR_SECONDS):
+            return "the model is too large for an interior-point method"
+        memory = BYTES_PER_BLOCK_ENTRY * sum(size**2 for size in blocks)
+        return _lack_of_memory(problem.model, memory, options)
+
+    def solve(self) -> tuple[Array, Array, float, float]:
+        program, settings = self.program, clarabel.DefaultSettings()
+        settings.verbose, settings.time_limit = False, self.options.time_limit_secs or math.inf
+        tolerance = max(CLARABEL_MARGIN * self.options.eps, 10 * dense.ROUNDING)
+        settings.tol_feas = settings.tol_gap_abs = settings.tol_gap_rel = tolerance
+        settings.tol_infeas_abs = settings.tol_infeas_rel = tolerance
+        settings.chordal_decomposition_enable = False
+        settings.max_step_fraction = CENTRED_STEP
+        kinds = clarabel.ZeroConeT, clarabel.NonnegativeConeT, clarabel.SecondOrderConeT
+        cones = [(*kinds, clarabel.PSDTriangleConeT)[b.kind](b.order) for b in program.blocks]
+        data = program.hessian, program.cost, program.matrix, program.constant
+        try:
+            found = clarabel.DefaultSolver(*data, cones, settings).solve()
+        except (KeyboardInterrupt, SystemExit):
+            raise
+        except BaseException as error:  # a panic in Rust is not an Exception
+            raise np.linalg.LinAlgError(f"Clarabel broke down: {error}") from None
+        return np.array(found.x), np.array(found.z), found.r_prim, found.r_dual
+
+
+class Scs(GeneralSolver):
+    name = "SCS"
+
+    @classmethod
+    def declines(cls, problem: Prepared, options: Options) -> str | None:
+        return _lack_of_memory(problem.model, 0.0, options)
+
+    def solve(self) -> tuple[Array, Array, float, float]:
+        program, options = self.program, self.options
+        orders = [[b.order for b in program.blocks if b.kind == kind] for kind in Kind]
+        cones = {"z": sum(orders[0]), "l": sum(orders[1]), "q": orders[2], "s": orders[3]}
+        order = np.arange(program.constant.size)
+        for block, end in zip(program.blocks, program.ends, strict=True):
+            if block.kind == Kind.SEMIDEFINITE:  # SCS lists the upper triangle by rows
+                table = Packing(block.order).table().reshape(block.order, -1)
+                start = end - block.constant.size
+                order[start:end] = start + table[np.triu_indices(block.order)]
+        tolerance = SCS_MARGIN * options.eps
+        settings = {"eps_abs": tolerance, "eps_rel": tolerance, "eps_infeas": tolerance}
+        settings |= {"max_iters": options.max_iters or SCS_ITERATIONS, "verbose": False}
+        settings |= {"time_limit_secs": options.time_limit_secs or 0.0}
+        data = {"A": program.matrix[order], "b": program.constant[order], "c": program.cost}
+        found = scs.solve(data | {"P": program.hessian}, cones, **settings)
+        if "interrupted" in found["info"]["status"]:
+            raise KeyboardInterrupt
+        dual = np.empty(order.size)
+        dual[order] = found["y"]
+        return found["x"], dual, found["info"]["res_pri"], found["info"]["res_dual"]
+
+
+GENERAL_SOLVERS = {solver.name: solver for solver in (Clarabel, Scs)}
+
+
+def _lack_of_memory(model: Model, more: float, options: Options) -> str | None:
+    nonzeros = model.size + sum(term.map.nonzeros for term in model.mapped)
+    if fits_in_memory(BYTES_PER_NONZERO * nonzeros + more, options.max_memory_gb):
+        return None
+    return "its cone program would not fit in memory"
