@@ -14,7 +14,9 @@ TOLERATED_GROWTH = 2.0
 
 def default_memory(size: int) -> int:
     """Long histories rescue small, ill-conditioned problems; on large ones they cost passes."""
-    return 30 if size < 3000 else int(np.clip(HISTORY_BYTES / (8 * size), 3, 10))
+    if size < SINGLE_FROM:
+        return 30 if size < 3000 else 20
+    return int(np.clip(HISTORY_BYTES / (8 * size), 3, 10))
 
 
 class Anderson:

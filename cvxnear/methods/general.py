@@ -5,6 +5,7 @@ Each runs to its end in one step. What it returns goes to the judge like any oth
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import clarabel
@@ -12,6 +13,7 @@ import numpy as np
 import scipy.sparse as sp
 import scs
 
+from cvxnear.interrupts import KEEP_CTRL_C
 from cvxnear.kernels import dense
 from cvxnear.kernels.dense import Array
 from cvxnear.kernels.packing import Packing
@@ -190,12 +192,11 @@ class Scs(GeneralSolver):
                 table = Packing(block.order).table().reshape(block.order, -1)
                 start = end - block.constant.size
                 order[start:end] = start + table[np.triu_indices(block.order)]
-        tolerance = SCS_MARGIN * options.eps
-        settings = {"eps_abs": tolerance, "eps_rel": tolerance, "eps_infeas": tolerance}
-        settings |= {"max_iters": options.max_iters or SCS_ITERATIONS, "verbose": False}
-        settings |= {"time_limit_secs": options.time_limit_secs or 0.0}
+        tight = replace(options, eps=SCS_MARGIN * options.eps)
+        settings = {"max_iters": SCS_ITERATIONS, "eps_infeas": tight.eps} | tight.for_scs()
         data = {"A": program.matrix[order], "b": program.constant[order], "c": program.cost}
-        found = scs.solve(data | {"P": program.hessian}, cones, **settings)
+        with KEEP_CTRL_C:
+            found = scs.solve(data | {"P": program.hessian}, cones, verbose=False, **settings)
         if "interrupted" in found["info"]["status"]:
             raise KeyboardInterrupt
         dual = np.empty(order.size)

@@ -6,6 +6,8 @@ import math
 PATIENCE_GROWTH, MOST_PATIENCE = 1.2, 200
 # A method is hopeless if it would need this many times the iterations that it has had.
 LOOKAHEAD = 3
+# Judging a point costs about as much as the iterations of one short pause.
+PAUSES_PER_LOOK = 4
 
 
 class Progress:
@@ -27,8 +29,8 @@ class Progress:
         return True
 
     def earns_a_look(self, eps: float) -> bool:
-        """Whether to judge the point at this pause: always near eps, else ever more rarely."""
-        return self.least[-1] <= eps or (self.pauses_seen > 2 and self.pauses_seen.bit_count() == 1)
+        """Whether to judge the point at this pause: always near eps, else now and then."""
+        return self.least[-1] <= eps or self.pauses_seen % PAUSES_PER_LOOK == 0
 
     def is_hopeless(self, goal: float, horizon: float) -> bool:
         """Whether the pace of the second half of the run leaves the goal out of sight."""

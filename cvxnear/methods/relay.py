@@ -11,12 +11,14 @@ from cvxnear.kernels.dense import Array
 from cvxnear.memory import require_memory
 from cvxnear.methods.base import Method, WarmStart
 from cvxnear.methods.driver import Run
-from cvxnear.methods.general import GENERAL_SOLVERS
+from cvxnear.methods.general import GENERAL_SOLVERS, Clarabel
 from cvxnear.methods.monitor import Monitor
 from cvxnear.methods.newton import Newton
 from cvxnear.methods.padm import ProximalADM
+from cvxnear.methods.padm.tuned import TunedIteration
 from cvxnear.methods.presolve import Prepared, presolve
 from cvxnear.methods.proofs import prove_infeasible
+from cvxnear.model.options import Options
 from cvxnear.model.problem import Model
 from cvxnear.model.result import INACCURATE, INFEASIBLE, OPTIMAL, UNBOUNDED, USER_LIMIT, Result
 from cvxnear.model.scales import measure
@@ -24,10 +26,16 @@ from cvxnear.model.scales import measure
 UNFINISHED = (USER_LIMIT, INACCURATE)
 # A warm start is abandoned once it has had this many times the iterations of a cold one, plus some.
 WARM_FACTOR, WARM_EXTRA = 2, 10
+# The constraints alone are tried if the pace is too slow after this many iterations.
+CONFLICT_HORIZON = 250
+# SCS is seldom faster than our own methods, so they get this many times their horizon before it.
+PATIENCE_BEFORE_SCS = 5
 # Scales are measured again at a stall, and used if they have moved by this many decades.
 RESCALING_DECADES = 1.5
 # The share of the remaining time that a general solver may use. Our own method gets the rest.
 GENERAL_SHARE = 0.6
+MOST_GENERAL_SOLVES = 3
+REFINING_HORIZON = 200
 
 
 class Relay:
@@ -65,16 +73,22 @@ class Relay:
         if self.options.rank is not None:  # no other method keeps the limit
             yield run.proceed()
             return
-        yield (result := self._with_warm_start(run))
-        yield from self._conflict()
+        result = self._with_warm_start(run, horizon=min(CONFLICT_HORIZON, method.horizon))
+        if result.status in UNFINISHED and not self.monitor.exhausted:
+            yield from self._conflict()
+            if run.iterations < method.horizon and not (run.is_over or self.monitor.exhausted):
+                result = self._with_warm_start(run)
+        yield result
         if self.automatic and method is Newton:
             run = self._start(method := ProximalADM, problem)
             yield (result := self._with_warm_start(run))
-        rescaled = self._rescaled(result)
+        rescaled = _rescaled(problem, result)
         if rescaled is not None and method.declines(rescaled, self.options) is None:
             run = self._start(method, problem := rescaled)
             yield self._with_warm_start(run)
         if self.options.fallback:
+            if Clarabel.declines(problem, self._for_general()) and not run.is_over:
+                yield self._with_warm_start(run, horizon=PATIENCE_BEFORE_SCS * method.horizon)
             yield from self._general(problem)
         if not run.is_over:
             yield run.proceed()
@@ -87,34 +101,44 @@ class Relay:
         )
 
     def _with_warm_start(
-        self, run: Run, most: float = math.inf, earlier: WarmStart | None = None
+        self, run: Run, most: float = math.inf, earlier: WarmStart | None = None, horizon: float = 0
     ) -> Result:
         """Run to a verdict or a stall. An optimal result says where the next solve can start."""
-        result = run.proceed(run.method.horizon, most)
+        result = run.proceed(horizon or run.method.horizon, most)
         if result.status == OPTIMAL:
             cold = earlier.iterations if earlier else run.iterations
             result.state = WarmStart.of(run.method, run.problem, cold)
         return result
 
-    def _rescaled(self, result: Result) -> Prepared | None:
-        """The problem with its scales measured at the last point, if those are much different."""
-        assert result.x is not None
-        scales = measure(self.problem.model, result.x)
-        moved = np.abs(scales.sample() - self.problem.scales.sample()).max()
-        return replace(self.problem, scales=scales) if moved > RESCALING_DECADES else None
-
     def _general(self, problem: Prepared) -> Iterator[Result]:
-        """Clarabel if the model is small enough for it, else SCS."""
-        seconds = self.monitor.seconds_left
-        limit = None if seconds == math.inf else max(GENERAL_SHARE * seconds, 1e-3)
-        options = replace(self.options, time_limit_secs=limit)
-        willing = (s for s in GENERAL_SOLVERS.values() if s.declines(problem, options) is None)
-        solver = next(willing, None)
-        if solver is not None:
+        """Clarabel if the model is small enough for it, else SCS; again if the scales were off."""
+        for _ in range(MOST_GENERAL_SOLVES):
+            options = self._for_general()
+            willing = (s for s in GENERAL_SOLVERS.values() if s.declines(problem, options) is None)
+            if (solver := next(willing, None)) is None:
+                return
             try:
-                yield Run(solver(problem, options), problem, self.monitor).proceed()
+                run = Run(solver(problem, options), problem, self.monitor)
+                yield (result := run.proceed())
+                rescaled = _rescaled(problem, result)
+                yield self._refined(rescaled or problem, run)
             except np.linalg.LinAlgError:
                 return
+            if rescaled is None:
+                return
+            problem = rescaled
+
+    def _for_general(self) -> Options:
+        seconds = self.monitor.seconds_left
+        limit = None if seconds == math.inf else max(GENERAL_SHARE * seconds, 1e-3)
+        return replace(self.options, time_limit_secs=limit)
+
+    def _refined(self, problem: Prepared, general: Run) -> Result:
+        """A general solver's answer is often a digit short, which PADM soon makes up."""
+        padm = TunedIteration(problem, Options(eps=self.options.eps), general.method.point())
+        result = Run(padm, problem, self.monitor).proceed(REFINING_HORIZON)
+        result.route = general.method.name
+        return result
 
     def _conflict(self) -> Iterator[Result]:
         """A conflict shows sooner without the objective, whose weights may be far from even."""
@@ -150,6 +174,14 @@ class Relay:
         """The multipliers of all terms, with zeros for those that are not constraints."""
         given, terms = iter(of_constraints), self.problem.model.terms
         return [next(given) if t.function.is_constraint else np.zeros(t.map.size) for t in terms]
+
+
+def _rescaled(problem: Prepared, result: Result) -> Prepared | None:
+    """The problem with its scales measured at the last point, if those are much different."""
+    assert result.x is not None
+    scales = measure(problem.model, result.x)
+    moved = np.abs(scales.sample() - problem.scales.sample()).max()
+    return replace(problem, scales=scales) if moved > RESCALING_DECADES else None
 
 
 def _projection(model: Model) -> Model:

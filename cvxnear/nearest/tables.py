@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from cvxnear.kernels.dense import Array
+from cvxnear.kernels.dense import Array, require_order
 
 NAMES_SHOWN = 5
 
@@ -102,6 +102,7 @@ def _places(axis: Any, labels: Any, name: str, other: str, partial: bool) -> Arr
 
 def numbers(data: Any, name: str) -> Array:
     """Floats, with NaN for every kind of blank."""
+    require_order(min(getattr(data, "shape", ())[-2:], default=0))
     cells = _cells(data, name)
     if cells.dtype.kind == "c":
         if cells.imag.any():

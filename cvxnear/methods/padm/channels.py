@@ -10,14 +10,22 @@ from cvxnear.kernels.packing import ROOT2
 from cvxnear.kernels.spectrum import face_basis
 from cvxnear.kernels.tracking import TrackedProjection
 from cvxnear.methods.padm import penalty
-from cvxnear.model.functions import Cone
+from cvxnear.model.functions import Cone, Interval
 from cvxnear.model.problem import Term
+
+# A row that moves less than this share of the mean says little about its own curvature.
+ROW_NOISE = 1e-3
+# The copy of an equality never moves, and that of a free unknown has no multiplier, so neither has
+# a curvature to measure. Their penalties stay this factor above and below the others.
+RIGID = 1e5
 
 
 class Channel:
     """The copy z = A x + b with penalty energy·root², held as root·z beside y/(energy·root)."""
 
     exact, jumped = True, False
+    equal: Any = False  # the entries that an equality fixes
+    adapts = True  # whether any entry has a curvature to measure
 
     def __init__(self, term: Term, scale: Array, energy: float) -> None:
         self.term, self.scale, self.energy = term, scale, energy
@@ -43,6 +51,22 @@ class Channel:
         return v + self.root * (self.term.function.prox(unscaled, rho) - unscaled)
 
 
+class IntervalChannel(Channel):
+    """Bounds on A x, of which only the true inequalities adapt their penalty."""
+
+    def __init__(self, term: Term, scale: Array, energy: float) -> None:
+        super().__init__(term, scale, energy)
+        assert isinstance(term.function, Interval)
+        lower, upper = term.function.lower, term.function.upper
+        self.equal, free = lower == upper, np.isinf(lower) & np.isinf(upper)
+        self.measured = ~(self.equal | free)
+        self.adapts = bool(self.measured.any())
+        self.base = self.base * np.where(self.equal, RIGID, np.where(free, 1 / RIGID, 1.0)) ** 0.5
+
+    def review(self, primal_move: Array, dual_move: Array) -> tuple[Any, bool]:
+        return super().review(primal_move[self.measured], dual_move[self.measured])
+
+
 class ConeChannel(Channel):
     """A semidefinite cone. Its penalty on entry (i, j) is pᵢpⱼ: a congruence keeps the cone."""
 
@@ -63,13 +87,11 @@ class ConeChannel(Channel):
 
     def review(self, primal_move: Array, dual_move: Array) -> tuple[Any, bool]:
         """Each variable's penalty follows its own row, which evens out disparate scales."""
-        overall = penalty.correction(primal_move, dual_move)
         primal, dual = (self._row_norms(move) for move in (primal_move, dual_move))
-        factors = np.full(primal.size, overall)
+        factors: Any = penalty.correction(primal_move, dual_move)
         if primal.any() and dual.any():
-            ratios = (dual + 1e-3 * dual.mean()) / (primal + 1e-3 * primal.mean())
-            spread = np.log(ratios) - np.log(ratios).mean()
-            factors *= np.exp(np.clip(spread, -2.3, 2.3))
+            ratios = (dual + ROW_NOISE * dual.mean()) / (primal + ROW_NOISE * primal.mean())
+            factors = np.clip(ratios, 1 / penalty.LARGEST_STEP, penalty.LARGEST_STEP)
         tuning = np.clip(self.tuning * factors, 1 / penalty.REACH, penalty.REACH)
         change = np.exp(np.sqrt(np.mean(np.log(tuning / self.tuning) ** 2)))
         return tuning, penalty.is_worthwhile(change)

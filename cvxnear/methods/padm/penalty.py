@@ -6,15 +6,21 @@ from cvxnear.kernels import dense
 from cvxnear.kernels.dense import Array
 
 # β may move this far from where the data's scale put it.
-REACH = 1e8
+REACH = 1e12
 # A change costs the acceleration its history, so it must be at least this factor.
 WORTHWHILE = 2.0
 # Multipliers that move this many times further than the arguments may be diverging.
 DIVERGING = 10.0
+# Large multipliers of a feasible model look the same, so that is believed only this many times.
+MOST_DIVERGENCES = 3
+# One review changes a penalty by at most this factor.
+LARGEST_STEP = 10.0
+# Each penalty damps other modes of the error, so a slow solve gains most from frequent reviews.
+LONGEST_INTERVAL = 20
 
 
 class Schedule:
-    """Reviews come often at first, then at intervals that grow with each change."""
+    """Reviews come often at first, then at intervals that grow to a limit."""
 
     def __init__(self) -> None:
         self.interval, self.waited = 3.0, 0
@@ -25,8 +31,7 @@ class Schedule:
 
     def reviewed(self, changed: bool) -> None:
         self.waited = 0
-        patient = min(1.5 * self.interval, max(self.interval, 50))
-        self.interval = 1.3 * self.interval if changed else patient
+        self.interval = min((1.3 if changed else 1.5) * self.interval, LONGEST_INTERVAL)
 
 
 def correction(primal_move: Array, dual_move: Array) -> float:
@@ -35,7 +40,9 @@ def correction(primal_move: Array, dual_move: Array) -> float:
     Their ratio is the term's curvature along the directions that are still converging.
     """
     primal, dual = dense.norm(primal_move), dense.norm(dual_move)
-    return float(np.clip(dual / primal, 0.1, 10.0)) if primal else 10.0 if dual else 1.0
+    if not primal:
+        return LARGEST_STEP if dual else 1.0
+    return float(np.clip(dual / primal, 1 / LARGEST_STEP, LARGEST_STEP))
 
 
 def is_worthwhile(factor: float) -> bool:

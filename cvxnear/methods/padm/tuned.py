@@ -19,7 +19,7 @@ from cvxnear.kernels.anderson import Anderson, default_memory
 from cvxnear.kernels.dense import Array
 from cvxnear.methods.base import Method
 from cvxnear.methods.padm import penalty
-from cvxnear.methods.padm.channels import Channel, ConeChannel
+from cvxnear.methods.padm.channels import Channel, ConeChannel, IntervalChannel
 from cvxnear.methods.padm.xstep import XStep
 from cvxnear.methods.presolve import Prepared
 from cvxnear.model.functions import Cone, Interval
@@ -43,7 +43,10 @@ class TunedIteration(Method):
         self.anderson = Anderson(ends[-1], memory)
         self.schedule = penalty.Schedule() if options.beta is None else None
         sizes = [channel.scale.size for channel in self.channels]
-        if warm is not None and [z.size for z in warm[0]] == sizes:
+        if isinstance(warm, Point):
+            arguments = [term.argument(warm.x) for term in self.xstep.terms]
+            multipliers, tunings = self._multipliers_at(warm), [1.0] * len(sizes)
+        elif warm is not None and [z.size for z in warm[0]] == sizes:
             arguments, multipliers, tunings = warm
         else:
             start = self.model.bounds.clip(self.model.target.copy())
@@ -53,6 +56,13 @@ class TunedIteration(Method):
         self.residual_norm = np.inf
         self.divergences = 0
         self.earlier_x = self.xstep.x
+
+    def _multipliers_at(self, point: Point) -> list[Any]:
+        """Those of the channels. Copied bounds take up what is left of the gradient."""
+        pairs = list(zip(self.model.terms, point.multipliers, strict=True))
+        left = sum((term.map.adjoint(y) for term, y in pairs), self.model.gradient(point.x))
+        given = {id(term): y for term, y in pairs}
+        return [given[id(t)] if id(t) in given else -t.map.apply(left) for t in self.xstep.terms]
 
     def _channel(self, term: Term) -> Channel:
         scales, floor = self.scales, self.floors.get(id(term))
@@ -68,7 +78,7 @@ class TunedIteration(Method):
             if not own:  # copied bounds must hold back a steep cost, such as a slack's
                 steepness = term.map.apply(scales.slope * scales.unit) / scales.energy
                 reach /= np.sqrt(np.maximum(steepness / 100, 1.0))
-            return Channel(term, np.where(reach > 0, reach, scale), scales.energy)
+            return IntervalChannel(term, np.where(reach > 0, reach, scale), scales.energy)
         return Channel(term, scale, scales.energy)
 
     def _stiffness(self, floor: Floor) -> Array:
@@ -96,7 +106,7 @@ class TunedIteration(Method):
         """The factors from the fixed-point residual to the relative KKT residuals."""
         root, floor = channel.root, self.floors.get(id(channel.term))
         if floor is None:
-            return 1 / (root * channel.scale), root * channel.scale
+            return 1 / (root * channel.scale), np.where(channel.equal, 0.0, root * channel.scale)
         dual = np.zeros(self.model.size)
         dual[floor.span] = self.scales.curvature[floor.span] / root + self.scales.energy * root
         dual /= self.scales.slope
@@ -152,7 +162,8 @@ class TunedIteration(Method):
         primal_move = self.z - earlier_z
         dual_move = self.v - earlier_v - primal_move
         self.reference = self.v, self.z
-        if dense.norm(dual_move) > penalty.DIVERGING * dense.norm(primal_move):
+        diverging = dense.norm(dual_move) > penalty.DIVERGING * dense.norm(primal_move)
+        if diverging and self.divergences < penalty.MOST_DIVERGENCES:
             # The multipliers may be running along a certificate, whose direction depends on the
             # penalties' proportions. Keep those, so that the direction can settle.
             self.divergences += 1
@@ -161,11 +172,19 @@ class TunedIteration(Method):
         else:
             pairs = zip(self.channels, self.spans, strict=True)
             reviews = [c.review(primal_move[span], dual_move[span]) for c, span in pairs]
+            reviews = self._with_followers(reviews)
         if not any(worthwhile for _, worthwhile in reviews):
             return False
         arguments, multipliers = self._pairs(self.z + self.residual, self.v - self.z)
         self._restart(arguments, multipliers, [tuning for tuning, _ in reviews])
         return True
+
+    def _with_followers(self, reviews: list[tuple[Any, bool]]) -> list[tuple[Any, bool]]:
+        """A channel with nothing to measure takes the mean tuning of those that have."""
+        pairs = list(zip(self.channels, reviews, strict=True))
+        logs = [np.log(tuning).mean() for channel, (tuning, _) in pairs if channel.adapts]
+        mean = float(np.exp(np.mean(logs))) if logs else 1.0
+        return [review if channel.adapts else (mean, False) for channel, review in pairs]
 
     def _pairs(self, z: Array, y: Array) -> tuple[list[Array], list[Array]]:
         """Each channel's argument and multiplier, in the model's units."""
@@ -182,7 +201,12 @@ class TunedIteration(Method):
         if not all(channel.exact for channel in self.channels):
             self._evaluate(0.0)
         x, y, rows = self.xstep.x, self.xstep.row_multipliers, self.xstep.rows
-        arguments, multipliers = self._pairs(self.z, self.v - self.z)
+        # Any multiplier suits an equality, so it gets the one that the x-step has balanced.
+        equal = _join([np.broadcast_to(c.equal, c.scale.shape) for c in self.channels])
+        scaled = self.v - self.z
+        if equal.any():
+            scaled += equal * self.residual
+        arguments, multipliers = self._pairs(self.z, scaled)
         z = y
         if rows is not None and isinstance(rows.function, Interval):
             z = rows.function.attained(rows.argument(x), y)
