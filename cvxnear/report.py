@@ -72,7 +72,7 @@ class Report(Table):
                 ("residuals", f"primal {self.primal_residual:.1e}, dual {self.dual_residual:.1e}")
             )
         if self.verification is not None:
-            rows.append(("verified", "yes" if self.verification.ok else "NO"))
+            rows.append(("verified", self.verification.verdict))
         rows += [("conflict", str(conflict)) for conflict in self.conflicts[:CONFLICTS_SHOWN]]
         if len(self.conflicts) > CONFLICTS_SHOWN:
             rows.append(("conflict", f"and {len(self.conflicts) - CONFLICTS_SHOWN} more"))

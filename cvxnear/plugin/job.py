@@ -142,6 +142,9 @@ class Job:
         report.verification = solutions.verify_solution(self.problem, solution, self.options)
         if report.verification.ok:
             return solution
+        if not report.verification.failures:
+            warn_caller(f"The answer of {report.route} {report.verification.verdict}", UserWarning)
+            return solution
         failure = f"The answer of {report.route} failed verification"
         if report.route == cp.SCS:
             warn_caller(f"{failure}:\n{report.verification}", UserWarning)

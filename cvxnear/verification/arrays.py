@@ -1,17 +1,31 @@
 """Array helpers. Complex arrays are paired by the real inner product Re⟨a, b⟩."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
+import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
 Array = Any  # a NumPy array or scalar, real or complex
+Axis = int | tuple[int, ...] | None
+
+ROUNDING = 1e-12  # the relative error that a long sum or a decomposition may leave
+BALANCING_PASSES = 10  # each halves the imbalance in decades, so these leave a few percent
+EVEN = 4  # rows whose units are within this factor share one unit
 
 
 def dense(value: Any) -> Array:
     array = np.asarray(value.toarray() if sp.issparse(value) else value)
     return array.astype(complex if array.dtype.kind == "c" else float, copy=False)
+
+
+def value_of(leaf: cp.Expression) -> Array | None:
+    """The value of a variable, parameter or constant. CVXPY warns at `.value` on a sparse one."""
+    sparse = getattr(leaf, "attributes", {}).get("sparsity") and hasattr(type(leaf), "value_sparse")
+    value = leaf.value_sparse if sparse else leaf.value
+    return None if value is None else dense(value)
 
 
 def largest(a: Array) -> float:
@@ -33,15 +47,38 @@ def ratio(a: Array, b: Array) -> Array:
     return np.where(b == 0, 0, a / np.where(b == 0, 1, b))
 
 
+def transposed(a: Array) -> Array:
+    """The transpose of a matrix, or of each one in a stack."""
+    return a.swapaxes(-1, -2) if a.ndim > 1 else a
+
+
 def hermitian(a: Array) -> Array:
-    return (a + a.conj().T) / 2
+    return (a + transposed(a.conj())) / 2
+
+
+def balanced(a: Array, span: float) -> Array:
+    """A bound eeᵀ on the square matrix a ≥ 0, tight in every row, or one number if that will do.
+
+    Dividing by it preserves semidefiniteness. Its entries are at least `span` times the largest,
+    and a row of zeros takes the largest.
+    """
+    top = largest(a)
+    if np.ndim(a) != 2 or EVEN * a.diagonal().min() >= top:
+        return top
+    a, e = np.maximum(a, a.T) / top, np.ones(len(a))
+    for _ in range(BALANCING_PASSES):
+        rows = (a / e).max(axis=1)
+        e = np.sqrt(e * np.where(rows > 0, rows, 1))
+    e = np.maximum(e, np.sqrt(span))
+    return top if EVEN * e.min() ** 2 >= 1 else top * np.outer(e, e)
 
 
 def map_eigenvalues(a: Array, f: Callable[[Array], Array]) -> Array:
     values, vectors = np.linalg.eigh(hermitian(a))
     values = f(values)
-    vectors = vectors[:, values != 0]
-    return (vectors * values[values != 0]) @ vectors.conj().T
+    used = values.reshape(-1, a.shape[-1]).any(axis=0)
+    vectors = vectors[..., used]
+    return (vectors * values[..., None, used]) @ transposed(vectors.conj())
 
 
 def negative_part(a: Array) -> Array:
@@ -49,20 +86,28 @@ def negative_part(a: Array) -> Array:
     return map_eigenvalues(a, lambda values: np.minimum(values, 0))
 
 
-def indefiniteness(a: Array, negligible: float) -> float:
-    """The largest entry of the negative part; zero if no eigenvalue is below -negligible."""
+def second_order_negative_part(a: Array) -> Array:
+    """The projection of each column (t, x) on the cone ‖x‖ ≤ -t."""
+    length = np.linalg.norm(a[1:], axis=0)
+    low, high = np.minimum(a[0] - length, 0), np.minimum(a[0] + length, 0)
+    return np.vstack([low + high, (high - low) * ratio(a[1:], length)]) / 2
+
+
+def indefiniteness(a: Array) -> float:
+    """The largest entry of the negative part, or zero if rounding could explain it."""
     try:
-        np.linalg.cholesky(hermitian(a) + negligible * np.eye(len(a)))
+        np.linalg.cholesky(hermitian(a) + ROUNDING * largest(a) * np.eye(a.shape[-1]))
     except np.linalg.LinAlgError:
         return largest(negative_part(a))
     return 0.0
 
 
-def simplex(a: Array, total: Array, axis: int | None = None) -> Array:
+def simplex(a: Array, total: Array, axis: Axis = None) -> Array:
     """Project on {u ≥ 0, sum(u, axis) = total}; `total` broadcasts against `a`."""
-    if axis is None:
-        return simplex(a.ravel(), np.reshape(total, 1), 0).reshape(a.shape)
+    axes = np.arange(a.ndim) if axis is None else np.atleast_1d(axis)
     a = a - a.max(axis, keepdims=True)
-    descending = -np.sort(-a, axis)
-    levels = (descending.cumsum(axis) - total) / np.ones(a.shape).cumsum(axis)
-    return np.maximum(a - levels.max(axis, keepdims=True), 0)
+    shape = a.sum(axis, keepdims=True).shape
+    groups = np.moveaxis(a, axes, np.arange(-len(axes), 0)).reshape(math.prod(shape), -1)
+    sums = -np.sort(-groups).cumsum(axis=1) - np.broadcast_to(total, shape).reshape(-1, 1)
+    levels = (sums / np.arange(1, groups.shape[1] + 1)).max(axis=1)
+    return np.maximum(a - levels.reshape(shape), 0)

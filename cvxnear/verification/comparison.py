@@ -7,6 +7,7 @@ import numpy as np
 
 from cvxnear.verification import farkas, kkt
 from cvxnear.verification.arrays import largest
+from cvxnear.verification.conditions import Duals
 from cvxnear.verification.linear import Unsupported
 from cvxnear.verification.reference import Reference
 from cvxnear.verification.report import Check
@@ -18,9 +19,7 @@ NAME = "cross-check"
 SAME_POINT = 10  # times the tolerance
 
 
-def compare_point(
-    answer: kkt.Candidate, duals: kkt.Duals, reference: Reference, proved: bool
-) -> Check:
+def compare_point(answer: kkt.Candidate, duals: Duals, reference: Reference, proved: bool) -> Check:
     """Compare objective values. `proved` says that the answer met every KKT condition."""
     statement, tol, solver = answer.statement, answer.tol, reference.solver
     accurate = reference.status in (cp.OPTIMAL, cp.INFEASIBLE, cp.UNBOUNDED)
@@ -32,7 +31,10 @@ def compare_point(
     unit = _objective_unit(answer)
     excess = (statement.cost(answer.values) - statement.cost(values)) / unit
     apart = max(
-        (largest(x - answer.values[v]) / answer.scales.size[v] for v, x in reference.point.items()),
+        (
+            largest((x - answer.values[v]) / answer.scales.size[v])
+            for v, x in reference.point.items()
+        ),
         default=0.0,
     )
 
@@ -55,7 +57,7 @@ def compare_point(
 
 
 def compare_status(
-    statement: Statement, status: str, certificate: kkt.Duals | None, reference: Reference
+    statement: Statement, status: str, certificate: Duals | None, reference: Reference
 ) -> Check:
     """Compare a claim of infeasibility or unboundedness, given its certificate if that passed."""
     note = f"{reference.solver} says {reference.status}"
@@ -88,11 +90,11 @@ def _refuted_by(reference: Reference, answer: kkt.Candidate) -> bool:
     return False
 
 
-def _bought(answer: kkt.Candidate, duals: kkt.Duals, values: Values) -> float:
+def _bought(answer: kkt.Candidate, duals: Duals, values: Values) -> float:
     """The most that a point's violations can gain, at the prices of the answer's multipliers."""
     statement = answer.statement
-    gain = sum(np.sum(np.abs(y) * kkt.violation(c, values)) for c, y in duals.items())
+    gain = sum(np.sum(np.abs(y) * c.violation(values, 1.0)) for c, y in duals.items())
     lagrangian = Lagrangian(statement, answer.values, answer.scales, kkt.signed(duals), 1.0)
     for v, domain in statement.domains.items():
-        gain += np.abs(lagrangian.smooth[v]).sum() * domain.violation(values[v], 0.0)
+        gain += np.abs(lagrangian.smooth[v]).sum() * domain.violation(values[v], 1.0)
     return float(gain)

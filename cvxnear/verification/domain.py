@@ -4,9 +4,7 @@ import cvxpy as cp
 import numpy as np
 
 from cvxnear.verification import arrays
-from cvxnear.verification.arrays import Array, dense, hermitian, largest
-
-UNCHECKED_ATTRIBUTES = ("boolean", "integer", "sparsity")
+from cvxnear.verification.arrays import Array, dense, hermitian, largest, transposed
 
 
 class Domain:
@@ -14,46 +12,55 @@ class Domain:
 
     def __init__(self, variable: cp.Variable) -> None:
         has = variable.attributes
-        self.unchecked = [name for name in UNCHECKED_ATTRIBUTES if _is_set(has.get(name))]
-        self.complex, self.imaginary = variable.is_complex(), has["imag"]
+        self.discrete = is_set(has["boolean"]) or is_set(has["integer"])
+        self.complex, self.imaginary = variable.is_complex(), bool(has["imag"])
         self.cone = 1 if has["PSD"] else -1 if has["NSD"] else 0
         self.symmetric = bool(self.cone or has["symmetric"] or has["hermitian"])
-        bounds = has["bounds"] if has["bounds"] is not None else (None, None)
+        bounds = has["bounds"] if is_set(has["bounds"]) else (None, None)
         lower, upper = _bound(bounds[0], -np.inf), _bound(bounds[1], np.inf)
         if has["nonneg"] or has["pos"]:
             lower = np.maximum(lower, 0)
         if has["nonpos"] or has["neg"]:
             upper = np.minimum(upper, 0)
-        if has["diag"]:
-            diagonal = np.eye(variable.shape[0], dtype=bool)
-            lower, upper = np.where(diagonal, lower, 0), np.where(diagonal, upper, 0)
+        self.pattern = np.eye(variable.shape[-1], dtype=bool) if has["diag"] else None
+        if is_set(has["sparsity"]):
+            self.pattern = np.zeros(variable.shape, bool)
+            self.pattern[tuple(variable.sparse_idx)] = True
         if self.symmetric:
-            lower, upper = np.maximum(lower, lower.T), np.minimum(upper, upper.T)
+            lower, upper = (
+                np.maximum(lower, transposed(lower)),
+                np.minimum(upper, transposed(upper)),
+            )
         self.lower, self.upper = lower, upper
         self.bounded = bool(np.isfinite(lower).any() or np.isfinite(upper).any())
 
     def subspace(self, x: Array) -> Array:
         if self.imaginary:
             x = 1j * x.imag
+        if self.pattern is not None:
+            x = x * self.pattern
         return hermitian(x) if self.symmetric else x
 
     def clip(self, x: Array) -> Array:
         return np.clip(x, self.lower, self.upper) if self.bounded else x
 
-    def project(self, x: Array) -> Array:
-        """The nearest point in the cone if there is one, and otherwise within the bounds."""
+    def project(self, x: Array, unit: Array) -> Array:
+        """The nearest point, in `unit`, in the cone if there is one and otherwise in the bounds."""
         x = self.subspace(x)
         if self.cone:
-            return x - self.cone * arrays.negative_part(self.cone * x)
+            return x - self.cone * unit * arrays.negative_part(x * (self.cone / unit))
         return self.clip(x)
 
-    def violation(self, x: Array, negligible: float) -> float:
-        outside = arrays.indefiniteness(self.cone * x, negligible) if self.cone else 0.0
-        return max(outside, largest(x - self.subspace(x)), largest(x - self.clip(x)))
+    def violation(self, x: Array, unit: Array) -> float:
+        outside = arrays.indefiniteness(x * (self.cone / unit)) if self.cone else 0.0
+        return max(outside, *(largest((x - y) / unit) for y in (self.subspace(x), self.clip(x))))
 
 
-def _is_set(attribute: object) -> bool:
-    return attribute is not None and attribute is not False
+def is_set(attribute: object) -> bool:
+    """An attribute is a flag of any type, or a collection such as indices or bounds."""
+    return bool(
+        attribute.size if isinstance(attribute, np.ndarray) and attribute.ndim else attribute
+    )
 
 
 def _bound(bound: object, default: float) -> Array:

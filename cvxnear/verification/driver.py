@@ -20,7 +20,7 @@ AUTO = "auto"
 DEFAULT_TOL = 3e-6
 AUTO_MAX_BYTES = 6e7  # a plain model of order 140, which SCS solves in seconds
 AUTO_TIME_LIMIT = 20.0  # seconds
-BYTES_PER_ENTRY = 24  # of every node: its value, its value at zero, and its spread
+BYTES_PER_ENTRY = 32  # of every node: its value, its value at zero, its spread and its leverage
 WORKING_ARRAYS = 4  # as a multiple of that, for each variable
 
 
@@ -50,10 +50,11 @@ def verify(
         raise ValueError(f"tol must be between 0 and 1, not {tol!r}")
     if max_memory_gb is not None and not (isinstance(max_memory_gb, Real) and max_memory_gb > 0):
         raise ValueError(f"max_memory_gb must be positive or None, not {max_memory_gb!r}")
-    cross_check = _plan(prob, against, max_memory_gb)
+    solver = _solver(against)
     with np.errstate(all="ignore"):
         try:
             statement = Statement(prob)
+            cross_check = _plan(statement.problem, solver, max_memory_gb)
             require_memory(_own_bytes(statement), "The KKT check", max_memory_gb)
             statement.fill_missing()
             if prob.status in cp.settings.INF_OR_UNB:
@@ -78,10 +79,21 @@ class CrossCheck:
         return solve_copy(statement, values, units, self.solver, self.time_limit)
 
 
-def _plan(prob: cp.Problem, against: str | None, max_memory_gb: float | None) -> CrossCheck:
-    if against is None:
-        return CrossCheck(None, "not asked for")
+def _solver(against: str | None) -> str | None:
+    """The name in capitals, once it is known to be a choice that exists."""
     solver = against.upper() if isinstance(against, str) else against
+    if solver not in (None, AUTO.upper()):
+        independent = [name for name in cp.installed_solvers() if name in cp.settings.SOLVERS]
+        if solver not in independent:
+            raise ValueError(
+                f"against must be None, 'auto' or one of {independent}, not {against!r}"
+            )
+    return solver
+
+
+def _plan(prob: cp.Problem, solver: str | None, max_memory_gb: float | None) -> CrossCheck:
+    if solver is None:
+        return CrossCheck(None, "not asked for")
     if solver == AUTO.upper():
         needed = conic_bytes(prob, cp.SCS)
         if needed > AUTO_MAX_BYTES:
@@ -91,9 +103,6 @@ def _plan(prob: cp.Problem, against: str | None, max_memory_gb: float | None) ->
         except MemoryError:
             return CrossCheck(None, "skipped: SCS would exceed the memory limit")
         return CrossCheck(cp.SCS, time_limit=AUTO_TIME_LIMIT)
-    independent = [name for name in cp.installed_solvers() if name in cp.settings.SOLVERS]
-    if solver not in independent:
-        raise ValueError(f"against must be None, 'auto' or one of {independent}, not {against!r}")
     growth = "" if solver == cp.SCS else " (an interior-point method takes n⁴ memory)"
     what = f"The cross-check against {solver}{growth}"
     require_memory(conic_bytes(prob, solver), what, max_memory_gb)
@@ -107,7 +116,7 @@ def _own_bytes(statement: Statement) -> float:
 
 
 def _verify_point(statement: Statement, cross_check: CrossCheck, tol: float) -> Verification:
-    status, point = statement.problem.status, statement.point()
+    status, point = statement.status, statement.point()
     if point is None:
         raise Unsupported("a variable has no value; solve the problem first")
     if not all(np.isfinite(x).all() for x in point.values()):
@@ -141,7 +150,7 @@ def _verify_point(statement: Statement, cross_check: CrossCheck, tol: float) -> 
 
 
 def _verify_claim(statement: Statement, cross_check: CrossCheck, tol: float) -> Verification:
-    status, duals = statement.problem.status, statement.duals()
+    status, duals = statement.status, statement.duals()
     try:
         if status not in (cp.INFEASIBLE, cp.INFEASIBLE_INACCURATE):
             raise Unsupported("CVXPY keeps no certificate for this status")

@@ -3,13 +3,15 @@
 Multipliers in their cones make h(x) = Σ ⟨dual, g(x)⟩ at most zero at every feasible point. A
 projected step on h yields an affine minorant, margin + ⟨r, x⟩, over the variables' domains, so
 no feasible point lies within margin / ‖r‖ of the origin. For affine constraints and a cone, the
-step from the origin settles it; otherwise the steps go on towards the minimum of h.
+step from the origin settles it. Otherwise accelerated steps go towards the minimum of h, until a
+minorant proves the certificate or a point with h ≤ 0 refutes it.
 """
 
 import numpy as np
 
 from cvxnear.verification import kkt
-from cvxnear.verification.arrays import Array, finite, inner, largest
+from cvxnear.verification.arrays import ROUNDING, Array, finite, inner, largest
+from cvxnear.verification.conditions import Duals
 from cvxnear.verification.linear import Unsupported
 from cvxnear.verification.report import Check
 from cvxnear.verification.scales import Scales, sizes
@@ -19,11 +21,13 @@ from cvxnear.verification.tape import Node, Values
 
 CHECKS = ("dual feasibility", "certificate")
 RADIUS = 100  # a certificate must exclude every point up to this many times the data's size
-ROUNDS, STEPS_PER_ROUND = 60, 50
 SIGNIFICANT = 1e-4  # of the largest multiplier of a constraint
+STEPS_PER_ROUND = 50  # of the search for subgradients, which goes on in the next round
+ROUND_COST = 3  # in such steps, for the gradient and the trial point
+SHORTER, LONGER = 3.0, 0.8  # the change in stiffness after a step that overshot, or did not
 
 
-def check_certificate(statement: Statement, duals: kkt.Duals, tol: float) -> list[Check]:
+def check_certificate(statement: Statement, duals: Duals, tol: float) -> list[Check]:
     """The checks in CHECKS. Raises Unsupported if they cannot be done."""
     statement.require_checkable(duals)
     if not duals:
@@ -35,67 +39,88 @@ def check_certificate(statement: Statement, duals: kkt.Duals, tol: float) -> lis
     start = {v: statement.domains[v].clip(x) for v, x in statement.origin().items()}
     values = statement.tape.forward(start)
     scales = _scales(statement, values, duals)
-    signs = (
-        (c, kkt.dual_violation(c, y) * scales.row(c, values) / scales.energy)
-        for c, y in duals.items()
-    )
-    note = f"feasible points within {RADIUS} times the data's size are not excluded"
-    closeness = _closeness(statement, values, scales, kkt.signed(duals))
-    return [
-        kkt.worst("dual feasibility", signs, tol),
-        Check.measured("certificate", closeness, 1 / RADIUS, note),
-    ]
+    signs, inside = [], {}
+    for c, y in duals.items():
+        unit = scales.row(c, values) / scales.energy
+        unit = np.where(unit > 0, unit, 1 / scales.energy)
+        signs.append((c, outside := c.negative_part(y * unit)))
+        inside[c] = y - outside / unit
+    proof = _proof(statement, values, scales, kkt.signed(inside))
+    return [kkt.worst("dual feasibility", signs, tol), proof]
 
 
-def combination(duals: kkt.Duals, values: Values) -> float:
+def combination(duals: Duals, values: Values) -> float:
     """h(x). Weight on a row with an infinite bound makes it -inf."""
     return sum(inner(y, np.where(y == 0, 0, c.value(values))) for c, y in duals.items())
 
 
-def _scales(statement: Statement, values: Values, duals: kkt.Duals) -> Scales:
+def _scales(statement: Statement, values: Values, duals: Duals) -> Scales:
     """A certificate has no natural length, so its own largest term is the unit."""
     pull = {c: np.abs(y * finite(c.value(values))) for c, y in duals.items()}
     top = max(map(largest, pull.values()))
     size = sizes(statement, values, {c: p >= SIGNIFICANT * top for c, p in pull.items()})
-    scales = Scales(size, {}, 1.0, statement.tape.spread(values, size, 2))
-    terms = (largest(y * c.spread(scales.spread)) for c, y in duals.items())
-    scales.energy = max(top, *terms) or 1.0
-    scales.force = {v: scales.energy / s for v, s in size.items()}
-    return scales
+    spread = statement.tape.spread(values, size, 2)
+    energy = max(top, *(largest(y * c.spread(spread)) for c, y in duals.items())) or 1.0
+    return Scales(size, {v: 1 / s for v, s in size.items()}, 1.0, spread, spread).stiffened(energy)
 
 
-def _closeness(statement: Statement, values: Values, scales: Scales, duals: kkt.Duals) -> float:
-    """The data's size over the radius that the certificate proves empty."""
-    best, height = np.inf, np.inf
-    rounding = kkt.ROUNDING * scales.energy
-    previous: dict[tuple[Node, ...], Array] = {}
+def _proof(statement: Statement, values: Values, scales: Scales, duals: Duals) -> Check:
+    """Its residual is the data's size over the radius that the certificate proves empty."""
+    best, rounding = np.inf, ROUNDING * scales.energy
     affine = all(side.affine for c in duals for side in c.sides)
     one_step = affine and not any(domain.bounded for domain in statement.domains.values())
-    for _ in range(ROUNDS):
+    subgradients: dict[tuple[Node, ...], Array] = {}
+    last, height, age, spent = values, np.inf, 0, 0
+    while True:
         lagrangian = Lagrangian(statement, values, scales, duals, 0.0)
         for kink in lagrangian.kinks:
-            kink.u = previous.get(kink.args, kink.u)
+            kink.u = subgradients.get(kink.args, kink.u)
         step = lagrangian.search(0, STEPS_PER_ROUND)
-        previous = {kink.args: kink.u for kink in lagrangian.kinks}
+        subgradients = {kink.args: kink.u for kink in lagrangian.kinks}
         here = combination(duals, values)
-        margin, slope = _minorant(values, scales, step, here)
+        margin, slope, promised = _minorant(values, scales, step, here)
         if margin > rounding:
             best = min(best, slope / margin)
-        if one_step or best <= 1 / RADIUS or here == -np.inf:
-            break
-        # Longer steps while h falls and the search for subgradients keeps up.
-        factor = 2.0 if here > height + 1e-3 * abs(height) else 1.0 if lagrangian.exhausted else 0.6
-        scales.force = {v: force * factor for v, force in scales.force.items()}
-        scales.energy *= factor
-        values, height = statement.tape.forward(step.point), here
-    return best
+        reached = statement.tape.forward(step.point)
+        there = combination(duals, reached)
+        refuted = there <= rounding and _allowed(statement, reached, scales)
+        if best <= 1 / RADIUS or one_step or refuted or here == -np.inf:
+            note = f"feasible points within {RADIUS} times the data's size are not excluded"
+            return Check.measured("certificate", best, 1 / RADIUS, note)
+        spent += ROUND_COST + lagrangian.steps
+        if spent > ROUND_COST * lagrangian.max_steps:
+            note = "the search for a proof ran out of steps"
+            return Check("certificate", None, best, 1 / RADIUS, note)
+        unfinished = sum(kink.shortfall(kink.u, reached) for kink in lagrangian.kinks)
+        if not there - unfinished <= promised + rounding:
+            scales, values = scales.stiffened(SHORTER), values if np.isfinite(here) else last
+            continue
+        if lagrangian.exhausted and there > here:
+            continue
+        age = age + 1 if there < height else 0
+        ahead = {v: x + age / (age + 3) * (x - last[v]) for v, x in step.point.items()}
+        scales, values = scales.stiffened(LONGER), statement.tape.forward(ahead)
+        last, height = reached, there
 
 
-def _minorant(values: Values, scales: Scales, step: Step, here: float) -> tuple[float, float]:
-    """The margin, and the norm of r in units of the variables' sizes."""
-    margin, squares = here - step.shortfall, 0.0
+def _allowed(statement: Statement, values: Values, scales: Scales) -> bool:
+    """Whether a step's end is in the domains. It may miss bounds that come with a cone."""
+    domains = statement.domains.items()
+    return all(
+        largest((values[v] - d.clip(values[v])) / scales.size[v]) <= ROUNDING for v, d in domains
+    )
+
+
+def _minorant(
+    values: Values, scales: Scales, step: Step, here: float
+) -> tuple[float, float, float]:
+    """The margin, ‖r‖ in units of the sizes, and the most that h is after a short enough step."""
+    linear = here - step.shortfall
+    offset = curvature = squares = 0.0
     for v, x in step.point.items():
         r = (values[v] - x) * scales.force[v] / scales.size[v]
-        margin += inner(step.gradient[v], x - values[v]) - inner(r, x)
-        squares += inner(r, r) * scales.size[v] ** 2
-    return margin, float(np.sqrt(squares))
+        linear += inner(step.gradient[v], x - values[v])
+        offset += inner(r, x)
+        curvature += inner(r, values[v] - x) / 2
+        squares += inner(r * scales.size[v], r * scales.size[v])
+    return linear - offset, float(np.sqrt(squares)), linear + curvature

@@ -12,10 +12,10 @@ GATHERS = {
     *("index", "special_index", "reshape", "transpose", "promote", "broadcast_to"),
     *("hstack", "vstack", "concatenate", "diag_vec", "diag_mat", "upper_tri", "wrap"),
 }
-SUMS = {"addexpression", "sum", "trace", "cumsum"}
-SIGNS = {"negexpression", "real", "imag", "conj"}
-PRODUCTS = {"multiply", "mulexpression", "kron"}
-LINEAR = GATHERS | SUMS | SIGNS | PRODUCTS | {"divexpression"}
+SUMS = {"add", "sum", "trace", "cumsum"}
+SIGNS = {"negate", "real", "imag", "conj"}
+PRODUCTS = {"multiply", "matmul", "kron"}
+LINEAR = GATHERS | SUMS | SIGNS | PRODUCTS | {"divide"}
 
 MAX_JACOBIAN = 2e7  # entries
 
@@ -56,9 +56,9 @@ def restore_axes(atom: cp.Expression, reduced: Array) -> Array:
 def adjoint(atom: cp.Expression, kind: str, args: list[Array], k: int, seed: Array) -> Array:
     """The gradient of ⟨seed, atom⟩ in argument k."""
     shape = args[k].shape
-    if kind == "addexpression":
+    if kind == "add":
         return unbroadcast(seed, shape)
-    if kind == "negexpression":
+    if kind == "negate":
         return -seed
     if kind in SIGNS:
         return seed.conj() if kind == "conj" else seed.real * (1j if kind == "imag" else 1)
@@ -66,14 +66,20 @@ def adjoint(atom: cp.Expression, kind: str, args: list[Array], k: int, seed: Arr
         return np.broadcast_to(restore_axes(atom, seed), shape)
     if kind == "trace" and len(shape) == 2:
         return seed * np.eye(shape[0])
-    if kind == "divexpression" and k == 0:
+    if kind == "divide" and k == 0:
         return unbroadcast(seed / args[1].conj(), shape)
-    if kind == "multiply" or (kind == "mulexpression" and min(a.ndim for a in args) == 0):
+    if kind == "multiply" or (kind == "matmul" and min(a.ndim for a in args) == 0):
         return unbroadcast(seed * args[1 - k].conj(), shape)
-    if kind == "mulexpression" and max(a.ndim for a in args) <= 2:
+    if kind == "matmul" and max(a.ndim for a in args) <= 2:
         left, right = np.atleast_2d(args[0]), args[1].reshape(len(args[1]), -1)
         seed = seed.reshape(len(left), right.shape[1])
         return (left.conj().T @ seed if k else seed @ right.conj().T).reshape(shape)
+    if kind == "cumsum":
+        axis = atom.axis if seed.ndim > 1 else 0
+        return np.flip(np.flip(np.atleast_1d(seed), axis).cumsum(axis), axis).reshape(shape)
+    if kind == "kron":
+        blocks = seed.reshape(len(args[0]), len(args[1]), args[0].shape[1], args[1].shape[1])
+        return np.einsum("ipjq,ij->pq" if k else "ipjq,pq->ij", blocks, args[1 - k].conj())
     if kind in GATHERS:
         return _scatter(atom, kind, args, k, seed)
     return by_jacobian(atom, args, k, seed)

@@ -1,21 +1,28 @@
 """Gradients of smooth atoms, and the subgradients of those with kinks."""
 
 from collections.abc import Callable
-from typing import Any
 
 import cvxpy as cp
 import numpy as np
 
 from cvxnear.verification import linear
-from cvxnear.verification.arrays import Array, dense, hermitian, map_eigenvalues, ratio, simplex
+from cvxnear.verification.arrays import (
+    Array,
+    Axis,
+    dense,
+    hermitian,
+    map_eigenvalues,
+    ratio,
+    simplex,
+)
 
 ENTRYWISE_KINKS = {"abs", "norm1", "maximum", "minimum"}
-SPECTRAL_KINKS = {"lambda_max", "normnuc", "sigma_max"}
+SPECTRAL_KINKS = {"lambda_max", "nuclear", "sigma_max"}
 KINKS = ENTRYWISE_KINKS | SPECTRAL_KINKS | {"norm2", "max", "min", "norm_inf"}
 CONCAVE_KINKS = {"minimum", "min"}
 SMOOTH = {
-    *("power", "quad_over_lin", "huber", "quadform", "matrixfrac", "log_det", "tr_inv"),
-    *("exp", "log", "entr", "kl_div", "rel_entr", "logistic", "log_sum_exp"),
+    *("power", "quad_over_lin", "huber", "quad_form", "matrix_frac", "log_det", "tr_inv"),
+    *("exp", "log", "log1p", "entr", "kl_div", "rel_entr", "logistic", "log_sum_exp"),
 }
 
 
@@ -29,7 +36,7 @@ def slope(atom: cp.Expression, kind: str, args: list[Array], k: int, seed: Array
         return 2 * z * linear.restore_axes(atom, seed) / args[1].item()
     if kind == "huber":
         return 2 * seed * z * np.minimum(1, ratio(dense(atom.M.value), np.abs(z)))
-    if kind == "quadform" and k == 0:
+    if kind == "quad_form" and k == 0:
         return seed * ((args[1] + args[1].conj().T) @ z)
     if kind == "log_det":
         return seed * map_eigenvalues(z, lambda values: ratio(1, values))
@@ -49,7 +56,7 @@ def _subgradient(atom: cp.Expression, kind: str, z: Array, seed: Array) -> Array
         return weight * ratio(z, _length(z, axis))
     if kind == "lambda_max":
         return weight * map_eigenvalues(z, lambda values: 1.0 * (np.arange(len(z)) == len(z) - 1))
-    if kind == "normnuc":
+    if kind == "nuclear":
         return weight * _map_singular_values(z, lambda s: 1.0 * (s > 0))
     if kind == "sigma_max":
         return weight * _map_singular_values(z, lambda s: 1.0 * (np.arange(s.size) == 0))
@@ -77,7 +84,7 @@ def projector(atom: cp.Expression, kind: str, seed: Array) -> Callable[[Array], 
         return lambda u: ratio(u, np.abs(u)) * _capped(np.abs(u), weight, axis)
     if kind == "lambda_max":  # it also forces z to be Hermitian, so the skew part of u is free
         return lambda u: u - hermitian(u) + map_eigenvalues(u, lambda e: simplex(e, weight))
-    if kind == "normnuc":
+    if kind == "nuclear":
         return lambda u: _map_singular_values(u, lambda s: np.minimum(s, weight))
     return lambda u: _map_singular_values(u, lambda s: _capped(s, weight, None))
 
@@ -105,15 +112,15 @@ def spread(
     return total
 
 
-def _axis(atom: cp.Expression) -> Any:
+def _axis(atom: cp.Expression) -> Axis:
     return getattr(atom, "axis", None)
 
 
-def _length(z: Array, axis: int | None) -> Array:
+def _length(z: Array, axis: Axis) -> Array:
     return np.sqrt(np.sum(np.abs(z) ** 2, axis=axis, keepdims=True))
 
 
-def _capped(a: Array, total: Array, axis: int | None) -> Array:
+def _capped(a: Array, total: Array, axis: Axis) -> Array:
     """Project a ≥ 0 on {u ≥ 0, sum(u, axis) ≤ total}."""
     return np.minimum(a, simplex(a, total, axis))
 

@@ -8,10 +8,12 @@ import cvxpy as cp
 import numpy as np
 
 from cvxnear.verification import nonlinear
-from cvxnear.verification.arrays import Array, dense, finite, largest
+from cvxnear.verification.arrays import Array, finite, largest, value_of
+from cvxnear.verification.conditions import Condition, Duals, dual_of
+from cvxnear.verification.domain import is_set
 from cvxnear.verification.linear import Unsupported
 from cvxnear.verification.scales import Scales
-from cvxnear.verification.statement import Condition, Statement
+from cvxnear.verification.statement import Statement
 from cvxnear.verification.tape import Node, Values
 
 SETTINGS = {
@@ -26,7 +28,7 @@ class Reference:
     solver: str
     status: str
     point: Values | None
-    duals: dict[Condition, Array]
+    duals: Duals
 
 
 def solve_copy(
@@ -60,7 +62,7 @@ def halves_hermitian_duals() -> bool:
     return bool(cone.dual_value[0, 0].real < 0.75)
 
 
-def doubled(duals: dict[Condition, Array]) -> dict[Condition, Array] | None:
+def doubled(duals: Duals) -> Duals | None:
     """The duals with that halving undone, or None where it does not arise."""
     affected = {c for c, y in duals.items() if c.cone == "semidefinite" and np.iscomplexobj(y)}
     if not affected or not halves_hermitian_duals():
@@ -81,7 +83,7 @@ class _Copy:
         self.conditions = statement.known
         constraints = [constraint for constraint, _, _ in self.rows.values()]
         for v, domain in statement.domains.items():
-            if v.expr.attributes["bounds"] is None:
+            if not is_set(v.expr.attributes["bounds"]):
                 continue
             for sign, bound in ((-1, domain.lower), (1, domain.upper)):
                 bound = np.broadcast_to(bound, v.expr.shape) / scales.size[v]
@@ -91,14 +93,14 @@ class _Copy:
         self.problem = cp.Problem(cp.Minimize(cost), constraints)
 
     def _variable(self, v: Node, statement: Statement) -> cp.Variable:
-        attributes = {k: a for k, a in v.expr.attributes.items() if k != "bounds"}
-        if statement.domains[v].unchecked:
-            raise Unsupported(f"{v.expr.name()} is {statement.domains[v].unchecked[0]}")
+        if statement.domains[v].discrete:
+            raise Unsupported(f"{v.expr.name()} has integer or boolean entries")
+        attributes = {k: a for k, a in v.expr.attributes.items() if k != "bounds" and is_set(a)}
         return cp.Variable(v.expr.shape, **attributes)
 
     def _expression(self, node: Node) -> cp.Expression:
         if node.kind == "variable":
-            return self.scales.size[node] * self.variables[node]
+            return cp.multiply(self.scales.size[node], self.variables[node])
         if not node.varies:
             return cp.Constant(finite(self.values[node]))
         atom, args = node.expr, [self.built[arg] for arg in node.args]
@@ -111,7 +113,7 @@ class _Copy:
             return unit**2 * cp.huber(args[0] / unit, float(atom.M.value) / unit)
         if node.kind == "power":
             return unit ** float(atom.p.value) * atom.copy([args[0] / unit])
-        if node.kind in ("quad_over_lin", "quadform") and not node.args[1].varies:
+        if node.kind in ("quad_over_lin", "quad_form") and not node.args[1].varies:
             return unit**2 * atom.copy([args[0] / unit, args[1]])
         return atom.copy(args)
 
@@ -126,22 +128,25 @@ class _Copy:
         keep = np.asarray(c.value(self.values).real > -np.inf)
         if c.cone == "entrywise":
             return (_select(g, keep) <= 0, unit, keep) if keep.any() else None
+        if c.cone == "second-order":
+            if not (cones := np.flatnonzero(keep[0])).size:
+                return None
+            return cp.SOC(-g[0, cones], -g[1:, cones]), unit, np.broadcast_to(keep[0], c.shape)
         return (g == 0 if c.cone == "zero" else g << 0), unit, keep
 
     def point(self) -> Values | None:
         if self.problem.status not in cp.settings.SOLUTION_PRESENT:
             return None
-        found = {
-            v: 0 * self.values[v] if x.value is None else dense(x.value)
-            for v, x in self.variables.items()
+        found = {v: value_of(x) for v, x in self.variables.items()}
+        return {
+            v: 0 * self.values[v] if x is None else self.scales.size[v] * x.reshape(v.expr.shape)
+            for v, x in found.items()
         }
-        return {v: self.scales.size[v] * x.reshape(v.expr.shape) for v, x in found.items()}
 
-    def duals(self) -> dict[Condition, Array]:
+    def duals(self) -> Duals:
         duals = {c: np.zeros(c.shape) for c in self.conditions if c not in self.rows}
         for c, (constraint, unit, keep) in self.rows.items():
-            if c.cone != "other" and constraint.dual_value is not None:
-                found = dense(constraint.dual_value)
+            if c.cone != "other" and (found := dual_of(constraint)) is not None:
                 dual = np.zeros(c.shape, found.dtype)
                 dual[keep] = found.ravel()
                 duals[c] = dual * self.scales.energy / unit

@@ -52,6 +52,14 @@ class Verification:
         return self.established and not self.failures
 
     @property
+    def verdict(self) -> str:
+        """The outcome in brief: "yes", "NO", or why the answer could not be checked."""
+        if self.ok or self.failures:
+            return "yes" if self.ok else "NO"
+        reasons = [check.note for check in self.checks if check.passed is None and check.note]
+        return "could not be checked: " + "; ".join(dict.fromkeys([*reasons, *self.notes]))
+
+    @property
     def summary(self) -> str:
         if self.failures:
             verdict = "FAILED: " + ", ".join(check.name for check in self.failures)

@@ -1,4 +1,4 @@
-"""The units in which residuals are measured, taken from the data and never from the multipliers."""
+"""The units in which residuals are measured. They come from the model and the point."""
 
 from collections import defaultdict
 from contextlib import suppress
@@ -6,31 +6,47 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cvxnear.verification.arrays import Array, finite, largest
+from cvxnear.verification.arrays import Array, balanced, finite, largest
+from cvxnear.verification.conditions import Condition, Duals, seeds_of
 from cvxnear.verification.linear import Unsupported
-from cvxnear.verification.statement import Condition, Statement
+from cvxnear.verification.statement import Statement
 from cvxnear.verification.tape import Node, Values
+from cvxnear.verification.variances import graded
 
 SEPARATE_VARIABLES = 8  # beyond this, variables of one shape share a pass
-NEARLY_ACTIVE = 1e-3
+NEARLY_ACTIVE = 1e-3  # a row with less slack than this, beside its constant, counts as data
+# A projection on the cone resolves the square root of this ratio between its lightest and
+# heaviest rows, and keeps eight digits for the lightest.
+LIGHTEST = 1e-16
+# Rows that barely count in the objective converge last. Each is allowed this many times its own
+# force, up to the largest force and the largest work in the matrix.
+LIGHT_ALLOWANCE = 5
 
 
 @dataclass
 class Scales:
-    size: dict[Node, float]  # of each variable's entries
-    force: dict[Node, float]  # of the entries of the gradient in each variable
+    """A variable's size and force are numbers, or matrices of the form ddᵀ."""
+
+    size: Values  # of each variable's entries
+    force: Values  # of the entries of the gradient in each variable
     energy: float  # size × force of the principal variable: the unit of the objective
     spread: Values  # how much each node moves when the variables move by their size
+    leverage: Values  # the relative force on the variables of a unit multiplier on each node
 
     def row(self, c: Condition, values: Values) -> Array:
-        """The unit of each row of a constraint; one number for a semidefinite one."""
-        unit = np.maximum(c.spread(self.spread), c.magnitude(values))
-        return largest(unit) if c.cone == "semidefinite" else unit
+        """The unit of each row of a constraint."""
+        return c.level(np.maximum(c.spread(self.spread), c.magnitude(values)))
+
+    def stiffened(self, factor: float) -> "Scales":
+        """The same sizes under larger forces, which make a gradient step shorter."""
+        force = {v: f * factor for v, f in self.force.items()}
+        leverage = {node: a / factor for node, a in self.leverage.items()}
+        return Scales(self.size, force, self.energy * factor, self.spread, leverage)
 
 
 def sizes(
     statement: Statement, values: Values, rows: dict[Condition, Array] | None = None
-) -> dict[Node, float]:
+) -> Values:
     """Each variable's own size, or the size it would need to match the data if that is larger.
 
     A variable may be zero but for noise, so its value alone is no unit. The data are the targets
@@ -51,7 +67,7 @@ def sizes(
         reach = _reach(pairs) or _reach(_rows(statement, values, at_origin, size, group, rows))
         result |= {v: max(size[v], reach) for v in group}
     fallback = max(result.values(), default=0) or 1.0
-    return {v: s or fallback for v, s in result.items()}
+    return graded(statement, values, at_origin, {v: s or fallback for v, s in result.items()})
 
 
 def _reach(pairs: list[tuple[float, float]]) -> float:
@@ -101,13 +117,56 @@ def _rows(
 def measure(statement: Statement, values: Values) -> Scales:
     """Units for the point in `values`. Forces are the objective's gradient there and at zero."""
     size, tape = sizes(statement, values), statement.objective_tape
-    force = dict.fromkeys(size, 0.0)
+    pulls: Values = dict.fromkeys(size, 0.0)
     for where in (values, tape.forward(statement.origin())):
         with suppress(Unsupported):  # the objective need not be differentiable at zero
             pull = tape.backward(where, [(statement.objective, 1.0)])
             for v, gradient in pull.gradient.items():
-                force[v] = max(force[v], largest(finite(gradient)), float(finite(pull.peak[v])))
-    pushed = [v for v in size if force[v] > 0]
-    _, energy = max(((v.expr.size, force[v] * size[v]) for v in pushed), default=(0, 1.0))
-    force = {v: max(force[v], energy / size[v]) for v in size}
-    return Scales(size, force, energy, statement.tape.spread(values, size, 2))
+                pulls[v] = np.maximum(pulls[v], finite(np.maximum(np.abs(gradient), pull.peak[v])))
+    work = {v: _work(pulls[v], s) for v, s in size.items()}
+    _, energy = max(
+        ((v.expr.size, largest(w)) for v, w in work.items() if largest(w)), default=(0, 1.0)
+    )
+    # No variable is judged by a smaller unit of the objective than the principal one.
+    force = {
+        v: (w * max(energy / largest(w), 1) if largest(w) else energy) / size[v]
+        for v, w in work.items()
+    }
+    return _scales(statement, values, size, force, energy)
+
+
+def loaded(statement: Statement, values: Values, scales: Scales, duals: Duals) -> Scales:
+    """The scales, with the force on each light row raised to that of the multipliers on it.
+
+    The heaviest row's unit of work is the limit, so that no multiplier can loosen a check further.
+    """
+    uneven = [v for v, size in scales.size.items() if np.ndim(size)]
+    if not uneven:
+        return scales
+    peak, force = statement.tape.backward(values, seeds_of(duals)).peak, dict(scales.force)
+    for v in uneven:
+        size = scales.size[v]
+        own, load = (np.sqrt((f * size).diagonal()) for f in (force[v], finite(peak[v])))
+        rows = np.clip(load, own, own.max())
+        force[v] = np.outer(rows, rows) / size
+    return _scales(statement, values, scales.size, force, scales.energy)
+
+
+def _scales(
+    statement: Statement, values: Values, size: Values, force: Values, energy: float
+) -> Scales:
+    leverage = statement.tape.spread(values, {v: 1 / f for v, f in force.items()}, 2)
+    return Scales(size, force, energy, statement.tape.spread(values, size, 2), leverage)
+
+
+def _work(pull: Array, size: Array) -> Array:
+    """Force times size. It varies from row to row by no more than the sizes can explain."""
+    if np.ndim(size) == 0:
+        return largest(pull) * size
+    work = balanced(pull * size, max((size.min() / size.max()) ** 2, LIGHTEST))
+    if np.ndim(work) == 0:
+        return work
+    rows, deviations = np.sqrt(work.diagonal()), np.sqrt(size.diagonal())
+    ceiling = np.minimum(rows.max(), (rows / deviations).max() * deviations)
+    rows = np.minimum(LIGHT_ALLOWANCE * rows, ceiling)
+    return np.outer(rows, rows)

@@ -1,78 +1,34 @@
 """The user's problem as `minimise f(x)` with constraints g(x) = 0, g(x) ≤ 0 or g(x) ⪯ 0."""
 
-from dataclasses import dataclass
-
 import cvxpy as cp
 import numpy as np
 
-from cvxnear.verification.arrays import Array, dense, finite, hermitian, largest
+from cvxnear.verification.arrays import Array, dense, finite, largest, value_of
+from cvxnear.verification.conditions import Condition, Duals, as_cone, sides_of
 from cvxnear.verification.domain import Domain
+from cvxnear.verification.inlining import inlined
 from cvxnear.verification.linear import Unsupported
-from cvxnear.verification.tape import Node, Tape, Values, record
-
-CONES = {
-    cp.constraints.Equality: ("zero", 1),
-    cp.constraints.Zero: ("zero", 1),
-    cp.constraints.Inequality: ("entrywise", 1),
-    cp.constraints.NonPos: ("entrywise", 1),
-    cp.constraints.NonNeg: ("entrywise", -1),
-    cp.constraints.PSD: ("semidefinite", -1),
-}
-
-
-@dataclass(eq=False, slots=True)
-class Condition:
-    """A constraint, with g = sign · Σ sides. Its term in the Lagrangian is ⟨dual, g⟩."""
-
-    constraint: cp.Constraint
-    position: int
-    cone: str  # a name from CONES, or "other"
-    sign: int
-    sides: list[Node]  # (left, right) of a comparison, or the constraint's own arguments
-
-    def value(self, values: Values) -> Array:
-        g = values[self.sides[0]]
-        g = g - values[self.sides[1]] if len(self.sides) == 2 else self.sign * g
-        return hermitian(g) if self.cone == "semidefinite" else np.asarray(g)
-
-    def spread(self, errors: Values) -> Array:
-        return sum((errors[side] for side in self.sides if side in errors), np.zeros(self.shape))
-
-    def magnitude(self, values: Values) -> Array:
-        """The larger side of each row."""
-        first, last = (np.abs(finite(values[self.sides[k]])) for k in (0, -1))
-        return np.maximum(first, last)
-
-    def dual(self) -> Array | None:
-        value = self.constraint.dual_value
-        if self.cone == "other" or value is None:
-            return None
-        value = dense(value)
-        if value.size != self.constraint.size:
-            return np.full(self.shape, np.nan)
-        value = value.reshape(self.shape, order="F")
-        return hermitian(value) if self.cone == "semidefinite" else value
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return self.constraint.shape
+from cvxnear.verification.tape import Tape, Values, record
 
 
 class Statement:
     """A problem's expressions on one tape. Nothing here writes to the problem."""
 
     def __init__(self, problem: cp.Problem) -> None:
-        self.problem = problem
+        self.status, self.solution = problem.status, problem.solution
+        self.problem = problem = inlined(problem)
         self.sense = 1 if isinstance(problem.objective, cp.Minimize) else -1
-        constraints = list({id(c): (k, c) for k, c in enumerate(problem.constraints)}.values())
-        roots = record([problem.objective.expr, *(a for _, c in constraints for a in c.args)])
+        given = list({id(c): (k, c) for k, c in enumerate(problem.constraints)}.values())
+        implied = [(k, cone) for k, c in given if (cone := as_cone(c)) is not None]
+        sides = [sides_of(c) for _, c in given + implied]
+        roots = record([problem.objective.expr, *(side for group in sides for side in group)])
         self.objective, rest = roots[0], iter(roots[1:])
-        self.conditions = []
-        for position, c in constraints:
-            cone, sign = CONES.get(type(c), ("other", 1))
-            if cone == "semidefinite" and len(c.shape) != 2:
-                cone = "other"
-            self.conditions.append(Condition(c, position, cone, sign, [next(rest) for _ in c.args]))
+        conditions = [
+            Condition.of(c, position, [next(rest) for _ in group])
+            for (position, c), group in zip(given + implied, sides, strict=True)
+        ]
+        # The implied conditions have no duals. They only sharpen the test of feasibility.
+        self.conditions, self.implied = conditions[: len(given)], conditions[len(given) :]
         self.tape, self.objective_tape = Tape(roots), Tape([self.objective])
         self.domains = {v: Domain(v.expr) for v in self.tape.variables}
         self.known = [c for c in self.conditions if c.cone != "other"]
@@ -85,24 +41,25 @@ class Statement:
 
     def point(self) -> Values | None:
         """The values now in the variables."""
-        if any(v.expr.value is None for v in self.domains):
+        found = {v: x for v in self.domains if (x := value_of(v.expr)) is not None}
+        if len(found) < len(self.domains):
             return None
-        return {v: x + dense(v.expr.value).reshape(x.shape) for v, x in self.origin().items()}
+        return {v: x + found[v].reshape(x.shape) for v, x in self.origin().items()}
 
-    def duals(self) -> dict[Condition, Array]:
+    def duals(self) -> Duals:
         """The duals now in the constraints, for those that have one. A misshapen one is NaN."""
         return {c: dual for c in self.known if (dual := c.dual()) is not None}
 
     def cone_multiplier(self) -> Array | None:
         """The multiplier that the last solve reported for its first cone, if it did."""
-        report = getattr(self.problem.solution, "attr", {}).get(cp.settings.EXTRA_STATS)
+        report = getattr(self.solution, "attr", {}).get(cp.settings.EXTRA_STATS)
         guess = getattr(report, "cone_multiplier", None)
         return None if guess is None else dense(guess)
 
     def cost(self, values: Values) -> float:
         return self.sense * float(values[self.objective].real.item())
 
-    def require_checkable(self, duals: dict[Condition, Array]) -> None:
+    def require_checkable(self, duals: Duals) -> None:
         """Raise Unsupported unless multipliers could prove something about this problem."""
         for c in self.conditions:
             if c.cone == "other":
@@ -110,8 +67,8 @@ class Statement:
             if c not in duals:
                 raise Unsupported(f"constraint {c.position} has no dual value")
         for v, domain in self.domains.items():
-            if domain.unchecked:
-                raise Unsupported(f"{v.expr.name()} has the attribute {domain.unchecked[0]}")
+            if domain.discrete:
+                raise Unsupported(f"{v.expr.name()} has integer or boolean entries")
         if not self.problem.is_dcp():
             raise Unsupported("the problem is not DCP")
 

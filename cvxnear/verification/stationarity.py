@@ -17,12 +17,14 @@ import numpy as np
 
 from cvxnear.verification import nonlinear
 from cvxnear.verification.arrays import Array, finite, hermitian, inner, largest, ratio
+from cvxnear.verification.conditions import Duals, seeds_of
 from cvxnear.verification.domain import Domain
 from cvxnear.verification.linear import unbroadcast
 from cvxnear.verification.scales import Scales
-from cvxnear.verification.statement import Condition, Statement
+from cvxnear.verification.statement import Statement
 from cvxnear.verification.tape import Node, Tape, Values
 
+PROBE = 1e-6  # the relative move that measures a derivative: small, and far above rounding
 SETTLED = 1e-3  # the search ends when u moves by this fraction of the residual
 MIN_STEPS, MAX_STEPS = 1000, 5000
 WORK = 2e8  # array entries to visit, counting NODE_WORK for each node
@@ -32,12 +34,13 @@ PRIMING_STEPS = 100
 
 @dataclass
 class Kink:
-    """A term max ⟨u, z⟩ - h(u), with z affine: a nonsmooth atom, or the bounds on a cone."""
+    """A term max ⟨u, z⟩ - h(u), of its arguments z: a nonsmooth atom, or the bounds on a cone."""
 
     args: tuple[Node, ...]
     ascend: Callable[[Array, Array, Array], Array]  # (u, z, rate) -> the proximal ascent step
-    shortfall: Callable[[Array, Array], float]  # (u, z) -> how far u is from attaining the max
-    rate: Array  # energy / spread²
+    shortfall: Callable[[Array, Values], float]  # how far u is from attaining the max there
+    rate: Array  # the unit of u over the unit of z
+    leverage: Array  # one over the unit of u
     u: Array
 
     def argument(self, values: Values) -> Array:
@@ -59,37 +62,39 @@ class Step:
 
 
 class Lagrangian:
-    """weight · f + Σ ⟨dual, g⟩ near the point in `values`."""
+    """weight · f + Σ ⟨dual, g⟩ near the point in `values`.
+
+    The subgradients searched are those of the kinks with affine arguments, or of the `outermost`.
+    """
 
     def __init__(
         self,
         statement: Statement,
         values: Values,
         scales: Scales,
-        duals: dict[Condition, Array],
+        duals: Duals,
         weight: float,
+        outermost: bool = False,
     ) -> None:
         self.domains, self.values, self.scales = statement.domains, values, scales
-        seeds = [(statement.objective, np.asarray(weight * statement.sense))]
-        for c, dual in duals.items():
-            for side, sign in zip(c.sides, (c.sign, -1), strict=False):
-                seeds.append((side, unbroadcast(sign * dual, side.expr.shape)))
-        curved = statement.tape.curved
-        free = {n for n in curved if n.kind in nonlinear.KINKS and all(a.affine for a in n.args)}
+        seeds = [(statement.objective, np.asarray(weight * statement.sense)), *seeds_of(duals)]
+        kinked = [n for n in statement.tape.atoms if n.kind in nonlinear.KINKS]
+        free = {n for n in kinked if outermost or all(a.affine for a in n.args)}
         pull = statement.tape.backward(values, seeds, stop=free)
         self.smooth = pull.gradient
-        # These get one subgradient of possibly many, which can prove but not disprove.
-        self.guessed = sorted(
-            {n.kind for n in pull.weights if n not in free and n.kind not in nonlinear.SMOOTH}
-        )
         # An idle lambda_max still has a multiplier for the symmetry of its argument.
-        idle = {n: np.zeros(n.expr.shape) for n in free if n.kind == "lambda_max"}
+        idle = {n: np.zeros(n.expr.shape) for n in kinked if n.kind == "lambda_max"}
         self.kinks = [self._atom(n, w) for n, w in (idle | pull.weights).items() if n in free]
         self.kinks += [self._bounds(v, d) for v, d in self.domains.items() if d.cone and d.bounded]
         self.tape = Tape(arg for kink in self.kinks for arg in kink.args)
+        # These get one subgradient of possibly many, which can prove but not disprove.
+        fixed = (pull.weights.keys() - free) | self.tape.curved
+        self.guessed = sorted(
+            {type(n.expr).__name__ for n in fixed if n.kind not in nonlinear.SMOOTH}
+        )
         work = sum(NODE_WORK + node.expr.size for node in [*self.tape.nodes, *self.domains])
         self.max_steps = int(np.clip(WORK / (work + 1), MIN_STEPS, MAX_STEPS))
-        self.exhausted = False
+        self.steps, self.exhausted = 0, False
         self.assumed: Values = {}  # multipliers that stand in for cones while priming
 
     def _atom(self, node: Node, seed: Array) -> Kink:
@@ -100,34 +105,41 @@ class Lagrangian:
         slopes = [nonlinear.slope(node.expr, node.kind, args, k, seed) for k in range(len(args))]
         u = slopes[0] if len(slopes) == 1 else np.stack(slopes)
         spread = sum(self.scales.spread[arg] for arg in node.args if arg.varies)
+        leverage = sum(self.scales.leverage[arg] for arg in node.args if arg.varies)
         if node.kind not in nonlinear.ENTRYWISE_KINKS:
-            spread = largest(spread)
-        height = inner(seed, self.values[node])
-        return Kink(
-            node.args,
-            lambda u, z, rate: project(u + rate * z),
-            lambda u, z: height - inner(u, z),
-            ratio(self.scales.energy, spread**2),
-            u,
-        )
+            spread, leverage = largest(spread), largest(leverage)
+        # The chain rule yields a subgradient only with u ≥ 0 if z is convex, u ≤ 0 if concave.
+        sign = 0
+        if len(args) == 1 and not node.args[0].affine:
+            sign = 1 if node.args[0].expr.is_convex() else -1
+
+        def ascend(u: Array, z: Array, rate: Array) -> Array:
+            trial = u + rate * z
+            return project(sign * np.maximum(sign * trial, 0) if sign else trial)
+
+        def shortfall(u: Array, values: Values) -> float:
+            return inner(seed, values[node]) - inner(u, kink.argument(values))
+
+        kink = Kink(node.args, ascend, shortfall, ratio(1, spread * leverage), leverage, u)
+        return kink
 
     def _bounds(self, v: Node, domain: Domain) -> Kink:
         def ascend(u: Array, z: Array, rate: Array) -> Array:
             trial = hermitian(u / rate + z)
             return rate * (trial - domain.clip(trial))
 
-        def shortfall(u: Array, z: Array) -> float:
-            return inner(u, finite(np.where(u > 0, domain.upper, domain.lower)) - z)
+        def shortfall(u: Array, values: Values) -> float:
+            return inner(u, finite(np.where(u > 0, domain.upper, domain.lower)) - values[v])
 
         rate = self.scales.force[v] / self.scales.size[v]
-        return Kink((v,), ascend, shortfall, rate, np.zeros(v.expr.shape))
+        return Kink((v,), ascend, shortfall, rate, self.scales.leverage[v], np.zeros(v.expr.shape))
 
     def _pull(self, us: list[Array]) -> Values:
         """Aᵀu."""
         seeds = [seed for kink, u in zip(self.kinks, us, strict=True) for seed in kink.seeds(u)]
         return self.tape.backward(self.values, seeds).gradient
 
-    def _length(self, v: Node) -> float:
+    def _length(self, v: Node) -> Array:
         return self.scales.size[v] / self.scales.force[v]
 
     def _descend(self, us: list[Array]) -> tuple[Values, Values]:
@@ -137,16 +149,17 @@ class Lagrangian:
             if v in self.assumed:
                 point[v] = self.values[v] - self._length(v) * (gradient[v] - self.assumed[v])
             else:
-                point[v] = domain.project(self.values[v] - self._length(v) * gradient[v])
+                length = self._length(v)
+                point[v] = domain.project(self.values[v] - length * gradient[v], np.sqrt(length))
         return point, gradient
 
     def _moved(self, point: Values) -> float:
-        moves = (largest(x - self.values[v]) / self.scales.size[v] for v, x in point.items())
+        moves = (largest((x - self.values[v]) / self.scales.size[v]) for v, x in point.items())
         return max(moves, default=0.0)
 
     def _distance(self, us: list[Array], others: list[Array]) -> float:
         moves = (
-            largest(ratio(u - other, np.sqrt(kink.rate * self.scales.energy)))
+            largest((u - other) * kink.leverage)
             for kink, u, other in zip(self.kinks, us, others, strict=True)
         )
         return max(moves, default=0.0)
@@ -159,18 +172,22 @@ class Lagrangian:
         point, gradient = self._descend(us)
         residual = max(self._moved(point), self._distance(us, self._ascend(us, self.values)))
         pairs = zip(self.kinks, us, strict=True)
-        shortfall = sum(kink.shortfall(u, kink.argument(self.values)) for kink, u in pairs)
+        shortfall = sum(kink.shortfall(u, self.values) for kink, u in pairs)
         return Step(point, gradient, residual, shortfall)
 
     def _lipschitz(self) -> float:
         """Of the dual gradient, in the metric of the rates, by power iteration."""
-        rng, norm, unit = np.random.default_rng(0), 1.0, np.sqrt(self.scales.energy)
+        rng, norm, unit = np.random.default_rng(0), 1.0, PROBE * np.sqrt(self.scales.energy)
         us = [rng.normal(0, unit, np.shape(kink.u)) for kink in self.kinks]
-        offsets = self.tape.forward({v: 0 * self.values[v] for v in self.tape.variables})
         for _ in range(12):
             pulled = self._pull([u * np.sqrt(k.rate) for k, u in zip(self.kinks, us, strict=True)])
-            moved = self.tape.forward({v: self._length(v) * g for v, g in pulled.items()})
-            us = [finite(k.argument(moved) - k.argument(offsets)) * k.rate**0.5 for k in self.kinks]
+            moved = self.tape.forward(
+                {v: self.values[v] + self._length(v) * g for v, g in pulled.items()}
+            )
+            us = [
+                finite(k.argument(moved) - k.argument(self.values)) * k.rate**0.5
+                for k in self.kinks
+            ]
             norm = np.sqrt(sum(inner(u, u) for u in us)) / unit
             us = [ratio(u, norm) for u in us]
         return 1.2 * norm or 1.0
@@ -194,6 +211,7 @@ class Lagrangian:
             return best
         damping, age = self._lipschitz(), 0
         for count in range(1, (max_steps or self.max_steps) + 1):
+            self.steps += 1
             point, _ = self._descend(ahead)
             new = self._ascend(ahead, self.tape.forward(point), damping)
             trios = list(zip(self.kinks, us, new, strict=True))

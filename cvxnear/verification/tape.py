@@ -1,6 +1,5 @@
 """Expression trees as a flat list of nodes, with forward and reverse passes over it."""
 
-import functools
 from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
@@ -10,7 +9,8 @@ import numpy as np
 
 from cvxnear.trees import post_order
 from cvxnear.verification import linear, nonlinear
-from cvxnear.verification.arrays import Array, dense, largest
+from cvxnear.verification.arrays import Array, value_of
+from cvxnear.verification.atoms import kind_of
 
 Values = dict["Node", Array]
 
@@ -30,16 +30,8 @@ class Pullback:
     """What a reverse pass found."""
 
     gradient: Values  # by variable
-    peak: dict[Node, float]  # the largest single term of each variable's gradient
+    peak: Values  # the largest single term in each entry of each variable's gradient
     weights: Values  # the derivative in each nonlinear node
-
-
-@functools.cache
-def _class_kind(cls: type) -> str:
-    """The lower-case name of the nearest base class that has a rule."""
-    known = linear.LINEAR | nonlinear.KINKS | nonlinear.SMOOTH | {"pnorm", "variable"}
-    names = [base.__name__.lower() for base in cls.__mro__]
-    return next((name for name in names if name in known), names[0])
 
 
 def record(expressions: list[cp.Expression]) -> list[Node]:
@@ -47,18 +39,16 @@ def record(expressions: list[cp.Expression]) -> list[Node]:
     nodes: dict[int, Node] = {}
     shared: dict[tuple[Any, ...], Node] = {}
     for expr in post_order(expressions):
-        kind, args = _class_kind(expr.__class__), tuple(nodes[id(arg)] for arg in expr.args)
-        if kind == "pnorm" and expr.p == 2:
-            kind = "norm2"
+        kind, args = kind_of(expr), tuple(nodes[id(arg)] for arg in expr.args)
         varies = kind == "variable" or any(arg.varies for arg in args)
         affine = not varies or (_is_linear(expr, kind) and all(arg.affine for arg in args))
         node = Node(expr, kind, args, varies, affine)
         if not args and not varies:
-            if expr.value is None:
+            node.constant = value_of(expr)
+            if node.constant is None:
                 raise linear.Unsupported(f"the parameter {expr.name()} has no value")
-            node.constant = dense(expr.value)
         # A loop over X.T[i, j] or diag(X)[i] rebuilds the same matrix-sized node each time.
-        if kind in ("transpose", "diag_mat", "reshape", "addexpression", "negexpression"):
+        if kind in ("transpose", "diag_mat", "reshape", "add", "negate"):
             node = shared.setdefault((kind, args, str(expr.get_data())), node)
         nodes[id(expr)] = node
     return [nodes[id(expr)] for expr in expressions]
@@ -89,7 +79,7 @@ class Tape:
                 values[node] = node.constant
         return values
 
-    def spread(self, values: Values, sizes: dict[Node, float], power: int) -> Values:
+    def spread(self, values: Values, sizes: Values, power: int) -> Values:
         """How much each node moves when every entry of each variable moves by its size.
 
         Contributions add in the given power: 1 is the worst case, 2 the typical one.
@@ -109,7 +99,7 @@ class Tape:
     ) -> Pullback:
         """The gradient of Σ ⟨seed, node⟩, leaving out what flows through the `stop` nodes."""
         pending: Values = {}
-        result = Pullback({}, dict.fromkeys(self.variables, 0.0), {})
+        result = Pullback({}, {v: np.zeros(v.expr.shape) for v in self.variables}, {})
 
         def add(node: Node, term: Array, where: Any = ...) -> None:
             is_complex = values[node].dtype.kind == "c"
@@ -118,7 +108,8 @@ class Tape:
             target = pending[node][where]
             target += (term if is_complex else term.real).reshape(target.shape)
             if node in result.peak:
-                result.peak[node] = max(result.peak[node], largest(term))
+                peak = result.peak[node][where]
+                np.fmax(peak, np.abs(term).reshape(peak.shape), out=peak)
 
         for node, seed in seeds:
             if node.varies:
