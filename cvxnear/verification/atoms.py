@@ -5,8 +5,11 @@ import functools
 import cvxpy as cp
 import numpy as np
 from cvxpy.atoms.affine.promote import promote
+from cvxpy.atoms.suppfunc import SuppFuncAtom
 
 OTHER = "other"
+# These hold expressions outside their arguments, which a tape cannot follow and a copy would share.
+OPAQUE = (cp.perspective, SuppFuncAtom)
 
 
 def kind_of(expr: cp.Expression) -> str:
@@ -83,4 +86,4 @@ def _kinds() -> dict[type, str]:
         examples["broadcast_to"] = cp.broadcast_to(x, (2, 2))
     if hasattr(cp, "concatenate"):
         examples["concatenate"] = cp.concatenate([x, x])
-    return {_family(type(example)): kind for kind, example in examples.items()}
+    return {_family(example.__class__): kind for kind, example in examples.items()}

@@ -8,7 +8,7 @@ import cvxpy as cp
 import numpy as np
 
 from cvxnear.verification import nonlinear
-from cvxnear.verification.arrays import Array, finite, largest, value_of
+from cvxnear.verification.arrays import Array, dense, finite, largest, value_of
 from cvxnear.verification.conditions import Condition, Duals, dual_of
 from cvxnear.verification.domain import is_set
 from cvxnear.verification.linear import Unsupported
@@ -110,7 +110,7 @@ class _Copy:
         if node.kind in nonlinear.KINKS:
             return unit * atom.copy([arg / unit for arg in args])
         if node.kind == "huber":
-            return unit**2 * cp.huber(args[0] / unit, float(atom.M.value) / unit)
+            return unit**2 * cp.huber(args[0] / unit, dense(atom.M.value).item() / unit)
         if node.kind == "power":
             return unit ** float(atom.p.value) * atom.copy([args[0] / unit])
         if node.kind in ("quad_over_lin", "quad_form") and not node.args[1].varies:

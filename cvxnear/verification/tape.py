@@ -10,7 +10,7 @@ import numpy as np
 from cvxnear.trees import post_order
 from cvxnear.verification import linear, nonlinear
 from cvxnear.verification.arrays import Array, value_of
-from cvxnear.verification.atoms import kind_of
+from cvxnear.verification.atoms import OPAQUE, kind_of
 
 Values = dict["Node", Array]
 
@@ -39,6 +39,8 @@ def record(expressions: list[cp.Expression]) -> list[Node]:
     nodes: dict[int, Node] = {}
     shared: dict[tuple[Any, ...], Node] = {}
     for expr in post_order(expressions):
+        if isinstance(expr, OPAQUE):
+            raise linear.Unsupported(f"there is no rule for {type(expr).__name__}")
         kind, args = kind_of(expr), tuple(nodes[id(arg)] for arg in expr.args)
         varies = kind == "variable" or any(arg.varies for arg in args)
         affine = not varies or (_is_linear(expr, kind) and all(arg.affine for arg in args))
@@ -50,6 +52,10 @@ def record(expressions: list[cp.Expression]) -> list[Node]:
         # A loop over X.T[i, j] or diag(X)[i] rebuilds the same matrix-sized node each time.
         if kind in ("transpose", "diag_mat", "reshape", "add", "negate"):
             node = shared.setdefault((kind, args, str(expr.get_data())), node)
+        # As one kink, not two nested ones, max(abs(z)) has all its subgradients searched.
+        if kind == "max" and varies and args[0].kind == "abs" and not isinstance(expr.axis, tuple):
+            norm = cp.norm_inf(args[0].expr.args[0], axis=expr.axis, keepdims=expr.keepdims)
+            node = Node(norm, "norm_inf", args[0].args, varies, affine)
         nodes[id(expr)] = node
     return [nodes[id(expr)] for expr in expressions]
 
