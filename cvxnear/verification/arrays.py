@@ -1,6 +1,5 @@
 """Array helpers. Complex arrays are paired by the real inner product Re⟨a, b⟩."""
 
-import math
 from collections.abc import Callable
 from typing import Any
 
@@ -102,12 +101,18 @@ def indefiniteness(a: Array) -> float:
     return 0.0
 
 
-def simplex(a: Array, total: Array, axis: Axis = None) -> Array:
-    """Project on {u ≥ 0, sum(u, axis) = total}; `total` broadcasts against `a`."""
+def simplex(a: Array, total: Array, axis: Axis = None, rate: Array = 1.0) -> Array:
+    """The u ≥ 0 with sum(u, axis) = total that minimises Σ (u - a)² / rate."""
     axes = np.arange(a.ndim) if axis is None else np.atleast_1d(axis)
-    a = a - a.max(axis, keepdims=True)
-    shape = a.sum(axis, keepdims=True).shape
-    groups = np.moveaxis(a, axes, np.arange(-len(axes), 0)).reshape(math.prod(shape), -1)
-    sums = -np.sort(-groups).cumsum(axis=1) - np.broadcast_to(total, shape).reshape(-1, 1)
-    levels = (sums / np.arange(1, groups.shape[1] + 1)).max(axis=1)
-    return np.maximum(a - levels.reshape(shape), 0)
+    score = a / rate
+    score = score - (top := score.max(axis, keepdims=True))
+
+    def grouped(x: Array) -> Array:
+        x = np.moveaxis(np.broadcast_to(x, a.shape), axes, np.arange(-len(axes), 0))
+        return x.reshape(top.size, -1)
+
+    order = np.argsort(-grouped(score))
+    scores, rates = (np.take_along_axis(grouped(x), order, 1) for x in (score, rate))
+    sums = (scores * rates).cumsum(axis=1) - np.broadcast_to(total, top.shape).reshape(-1, 1)
+    levels = (sums / rates.cumsum(axis=1)).max(axis=1)
+    return rate * np.maximum(score - levels.reshape(top.shape), 0)

@@ -14,7 +14,7 @@ from cvxnear.verification.arrays import ROUNDING, Array, finite, inner, largest
 from cvxnear.verification.conditions import Duals
 from cvxnear.verification.linear import Unsupported
 from cvxnear.verification.report import Check
-from cvxnear.verification.scales import Scales, sizes
+from cvxnear.verification.scales import Scales, needs_one_unit, sizes
 from cvxnear.verification.statement import Statement
 from cvxnear.verification.stationarity import Lagrangian, Step
 from cvxnear.verification.tape import Node, Values
@@ -58,7 +58,8 @@ def _scales(statement: Statement, values: Values, duals: Duals) -> Scales:
     """A certificate has no natural length, so its own largest term is the unit."""
     pull = {c: np.abs(y * finite(c.value(values))) for c, y in duals.items()}
     top = max(map(largest, pull.values()))
-    size = sizes(statement, values, {c: p >= SIGNIFICANT * top for c, p in pull.items()})
+    by_row = not needs_one_unit(statement, values, duals, 0.0)
+    size = sizes(statement, values, by_row, {c: p >= SIGNIFICANT * top for c, p in pull.items()})
     spread = statement.tape.spread(values, size, 2)
     energy = max(top, *(largest(y * c.spread(spread)) for c, y in duals.items())) or 1.0
     return Scales(size, {v: 1 / s for v, s in size.items()}, 1.0, spread, spread).stiffened(energy)

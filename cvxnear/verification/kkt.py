@@ -1,6 +1,7 @@
 """The optimality conditions at one point, each as its largest relative entry."""
 
 from collections.abc import Iterable
+from dataclasses import replace
 
 import numpy as np
 
@@ -8,12 +9,13 @@ from cvxnear.verification import arrays
 from cvxnear.verification.arrays import Array, finite, inner, largest, ratio
 from cvxnear.verification.conditions import Condition, Duals
 from cvxnear.verification.report import Check
-from cvxnear.verification.scales import Scales, loaded
+from cvxnear.verification.scales import Scales, for_optimality
 from cvxnear.verification.statement import Statement
 from cvxnear.verification.stationarity import Lagrangian
 from cvxnear.verification.tape import Values
 
 DUAL_CHECKS = ("dual feasibility", "complementarity", "stationarity", "gap")
+PROJECTION_ERROR = 1e-15  # of a projection on a cone, relative to the largest entry projected
 
 
 def worst(name: str, parts: Iterable[tuple[Condition | str, Array]], tol: float) -> Check:
@@ -40,7 +42,6 @@ class Candidate:
 
     def __init__(self, statement: Statement, values: Values, scales: Scales, tol: float) -> None:
         self.statement, self.values, self.scales, self.tol = statement, values, scales, tol
-        self.units = {c: scales.row(c, values) for c in statement.conditions + statement.implied}
 
     def feasibility(self) -> Check:
         parts: list[tuple[Condition | str, Array]] = []
@@ -53,8 +54,9 @@ class Candidate:
         for z in (n.args[0] for n in self.statement.tape.curved if n.kind == "lambda_max"):
             skew = self.values[z] - arrays.hermitian(self.values[z])
             parts.append(("symmetry in lambda_max", skew / (largest(self.scales.spread[z]) or 1)))
-        for c, unit in self.units.items():
-            parts.append((c, c.violation(self.values, np.maximum(unit, np.finfo(float).tiny))))
+        for c in self.statement.conditions + self.statement.implied:
+            unit = np.maximum(self.scales.row(c, self.values), np.finfo(float).tiny)
+            parts.append((c, c.violation(self.values, unit)))
         return worst("primal feasibility", parts, self.tol)
 
     def optimality(self, duals: Duals) -> list[Check]:
@@ -65,20 +67,29 @@ class Candidate:
                 f"the dual of constraint {broken[0].position} is not finite or has the wrong size"
             )
             return [Check(name, False, note=note) for name in DUAL_CHECKS]
-        scales = loaded(self.statement, self.values, self.scales, duals)
+        scales = for_optimality(self.statement, self.values, self.scales, duals)
         cones = [c for c in duals if c.cone != "zero"]
         gains = {c: c.level(c.spread(scales.leverage)) for c in cones}
         signs = ((c, c.dual_violation(duals[c] * gains[c])) for c in cones)
-        slacks = ((c, self._complementarity(c, duals[c], gains[c])) for c in cones)
-        return [
+        slacks = ((c, self._complementarity(c, duals[c], gains[c], scales)) for c in cones)
+        checks = [
             worst("dual feasibility", signs, self.tol),
             worst("complementarity", slacks, self.tol),
             *self._stationarity(signed(duals), scales),
         ]
+        forces = (largest(y * c.spread(scales.leverage)) for c, y in duals.items())
+        noise = PROJECTION_ERROR * max(forces, default=0.0)
+        note = "the multipliers are so large that rounding could explain this"
+        return [
+            replace(c, passed=None, note=note)
+            if c.passed is False and (c.residual or 0) < noise
+            else c
+            for c in checks
+        ]
 
-    def _complementarity(self, c: Condition, dual: Array, gain: Array) -> Array:
+    def _complementarity(self, c: Condition, dual: Array, gain: Array, scales: Scales) -> Array:
         """min(slack, multiplier), in the order of the constraint's cone."""
-        slack, unit = -c.value(self.values), self.units[c]
+        slack, unit = -c.value(self.values), scales.row(c, self.values)
         if c.cone == "entrywise":
             return np.maximum(np.minimum(ratio(slack, unit).real, (dual * gain).real), 0)
         # The two stay complementary only if one is divided by what the other is multiplied by.
@@ -99,24 +110,23 @@ class Candidate:
     def _searched(self, lagrangian: Lagrangian, duals: Duals) -> list[Check]:
         if (guess := self.statement.cone_multiplier()) is not None:
             lagrangian.prime(guess, self.tol / 2)
-        step = lagrangian.search(self.tol / 2)
+        step, scales = lagrangian.search(self.tol / 2), lagrangian.scales
         moves = [
-            (v.expr.name(), (x - self.values[v]) / self.scales.size[v])
-            for v, x in step.point.items()
+            (v.expr.name(), (x - self.values[v]) / scales.size[v]) for v, x in step.point.items()
         ]
         check = worst("stationarity", [*moves, ("a subgradient", step.residual)], self.tol)
-        gap, unit = step.shortfall, self.scales.energy
+        gap, unit = step.shortfall, scales.energy
         for v, x in step.point.items():
             gap += inner(step.gradient[v], self.values[v] - x)
-            unit += np.sum(np.abs(step.gradient[v]) * self.scales.size[v])
-            unit += np.sum(np.abs(self.values[v]) * lagrangian.scales.force[v])
+            unit += np.sum(np.abs(step.gradient[v]) * scales.size[v])
+            unit += np.sum(np.abs(self.values[v]) * scales.force[v])
         for c, dual in duals.items():
             gap -= inner(dual, finite(c.value(self.values)))
-            unit += np.sum(np.abs(dual) * self.units[c])
+            unit += np.sum(np.abs(dual) * scales.row(c, self.values))
         checks = [check, Check.measured("gap", abs(gap) / unit, self.tol)]
         if check.passed or not (lagrangian.guessed or lagrangian.exhausted):
             return checks
         note = f"the search for subgradients ran out of its {lagrangian.max_steps} steps"
         if lagrangian.guessed:
             note = f"only one subgradient of {lagrangian.guessed[0]} was tried"
-        return [Check(c.name, None, c.residual, c.limit, note) for c in checks]
+        return [replace(c, passed=None, note=note) for c in checks]

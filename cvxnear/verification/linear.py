@@ -27,7 +27,10 @@ class Unsupported(Exception):
 def evaluate(atom: cp.Expression, kind: str, args: list[Array]) -> Array:
     if kind == "index":
         return args[0][slices(atom)].reshape(atom.shape)
-    value = dense(atom.numeric(list(args)))
+    try:
+        value = dense(atom.numeric(list(args)))
+    except np.linalg.LinAlgError:  # outside the atom's domain, as matrix_frac is at zero
+        value = np.array(np.nan)
     if value.size == math.prod(atom.shape):
         return value.reshape(atom.shape, order="F")
     return np.broadcast_to(value, atom.shape)

@@ -16,9 +16,10 @@ from cvxnear.verification.arrays import (
     simplex,
 )
 
-ENTRYWISE_KINKS = {"abs", "norm1", "maximum", "minimum"}
+# The subgradients of these can be searched with a different rate for each entry.
+ENTRYWISE_KINKS = {"abs", "norm1", "maximum", "minimum", "max", "min", "norm_inf"}
 SPECTRAL_KINKS = {"lambda_max", "nuclear", "sigma_max"}
-KINKS = ENTRYWISE_KINKS | SPECTRAL_KINKS | {"norm2", "max", "min", "norm_inf"}
+KINKS = ENTRYWISE_KINKS | SPECTRAL_KINKS | {"norm2"}
 CONCAVE_KINKS = {"minimum", "min"}
 SMOOTH = {
     *("power", "quad_over_lin", "huber", "quad_form", "matrix_frac", "log_det", "tr_inv"),
@@ -66,10 +67,10 @@ def _subgradient(atom: cp.Expression, kind: str, z: Array, seed: Array) -> Array
     return weight * sign * top / top.sum(axis, keepdims=True)
 
 
-def projector(atom: cp.Expression, kind: str, seed: Array) -> Callable[[Array], Array]:
+def projector(atom: cp.Expression, kind: str, seed: Array, rate: Array) -> Callable[[Array], Array]:
     """The projection on the set S for which ⟨seed, atom(z)⟩ = max over u in S of ⟨u, z⟩.
 
-    For maximum and minimum, z and u stack the arguments along a new first axis.
+    Distance is Σ Δu² / rate. For maximum and minimum, z and u stack the arguments on a new axis.
     """
     entrywise = kind in ("abs", "maximum", "minimum")
     weight, axis = np.abs(seed if entrywise else linear.restore_axes(atom, seed)), _axis(atom)
@@ -79,9 +80,9 @@ def projector(atom: cp.Expression, kind: str, seed: Array) -> Callable[[Array], 
     if kind == "norm2":
         return lambda u: u * np.minimum(1, ratio(weight, _length(u, axis)))
     if kind in ("maximum", "minimum", "max", "min"):
-        return lambda u: sign * simplex(sign * u, weight, 0 if entrywise else axis)
+        return lambda u: sign * simplex(sign * u, weight, 0 if entrywise else axis, rate)
     if kind == "norm_inf":
-        return lambda u: ratio(u, np.abs(u)) * _capped(np.abs(u), weight, axis)
+        return lambda u: ratio(u, np.abs(u)) * _capped(np.abs(u), weight, axis, rate)
     if kind == "lambda_max":  # it also forces z to be Hermitian, so the skew part of u is free
         return lambda u: u - hermitian(u) + map_eigenvalues(u, lambda e: simplex(e, weight))
     if kind == "nuclear":
@@ -120,9 +121,9 @@ def _length(z: Array, axis: Axis) -> Array:
     return np.sqrt(np.sum(np.abs(z) ** 2, axis=axis, keepdims=True))
 
 
-def _capped(a: Array, total: Array, axis: Axis) -> Array:
+def _capped(a: Array, total: Array, axis: Axis, rate: Array = 1.0) -> Array:
     """Project a ≥ 0 on {u ≥ 0, sum(u, axis) ≤ total}."""
-    return np.minimum(a, simplex(a, total, axis))
+    return np.minimum(a, simplex(a, total, axis, rate))
 
 
 def _map_singular_values(a: Array, f: Callable[[Array], Array]) -> Array:

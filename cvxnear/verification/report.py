@@ -56,8 +56,9 @@ class Verification:
         """The outcome in brief: "yes", "NO", or why the answer could not be checked."""
         if self.ok or self.failures:
             return "yes" if self.ok else "NO"
-        reasons = [check.note for check in self.checks if check.passed is None and check.note]
-        return "could not be checked: " + "; ".join(dict.fromkeys([*reasons, *self.notes]))
+        reasons = {c.note: c.name for c in self.checks[::-1] if c.passed is None and c.note}
+        listed = [f"{name}: {note}" for note, name in reversed(reasons.items())]
+        return f"could not be checked ({'; '.join([*listed, *self.notes])})"
 
     @property
     def summary(self) -> str:

@@ -9,6 +9,7 @@ import numpy as np
 from cvxnear.verification.arrays import Array, balanced, finite, largest
 from cvxnear.verification.conditions import Condition, Duals, seeds_of
 from cvxnear.verification.linear import Unsupported
+from cvxnear.verification.nonlinear import SPECTRAL_KINKS
 from cvxnear.verification.statement import Statement
 from cvxnear.verification.tape import Node, Values
 from cvxnear.verification.variances import graded
@@ -18,8 +19,8 @@ NEARLY_ACTIVE = 1e-3  # a row with less slack than this, beside its constant, co
 # A projection on the cone resolves the square root of this ratio between its lightest and
 # heaviest rows, and keeps eight digits for the lightest.
 LIGHTEST = 1e-16
-# Rows that barely count in the objective converge last. Each is allowed this many times its own
-# force, up to the largest force and the largest work in the matrix.
+# Rows that barely count in the objective converge last. In the conditions on multipliers,
+# their deviation and force count up to this many times larger.
 LIGHT_ALLOWANCE = 5
 
 
@@ -44,13 +45,23 @@ class Scales:
         return Scales(self.size, force, self.energy * factor, self.spread, leverage)
 
 
+def needs_one_unit(statement: Statement, values: Values, duals: Duals, weight: float) -> bool:
+    """Whether the Lagrangian has a spectral kink, whose subgradients are searched in one unit."""
+    if not any(node.kind in SPECTRAL_KINKS for node in statement.tape.curved):
+        return False
+    seeds = [(statement.objective, np.asarray(weight)), *seeds_of(duals)]
+    weights = statement.tape.backward(values, seeds).weights
+    return any(node.kind in SPECTRAL_KINKS for node in weights)
+
+
 def sizes(
-    statement: Statement, values: Values, rows: dict[Condition, Array] | None = None
+    statement: Statement, values: Values, by_row: bool, rows: dict[Condition, Array] | None = None
 ) -> Values:
     """Each variable's own size, or the size it would need to match the data if that is larger.
 
     A variable may be zero but for noise, so its value alone is no unit. The data are the targets
     of the objective or, for a variable with none, the active constraints (or the given `rows`).
+    With `by_row`, a semidefinite matrix takes its units from the variances that are known.
     """
     tape, size = statement.tape, {v: largest(values[v]) for v in statement.domains}
     at_origin = tape.forward(statement.origin())
@@ -67,7 +78,8 @@ def sizes(
         reach = _reach(pairs) or _reach(_rows(statement, values, at_origin, size, group, rows))
         result |= {v: max(size[v], reach) for v in group}
     fallback = max(result.values(), default=0) or 1.0
-    return graded(statement, values, at_origin, {v: s or fallback for v, s in result.items()})
+    result = {v: s or fallback for v, s in result.items()}
+    return graded(statement, values, at_origin, result) if by_row else result
 
 
 def _reach(pairs: list[tuple[float, float]]) -> float:
@@ -114,9 +126,9 @@ def _rows(
     return pairs
 
 
-def measure(statement: Statement, values: Values) -> Scales:
+def measure(statement: Statement, values: Values, by_row: bool = True) -> Scales:
     """Units for the point in `values`. Forces are the objective's gradient there and at zero."""
-    size, tape = sizes(statement, values), statement.objective_tape
+    size, tape = sizes(statement, values, by_row), statement.objective_tape
     pulls: Values = dict.fromkeys(size, 0.0)
     for where in (values, tape.forward(statement.origin())):
         with suppress(Unsupported):  # the objective need not be differentiable at zero
@@ -135,21 +147,30 @@ def measure(statement: Statement, values: Values) -> Scales:
     return _scales(statement, values, size, force, energy)
 
 
-def loaded(statement: Statement, values: Values, scales: Scales, duals: Duals) -> Scales:
-    """The scales, with the force on each light row raised to that of the multipliers on it.
+def for_optimality(statement: Statement, values: Values, scales: Scales, duals: Duals) -> Scales:
+    """The scales, with more room for the rows of a matrix that count little in the objective.
 
-    The heaviest row's unit of work is the limit, so that no multiplier can loosen a check further.
+    Such a row gets its allowance, and the force of the multipliers on it if that is larger. No
+    row ends with more work than the heaviest, so large multipliers cannot loosen a check further.
     """
     uneven = [v for v, size in scales.size.items() if np.ndim(size)]
     if not uneven:
         return scales
-    peak, force = statement.tape.backward(values, seeds_of(duals)).peak, dict(scales.force)
+    if needs_one_unit(statement, values, duals, 1.0):
+        return measure(statement, values, by_row=False)
+    peak = statement.tape.backward(values, seeds_of(duals)).peak
+    size, force = dict(scales.size), dict(scales.force)
     for v in uneven:
-        size = scales.size[v]
-        own, load = (np.sqrt((f * size).diagonal()) for f in (force[v], finite(peak[v])))
-        rows = np.clip(load, own, own.max())
-        force[v] = np.outer(rows, rows) / size
-    return _scales(statement, values, scales.size, force, scales.energy)
+        d, f, load = (np.sqrt(finite(a[v]).diagonal()) for a in (size, force, peak))
+        heaviest = (d * f).max()
+        room = np.minimum.reduce([d.max() / d, f.max() / f, np.sqrt(heaviest / (d * f))])
+        room = np.minimum(room, LIGHT_ALLOWANCE)
+        d = d * room
+        # Large multipliers bring rounding to the projection, and every row must stand above it.
+        noise = np.sqrt(LIGHTEST) * ((load * d) ** 2).max() / heaviest
+        f = np.clip(np.maximum(load, noise / d), f * room, heaviest / d)
+        size[v], force[v] = np.outer(d, d), np.outer(f, f)
+    return _scales(statement, values, size, force, scales.energy)
 
 
 def _scales(
@@ -163,10 +184,4 @@ def _work(pull: Array, size: Array) -> Array:
     """Force times size. It varies from row to row by no more than the sizes can explain."""
     if np.ndim(size) == 0:
         return largest(pull) * size
-    work = balanced(pull * size, max((size.min() / size.max()) ** 2, LIGHTEST))
-    if np.ndim(work) == 0:
-        return work
-    rows, deviations = np.sqrt(work.diagonal()), np.sqrt(size.diagonal())
-    ceiling = np.minimum(rows.max(), (rows / deviations).max() * deviations)
-    rows = np.minimum(LIGHT_ALLOWANCE * rows, ceiling)
-    return np.outer(rows, rows)
+    return balanced(pull * size, max((size.min() / size.max()) ** 2, LIGHTEST))

@@ -19,17 +19,18 @@ from cvxnear.verification import nonlinear
 from cvxnear.verification.arrays import Array, finite, hermitian, inner, largest, ratio
 from cvxnear.verification.conditions import Duals, seeds_of
 from cvxnear.verification.domain import Domain
-from cvxnear.verification.linear import unbroadcast
+from cvxnear.verification.linear import evaluate, unbroadcast
 from cvxnear.verification.scales import Scales
 from cvxnear.verification.statement import Statement
 from cvxnear.verification.tape import Node, Tape, Values
 
 PROBE = 1e-6  # the relative move that measures a derivative: small, and far above rounding
-SETTLED = 1e-3  # the search ends when u moves by this fraction of the residual
+SETTLED = 1e-3  # the search may end when u moves by this fraction of the residual
 MIN_STEPS, MAX_STEPS = 1000, 5000
 WORK = 2e8  # array entries to visit, counting NODE_WORK for each node
 NODE_WORK = 500
 PRIMING_STEPS = 100
+STEPS_PER_TEST = 5  # a test for the end costs about as much as a step
 
 
 @dataclass
@@ -99,7 +100,6 @@ class Lagrangian:
 
     def _atom(self, node: Node, seed: Array) -> Kink:
         args = [self.values[arg] for arg in node.args]
-        project = nonlinear.projector(node.expr, node.kind, seed)
         if len(args) > 1:
             args = list(np.broadcast_arrays(*args))
         slopes = [nonlinear.slope(node.expr, node.kind, args, k, seed) for k in range(len(args))]
@@ -108,6 +108,9 @@ class Lagrangian:
         leverage = sum(self.scales.leverage[arg] for arg in node.args if arg.varies)
         if node.kind not in nonlinear.ENTRYWISE_KINKS:
             spread, leverage = largest(spread), largest(leverage)
+        rate = ratio(1, spread * leverage)
+        rate = np.where(rate > 0, rate, largest(rate) or 1.0)  # any rate suits a constant entry
+        project = nonlinear.projector(node.expr, node.kind, seed, rate)
         # The chain rule yields a subgradient only with u ≥ 0 if z is convex, u ≤ 0 if concave.
         sign = 0
         if len(args) == 1 and not node.args[0].affine:
@@ -118,9 +121,10 @@ class Lagrangian:
             return project(sign * np.maximum(sign * trial, 0) if sign else trial)
 
         def shortfall(u: Array, values: Values) -> float:
-            return inner(seed, values[node]) - inner(u, kink.argument(values))
+            height = evaluate(node.expr, node.kind, [values[arg] for arg in node.args])
+            return inner(seed, height) - inner(u, kink.argument(values))
 
-        kink = Kink(node.args, ascend, shortfall, ratio(1, spread * leverage), leverage, u)
+        kink = Kink(node.args, ascend, shortfall, rate, leverage, u)
         return kink
 
     def _bounds(self, v: Node, domain: Domain) -> Kink:
@@ -175,6 +179,13 @@ class Lagrangian:
         shortfall = sum(kink.shortfall(u, self.values) for kink, u in pairs)
         return Step(point, gradient, residual, shortfall)
 
+    def _is_accurate(self, us: list[Array], point: Values) -> bool:
+        """Whether the exact proximal step is at least half this one, by the duality gap in u."""
+        values = self.tape.forward(point)
+        gap = sum(abs(kink.shortfall(u, values)) for kink, u in zip(self.kinks, us, strict=True))
+        moves = {v: x - self.values[v] for v, x in point.items()}
+        return 8 * gap <= sum(inner(d, d / self._length(v)) for v, d in moves.items())
+
     def _lipschitz(self) -> float:
         """Of the dual gradient, in the metric of the rates, by power iteration."""
         rng, norm, unit = np.random.default_rng(0), 1.0, PROBE * np.sqrt(self.scales.energy)
@@ -220,12 +231,12 @@ class Lagrangian:
                 for (k, u, n), a in zip(trios, ahead, strict=True)
             )
             age = age + 1 if uphill >= 0 else 0
-            settled = damping * self._distance(new, ahead) <= SETTLED * self._moved(point)
-            us, ahead = new, [n + age / (age + 3) * (n - u) for _, u, n in trios]
-            if settled or count % 5 == 0:
+            before, us, ahead = ahead, new, [n + age / (age + 3) * (n - u) for _, u, n in trios]
+            if count % STEPS_PER_TEST == 0:
                 step = self.step(us)
                 best = step if max_steps else min(best, step, key=lambda s: s.residual)
-                if settled or best.residual <= goal:
+                settled = damping * self._distance(us, before) <= SETTLED * self._moved(point)
+                if best.residual <= goal or (settled and self._is_accurate(us, step.point)):
                     break
         else:
             self.exhausted = True
