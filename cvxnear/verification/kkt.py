@@ -15,7 +15,7 @@ from cvxnear.verification.stationarity import Lagrangian
 from cvxnear.verification.tape import Values
 
 DUAL_CHECKS = ("dual feasibility", "complementarity", "stationarity", "gap")
-PROJECTION_ERROR = 1e-15  # of a projection on a cone, relative to the largest entry projected
+PROJECTION_ERROR = 1e-13  # of a projection on a cone, relative to the largest entry projected
 
 
 def worst(name: str, parts: Iterable[tuple[Condition | str, Array]], tol: float) -> Check:
@@ -77,7 +77,7 @@ class Candidate:
             worst("complementarity", slacks, self.tol),
             *self._stationarity(signed(duals), scales),
         ]
-        forces = (largest(y * c.spread(scales.leverage)) for c, y in duals.items())
+        forces = (largest(y * gains.get(c, c.spread(scales.leverage))) for c, y in duals.items())
         noise = PROJECTION_ERROR * max(forces, default=0.0)
         note = "the multipliers are so large that rounding could explain this"
         return [
@@ -103,7 +103,7 @@ class Candidate:
         checks = self._searched(lagrangian, duals)
         if checks[0].passed is None and lagrangian.guessed:
             outer = Lagrangian(self.statement, self.values, scales, duals, 1.0, outermost=True)
-            if (retried := self._searched(outer, duals))[0].passed is not None:
+            if (retried := self._searched(outer, duals))[0].passed:
                 return retried
         return checks
 

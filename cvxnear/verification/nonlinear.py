@@ -20,6 +20,7 @@ from cvxnear.verification.arrays import (
 ENTRYWISE_KINKS = {"abs", "norm1", "maximum", "minimum", "max", "min", "norm_inf"}
 SPECTRAL_KINKS = {"lambda_max", "nuclear", "sigma_max"}
 KINKS = ENTRYWISE_KINKS | SPECTRAL_KINKS | {"norm2"}
+NORMS = {"abs", "norm1", "norm2", "norm_inf"}  # their subgradients may have either sign
 CONCAVE_KINKS = {"minimum", "min"}
 SMOOTH = {
     *("power", "quad_over_lin", "huber", "quad_form", "matrix_frac", "log_det", "tr_inv"),

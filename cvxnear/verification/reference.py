@@ -21,6 +21,7 @@ SETTINGS = {
     cp.CLARABEL: {"tol_gap_abs": 1e-10, "tol_gap_rel": 1e-10, "tol_feas": 1e-10},
 }
 SCS_INTERRUPTED = -5
+BACKEND = cp.SCIPY_CANON_BACKEND  # the default, in C++, kills the process on some spellings
 
 
 @dataclass
@@ -42,12 +43,14 @@ def solve_copy(
         warnings.simplefilter("ignore")
         try:
             copy = _Copy(statement, values, scales)
-            data, chain, inverse = copy.problem.get_problem_data(solver, solver_opts=options)
+            data, chain, inverse = copy.problem.get_problem_data(
+                solver, solver_opts=options, canon_backend=BACKEND
+            )
             raw = chain.solve_via_data(copy.problem, data, solver_opts=options)
             if solver == cp.SCS and raw["info"]["status_val"] == SCS_INTERRUPTED:
                 raise KeyboardInterrupt  # SCS takes the signal for itself
             copy.problem.unpack_results(raw, chain, inverse)
-        except (cp.SolverError, cp.DCPError, ValueError, RecursionError) as error:
+        except (cp.SolverError, cp.DCPError, ValueError, RuntimeError) as error:
             reason = str(error).strip().partition("\n")[0]
             raise Unsupported(f"{solver} gave no answer: {reason}") from error
     return Reference(solver, copy.problem.status, copy.point(), copy.duals())
@@ -124,7 +127,9 @@ class _Copy:
             return c.constraint.copy(sides), 1.0, True
         unit = self.scales.row(c, self.values)
         unit = np.where(unit > 0, unit, 1.0)
-        g = cp.multiply(1 / unit, sides[0] - sides[1] if len(sides) == 2 else c.sign * sides[0])
+        g = cp.multiply(
+            np.ones(c.shape) / unit, sides[0] - sides[1] if len(sides) == 2 else c.sign * sides[0]
+        )
         keep = np.asarray(c.value(self.values).real > -np.inf)
         if c.cone == "entrywise":
             return (_select(g, keep) <= 0, unit, keep) if keep.any() else None

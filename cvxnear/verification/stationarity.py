@@ -10,16 +10,14 @@ here by accelerated projected ascent. Any u gives a valid bound, so the search s
 one is good enough; away from kinks the first one is.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
-from cvxnear.verification import nonlinear
-from cvxnear.verification.arrays import Array, finite, hermitian, inner, largest, ratio
+from cvxnear.verification.arrays import Array, finite, inner, largest, ratio
 from cvxnear.verification.conditions import Duals, seeds_of
-from cvxnear.verification.domain import Domain
-from cvxnear.verification.linear import evaluate, unbroadcast
+from cvxnear.verification.kinks import of_atom, of_bounds
+from cvxnear.verification.nonlinear import KINKS, SMOOTH
 from cvxnear.verification.scales import Scales
 from cvxnear.verification.statement import Statement
 from cvxnear.verification.tape import Node, Tape, Values
@@ -30,28 +28,8 @@ MIN_STEPS, MAX_STEPS = 1000, 5000
 WORK = 2e8  # array entries to visit, counting NODE_WORK for each node
 NODE_WORK = 500
 PRIMING_STEPS = 100
+POWER_STEPS = 12  # enough to come within the fifth that is added to the estimate
 STEPS_PER_TEST = 5  # a test for the end costs about as much as a step
-
-
-@dataclass
-class Kink:
-    """A term max ⟨u, z⟩ - h(u), of its arguments z: a nonsmooth atom, or the bounds on a cone."""
-
-    args: tuple[Node, ...]
-    ascend: Callable[[Array, Array, Array], Array]  # (u, z, rate) -> the proximal ascent step
-    shortfall: Callable[[Array, Values], float]  # how far u is from attaining the max there
-    rate: Array  # the unit of u over the unit of z
-    leverage: Array  # one over the unit of u
-    u: Array
-
-    def argument(self, values: Values) -> Array:
-        if len(self.args) == 1:
-            return values[self.args[0]]
-        return np.stack(np.broadcast_arrays(*(values[arg] for arg in self.args)))
-
-    def seeds(self, u: Array) -> list[tuple[Node, Array]]:
-        parts = [u] if len(self.args) == 1 else u
-        return [(a, unbroadcast(p, a.expr.shape)) for a, p in zip(self.args, parts, strict=True)]
 
 
 @dataclass
@@ -79,69 +57,38 @@ class Lagrangian:
     ) -> None:
         self.domains, self.values, self.scales = statement.domains, values, scales
         seeds = [(statement.objective, np.asarray(weight * statement.sense)), *seeds_of(duals)]
-        kinked = [n for n in statement.tape.atoms if n.kind in nonlinear.KINKS]
+        kinked = [n for n in statement.tape.atoms if n.kind in KINKS]
         free = {n for n in kinked if outermost or all(a.affine for a in n.args)}
         pull = statement.tape.backward(values, seeds, stop=free)
         self.smooth = pull.gradient
         # An idle lambda_max still has a multiplier for the symmetry of its argument.
         idle = {n: np.zeros(n.expr.shape) for n in kinked if n.kind == "lambda_max"}
-        self.kinks = [self._atom(n, w) for n, w in (idle | pull.weights).items() if n in free]
-        self.kinks += [self._bounds(v, d) for v, d in self.domains.items() if d.cone and d.bounded]
+        weights = idle | pull.weights
+        self.kinks = [of_atom(n, w, values, scales) for n, w in weights.items() if n in free]
+        self.kinks += [
+            of_bounds(v, d, scales) for v, d in self.domains.items() if d.cone and d.bounded
+        ]
         self.tape = Tape(arg for kink in self.kinks for arg in kink.args)
         # These get one subgradient of possibly many, which can prove but not disprove.
         fixed = (pull.weights.keys() - free) | self.tape.curved
-        self.guessed = sorted(
-            {type(n.expr).__name__ for n in fixed if n.kind not in nonlinear.SMOOTH}
-        )
+        self.guessed = sorted(type(n.expr).__name__ for n in fixed if n.kind not in SMOOTH)
         work = sum(NODE_WORK + node.expr.size for node in [*self.tape.nodes, *self.domains])
         self.max_steps = int(np.clip(WORK / (work + 1), MIN_STEPS, MAX_STEPS))
         self.steps, self.exhausted = 0, False
         self.assumed: Values = {}  # multipliers that stand in for cones while priming
 
-    def _atom(self, node: Node, seed: Array) -> Kink:
-        args = [self.values[arg] for arg in node.args]
-        if len(args) > 1:
-            args = list(np.broadcast_arrays(*args))
-        slopes = [nonlinear.slope(node.expr, node.kind, args, k, seed) for k in range(len(args))]
-        u = slopes[0] if len(slopes) == 1 else np.stack(slopes)
-        spread = sum(self.scales.spread[arg] for arg in node.args if arg.varies)
-        leverage = sum(self.scales.leverage[arg] for arg in node.args if arg.varies)
-        if node.kind not in nonlinear.ENTRYWISE_KINKS:
-            spread, leverage = largest(spread), largest(leverage)
-        rate = ratio(1, spread * leverage)
-        rate = np.where(rate > 0, rate, largest(rate) or 1.0)  # any rate suits a constant entry
-        project = nonlinear.projector(node.expr, node.kind, seed, rate)
-        # The chain rule yields a subgradient only with u ≥ 0 if z is convex, u ≤ 0 if concave.
-        sign = 0
-        if len(args) == 1 and not node.args[0].affine:
-            sign = 1 if node.args[0].expr.is_convex() else -1
-
-        def ascend(u: Array, z: Array, rate: Array) -> Array:
-            trial = u + rate * z
-            return project(sign * np.maximum(sign * trial, 0) if sign else trial)
-
-        def shortfall(u: Array, values: Values) -> float:
-            height = evaluate(node.expr, node.kind, [values[arg] for arg in node.args])
-            return inner(seed, height) - inner(u, kink.argument(values))
-
-        kink = Kink(node.args, ascend, shortfall, rate, leverage, u)
-        return kink
-
-    def _bounds(self, v: Node, domain: Domain) -> Kink:
-        def ascend(u: Array, z: Array, rate: Array) -> Array:
-            trial = hermitian(u / rate + z)
-            return rate * (trial - domain.clip(trial))
-
-        def shortfall(u: Array, values: Values) -> float:
-            return inner(u, finite(np.where(u > 0, domain.upper, domain.lower)) - values[v])
-
-        rate = self.scales.force[v] / self.scales.size[v]
-        return Kink((v,), ascend, shortfall, rate, self.scales.leverage[v], np.zeros(v.expr.shape))
-
     def _pull(self, us: list[Array]) -> Values:
         """Aᵀu."""
         seeds = [seed for kink, u in zip(self.kinks, us, strict=True) for seed in kink.seeds(u)]
         return self.tape.backward(self.values, seeds).gradient
+
+    def _linearised(self, point: Values) -> Values:
+        """The kinks' arguments at `point`, to first order."""
+        if not self.tape.curved:
+            return self.tape.forward(point)
+        x = self.values
+        near = self.tape.forward({v: x[v] + PROBE * (point[v] - x[v]) for v in self.tape.variables})
+        return {node: x[node] + finite(a - x[node]) / PROBE for node, a in near.items()}
 
     def _length(self, v: Node) -> Array:
         return self.scales.size[v] / self.scales.force[v]
@@ -188,17 +135,13 @@ class Lagrangian:
 
     def _lipschitz(self) -> float:
         """Of the dual gradient, in the metric of the rates, by power iteration."""
-        rng, norm, unit = np.random.default_rng(0), 1.0, PROBE * np.sqrt(self.scales.energy)
+        rng, norm, unit = np.random.default_rng(0), 1.0, np.sqrt(self.scales.energy)
+        x = self.values
         us = [rng.normal(0, unit, np.shape(kink.u)) for kink in self.kinks]
-        for _ in range(12):
+        for _ in range(POWER_STEPS):
             pulled = self._pull([u * np.sqrt(k.rate) for k, u in zip(self.kinks, us, strict=True)])
-            moved = self.tape.forward(
-                {v: self.values[v] + self._length(v) * g for v, g in pulled.items()}
-            )
-            us = [
-                finite(k.argument(moved) - k.argument(self.values)) * k.rate**0.5
-                for k in self.kinks
-            ]
+            moved = self._linearised({v: x[v] + self._length(v) * g for v, g in pulled.items()})
+            us = [finite(k.argument(moved) - k.argument(x)) * k.rate**0.5 for k in self.kinks]
             norm = np.sqrt(sum(inner(u, u) for u in us)) / unit
             us = [ratio(u, norm) for u in us]
         return 1.2 * norm or 1.0
@@ -224,7 +167,7 @@ class Lagrangian:
         for count in range(1, (max_steps or self.max_steps) + 1):
             self.steps += 1
             point, _ = self._descend(ahead)
-            new = self._ascend(ahead, self.tape.forward(point), damping)
+            new = self._ascend(ahead, self._linearised(point), damping)
             trios = list(zip(self.kinks, us, new, strict=True))
             uphill = sum(
                 inner(ratio(n - a, k.rate), n - u)

@@ -1,0 +1,81 @@
+"""The nonsmooth terms of a Lagrangian, each as a maximum over its subgradients."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from cvxnear.verification import nonlinear
+from cvxnear.verification.arrays import ROUNDING, Array, finite, hermitian, inner, largest, ratio
+from cvxnear.verification.domain import Domain
+from cvxnear.verification.linear import evaluate, unbroadcast
+from cvxnear.verification.scales import Scales
+from cvxnear.verification.tape import Node, Values
+
+
+@dataclass
+class Kink:
+    """A term max ⟨u, z⟩ - h(u), of its arguments z: a nonsmooth atom, or the bounds on a cone."""
+
+    args: tuple[Node, ...]
+    ascend: Callable[[Array, Array, Array], Array]  # (u, z, rate) -> the proximal ascent step
+    shortfall: Callable[[Array, Values], float]  # how far u is from attaining the max there
+    rate: Array  # the unit of u over the unit of z
+    leverage: Array  # one over the unit of u
+    u: Array
+
+    def argument(self, values: Values) -> Array:
+        if len(self.args) == 1:
+            return values[self.args[0]]
+        return np.stack(np.broadcast_arrays(*(values[arg] for arg in self.args)))
+
+    def seeds(self, u: Array) -> list[tuple[Node, Array]]:
+        parts = [u] if len(self.args) == 1 else u
+        return [(a, unbroadcast(p, a.expr.shape)) for a, p in zip(self.args, parts, strict=True)]
+
+
+def of_atom(node: Node, seed: Array, at: Values, scales: Scales) -> Kink:
+    """⟨seed, node⟩, starting from one subgradient at the point `at`."""
+    args = [at[arg] for arg in node.args]
+    if len(args) > 1:
+        args = list(np.broadcast_arrays(*args))
+    slopes = [nonlinear.slope(node.expr, node.kind, args, k, seed) for k in range(len(args))]
+    u = slopes[0] if len(slopes) == 1 else np.stack(slopes)
+    spread = sum(scales.spread[arg] for arg in node.args if arg.varies)
+    leverage = sum(scales.leverage[arg] for arg in node.args if arg.varies)
+    if node.kind not in nonlinear.ENTRYWISE_KINKS or not all(arg.affine for arg in node.args):
+        spread, leverage = largest(spread), largest(leverage)
+    rate = ratio(1, spread * leverage)
+    # Any rate suits an entry that is constant but for rounding, and the lowest is the safest.
+    moves = spread > ROUNDING * np.abs(args[0]) if np.ndim(spread) else spread > 0
+    rate = np.where(moves, rate, np.min(rate, where=moves, initial=largest(rate) or 1.0))
+    project = nonlinear.projector(node.expr, node.kind, seed, rate)
+    # The chain rule yields a subgradient only with u ≥ 0 if z is convex, u ≤ 0 if concave.
+    sign = 0
+    if node.kind in nonlinear.NORMS and not node.args[0].affine:
+        sign = 1 if node.args[0].expr.is_convex() else -1
+
+    def ascend(u: Array, z: Array, rate: Array) -> Array:
+        trial = u + rate * z
+        return project(sign * np.maximum(sign * trial, 0) if sign else trial)
+
+    def shortfall(u: Array, values: Values) -> float:
+        height = evaluate(node.expr, node.kind, [values[arg] for arg in node.args])
+        return inner(seed, height) - inner(u, kink.argument(values))
+
+    kink = Kink(node.args, ascend, shortfall, rate, leverage, u)
+    return kink
+
+
+def of_bounds(v: Node, domain: Domain, scales: Scales) -> Kink:
+    """The bounds on a variable whose projection already deals with a cone."""
+
+    def ascend(u: Array, z: Array, rate: Array) -> Array:
+        trial = hermitian(u / rate + z)
+        return rate * (trial - domain.clip(trial))
+
+    def shortfall(u: Array, values: Values) -> float:
+        return inner(u, finite(np.where(u > 0, domain.upper, domain.lower)) - values[v])
+
+    rate = scales.force[v] / scales.size[v]
+    return Kink((v,), ascend, shortfall, rate, scales.leverage[v], np.zeros(v.expr.shape))
