@@ -3,6 +3,7 @@
 import cvxpy as cp
 import numpy as np
 import pytest
+from cvxpy.reductions.solution import failure_solution
 from cvxpy.transforms import indicator, suppfunc
 from cvxpy.transforms.partial_optimize import partial_optimize
 from test_verify import EYE, NOISE, SKEW, C, N, T, failed, matrix_of, model, penalised, solved
@@ -108,6 +109,14 @@ def test_nested_problems_are_inlined(build):
     assert verify(problem).ok and not verify(problem, against=None).failures
     matrix_of(problem).save_value(0.5 + 0.5 * EYE)
     assert "primal feasibility" in failed(verify(problem, against=None))
+
+
+@pytest.mark.parametrize("claim", [cp.INFEASIBLE, cp.UNBOUNDED])
+def test_a_ray_without_a_feasible_point_is_not_unboundedness(claim):
+    x = cp.Variable(2)
+    problem = cp.Problem(cp.Minimize(x[1]), [x[0] >= 1, x[0] <= 0.999])
+    problem.unpack(failure_solution(claim))
+    assert verify(problem)["cross-check"].passed is (claim == cp.INFEASIBLE)
 
 
 def test_an_opaque_atom_is_declined():

@@ -43,17 +43,31 @@ def solve_copy(
         warnings.simplefilter("ignore")
         try:
             copy = _Copy(statement, values, scales)
-            data, chain, inverse = copy.problem.get_problem_data(
-                solver, solver_opts=options, canon_backend=BACKEND
-            )
-            raw = chain.solve_via_data(copy.problem, data, solver_opts=options)
-            if solver == cp.SCS and raw["info"]["status_val"] == SCS_INTERRUPTED:
-                raise KeyboardInterrupt  # SCS takes the signal for itself
-            copy.problem.unpack_results(raw, chain, inverse)
+            status = _solve(copy.problem, solver, options)
+            if status == cp.UNBOUNDED:
+                # Solvers say this on finding a ray, even if there is no point for it to start from.
+                feasibility = cp.Problem(cp.Minimize(0), copy.problem.constraints)
+                found = _solve(feasibility, solver, options)
+                if found != cp.OPTIMAL:
+                    status = found if found == cp.INFEASIBLE else cp.UNBOUNDED_INACCURATE
         except (cp.SolverError, cp.DCPError, ValueError, RuntimeError) as error:
             reason = str(error).strip().partition("\n")[0]
             raise Unsupported(f"{solver} gave no answer: {reason}") from error
-    return Reference(solver, copy.problem.status, copy.point(), copy.duals())
+    return Reference(solver, status, copy.point(), copy.duals())
+
+
+def _solve(problem: cp.Problem, solver: str, options: dict[str, float]) -> str:
+    if not problem.variables():
+        problem.solve()  # CVXPY evaluates it, without a solver
+        return problem.status
+    data, chain, inverse = problem.get_problem_data(
+        solver, solver_opts=options, canon_backend=BACKEND
+    )
+    raw = chain.solve_via_data(problem, data, solver_opts=options)
+    if solver == cp.SCS and raw["info"]["status_val"] == SCS_INTERRUPTED:
+        raise KeyboardInterrupt  # SCS takes the signal for itself
+    problem.unpack_results(raw, chain, inverse)
+    return problem.status
 
 
 @functools.cache
