@@ -21,11 +21,12 @@ def test_example_agrees_with_a_conic_solver(name):
 def test_the_duals_of_the_stress_test_are_marginal_costs(monkeypatch):
     example = importlib.import_module("stress_test")
     problem, views = example.main(), example.VIEWS
+    before = example.build().solve(solver="SCS", eps=1e-11)
     for k, (i, j, sign, level) in enumerate(views):
         monkeypatch.setattr(
             example, "VIEWS", [*views[:k], (i, j, sign, level + sign * 1e-5), *views[k + 1 :]]
         )
-        rise = example.build().solve(solver="SCS", eps=1e-11) - problem.value
+        rise = example.build().solve(solver="SCS", eps=1e-11) - before
         assert rise / 1e-5 == pytest.approx(problem.constraints[k].dual_value, rel=1e-2)
 
 

@@ -66,10 +66,10 @@ def _equality(interpreter: Interpreter, expression: Affine, label: str, origin: 
 def _second_order(interpreter: Interpreter, constraint: Any, label: str) -> Reading:
     """One cone ‖z‖ ≤ t with a constant t. Its dual is that of t, followed by that of z."""
     radius, argument = (interpreter.affine(arg) for arg in constraint.args)
-    limit = np.sum(radius.constant)
-    if radius.parts or radius.size > 1 or argument.is_complex or not 0 <= limit < np.inf:
+    limit, is_complex = np.sum(radius.constant), constraint.args[1].is_complex()
+    if radius.parts or radius.size > 1 or is_complex or not 0 <= limit < np.inf:
         raise Declined(f"{label} is of type SOC, and not one real ball with a constant radius")
-    ball = Piece(argument, Ball(float(limit)), label, constraint)
+    ball = Piece(argument.real(), Ball(float(limit)), label, constraint)
     return Reading([ball], lambda ys: np.append(dense.norm(ys[0]), -ys[0]), (1 + argument.size,))
 
 

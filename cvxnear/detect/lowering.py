@@ -10,7 +10,7 @@ from cvxnear.detect import affine
 from cvxnear.detect.affine import Affine
 from cvxnear.kernels.dense import Array
 from cvxnear.kernels.entries import Entries, add_entries
-from cvxnear.model.maps import Matrix, Operator, Part
+from cvxnear.model.maps import SMALL, Matrix, Operator, Part
 
 # A product is written out as rows only if they take at most this many numbers.
 MOST_DENSE = 1e8
@@ -44,7 +44,12 @@ def sparse_rows(argument: Affine, width: int) -> sp.csr_array:
 def linear_map(argument: Affine, width: int) -> Matrix | Operator:
     written = explicit(argument, width, most_rows=min(1000, width / 2))
     if written is None:
-        return Operator(argument.parts, argument.size, width)
+        operator = Operator(argument.parts, argument.size, width)
+        is_nested = any(
+            s is not None and Affine(s.shape, s.parts).is_factored for s, _ in argument.parts
+        )
+        # A recursion such as P = A @ P @ A.T + X costs two products a level, however small it is.
+        return Matrix(operator.sparse()) if is_nested and operator.nonzeros <= SMALL else operator
     return Matrix(sparse_rows(written, width))
 
 

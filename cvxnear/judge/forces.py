@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cvxnear.judge.sizes import DUST, LEAST_SHARE, TINY, term_sizes
+from cvxnear.judge.sizes import DUST, LEAST_SHARE, TINY, own_sizes, term_sizes
 from cvxnear.kernels.dense import Array
 from cvxnear.kernels.entries import spread, typical
 from cvxnear.model.problem import Floor, Model, Square, Term
@@ -37,7 +37,7 @@ class Forces(NamedTuple):
 
 def measure_forces(model: Model, point: Point, sizes: Array) -> Forces:
     own = _of_objective(model, point, sizes)
-    energy = typical(own, sizes)
+    energy = typical(own, sizes if point.x.all() else sizes * (own_sizes(model, point.x) > 0))
     floors = {floor.term: floor for floor in model.floors}
     others = [k for k in range(len(model.terms)) if k not in floors]
     forces = _with_row_floors(model, own, sizes, energy)

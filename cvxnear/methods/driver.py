@@ -85,11 +85,18 @@ class Run:
         found = (proofs.prove_unbounded(problem.model, problem.scales, ray) for ray in rays)
         return next(filter(None, found), None)
 
+    def _candidate(self, share: float) -> tuple[Point, optimality.Residuals]:
+        model, is_convex = self.problem.model, self.monitor.options.rank is None
+        point = polish(model, self.problem.scales, self.method.point(), share * self.eps)
+        return point, optimality.residuals(model, point, self.eps, is_convex)
+
     def _judged(self, estimate: float, ended: bool) -> Result | None:
         """The result, if the method's point is optimal or its last. Otherwise, aim higher."""
         problem, eps = self.problem, self.eps
-        point = polish(problem.model, problem.scales, self.method.point(), self.share * eps)
-        residuals = optimality.residuals(problem.model, point, eps, not self.method.is_local)
+        point, residuals = self._candidate(self.share)
+        if max(residuals.primal, residuals.dual) <= eps < residuals.gap / 2 and self.share:
+            bare = self._candidate(0.0)  # large multipliers put a price on what polishing moves
+            point, residuals = bare if bare[1].worst <= eps else (point, residuals)
         if residuals.worst <= eps:
             return conclude(
                 problem, point, residuals, LOCAL if self.method.is_local else OPTIMAL, eps
@@ -102,8 +109,8 @@ class Run:
             note = f"{self.method.name} {cause} at a residual of {residuals.worst:.1e}."
             result.notes.insert(0, note)
             return result
-        if estimate < 0.1 * eps or residuals.gap == residuals.worst:
-            self.share /= 4  # a sum over many entries adds up what polishing moves
+        if estimate < 0.1 * eps:  # a constraint on many entries adds up what polishing moves
+            self.share /= 4
         if estimate <= self.goal:
             self.goal *= min(max(0.7 * eps / residuals.worst, 0.1), 0.7)
         self.violation = residuals.primal

@@ -14,6 +14,8 @@ from cvxnear.kernels.entries import Entries
 
 # One random probe measures the sum of a map's squared coefficients to within this factor.
 PROBE_ERROR = 30.0
+# A map with at most this many entries is cheap to hold as a dense matrix.
+SMALL = 20_000
 
 
 @dataclass(frozen=True)
@@ -69,7 +71,7 @@ class Matrix:
     def filled(self) -> Array | None:
         """The dense form, where that is faster."""
         entries = self.size * self.rows.shape[1]
-        return self.rows.toarray() if entries <= max(4 * self.rows.nnz, 20_000) else None
+        return self.rows.toarray() if entries <= max(4 * self.rows.nnz, SMALL) else None
 
     @cached_property
     def transposed(self) -> sp.csc_array:
@@ -215,14 +217,14 @@ class Operator:
     def squared(self) -> "Operator":
         """An estimate of the entrywise square, which ignores the overlap between parts.
 
-        Factors that cancel would make it far too large, so one probe limits its total.
+        Long products can make it far too large or small, so one probe checks its total.
         """
         parts = rewrite_parts(self.parts, lambda a: np.abs(a) ** 2)
         total = apply_parts(parts, np.ones(self.width), self.size).sum()
         probe = np.random.default_rng(0).standard_normal(self.width)
-        limit = PROBE_ERROR * dense.norm(self.apply(probe)) ** 2
-        if total > limit:
-            parts = tuple(Part(source, entries.scale(limit / total)) for source, entries in parts)
+        measured = dense.norm(self.apply(probe)) ** 2
+        if total and not measured / PROBE_ERROR <= total <= PROBE_ERROR * measured:
+            parts = tuple(Part(source, own.scale(measured / total)) for source, own in parts)
         return Operator(parts, self.size, self.width)
 
     def entries(self) -> Entries:

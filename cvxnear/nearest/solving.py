@@ -21,6 +21,7 @@ from cvxnear.plugin.solvers import require_solver
 from cvxnear.report import Conflict, Report
 
 CONFLICTS_SHOWN = 6
+KEPT_VARIANCES = "the kept variances"
 LOCAL_NOTE = "The answer is a local optimum: another matrix of this rank may be nearer."
 
 
@@ -59,7 +60,7 @@ def solve(request: Request) -> NearestReport:
     report.notes = (*notes.warnings, *notes.remarks, *found.notes)
     report.seconds = time.perf_counter() - started
     if report.status not in (OPTIMAL, LOCAL):
-        raise NearestError(_failure(report, found), report)
+        raise NearestError(_failure(report, found) + _advice(report), report)
     return report
 
 
@@ -80,7 +81,7 @@ def _rules(
     if settings.keep_diagonal:
         values = np.ones(n) if settings.is_correlation else target.diagonal().copy()
         diagonal = Limits(np.arange(n), np.arange(n), values)
-        name = "the unit diagonal" if settings.is_correlation else "the kept variances"
+        name = "the unit diagonal" if settings.is_correlation else KEPT_VARIANCES
         rules.append(Rule(X[diagonal[:2]] == values, name, "fixed", diagonal))
     if fixed is not None:
         rules.append(Rule(X[fixed[:2]] == fixed.values, "the fixed entries", "fixed", fixed))
@@ -139,6 +140,12 @@ def _labelled(conflict: Conflict, rules: list[Rule], request: Request) -> Confli
     number = conflict.constraint
     description = conflict.description if number is None else rules[number].description
     return Conflict(None, description, entries)
+
+
+def _advice(report: NearestReport) -> str:
+    if any(conflict.description == KEPT_VARIANCES for conflict in report.conflicts):
+        return "\nWith keep_variances=False the variances could move to resolve this."
+    return ""
 
 
 def _failure(report: NearestReport, found: Report) -> str:

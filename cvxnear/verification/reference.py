@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import cvxpy as cp
 import numpy as np
 
+from cvxnear.interrupts import KEEP_CTRL_C
 from cvxnear.verification import nonlinear
 from cvxnear.verification.arrays import Array, dense, finite, largest, value_of
 from cvxnear.verification.conditions import Condition, Duals, dual_of
@@ -63,7 +64,8 @@ def _solve(problem: cp.Problem, solver: str, options: dict[str, float]) -> str:
     data, chain, inverse = problem.get_problem_data(
         solver, solver_opts=options, canon_backend=BACKEND
     )
-    raw = chain.solve_via_data(problem, data, solver_opts=options)
+    with KEEP_CTRL_C:
+        raw = chain.solve_via_data(problem, data, solver_opts=options)
     if solver == cp.SCS and raw["info"]["status_val"] == SCS_INTERRUPTED:
         raise KeyboardInterrupt  # SCS takes the signal for itself
     problem.unpack_results(raw, chain, inverse)
@@ -75,7 +77,8 @@ def halves_hermitian_duals() -> bool:
     """Whether this CVXPY reports half the multiplier of a complex semidefinite constraint."""
     X = cp.Variable((2, 2), hermitian=True)
     cone = X >> 0
-    cp.Problem(cp.Minimize(cp.real(cp.trace(X))), [cone]).solve(cp.SCS)
+    with KEEP_CTRL_C:
+        cp.Problem(cp.Minimize(cp.real(cp.trace(X))), [cone]).solve(cp.SCS)
     return bool(cone.dual_value[0, 0].real < 0.75)
 
 
