@@ -63,14 +63,15 @@ class Report(Table):
     conflicts: tuple[Conflict, ...] = ()
     notes: tuple[str, ...] = ()
     verification: Any = None  # the result of verify=True
+    gap: float = field(default=float("nan"), kw_only=True)  # relative, as the residuals are
 
     def _rows(self) -> list[tuple[str, str]]:
         rows = [("status", self.status), ("route", f"{self.route} ({self.reason})")]
         rows.append(("work", f"{self.iterations} iterations, {self.seconds:.3g} s"))
         if self.primal_residual == self.primal_residual:
-            rows.append(
-                ("residuals", f"primal {self.primal_residual:.1e}, dual {self.dual_residual:.1e}")
-            )
+            gap = f", gap {self.gap:.1e}" if self.gap == self.gap else ""
+            text = f"primal {self.primal_residual:.1e}, dual {self.dual_residual:.1e}{gap}"
+            rows.append(("residuals", text))
         if self.verification is not None:
             rows.append(("verified", self.verification.verdict))
         rows += [("conflict", str(conflict)) for conflict in self.conflicts[:CONFLICTS_SHOWN]]

@@ -19,9 +19,9 @@ REFERENCES = (
 )
 
 
-def random_model(seed, wide=False):
+def random_model(seed, wide=False, kind=None):
     """A function that builds the same fresh problem on every call."""
-    kind = WideModel if wide else PlainModel
+    kind = kind or (WideModel if wide else PlainModel)
 
     def build():
         return kind(seed).problem()

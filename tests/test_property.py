@@ -7,6 +7,7 @@ import os
 
 import pytest
 from random_models import disagreement, random_model
+from structured_models import structured_model
 
 import cvxnear
 
@@ -28,3 +29,11 @@ def test_random_models_agree(first):
         for solver in ("PADM", other):
             complaint = disagreement(build, solver, fallback=False)
             assert complaint is None, f"{solver} on {build.description}: {complaint}"
+
+
+@pytest.mark.parametrize("first", range(0, COUNT // 2, CHUNK))
+def test_models_on_structured_data_agree(first):
+    for seed in range(first, first + CHUNK):
+        build = structured_model(seed)
+        complaint = disagreement(build, "AUTO", fallback=False)
+        assert complaint is None, f"{build.description}: {complaint}"

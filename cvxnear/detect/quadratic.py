@@ -10,7 +10,7 @@ from cvxnear.detect.lowering import explicit, linear_map, sort_rows
 from cvxnear.detect.pieces import Piece
 from cvxnear.kernels import dense
 from cvxnear.kernels.dense import Array
-from cvxnear.kernels.entries import Entries, accumulate, pick, spread
+from cvxnear.kernels.entries import Entries, accumulate, is_scalar, pick, spread
 from cvxnear.model.maps import Matrix, Part
 from cvxnear.model.problem import Square
 
@@ -57,10 +57,12 @@ def merge_squares(pieces: Sequence[Piece], width: int) -> Quadratic:
         values, strengths = pick(values, used), pick(strengths, used)
     total, target = accumulate(columns, strengths, width), np.zeros(width)
     # Averaging the deviations from one of the targets is exact where they all agree.
-    targets = constant / -values
+    targets = constant if is_scalar(values) and values == 1 else constant / values
     target[columns] = targets
-    targets -= target[columns]
-    if targets.any():
+    agreed = target.take(columns)
+    np.negative(target, out=target)
+    if not np.array_equal(agreed, targets):
+        targets = agreed - targets
         shift = accumulate(columns, strengths * targets, width) / np.where(total > 0, total, 1.0)
         target += shift
         targets -= shift[columns]

@@ -46,6 +46,10 @@ class Refuter:
     def sizes(self) -> Array:
         return stated_sizes(self.model)
 
+    @cached_property
+    def least_radii(self) -> Array:
+        return own_sizes(self.model, self.model.bounds.clip(self.model.target.copy()))
+
     def farkas(self, ys: list[Array]) -> Farkas:
         """For multipliers that lie in their cones."""
         model, bounds = self.model, self.model.bounds
@@ -81,18 +85,19 @@ class Refuter:
                 0.0 if is_scalar(term.offset) else dense.dot(np.abs(y), np.abs(term.offset))
             )
         terms = np.sqrt(terms)
-        slack = dense.dot(np.abs(imbalance), self._radii(terms, constants)) / STRICTNESS
-        if not gain > max(slack, MARGIN * max(constants, dense.dot(terms, self.sizes))):
+        radii = np.maximum(self._radii(terms, constants), self.least_radii)
+        slack = dense.dot(np.abs(imbalance), radii) / STRICTNESS
+        if not gain > max(slack, MARGIN * max(constants, dense.dot(terms, self.least_radii))):
             return None
         return [y / gain for y in ys], blocked / gain
 
     def _radii(self, terms: Array, constants: float) -> Array:
-        """How large each unknown may be: as the data say, or so that it matches the constants."""
+        """How large each unknown must be for its terms to match the constants."""
         radii = constants / np.maximum(terms, TINY * constants)
         for block in self.model.blocks:
             own = radii[block.span]
             np.minimum(own, np.maximum(own.min(), self.sizes[block.span]) / FAINT, out=own)
-        return np.maximum(radii, self.sizes)
+        return radii
 
 
 def may_be_unbounded(model: Model) -> bool:

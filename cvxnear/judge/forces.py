@@ -31,7 +31,7 @@ MOST_SWEEPS = 8
 
 class Forces(NamedTuple):
     unknowns: Array  # the size of each entry of the gradient
-    multipliers: list[Array]  # the size of each entry of each term's multiplier
+    multipliers: list[Array]  # the size of each term's multiplier, `condensed`
     energy: float  # that of a typical unknown
 
 
@@ -58,12 +58,13 @@ def measure_forces(model: Model, point: Point, sizes: Array) -> Forces:
     for k, (term, y) in enumerate(zip(model.terms, point.multipliers, strict=True)):
         if k in floors:
             span, packing = forces[floors[k].span], floors[k].cone.packing
-            size = packing.outer(np.sqrt(np.abs(y[packing.diagonal]) + span[packing.diagonal]))
-            np.maximum(span, MULTIPLIER_SHARE * size, out=span)
+            size = np.abs(y[packing.diagonal]) + span[packing.diagonal]
+            if MULTIPLIER_SHARE * size.max() > span.min():
+                np.maximum(span, packing.outer(np.sqrt(MULTIPLIER_SHARE * size)), out=span)
         else:
             natural, whole = _natural_multiplier(term, sizes, energies), term_sizes(term, sizes)
             natural = np.where(natural > 0, natural, energy / (whole + TINY))
-            size = term.function.pooled(np.abs(y) + natural)
+            size = term.function.condensed(term.function.pooled(np.abs(y) + natural))
             pushed = _pushed(term, term.function.pooled(np.abs(y)))
             np.maximum(forces, MULTIPLIER_SHARE * pushed, out=forces)
         multipliers.append(size)

@@ -47,16 +47,19 @@ def residuals(model: Model, point: Point, eps: float, convex: bool = True) -> Re
     forces = measure_forces(model, point, sizes)
     bounded = x[bounds.where]
     infeasibility = dense.largest((bounds.interval.prox(bounded) - bounded) / sizes[bounds.where])
-    primal, dual, gap, value = [infeasibility], [0.0], 0.0, model.quadratic(x)
+    pull, value = model.gradient_and_value(x)
+    primal, dual, gap = [infeasibility], [0.0], 0.0
     for k, (term, y) in enumerate(zip(model.terms, point.multipliers, strict=True)):
         z, yardstick = term.argument(x), argument_yardstick(model, k, x, sizes)
         mismatch = term.function.mismatch(z, y, yardstick, forces.multipliers.pop(0), eps)
         primal.append(mismatch.primal)
         dual.append(mismatch.dual if convex else 0.0)
         gap, value = gap + mismatch.gap, value + term.function.value(z)
-    pull = _objective_gradient(model, point)
+        if not term.function.is_constraint:
+            pull += term.map.adjoint(y)
     imbalance, multipliers = _imbalance(model, point, pull, sizes, forces)
-    dual.append(dense.largest(imbalance / forces.unknowns) / _root_share(model, value, forces))
+    relative = np.divide(imbalance, forces.unknowns, out=forces.unknowns)
+    dual.append(float(relative.max()) / _root_share(model, value, forces))
     gap += _possible_gain(model, imbalance, sizes)
     gap += abs(dense.dot(multipliers, bounds.interval.attained(bounded, multipliers) - bounded))
     gap /= GAP_ALLOWANCE * _gap_yardstick(model, x, value, pull, imbalance, sizes, eps)
@@ -69,18 +72,10 @@ def residuals(model: Model, point: Point, eps: float, convex: bool = True) -> Re
     return found
 
 
-def _objective_gradient(model: Model, point: Point) -> Array:
-    gradient = model.gradient(point.x)
-    for term, y in zip(model.terms, point.multipliers, strict=True):
-        if not term.function.is_constraint:
-            gradient += term.map.adjoint(y)
-    return gradient
-
-
 def _imbalance(
     model: Model, point: Point, pull: Array, sizes: Array, forces: Forces
 ) -> tuple[Array, Array]:
-    """What the bounds leave of the Lagrangian's gradient, and their multipliers."""
+    """The size of what the bounds leave of the Lagrangian's gradient, and their multipliers."""
     gradient, bounds = pull.copy(), model.bounds
     for term, y in zip(model.terms, point.multipliers, strict=True):
         if term.function.is_constraint:
@@ -92,7 +87,7 @@ def _imbalance(
     blocked = bounds.fixed | ((free_step - blocked_step) * own < 0)
     multipliers = np.where(blocked, -own, 0.0)
     gradient[bounds.where] = np.where(blocked, (bounded - blocked_step) * stiffness, own)
-    return gradient, multipliers
+    return np.abs(gradient, out=gradient), multipliers
 
 
 def _root_share(model: Model, value: float, forces: Forces) -> float:
@@ -106,9 +101,9 @@ def _root_share(model: Model, value: float, forces: Forces) -> float:
 def _possible_gain(model: Model, imbalance: Array, sizes: Array) -> float:
     """How far the Lagrangian could still fall, if no unknown moves by more than its size."""
     firmness = model.weight + model.curvature / WORST_CONDITION if model.squares else model.weight
-    slopes = np.abs(imbalance)
-    moves = np.divide(slopes, firmness, sizes.copy(), where=slopes < firmness * sizes)
-    return dense.dot(slopes, moves)
+    with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
+        moves = imbalance / firmness
+    return dense.dot(imbalance, np.fmin(moves, sizes, out=moves))
 
 
 def _gap_yardstick(
@@ -117,13 +112,13 @@ def _gap_yardstick(
     """The objective's value, and its change when the unknowns move by their size.
 
     Only the part of its gradient counts that the constraints balance; the rest is an error.
+    `pull`, which is that gradient, is overwritten.
     """
-    balanced = np.abs(pull)
-    balanced -= np.abs(imbalance)
-    total = value + max(dense.dot(balanced, sizes), 0.0)
+    balanced = dense.dot(np.abs(pull, out=pull), sizes) - dense.dot(imbalance, sizes)
+    total = value + max(balanced, 0.0)
     if model.linear is not None:
         total += dense.dot(np.abs(model.linear), np.maximum(np.abs(x), LEAST_SHARE * sizes))
-    noise = NOISE**2 * dense.dot(model.curvature * sizes, sizes)
+    noise = NOISE**2 * dense.dot(np.multiply(model.curvature, sizes, out=pull), sizes)
     for square in model.squares:
         total += dense.dot(np.abs(square.map.apply(x) + square.offset), np.abs(square.offset))
     for term in model.terms:

@@ -65,7 +65,7 @@ def term_sizes(term: Term | Square, sizes: Array, constant: bool = True) -> Arra
 
 
 def argument_yardstick(model: Model, k: int, x: Array, sizes: Array) -> Array:
-    """What an error in each entry of the argument of term k is relative to."""
+    """What an error in the argument of term k is relative to, `condensed`."""
     term = model.terms[k]
     if not isinstance(term.function, Cone):
         return _within_limits(term, own_sizes(model, x), sizes)
@@ -79,7 +79,7 @@ def argument_yardstick(model: Model, k: int, x: Array, sizes: Array) -> Array:
         least = LEAST_SHARE**2 * np.where(whole[diagonal] > 0, whole[diagonal], whole.max())
         smallest = _smallest_part(model, term, x, diagonal, spread(offset, diagonal.size))
         own = np.maximum(np.minimum(SMALL_PART * smallest, whole[diagonal]), least)
-    return term.function.packing.outer(np.sqrt(np.maximum(own, TINY)))
+    return np.maximum(own, TINY)
 
 
 def _within_limits(term: Term, own: Array, sizes: Array) -> Array:

@@ -7,7 +7,7 @@ from weakref import WeakValueDictionary
 import numpy as np
 from scipy.linalg import blas, lapack
 
-from cvxnear.kernels.dense import Array, adjoint, routine
+from cvxnear.kernels.dense import Array, adjoint, cholesky, routine
 
 ROOT2 = 2.0**0.5
 # The tables that are in use, so that a whole variable can be recognised by identity.
@@ -82,10 +82,22 @@ class Packing:
         np.fill_diagonal(matrix, packed[self.diagonal])
         return matrix
 
+    def is_definite(self, packed: Array, shift: Array) -> bool:
+        """Whether the matrix has a Cholesky factor, once `shift` is added to its diagonal."""
+        shifted = packed.copy()
+        shifted[self.diagonal] += shift
+        if self.is_complex:
+            return cholesky(self.unpack(shifted)) is not None
+        # LAPACK's rectangular packed format is as fast as the full one, in half the memory.
+        rectangle = lapack.dtpttf(self.n, shifted)[0]
+        return not lapack.dpftrf(self.n, rectangle, overwrite_a=True)[1]
+
     def outer(self, d: Array) -> Array:
         """dᵢdⱼ at every position that belongs to entry (i, j)."""
-        products = np.multiply.outer(d, d).T
-        return self.pack(products * (1 + 1j) if self.is_complex else products)
+        products = blas.dspr(self.n, 1.0, d, np.zeros(self.reals), overwrite_ap=True)
+        if not self.is_complex:
+            return products
+        return np.append(products, np.delete(products, self.diagonal))
 
     def lesser(self, d: Array) -> Array:
         """min(dᵢ, dⱼ) at every position that belongs to entry (i, j)."""
@@ -95,12 +107,13 @@ class Packing:
     def row_sample(self, count: int) -> Array:
         """For each row, the positions of up to `count` evenly spaced entries."""
         i = np.arange(self.n)[:, None]
-        j = np.linspace(0, self.n - 1, min(self.n, count)).astype(int)
+        j = np.arange(self.n) if self.n <= count else np.arange(count) * self.n // count
         return self.diagonal[np.maximum(i, j)] - np.abs(i - j)
 
     def row_sums(self, packed: Array) -> Array:
         """Share each packed value equally between its row and its column, and add up by row."""
-        sums = _shared_sums(self.n, packed[: self.reals])
+        sums = blas.dspmv(self.n, 0.5, packed[: self.reals], np.ones(self.n))
+        sums += packed[self.diagonal] / 2
         if self.is_complex:
             imaginary = _square(self.n - 1, packed[self.reals :])
             sums[:-1] += imaginary.sum(axis=1) / 2
@@ -122,11 +135,6 @@ class Packing:
         isometric = self.pack(upper)
         isometric[self.diagonal] /= ROOT2
         return isometric
-
-
-def _shared_sums(n: int, packed: Array) -> Array:
-    diagonal = packed[Packing(n).diagonal]
-    return (blas.dspmv(n, 1.0, packed, np.ones(n)) + diagonal) / 2
 
 
 def _triangle(upper: Array) -> Array:

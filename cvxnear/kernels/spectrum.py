@@ -7,6 +7,7 @@ import numpy as np
 
 from cvxnear.kernels import dense
 from cvxnear.kernels.dense import Array, adjoint, times
+from cvxnear.kernels.packing import Packing
 
 
 class Spectrum:
@@ -91,7 +92,7 @@ class Spectrum:
     def sensitivities(self, pairs: bool = False) -> Array:
         """∂Π₊(Z)ᵢᵢ/∂Zᵢᵢ; with `pairs`, the upper triangle of an estimate for every entry."""
         side, weights = self._side
-        squares, mixed = np.abs(side) ** 2, times(np.abs(self.basis) ** 2, weights)
+        squares, mixed = _squares(side), times(_squares(self.basis), weights)
         if pairs:
             result = dense.cross_gram(squares, mixed).astype(float)
         else:
@@ -120,6 +121,10 @@ class Spectrum:
         return (sizes[part, None] / (sizes[part, None] + sizes)).T
 
 
+def _squares(a: Array) -> Array:
+    return a.real**2 + a.imag**2 if a.dtype.kind == "c" else a * a
+
+
 def face_basis(null: Array) -> Array:
     """Orthonormal columns that span the orthogonal complement of the columns of `null`."""
     directions = null / np.linalg.norm(null, axis=0)
@@ -128,17 +133,13 @@ def face_basis(null: Array) -> Array:
 
 
 def indefiniteness(
-    upper: Array, roots: Array, negligible: float, face: Array | None = None
+    packing: Packing, packed: Array, roots: Array, negligible: float, face: Array | None = None
 ) -> float:
     """The largest entry of the negative part of U / (roots rootsᵀ), perhaps on a face.
 
     One Cholesky factorisation answers zero if no eigenvalue is below −negligible.
     """
-    if face is None:
-        shifted = np.array(upper, order="F")
-        np.fill_diagonal(shifted, upper.diagonal() + negligible * roots**2)
-        if dense.cholesky(shifted) is not None:
-            return 0.0
-    scaled = upper / np.outer(roots, roots)
-    negative = Spectrum(scaled, face).factor(positive=False)
+    if face is None and packing.is_definite(packed, negligible * roots**2):
+        return 0.0
+    negative = Spectrum(packing.unpack(packed / packing.outer(roots)), face).factor(positive=False)
     return dense.largest(dense.row_products(negative, negative))

@@ -138,9 +138,9 @@ def conclude(
             result.notes = [FACE_NOTE]
     factor = 1.0
     if model.root_constant is not None:  # the derivative of √(2f)
-        distance = (2 * max(model.quadratic(point.x) + model.root_constant, 0.0)) ** 0.5
+        distance = (2 * max(model.gradient_and_value(point.x)[1] + model.root_constant, 0.0)) ** 0.5
         # At a distance of zero, zero is a subgradient of the norm.
         factor = 1 / distance if distance > 10 * eps * residuals.energy**0.5 else 0.0
     result.multipliers = [y if factor == 1 else factor * y for y in point.multipliers]
-    result.bound_multipliers = proofs.two_sided(factor * of_bounds)
+    result.bound_multipliers = proofs.two_sided(of_bounds if factor == 1 else factor * of_bounds)
     return result

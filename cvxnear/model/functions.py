@@ -47,6 +47,10 @@ class Function:
             return sizes
         return np.full(sizes.size, dense.norm(sizes) / sizes.size**0.5)
 
+    def condensed(self, sizes: Array) -> Array:
+        """As much of `pooled` sizes as `mismatch` needs."""
+        return sizes
+
     def limits(self, size: int) -> Array:
         """The size that a constraint itself gives each entry of its argument; else infinity."""
         return np.full(size, np.inf)
@@ -287,21 +291,21 @@ class Cone(Function):
         """Entry (i, j) of a PSD matrix is at most the geometric mean of the diagonal's two."""
         return self.packing.outer(np.sqrt(sizes[self.packing.diagonal]))
 
-    def is_active(self, y: Array) -> Any:
-        return y.any()
+    def condensed(self, sizes: Array) -> Array:
+        return sizes[self.packing.diagonal]
 
     def mismatch(self, z: Array, y: Array, size: Array, force: Array, eps: float) -> Mismatch:
-        """Z and S are semidefinite, S on the face, and the diagonal of Z S vanishes."""
-        packing = self.packing
-        lengths, strengths = (np.sqrt(a[packing.diagonal]) for a in (size, force))
-        outside = indefiniteness(packing.unpack(z), lengths, eps)
-        dual = packing.unpack(y)
-        dual *= -0.5
-        np.fill_diagonal(dual, -y[packing.diagonal])
+        """Z and S are semidefinite, S on the face, and the diagonal of Z S vanishes.
+
+        The sizes are those of the diagonals alone.
+        """
+        packing, lengths, strengths = self.packing, np.sqrt(size), np.sqrt(force)
+        outside = indefiniteness(packing, z, lengths, eps)
+        dual = y * -0.5
+        dual[packing.diagonal] *= 2
         face = None if self.null is None else face_basis(self.null / strengths[:, None])
-        wrong_sign = indefiniteness(dual, strengths, eps, face)
-        del dual
-        products = packing.row_sums(z * y)
+        wrong_sign = indefiniteness(packing, dual, strengths, eps, face) if y.any() else 0.0
+        products = packing.row_sums(np.multiply(z, y, out=dual))
         bounds = lengths * strengths * dense.dot(lengths, strengths)
         # On a face Z S need not vanish, but its trace, which is the gap, still does.
         slackness = dense.largest(products / bounds) if face is None else 0.0

@@ -208,16 +208,17 @@ class Model:
 
     def gradient(self, x: Array) -> Array:
         """The gradient of the quadratic part."""
-        gradient = x - self.target
-        gradient *= self.weight
+        return self.gradient_and_value(x)[0]
+
+    def gradient_and_value(self, x: Array) -> tuple[Array, float]:
+        """Of the quadratic part. The value leaves out the linear term."""
+        distance = x - self.target
+        gradient = self.weight * distance
+        value = dense.dot(gradient, distance)
         if self.linear is not None:
             gradient += self.linear
         for square in self.squares:
-            gradient += square.map.adjoint(square.map.apply(x) + square.offset)
-        return gradient
-
-    def quadratic(self, x: Array) -> float:
-        """The value of the quadratic part, without the linear term."""
-        distance = x - self.target
-        total = dense.dot(self.weight * distance, distance)
-        return 0.5 * (total + sum(dense.norm(s.map.apply(x) + s.offset) ** 2 for s in self.squares))
+            residual = square.map.apply(x) + square.offset
+            gradient += square.map.adjoint(residual)
+            value += dense.dot(residual, residual)
+        return gradient, value / 2

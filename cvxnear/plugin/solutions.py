@@ -13,6 +13,7 @@ from cvxnear.detect.detection import Detection
 from cvxnear.detect.reading import value_without_missing
 from cvxnear.footprint import conic_bytes
 from cvxnear.interrupts import KEEP_CTRL_C
+from cvxnear.judge.optimality import GAP_ALLOWANCE
 from cvxnear.memory import require_memory
 from cvxnear.model.options import Options
 from cvxnear.model.result import (
@@ -88,6 +89,7 @@ def summarise(results: Sequence[Result]) -> Report:
         iterations=len(history),
         primal_residual=max(result.primal_residual for result in results),
         dual_residual=max(result.dual_residual for result in results),
+        gap=GAP_ALLOWANCE * max(result.gap for result in results),
         history=history,
         unique=False if False in unique else None if None in unique else True,
         notes=tuple(dict.fromkeys(note for result in results for note in result.notes)),

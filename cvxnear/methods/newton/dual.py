@@ -50,7 +50,11 @@ class Dual:
         self.coarse = bool(self.packing.n >= SMALLEST_TRACKED and well_scaled)
 
     def argument(self, y: Array) -> Array:
-        return self.plain.target - self.plain.adjoint(y)
+        if not self.plain.only_selects:
+            return self.plain.target - self.plain.adjoint(y)
+        argument = self.plain.target.copy()
+        argument[self.plain.model.bounds.where] -= y
+        return argument
 
     def evaluate(self, y: Array, exact: bool, first: bool = False) -> Iterate:
         """One decomposition. A shift of a fixed diagonal keeps the eigenvectors, so θ is minimised

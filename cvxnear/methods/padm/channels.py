@@ -39,11 +39,9 @@ class Channel:
         self.tuning = tuning
         self.root = self.base * tuning**0.5
 
-    def review(self, primal_move: Array, dual_move: Array) -> tuple[Any, bool]:
-        """A better tuning, and whether it differs enough to be worth a change."""
-        factor = penalty.correction(primal_move, dual_move)
-        tuning = float(np.clip(self.tuning * factor, 1 / penalty.REACH, penalty.REACH))
-        return tuning, penalty.is_worthwhile(tuning / self.tuning)
+    def review(self, primal_move: Array, dual_move: Array) -> Any:
+        """A better tuning."""
+        return self.tuning * penalty.correction(primal_move, dual_move)
 
     def prox(self, v: Array, tolerance: float) -> Array:
         rho = self.energy * (self.root if self.term.function.elementwise else self.root[0]) ** 2
@@ -63,7 +61,7 @@ class IntervalChannel(Channel):
         self.adapts = bool(self.measured.any())
         self.base = self.base * np.where(self.equal, RIGID, np.where(free, 1 / RIGID, 1.0)) ** 0.5
 
-    def review(self, primal_move: Array, dual_move: Array) -> tuple[Any, bool]:
+    def review(self, primal_move: Array, dual_move: Array) -> Any:
         return super().review(primal_move[self.measured], dual_move[self.measured])
 
 
@@ -85,16 +83,14 @@ class ConeChannel(Channel):
         face = None if null is None else face_basis(null / np.sqrt(stiffness)[:, None])
         self.projection = TrackedProjection(packing, face)
 
-    def review(self, primal_move: Array, dual_move: Array) -> tuple[Any, bool]:
+    def review(self, primal_move: Array, dual_move: Array) -> Any:
         """Each variable's penalty follows its own row, which evens out disparate scales."""
         primal, dual = (self._row_norms(move) for move in (primal_move, dual_move))
         factors: Any = penalty.correction(primal_move, dual_move)
         if primal.any() and dual.any():
             ratios = (dual + ROW_NOISE * dual.mean()) / (primal + ROW_NOISE * primal.mean())
             factors = np.clip(ratios, 1 / penalty.LARGEST_STEP, penalty.LARGEST_STEP)
-        tuning = np.clip(self.tuning * factors, 1 / penalty.REACH, penalty.REACH)
-        change = np.exp(np.sqrt(np.mean(np.log(tuning / self.tuning) ** 2)))
-        return tuning, penalty.is_worthwhile(change)
+        return np.clip(self.tuning * factors, 1 / penalty.REACH, penalty.REACH)
 
     def _row_norms(self, move: Array) -> Array:
         upper = self.cone.packing.unpack(move)

@@ -7,6 +7,8 @@ from cvxnear.kernels.dense import Array
 
 # β may move this far from where the data's scale put it.
 REACH = 1e12
+# The β of any other term may be this far from that of the matrices' cones.
+TETHER = 1e3
 # A change costs the acceleration its history, so it must be at least this factor.
 WORTHWHILE = 2.0
 # Multipliers that move this many times further than the arguments may be diverging.
@@ -45,5 +47,6 @@ def correction(primal_move: Array, dual_move: Array) -> float:
     return float(np.clip(dual / primal, 1 / LARGEST_STEP, LARGEST_STEP))
 
 
-def is_worthwhile(factor: float) -> bool:
-    return not 1 / WORTHWHILE < factor < WORTHWHILE
+def is_worthwhile(factors: Array | float) -> bool:
+    """Whether the changes, in the root mean square of their logarithms, are large enough."""
+    return bool(np.mean(np.log(factors) ** 2) >= np.log(WORTHWHILE) ** 2)

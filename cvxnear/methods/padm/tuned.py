@@ -167,24 +167,31 @@ class TunedIteration(Method):
             # The multipliers may be running along a certificate, whose direction depends on the
             # penalties' proportions. Keep those, so that the direction can settle.
             self.divergences += 1
-            room = min(penalty.REACH / np.max(channel.tuning) for channel in self.channels)
-            reviews = [(channel.tuning * min(room, 10.0), room > 2) for channel in self.channels]
+            tunings = [channel.tuning * penalty.LARGEST_STEP for channel in self.channels]
         else:
             pairs = zip(self.channels, self.spans, strict=True)
-            reviews = [c.review(primal_move[span], dual_move[span]) for c, span in pairs]
-            reviews = self._with_followers(reviews)
-        if not any(worthwhile for _, worthwhile in reviews):
+            tunings = self._tethered([c.review(primal_move[at], dual_move[at]) for c, at in pairs])
+        changes = zip(self.channels, tunings, strict=True)
+        if not any(penalty.is_worthwhile(tuning / c.tuning) for c, tuning in changes):
             return False
         arguments, multipliers = self._pairs(self.z + self.residual, self.v - self.z)
-        self._restart(arguments, multipliers, [tuning for tuning, _ in reviews])
+        self._restart(arguments, multipliers, tunings)
         return True
 
-    def _with_followers(self, reviews: list[tuple[Any, bool]]) -> list[tuple[Any, bool]]:
-        """A channel with nothing to measure takes the mean tuning of those that have."""
-        pairs = list(zip(self.channels, reviews, strict=True))
-        logs = [np.log(tuning).mean() for channel, (tuning, _) in pairs if channel.adapts]
-        mean = float(np.exp(np.mean(logs))) if logs else 1.0
-        return [review if channel.adapts else (mean, False) for channel, review in pairs]
+    def _tethered(self, wanted: list[Any]) -> list[Any]:
+        """Keep the other channels near the matrices' own cones. One that cannot adapt follows.
+
+        A copy that rests on its bounds never moves, and one inside them has no multiplier, so alone
+        their penalties would run away until rounding swamps the multipliers.
+        """
+        pairs = list(zip(self.channels, wanted, strict=True))
+        logs = [np.log(tuning).mean() for c, tuning in pairs if id(c.term) in self.floors]
+        centre = float(np.exp(np.mean(logs))) if logs else 1.0
+        low, high = min(centre, 1.0) / penalty.TETHER, max(centre, 1.0) * penalty.TETHER
+        return [
+            t if id(c.term) in self.floors else np.clip(t, low, high) if c.adapts else centre
+            for c, t in pairs
+        ]
 
     def _pairs(self, z: Array, y: Array) -> tuple[list[Array], list[Array]]:
         """Each channel's argument and multiplier, in the model's units."""
