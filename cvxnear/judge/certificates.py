@@ -21,7 +21,7 @@ STRICTNESS = 1e-7
 MARGIN = 1e-10
 # An unknown whose terms are this much smaller than those of the rest of its variable is taken to
 # be no larger for that. With STRICTNESS, this ignores coefficients that are rounding dust.
-FAINT = 1e-5
+FAINT = 1e-3
 # A bound this many times beyond the size of its unknown is too far away to take part in a proof.
 DISTANT = 1e6
 # Along a ray the objective must fall by at least this share of the terms that make up its slope.

@@ -25,6 +25,9 @@ MULTIPLIER_SHARE = 1e-4
 NOISE_SHARE = 1e-7
 # A row of a matrix has no more energy than this many times that of its typical entry.
 ROW_SPREAD = 10.0
+# Where two light rows cross, an entry is lighter still, as their product predicts. It is resolved
+# to this many times eps of that.
+LIGHT_PAIR = 3e3
 ROW_SAMPLE = 32
 MOST_SWEEPS = 8
 
@@ -121,21 +124,27 @@ def _with_row_floors(model: Model, forces: Array, sizes: Array, energy: float) -
     """An entry of a PSD matrix with little or no weight is held in place by its row and column."""
     for floor in model.floors:
         own, span = forces[floor.span], floor.span
-        rows = np.minimum(_row_energies(floor, own, sizes[span]), HELD_SHARE * energy)
-        if rows.max() > own.min() * sizes[span].min():
+        rows, packing = _row_energies(floor, own, sizes[span]), floor.cone.packing
+        held = np.minimum(ROW_SPREAD * rows, HELD_SHARE * energy)
+        if held.max() > own.min() * sizes[span].min():
             forces = forces.copy()
-            least = floor.cone.packing.lesser(rows) / sizes[span]
+            both = packing.outer(rows * (LIGHT_PAIR / energy) ** 0.5)
+            least = np.minimum(packing.lesser(held), both) / sizes[span]
             forces[span] = np.maximum(own, least, out=least)
     return forces
 
 
 def _row_energies(floor: Floor, forces: Array, sizes: Array) -> Array:
     """From a sample of each row. A row without any force takes after the lightest one with."""
-    sample = floor.cone.packing.row_sample(ROW_SAMPLE)
+    packing = floor.cone.packing
+    columns, sample = packing.row_sample(ROW_SAMPLE)
     energies = forces[sample] * sizes[sample]
-    counts = np.count_nonzero(energies, axis=1)
-    logs = np.log(energies, out=np.zeros(energies.shape), where=energies > 0).sum(axis=1)
-    if not counts.any():
-        return np.full(counts.size, typical(forces, sizes) if forces.any() else 0.0)
-    rows = ROW_SPREAD * np.exp(logs / np.maximum(counts, 1))
-    return np.where(counts > 0, rows, rows[counts > 0].min())
+    seen = energies > 0
+    if not seen.any():
+        return np.full(packing.n, typical(forces, sizes) if forces.any() else 0.0)
+    logs, counts = np.log(np.where(seen, energies, 1.0)), np.maximum(seen.sum(axis=1), 1)
+    rows = logs.sum(axis=1) / counts
+    for _ in range(0 if seen.all() else 2):  # a row with holes may only meet heavy or light columns
+        effects = np.where(seen.any(axis=1), rows - rows[seen.any(axis=1)].mean(), 0.0)
+        rows = (seen * (logs - effects[columns])).sum(axis=1) / counts
+    return np.exp(np.where(seen.any(axis=1), rows, rows[seen.any(axis=1)].min()))

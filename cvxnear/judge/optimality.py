@@ -62,7 +62,8 @@ def residuals(model: Model, point: Point, eps: float, convex: bool = True) -> Re
     dual.append(float(relative.max()) / _root_share(model, value, forces))
     gap += _possible_gain(model, imbalance, sizes)
     gap += abs(dense.dot(multipliers, bounds.interval.attained(bounded, multipliers) - bounded))
-    gap /= GAP_ALLOWANCE * _gap_yardstick(model, x, value, pull, imbalance, sizes, eps)
+    noise = NOISE * dense.dot(np.abs(multipliers), sizes[bounds.where]) + _noise(model, sizes)
+    gap /= GAP_ALLOWANCE * (_gap_yardstick(model, x, value, pull, imbalance, sizes) + noise / eps)
     if gap > eps and _fit(model, x, sizes) <= eps:
         gap = 0.0
     found = Residuals(float(np.max(primal)), float(np.max(dual)), gap, multipliers, forces.energy)
@@ -107,7 +108,7 @@ def _possible_gain(model: Model, imbalance: Array, sizes: Array) -> float:
 
 
 def _gap_yardstick(
-    model: Model, x: Array, value: float, pull: Array, imbalance: Array, sizes: Array, eps: float
+    model: Model, x: Array, value: float, pull: Array, imbalance: Array, sizes: Array
 ) -> float:
     """The objective's value, and its change when the unknowns move by their size.
 
@@ -118,13 +119,18 @@ def _gap_yardstick(
     total = value + max(balanced, 0.0)
     if model.linear is not None:
         total += dense.dot(np.abs(model.linear), np.maximum(np.abs(x), LEAST_SHARE * sizes))
-    noise = NOISE**2 * dense.dot(np.multiply(model.curvature, sizes, out=pull), sizes)
     for square in model.squares:
         total += dense.dot(np.abs(square.map.apply(x) + square.offset), np.abs(square.offset))
+    return total + TINY
+
+
+def _noise(model: Model, sizes: Array) -> float:
+    """What rounding the unknowns adds to the objective at its minimum."""
+    noise = NOISE**2 * dense.dot(model.curvature * sizes, sizes)
     for term in model.terms:
         if not term.function.is_constraint:
             noise += term.function.value(NOISE * term_sizes(term, sizes))
-    return total + noise / eps + TINY
+    return noise
 
 
 def _fit(model: Model, x: Array, sizes: Array) -> float:

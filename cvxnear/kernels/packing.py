@@ -104,11 +104,11 @@ class Packing:
         least = np.minimum.outer(d, d).T
         return self.pack(least * (1 + 1j) if self.is_complex else least)
 
-    def row_sample(self, count: int) -> Array:
-        """For each row, the positions of up to `count` evenly spaced entries."""
+    def row_sample(self, count: int) -> tuple[Array, Array]:
+        """Up to `count` evenly spaced columns, and the positions of their entries in each row."""
         i = np.arange(self.n)[:, None]
         j = np.arange(self.n) if self.n <= count else np.arange(count) * self.n // count
-        return self.diagonal[np.maximum(i, j)] - np.abs(i - j)
+        return j, self.diagonal[np.maximum(i, j)] - np.abs(i - j)
 
     def row_sums(self, packed: Array) -> Array:
         """Share each packed value equally between its row and its column, and add up by row."""

@@ -11,7 +11,7 @@ from cvxnear.kernels import dense
 from cvxnear.kernels.cg import conjugate_gradients
 from cvxnear.kernels.dense import Array
 from cvxnear.kernels.entries import is_scalar
-from cvxnear.methods.proofs import prove_crossed, prove_infeasible
+from cvxnear.methods.proofs import only, prove_crossed, prove_infeasible
 from cvxnear.model.faces import exposing_rows, forced_directions
 from cvxnear.model.functions import HALF_SQUARE, Cone, Interval
 from cvxnear.model.maps import LinearMap
@@ -75,17 +75,12 @@ def presolve(model: Model, eps: float) -> Prepared:
         directions, values = forced_directions(model.bounds, floor, variances)
         if values.size and values.min() < -MARGIN:
             worst = dense.gram(directions[:, [values.argmin()]])
-            proposals.append(_only(model, floor.term, floor.cone.multiplier(worst)))
+            proposals.append(only(model, floor.term, floor.cone.multiplier(worst)))
         null = np.hstack([directions, exposing_rows(model, floor, variances)[0]])
         if null.size:
             terms[floor.term] = replace(terms[floor.term], function=replace(floor.cone, null=null))
     proofs = (prove_infeasible(refuter, scales, proposal) for proposal in proposals if proposal)
     return Prepared(replace(model, terms=tuple(terms)), scales, next(filter(None, proofs), None))
-
-
-def _only(model: Model, k: int, y: Array) -> list[Array]:
-    """Multipliers that are zero, except for term k."""
-    return [y if j == k else np.zeros(term.map.size) for j, term in enumerate(model.terms)]
 
 
 def _without_negative_dust(model: Model) -> Model:
@@ -162,7 +157,7 @@ def _missed_rows(model: Model, scales: Scales) -> list[Array]:
     free[fixed.index] = 0.0
     z, scale = term.argument(x), scales.arguments[model.rows]
     misses = (z - term.function.prox(z, None)) * (term.map.squared.apply(free) == 0)
-    return _only(model, model.rows, misses / scale**2) if misses.any() else []
+    return only(model, model.rows, misses / scale**2) if misses.any() else []
 
 
 def _centre(problem: Prepared) -> Array | None:

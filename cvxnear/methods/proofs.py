@@ -7,8 +7,9 @@ import numpy as np
 from cvxnear.judge.certificates import Refuter, is_descent_ray
 from cvxnear.kernels import dense
 from cvxnear.kernels.dense import Array
-from cvxnear.model.faces import lift_multipliers
+from cvxnear.model.faces import SINGULAR, lift_multipliers
 from cvxnear.model.functions import Cone
+from cvxnear.model.maps import Matrix
 from cvxnear.model.problem import Floor, Model
 from cvxnear.model.result import INFEASIBLE, UNBOUNDED, Result
 from cvxnear.model.scales import Scales
@@ -16,6 +17,9 @@ from cvxnear.model.scales import Scales
 # Entries below these shares of the largest are dropped in turn, as noise: from a proposal that is
 # no proof yet, from a proof that may be simpler, and from a ray.
 NOISE_CUTS, SIMPLER_CUTS, RAY_CUTS = (1e-2, 1e-6), (1e-1, 1e-2, 1e-4), (0.0, 1e-8, 1e-4)
+# The multipliers of up to this many general constraints are balanced exactly. Each round drops
+# those that come out with the wrong sign.
+MOST_BALANCED, BALANCING_ROUNDS = 400, 5
 
 
 def two_sided(multipliers: Array) -> Array:
@@ -65,6 +69,8 @@ def _variants(refuter: Refuter, scales: Scales, proposal: list[Array]) -> Iterat
         for floor in model.floors:
             alone[floor.term] = -floor.sign * pull[floor.span]
         yield alone
+        for ys in (pruned, proposal) if alone[model.rows].size <= MOST_BALANCED else ():
+            yield _rows_alone(model, scales, ys[model.rows])
     faces = [f for f in model.floors if f.cone.null is not None and proposal[f.term].any()]
     for slack in (1e-2, 1e-4, 1e-6) if faces else ():
         lifted = list(proposal)
@@ -72,6 +78,36 @@ def _variants(refuter: Refuter, scales: Scales, proposal: list[Array]) -> Iterat
             size = dense.largest(proposal[floor.term] * refuter.sizes[floor.span])
             lift_multipliers(model, floor, lifted, refuter.sizes[floor.diagonal], slack * size)
         yield lifted
+
+
+def _rows_alone(model: Model, scales: Scales, y: Array) -> list[Array]:
+    """The nearest multipliers of the same general constraints that cancel on all free unknowns."""
+    assert model.rows is not None
+    term, size = model.terms[model.rows], scales.arguments[model.rows]
+    assert isinstance(term.map, Matrix)
+    weights = scales.unit**2
+    weights[model.bounds.index[model.bounds.fixed]] = 0.0
+    gram = term.map.gram(weights) / np.outer(size, size)
+    for _ in range(BALANCING_ROUNDS):
+        used = np.flatnonzero(y)
+        values, vectors = dense.eigh(gram[np.ix_(used, used)])
+        kept = values > SINGULAR * dense.largest(values)
+        inverse, balanced = (
+            dense.times(vectors[:, kept] / values[kept], vectors[:, kept].T),
+            y.copy(),
+        )
+        for _ in range(2):  # the second pass removes the rounding of the Gram matrix
+            excess = term.map.apply(weights * term.map.adjoint(balanced)) / size
+            balanced[used] -= dense.times(inverse, excess[used]) / size[used]
+        y = term.function.support(balanced)[0]
+        if np.array_equal(y, balanced):
+            break
+    return only(model, model.rows, y)
+
+
+def only(model: Model, k: int, y: Array) -> list[Array]:
+    """Multipliers that are zero, except for term k."""
+    return [y if j == k else np.zeros(term.map.size) for j, term in enumerate(model.terms)]
 
 
 def _prove(refuter: Refuter, scales: Scales, proposal: list[Array]) -> Result | None:

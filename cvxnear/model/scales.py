@@ -60,7 +60,7 @@ def _lowered(model: Model, energies: Array, least: float) -> Array | float:
     lowered: Array | float = least
     for floor in model.floors:
         packing = floor.cone.packing
-        sample = energies[floor.span][packing.row_sample(32)]
+        sample = energies[floor.span][packing.row_sample(32)[1]]
         logs = np.log(sample, out=np.zeros(sample.shape), where=sample > 0).sum(axis=1)
         counts = np.count_nonzero(sample, axis=1)
         limits = np.where(counts, 10 * np.exp(logs / np.maximum(counts, 1)), least)

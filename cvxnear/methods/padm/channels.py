@@ -15,6 +15,9 @@ from cvxnear.model.problem import Term
 
 # A row that moves less than this share of the mean says little about its own curvature.
 ROW_NOISE = 1e-3
+# An eigendecomposition rounds at the size of its largest entry. A small penalty magnifies the
+# multiplier, which may grow to this many times the size that no scaling can remove.
+DUAL_CEILING = 10.0
 # The copy of an equality never moves, and that of a free unknown has no multiplier, so neither has
 # a curvature to measure. Their penalties stay this factor above and below the others.
 RIGID = 1e5
@@ -90,13 +93,22 @@ class ConeChannel(Channel):
         if primal.any() and dual.any():
             ratios = (dual + ROW_NOISE * dual.mean()) / (primal + ROW_NOISE * primal.mean())
             factors = np.clip(ratios, 1 / penalty.LARGEST_STEP, penalty.LARGEST_STEP)
-        return np.clip(self.tuning * factors, 1 / penalty.REACH, penalty.REACH)
+        diagonal = self.cone.packing.diagonal
+        variances, duals = self.root[diagonal] * self.scale[diagonal], np.abs(self.duals)
+        ceiling = DUAL_CEILING * np.sqrt(variances * duals).max()
+        factors = np.maximum(factors, (duals / ceiling) ** 2 if ceiling else 0.0)
+        return np.clip(
+            self.tuning * np.minimum(factors, penalty.LARGEST_STEP),
+            1 / penalty.REACH,
+            penalty.REACH,
+        )
 
     def _row_norms(self, move: Array) -> Array:
         upper = self.cone.packing.unpack(move)
         return np.sqrt(dense.row_products(upper, upper) + dense.row_products(upper.T, upper.T))
 
     def prox(self, v: Array, tolerance: float) -> Array:
-        image = self.projection(v, tolerance)
+        image, diagonal = self.projection(v, tolerance), self.cone.packing.diagonal
+        self.duals = image[diagonal] - v[diagonal]
         self.exact, self.jumped = self.projection.exact, self.projection.jumped
         return image

@@ -14,7 +14,7 @@ WORTHWHILE = 2.0
 # Multipliers that move this many times further than the arguments may be diverging.
 DIVERGING = 10.0
 # Large multipliers of a feasible model look the same, so that is believed only this many times.
-MOST_DIVERGENCES = 3
+MOST_DIVERGENCES = 10
 # One review changes a penalty by at most this factor.
 LARGEST_STEP = 10.0
 # Each penalty damps other modes of the error, so a slow solve gains most from frequent reviews.
