@@ -23,7 +23,7 @@ C = indefinite(5)
 
 
 def corrupt_scales(monkeypatch, seed, decades):
-    """Put each variable, each row of a matrix, each term and the objective off by its own factor."""
+    """Give each variable, row of a matrix and term, and the objective, its own wrong factor."""
 
     def measure(model, near=None):
         rng, true = np.random.default_rng(seed), scales.measure(model, near)

@@ -13,6 +13,8 @@ from cvxnear.model.scales import Scales
 # `cp.quad_form` tests a matrix with ARPACK after adding SHIFT·I, and rejects even an exactly PSD
 # one unless the smallest eigenvalue is then at least RATIO times the largest.
 QUAD_FORM_SHIFT, QUAD_FORM_RATIO = 1e-10, 4e-11
+# A variance too small to take this share of the margin would lose accuracy for nothing.
+USEFUL_SHARE = 0.1
 
 
 def polish(model: Model, scales: Scales, point: Point, allowance: float) -> Point:
@@ -56,7 +58,8 @@ def _margin(floor: Floor, z: Array, diagonal: Array, allowance: float) -> Array:
     lowest = 0.0 if is_scalar(floor.offset) else -floor.offset[floor.cone.packing.diagonal].max()
     largest = max(2 * dense.dot(z, z) - dense.dot(diagonal, diagonal), 0.0) ** 0.5
     needed = QUAD_FORM_RATIO * largest - QUAD_FORM_SHIFT - max(lowest, 0.0)
-    return np.minimum(max(needed, 0.0), allowance * diagonal)
+    margin = np.minimum(max(needed, 0.0), allowance * diagonal)
+    return np.where(margin >= USEFUL_SHARE * needed, margin, 0.0)
 
 
 def _face(null: Array, roots: Array) -> Array:

@@ -3,11 +3,13 @@
 import math
 
 # Each pause takes this much longer to be called than the last, up to a limit.
-PATIENCE_GROWTH, MOST_PATIENCE = 1.2, 200
+PATIENCE_GROWTH, MOST_PATIENCE = 1.2, 100
 # A method is hopeless if it would need this many times the iterations that it has had.
 LOOKAHEAD = 3
 # Judging a point costs about as much as the iterations of one short pause.
 PAUSES_PER_LOOK = 4
+# An estimate within this factor of eps may well belong to a point that passes.
+NEAR = 1000
 
 
 class Progress:
@@ -30,7 +32,7 @@ class Progress:
 
     def earns_a_look(self, eps: float) -> bool:
         """Whether to judge the point at this pause: always near eps, else now and then."""
-        return self.least[-1] <= eps or self.pauses_seen % PAUSES_PER_LOOK == 0
+        return self.least[-1] <= NEAR * eps or self.pauses_seen % PAUSES_PER_LOOK == 0
 
     def is_hopeless(self, goal: float, horizon: float) -> bool:
         """Whether the pace of the second half of the run leaves the goal out of sight."""
