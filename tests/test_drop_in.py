@@ -307,3 +307,8 @@ def test_the_largest_order_is_the_last_whose_workspace_fits():
     dense.require_order(n)
     with pytest.raises(MemoryError, match="32 bits"):
         dense.eigh(np.broadcast_to(1.0, (n + 1, n + 1)))
+
+
+def test_a_one_call_function_refuses_a_huge_order_before_it_allocates():
+    with pytest.raises(MemoryError, match="32,76"):
+        cvxnear.nearest_correlation(np.broadcast_to(np.float32(1), (32_767, 32_767)))

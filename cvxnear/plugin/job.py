@@ -101,7 +101,7 @@ class Job:
         for result in [result for result in results if result.declined][:1]:
             announce(self.solver, result.declined, result.route)
         for result in [result for result in results if result.route in GENERAL_SOLVERS][:1]:
-            warn_caller(f"{result.route} finished the solve, because {result.reason}.")
+            warn_caller(f"{result.route} took over, because {result.reason}.")
         solution = solutions.from_results(self.detection, results)
         return self._verified(self._timed(solution))
 
