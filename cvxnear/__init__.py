@@ -3,8 +3,8 @@
 from importlib import import_module as _import_module
 from types import ModuleType as _ModuleType
 
+from cvxnear import pickles as _pickles
 from cvxnear.batch import BatchError, solve_many
-from cvxnear.errors import FallbackWarning
 from cvxnear.nearest import (
     NearestError,
     NearestReport,
@@ -16,7 +16,8 @@ from cvxnear.plugin import hook as _hook
 from cvxnear.plugin.explain import explain
 from cvxnear.plugin.registry import register
 from cvxnear.plugin.solvers import SOLVERS as _SOLVERS
-from cvxnear.report import Report
+from cvxnear.reporting.notices import FallbackWarning
+from cvxnear.reporting.report import Report
 from cvxnear.verification import Verification, verify
 
 AUTO = _SOLVERS["AUTO"]
@@ -27,6 +28,7 @@ PAMA = _SOLVERS["PAMA"]
 PROCRUSTES = _SOLVERS["PROCRUSTES"]
 
 _hook.attach()
+_pickles.restore_old_names()
 
 __all__ = [
     "AMA",

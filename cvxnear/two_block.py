@@ -15,13 +15,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from cvxnear.kernels.alternation.blocks import Block, Subproblem
+from cvxnear.kernels.alternation.iteration import Alternation, State, Sweep
 from cvxnear.kernels.dense import Array, largest
-from cvxnear.kernels.two_block.blocks import Block, Subproblem
-from cvxnear.kernels.two_block.iteration import Alternation, State, Sweep
-from cvxnear.methods.monitor import Monitor
 from cvxnear.model.options import Options
 from cvxnear.model.result import OPTIMAL, USER_LIMIT
-from cvxnear.report import Report
+from cvxnear.reporting.report import Report
+from cvxnear.runtime.monitor import Monitor
 
 __all__ = ["Block", "Solution", "solve"]
 

@@ -104,7 +104,7 @@ def test_mixed_integer():
 
 @pytest.mark.parametrize("extra", [lambda X: [], lambda X: [cp.log_det(X) >= -9]])
 def test_too_large_for_the_machine(extra, monkeypatch):
-    monkeypatch.setattr("cvxnear.memory.machine_memory", lambda: 16e9)
+    monkeypatch.setattr("cvxnear.runtime.memory.machine_memory", lambda: 16e9)
     X = cp.Variable((30_000, 30_000), PSD=True)
     with pytest.raises(MemoryError, match="GB.*max_memory_gb"):
         cp.Problem(cp.Minimize(cp.sum_squares(X)), extra(X)).solve(solver=cvxnear.AUTO)

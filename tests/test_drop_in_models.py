@@ -11,8 +11,9 @@ from cvxpy.transforms.partial_optimize import partial_optimize
 from support import indefinite, solve
 
 import cvxnear
-from cvxnear.detect import kinds, linear_atoms, running_sums
-from cvxnear.footprint import conic_bytes
+from cvxnear.detect import linear_atoms, running_sums
+from cvxnear.expressions import kinds
+from cvxnear.expressions.footprint import conic_bytes
 
 C = np.array([[1.0, 0.9, -0.7], [0.9, 1.0, 0.3], [-0.7, 0.3, 1.0]])
 D = np.diag([0.1, 0.2, 0.3])

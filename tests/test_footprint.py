@@ -5,11 +5,11 @@ import cvxpy as cp
 import numpy as np
 import pytest
 
-from cvxnear.footprint import conic_bytes
+from cvxnear.expressions.footprint import conic_bytes
 
 MEASURE = """
 import re, cvxpy as cp, numpy as np
-from cvxnear.footprint import conic_bytes
+from cvxnear.expressions.footprint import conic_bytes
 
 def peak():
     return 1024 * int(re.search(r"VmHWM:\\s*(\\d+)", open("/proc/self/status").read())[1])

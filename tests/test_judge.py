@@ -11,13 +11,13 @@ from structured_models import DUST, structured_model
 from support import assert_agrees, assert_optimal, indefinite, nearest, solve
 
 import cvxnear
+from cvxnear.core import relay, routing
 from cvxnear.detect.detection import Detection
 from cvxnear.judge.certificates import Refuter, is_descent_ray
 from cvxnear.judge.optimality import residuals
-from cvxnear.methods import presolve, relay, routing
-from cvxnear.model import scales
 from cvxnear.model.options import Options
 from cvxnear.model.result import Point
+from cvxnear.prepare import presolve, scales
 
 C = indefinite(5)
 

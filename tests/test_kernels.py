@@ -11,7 +11,7 @@ from cvxnear.kernels.normal import NormalEquations
 from cvxnear.kernels.packing import Packing
 from cvxnear.kernels.perturbation import complementary_factors, moved_factor
 from cvxnear.kernels.polyhedron import DualProjection
-from cvxnear.kernels.spectrum import Spectrum
+from cvxnear.kernels.spectral import Spectrum
 from cvxnear.kernels.tracking import TrackedProjection
 
 

@@ -14,8 +14,8 @@ from cvxpy.tests.solver_test_helpers import StandardTestSDPs
 from support import METHODS, ROOT, assert_optimal, indefinite, nearest, solve
 
 import cvxnear
-from cvxnear.methods import monitor
 from cvxnear.plugin import solutions
+from cvxnear.runtime import monitor
 
 
 def with_log_det(n=4):

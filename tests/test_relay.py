@@ -143,7 +143,7 @@ def test_a_wrong_answer_from_clarabel_does_not_pass(monkeypatch):
 @pytest.mark.filterwarnings("ignore::cvxnear.FallbackWarning")
 def test_every_function_reaches_the_general_solvers(monkeypatch, finisher):
     """Values, duals and certificates come back right, for all that the wide models use."""
-    monkeypatch.setattr("cvxnear.methods.relay.Relay._attempts", lambda s, _: s._general(s.problem))
+    monkeypatch.setattr("cvxnear.core.relay.Relay._attempts", lambda s, _: s._general(s.problem))
     if finisher == "SCS":
         monkeypatch.setattr(general, "LONGEST_INTERIOR_SECONDS", -1)
     for seed in range(40):

@@ -10,7 +10,7 @@ import scipy.sparse as sp
 from numpy.testing import assert_allclose
 from scipy.sparse.linalg import aslinearoperator
 
-from cvxnear.kernels.two_block.operators import Operator
+from cvxnear.kernels.alternation.operators import Operator
 from cvxnear.two_block import Block, solve
 
 rng = np.random.default_rng(3)

@@ -13,7 +13,7 @@ from typing import Any
 import cvxpy as cp
 
 from cvxnear.batch.threads import one_thread
-from cvxnear.methods.monitor import progress_bar
+from cvxnear.runtime.monitor import progress_bar
 
 Task = Callable[[], Any]
 

@@ -12,8 +12,7 @@ import cvxpy as cp
 import numpy as np
 
 from cvxnear.batch.dispatch import Task, attempt, outcomes, raise_failures
-from cvxnear.errors import Declined
-from cvxnear.methods import routing
+from cvxnear.core import routing
 from cvxnear.model.options import Options
 from cvxnear.model.problem import Model
 from cvxnear.model.result import Result
@@ -21,8 +20,9 @@ from cvxnear.plugin.job import Job
 from cvxnear.plugin.keywords import compiler_settings, parse_options, require_no_solver, rerouting
 from cvxnear.plugin.solutions import COMPILER_SETTINGS
 from cvxnear.plugin.solvers import SOLVERS, Solver, find_solver, require_solver
-from cvxnear.report import Report
-from cvxnear.streams import show
+from cvxnear.reporting.notices import Declined
+from cvxnear.reporting.report import Report
+from cvxnear.runtime.streams import show
 
 
 def solve_many(

@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from cvxnear.errors import Declined
 from cvxnear.kernels import dense
 from cvxnear.kernels.dense import Array
 from cvxnear.kernels.entries import Entries, accumulate, add_entries, is_scalar, pick, spread
 from cvxnear.model.maps import Part, Sandwich, coefficients, rewrite_parts
+from cvxnear.reporting.notices import Declined
 
 # The source of parts that read the outputs of non-affine atoms, numbered like unknowns.
 ATOMS = "atoms"

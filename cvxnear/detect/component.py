@@ -11,7 +11,6 @@ from cvxnear.detect.linear_constraints import LinearConstraints
 from cvxnear.detect.lowering import explicit, linear_map
 from cvxnear.detect.pieces import Piece, Squares, cone
 from cvxnear.detect.quadratic import merge_squares
-from cvxnear.errors import Declined
 from cvxnear.kernels import dense
 from cvxnear.kernels.dense import Array
 from cvxnear.kernels.entries import spread
@@ -19,6 +18,7 @@ from cvxnear.model.functions import Cone, Interval, Norm, Nuclear
 from cvxnear.model.maps import transpose_parts
 from cvxnear.model.problem import Block, Model, Term
 from cvxnear.model.result import Result
+from cvxnear.reporting.notices import Declined
 
 
 class Component:

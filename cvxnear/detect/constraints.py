@@ -8,7 +8,6 @@ import numpy as np
 from cvxnear.detect import affine
 from cvxnear.detect.affine import Affine, constant_affine
 from cvxnear.detect.interpreter import Interpreter
-from cvxnear.detect.kinds import describe, kind, title
 from cvxnear.detect.objective import SumReader, is_modulus
 from cvxnear.detect.pieces import (
     NONPOSITIVE,
@@ -20,11 +19,12 @@ from cvxnear.detect.pieces import (
     eigenvalue_ceiling,
 )
 from cvxnear.detect.rounding import real_equations
-from cvxnear.errors import Declined
+from cvxnear.expressions.kinds import describe, kind, title
 from cvxnear.kernels import dense
 from cvxnear.kernels.dense import Array
 from cvxnear.kernels.entries import Entries, accumulate
 from cvxnear.model.functions import Ball, Norm
+from cvxnear.reporting.notices import Declined
 
 
 class Reading(NamedTuple):

@@ -11,17 +11,17 @@ from scipy.sparse.csgraph import connected_components
 
 from cvxnear.detect.component import Component, renumbered
 from cvxnear.detect.finite import NotFinite, check_constants
-from cvxnear.detect.kinds import describe
 from cvxnear.detect.pieces import Piece, Squares
 from cvxnear.detect.reading import ProblemReading, read_problem
 from cvxnear.detect.symmetry import find_invariance, find_symmetry, symmetrised
-from cvxnear.errors import Declined
+from cvxnear.expressions.kinds import describe
 from cvxnear.kernels import dense
 from cvxnear.kernels.dense import Array
 from cvxnear.model.functions import Cone, Norm
 from cvxnear.model.maps import apply_parts, rewrite_parts, transpose_parts, unknowns_read
 from cvxnear.model.result import Result
-from cvxnear.report import Conflict
+from cvxnear.reporting.notices import Declined
+from cvxnear.reporting.report import Conflict
 
 MOST_NAMED = 200
 

@@ -9,8 +9,8 @@ import scipy.sparse as sp
 
 from cvxnear.detect.affine import Affine
 from cvxnear.detect.interpreter import leaf_value
-from cvxnear.detect.kinds import kind
 from cvxnear.detect.pieces import NONPOSITIVE, Piece
+from cvxnear.expressions.kinds import kind
 from cvxnear.kernels.dense import Array
 from cvxnear.kernels.entries import spread
 from cvxnear.model.functions import Interval

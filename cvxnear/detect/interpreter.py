@@ -14,14 +14,14 @@ from cvxpy.expressions.leaf import Leaf
 
 from cvxnear.detect import linear_atoms
 from cvxnear.detect.affine import ATOMS, Affine, masked_product
-from cvxnear.detect.kinds import describe, kind, title
 from cvxnear.detect.rounding import generic_points
-from cvxnear.errors import Declined
+from cvxnear.expressions.kinds import describe, kind, title
 from cvxnear.kernels.dense import Array
 from cvxnear.kernels.entries import Entries
 from cvxnear.kernels.packing import Packing
 from cvxnear.model.maps import Part
 from cvxnear.model.problem import Block
+from cvxnear.reporting.notices import Declined
 
 # Results are remembered, for shared subexpressions, until they hold this many entries.
 REMEMBERED = 2_000_000

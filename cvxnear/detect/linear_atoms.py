@@ -9,11 +9,11 @@ import scipy.sparse as sp
 
 from cvxnear.detect import affine
 from cvxnear.detect.affine import Affine, constant_affine, flat_constant
-from cvxnear.detect.kinds import title
 from cvxnear.detect.running_sums import running_sums
-from cvxnear.errors import Declined
+from cvxnear.expressions.kinds import title
 from cvxnear.kernels.dense import Array
 from cvxnear.kernels.entries import Entries
+from cvxnear.reporting.notices import Declined
 
 Rule = Callable[[Any, list[Any]], Affine]
 # Probing an atom takes memory that is quadratic in the size of its argument.

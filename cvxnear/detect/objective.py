@@ -9,13 +9,13 @@ import scipy.sparse as sp
 from cvxnear.detect import affine
 from cvxnear.detect.affine import Affine, flat_constant
 from cvxnear.detect.interpreter import Interpreter
-from cvxnear.detect.kinds import describe, kind, title
 from cvxnear.detect.pieces import Piece, Squares, affine_argument, eigenvalue_ceiling
-from cvxnear.errors import Declined
+from cvxnear.expressions.kinds import describe, kind, title
 from cvxnear.kernels import dense
 from cvxnear.kernels.dense import Array
 from cvxnear.kernels.entries import Entries, accumulate, is_scalar, pick, spread
 from cvxnear.model.functions import Norm, Nuclear, Penalty
+from cvxnear.reporting.notices import Declined
 
 
 class SumReader:

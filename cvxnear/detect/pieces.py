@@ -8,12 +8,12 @@ import numpy as np
 from cvxnear.detect import affine
 from cvxnear.detect.affine import Affine
 from cvxnear.detect.interpreter import Interpreter
-from cvxnear.detect.kinds import describe
 from cvxnear.detect.rounding import real_equations
-from cvxnear.errors import Declined
+from cvxnear.expressions.kinds import describe
 from cvxnear.kernels.dense import require_order
 from cvxnear.kernels.packing import Packing
 from cvxnear.model.functions import Cone, Function, Interval
+from cvxnear.reporting.notices import Declined
 
 ZERO, NONPOSITIVE = Interval(0.0, 0.0), Interval(-np.inf, 0.0)
 

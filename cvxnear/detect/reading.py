@@ -11,13 +11,13 @@ from cvxnear.detect import finite
 from cvxnear.detect.attributes import read_attributes
 from cvxnear.detect.constraints import read_constraint
 from cvxnear.detect.interpreter import Interpreter
-from cvxnear.detect.kinds import kind
 from cvxnear.detect.objective import SumReader
 from cvxnear.detect.pieces import Piece
-from cvxnear.errors import Declined
+from cvxnear.expressions.kinds import kind
 from cvxnear.kernels.dense import Array, require_order
 from cvxnear.model.maps import transpose_parts
 from cvxnear.model.problem import Block
+from cvxnear.reporting.notices import Declined
 
 
 class DualRule(NamedTuple):

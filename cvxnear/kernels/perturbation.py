@@ -8,7 +8,7 @@ import numpy as np
 
 from cvxnear.kernels import dense
 from cvxnear.kernels.dense import Array, adjoint, times
-from cvxnear.kernels.spectrum import Spectrum
+from cvxnear.kernels.spectral import Spectrum
 
 
 def moved_factor(spectrum: Spectrum, change: Array, positive: bool) -> Array:

@@ -4,9 +4,9 @@ import numpy as np
 import osqp
 import scipy.sparse as sp
 
-from cvxnear.interrupts import KEEP_CTRL_C
 from cvxnear.kernels import dense
 from cvxnear.kernels.dense import Array
+from cvxnear.runtime.interrupts import KEEP_CTRL_C
 
 # A ridge on the unit-diagonal Gram matrix. It makes dependent rows harmless; on contradictory rows
 # it leaves a residual and a huge multiplier, which points along the Farkas certificate.

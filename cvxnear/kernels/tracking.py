@@ -5,7 +5,7 @@ import numpy as np
 from cvxnear.kernels import dense
 from cvxnear.kernels.dense import Array
 from cvxnear.kernels.packing import Packing
-from cvxnear.kernels.spectrum import Spectrum
+from cvxnear.kernels.spectral import Spectrum
 
 # Below this order a decomposition is cheaper than the bookkeeping that would avoid it.
 SMALLEST_TRACKED = 48

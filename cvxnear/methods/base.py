@@ -6,10 +6,10 @@ from typing import Any, ClassVar, NamedTuple, Self
 import numpy as np
 
 from cvxnear.kernels.dense import Array
-from cvxnear.methods.presolve import Prepared
 from cvxnear.model.options import Options
 from cvxnear.model.problem import Model
 from cvxnear.model.result import Point
+from cvxnear.prepare.presolve import Prepared
 
 
 class Method:

@@ -13,19 +13,19 @@ import numpy as np
 import scipy.sparse as sp
 import scs
 
-from cvxnear.interrupts import KEEP_CTRL_C
 from cvxnear.kernels import dense
 from cvxnear.kernels.dense import Array
 from cvxnear.kernels.packing import Packing
-from cvxnear.memory import fits_in_memory
 from cvxnear.methods.base import Method
-from cvxnear.methods.presolve import Prepared
 from cvxnear.model.conic import Kind, select
 from cvxnear.model.functions import HALF_SQUARE
 from cvxnear.model.maps import Matrix
 from cvxnear.model.options import Options
 from cvxnear.model.problem import Model, Term
 from cvxnear.model.result import Point
+from cvxnear.prepare.presolve import Prepared
+from cvxnear.runtime.interrupts import KEEP_CTRL_C
+from cvxnear.runtime.memory import fits_in_memory
 
 # Their tolerances are normwise and the judge's are entrywise, so they are asked for more than eps.
 CLARABEL_MARGIN, SCS_MARGIN = 1e-6, 1e-2

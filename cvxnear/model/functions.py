@@ -11,7 +11,7 @@ from cvxnear.kernels import dense
 from cvxnear.kernels.dense import Array
 from cvxnear.kernels.entries import spread
 from cvxnear.kernels.packing import Packing
-from cvxnear.kernels.spectrum import Spectrum, face_basis, indefiniteness
+from cvxnear.kernels.spectral import Spectrum, face_basis, indefiniteness
 from cvxnear.model.conic import Epigraph, Kind, Membership, select, semidefinite
 
 

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from cvxnear.batch.dispatch import Task, outcomes, raise_failures
-from cvxnear.nearest.report import NearestError, NearestReport, NearestWarning
+from cvxnear.nearest.answers import NearestError, NearestReport, NearestWarning
 from cvxnear.nearest.request import Extras, Request, Settings, labels_of
 from cvxnear.nearest.solving import solve
 from cvxnear.nearest.stacks import Stack, as_stack

@@ -8,17 +8,17 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from cvxnear.errors import Declined
 from cvxnear.kernels.dense import Array
 from cvxnear.model.result import INFEASIBLE, LOCAL, OPTIMAL
-from cvxnear.nearest.report import NearestError, NearestReport
+from cvxnear.nearest.answers import NearestError, NearestReport
 from cvxnear.nearest.request import Request, Settings
 from cvxnear.nearest.target import Notes, read_target
 from cvxnear.nearest.terms import Limits, fill_missing, read_bound, read_fixed, read_weights
 from cvxnear.plugin.job import Job
 from cvxnear.plugin.solutions import report_of
 from cvxnear.plugin.solvers import require_solver
-from cvxnear.report import Conflict, Report
+from cvxnear.reporting.notices import Declined
+from cvxnear.reporting.report import Conflict, Report
 
 CONFLICTS_SHOWN = 6
 KEPT_VARIANCES = "the kept variances"

@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from cvxnear.nearest.report import NearestReport
+from cvxnear.nearest.answers import NearestReport
 from cvxnear.plot import forces, panels, sources
 
 ONE_PANEL, TWO_PANELS = (6, 4), (11, 4.8)

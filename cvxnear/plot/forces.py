@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxnear.kernels.dense import Array
-from cvxnear.nearest.report import NearestReport
+from cvxnear.nearest.answers import NearestReport
 
 # A dual binds if it is more than this fraction of the largest, the cone's included.
 NEGLIGIBLE = 1e-5

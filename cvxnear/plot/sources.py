@@ -7,13 +7,13 @@ import cvxpy as cp
 import numpy as np
 
 from cvxnear.detect.detection import Detection
-from cvxnear.errors import Declined
 from cvxnear.kernels.dense import Array
-from cvxnear.methods.presolve import presolve
 from cvxnear.model.options import Options
-from cvxnear.nearest.report import NearestReport
+from cvxnear.nearest.answers import NearestReport
 from cvxnear.nearest.tables import is_pandas
-from cvxnear.report import Report
+from cvxnear.prepare.presolve import presolve
+from cvxnear.reporting.notices import Declined
+from cvxnear.reporting.report import Report
 
 
 def require_result(result: Any) -> None:

@@ -6,15 +6,15 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from cvxnear.methods import routing
-from cvxnear.methods.presolve import Prepared
+from cvxnear.core import routing
 from cvxnear.model.functions import Interval
-from cvxnear.model.plain import Plain
 from cvxnear.plugin.hook import is_attached
 from cvxnear.plugin.job import detect
 from cvxnear.plugin.keywords import parse_options, require_no_solver, rerouting
 from cvxnear.plugin.solvers import find_solver, require_solver
-from cvxnear.report import Explanation
+from cvxnear.prepare.plain import Plain
+from cvxnear.prepare.presolve import Prepared
+from cvxnear.reporting.report import Explanation
 
 
 def explain(problem: cp.Problem, solver: str = routing.AUTO, **options: Any) -> Explanation:

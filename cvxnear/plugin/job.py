@@ -8,18 +8,18 @@ import cvxpy as cp
 import numpy as np
 from cvxpy.reductions.solution import Solution
 
+from cvxnear.core import routing
 from cvxnear.detect.detection import Detection, read_or_decline
 from cvxnear.detect.finite import NotFinite
 from cvxnear.detect.reading import check_orders
-from cvxnear.errors import Declined
-from cvxnear.memory import require_memory
-from cvxnear.methods import routing
 from cvxnear.methods.general import GENERAL_SOLVERS
 from cvxnear.model.options import Options
 from cvxnear.model.result import Result
 from cvxnear.plugin import solutions
 from cvxnear.plugin.solvers import Solver, announce, announce_scs, refusal, warn_caller
-from cvxnear.report import Report
+from cvxnear.reporting.notices import Declined
+from cvxnear.reporting.report import Report
+from cvxnear.runtime.memory import require_memory
 
 WARM = "cvxnear warm start"
 # Reading a model peaks at about this many bytes for each entry of its variables.

@@ -11,10 +11,8 @@ from cvxpy.reductions.solution import Solution
 
 from cvxnear.detect.detection import Detection
 from cvxnear.detect.reading import value_without_missing
-from cvxnear.footprint import conic_bytes
-from cvxnear.interrupts import KEEP_CTRL_C
+from cvxnear.expressions.footprint import conic_bytes
 from cvxnear.judge.optimality import GAP_ALLOWANCE
-from cvxnear.memory import require_memory
 from cvxnear.model.options import Options
 from cvxnear.model.result import (
     INACCURATE,
@@ -26,7 +24,9 @@ from cvxnear.model.result import (
     Result,
 )
 from cvxnear.plugin.solvers import with_finite_bounds
-from cvxnear.report import Report
+from cvxnear.reporting.report import Report
+from cvxnear.runtime.interrupts import KEEP_CTRL_C
+from cvxnear.runtime.memory import require_memory
 from cvxnear.verification import verify
 
 # Keys in the problem's solver cache.

@@ -10,10 +10,10 @@ import cvxpy as cp
 import numpy as np
 from cvxpy.reductions.solvers.conic_solvers.scs_conif import SCS
 
-from cvxnear.errors import FallbackWarning
-from cvxnear.interrupts import KEEP_CTRL_C
-from cvxnear.methods.routing import AUTO, METHODS
+from cvxnear.core.routing import AUTO, METHODS
 from cvxnear.model.options import Options
+from cvxnear.reporting.notices import FallbackWarning
+from cvxnear.runtime.interrupts import KEEP_CTRL_C
 
 CITATION = """@article{xu2014proximal,
   author  = {Xu, Minghua and others},

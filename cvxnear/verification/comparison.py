@@ -7,10 +7,10 @@ import numpy as np
 
 from cvxnear.verification import farkas, kkt
 from cvxnear.verification.arrays import largest
+from cvxnear.verification.checks import Check
 from cvxnear.verification.conditions import Duals
 from cvxnear.verification.linear import Unsupported
 from cvxnear.verification.reference import Reference
-from cvxnear.verification.report import Check
 from cvxnear.verification.statement import Statement
 from cvxnear.verification.stationarity import Lagrangian
 from cvxnear.verification.tape import Values

@@ -11,13 +11,13 @@ import numpy as np
 
 from cvxnear.verification import kkt
 from cvxnear.verification.arrays import ROUNDING, Array, finite, inner, largest
+from cvxnear.verification.checks import Check
 from cvxnear.verification.conditions import Duals
 from cvxnear.verification.linear import Unsupported
-from cvxnear.verification.report import Check
-from cvxnear.verification.scales import Scales, needs_one_unit, sizes
 from cvxnear.verification.statement import Statement
 from cvxnear.verification.stationarity import Lagrangian, Step
 from cvxnear.verification.tape import Node, Values
+from cvxnear.verification.units import Scales, needs_one_unit, sizes
 
 CHECKS = ("dual feasibility", "certificate")
 RADIUS = 100  # a certificate must exclude every point up to this many times the data's size

@@ -9,8 +9,8 @@ from cvxnear.verification import nonlinear
 from cvxnear.verification.arrays import ROUNDING, Array, finite, hermitian, inner, largest, ratio
 from cvxnear.verification.domain import Domain
 from cvxnear.verification.linear import evaluate, unbroadcast
-from cvxnear.verification.scales import Scales
 from cvxnear.verification.tape import Node, Values
+from cvxnear.verification.units import Scales
 
 
 @dataclass

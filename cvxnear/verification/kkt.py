@@ -7,12 +7,12 @@ import numpy as np
 
 from cvxnear.verification import arrays
 from cvxnear.verification.arrays import Array, finite, inner, largest, ratio
+from cvxnear.verification.checks import Check
 from cvxnear.verification.conditions import Condition, Duals
-from cvxnear.verification.report import Check
-from cvxnear.verification.scales import Scales, for_optimality
 from cvxnear.verification.statement import Statement
 from cvxnear.verification.stationarity import Lagrangian
 from cvxnear.verification.tape import Values
+from cvxnear.verification.units import Scales, for_optimality
 
 DUAL_CHECKS = ("dual feasibility", "complementarity", "stationarity", "gap")
 PROJECTION_ERROR = 1e-13  # of a projection on a cone, relative to the largest entry projected

@@ -7,15 +7,15 @@ from dataclasses import dataclass
 import cvxpy as cp
 import numpy as np
 
-from cvxnear.interrupts import KEEP_CTRL_C
+from cvxnear.runtime.interrupts import KEEP_CTRL_C
 from cvxnear.verification import nonlinear
 from cvxnear.verification.arrays import Array, dense, finite, largest, value_of
 from cvxnear.verification.conditions import Condition, Duals, dual_of
 from cvxnear.verification.domain import is_set
 from cvxnear.verification.linear import Unsupported
-from cvxnear.verification.scales import Scales
 from cvxnear.verification.statement import Statement
 from cvxnear.verification.tape import Node, Values
+from cvxnear.verification.units import Scales
 
 SETTINGS = {
     cp.SCS: {"eps_abs": 1e-9, "eps_rel": 1e-9, "max_iters": 20_000},

@@ -18,9 +18,9 @@ from cvxnear.verification.arrays import Array, finite, inner, largest, ratio
 from cvxnear.verification.conditions import Duals, seeds_of
 from cvxnear.verification.kinks import of_atom, of_bounds
 from cvxnear.verification.nonlinear import KINKS, SMOOTH
-from cvxnear.verification.scales import Scales
 from cvxnear.verification.statement import Statement
 from cvxnear.verification.tape import Node, Tape, Values
+from cvxnear.verification.units import Scales
 
 PROBE = 1e-6  # the relative move that measures a derivative: small, and far above rounding
 SETTLED = 1e-3  # the search may end when u moves by this fraction of the residual

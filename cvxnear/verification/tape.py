@@ -7,7 +7,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from cvxnear.trees import post_order
+from cvxnear.expressions.trees import post_order
 from cvxnear.verification import linear, nonlinear
 from cvxnear.verification.arrays import Array, value_of
 from cvxnear.verification.atoms import OPAQUE, kind_of

@@ -18,8 +18,8 @@ import numpy as np
 from measure import Case, eigh_seconds, has_r, in_child, profile, race, settle, stopwatch
 
 import cvxnear
-from cvxnear.footprint import conic_bytes
-from cvxnear.memory import machine_memory
+from cvxnear.expressions.footprint import conic_bytes
+from cvxnear.runtime.memory import machine_memory
 
 REAL = ("derived_sp452", "derived_insteval1128", "bccd16")
 

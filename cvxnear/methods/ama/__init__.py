@@ -6,15 +6,15 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from cvxnear.kernels.alternation.iteration import Alternation
+from cvxnear.kernels.alternation.operators import Operator
 from cvxnear.kernels.dense import Array
-from cvxnear.kernels.two_block.iteration import Alternation
-from cvxnear.kernels.two_block.operators import Operator
 from cvxnear.methods.ama.splittings import ConeFirst, ConeSecond, Splitting
 from cvxnear.methods.base import Method
-from cvxnear.methods.presolve import Prepared
 from cvxnear.model.options import Options
-from cvxnear.model.plain import Plain
 from cvxnear.model.result import Point
+from cvxnear.prepare.plain import Plain
+from cvxnear.prepare.presolve import Prepared
 
 
 class Ama(Method):

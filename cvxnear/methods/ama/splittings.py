@@ -9,14 +9,14 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
 from cvxnear.kernels import dense
+from cvxnear.kernels.alternation.blocks import Block
+from cvxnear.kernels.alternation.iteration import Sweep
 from cvxnear.kernels.dense import Array
 from cvxnear.kernels.entries import typical
 from cvxnear.kernels.tracking import TrackedProjection
-from cvxnear.kernels.two_block.blocks import Block
-from cvxnear.kernels.two_block.iteration import Sweep
 from cvxnear.model.functions import Interval
-from cvxnear.model.plain import Plain
 from cvxnear.model.result import Point
+from cvxnear.prepare.plain import Plain
 
 # PAMA's M₁ and M₂ without elementwise weights, as multiples of the identity. They make x and z lag
 # behind p, and from about 0.1 on that lag destabilises the momentum.

@@ -13,14 +13,14 @@ import numpy as np
 
 from cvxnear.kernels import dense
 from cvxnear.kernels.dense import Array
-from cvxnear.kernels.spectrum import Spectrum
+from cvxnear.kernels.spectral import Spectrum
 from cvxnear.methods.base import Method
 from cvxnear.methods.newton.dual import Dual, Iterate
-from cvxnear.methods.presolve import Prepared
 from cvxnear.model.options import Options
-from cvxnear.model.plain import Plain
 from cvxnear.model.problem import Model
 from cvxnear.model.result import Point
+from cvxnear.prepare.plain import Plain
+from cvxnear.prepare.presolve import Prepared
 
 # A decomposition is done in double precision once the residual is expected to fall below this.
 SINGLE_LIMIT = 3e-4

@@ -14,10 +14,10 @@ from cvxnear.kernels.cg import LinearFunction, conjugate_gradients
 from cvxnear.kernels.dense import Array
 from cvxnear.kernels.packing import ROOT2
 from cvxnear.kernels.perturbation import complementary_factors, moved_factor
-from cvxnear.kernels.spectrum import Spectrum
+from cvxnear.kernels.spectral import Spectrum
 from cvxnear.kernels.tracking import SMALLEST_TRACKED
-from cvxnear.model.plain import Plain
 from cvxnear.model.result import Point
+from cvxnear.prepare.plain import Plain
 
 MOST_PRECONDITIONED = 2000
 LARGEST_DIRECT = 24

@@ -5,8 +5,8 @@ from typing import Any
 from cvxnear.methods.base import Method
 from cvxnear.methods.padm.printed import PrintedIteration, obstacle
 from cvxnear.methods.padm.tuned import TunedIteration
-from cvxnear.methods.presolve import Prepared
 from cvxnear.model.options import Options
+from cvxnear.prepare.presolve import Prepared
 
 
 class ProximalADM(Method):

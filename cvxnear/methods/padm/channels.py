@@ -7,7 +7,7 @@ import numpy as np
 from cvxnear.kernels import dense
 from cvxnear.kernels.dense import Array
 from cvxnear.kernels.packing import ROOT2
-from cvxnear.kernels.spectrum import face_basis
+from cvxnear.kernels.spectral import face_basis
 from cvxnear.kernels.tracking import TrackedProjection
 from cvxnear.methods.padm import penalty
 from cvxnear.model.functions import Cone, Interval

@@ -24,10 +24,10 @@ from cvxnear.kernels.tracking import TrackedProjection
 from cvxnear.methods.base import Method
 from cvxnear.methods.padm import penalty
 from cvxnear.methods.padm.xstep import MOST_ROWS
-from cvxnear.methods.presolve import Prepared
 from cvxnear.model.options import Options
-from cvxnear.model.plain import Plain
 from cvxnear.model.result import Point
+from cvxnear.prepare.plain import Plain
+from cvxnear.prepare.presolve import Prepared
 
 
 def obstacle(problem: Prepared) -> str | None:

@@ -21,12 +21,12 @@ from cvxnear.methods.base import Method
 from cvxnear.methods.padm import penalty
 from cvxnear.methods.padm.channels import Channel, ConeChannel, IntervalChannel
 from cvxnear.methods.padm.xstep import XStep
-from cvxnear.methods.presolve import Prepared
 from cvxnear.model.functions import Cone, Interval
 from cvxnear.model.options import Options
 from cvxnear.model.problem import Floor, Term
 from cvxnear.model.result import Point
 from cvxnear.model.weights import per_variable
+from cvxnear.prepare.presolve import Prepared
 
 
 class TunedIteration(Method):

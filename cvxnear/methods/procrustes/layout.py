@@ -8,8 +8,8 @@ from cvxnear.judge.certificates import MARGIN
 from cvxnear.kernels import dense
 from cvxnear.kernels.dense import Array
 from cvxnear.kernels.packing import ROOT2, Packing
-from cvxnear.model.faces import SINGULAR
-from cvxnear.model.plain import Plain
+from cvxnear.prepare.faces import SINGULAR
+from cvxnear.prepare.plain import Plain
 
 
 @dataclass(frozen=True)

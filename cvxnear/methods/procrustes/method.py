@@ -21,7 +21,6 @@ import numpy as np
 from cvxnear.kernels import dense
 from cvxnear.kernels.dense import Array
 from cvxnear.methods.base import Method
-from cvxnear.methods.presolve import Prepared
 from cvxnear.methods.procrustes import moves
 from cvxnear.methods.procrustes.iterate import Iterate
 from cvxnear.methods.procrustes.layout import (
@@ -33,8 +32,9 @@ from cvxnear.methods.procrustes.layout import (
 )
 from cvxnear.methods.procrustes.sweeps import first_rows, sweep
 from cvxnear.model.options import Options
-from cvxnear.model.plain import Plain
 from cvxnear.model.result import Point
+from cvxnear.prepare.plain import Plain
+from cvxnear.prepare.presolve import Prepared
 
 # Sweeps that lower neither the residual nor the objective, before the method gives up.
 MOST_IDLE = 30

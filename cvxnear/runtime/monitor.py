@@ -9,7 +9,7 @@ from tqdm import tqdm
 
 from cvxnear.model.options import Options
 from cvxnear.model.result import Iteration
-from cvxnear.streams import Forgiving, show
+from cvxnear.runtime.streams import Forgiving, show
 
 # Unless it was asked for, a bar appears only after this many seconds.
 QUIET_SECONDS = 1.0

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
+from cvxnear.kernels.alternation.operators import Operator
+from cvxnear.kernels.alternation.theorem import check_metric
 from cvxnear.kernels.dense import Array
-from cvxnear.kernels.two_block.operators import Operator
-from cvxnear.kernels.two_block.theorem import check_metric
 
 
 @dataclass(frozen=True, eq=False)

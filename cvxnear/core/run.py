@@ -4,18 +4,18 @@ import math
 
 import numpy as np
 
+from cvxnear.core import proofs
+from cvxnear.core.polish import polish
+from cvxnear.core.uniqueness import is_unique
 from cvxnear.judge import optimality
 from cvxnear.judge.certificates import may_be_unbounded
 from cvxnear.judge.sizes import unknown_sizes
-from cvxnear.methods import proofs
 from cvxnear.methods.base import Method
-from cvxnear.methods.monitor import Monitor
-from cvxnear.methods.polish import polish
-from cvxnear.methods.presolve import Prepared
-from cvxnear.methods.progress import Progress
-from cvxnear.methods.uniqueness import is_unique
-from cvxnear.model.faces import lift_multipliers
 from cvxnear.model.result import INACCURATE, LOCAL, OPTIMAL, USER_LIMIT, Point, Result
+from cvxnear.prepare.faces import lift_multipliers
+from cvxnear.prepare.presolve import Prepared
+from cvxnear.runtime.monitor import Monitor
+from cvxnear.runtime.progress import Progress
 
 FACE_NOTE = (
     "The constraints force the matrix to be singular, so exact duals may not exist. Those returned "

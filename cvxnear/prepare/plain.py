@@ -10,13 +10,13 @@ import numpy as np
 from cvxnear.kernels import dense
 from cvxnear.kernels.dense import Array
 from cvxnear.kernels.packing import ROOT2, Packing
-from cvxnear.kernels.spectrum import face_basis
+from cvxnear.kernels.spectral import face_basis
 from cvxnear.model.functions import Interval
 from cvxnear.model.maps import Matrix
 from cvxnear.model.problem import Floor, Model
 from cvxnear.model.result import Point
-from cvxnear.model.scales import Scales
 from cvxnear.model.weights import metric_root, per_variable
+from cvxnear.prepare.scales import Scales
 
 
 @dataclass

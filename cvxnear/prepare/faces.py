@@ -12,7 +12,7 @@ import numpy as np
 from cvxnear.judge.sizes import stated_variances
 from cvxnear.kernels import dense
 from cvxnear.kernels.dense import Array
-from cvxnear.kernels.spectrum import face_basis
+from cvxnear.kernels.spectral import face_basis
 from cvxnear.model.functions import Interval
 from cvxnear.model.maps import Matrix
 from cvxnear.model.problem import Bounds, Floor, Model

@@ -5,7 +5,7 @@ from typing import Any
 
 import cvxpy as cp
 
-from cvxnear.report import Report
+from cvxnear.reporting.report import Report
 
 
 @dataclass(repr=False, eq=False)

@@ -8,22 +8,22 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cvxnear.errors import Declined
+from cvxnear.core.relay import Relay
+from cvxnear.core.run import conclude
 from cvxnear.judge import optimality
 from cvxnear.methods.ama import Ama, ProximalAma
 from cvxnear.methods.base import Method, WarmStart
-from cvxnear.methods.driver import conclude
-from cvxnear.methods.monitor import Monitor
 from cvxnear.methods.newton import Newton
 from cvxnear.methods.padm import ProximalADM
-from cvxnear.methods.presolve import Prepared, presolve
 from cvxnear.methods.procrustes import Procrustes
-from cvxnear.methods.relay import Relay
 from cvxnear.model.functions import Interval
 from cvxnear.model.options import Options
-from cvxnear.model.plain import Plain
 from cvxnear.model.problem import Model
 from cvxnear.model.result import OPTIMAL, Result
+from cvxnear.prepare.plain import Plain
+from cvxnear.prepare.presolve import Prepared, presolve
+from cvxnear.reporting.notices import Declined
+from cvxnear.runtime.monitor import Monitor
 
 AUTO = "AUTO"
 # NEWTON beats PADM up to about this many constraints, or this share of the number of unknowns.

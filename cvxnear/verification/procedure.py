@@ -7,14 +7,15 @@ from numbers import Real
 import cvxpy as cp
 import numpy as np
 
-from cvxnear.footprint import conic_bytes
-from cvxnear.memory import require_memory
-from cvxnear.verification import comparison, farkas, kkt, scales
+from cvxnear.expressions.footprint import conic_bytes
+from cvxnear.runtime.memory import require_memory
+from cvxnear.verification import comparison, farkas, kkt
+from cvxnear.verification.checks import Check, Verification
 from cvxnear.verification.linear import Unsupported
 from cvxnear.verification.reference import Reference, doubled, solve_copy
-from cvxnear.verification.report import Check, Verification
 from cvxnear.verification.statement import Statement
 from cvxnear.verification.tape import Values
+from cvxnear.verification.units import Scales, measure
 
 AUTO = "auto"
 DEFAULT_TOL = 3e-6
@@ -72,10 +73,10 @@ class CrossCheck:
     skipped: str = ""
     time_limit: float | None = None
 
-    def solve(self, statement: Statement, values: Values, units: scales.Scales | None) -> Reference:
+    def solve(self, statement: Statement, values: Values, units: Scales | None) -> Reference:
         if self.solver is None:
             raise Unsupported(self.skipped)
-        units = units or scales.measure(statement, values)
+        units = units or measure(statement, values)
         return solve_copy(statement, values, units, self.solver, self.time_limit)
 
 
@@ -126,7 +127,7 @@ def _verify_point(statement: Statement, cross_check: CrossCheck, tol: float) -> 
     if not np.isfinite(statement.cost(values)):
         broken = Check("primal feasibility", False, note="the objective is not finite here")
         return Verification(status, (broken,), False)
-    answer = kkt.Candidate(statement, values, scales.measure(statement, values), tol)
+    answer = kkt.Candidate(statement, values, measure(statement, values), tol)
     feasibility = answer.feasibility()
     try:
         checks = answer.optimality(duals)

@@ -4,8 +4,8 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from cvxnear.detect.kinds import kind
-from cvxnear.trees import arguments, post_order
+from cvxnear.expressions.kinds import kind
+from cvxnear.expressions.trees import arguments, post_order
 
 # Bytes, fitted to the peak resident memory of CVXPY 1.9 with SCS 3.4 and Clarabel 0.11.
 PER_NODE = 4000  # of the expression tree

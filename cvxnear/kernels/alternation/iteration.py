@@ -14,10 +14,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from cvxnear.kernels.alternation.acceleration import Acceleration
+from cvxnear.kernels.alternation.blocks import Block, Subproblem
+from cvxnear.kernels.alternation.theorem import Steps
 from cvxnear.kernels.dense import Array
-from cvxnear.kernels.two_block.acceleration import Acceleration
-from cvxnear.kernels.two_block.blocks import Block, Subproblem
-from cvxnear.kernels.two_block.theorem import Steps
 
 
 class State(NamedTuple):

@@ -4,8 +4,8 @@ import numpy as np
 
 from cvxnear.kernels import dense
 from cvxnear.kernels.dense import Array
-from cvxnear.methods.presolve import Prepared
 from cvxnear.model.result import Point
+from cvxnear.prepare.presolve import Prepared
 
 MOST_TESTED = 300
 

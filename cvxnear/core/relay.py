@@ -6,22 +6,22 @@ from dataclasses import replace
 
 import numpy as np
 
+from cvxnear.core.proofs import prove_infeasible
+from cvxnear.core.run import Run
 from cvxnear.judge.sizes import stated_sizes
 from cvxnear.kernels.dense import Array
-from cvxnear.memory import require_memory
 from cvxnear.methods.base import Method, WarmStart
-from cvxnear.methods.driver import Run
 from cvxnear.methods.general import GENERAL_SOLVERS, Clarabel
-from cvxnear.methods.monitor import Monitor
 from cvxnear.methods.newton import Newton
 from cvxnear.methods.padm import ProximalADM
 from cvxnear.methods.padm.tuned import TunedIteration
-from cvxnear.methods.presolve import Prepared, presolve
-from cvxnear.methods.proofs import prove_infeasible
 from cvxnear.model.options import Options
 from cvxnear.model.problem import Model
 from cvxnear.model.result import INACCURATE, INFEASIBLE, OPTIMAL, UNBOUNDED, USER_LIMIT, Result
-from cvxnear.model.scales import measure
+from cvxnear.prepare.presolve import Prepared, presolve
+from cvxnear.prepare.scales import measure
+from cvxnear.runtime.memory import require_memory
+from cvxnear.runtime.monitor import Monitor
 
 UNFINISHED = (USER_LIMIT, INACCURATE)
 # A warm start is abandoned once it has had this many times the iterations of a cold one, plus some.

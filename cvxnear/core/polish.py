@@ -5,10 +5,10 @@ import numpy as np
 from cvxnear.kernels import dense
 from cvxnear.kernels.dense import Array
 from cvxnear.kernels.entries import is_scalar
-from cvxnear.kernels.spectrum import face_basis
+from cvxnear.kernels.spectral import face_basis
 from cvxnear.model.problem import Floor, Model
 from cvxnear.model.result import Point
-from cvxnear.model.scales import Scales
+from cvxnear.prepare.scales import Scales
 
 # `cp.quad_form` tests a matrix with ARPACK after adding SHIFT·I, and rejects even an exactly PSD
 # one unless the smallest eigenvalue is then at least RATIO times the largest.

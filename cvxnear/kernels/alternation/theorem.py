@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 
-from cvxnear.kernels.two_block.operators import Operator, spectral_range
+from cvxnear.kernels.alternation.operators import Operator, spectral_range
 
 SLACK = 1e-10  # relative: what rounding may take from a semidefinite matrix
 

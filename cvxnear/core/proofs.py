@@ -7,12 +7,12 @@ import numpy as np
 from cvxnear.judge.certificates import Refuter, is_descent_ray
 from cvxnear.kernels import dense
 from cvxnear.kernels.dense import Array
-from cvxnear.model.faces import SINGULAR, lift_multipliers
 from cvxnear.model.functions import Cone
 from cvxnear.model.maps import Matrix
 from cvxnear.model.problem import Floor, Model
 from cvxnear.model.result import INFEASIBLE, UNBOUNDED, Result
-from cvxnear.model.scales import Scales
+from cvxnear.prepare.faces import SINGULAR, lift_multipliers
+from cvxnear.prepare.scales import Scales
 
 # Entries below these shares of the largest are dropped in turn, as noise: from a proposal that is
 # no proof yet, from a proof that may be simpler, and from a ray.

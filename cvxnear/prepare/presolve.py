@@ -5,20 +5,20 @@ from functools import cached_property
 
 import numpy as np
 
+from cvxnear.core.proofs import only, prove_crossed, prove_infeasible
 from cvxnear.judge.certificates import MARGIN, Refuter
 from cvxnear.judge.sizes import own_sizes, stated_variances, variable_reach
 from cvxnear.kernels import dense
 from cvxnear.kernels.cg import conjugate_gradients
 from cvxnear.kernels.dense import Array
 from cvxnear.kernels.entries import is_scalar
-from cvxnear.methods.proofs import only, prove_crossed, prove_infeasible
-from cvxnear.model.faces import exposing_rows, forced_directions
 from cvxnear.model.functions import HALF_SQUARE, Cone, Interval
 from cvxnear.model.maps import LinearMap
-from cvxnear.model.plain import Plain, as_plain
 from cvxnear.model.problem import Bounds, Model, Term
 from cvxnear.model.result import Point, Result
-from cvxnear.model.scales import Scales, measure
+from cvxnear.prepare.faces import exposing_rows, forced_directions
+from cvxnear.prepare.plain import Plain, as_plain
+from cvxnear.prepare.scales import Scales, measure
 
 # A square that is this many times more curved than the weights acts as a constraint.
 STIFF = 300.0

@@ -1,0 +1,1 @@
+"""Facts about CVXPY's expression trees that detection and verification both need."""

@@ -1,0 +1,47 @@
+"""Open the pickles of earlier releases, which name modules that have since moved.
+
+Today's pickles name only what `cvxnear` and its public modules export.
+"""
+
+import sys
+from types import ModuleType
+
+from cvxnear.kernels.alternation.blocks import Block
+from cvxnear.nearest.answers import NearestError, NearestReport, NearestWarning
+from cvxnear.reporting.notices import FallbackWarning
+from cvxnear.reporting.report import Conflict, Explanation, Report
+from cvxnear.verification.checks import Check, Verification
+
+
+class Dropped:
+    """Takes the place of a part of an old warm start, which no method could use now."""
+
+    def __init__(self, *state: object) -> None:
+        pass
+
+    def __setstate__(self, state: object) -> None:
+        pass
+
+    def __reduce__(self) -> tuple[type, tuple[()]]:
+        return tuple, ()
+
+
+# Format 1 also names these, which must stay where they are: `batch.dispatch.BatchError`,
+# `features.selector.FeatureSelector`, `model.result.Iteration`, `plugin.chain.NativeSolver`,
+# `plugin.solutions.NativeSolution` and `plugin.solvers.find_solver`.
+MOVED: dict[str, dict[str, type]] = {
+    "errors": {"FallbackWarning": FallbackWarning},
+    "report": {cls.__name__: cls for cls in (Conflict, Explanation, Report)},
+    "nearest.report": {cls.__name__: cls for cls in (NearestError, NearestReport, NearestWarning)},
+    "verification.report": {"Check": Check, "Verification": Verification},
+    "kernels.spectrum": {"Spectrum": Dropped},
+    "kernels.two_block.iteration": {"State": Dropped},
+    "kernels.two_block.blocks": {"Block": Block},
+}
+
+
+def restore_old_names() -> None:
+    for name, classes in MOVED.items():
+        module = ModuleType(f"cvxnear.{name}")
+        vars(module).update(classes)
+        sys.modules[module.__name__] = module

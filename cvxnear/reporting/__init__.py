@@ -1,0 +1,1 @@
+"""What the doors tell their users: reports, warnings and errors."""

@@ -1,0 +1,1 @@
+"""What surrounds a solve: its clock and progress, memory, output streams and Ctrl-C."""
