@@ -2,25 +2,24 @@
 
 import time
 from collections import deque
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Executor
 from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import cvxpy as cp
-import numpy as np
 
 from cvxnear.batch.dispatch import Task, attempt, outcomes, raise_failures
 from cvxnear.core import routing
 from cvxnear.model.options import Options
-from cvxnear.model.problem import Model
 from cvxnear.model.result import Result
+from cvxnear.plugin.fallback import COMPILER_SETTINGS
 from cvxnear.plugin.job import Job
 from cvxnear.plugin.keywords import compiler_settings, parse_options, require_no_solver, rerouting
-from cvxnear.plugin.solutions import COMPILER_SETTINGS
+from cvxnear.plugin.solutions import report_of, unpack
 from cvxnear.plugin.solvers import SOLVERS, Solver, find_solver, require_solver
-from cvxnear.reporting.notices import Declined
+from cvxnear.reporting.notices import warn_caller
 from cvxnear.reporting.report import Report
 from cvxnear.runtime.streams import show
 
@@ -54,7 +53,7 @@ def solve_many(
     def read(problem: cp.Problem) -> Entry | Delegated:
         if warm or options.get("solver_path") is not None or rerouting(options, problem):
             return Delegated(problem, chosen, options)
-        return Entry(problem, chosen, quiet, compiler_settings(options))
+        return Entry(problem, quiet, compiler_settings(options))
 
     def tasks() -> Iterator[Task]:
         for problem in batch:
@@ -98,35 +97,31 @@ def _listed(problems: Iterable[cp.Problem]) -> list[cp.Problem]:
 class Entry:
     """One problem, between its reading and its write-back."""
 
-    def __init__(
-        self, problem: cp.Problem, solver: Solver, options: Options, compiling: dict[str, Any]
-    ) -> None:
+    def __init__(self, problem: cp.Problem, options: Options, compiling: dict[str, Any]) -> None:
         for parameter in problem.parameters():
             if parameter.value is None:
                 raise cp.error.ParameterError(f"the Parameter {parameter.name()} has no value")
-        self.job = Job(problem, solver, options, {COMPILER_SETTINGS: compiling}, False)
+        self.problem, self.job = (
+            problem,
+            Job(problem, options, {COMPILER_SETTINGS: compiling}, False),
+        )
 
     def task(self) -> Task:
-        job = self.job
-        if isinstance(job.detection, str):
-            return _nothing
-        models, name = job.detection.models, job.solver.name()
-        return partial(solve_models, models, name, job.options, job.setup_seconds)
+        return partial(_without_warm_starts, self.job.task)
 
-    def finish(self, outcome: Any) -> Report:
-        job = self.job
-        job.started = time.perf_counter() - job.setup_seconds  # the wait does not count
-        if outcome is None:
-            solution = job.run()
-        elif isinstance(outcome, Declined | np.linalg.LinAlgError):
-            solution = job.recover(outcome)
-        elif isinstance(outcome, Exception):
+    def finish(self, outcome: list[Result] | Exception) -> Report:
+        """Fill in the problem, as `Problem.solve` would."""
+        if isinstance(outcome, Exception):
             raise outcome
-        else:
-            results, seconds = outcome
-            job.started -= seconds
-            solution = job.complete(results)
-        return job.write_back(solution)
+        solution, solver = self.job.finish(outcome), self.job.options.solver
+        if solution.status in cp.settings.ERROR:
+            raise cp.SolverError(f"Solver '{solver}' failed: {report_of(solution).reason}")
+        if solution.status in cp.settings.INACCURATE:
+            warn_caller(
+                f"Solution may be inaccurate: the status is {solution.status}.", UserWarning
+            )
+        unpack(self.problem, solution, solver)
+        return report_of(solution)
 
 
 class Delegated:
@@ -155,15 +150,9 @@ class Delegated:
         return report
 
 
-def solve_models(
-    models: list[Model], solver: str, options: Options, spent: float
-) -> tuple[list[Result], float]:
-    """A worker's part: the results, and the seconds they took. `spent` were used in reading."""
-    started = time.perf_counter()
-    results = routing.solve_all(models, solver, options, None, started - spent)
-    for result in results:
-        result.state = None  # a warm start is large, and nothing in a batch would use it
-    return results, time.perf_counter() - started
+def _without_warm_starts(task: Callable[[], list[Result]]) -> list[Result]:
+    """They are large, and nothing in a batch would use them."""
+    return [replace(result, warm=None) for result in task()]
 
 
 def _nothing() -> None:

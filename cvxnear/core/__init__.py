@@ -1,1 +1,49 @@
-"""From a model to a result: choose a method, run it, and hand on if it stalls."""
+"""The one way from a Model to a Result, on plain arrays. Every door calls `solve`."""
+
+import math
+import time
+from collections.abc import Sequence
+
+from cvxnear.core.duals import complete
+from cvxnear.core.relay import Relay
+from cvxnear.core.routing import AUTO, Plan, plan
+from cvxnear.methods.base import WarmStart
+from cvxnear.model.options import Options
+from cvxnear.model.problem import Model
+from cvxnear.model.result import Result
+from cvxnear.runtime.monitor import Monitor
+
+
+def solve(
+    models: Sequence[Model],
+    options: Options,
+    warm: Sequence[WarmStart | None] = (),
+    spent: float = 0.0,
+) -> list[Result]:
+    """Solve the independent parts of a problem, of whose time limit `spent` seconds are gone.
+
+    Raises Declined before any method runs, and LinAlgError if every attempt breaks down.
+    """
+    clock = time.perf_counter()
+    started, results = clock - spent, []
+    plans = [plan(model, options) for model in models]
+    starts = warm if len(warm) == len(models) else [None] * len(models)
+    for model, chosen, start in zip(models, plans, starts, strict=True):
+        result = complete(
+            chosen.prepared, chosen.settled or _run(chosen, start, started), options.eps
+        )
+        if result.route in ("", chosen.method.name) or not result.reason:
+            result.route, result.reason = chosen.route, chosen.reason
+        result.declined = chosen.declined
+        del result.multipliers[len(model.terms) :]  # presolve may add terms
+        result.seconds, clock = time.perf_counter() - clock, time.perf_counter()
+        results.append(result)
+    return results
+
+
+def _run(chosen: Plan, warm: WarmStart | None, started: float) -> Result:
+    with Monitor(chosen.method.name, chosen.options, math.inf, started) as monitor:
+        automatic = chosen.options.solver == AUTO
+        result = Relay(chosen.prepared, chosen.method, automatic, monitor).solve(warm)
+    result.history = monitor.history
+    return result

@@ -1,35 +1,37 @@
-"""Give the returned matrices their guarantees. The KKT check comes afterwards."""
+"""Give the returned matrices their guarantees. The judge comes afterwards."""
 
 import numpy as np
 
 from cvxnear.kernels import dense
 from cvxnear.kernels.dense import Array
-from cvxnear.kernels.entries import is_scalar
+from cvxnear.kernels.entries import is_scalar, pick
 from cvxnear.kernels.spectral import face_basis
 from cvxnear.model.problem import Floor, Model
 from cvxnear.model.result import Point
-from cvxnear.prepare.scales import Scales
+from cvxnear.prepare.presolve import Prepared
 
 # `cp.quad_form` tests a matrix with ARPACK after adding SHIFT·I, and rejects even an exactly PSD
 # one unless the smallest eigenvalue is then at least RATIO times the largest.
 QUAD_FORM_SHIFT, QUAD_FORM_RATIO = 1e-10, 4e-11
 # A variance too small to take this share of the margin would lose accuracy for nothing.
 USEFUL_SHARE = 0.1
+# What forming Z from its factor may lose, in roundings for each row.
+GRAM_ROUNDINGS = 4
 
 
-def polish(model: Model, scales: Scales, point: Point, allowance: float) -> Point:
+def polish(prepared: Prepared, point: Point, allowance: float) -> Point:
     """Put each matrix strictly inside its cone, with its fixed diagonal exact.
 
     No correlation shrinks by more than `allowance`, or a few roundings.
     """
+    model, scales = prepared.model, prepared.scales
     x = model.bounds.clip(point.x.copy())
-    for floor in model.floors:
-        z = point.arguments[floor.term]
+    for floor, z in zip(model.floors, point.projected, strict=True):
         growth = dense.largest(z[floor.cone.packing.diagonal] / scales.unit[floor.diagonal])
         x[floor.span] = _rescaled(model, floor, z, allowance / max(growth, 1.0))
         lower, upper = model.bounds.at(floor.diagonal)
         x[floor.diagonal[lower == upper]] = lower[lower == upper]
-    return point._replace(x=x)
+    return Point(x, point.multipliers)
 
 
 def _rescaled(model: Model, floor: Floor, z: Array, allowance: float) -> Array:
@@ -45,7 +47,8 @@ def _rescaled(model: Model, floor: Floor, z: Array, allowance: float) -> Array:
     diagonal = np.maximum(z[packing.diagonal], 0.0) + margin
     ratios = np.divide(wanted, diagonal, np.zeros_like(wanted), where=diagonal > 0)
     # Shrinking the off-diagonal entries by a few roundings outweighs the rounding of Z itself.
-    rescaled = packing.outer(np.sqrt(ratios * (1 - (4 * packing.n + 8) * dense.ROUNDING)))
+    shrinking = 1 - GRAM_ROUNDINGS * (packing.n + 2) * dense.ROUNDING
+    rescaled = packing.outer(np.sqrt(ratios * shrinking))
     rescaled *= z
     rescaled[packing.diagonal] = wanted
     if not is_scalar(floor.offset):
@@ -55,7 +58,7 @@ def _rescaled(model: Model, floor: Floor, z: Array, allowance: float) -> Array:
 
 def _margin(floor: Floor, z: Array, diagonal: Array, allowance: float) -> Array:
     """What to add to the diagonal for `cp.quad_form` to accept the matrix."""
-    lowest = 0.0 if is_scalar(floor.offset) else -floor.offset[floor.cone.packing.diagonal].max()
+    lowest = -np.max(pick(floor.offset, floor.cone.packing.diagonal))
     largest = max(2 * dense.dot(z, z) - dense.dot(diagonal, diagonal), 0.0) ** 0.5
     needed = QUAD_FORM_RATIO * largest - QUAD_FORM_SHIFT - max(lowest, 0.0)
     margin = np.minimum(max(needed, 0.0), allowance * diagonal)

@@ -1,29 +1,31 @@
-"""When a method stalls, hand the problem on, until one candidate has passed the judge."""
+"""When a method stalls, hand the model on, until one candidate has passed the judge."""
 
 import math
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 
-from cvxnear.core.proofs import prove_infeasible
+from cvxnear.core.proofs import prove_infeasible, prove_suspicions
 from cvxnear.core.run import Run
 from cvxnear.judge.sizes import stated_sizes
+from cvxnear.judge.verdict import Judge, cut_short
 from cvxnear.kernels.dense import Array
 from cvxnear.methods.base import Method, WarmStart
-from cvxnear.methods.general import GENERAL_SOLVERS, Clarabel
+from cvxnear.methods.general_solvers import Clarabel, Scs
 from cvxnear.methods.newton import Newton
 from cvxnear.methods.padm import ProximalADM
 from cvxnear.methods.padm.tuned import TunedIteration
 from cvxnear.model.options import Options
 from cvxnear.model.problem import Model
-from cvxnear.model.result import INACCURATE, INFEASIBLE, OPTIMAL, UNBOUNDED, USER_LIMIT, Result
+from cvxnear.model.result import INFEASIBLE, OPTIMAL, UNBOUNDED, Result
 from cvxnear.prepare.presolve import Prepared, presolve
 from cvxnear.prepare.scales import measure
+from cvxnear.reporting.notices import Declined
 from cvxnear.runtime.memory import require_memory
-from cvxnear.runtime.monitor import Monitor
+from cvxnear.runtime.monitor import MOMENT, Monitor
 
-UNFINISHED = (USER_LIMIT, INACCURATE)
 # A warm start is abandoned once it has had this many times the iterations of a cold one, plus some.
 WARM_FACTOR, WARM_EXTRA = 2, 10
 # The constraints alone are tried if the pace is too slow after this many iterations.
@@ -32,156 +34,163 @@ CONFLICT_HORIZON = 250
 PATIENCE_BEFORE_SCS = 5
 # Scales are measured again at a stall, and used if they have moved by this many decades.
 RESCALING_DECADES = 1.5
-# The share of the remaining time that a general solver may use. Our own method gets the rest.
-GENERAL_SHARE = 0.6
-MOST_GENERAL_SOLVES = 3
+# A general solver gets this share of the remaining time, and this many tries with new scales.
+GENERAL_SHARE, GENERAL_TRIES = 0.6, 3
+# PADM refines a general solver's answer quickly or not at all.
 REFINING_HORIZON = 200
 
 
 class Relay:
-    """All the attempts at one problem. They share one monitor, and so the user's budget."""
+    """All the attempts at one model. They share one monitor, and so the user's budget."""
 
-    def __init__(
-        self, problem: Prepared, method: type[Method], automatic: bool, monitor: Monitor
-    ) -> None:
-        self.problem, self.method, self.automatic = problem, method, automatic
+    def __init__(self, prepared: Prepared, method: type[Method], automatic: bool, monitor: Monitor):
+        self.prepared, self.method, self.automatic = prepared, method, automatic
         self.monitor, self.options = monitor, monitor.options
+        self.judge = Judge(prepared.model, self.options.eps)
+        self.stalls: list[str] = []  # how each unfinished attempt ended
 
     def solve(self, warm: WarmStart | None) -> Result:
         """The first verdict; or else, when the attempts or the budget run out, the best point."""
         best: Result | None = None
-        stalls: list[str] = []
         for result in self._attempts(warm):
-            result.stalls = list(stalls)
-            if result.status not in UNFINISHED:
+            result.reason = " ".join(self.stalls).rstrip(".")
+            if result.is_finished:
                 return self._if_feasible(result) if result.status == UNBOUNDED else result
-            stalls.append(result.notes[0])
-            best = result if best is None or result.worst <= best.worst else best
-            if self.monitor.exhausted:
-                best.status = USER_LIMIT
+            limit = self.monitor.exhausted
+            cause = f"reached {limit}" if limit else "stopped improving"
+            self.stalls.append(f"{result.route} {cause} at a residual of {result.worst:.1e}.")
+            best = best if best is not None and best.worst < result.worst else result
+            if limit:
+                best = cut_short(best)
                 break
-        assert best is not None
-        best.notes[:1] = stalls[::-1]
+        if best is None:
+            raise np.linalg.LinAlgError(self.stalls[0])
+        best.notes = self.stalls[::-1]
         return best
 
     def _attempts(self, warm: WarmStart | None) -> Iterator[Result]:
-        problem, method = self.problem, self.method
-        if warm is not None and warm.suits(method.name, problem):
-            run = self._start(method, problem, warm)
-            yield self._with_warm_start(run, WARM_FACTOR * warm.iterations + WARM_EXTRA, warm)
-        run = self._start(method, problem)
-        if self.options.rank is not None:  # no other method keeps the limit
+        try:
+            yield from self._native(warm)
+        except np.linalg.LinAlgError as error:
+            self.stalls.append(f"{self.method.name} broke down: {error}.")
+            yield from self._general(self.prepared)
+
+    def _native(self, warm: WarmStart | None) -> Iterator[Result]:
+        prepared, method = self.prepared, self.method
+        if warm is not None and warm.suits(method, prepared):
+            most = WARM_FACTOR * warm.iterations + WARM_EXTRA
+            yield self._proceed(self._start(method, prepared, warm), method.horizon, most, warm)
+        run = self._start(method, prepared)
+        if prepared.model.rank:  # no other method keeps the limit
             yield run.proceed()
             return
-        result = self._with_warm_start(run, horizon=min(CONFLICT_HORIZON, method.horizon))
-        if result.status in UNFINISHED and not self.monitor.exhausted:
+        result = self._proceed(run, min(CONFLICT_HORIZON, method.horizon))
+        if not (result.is_finished or self.monitor.exhausted):
             yield from self._conflict()
             if run.iterations < method.horizon and not (run.is_over or self.monitor.exhausted):
-                result = self._with_warm_start(run)
+                result = self._proceed(run, method.horizon)
         yield result
         if self.automatic and method is Newton:
-            run = self._start(method := ProximalADM, problem)
-            yield (result := self._with_warm_start(run))
-        rescaled = _rescaled(problem, result)
-        if rescaled is not None and method.declines(rescaled, self.options) is None:
-            run = self._start(method, problem := rescaled)
-            yield self._with_warm_start(run)
-        if self.options.fallback:
-            if Clarabel.declines(problem, self._for_general()) and not run.is_over:
-                yield self._with_warm_start(run, horizon=PATIENCE_BEFORE_SCS * method.horizon)
-            yield from self._general(problem)
+            run = self._start(method := ProximalADM.choose(prepared, self.options), prepared)
+            yield (result := self._proceed(run, method.horizon))
+        if rescaled := _rescaled(prepared, result):
+            run = self._start(method, prepared := rescaled)
+            yield self._proceed(run, method.horizon)
+        if self._general_solver(prepared) is Scs and not run.is_over:
+            yield self._proceed(run, PATIENCE_BEFORE_SCS * method.horizon)
+        yield from self._general(prepared)
         if not run.is_over:
-            yield run.proceed()
+            yield self._proceed(run, math.inf)
 
-    def _start(self, method: type[Method], problem: Prepared, warm: WarmStart | None = None) -> Run:
-        needed, limit = method.footprint(problem.model), self.options.max_memory_gb
+    def _start(
+        self, method: type[Method], prepared: Prepared, warm: WarmStart | None = None
+    ) -> Run:
+        needed, limit = method.footprint(prepared.model), self.options.max_memory_gb
         require_memory(needed, f"{method.name} on this model", limit)
-        return Run(
-            method(problem, self.options, warm.state if warm else None), problem, self.monitor
-        )
+        started = method(prepared, self.options, warm and warm.state)
+        return Run(started, prepared, self.judge, self.monitor)
 
-    def _with_warm_start(
-        self, run: Run, most: float = math.inf, earlier: WarmStart | None = None, horizon: float = 0
+    def _proceed(
+        self, run: Run, horizon: float, most: float = math.inf, warm: WarmStart | None = None
     ) -> Result:
-        """Run to a verdict or a stall. An optimal result says where the next solve can start."""
-        result = run.proceed(horizon or run.method.horizon, most)
+        """An optimal result also says where the next solve can start."""
+        result = run.proceed(horizon, most)
         if result.status == OPTIMAL:
-            cold = earlier.iterations if earlier else run.iterations
-            result.state = WarmStart.of(run.method, run.problem, cold)
+            result.warm = WarmStart.of(run.method, run.prepared, (warm or run).iterations)
         return result
 
-    def _general(self, problem: Prepared) -> Iterator[Result]:
-        """Clarabel if the model is small enough for it, else SCS; again if the scales were off."""
-        for _ in range(MOST_GENERAL_SOLVES):
-            options = self._for_general()
-            willing = (s for s in GENERAL_SOLVERS.values() if s.declines(problem, options) is None)
-            if (solver := next(willing, None)) is None:
+    def _general(self, prepared: Prepared) -> Iterator[Result]:
+        """A general solver's answer, and PADM's refinement of it; again if the scales were off."""
+        for _ in range(GENERAL_TRIES):
+            if (solver := self._general_solver(prepared)) is None:
                 return
-            try:
-                run = Run(solver(problem, options), problem, self.monitor)
-                yield (result := run.proceed())
-                rescaled = _rescaled(problem, result)
-                yield self._refined(rescaled or problem, run)
-            except np.linalg.LinAlgError:
-                return
-            if rescaled is None:
-                return
-            problem = rescaled
+            with suppress(np.linalg.LinAlgError):
+                general = solver(prepared, self._for_general())
+                yield (result := Run(general, prepared, self.judge, self.monitor).proceed())
+                rescaled = _rescaled(prepared, result)
+                padm = TunedIteration(prepared := rescaled or prepared, Options())
+                padm.start_at(general.point())
+                refined = Run(padm, prepared, self.judge, self.monitor).proceed(REFINING_HORIZON)
+                yield replace(refined, route=solver.name)
+                if rescaled:
+                    continue
+            return
+
+    def _general_solver(self, prepared: Prepared) -> type[Method] | None:
+        """Clarabel if the model is small enough for it, else SCS; none if that is not allowed."""
+        if not self.options.fallback or prepared.model.rank:
+            return None
+        return first_able((Clarabel, Scs), prepared, self._for_general())
 
     def _for_general(self) -> Options:
-        seconds = self.monitor.seconds_left
-        limit = None if seconds == math.inf else max(GENERAL_SHARE * seconds, 1e-3)
-        return replace(self.options, time_limit_secs=limit)
-
-    def _refined(self, problem: Prepared, general: Run) -> Result:
-        """A general solver's answer is often a digit short, which PADM soon makes up."""
-        padm = TunedIteration(problem, Options(eps=self.options.eps), general.method.point())
-        result = Run(padm, problem, self.monitor).proceed(REFINING_HORIZON)
-        result.route = general.method.name
-        return result
+        seconds = max(GENERAL_SHARE * self.monitor.seconds_left, MOMENT)
+        return replace(self.options, time_limit_secs=None if seconds == math.inf else seconds)
 
     def _conflict(self) -> Iterator[Result]:
         """A conflict shows sooner without the objective, whose weights may be far from even."""
         relay = self._on_constraints()
-        result = relay.problem.proof or relay._start(relay.method, relay.problem).proceed(
-            relay.method.horizon
-        )
-        if result.status == INFEASIBLE and (proof := self._own_proof(result)):
-            yield proof
+        found = prove_suspicions(relay.judge, relay.prepared)
+        found = found or relay._start(relay.method, relay.prepared).proceed(relay.method.horizon)
+        if found.status == INFEASIBLE:
+            ys = self._with_penalties(found.multipliers)
+            if proof := prove_infeasible(self.judge, self.prepared.scales, ys):
+                yield proof
 
     def _if_feasible(self, unbounded: Result) -> Result:
         """A ray proves a model unbounded only if the constraints can be met."""
         relay = self._on_constraints()
-        result = relay.problem.proof or relay.solve(None)
-        if result.status == OPTIMAL:
+        found = prove_suspicions(relay.judge, relay.prepared) or relay.solve(None)
+        if found.status == OPTIMAL:
             return unbounded
-        result.multipliers = self._with_penalties(result.multipliers)
-        result.route = unbounded.route
-        return result
+        ys = self._with_penalties(found.multipliers)
+        return replace(found, multipliers=ys, route=unbounded.route)
 
     def _on_constraints(self) -> "Relay":
-        problem = presolve(_projection(self.problem.model), self.options.eps)
-        methods = (Newton if self.automatic else self.method), ProximalADM
-        method = next(m for m in methods if m.declines(problem, self.options) is None)
-        return Relay(problem, method, self.automatic, self.monitor)
-
-    def _own_proof(self, found: Result) -> Result | None:
-        problem, ys = self.problem, self._with_penalties(found.multipliers)
-        proof = prove_infeasible(problem.refuter, problem.scales, ys)
-        return proof and replace(proof, route=found.route or self.method.name)
+        prepared = presolve(_projection(self.prepared.model), self.options.eps)
+        methods = Newton if self.automatic else self.method, TunedIteration
+        method = first_able(methods, prepared, self.options) or TunedIteration
+        return Relay(prepared, method, self.automatic, self.monitor)
 
     def _with_penalties(self, of_constraints: list[Array]) -> list[Array]:
         """The multipliers of all terms, with zeros for those that are not constraints."""
-        given, terms = iter(of_constraints), self.problem.model.terms
+        given, terms = iter(of_constraints), self.prepared.model.terms
         return [next(given) if t.function.is_constraint else np.zeros(t.map.size) for t in terms]
 
 
-def _rescaled(problem: Prepared, result: Result) -> Prepared | None:
-    """The problem with its scales measured at the last point, if those are much different."""
-    assert result.x is not None
-    scales = measure(problem.model, result.x)
-    moved = np.abs(scales.sample() - problem.scales.sample()).max()
-    return replace(problem, scales=scales) if moved > RESCALING_DECADES else None
+def first_able(
+    methods: tuple[type[Method], ...], prepared: Prepared, options: Options
+) -> type[Method] | None:
+    for method in methods:
+        with suppress(Declined):
+            return method.choose(prepared, options)
+    return None
+
+
+def _rescaled(prepared: Prepared, result: Result) -> Prepared | None:
+    """With the scales measured at the last point, if those are much different."""
+    scales = measure(prepared.model, result.x)
+    moved = np.abs(scales.decades() - prepared.scales.decades()).max()
+    return replace(prepared, scales=scales) if moved > RESCALING_DECADES else None
 
 
 def _projection(model: Model) -> Model:

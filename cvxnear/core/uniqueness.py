@@ -4,26 +4,33 @@ import numpy as np
 
 from cvxnear.kernels import dense
 from cvxnear.kernels.dense import Array
-from cvxnear.model.result import Point
+from cvxnear.model.result import Result
 from cvxnear.prepare.presolve import Prepared
 
+# The test factorises a dense matrix over the loose entries, so it looks at no more than this many.
 MOST_TESTED = 300
+# Relative to their scales: a multiplier that holds its bound, a slack or eigenvalue that counts as
+# zero, and the square of a movement that does.
+HOLDING, ZERO, NO_MOVEMENT = 1e-4, 1e-5, 1e-9
 
 
-def is_unique(problem: Prepared, point: Point, bound_multipliers: Array) -> bool | None:
+def is_unique(prepared: Prepared, result: Result) -> bool | None:
     """True or False where that can be shown, else None.
 
     Optima differ only in unknowns without weight, in a direction Δ that keeps every constraint
     with a multiplier active; for a cone that means S Δ = 0. If there is no such Δ the optimum is
     unique. If there is one, and no other constraint is active, it is not.
     """
-    model, scales, bounds = problem.model, problem.scales, problem.model.bounds
+    model, scales, bounds, x = prepared.model, prepared.scales, prepared.model.bounds, result.x
+    assert x is not None
     if model.weight.all():
         return True
-    held = bounds.fixed | (np.abs(bound_multipliers) > 1e-4 * scales.slope[bounds.where])
+    held = bounds.fixed | (
+        result.bound_multipliers.sum(axis=0) > HOLDING * scales.slope[bounds.where]
+    )
     loose = model.weight == 0
     loose[bounds.index[held]] = False
-    if not loose.any() or (model.squares and not isinstance(problem.plain, str)):
+    if not loose.any() or (model.squares and prepared.is_plain):
         return True
     tested = np.flatnonzero(loose)[:MOST_TESTED]
     if len(model.terms) != 1 or model.squares or not model.floors or len(model.blocks) > 1:
@@ -32,17 +39,19 @@ def is_unique(problem: Prepared, point: Point, bound_multipliers: Array) -> bool
     packing, deviations = floor.cone.packing, np.sqrt(scales.unit[floor.diagonal])
     if packing.is_complex:
         return None
-    values, vectors = dense.eigh(packing.unpack(point.arguments[0] / packing.outer(deviations)))
-    kernel = vectors[:, values < 1e-5]
+    values, vectors = dense.eigh(
+        packing.unpack(model.terms[0].argument(x) / packing.outer(deviations))
+    )
+    kernel = vectors[:, values < ZERO]
     lower, upper = bounds.at(tested)
-    slack = np.minimum(point.x[tested] - lower, upper - point.x[tested]) / scales.unit[tested]
-    if _has_free_direction(kernel, *packing.coordinates(tested[slack > 1e-5])):
+    slack = np.minimum(x[tested] - lower, upper - x[tested]) / scales.unit[tested]
+    if _has_free_direction(kernel, *packing.coordinates(tested[slack > ZERO])):
         return False
     if tested.size < np.count_nonzero(loose):
         return None
-    dual = floor.cone.dual_matrix(point.multipliers[0]) * np.outer(deviations, deviations)
+    dual = floor.cone.dual_matrix(result.multipliers[0]) * np.outer(deviations, deviations)
     values, vectors = dense.eigh(dual)
-    support = vectors[:, values > 1e-5 * scales.energy]
+    support = vectors[:, values > ZERO * scales.energy]
     return None if _has_free_direction(support, *packing.coordinates(tested)) else True
 
 
@@ -54,4 +63,4 @@ def _has_free_direction(columns: Array, i: Array, j: Array) -> bool:
         for a, b in ((i, j), (j, i))
         for c, d in ((i, j), (j, i))
     )
-    return bool(i.size) and dense.eigh(np.asarray(form))[0][0] < 1e-9
+    return bool(i.size) and dense.eigh(np.asarray(form))[0][0] < NO_MOVEMENT

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from cvxnear.detect.affine import Affine, is_zero
+from cvxnear.detect.affine import is_zero
 from cvxnear.detect.cones import PackedCone, implies, pack_cone
 from cvxnear.detect.linear_constraints import LinearConstraints
 from cvxnear.detect.lowering import explicit, linear_map
@@ -14,7 +14,7 @@ from cvxnear.detect.quadratic import merge_squares
 from cvxnear.kernels import dense
 from cvxnear.kernels.dense import Array
 from cvxnear.kernels.entries import spread
-from cvxnear.model.functions import Cone, Interval, Norm, Nuclear
+from cvxnear.model.functions import Interval
 from cvxnear.model.maps import transpose_parts
 from cvxnear.model.problem import Block, Model, Term
 from cvxnear.model.result import Result
@@ -28,27 +28,26 @@ class Component:
         self.blocks, self.width = blocks, blocks[-1].span.stop
         self.terms: list[Term] = []
         self.term_of: dict[int, tuple[int, float]] = {}  # a piece's term, and a cone's gain
-        self.traces: dict[int, Nuclear] = {}
-        self._add_cones({k: p for k, p in pieces.items() if isinstance(p.function, Cone)})
+        self.slopes: dict[int, Array] = {}  # of the pieces that a cone makes linear
+        self._add_cones({k: piece for k, piece in pieces.items() if piece.function.cone})
         squares, rows = [], {}
-        costs = [p for p in pieces.values() if not p.function.is_constraint]
-        rooted = len(costs) == 1 and isinstance(costs[0].function, Norm) and linear is None
+        # A norm that is the whole objective has the same minimiser as its square.
+        costs = [p.function.squares for p in pieces.values() if not p.function.is_constraint]
+        rooted = len(costs) == 1 and bool(costs[0] and costs[0][1]) and linear is None
         for k, piece in pieces.items():
             argument, function = piece.argument, piece.function
-            if isinstance(function, Cone) or not argument.size:
+            if function.cone or not argument.size:
                 continue
-            if isinstance(function, Squares):
-                squares.append(piece)
-            elif isinstance(function, Norm) and rooted:
-                squares.append(piece._replace(function=Squares(function.weight**2 / 2)))
-            elif isinstance(function, Interval) and (
-                written := explicit(argument, self.width, np.inf)
+            if (form := function.squares) and (rooted or not form[1]):
+                squares.append(piece._replace(function=Squares(form[0] / 2)) if rooted else piece)
+            elif function.interval and (written := explicit(argument, self.width, np.inf)):
+                rows[k] = written, function.interval
+            elif (slope := function.semidefinite_slope) is not None and self._is_semidefinite(
+                piece
             ):
-                rows[k] = written, function
-            elif isinstance(function, Nuclear) and self._is_semidefinite(piece):
-                self.traces[k] = function
-                slope = transpose_parts(argument.parts, _identity(function), self.width).real
-                linear = slope if linear is None else linear + slope
+                self.slopes[k] = slope
+                pull = transpose_parts(argument.parts, slope, self.width).real
+                linear = pull if linear is None else linear + pull
             else:
                 self._add_term(k, piece)
         quadratic = merge_squares(squares, self.width)
@@ -72,15 +71,14 @@ class Component:
 
     def _add_term(self, k: int, piece: Piece) -> None:
         argument, function = piece.argument, piece.function
-        if isinstance(function, Nuclear) and argument.is_complex:
+        if argument.is_complex and not (
+            function.is_constraint or function.elementwise or function.squares
+        ):
             raise Declined(f"{piece.label} has a complex argument that is not a PSD variable")
         offset = 0.0 if is_zero(argument.constant) else spread(argument.constant, argument.size)
-        if isinstance(function, Interval):  # the constant may hold infinite bounds
-            limits = (spread(limit, argument.size) for limit in (function.lower, function.upper))
-            function, offset = (
-                Interval(*(np.where(np.isinf(b), b, b - offset) for b in limits)),
-                0.0,
-            )
+        if function.interval:  # the constant may hold infinite bounds
+            ends = function.interval.ends(argument.size)
+            function, offset = Interval(*(np.where(np.isinf(b), b, b - offset) for b in ends)), 0.0
         self.term_of[k] = len(self.terms), 1.0
         self.terms.append(Term(linear_map(argument, self.width), offset, function, piece.label))
 
@@ -98,33 +96,20 @@ class Component:
 
     def _is_semidefinite(self, piece: Piece) -> bool:
         """Whether the argument is a Hermitian variable that a cone already makes PSD."""
-        matrix: Affine = piece.argument
-        if (
-            len(set(matrix.shape)) != 1
-            or len(matrix.shape) != 2
-            or not piece.origin.args[0].is_hermitian()
-        ):
+        if not piece.origin.args[0].is_hermitian():
             return False
-        probe = pack_cone(cone(matrix, piece.label, None), self.blocks, self.width).term
-        return any(isinstance(t.function, Cone) and implies(t, probe) for t in self.terms)
+        probe = pack_cone(cone(piece.argument, piece.label, piece.origin), self.blocks, self.width)
+        return any(implies(term, probe.term) for term in self.terms)
 
     def multipliers(self, result: Result) -> dict[int, Array]:
         """The multiplier of every piece that is not part of the quadratic."""
-        assert result.bound_multipliers is not None
         of_rows = result.multipliers[-1] if self.rows.term else None
         shared = self.rows.multipliers(result.bound_multipliers, of_rows)
         found = dict(zip(self.row_pieces, shared, strict=True))
         for k, (position, gain) in self.term_of.items():
-            function, y = self.terms[position].function, result.multipliers[position]
-            found[k] = function.dual_matrix(y / -gain).ravel() if isinstance(function, Cone) else y
-        if result.x is not None:
-            found |= {k: _identity(function) for k, function in self.traces.items()}
-        return found
-
-
-def _identity(nuclear: Nuclear) -> Array:
-    """The gradient of the nuclear norm of a PSD matrix, which is its trace."""
-    return nuclear.weight * np.eye(nuclear.shape[0]).ravel()
+            cone, y = self.terms[position].function.cone, result.multipliers[position]
+            found[k] = cone.dual_matrix(y / -gain).ravel() if cone else y
+        return found if result.x is None else found | self.slopes
 
 
 def renumbered(blocks: Sequence[Block], width: int) -> tuple[tuple[Block, ...], Array]:

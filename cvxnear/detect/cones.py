@@ -11,7 +11,6 @@ from cvxnear.detect.pieces import Piece
 from cvxnear.kernels import dense
 from cvxnear.kernels.entries import is_scalar, spread
 from cvxnear.kernels.packing import Packing
-from cvxnear.model.functions import Cone
 from cvxnear.model.maps import LinearMap, Matrix, Slice
 from cvxnear.model.problem import Block, Term
 
@@ -22,13 +21,12 @@ class PackedCone(NamedTuple):
 
 
 def pack_cone(piece: Piece, blocks: tuple[Block, ...], width: int) -> PackedCone:
-    matrix, cone = piece.argument, piece.function
-    assert isinstance(cone, Cone)
+    matrix, cone = piece.argument, piece.function.cone
+    assert cone is not None
     packing, offset = cone.packing, matrix.constant
     if not is_zero(offset):
-        square = spread(offset, matrix.size).reshape(matrix.shape) * (
-            1 + 0j if packing.is_complex else 1
-        )
+        square = spread(offset, matrix.size).reshape(matrix.shape)
+        square = square.astype(complex) if packing.is_complex else square
         offset = packing.pack((square + dense.adjoint(square)) / 2)
     offset = offset if np.any(offset) else 0.0
     found: LinearMap | None = None
@@ -80,12 +78,8 @@ def _whole_block(
 
 def implies(first: Term, second: Term) -> bool:
     """Whether both are floors (or ceilings) of one variable, and the first is as tight."""
-    if (
-        not isinstance(first.map, Slice)
-        or not isinstance(second.map, Slice)
-        or first.map != second.map
-    ):
+    cone = first.function.cone
+    if not (cone and isinstance(first.map, Slice) and first.map == second.map):
         return False
-    assert isinstance(first.function, Cone)
-    difference = second.offset - first.offset
-    return is_scalar(difference) or dense.is_semidefinite(first.function.packing.unpack(difference))
+    difference = np.asarray(second.offset - first.offset)
+    return is_scalar(difference) or dense.is_semidefinite(cone.packing.unpack(difference))

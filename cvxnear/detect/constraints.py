@@ -1,8 +1,9 @@
 """Read each constraint as pieces, with the rule that turns their multipliers into its dual."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+import cvxpy as cp
 import numpy as np
 
 from cvxnear.detect import affine
@@ -13,7 +14,6 @@ from cvxnear.detect.pieces import (
     NONPOSITIVE,
     ZERO,
     Piece,
-    Squares,
     affine_argument,
     cone,
     eigenvalue_ceiling,
@@ -23,13 +23,13 @@ from cvxnear.expressions.kinds import describe, kind, title
 from cvxnear.kernels import dense
 from cvxnear.kernels.dense import Array
 from cvxnear.kernels.entries import Entries, accumulate
-from cvxnear.model.functions import Ball, Norm
+from cvxnear.model.functions import Ball
 from cvxnear.reporting.notices import Declined
 
 
 class Reading(NamedTuple):
     pieces: list[Piece]
-    dual: Callable[[list[Array]], Any]  # from the pieces' multipliers to the flat dual
+    dual: Callable[[list[Array]], Array | float]  # from the pieces' multipliers to the flat dual
     shape: tuple[int, ...] = ()  # of the dual, where that is not the constraint's
 
 
@@ -37,7 +37,7 @@ def _first(multipliers: list[Array]) -> Array:
     return multipliers[0]
 
 
-def read_constraint(interpreter: Interpreter, constraint: Any, label: str) -> Reading:
+def read_constraint(interpreter: Interpreter, constraint: cp.Constraint, label: str) -> Reading:
     name = kind(constraint)
     if name == "SOC":
         return _second_order(interpreter, constraint, label)
@@ -53,7 +53,9 @@ def read_constraint(interpreter: Interpreter, constraint: Any, label: str) -> Re
     return _equality(interpreter, expression, label, constraint)
 
 
-def _equality(interpreter: Interpreter, expression: Affine, label: str, origin: Any) -> Reading:
+def _equality(
+    interpreter: Interpreter, expression: Affine, label: str, origin: cp.Constraint
+) -> Reading:
     size, has_imaginary = expression.size, expression.is_complex
     is_complex = has_imaginary and origin.expr.is_complex()
     if has_imaginary or expression.is_factored:
@@ -63,7 +65,7 @@ def _equality(interpreter: Interpreter, expression: Affine, label: str, origin: 
     return Reading([piece], (lambda ys: ys[0][:size] + 1j * ys[0][size:]) if is_complex else _first)
 
 
-def _second_order(interpreter: Interpreter, constraint: Any, label: str) -> Reading:
+def _second_order(interpreter: Interpreter, constraint: cp.Constraint, label: str) -> Reading:
     """One cone ‖z‖ ≤ t with a constant t. Its dual is that of t, followed by that of z."""
     radius, argument = (interpreter.affine(arg) for arg in constraint.args)
     limit, is_complex = np.sum(radius.constant), constraint.args[1].is_complex()
@@ -73,7 +75,9 @@ def _second_order(interpreter: Interpreter, constraint: Any, label: str) -> Read
     return Reading([ball], lambda ys: np.append(dense.norm(ys[0]), -ys[0]), (1 + argument.size,))
 
 
-def _nonpositive(interpreter: Interpreter, expression: Affine, label: str, origin: Any) -> Reading:
+def _nonpositive(
+    interpreter: Interpreter, expression: Affine, label: str, origin: cp.Constraint
+) -> Reading:
     """expression ≤ 0."""
     atoms, rest = expression.split_atoms()
     if atoms is None or not atoms.columns.size:
@@ -116,7 +120,7 @@ def _nonpositive(interpreter: Interpreter, expression: Affine, label: str, origi
     raise Declined(f"{label} has the term {describe(atom)} ({title(atom)})")
 
 
-def _cases(interpreter: Interpreter, atom: Any) -> list[Affine]:
+def _cases(interpreter: Interpreter, atom: cp.Expression) -> list[Affine]:
     """The expressions of which the atom takes the largest, or the smallest."""
     if kind(atom) in ("abs", "norm1", "norm_inf"):
         argument = affine_argument(interpreter, atom.args[0], atom, real=True)
@@ -125,7 +129,12 @@ def _cases(interpreter: Interpreter, atom: Any) -> list[Affine]:
 
 
 def _square(
-    interpreter: Interpreter, atom: Any, own: Entries, rest: Affine, label: str, origin: Any
+    interpreter: Interpreter,
+    atom: cp.Expression,
+    own: Entries,
+    rest: Affine,
+    label: str,
+    origin: cp.Constraint,
 ) -> Reading | None:
     """w z² ≤ a positive constant, entry by entry, is a pair of bounds on z."""
     if atom.p.value != 2 or own.rows is not None or rest.parts or atom.args[0].is_complex():
@@ -141,7 +150,12 @@ def _square(
 
 
 def _reduction(
-    interpreter: Interpreter, atom: Any, own: Entries, rest: Affine, label: str, origin: Any
+    interpreter: Interpreter,
+    atom: cp.Expression,
+    own: Entries,
+    rest: Affine,
+    label: str,
+    origin: cp.Constraint,
 ) -> Reading:
     """A bound on a largest or smallest entry is that bound on every entry."""
     shape = atom.args[0].shape
@@ -178,28 +192,26 @@ def _each(readings: list[Reading], owners: Array | None, size: int) -> Reading:
 
 
 def _ball(
-    interpreter: Interpreter, atoms: Entries, limit: float, label: str, origin: Any
+    interpreter: Interpreter, atoms: Entries, limit: float, label: str, origin: cp.Constraint
 ) -> Reading:
     """A norm, or a sum of squares, that is at most `limit`."""
     reader = SumReader(interpreter, label)
     reader.read(atoms)
-    functions = [piece.function for piece in reader.pieces]
-    squared = all(isinstance(function, Squares) for function in functions)
-    if not (squared or (len(functions) == 1 and isinstance(functions[0], Norm))):
+    forms = [form for piece in reader.pieces if (form := piece.function.squares)]
+    squared = not any(is_root for _, is_root in forms)
+    if len(forms) < len(reader.pieces) or not (squared or len(forms) == 1):
         raise Declined(f"{label} bounds something other than one norm or a sum of squares")
     # CVXPY's compiler gives `sum_squares` one axis, and its dual keeps that.
     has_axis = any(kind(piece.origin) == "quad_over_lin" for piece in reader.pieces)
     shape = origin.shape or (1,) * has_axis
-    if not functions or not 0 <= limit < np.inf:
+    if not forms or not 0 <= limit < np.inf:
         return Reading(
             [Piece(constant_affine(-limit, (1,)), NONPOSITIVE, label, origin)], _first, shape
         )
     if squared and limit == 0:
         raise Declined(f"{label} bounds a sum of squares by zero, which has no multiplier")
-    weights = [np.sqrt(f.weight) if isinstance(f, Squares) else f.weight for f in functions]  # type: ignore[attr-defined]
-    argument = affine.concatenate(
-        [p.argument.scale(w) for p, w in zip(reader.pieces, weights, strict=True)]
-    )
+    pairs = zip(reader.pieces, forms, strict=True)
+    argument = affine.concatenate([p.argument.scale(np.sqrt(w)) for p, (w, _) in pairs])
     radius, rate = (limit**0.5, 2 * limit**0.5) if squared else (limit, 1.0)
     ball = Piece(argument, Ball(radius), label, origin)
     return Reading([ball], lambda ys: dense.norm(ys[0]) / rate, shape)

@@ -2,7 +2,6 @@
 
 from collections import Counter
 from collections.abc import Sequence
-from typing import Any
 
 import cvxpy as cp
 import numpy as np
@@ -11,19 +10,19 @@ from scipy.sparse.csgraph import connected_components
 
 from cvxnear.detect.component import Component, renumbered
 from cvxnear.detect.finite import NotFinite, check_constants
-from cvxnear.detect.pieces import Piece, Squares
+from cvxnear.detect.pieces import Piece
 from cvxnear.detect.reading import ProblemReading, read_problem
 from cvxnear.detect.symmetry import find_invariance, find_symmetry, symmetrised
 from cvxnear.expressions.kinds import describe
 from cvxnear.kernels import dense
 from cvxnear.kernels.dense import Array
-from cvxnear.model.functions import Cone, Norm
 from cvxnear.model.maps import apply_parts, rewrite_parts, transpose_parts, unknowns_read
 from cvxnear.model.result import Result
 from cvxnear.reporting.notices import Declined
-from cvxnear.reporting.report import Conflict
+from cvxnear.reporting.report import MOST_NAMED, Conflict
 
-MOST_NAMED = 200
+# A norm this small beside its data is zero, where zero is a subgradient.
+ZERO_NORM = 1e-13
 
 
 class Detection:
@@ -41,8 +40,8 @@ class Detection:
         self.symmetric = {self.variables[k].id for k in folded}
         if self.symmetric:
             reading = read_problem(problem, self.symmetric)
-        functions = enumerate(piece.function for piece in reading.pieces)
-        self.cones = {k: f.packing.n for k, f in functions if isinstance(f, Cone)}
+        cones = enumerate(piece.function.cone for piece in reading.pieces)
+        self.cones = {k: cone.packing.n for k, cone in cones if cone}
         if not self.cones and not any(block.packing for block in reading.blocks):
             raise Declined(
                 "the model has no symmetric matrix variable and no semidefinite constraint"
@@ -55,7 +54,7 @@ class Detection:
         ]
         self.models = [component.model for component in self.components]
 
-    def values(self, results: Sequence[Result]) -> dict[int, Any]:
+    def values(self, results: Sequence[Result]) -> dict[int, Array]:
         """The value of each variable, by id."""
         values = {}
         for group, model, result in zip(self.groups, self.models, results, strict=True):
@@ -74,7 +73,9 @@ class Detection:
             found |= {} if result is None else component.multipliers(result)
         return found
 
-    def dual_values(self, found: dict[int, Array], values: dict[int, Any] | None) -> dict[int, Any]:
+    def dual_values(
+        self, found: dict[int, Array], values: dict[int, Array] | None
+    ) -> dict[int, Array]:
         """The dual of each constraint, by id; without `values`, a certificate of infeasibility."""
         if self.symmetry and self.unfolded and self.symmetry.rows.size:
             gradient = self._unfolded_gradient(self.unfolded, found, values)
@@ -82,7 +83,7 @@ class Detection:
                 k: found.get(k, 0) + y for k, y in self.symmetry.multipliers(gradient).items()
             }
         found = found | {k: symmetrised(found[k]) for k in self.transposed or () if k in found}
-        duals: dict[int, Any] = {}
+        duals: dict[int, Array] = {}
         listed = Counter(constraint.id for constraint in self.problem.constraints)
         for constraint, (own, rule, shape) in zip(
             self.problem.constraints, self.duals, strict=True
@@ -99,7 +100,7 @@ class Detection:
         return None if k is None else -found[k].reshape(self.cones[k], self.cones[k])
 
     def _unfolded_gradient(
-        self, reading: ProblemReading, found: dict[int, Array], values: Any
+        self, reading: ProblemReading, found: dict[int, Array], values: dict[int, Array] | None
     ) -> Array:
         """The Lagrangian's gradient with X[i, j] and X[j, i] as separate unknowns."""
         gradient, x = np.zeros(reading.width), np.zeros(reading.width)
@@ -109,12 +110,13 @@ class Detection:
                 x[block.span] = block.unknowns(values[variable.id])
         for k, (argument, function, _, _) in enumerate(reading.pieces):
             y = found.get(k)
-            if y is None and values is not None and isinstance(function, Squares | Norm):
+            if y is None and values is not None and function.squares:
                 z = apply_parts(argument.parts, x, argument.size).real + argument.constant
-                if isinstance(function, Squares):
-                    y = 2 * function.weight * z
-                elif dense.norm(z) > 1e-13 * np.linalg.norm(argument.constant):
-                    y = function.weight * z / dense.norm(z)
+                weight, is_root = function.squares
+                if not is_root:
+                    y = 2 * weight * z
+                elif dense.norm(z) > ZERO_NORM * np.linalg.norm(argument.constant):
+                    y = weight * z / function.value(z)
             if y is not None:
                 gradient += transpose_parts(argument.parts, np.conj(y), reading.width).real
         return gradient
@@ -123,7 +125,7 @@ class Detection:
         """The constraints, and their entries of the variables, that a certificate uses."""
         reading = read_problem(self.problem, self.symmetric)
         owners = {k: number for number, rule in enumerate(self.duals) for k in rule.pieces}
-        named: dict[str, tuple[int | None, dict[Any, None]]] = {}
+        named: dict[str, tuple[int | None, dict[tuple, None]]] = {}
         for k in sorted(k for k, y in found.items() if y.any()):
             piece, number = reading.pieces[k], owners.get(k)
             text = piece.label if number is None else f"{piece.label}: {describe(piece.origin)}"
@@ -137,8 +139,8 @@ class Detection:
         )
 
 
-def read_or_decline(problem: cp.Problem) -> Detection | str:
-    """The problem as native models, or the reason why not. Only bad data and sheer size raise."""
+def detect(problem: cp.Problem) -> Detection:
+    """The problem as native models. Anything but bad data and sheer size raises Declined."""
     try:
         return Detection(problem)
     except (NotFinite, MemoryError, cp.error.ParameterError):
@@ -148,13 +150,13 @@ def read_or_decline(problem: cp.Problem) -> Detection | str:
     except Exception as error:  # CVXPY allows more than we can foresee, and SCS may well solve it
         reason = f"the model could not be read ({type(error).__name__}: {error})"
     check_constants(problem)
-    return reason
+    raise Declined(reason)
 
 
 def _entries(reading: ProblemReading, piece: Piece, y: Array) -> list[tuple[str, tuple[int, ...]]]:
     """The entries that a multiplier weighs on, heaviest first; for a cone, its diagonal's."""
-    if isinstance(piece.function, Cone):
-        y = y * np.eye(piece.function.packing.n).ravel()
+    if cone := piece.function.cone:
+        y = y * np.eye(cone.packing.n).ravel()
     weights = transpose_parts(rewrite_parts(piece.argument.parts, np.abs), np.abs(y), reading.width)
     used = np.flatnonzero(weights)
     used = np.sort(used[np.argsort(-weights[used], kind="stable")[:MOST_NAMED]])

@@ -1,7 +1,7 @@
 """Errors for NaN and infinity, with the position of the entry."""
 
 from collections.abc import Iterator
-from typing import Any
+from typing import TypeAlias
 
 import cvxpy as cp
 import numpy as np
@@ -13,29 +13,27 @@ from cvxnear.detect.pieces import NONPOSITIVE, Piece
 from cvxnear.expressions.kinds import kind
 from cvxnear.kernels.dense import Array
 from cvxnear.kernels.entries import spread
-from cvxnear.model.functions import Interval
 from cvxnear.model.maps import coefficients
 from cvxnear.model.problem import Block
 
+Owner: TypeAlias = cp.Minimize | cp.Maximize | cp.Constraint
 ADVICE = "Only an entry with zero weight may be missing, and only a bound may be infinite."
+# The entries that are searched for the one to name.
+MOST_SUSPECTS = 100
 
 
 class NotFinite(ValueError):
     """The data are at fault, so no other solver is tried."""
 
 
-def check_piece(piece: Piece, blocks: list[Block], owner: Any) -> None:
+def check_piece(piece: Piece, blocks: list[Block], owner: Owner) -> None:
     """`owner` is the objective or constraint that the piece comes from."""
     argument, function = piece.argument, piece.function
-    settings = (
-        []
-        if isinstance(function, Interval)
-        else [getattr(function, n, 0) for n in ("weight", "low")]
-    )
+    steepness = function.steepness(np.ones(argument.size))
     bad = ~np.isfinite(spread(argument.constant, argument.size))
     if function is NONPOSITIVE:
         bad &= argument.constant != -np.inf
-    if not all(np.isfinite(a).all() for a in (*coefficients(argument.parts), *settings)):
+    if not all(np.isfinite(a).all() for a in (*coefficients(argument.parts), steepness)):
         raise not_finite(piece.label, owner)
     if bad.any():
         raise not_finite(piece.label, owner, _entries_read(argument, bad, blocks))
@@ -51,7 +49,7 @@ def check_constants(problem: cp.Problem) -> None:
             raise not_finite(f"constraint {k}", constraint)
 
 
-def not_finite(label: str, owner: Any, suspects: set[tuple[int, ...]] | None = None) -> NotFinite:
+def not_finite(label: str, owner: Owner, suspects: set[tuple[int, ...]] | None = None) -> NotFinite:
     """Point at an entry of the user's own array; `suspects` tells which, if some are harmless."""
     offenders = sorted(
         _offenders(owner), key=lambda o: (o[1] not in (suspects or ()), not np.isnan(o[2]))
@@ -64,7 +62,7 @@ def not_finite(label: str, owner: Any, suspects: set[tuple[int, ...]] | None = N
     return NotFinite(f"{label} has {'NaN' if np.isnan(value) else 'Inf'} {place}. {ADVICE}")
 
 
-def _offenders(owner: Any) -> Iterator[tuple[Any, tuple[int, ...], Any]]:
+def _offenders(owner: Owner) -> Iterator[tuple[cp.Expression, tuple[int, ...], complex]]:
     for leaf in (*owner.constants(), *owner.parameters()):
         value = leaf_value(leaf)
         if sp.issparse(value):
@@ -80,7 +78,7 @@ def _offenders(owner: Any) -> Iterator[tuple[Any, tuple[int, ...], Any]]:
 def _entries_read(argument: Affine, rows: Array, blocks: list[Block]) -> set[tuple[int, ...]]:
     """The indices, in their variables, of the unknowns that the chosen rows read."""
     found: set[tuple[int, ...]] = set()
-    for source, entries in argument.take(np.flatnonzero(rows)[:100]).parts:
+    for source, entries in argument.take(np.flatnonzero(rows)[:MOST_SUSPECTS]).parts:
         for block in blocks if source is None else ():
             inside = (entries.columns >= block.start) & (entries.columns < block.span.stop)
             own = block.entries(entries.columns[inside])

@@ -1,8 +1,9 @@
 """A model as the user wrote it: convex functions, each of one affine expression."""
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias
 
+import cvxpy as cp
 import numpy as np
 
 from cvxnear.detect import affine
@@ -10,11 +11,12 @@ from cvxnear.detect.affine import Affine
 from cvxnear.detect.interpreter import Interpreter
 from cvxnear.detect.rounding import real_equations
 from cvxnear.expressions.kinds import describe
-from cvxnear.kernels.dense import require_order
+from cvxnear.kernels.dense import Array, require_order
 from cvxnear.kernels.packing import Packing
-from cvxnear.model.functions import Cone, Function, Interval
+from cvxnear.model.functions import Function, Interval, Numbers, Semidefinite
 from cvxnear.reporting.notices import Declined
 
+Origin: TypeAlias = cp.Expression | cp.Constraint
 ZERO, NONPOSITIVE = Interval(0.0, 0.0), Interval(-np.inf, 0.0)
 
 
@@ -22,22 +24,29 @@ ZERO, NONPOSITIVE = Interval(0.0, 0.0), Interval(-np.inf, 0.0)
 class Squares(Function):
     """Σ weight · z²."""
 
-    weight: Any
+    weight: Numbers
+
+    def steepness(self, size: Array) -> Numbers:
+        return 2 * self.weight * size
+
+    @property
+    def squares(self) -> tuple[Numbers, bool]:
+        return self.weight, False
 
 
 class Piece(NamedTuple):
     """function(argument). Its multiplier y has the argument's entries, and adds y·argument to the
-    Lagrangian. The argument is real, except that a Cone takes any square matrix's Hermitian part.
+    Lagrangian. The argument is real, except that a cone takes any square matrix's Hermitian part.
     """
 
     argument: Affine
     function: Function
     label: str
-    origin: Any  # the CVXPY expression or constraint, for messages
+    origin: Origin  # the CVXPY expression or constraint, for messages
 
 
 def affine_argument(
-    interpreter: Interpreter, expression: Any, parent: Any, real: bool = False
+    interpreter: Interpreter, expression: cp.Expression, parent: cp.Expression, real: bool = False
 ) -> Affine:
     """The argument of the atom `parent`, which must be affine."""
     argument = interpreter.affine(expression)
@@ -50,14 +59,14 @@ def affine_argument(
     return argument.real()
 
 
-def cone(matrix: Affine, label: str, origin: Any) -> Piece:
+def cone(matrix: Affine, label: str, origin: Origin) -> Piece:
     if len(matrix.shape) != 2:
         raise Declined(f"{label} is a batch of cones")
-    return Piece(matrix, Cone(Packing(matrix.shape[0], matrix.is_complex)), label, origin)
+    return Piece(matrix, Semidefinite(Packing(matrix.shape[0], matrix.is_complex)), label, origin)
 
 
 def eigenvalue_ceiling(
-    interpreter: Interpreter, atom: Any, factor: float, ceiling: Affine, label: str
+    interpreter: Interpreter, atom: cp.Expression, factor: float, ceiling: Affine, label: str
 ) -> list[Piece]:
     """factor · lambda_max(A) ≤ ceiling. The cone comes first; CVXPY also makes A Hermitian."""
     require_order(atom.args[0].shape[-1])

@@ -2,18 +2,18 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from cvxnear.detect.affine import Affine
 from cvxnear.detect.lowering import sort_rows
-from cvxnear.detect.pieces import ZERO, Piece, Squares
+from cvxnear.detect.pieces import ZERO, Piece
 from cvxnear.detect.reading import ProblemReading
 from cvxnear.detect.rounding import ROUNDING, cancelled, generic_points
 from cvxnear.kernels.dense import Array
 from cvxnear.kernels.entries import is_scalar, pick, spread
-from cvxnear.model.functions import Cone, Norm
+from cvxnear.model.functions import Numbers
 from cvxnear.model.maps import rewrite_parts
 from cvxnear.model.problem import Block
 
@@ -55,11 +55,8 @@ def find_symmetry(blocks: Sequence[Block], pieces: Sequence[Piece], width: int) 
         )
         pairs = pairs[matrix.data[matrix.indptr[pairs]] == -matrix.data[matrix.indptr[pairs] + 1]]
         starts = matrix.indptr[pairs]
-        first, second, values = (
-            matrix.indices[starts],
-            matrix.indices[starts + 1],
-            matrix.data[starts],
-        )
+        first, second = matrix.indices[starts], matrix.indices[starts + 1]
+        values = matrix.data[starts]
     found, used = [], np.zeros(pairs.size, bool)
     for k in square:
         start, n = blocks[k].start, blocks[k].shape[0]
@@ -82,7 +79,7 @@ def find_invariance(reading: ProblemReading) -> list[int] | None:
     (block, *others), pieces = reading.blocks, reading.pieces
     if others or block.packing or block.is_complex or block.shape != block.shape[:1] * 2:
         return None
-    if not any(isinstance(piece.function, Cone) for piece in pieces) or not block.shape:
+    if not any(piece.function.cone for piece in pieces) or not block.shape:
         return None
     if reading.linear is not None and not _is_symmetric(reading.linear):
         return None
@@ -101,7 +98,7 @@ def find_invariance(reading: ProblemReading) -> list[int] | None:
         side = math.isqrt(argument.size)
         if argument.is_complex or argument.shape not in ((side, side), (side**2,)):
             return None
-        data = () if isinstance(function, Cone) else (argument.constant, *vars(function).values())
+        data = () if function.cone else (argument.constant, *vars(function).values())
         square = image._replace(shape=(side, side))
         if not (all(map(_is_symmetric, data)) and same(argument, square.transpose())):
             return None
@@ -114,9 +111,9 @@ def symmetrised(flat: Array) -> Array:
     return (matrix + matrix.T).ravel() / 2
 
 
-def _is_symmetric(flat: Any) -> bool:
+def _is_symmetric(flat: Numbers) -> bool:
     """To rounding, in the units of each entry's own row and column."""
-    if is_scalar(flat):
+    if not isinstance(flat, np.ndarray) or is_scalar(flat):
         return True
     matrix = flat.reshape(math.isqrt(flat.size), -1)
     units = np.sqrt(np.abs(np.nan_to_num(matrix.diagonal(), posinf=0.0, neginf=0.0)))
@@ -125,9 +122,9 @@ def _is_symmetric(flat: Any) -> bool:
 
 def _weighs_all(piece: Piece, block: Block) -> bool:
     argument, function = piece.argument, piece.function
-    if not isinstance(function, Squares | Norm) or argument.size != block.size:
+    if function.squares is None or argument.size != block.size:
         return False
     if argument.gather is None:
         return argument.is_factored
-    unweighted = spread(function.weight * argument.gather.values == 0, block.size)
+    unweighted = spread(function.squares[0] * argument.gather.values == 0, block.size)
     return not (argument.gather.columns[unweighted] % (block.shape[0] + 1)).any()

@@ -8,11 +8,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cvxnear.judge.sizes import TINY, own_sizes, stated_sizes, term_sizes
+from cvxnear.judge.sizes import (
+    CANCELLATION,
+    TINY,
+    own_sizes,
+    stated_sizes,
+    term_sizes,
+    variable_sizes,
+)
 from cvxnear.kernels import dense
 from cvxnear.kernels.dense import Array
-from cvxnear.kernels.entries import is_scalar
-from cvxnear.model.functions import Cone
 from cvxnear.model.problem import Model
 
 # A certificate must rule out every point whose entries are below 1/STRICTNESS times their size.
@@ -56,14 +61,14 @@ class Refuter:
         imbalance, support = np.zeros(model.size), 0.0
         for term, y in zip(model.terms, ys, strict=True):
             imbalance += term.map.adjoint(y)
-            support += 0.0 if isinstance(term.function, Cone) else term.function.support(y)[1]
-            support -= 0.0 if is_scalar(term.offset) else dense.dot(y, term.offset)
+            support += term.function.support(y)
+            support -= float(np.sum(y * term.offset))
         wanted = -imbalance[bounds.where]
         limits = np.where(wanted > 0, bounds.upper, -bounds.lower)
         distant = limits > DISTANT * self.sizes[bounds.where]
-        blocked, bound_support = bounds.interval.support(np.where(distant, 0.0, wanted))
+        blocked = bounds.interval.signed(np.where(distant, 0.0, wanted))
         imbalance[bounds.where] += blocked
-        return Farkas(blocked, -(support + bound_support), imbalance)
+        return Farkas(blocked, -(support + bounds.interval.support(blocked)), imbalance)
 
     def infeasibility(self, proposal: list[Array]) -> tuple[list[Array], Array] | None:
         """The multipliers of the terms and of the bounds, if they prove the model infeasible.
@@ -71,19 +76,17 @@ class Refuter:
         They are put in their cones first, and scaled to a gain of 1, as SCS does.
         """
         model = self.model
-        ys = [term.function.support(y)[0] for term, y in zip(model.terms, proposal, strict=True)]
+        ys = [term.function.signed(y) for term, y in zip(model.terms, proposal, strict=True)]
         blocked, gain, imbalance = self.farkas(ys)
         if not gain > 0:
             return None
         terms = np.zeros(model.size)
         terms[model.bounds.where] = blocked**2
-        bounded = model.bounds.interval.attained(np.zeros(blocked.size), blocked)
+        bounded = np.where(blocked != 0, model.bounds.interval.pressed(blocked), 0.0)
         constants = gain + dense.dot(np.abs(blocked), np.abs(bounded))
         for term, y in zip(model.terms, ys, strict=True):
             terms += term.map.squared.adjoint(term.function.pooled(np.abs(y)) ** 2)
-            constants += (
-                0.0 if is_scalar(term.offset) else dense.dot(np.abs(y), np.abs(term.offset))
-            )
+            constants += float(np.abs(y * term.offset).sum())
         terms = np.sqrt(terms)
         radii = np.maximum(self._radii(terms, constants), self.least_radii)
         slack = dense.dot(np.abs(imbalance), radii) / STRICTNESS
@@ -98,6 +101,16 @@ class Refuter:
             own = radii[block.span]
             np.minimum(own, np.maximum(own.min(), self.sizes[block.span]) / FAINT, out=own)
         return radii
+
+
+def crossed_slots(model: Model, eps: float) -> Array:
+    """The slots of the bounds that cross by more than eps of their own size."""
+    bounds = model.bounds
+    if not (bounds.lower > bounds.upper).any():
+        return np.zeros(0, int)
+    x = bounds.clip(model.target.copy())
+    slack = eps * own_sizes(model, x) + CANCELLATION * variable_sizes(model, np.abs(x))
+    return np.flatnonzero(bounds.lower - bounds.upper > slack[bounds.where])
 
 
 def may_be_unbounded(model: Model) -> bool:

@@ -11,7 +11,7 @@ import numpy as np
 
 from cvxnear.judge.sizes import DUST, LEAST_SHARE, TINY, own_sizes, term_sizes
 from cvxnear.kernels.dense import Array
-from cvxnear.kernels.entries import spread, typical
+from cvxnear.kernels.entries import pick, spread, typical
 from cvxnear.model.problem import Floor, Model, Square, Term
 from cvxnear.model.result import Point
 
@@ -28,7 +28,9 @@ ROW_SPREAD = 10.0
 # Where two light rows cross, an entry is lighter still, as their product predicts. It is resolved
 # to this many times eps of that.
 LIGHT_PAIR = 3e3
+# The entries of a row from which its energy is estimated.
 ROW_SAMPLE = 32
+# A force passes along a chain of at most this many constraints.
 MOST_SWEEPS = 8
 
 
@@ -49,7 +51,7 @@ def measure_forces(model: Model, point: Point, sizes: Array) -> Forces:
         for k in others:
             term, y = model.terms[k], point.multipliers[k]
             natural = _natural_multiplier(term, sizes, energies) * term.function.is_active(y)
-            held = np.maximum(held, HELD_SHARE * _pushed(term, natural))
+            held = np.maximum(held, HELD_SHARE * pushed(term, natural))
         forces = _with_row_floors(model, held, sizes, energy)
         if np.count_nonzero(forces) in (seen, forces.size):
             break
@@ -68,13 +70,13 @@ def measure_forces(model: Model, point: Point, sizes: Array) -> Forces:
             natural, whole = _natural_multiplier(term, sizes, energies), term_sizes(term, sizes)
             natural = np.where(natural > 0, natural, energy / (whole + TINY))
             size = term.function.condensed(term.function.pooled(np.abs(y) + natural))
-            pushed = _pushed(term, term.function.pooled(np.abs(y)))
-            np.maximum(forces, MULTIPLIER_SHARE * pushed, out=forces)
+            push = pushed(term, term.function.pooled(np.abs(y)))
+            np.maximum(forces, MULTIPLIER_SHARE * push, out=forces)
         multipliers.append(size)
     return Forces(forces, multipliers, energy)
 
 
-def _pushed(term: Term | Square, multipliers: Array) -> Array:
+def pushed(term: Term | Square, multipliers: Array) -> Array:
     """The root of the sum of the squares of the terms in each entry of Aᵀy."""
     return np.sqrt(term.map.squared.adjoint(multipliers**2))
 
@@ -87,7 +89,7 @@ def _of_objective(model: Model, point: Point, sizes: Array) -> Array:
     if model.squares:
         forces += LEAST_SHARE * (model.curvature - model.weight) * sizes
     for square in model.squares:
-        forces += _pushed(square, np.hypot(square.map.apply(point.x), square.offset))
+        forces += pushed(square, np.hypot(square.map.apply(point.x), square.offset))
     for floor in model.floors:
         _allow_for_noise(forces[floor.span], model.curvature[floor.span], sizes[floor.span])
     if model.linear is not None:
@@ -98,9 +100,9 @@ def _of_objective(model: Model, point: Point, sizes: Array) -> Array:
     unseen, gentlest = forces == 0, np.full(model.size, np.inf)
     for k in penalties:
         term = model.terms[k]
-        forces += _pushed(term, point.multipliers[k])
+        forces += pushed(term, point.multipliers[k])
         steepness = spread(term.function.steepness(term_sizes(term, sizes) + TINY), term.map.size)
-        push = _pushed(term, steepness)
+        push = pushed(term, steepness)
         gentlest = np.where(push > 0, np.minimum(gentlest, push), gentlest)
     return forces + np.where(unseen & np.isfinite(gentlest), LEAST_SHARE * gentlest, 0.0)
 
@@ -124,7 +126,7 @@ def _with_row_floors(model: Model, forces: Array, sizes: Array, energy: float) -
     """An entry of a PSD matrix with little or no weight is held in place by its row and column."""
     for floor in model.floors:
         own, span = forces[floor.span], floor.span
-        rows, packing = _row_energies(floor, own, sizes[span]), floor.cone.packing
+        rows, packing = row_energies(floor, own, sizes[span]), floor.cone.packing
         held = np.minimum(ROW_SPREAD * rows, HELD_SHARE * energy)
         if held.max() > own.min() * sizes[span].min():
             forces = forces.copy()
@@ -134,11 +136,11 @@ def _with_row_floors(model: Model, forces: Array, sizes: Array, energy: float) -
     return forces
 
 
-def _row_energies(floor: Floor, forces: Array, sizes: Array) -> Array:
+def row_energies(floor: Floor, forces: Array, sizes: Array | float) -> Array:
     """From a sample of each row. A row without any force takes after the lightest one with."""
     packing = floor.cone.packing
     columns, sample = packing.row_sample(ROW_SAMPLE)
-    energies = forces[sample] * sizes[sample]
+    energies = forces[sample] * pick(sizes, sample)
     seen = energies > 0
     if not seen.any():
         return np.full(packing.n, typical(forces, sizes) if forces.any() else 0.0)

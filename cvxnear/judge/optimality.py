@@ -36,8 +36,8 @@ class Residuals(NamedTuple):
         return float(np.max([self.primal, self.dual, self.gap]))
 
 
-def residuals(model: Model, point: Point, eps: float, convex: bool = True) -> Residuals:
-    """Measure the point. Unless `convex`, as under a rank limit, a cone's dual may be indefinite.
+def residuals(model: Model, point: Point, eps: float) -> Residuals:
+    """Measure the point. Under a rank limit a cone's dual may be indefinite.
 
     The multipliers of the bounds are not an input: they are the part of the Lagrangian's gradient
     that a projected gradient step finds blocked.
@@ -53,7 +53,7 @@ def residuals(model: Model, point: Point, eps: float, convex: bool = True) -> Re
         z, yardstick = term.argument(x), argument_yardstick(model, k, x, sizes)
         mismatch = term.function.mismatch(z, y, yardstick, forces.multipliers.pop(0), eps)
         primal.append(mismatch.primal)
-        dual.append(mismatch.dual if convex else 0.0)
+        dual.append(mismatch.dual if model.rank is None else 0.0)
         gap, value = gap + mismatch.gap, value + term.function.value(z)
         if not term.function.is_constraint:
             pull += term.map.adjoint(y)
@@ -61,7 +61,7 @@ def residuals(model: Model, point: Point, eps: float, convex: bool = True) -> Re
     relative = np.divide(imbalance, forces.unknowns, out=forces.unknowns)
     dual.append(float(relative.max()) / _root_share(model, value, forces))
     gap += _possible_gain(model, imbalance, sizes)
-    gap += abs(dense.dot(multipliers, bounds.interval.attained(bounded, multipliers) - bounded))
+    gap += abs(bounds.interval.support(multipliers) - dense.dot(multipliers, bounded))
     noise = NOISE * dense.dot(np.abs(multipliers), sizes[bounds.where]) + _noise(model, sizes)
     gap /= GAP_ALLOWANCE * (_gap_yardstick(model, x, value, pull, imbalance, sizes) + noise / eps)
     if gap > eps and _fit(model, x, sizes) <= eps:

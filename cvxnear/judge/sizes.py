@@ -7,8 +7,7 @@ import numpy as np
 
 from cvxnear.kernels import dense
 from cvxnear.kernels.dense import Array
-from cvxnear.kernels.entries import is_scalar, spread
-from cvxnear.model.functions import Cone
+from cvxnear.kernels.entries import is_scalar, pick, spread
 from cvxnear.model.problem import Floor, Model, Square, Term
 
 # The least size of an entry, as a share of its variable's. A variance is the square of a
@@ -19,6 +18,10 @@ DUST = 1e-12
 # The smallest part of a semidefinite constraint, such as t·I in X ⪰ t·I, is resolved to this many
 # times eps, for as long as that asks no more than LEAST_SHARE² eps of the whole.
 SMALL_PART = 1e3
+# What is left of a sum that cancels, such as 0.3 − 0.2 − 0.1, beside the size of its terms.
+CANCELLATION = 4 * dense.ROUNDING
+# A size passes along a chain of at most this many variables that have no data of their own.
+LONGEST_CHAIN = 3
 # Stands in for a size of zero, so that only a residual of zero passes beside it.
 TINY = 1e-100
 
@@ -51,9 +54,9 @@ def unknown_sizes(model: Model, x: Array) -> Array:
     ):
         return own_sizes(model, x)
     sizes = np.abs(x)
-    reach = variable_reach(model, sizes)
-    variances = [_variances(model, floor, sizes, reach) for floor in model.floors]
-    raised = np.maximum(sizes, LEAST_SHARE * reach)
+    whole = variable_sizes(model, sizes)
+    variances = [_variances(model, floor, sizes, whole) for floor in model.floors]
+    raised = np.maximum(sizes, LEAST_SHARE * whole)
     for floor, own in zip(model.floors, variances, strict=True):
         raised[floor.span] = np.maximum(sizes[floor.span], floor.cone.packing.outer(np.sqrt(own)))
     return np.maximum(raised, TINY, out=raised)
@@ -67,11 +70,10 @@ def term_sizes(term: Term | Square, sizes: Array, constant: bool = True) -> Arra
 def argument_yardstick(model: Model, k: int, x: Array, sizes: Array) -> Array:
     """What an error in the argument of term k is relative to, `condensed`."""
     term = model.terms[k]
-    if not isinstance(term.function, Cone):
+    if term.function.cone is None:
         return _within_limits(term, own_sizes(model, x), sizes)
-    diagonal = term.function.packing.diagonal
-    offset = 0.0 if is_scalar(term.offset) else np.abs(term.offset[diagonal])
-    floor = next((floor for floor in model.floors if floor.term == k), None)
+    diagonal, floor = term.function.cone.packing.diagonal, model.floor_of(k)
+    offset = np.abs(pick(term.offset, diagonal))
     if floor is not None:  # polishing meets it exactly, so not even a zero variance has any slack
         own = np.abs(x[floor.diagonal]) + offset + dense.ROUNDING * sizes[floor.diagonal]
     else:
@@ -109,17 +111,17 @@ def _has_stated_variances(model: Model, floor: Floor) -> bool:
     return bool((lower == upper).all() and (floor.sign * lower > 0).all())
 
 
-def _variances(model: Model, floor: Floor, sizes: Array, reach: Array) -> Array:
+def _variances(model: Model, floor: Floor, sizes: Array, whole: Array) -> Array:
     """A variance that the constraints fix has that size, however small it is beside the others."""
-    own, reach = sizes[floor.diagonal], reach[floor.diagonal]
+    own, whole = sizes[floor.diagonal], whole[floor.diagonal]
     if not is_scalar(floor.offset):  # above a negative floor, the diagonal does not bound the rest
-        own = np.maximum(own, np.minimum(floor.offset[floor.cone.packing.diagonal], reach))
+        own = np.maximum(own, np.minimum(pick(floor.offset, floor.cone.packing.diagonal), whole))
     ceiling = np.abs(model.bounds.at(floor.diagonal)[int(floor.sign > 0)])
-    ceiling = np.where(ceiling > 0, ceiling, dense.ROUNDING * reach)
-    return np.maximum(own, np.minimum(LEAST_SHARE**2 * reach, ceiling))
+    ceiling = np.where(ceiling > 0, ceiling, dense.ROUNDING * whole)
+    return np.maximum(own, np.minimum(LEAST_SHARE**2 * whole, ceiling))
 
 
-def variable_reach(model: Model, sizes: Array) -> Array:
+def variable_sizes(model: Model, sizes: Array) -> Array:
     """For each unknown, the size of its variable, or less where the objective is steep."""
     curvature = model.curvature
     energy = dense.largest(curvature * np.maximum(sizes, np.abs(model.target)) ** 2)
@@ -127,16 +129,16 @@ def variable_reach(model: Model, sizes: Array) -> Array:
     affordable = np.divide(energy, curvature, np.full(model.size, np.inf), where=curvature > 0)
     affordable = np.sqrt(affordable) if energy else np.full(model.size, np.inf)
     lengths = [block.size for block in model.blocks]
-    reach = _by_block(model, np.maximum, sizes)
+    whole = _by_block(model, np.maximum, sizes)
     by_objective = _by_block(model, np.minimum, affordable)
-    for _ in range(min(len(model.blocks), 3)):  # a size passes along a chain of variables
-        inherited = _inherited(model, np.minimum(np.repeat(reach, lengths), affordable))
-        reach = np.maximum(reach, _least_of(np.vstack([*inherited, by_objective])))
-    reach = np.where(reach > 0, reach, reach.max() or 1.0)
-    return np.minimum(np.repeat(reach, lengths), affordable)
+    for _ in range(min(len(model.blocks), LONGEST_CHAIN)):
+        inherited = _inherited(model, np.minimum(np.repeat(whole, lengths), affordable))
+        whole = np.maximum(whole, _least_of(np.vstack([*inherited, by_objective])))
+    whole = np.where(whole > 0, whole, whole.max() or 1.0)
+    return np.minimum(np.repeat(whole, lengths), affordable)
 
 
-def _inherited(model: Model, reach: Array) -> list[Array]:
+def _inherited(model: Model, whole: Array) -> list[Array]:
     """For each term and variable, the size at which it would match the rest of the term."""
     found = []
     for term in model.mapped:
@@ -145,7 +147,7 @@ def _inherited(model: Model, reach: Array) -> list[Array]:
         weights = _by_block(model, np.add, gains)
         is_data = isinstance(term, Square) or not term.function.is_constraint
         constant = np.sum(term.offset**2) if is_data else 0.0
-        parts = _by_block(model, np.add, gains * reach**2)
+        parts = _by_block(model, np.add, gains * whole**2)
         # Summed from both ends, since subtracting a variable's part would cancel the others.
         others = np.append(0, parts.cumsum()[:-1]) + np.append(parts[::-1].cumsum()[-2::-1], 0)
         ratios = np.divide(others + constant, weights, np.zeros(weights.size), where=weights > 0)

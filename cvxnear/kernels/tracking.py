@@ -1,5 +1,7 @@
 """Project a slowly moving matrix on the PSD cone without decomposing it every time."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from cvxnear.kernels import dense
@@ -11,6 +13,17 @@ from cvxnear.kernels.spectral import Spectrum
 SMALLEST_TRACKED = 48
 # The relative error of a projection in single precision, in the Frobenius norm.
 SINGLE_NOISE = 1e-6
+# Single precision is used while the tolerance is this many times its error.
+SINGLE_MARGIN = 100
+# The linearisation's error is only measured within this relative distance of the anchor.
+NEAR = 0.3
+
+
+class Projected(NamedTuple):
+    argument: Array
+    image: Array
+    is_exact: bool = True  # a projection in double precision, not an approximation
+    has_jumped: bool = False  # it replaced a linearisation, so the map has changed slightly
 
 
 class TrackedProjection:
@@ -27,33 +40,29 @@ class TrackedProjection:
         self.spectrum: Spectrum | None = None
         self.anchor = self.image = np.zeros(0)
         self.curvature = self.noise = 0.0
-        self.exact = True  # whether the last result was a double-precision projection
-        self.jumped = False  # whether the last call replaced a linearisation that was in use
-        self.linear = False
+        self.is_linear = False  # whether the last result came from the linearisation
 
-    def __call__(self, v: Array, tolerance: float = 0.0) -> Array:
+    def __call__(self, v: Array, tolerance: float = 0.0) -> Projected:
         """Π₊(v), with an error of about `tolerance` in the Euclidean norm."""
         if not self.tracks:
-            return self._decompose(v, exact=True)
+            return Projected(v, self._decompose(v, exact=True))
         size = dense.norm(v)
         change = dense.single(v - self.anchor) if self.spectrum else None
         distance = np.inf if change is None else dense.norm(change)
         if change is not None and self.curvature * distance**2 + self.noise < tolerance:
-            self.exact, self.jumped, self.linear = False, False, True
-            return self._extrapolate(change)
-        near = change is not None and 0 < distance < 0.3 * size
-        predicted = self._extrapolate(change) if change is not None and near else None
-        noise_before = self.noise
-        self.jumped, self.linear = self.linear, False
-        self.anchor, self.image = v, self._decompose(v, tolerance <= 100 * SINGLE_NOISE * size)
-        self.noise = 0.0 if self.exact else SINGLE_NOISE * size
+            self.is_linear = True
+            return Projected(v, self._extrapolate(change), is_exact=False)
+        is_near = 0 < distance < NEAR * size
+        predicted = self._extrapolate(change) if change is not None and is_near else None
+        exact, noise_before = tolerance <= SINGLE_MARGIN * SINGLE_NOISE * size, self.noise
+        has_jumped, self.is_linear = self.is_linear, False
+        self.anchor, self.image = v, self._decompose(v, exact)
+        self.noise = 0.0 if exact else SINGLE_NOISE * size
         if predicted is None:
-            self.curvature = 1.0 / max(size, 1e-300)
-        else:
-            error = dense.norm(predicted - self.image)
-            if error > 2 * max(noise_before, self.noise):
-                self.curvature = error / distance**2
-        return self.image
+            self.curvature = 1.0 / max(size, np.finfo(float).tiny)
+        elif (error := dense.norm(predicted - self.image)) > 2 * max(noise_before, self.noise):
+            self.curvature = error / distance**2
+        return Projected(v, self.image, exact, has_jumped)
 
     def _extrapolate(self, change: Array) -> Array:
         assert self.spectrum is not None
@@ -61,7 +70,7 @@ class TrackedProjection:
         return self.image + self.packing.from_matrix(moved)
 
     def _decompose(self, v: Array, exact: bool) -> Array:
-        self.spectrum, self.exact = None, exact
+        self.spectrum = None
         upper = self.packing.to_matrix(v if exact else dense.single(v))
         self.spectrum = Spectrum(upper, self.face, coarse=self.tracks)
         positive = exact or self.spectrum.prefers_positive

@@ -1,7 +1,7 @@
-"""What an algorithm supplies. Stopping, budgets, checks and statuses belong to the driver."""
+"""What an algorithm supplies. The core stops it, and the judge gives the status."""
 
 from collections.abc import Iterator
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, Generic, NamedTuple, Self, TypeVar
 
 import numpy as np
 
@@ -11,72 +11,88 @@ from cvxnear.model.problem import Model
 from cvxnear.model.result import Point
 from cvxnear.prepare.presolve import Prepared
 
+State = TypeVar("State")
+# Doubles at the peak, for each unknown and for each entry of a term: about 28 n² for one matrix.
+PER_UNKNOWN, PER_COPY = 16, 40
 
-class Method:
+
+class Step(NamedTuple):
+    """A method's own cheap estimates of the relative residuals."""
+
+    primal: float
+    dual: float
+    is_stuck: bool = False  # further steps cannot help
+
+
+class Method(Generic[State]):
+    """Only `step`, `settle` and `pause` move the iterate."""
+
     name: ClassVar[str]
+    paper: ClassVar[str]  # its key in plugin/citations.py
     own_options: ClassVar[tuple[str, ...]] = ()
     budget: ClassVar[int] = 50_000  # iterations, unless the user sets max_iters
     patience: ClassVar[int] = 10  # iterations without progress before certificates are tried
     horizon: ClassVar[int] = 1000  # iterations before a slow pace is a reason to hand over
-    stuck = False  # set when further steps cannot help
-    is_local = False  # set by `point` when, under a rank limit, nothing proves a global optimum
 
     @classmethod
-    def declines(cls, problem: Prepared, options: Options) -> str | None:
-        """Why the method cannot take the model, naming the term or constraint; None if it can."""
-        raise NotImplementedError
+    def choose(cls, prepared: Prepared, options: Options) -> "type[Method]":
+        """The class that runs the method here. Raises Declined, naming the obstacle."""
+        return cls
 
     @classmethod
     def footprint(cls, model: Model) -> float:
-        """Bytes at the peak: about 28 n² doubles."""
+        """Bytes at the peak."""
         copies = max(model.size, sum(term.map.size for term in model.terms))
-        return 8.0 * (16 * model.size + 40 * copies)
+        return 8.0 * (PER_UNKNOWN * model.size + PER_COPY * copies)
 
-    def __init__(self, problem: Prepared, options: Options, warm: Any = None) -> None:
+    def __init__(self, prepared: Prepared, options: Options, warm: State | None = None) -> None:
         """`warm` is `state()` from an earlier solve of a model with the same structure."""
         raise NotImplementedError
 
-    def step(self, goal: float) -> tuple[float, float]:
-        """Iterate once; return cheap estimates of the relative primal and dual residuals.
-
-        The driver runs the real KKT check when both are at most `goal`.
-        """
+    def step(self, goal: float) -> Step:
+        """Iterate once. The judge is called when both estimates are at most `goal`."""
         raise NotImplementedError
+
+    def settle(self) -> None:
+        """Redo in double precision whatever the last step approximated. `point` comes next."""
 
     def point(self) -> Point:
         raise NotImplementedError
 
+    def pause(self) -> None:
+        """Measure where the iterate is drifting. `proposals` and `rays` come next."""
+
     def proposals(self) -> Iterator[list[Array]]:
-        """Multipliers of the terms that may prove infeasibility. The driver checks them."""
+        """Multipliers of the terms that may prove infeasibility."""
         return iter(())
 
     def rays(self) -> Iterator[Array]:
-        """Directions in x that may prove unboundedness. The driver checks them."""
+        """Directions in x that may prove unboundedness."""
         return iter(())
 
-    def state(self) -> Any:
-        """Picklable data for a warm start."""
-        return None
+    def state(self) -> State:
+        raise NotImplementedError
 
 
 class WarmStart(NamedTuple):
-    """Where a method ended, and on what kind of problem."""
+    """Where a method ended, and on what kind of model."""
 
-    structure: tuple[object, ...]
-    scales: Array  # a sample, in decades
+    method: type[Method]
+    state: Any  # that method's State
+    structure: tuple[int, ...]
+    decades: Array
     iterations: int  # that the last cold start took
-    state: Any
 
     @classmethod
-    def of(cls, method: Method, problem: Prepared, iterations: int) -> Self:
-        structure = _structure(method.name, problem.model)
-        return cls(structure, problem.scales.sample(), iterations, method.state())
+    def of(cls, method: Method, prepared: Prepared, iterations: int) -> Self:
+        structure, decades = _structure(prepared.model), prepared.scales.decades()
+        return cls(type(method), method.state(), structure, decades, iterations)
 
-    def suits(self, name: str, problem: Prepared) -> bool:
-        """It only helps the same method on the same structure, at about the same scales."""
-        same = self.structure == _structure(name, problem.model)
-        return same and bool(np.abs(self.scales - problem.scales.sample()).max() < 1)
+    def suits(self, method: type[Method], prepared: Prepared) -> bool:
+        """It only helps the same method on the same structure, within a decade of its scales."""
+        same = self.method is method and self.structure == _structure(prepared.model)
+        return same and bool(np.abs(self.decades - prepared.scales.decades()).max() < 1)
 
 
-def _structure(name: str, model: Model) -> tuple[object, ...]:
-    return name, model.size, model.bounds.index.size, *(term.map.size for term in model.terms)
+def _structure(model: Model) -> tuple[int, ...]:
+    return model.size, model.bounds.index.size, *(term.map.size for term in model.terms)

@@ -16,6 +16,8 @@ from cvxnear.kernels.entries import Entries
 PROBE_ERROR = 30.0
 # A map with at most this many entries is cheap to hold as a dense matrix.
 SMALL = 20_000
+# Rows with this share of nonzeros are faster as dense ones.
+DENSE_SHARE = 0.25
 
 
 @dataclass(frozen=True)
@@ -71,7 +73,7 @@ class Matrix:
     def filled(self) -> Array | None:
         """The dense form, where that is faster."""
         entries = self.size * self.rows.shape[1]
-        return self.rows.toarray() if entries <= max(4 * self.rows.nnz, SMALL) else None
+        return self.rows.toarray() if entries <= max(self.rows.nnz / DENSE_SHARE, SMALL) else None
 
     @cached_property
     def transposed(self) -> sp.csc_array:
@@ -96,7 +98,7 @@ class Matrix:
         if self.filled is not None:
             upper = dense.gram((self.filled * np.sqrt(weights)).astype(float, order="F"))
             return upper + np.triu(upper, 1).T
-        full = np.diff(self.rows.indptr) > self.rows.shape[1] / 4
+        full = np.diff(self.rows.indptr) > DENSE_SHARE * self.rows.shape[1]
         result = np.zeros((self.size, self.size))
         result[~full] = (self.rows[~full].multiply(weights) @ self.transposed).toarray()
         if full.any():
@@ -106,7 +108,10 @@ class Matrix:
 
 
 class Part(NamedTuple):
-    """Entries applied to x itself (`source` None), or to the flattened output of a Sandwich."""
+    """Entries applied to x itself (`source` None), or to the flattened output of a Sandwich.
+
+    While an expression is being read, a string names the outputs of its non-affine atoms.
+    """
 
     source: Any
     entries: Entries
@@ -150,14 +155,14 @@ def _between(left: Array | None, middle: Array, right: Array | None) -> Array:
 
 
 def apply_parts(parts: tuple[Part, ...], x: Array, size: int) -> Array:
-    values = (e.apply(x if source is None else source.apply(x), size) for source, e in parts)
+    values = (e.apply(s.apply(x) if isinstance(s, Sandwich) else x, size) for s, e in parts)
     return sum(values, np.zeros(size))
 
 
-def transpose_parts(parts: tuple[Part, ...], y: Any, width: int) -> Array:
+def transpose_parts(parts: tuple[Part, ...], y: Array | float, width: int) -> Array:
     total = np.zeros(width)
     for source, entries in parts:
-        if source is None:
+        if not isinstance(source, Sandwich):
             total = total + entries.transpose_apply(y, width)
         else:
             total = total + source.transpose_apply(entries.transpose_apply(y, source.size), width)
@@ -165,12 +170,12 @@ def transpose_parts(parts: tuple[Part, ...], y: Any, width: int) -> Array:
 
 
 def rewrite_parts(
-    parts: tuple[Part, ...], number: Callable[[Any], Any], columns: Array | None = None
+    parts: tuple[Part, ...], number: Callable[[Array], Array], columns: Array | None = None
 ) -> tuple[Part, ...]:
     """Pass every coefficient through `number`, and renumber the unknowns by `columns`."""
     result = []
     for source, (rows, read, values) in parts:
-        if source is not None:
+        if isinstance(source, Sandwich):
             left, right = (None if s is None else number(s) for s in (source.left, source.right))
             source = Sandwich(
                 left, rewrite_parts(source.parts, number, columns), source.shape, right
@@ -181,7 +186,7 @@ def rewrite_parts(
     return tuple(result)
 
 
-def coefficients(parts: tuple[Part, ...]) -> Iterator[Any]:
+def coefficients(parts: tuple[Part, ...]) -> Iterator[Array]:
     for source, entries in parts:
         yield entries.values
         if isinstance(source, Sandwich):
@@ -191,7 +196,9 @@ def coefficients(parts: tuple[Part, ...]) -> Iterator[Any]:
 
 def unknowns_read(parts: tuple[Part, ...]) -> Iterator[Array]:
     for source, entries in parts:
-        yield from [entries.columns] if source is None else unknowns_read(source.parts)
+        yield from (
+            unknowns_read(source.parts) if isinstance(source, Sandwich) else [entries.columns]
+        )
 
 
 @dataclass(frozen=True)

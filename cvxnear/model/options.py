@@ -19,6 +19,7 @@ SCS_SETTINGS = (
     *("write_data_filename", "log_csv_filename"),
     *("linear_solver", "use_indirect", "gpu", "cudss", "mkl", "apple_ldl", "dense"),
 )
+Rule = tuple[Callable[[Any], bool], str]  # a test of a value, and the valid ones in words
 SCS_MOST_ITERS = 2**31 - 1  # some builds of SCS count in 32 bits
 
 
@@ -38,15 +39,15 @@ class Options:
     accelerate: bool | None = None  # None: on, except in the printed iteration
     step: float | None = None  # AMA's step c, in units of γ/‖A‖²; None: the method's default
     theta: float = 1.0  # AMA's dual relaxation
-    rank: int | None = None  # PROCRUSTES, at the array level only
-    scs_settings: tuple[tuple[str, Any], ...] = ()  # (name, value) for those of SCS_SETTINGS given
+    solver: str = "AUTO"  # the method that was asked for
+    scs_settings: tuple[
+        tuple[str, object], ...
+    ] = ()  # (name, value) for those of SCS_SETTINGS given
 
     def __post_init__(self) -> None:
         for option in fields(self):
-            value = getattr(self, option.name)
-            valid, choices = RULES[option.name]
-            if value is not option.default and not valid(value):
-                raise ValueError(f"option {option.name}={value!r} is not valid: use {choices}")
+            if (value := getattr(self, option.name)) is not option.default:
+                require(option.name, value, RULES[option.name])
 
     @classmethod
     def parse(
@@ -75,9 +76,9 @@ class Options:
         if _is_limit(seconds) and seconds == math.inf:
             values["time_limit_secs"] = None
         settings = tuple((name, given[name]) for name in SCS_SETTINGS if name in given)
-        return cls(**values, scs_settings=settings)
+        return cls(**values, solver=solver, scs_settings=settings)
 
-    def for_scs(self) -> dict[str, Any]:
+    def for_scs(self) -> dict[str, object]:
         """These options as the keywords of `scs.solve`, except for `verbose`."""
         settings = dict(self.scs_settings, eps_abs=float(self.eps), eps_rel=float(self.eps))
         if self.max_iters:
@@ -90,34 +91,40 @@ class Options:
         return settings
 
 
+def require(name: str, value: object, rule: Rule) -> None:
+    valid, choices = rule
+    if not valid(value):
+        raise ValueError(f"option {name}={value!r} is not valid: use {choices}")
+
+
 def _scs_tolerances(given: Mapping[str, Any]) -> list[float]:
     """Those that can serve as eps. SCS adds the two, so a zero or tiny one is just switched off."""
     tolerances = {name: given[name] for name in SCS_TOLERANCES if name in given}
     for name, value in tolerances.items():
-        if not _is_limit(value):
-            raise ValueError(f"option {name}={value!r} is not valid: use a number, at least 0")
+        require(name, value, (_is_limit, "a number, at least 0"))
     return [float(value) for value in tolerances.values() if np.finfo(float).eps < value < 1]
 
 
 def _between(low: float, high: float = math.inf, kind: type = Real) -> Callable[[Any], bool]:
-    def valid(value: Any) -> bool:
-        return not _is_flag(value) and isinstance(value, kind) and low < value < high  # type: ignore[operator]
-
-    return valid
+    return lambda value: _is_a(kind, value) and low < value < high
 
 
-def _is_flag(value: Any) -> bool:
+def _is_a(kind: type, value: object) -> bool:
+    return isinstance(value, kind) and not _is_flag(value)
+
+
+def _is_flag(value: object) -> bool:
     return isinstance(value, bool | np.bool_)
 
 
-def _is_limit(value: Any) -> bool:
+def _is_limit(value: object) -> bool:
     return isinstance(value, Real) and not _is_flag(value) and float(value) >= 0
 
 
 FLAG = (_is_flag, "True or False")
 COUNT = (_between(0, kind=Integral), "a whole number, at least 1")
 PROXIMAL = (_between(-0.5), "a number above -0.5")
-RULES: dict[str, tuple[Callable[[Any], bool], str]] = {
+RULES: dict[str, Rule] = {
     "eps": (_between(0, 1), "a number between 0 and 1"),
     "max_iters": COUNT,
     "time_limit_secs": (_is_limit, "a positive number of seconds, or 0 for no limit"),
@@ -132,6 +139,6 @@ RULES: dict[str, tuple[Callable[[Any], bool], str]] = {
     "accelerate": FLAG,
     "step": (_between(0, 2), "a number between 0 and 2"),
     "theta": (_between(0, (1 + 5**0.5) / 2), "a number between 0 and 1.618"),
-    "rank": COUNT,
+    "solver": (lambda value: isinstance(value, str), "a solver's name"),
     "scs_settings": (lambda value: isinstance(value, tuple), "a tuple of (name, value) pairs"),
 }

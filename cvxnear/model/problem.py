@@ -10,15 +10,16 @@ subgradient of its g, so that stationarity reads ∇(quadratic part) + Σ Aᵀy 
 import math
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from cvxnear.kernels import dense
 from cvxnear.kernels.dense import Array
-from cvxnear.kernels.entries import is_scalar
+from cvxnear.kernels.entries import is_scalar, pick
 from cvxnear.kernels.packing import Packing
-from cvxnear.model.functions import Cone, Function, Interval
+from cvxnear.model.functions import Function, Interval, Numbers, Semidefinite
 from cvxnear.model.maps import LinearMap, Matrix, Slice
 
 
@@ -53,9 +54,9 @@ class Block:
             return (own[: self.size // 2] + 1j * own[self.size // 2 :]).reshape(self.shape)
         return own.reshape(self.shape).copy()
 
-    def unknowns(self, value: Any) -> Array:
+    def unknowns(self, given: ArrayLike) -> Array:
         """The inverse of `value`."""
-        value = value.toarray() if hasattr(value, "toarray") else np.asarray(value)
+        value = given.toarray() if hasattr(given, "toarray") else np.asarray(given)
         if self.packing:
             return self.packing.pack(value)
         return np.append(value.real, value.imag) if self.is_complex else value.ravel()
@@ -64,7 +65,7 @@ class Block:
         """The variable's own indices of positions in x."""
         local = unknowns - self.start
         if self.packing:
-            axes: Any = self.packing.coordinates(local)
+            axes: tuple[Array, ...] = self.packing.coordinates(local)
         elif self.shape:
             axes = np.unravel_index(local % math.prod(self.shape), self.shape)
         else:
@@ -86,7 +87,7 @@ class Term:
     """function(map(x) + offset). The label names it in the user's model."""
 
     map: LinearMap
-    offset: Any  # an array, or the scalar 0
+    offset: Numbers  # an array, or the scalar 0
     function: Function
     label: str
 
@@ -103,7 +104,7 @@ class Bounds:
     upper: Array
 
     @cached_property
-    def where(self) -> Any:
+    def where(self) -> slice | Array:
         """`index`, as a slice if it is contiguous."""
         contiguous = self.index.size and self.index[-1] - self.index[0] + 1 == self.index.size
         return slice(self.index[0], self.index[-1] + 1) if contiguous else self.index
@@ -124,7 +125,7 @@ class Bounds:
             x[self.where] = part
         return x
 
-    def subset(self, keep: Any) -> "Bounds":
+    def subset(self, keep: slice | Array) -> "Bounds":
         return Bounds(self.index[keep], self.lower[keep], self.upper[keep])
 
     def at(self, unknowns: Array) -> tuple[Array, Array]:
@@ -133,9 +134,8 @@ class Bounds:
             return np.full(unknowns.shape, -np.inf), np.full(unknowns.shape, np.inf)
         slots = np.minimum(np.searchsorted(self.index, unknowns), self.index.size - 1)
         found = self.index[slots] == unknowns
-        return np.where(found, self.lower[slots], -np.inf), np.where(
-            found, self.upper[slots], np.inf
-        )
+        lower = np.where(found, self.lower[slots], -np.inf)
+        return lower, np.where(found, self.upper[slots], np.inf)
 
 
 @dataclass(frozen=True)
@@ -145,8 +145,8 @@ class Floor:
     term: int
     span: slice
     sign: float
-    offset: Any
-    cone: Cone
+    offset: Numbers
+    cone: Semidefinite
 
     @property
     def diagonal(self) -> Array:
@@ -156,8 +156,16 @@ class Floor:
     def limits(self, bounds: Bounds, local: Array) -> tuple[Array, Array]:
         """The bounds on packed entries of Z = sign·X + offset."""
         lower, upper = bounds.at(self.span.start + local)
-        shift = self.offset if is_scalar(self.offset) else self.offset[local]
+        shift = pick(self.offset, local)
         return (lower + shift, upper + shift) if self.sign > 0 else (shift - upper, shift - lower)
+
+
+class GeneralRows(NamedTuple):
+    """The linear constraints that are not bounds: terms[term] says lower ≤ matrix·x ≤ upper."""
+
+    term: int
+    matrix: Matrix
+    interval: Interval
 
 
 @dataclass(frozen=True)
@@ -169,9 +177,9 @@ class Model:
     bounds: Bounds
     squares: tuple[Square, ...] = ()
     terms: tuple[Term, ...] = ()
-    # If the user minimises the square root of the objective: what the objective has to have added
-    # to be half their sum of squares.
+    # Set if the user minimises an unsquared norm, which is √(2 (objective + root_constant)).
     root_constant: float | None = None
+    rank: int | None = None  # a limit on the rank of the only variable, which is not convex
 
     @property
     def size(self) -> int:
@@ -181,20 +189,27 @@ class Model:
     def floors(self) -> tuple[Floor, ...]:
         found: dict[int, Floor] = {}
         for k, term in enumerate(self.terms):
-            if isinstance(term.function, Cone) and isinstance(term.map, Slice):
-                floor = Floor(k, term.map.span, term.map.sign, term.offset, term.function)
+            if (cone := term.function.cone) and isinstance(term.map, Slice):
+                floor = Floor(k, term.map.span, term.map.sign, term.offset, cone)
                 rival = found.get(floor.span.start)
                 if rival is None or rival.sign < floor.sign:
                     found[floor.span.start] = floor
         return tuple(found.values())
 
     @cached_property
-    def rows(self) -> int | None:
-        """The position in `terms` of the general linear constraints, which have no offset."""
+    def rows(self) -> GeneralRows | None:
         for k, term in enumerate(self.terms):
-            if isinstance(term.function, Interval) and isinstance(term.map, Matrix):
-                return k
+            if (interval := term.function.interval) and isinstance(term.map, Matrix):
+                return GeneralRows(k, term.map, interval)
         return None
+
+    def floor_of(self, k: int) -> Floor | None:
+        """The floor that term k is, if it is one."""
+        return next((floor for floor in self.floors if floor.term == k), None)
+
+    def only(self, k: int, y: Array) -> list[Array]:
+        """Multipliers of the terms that are zero, except for term k."""
+        return [y if j == k else np.zeros(term.map.size) for j, term in enumerate(self.terms)]
 
     @property
     def mapped(self) -> tuple[Square | Term, ...]:

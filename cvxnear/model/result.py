@@ -1,9 +1,15 @@
-"""What methods hand to the driver, and what the driver hands back."""
+"""What a method shows the judge, and what the core hands back."""
 
+import math
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
 
 from cvxnear.kernels.dense import Array
+
+if TYPE_CHECKING:
+    from cvxnear.methods.base import WarmStart
 
 # CVXPY's spelling of the statuses.
 OPTIMAL, INFEASIBLE, UNBOUNDED, USER_LIMIT = "optimal", "infeasible", "unbounded", "user_limit"
@@ -13,15 +19,12 @@ LOCAL = "locally_optimal"
 
 
 class Point(NamedTuple):
-    """A candidate answer, in double precision.
-
-    For each term, multipliers[k] is a subgradient at arguments[k] by construction, to rounding.
-    What is left to check is that arguments[k] is A x + b, and stationarity.
-    """
+    """A candidate answer, in double precision: x, and a multiplier for each term."""
 
     x: Array
-    arguments: list[Array]
     multipliers: list[Array]
+    # For each floor, its argument as the method projected it. Polishing starts from these.
+    projected: tuple[Array, ...] = ()
 
 
 class Iteration(NamedTuple):
@@ -39,20 +42,22 @@ class Result:
     status: str
     x: Array | None = None
     multipliers: list[Array] = field(default_factory=list)
-    bound_multipliers: Array | None = None  # two nonnegative rows: the lower and the upper bounds
-    primal_residual: float = float("nan")
-    dual_residual: float = float("nan")
-    gap: float = float("nan")
+    # Two nonnegative rows, for the lower and the upper bounds.
+    bound_multipliers: Array = field(default_factory=lambda: np.zeros((2, 0)))
+    primal_residual: float = math.nan
+    dual_residual: float = math.nan
+    gap: float = math.nan
+    worst: float = math.nan  # the residual that is furthest from what eps allows
+    energy: float = math.nan  # the objective's typical change when one unknown moves by its size
     route: str = ""
     reason: str = ""
     declined: str = ""  # why the method that was asked for did not run
     unique: bool | None = None
     notes: list[str] = field(default_factory=list)
     history: list[Iteration] = field(default_factory=list)
-    stalls: list[str] = field(default_factory=list)  # the attempts before this one, in words
-    state: Any = None  # what the same method needs for a warm start
+    seconds: float = 0.0
+    warm: "WarmStart | None" = None  # where the next solve can start
 
     @property
-    def worst(self) -> float:
-        """The largest residual."""
-        return max(self.primal_residual, self.dual_residual, self.gap)
+    def is_finished(self) -> bool:
+        return self.status not in (USER_LIMIT, INACCURATE)

@@ -9,7 +9,29 @@ from cvxnear.kernels.dense import Array
 from cvxnear.kernels.entries import accumulate
 from cvxnear.kernels.packing import Packing
 from cvxnear.model.maps import Operator, Sandwich
-from cvxnear.model.problem import Square
+from cvxnear.model.problem import Model, Square
+
+# The fit of the weights' logarithms is run to rounding; it takes a few steps.
+FIT_REDUCTION, FIT_STEPS = 1e-14, 50
+# Weights that agree to this relative amount differ only by rounding.
+SAME = 1e-11
+# A weight matrix is taken as singular if its Cholesky factor's diagonal spans more than this.
+WIDEST_SPAN = 1e7
+
+
+def product_weights(model: Model) -> tuple[Array, Array | None]:
+    """For a model of one matrix: the w of `per_variable`, and what wᵢwⱼ leaves of each weight.
+
+    That is None if it is 1 throughout. The weight of a fixed entry does not matter.
+    """
+    packing, fixed = model.floors[0].cone.packing, model.bounds.index[model.bounds.fixed]
+    weights = model.weight / packing.multiplicity()
+    counts = weights > 0
+    counts[fixed] = False
+    w = per_variable(packing, weights, counts)
+    weights /= w[0] ** 2 if w.min() == w.max() else packing.outer(w)
+    weights[fixed] = 1.0
+    return w, None if weights.min() > 1 - SAME and weights.max() < 1 + SAME else weights
 
 
 def per_variable(packing: Packing, weights: Array, counts: Array) -> Array:
@@ -27,8 +49,8 @@ def per_variable(packing: Packing, weights: Array, counts: Array) -> Array:
         lambda a: degrees * a + dense.times(mask, a),
         real.full(logs).sum(axis=0) - mean * degrees,
         lambda r: r / np.maximum(degrees, 1.0),
-        reduction=1e-14,
-        limit=50,
+        FIT_REDUCTION,
+        FIT_STEPS,
     )
     return np.exp(fit + mean / 2)
 
@@ -38,9 +60,13 @@ def metric_root(square: Square, packing: Packing) -> Array | None:
     if not isinstance(square.map, Operator) or len(square.map.parts) != 1 or packing.is_complex:
         return None
     sandwich, after = square.map.parts[0]
-    if not _encloses_variable(sandwich, packing) or after.rows is not None:
+    if not isinstance(sandwich, Sandwich) or sandwich.left is None or sandwich.right is None:
         return None
-    before = sandwich.parts[0].entries.values
+    (source, inner), *others = sandwich.parts
+    is_whole = not others and source is None and inner.rows is None and after.rows is None
+    if not (is_whole and np.array_equal(inner.columns, packing.table())):
+        return None
+    before = inner.values
     if any(np.iscomplexobj(a) for a in (before, after.values, sandwich.left, sandwich.right)):
         return None
     gains = accumulate(after.columns, after.values**2, sandwich.size)
@@ -50,17 +76,9 @@ def metric_root(square: Square, packing: Packing) -> Array | None:
         return None
     ratio = right.trace() / left.trace()
     deviations = np.sqrt(np.outer(right.diagonal(), right.diagonal()))
-    if not (np.abs(right - ratio * left) <= 1e-11 * deviations).all():
+    if not (np.abs(right - ratio * left) <= SAME * deviations).all():
         return None
     factor = dense.cholesky(left * (ratio * gains[0]) ** 0.5 * np.abs(before).max())
-    if factor is None or not np.abs(factor.diagonal()).min() > 1e-7 * dense.largest(factor):
+    if factor is None or not WIDEST_SPAN * factor.diagonal().min() > dense.largest(factor):
         return None
     return scipy.linalg.solve_triangular(factor, np.eye(packing.n), check_finite=False)
-
-
-def _encloses_variable(sandwich: Sandwich | None, packing: Packing) -> bool:
-    if sandwich is None or sandwich.left is None or sandwich.right is None:
-        return False
-    (source, inner), *others = sandwich.parts
-    whole = not others and source is None and inner.rows is None
-    return whole and np.array_equal(inner.columns, packing.table())

@@ -2,14 +2,14 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from cvxnear.kernels.dense import Array
-from cvxnear.model.options import Options
+from cvxnear.model.options import COUNT, Options, require
 from cvxnear.nearest.tables import NAMES_SHOWN, Table, listing, read_aligned
 from cvxnear.plugin.keywords import parse_options, rerouting
 from cvxnear.plugin.solvers import require_solver
@@ -22,7 +22,7 @@ class Settings:
     is_correlation: bool
     keep_diagonal: bool
     min_eig: float
-    solver: str
+    rank: int | None
     options: Options
 
     @property
@@ -48,12 +48,14 @@ def read_settings(
     if argument := rerouting(given):
         raise ValueError(f"{argument} applies to a CVXPY problem, and not to a one-call function")
     chosen = require_solver(solver)
-    options = replace(parse_options(chosen, given), rank=rank)
+    options = parse_options(chosen, given)
+    if rank is not None:
+        require("rank", rank, COUNT)
     if rank is not None and chosen not in ("AUTO", "PROCRUSTES"):
         raise ValueError(f"{chosen} cannot limit the rank: use AUTO or PROCRUSTES")
     if rank is not None and options.verify:
         raise ValueError("verify=True checks convex problems, and a rank limit is not convex")
-    return Settings(is_correlation, bool(keep_diagonal), float(min_eig), chosen.name(), options)
+    return Settings(is_correlation, bool(keep_diagonal), float(min_eig), rank, options)
 
 
 class Extras(NamedTuple):

@@ -15,7 +15,7 @@ from cvxnear.nearest.request import Extras, Request, Settings, labels_of
 from cvxnear.nearest.solving import solve
 from cvxnear.nearest.stacks import Stack, as_stack
 from cvxnear.nearest.tables import Table, listing, read_table
-from cvxnear.plugin.solvers import warn_caller
+from cvxnear.reporting.notices import warn_caller
 
 BLANK = "blank"
 BLANK_NOTE = "Every entry is missing, so the matrix was left blank."
@@ -64,7 +64,7 @@ def _run_stack(
             if isinstance(outcome, NearestError):
                 _dress(outcome.report, table)
             continue
-        if settings.solver not in ("AUTO", outcome.route) and outcome.status != BLANK:
+        if settings.options.solver not in ("AUTO", outcome.route) and outcome.status != BLANK:
             declined.append(f"{outcome.route} solved {names[k]}: {outcome.reason}.")
         if full_output:
             results[k] = _dress(outcome, table)
@@ -73,7 +73,9 @@ def _run_stack(
         for warning in outcome.warnings:
             warned.setdefault(warning, []).append(names[k])
     if declined and executor is not None:  # a warning in another process does not reach this one
-        warn_caller(f"{settings.solver} cannot take {len(declined)} of the matrices. {declined[0]}")
+        warn_caller(
+            f"{settings.options.solver} cannot take {len(declined)} of the matrices. {declined[0]}"
+        )
     _warn_once(warned)
     results = results if full_output else stack.finish(results)
     raise_failures(errors, results, names)

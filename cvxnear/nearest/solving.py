@@ -1,128 +1,122 @@
-"""State one request as a CVXPY problem, solve it through the plugin, and report in its terms."""
+"""Solve one request in the core, and report in the request's own terms."""
 
 import time
-from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import cvxpy as cp
 import numpy as np
-import scipy.sparse as sp
+from cvxpy.reductions.solution import Solution
 
+from cvxnear import core
 from cvxnear.kernels.dense import Array
+from cvxnear.model.options import Options
 from cvxnear.model.result import INFEASIBLE, LOCAL, OPTIMAL
 from cvxnear.nearest.answers import NearestError, NearestReport
-from cvxnear.nearest.request import Request, Settings
+from cvxnear.nearest.request import Request
+from cvxnear.nearest.statement import SIDES, Restriction, Statement
 from cvxnear.nearest.target import Notes, read_target
 from cvxnear.nearest.terms import Limits, fill_missing, read_bound, read_fixed, read_weights
-from cvxnear.plugin.job import Job
-from cvxnear.plugin.solutions import report_of
-from cvxnear.plugin.solvers import require_solver
+from cvxnear.plugin.fallback import Fallback, as_solver_errors
+from cvxnear.plugin.solutions import attributes, report_of
 from cvxnear.reporting.notices import Declined
-from cvxnear.reporting.report import Conflict, Report
+from cvxnear.reporting.report import MOST_NAMED, Conflict, Report
+from cvxnear.reporting.summary import summarise, warn_of_routes
 
-CONFLICTS_SHOWN = 6
 KEPT_VARIANCES = "the kept variances"
 LOCAL_NOTE = "The answer is a local optimum: another matrix of this rank may be nearer."
 
 
-class Rule(NamedTuple):
-    """A constraint, with its name for the user and the matrix of duals that it belongs to."""
-
-    constraint: Any
-    description: str
-    dual: str = ""
-    limits: Limits | None = None
+class Answer(NamedTuple):
+    report: Report
+    matrix: Array | None
+    cone_dual: Array
+    duals: list[Array]  # of each restriction
 
 
 def solve(request: Request) -> NearestReport:
     """A report of plain arrays. Raises NearestError unless its matrix is an optimum."""
-    started, notes = time.perf_counter(), Notes()
+    started, notes, settings = time.perf_counter(), Notes(), request.settings
     target = read_target(request, notes)
-    weights = read_weights(request, target)
-    lower, upper = read_bound(request, "lower"), read_bound(request, "upper")
-    bounds = [bound for bound in (lower, upper) if bound is not None]
-    aim, weights = fill_missing(request, target, weights, bounds, notes)
-
-    X = cp.Variable(target.shape, symmetric=True, name=request.settings.name)
-    rules = _rules(X, request.settings, target, read_fixed(request, target), lower, upper)
-    error = X - aim if weights is None else cp.multiply(weights, X - aim)
-    problem = cp.Problem(cp.Minimize(0.5 * cp.sum_squares(error)), [r.constraint for r in rules])
-    found = _run(problem, request.settings, len(target))
-
-    report = NearestReport(**vars(found), matrix=X.value, input=target)
-    report.cone_multiplier, report.duals = rules[0].constraint.dual_value, _duals(rules, len(aim))
-    report.conflicts = tuple(_labelled(c, rules, request) for c in found.conflicts)
-    if X.value is not None:
-        report.distance = _distance(X.value, target, weights)
+    statement = _statement(request, target, notes)
+    rank = settings.rank if settings.rank and settings.rank < len(target) else None
+    answer = _answer(statement, rank, settings.options, time.perf_counter() - started)
+    if settings.options.verify:
+        answer = _verified(answer, statement, settings.options)
+    found = answer.report
+    report = NearestReport(**vars(found), matrix=answer.matrix, input=target)
+    report.cone_multiplier, report.duals = answer.cone_dual, _dual_matrices(statement, answer.duals)
+    if answer.matrix is not None:
+        report.distance = _distance(answer.matrix, target, statement.weights)
     if report.status == LOCAL:
         notes.warnings.append(LOCAL_NOTE)
+    elif report.status == INFEASIBLE:
+        report.conflicts = _conflicts(request, statement, answer)
     report.warnings = tuple(notes.warnings)
     report.notes = (*notes.warnings, *notes.remarks, *found.notes)
     report.seconds = time.perf_counter() - started
     if report.status not in (OPTIMAL, LOCAL):
-        raise NearestError(_failure(report, found) + _advice(report), report)
+        raise NearestError(_failure(report, found), report)
     return report
 
 
-def _rules(
-    X: cp.Variable,
-    settings: Settings,
-    target: Array,
-    fixed: Limits | None,
-    lower: Limits | None,
-    upper: Limits | None,
-) -> list[Rule]:
-    """The cone comes first."""
-    n, floor = len(target), settings.min_eig
-    if floor:
-        rules = [Rule(X >> floor * sp.eye(n, format="csc"), f"min_eig={floor:g}")]
-    else:
-        rules = [Rule(cp.constraints.PSD(X), "no negative eigenvalue")]
-    if settings.keep_diagonal:
-        values = np.ones(n) if settings.is_correlation else target.diagonal().copy()
-        diagonal = Limits(np.arange(n), np.arange(n), values)
-        name = "the unit diagonal" if settings.is_correlation else KEPT_VARIANCES
-        rules.append(Rule(X[diagonal[:2]] == values, name, "fixed", diagonal))
-    if fixed is not None:
-        rules.append(Rule(X[fixed[:2]] == fixed.values, "the fixed entries", "fixed", fixed))
-    if lower is not None:
-        rules.append(Rule(X[lower[:2]] >= lower.values, "the lower bounds", "lower", lower))
-    if upper is not None:
-        rules.append(Rule(X[upper[:2]] <= upper.values, "the upper bounds", "upper", upper))
-    return rules
+def _statement(request: Request, target: Array, notes: Notes) -> Statement:
+    settings, n, weights = request.settings, len(target), read_weights(request, target)
+    lower, upper = read_bound(request, "lower"), read_bound(request, "upper")
+    aim, weights = fill_missing(request, target, weights, list(filter(None, (lower, upper))), notes)
+    variances = np.ones(n) if settings.is_correlation else target.diagonal().copy()
+    diagonal = Limits(np.arange(n), np.arange(n), variances) if settings.keep_diagonal else None
+    given = [
+        ("fixed", "the unit diagonal" if settings.is_correlation else KEPT_VARIANCES, diagonal),
+        ("fixed", "the fixed entries", read_fixed(request, target)),
+        ("lower", "the lower bounds", lower),
+        ("upper", "the upper bounds", upper),
+    ]
+    restrictions = [Restriction(kind, text, limits) for kind, text, limits in given if limits]
+    return Statement(settings.name, aim, weights, settings.min_eig, restrictions)
 
 
-class RankJob(Job):
-    """No other method can take over, because none would keep the rank limit."""
-
-    def recover(self, error: Exception) -> Any:
-        if isinstance(error, Declined):
-            raise ValueError(f"rank={self.options.rank} cannot be used here: {error}") from None
-        raise cp.SolverError(f"numerical failure under the rank limit: {error}") from error
-
-
-def _run(problem: cp.Problem, settings: Settings, n: int) -> Report:
-    options, solver = settings.options, require_solver(settings.solver)
-    if options.rank is not None and options.rank < n:
-        job: Job = RankJob(problem, solver, replace(options, fallback=False), {}, False)
-    else:
-        job = Job(problem, solver, replace(options, rank=None), {}, False)
-    solution = job.run()
-    report = report_of(solution)
-    if solution.status not in cp.settings.ERROR:
-        problem.unpack(solution)
-    return report
+def _answer(statement: Statement, rank: int | None, options: Options, spent: float) -> Answer:
+    model = statement.model(rank)
+    with as_solver_errors(options):
+        try:
+            (result,) = results = core.solve([model], options, spent=spent)
+        except Declined as obstacle:
+            if rank is None:
+                raise
+            raise ValueError(f"rank={rank} cannot be used here: {obstacle}") from None
+    warn_of_routes(options.solver, results)
+    matrix = None if result.x is None else model.blocks[0].value(result.x)
+    cone_dual = model.floors[0].cone.dual_matrix(result.multipliers[0])
+    duals = statement.duals(model.bounds, result.bound_multipliers)
+    return Answer(summarise(results), matrix, cone_dual, duals)
 
 
-def _duals(rules: list[Rule], n: int) -> dict[str, Array]:
+def _verified(answer: Answer, statement: Statement, options: Options) -> Answer:
+    """State the request again in CVXPY, for `verify` to check and, if that fails, for SCS."""
+    name, target, weights, min_eig, restrictions = statement
+    X = cp.Variable(target.shape, symmetric=True, name=name)
+    constraints = [X >> min_eig * np.eye(len(target))]
+    for kind, _, (rows, columns, values) in restrictions:
+        entries = X[rows, columns]
+        sides = {"fixed": entries == values, "lower": entries >= values, "upper": entries <= values}
+        constraints.append(sides[kind])
+    error = X - target if weights is None else cp.multiply(weights, X - target)
+    problem = cp.Problem(cp.Minimize(0.5 * cp.sum_squares(error)), constraints)
+    duals = dict(zip((c.id for c in constraints), (answer.cone_dual, *answer.duals), strict=True))
+    point = {} if answer.matrix is None else {X.id: answer.matrix}
+    ours = Solution(answer.report.status, np.inf, point, duals, attributes(answer.report))
+    kept = Fallback(problem, options, {}, False).verified(ours)
+    found = [kept.dual_vars.get(c.id, np.zeros(c.shape)) for c in constraints]
+    return Answer(report_of(kept), kept.primal_vars.get(X.id), found[0], found[1:])
+
+
+def _dual_matrices(statement: Statement, duals: list[Array]) -> dict[str, Array]:
     """The multiplier of an entry off the diagonal is shared with its mirror image."""
-    duals = {name: np.zeros((n, n)) for name in ("fixed", "lower", "upper")}
-    for constraint, _, name, limits in rules:
-        if limits is not None and constraint.dual_value is not None:
-            half = np.ravel(constraint.dual_value) / 2
-            duals[name][limits.rows, limits.columns] += half
-            duals[name][limits.columns, limits.rows] += half
-    return duals
+    matrices = {kind: np.zeros(statement.target.shape) for kind in SIDES}
+    for (kind, _, limits), dual in zip(statement.restrictions, duals, strict=True):
+        matrices[kind][limits.rows, limits.columns] += np.ravel(dual) / 2
+        matrices[kind][limits.columns, limits.rows] += np.ravel(dual) / 2
+    return matrices
 
 
 def _distance(matrix: Array, target: Array, weights: Array | None) -> float:
@@ -133,30 +127,32 @@ def _distance(matrix: Array, target: Array, weights: Array | None) -> float:
     return float(np.linalg.norm(change))
 
 
-def _labelled(conflict: Conflict, rules: list[Rule], request: Request) -> Conflict:
-    entries = tuple(
-        (name, tuple(request.labels[k] for k in sorted(at))) for name, at in conflict.entries
-    )
-    number = conflict.constraint
-    description = conflict.description if number is None else rules[number].description
-    return Conflict(None, description, entries)
-
-
-def _advice(report: NearestReport) -> str:
-    if any(conflict.description == KEPT_VARIANCES for conflict in report.conflicts):
-        return "\nWith keep_variances=False the variances could move to resolve this."
-    return ""
+def _conflicts(request: Request, statement: Statement, answer: Answer) -> tuple[Conflict, ...]:
+    """The entries that the certificate weighs on most; for the cone, those of its diagonal."""
+    floor, k = statement.min_eig, np.arange(len(statement.target))
+    cone = f"min_eig={floor:g}" if floor else "no negative eigenvalue"
+    parts = [(cone, k, k, answer.cone_dual.diagonal())]
+    for (_, description, limits), dual in zip(statement.restrictions, answer.duals, strict=True):
+        parts.append((description, limits.rows, limits.columns, dual))
+    conflicts, labels = [], request.labels
+    for description, rows, columns, dual in parts:
+        count = min(np.count_nonzero(dual), MOST_NAMED)
+        used = np.argsort(-np.abs(dual), kind="stable")[:count]
+        pairs = sorted(zip(columns[used].tolist(), rows[used].tolist(), strict=True))
+        entries = tuple((statement.name, (labels[i], labels[j])) for j, i in pairs)
+        conflicts += [Conflict(None, description, entries)] if entries else []
+    return tuple(conflicts)
 
 
 def _failure(report: NearestReport, found: Report) -> str:
     if report.status == INFEASIBLE:
-        lines = [f"\n  {conflict}" for conflict in report.conflicts[:CONFLICTS_SHOWN]]
-        return "The constraints are infeasible. These cannot hold together:" + "".join(lines)
-    return " ".join(
-        [
-            f"{report.route} did not converge (status {report.status}).",
-            *found.notes[:1],
-            "Allow more with max_iters or time_limit_secs, or ask for less with eps.",
-            "This error's `report.matrix` is the last iterate.",
-        ]
+        lines = ["The constraints are infeasible. These cannot hold together:"]
+        lines += [f"  {conflict}" for conflict in report.conflicts]
+        if any(conflict.description == KEPT_VARIANCES for conflict in report.conflicts):
+            lines.append("With keep_variances=False the variances could move to resolve this.")
+        return "\n".join(lines)
+    return (
+        f"{report.route} did not converge (status {report.status}). {''.join(found.notes[:1])} "
+        "Allow more with max_iters or time_limit_secs, or ask for less with eps. "
+        "This error's `report.matrix` is the last iterate."
     )

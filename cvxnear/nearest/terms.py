@@ -104,7 +104,7 @@ def fill_missing(
     np.fill_diagonal(missing, False)
     if not missing.any():
         return filled, weights
-    rank = request.settings.options.rank
+    rank = request.settings.rank
     if rank is not None and rank < len(target):
         raise ValueError(
             f"rank={rank} cannot be used with missing entries: {request.entries(missing)}. "

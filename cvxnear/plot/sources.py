@@ -89,7 +89,7 @@ def _target(problem: cp.Problem, variable: cp.Variable) -> Array:
     block = model.blocks[group.index(number)]
     if model.weight[block.span].any():
         return block.value(np.where(model.weight > 0, model.target, np.nan))
-    plain = presolve(model, Options.eps).plain
-    if isinstance(plain, str) or not model.squares:
+    prepared = presolve(model, Options.eps)
+    if not (model.squares and prepared.is_plain):
         raise unknown
-    return block.value(plain.unknowns(plain.target))
+    return block.value(prepared.plain.unknowns(prepared.plain.target))

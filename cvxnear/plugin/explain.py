@@ -7,13 +7,12 @@ import cvxpy as cp
 import numpy as np
 
 from cvxnear.core import routing
-from cvxnear.model.functions import Interval
 from cvxnear.plugin.hook import is_attached
-from cvxnear.plugin.job import detect
+from cvxnear.plugin.job import read
 from cvxnear.plugin.keywords import parse_options, require_no_solver, rerouting
 from cvxnear.plugin.solvers import find_solver, require_solver
-from cvxnear.prepare.plain import Plain
 from cvxnear.prepare.presolve import Prepared
+from cvxnear.reporting.notices import Declined
 from cvxnear.reporting.report import Explanation
 
 
@@ -33,19 +32,19 @@ def explain(problem: cp.Problem, solver: str = routing.AUTO, **options: Any) -> 
         raise ValueError(f"with {argument}={options[argument]!r}, CVXPY does not call {chosen}")
     if not is_attached():
         return Explanation(cp.SCS, "cvxnear cannot attach to this version of CVXPY")
-    detection = detect(problem, chosen, settings)
-    if isinstance(detection, str):
-        return Explanation(cp.SCS, detection)
-    plans = [routing.plan(model, chosen.name(), settings) for model in detection.models]
+    try:
+        plans = [routing.plan(model, settings) for model in read(problem, settings).models]
+    except Declined as declined:
+        return Explanation(cp.SCS, str(declined))
     return Explanation(
         "+".join(dict.fromkeys(plan.route for plan in plans)),
         "; ".join(dict.fromkeys(plan.declined or plan.reason for plan in plans)),
-        [row for plan in plans for row in _recognised(plan.problem)],
+        [row for plan in plans for row in _recognised(plan)],
     )
 
 
-def _recognised(problem: Prepared) -> Iterator[tuple[str, str]]:
-    model, bounds = problem.model, problem.model.bounds
+def _recognised(plan: routing.Plan) -> Iterator[tuple[str, str]]:
+    model, bounds = plan.prepared.model, plan.prepared.model.bounds
     for block in model.blocks:
         shape = " × ".join(map(str, block.shape)) or "scalar"
         if block.packing:
@@ -53,34 +52,29 @@ def _recognised(problem: Prepared) -> Iterator[tuple[str, str]]:
         yield "variable", f"{block.name}, {shape}"
     if model.weight.any() or model.squares:
         form = "least squares" if model.root_constant is None else "Frobenius norm"
-        yield "objective", f"{form}, {_weights(problem)}"
+        yield "objective", f"{form}, {_weights(plan.prepared)}"
     if model.linear is not None:
         yield "objective", "linear term"
     if bounds.index.size:
         fixed = np.count_nonzero(bounds.fixed)
         yield "entries", f"{fixed} fixed, {bounds.index.size - fixed} bounded"
-    floors = {floor.term: floor for floor in model.floors}
     for k, term in enumerate(model.terms):
-        if isinstance(term.function, Interval):
-            equal = np.count_nonzero(term.function.lower == term.function.upper)
+        if limits := term.function.interval:
+            equal = np.count_nonzero(limits.lower == limits.upper)
             yield "linear", f"{equal} equalities, {term.map.size - equal} inequalities"
-        elif k in floors:
-            face = (
-                ""
-                if floors[k].cone.null is None
-                else ", on a face: the constraints make it singular"
-            )
+        elif floor := model.floor_of(k):
+            face = ", on a face: the constraints make it singular" * (floor.cone.null is not None)
             yield "cone", f"{term.label}{', with a floor' if np.ndim(term.offset) else ''}{face}"
         else:
-            yield type(term.function).__name__.lower(), term.label
-    if problem.proof is not None:
+            yield "cone" if term.function.cone else type(term.function).__name__.lower(), term.label
+    if plan.settled and plan.settled.x is None:
         yield "presolve", "the constraints are infeasible"
 
 
-def _weights(problem: Prepared) -> str:
-    plain = problem.plain
-    if not isinstance(plain, Plain):
-        return "with coupled terms" if problem.model.squares else "entry by entry"
+def _weights(prepared: Prepared) -> str:
+    if not prepared.is_plain:
+        return "with coupled terms" if prepared.model.squares else "entry by entry"
+    plain = prepared.plain
     if plain.weight is not None:
         return "elementwise weights"
     if not plain.is_diagonal:

@@ -8,7 +8,7 @@ from typing import Any
 import cvxpy as cp
 
 from cvxnear.plugin.keywords import compiler_settings
-from cvxnear.plugin.solvers import find_solver
+from cvxnear.plugin.solvers import SOLVERS, find_solver
 
 
 def is_attached() -> bool:
@@ -24,7 +24,7 @@ def attach() -> None:
         signature = inspect.signature(original)
         if not {"solver", "gp"} <= signature.parameters.keys():
             raise TypeError("Problem._construct_chain has another signature")
-        native_chain(find_solver("AUTO"), {})
+        native_chain(SOLVERS["AUTO"], {})
     except (AttributeError, ImportError, TypeError, ValueError) as error:
         message = (
             f"cvxnear cannot attach to CVXPY {cp.__version__}, so its solvers run SCS: {error}"

@@ -13,13 +13,15 @@ from cvxnear.judge.sizes import stated_variances
 from cvxnear.kernels import dense
 from cvxnear.kernels.dense import Array
 from cvxnear.kernels.spectral import face_basis
-from cvxnear.model.functions import Interval
-from cvxnear.model.maps import Matrix
 from cvxnear.model.problem import Bounds, Floor, Model
 
 # Eigenvalues of a fixed block, relative to its diagonal, that count as zero.
 SINGULAR = 1e-13
+# Each of these costs a decomposition, so the search for a face stops after this many.
 MOST_EXPOSING_ROWS = 200
+# And after this many correlations of ±1 for each variable; more can only repeat a direction.
+MOST_PAIRS = 4
+Direction = tuple[list[int] | Array, Array, float]  # the variables, a vector v on them, and vᴴZv
 
 
 def forced_directions(bounds: Bounds, floor: Floor, variances: Array) -> tuple[Array, Array]:
@@ -29,8 +31,8 @@ def forced_directions(bounds: Bounds, floor: Floor, variances: Array) -> tuple[A
     """
     packing = floor.cone.packing
     ceiling = floor.limits(bounds, packing.diagonal)[1]
-    found = [
-        ([i], np.array([variances[i] ** -0.5]), ceiling[i] / variances[i])
+    found: list[Direction] = [
+        ([int(i)], np.array([variances[i] ** -0.5]), ceiling[i] / variances[i])
         for i in np.flatnonzero(ceiling <= SINGULAR * variances)
     ]
     first, last = np.searchsorted(bounds.index, [floor.span.start, floor.span.stop])
@@ -45,7 +47,7 @@ def forced_directions(bounds: Bounds, floor: Floor, variances: Array) -> tuple[A
     return directions, np.array([value for _, _, value in found])
 
 
-def _extreme_pairs(own: Bounds, floor: Floor, ceiling: Array) -> Iterator[tuple]:
+def _extreme_pairs(own: Bounds, floor: Floor, ceiling: Array) -> Iterator[Direction]:
     """Entries bounded at or beyond a correlation of modulus 1."""
     packing = floor.cone.packing
     local = own.index - floor.span.start
@@ -57,13 +59,13 @@ def _extreme_pairs(own: Bounds, floor: Floor, ceiling: Array) -> Iterator[tuple]
     correlations = np.abs(least) / packing.outer(np.sqrt(ceiling))[local]
     extreme = np.flatnonzero(correlations >= 1 - SINGULAR)
     i, j = packing.coordinates(local[extreme])
-    order = np.argsort(-correlations[extreme[i != j]], kind="stable")[: 4 * packing.n]
+    order = np.argsort(-correlations[extreme[i != j]], kind="stable")[: MOST_PAIRS * packing.n]
     for k, a, b in zip(extreme[i != j][order], i[i != j][order], j[i != j][order], strict=True):
         vector = np.array([1.0, -np.conj(least[k]) / abs(least[k])]) / np.sqrt(2 * ceiling[[a, b]])
         yield [a, b], vector, 1 - correlations[k]
 
 
-def _singular_blocks(own: Bounds, floor: Floor, ceiling: Array) -> Iterator[tuple]:
+def _singular_blocks(own: Bounds, floor: Floor, ceiling: Array) -> Iterator[Direction]:
     """Null and negative directions of the principal blocks whose off-diagonal part is fixed."""
     packing = floor.cone.packing
     local = own.index[own.fixed] - floor.span.start
@@ -108,14 +110,13 @@ def exposing_rows(model: Model, floor: Floor, variances: Array) -> tuple[Array, 
     columns = [np.zeros((packing.n, 0))]
     if model.rows is None:
         return columns[0], np.zeros(0)
-    term = model.terms[model.rows]
-    assert isinstance(term.map, Matrix) and isinstance(term.function, Interval)
+    _, rows, limits = model.rows
     at_floor, marks = np.zeros(model.size), np.zeros(model.size)
     at_floor[floor.span], marks[floor.diagonal] = -floor.sign * floor.offset, floor.sign * variances
-    traces, y = term.map.apply(marks), np.zeros(term.map.size)
-    room = np.where(traces > 0, term.function.upper, term.function.lower) - term.map.apply(at_floor)
+    traces, y = rows.apply(marks), np.zeros(rows.size)
+    room = limits.pressed(traces) - rows.apply(at_floor)
     for k in np.flatnonzero(np.abs(room) < SINGULAR * np.abs(traces))[:MOST_EXPOSING_ROWS]:
-        row = term.map.rows[[k]].toarray()[0] * (floor.sign / traces[k])
+        row = rows.rows[[k]].toarray()[0] * (floor.sign / traces[k])
         if np.count_nonzero(row) > np.count_nonzero(row[floor.span]):
             continue
         matrix = floor.cone.dual_matrix(-row[floor.span])
@@ -131,7 +132,7 @@ def exposing_rows(model: Model, floor: Floor, variances: Array) -> tuple[Array, 
 
 def lift_multipliers(
     model: Model, floor: Floor, ys: list[Array], variances: Array, slack: float
-) -> None:
+) -> list[Array]:
     """Replace a multiplier that is PSD on the face by one that is PSD, to within `slack`.
 
     Adding t·N Nᴴ to S changes only the multipliers of the constraints that force the face.
@@ -149,7 +150,9 @@ def lift_multipliers(
     coupling = dense.times(dense.adjoint(rest), dense.times(dual, dense.times(face, rotation)))
     needed = dense.gram(coupling / np.sqrt(np.maximum(values, 0.0) + slack))
     t = max(dense.eigh(needed - dense.congruence(rest, dual))[0][-1], 0.0)
+    ys = list(ys)
     ys[floor.term] = ys[floor.term] + t * floor.cone.multiplier(dense.gram(null))
     if model.rows is not None:
         rows = exposing_rows(model, floor, stated_variances(model, floor))[1]
-        ys[model.rows] = ys[model.rows] + t * rows
+        ys[model.rows.term] = ys[model.rows.term] + t * rows
+    return ys

@@ -3,7 +3,6 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -15,8 +14,9 @@ from cvxnear.model.functions import Interval
 from cvxnear.model.maps import Matrix
 from cvxnear.model.problem import Floor, Model
 from cvxnear.model.result import Point
-from cvxnear.model.weights import metric_root, per_variable
+from cvxnear.model.weights import metric_root, product_weights
 from cvxnear.prepare.scales import Scales
+from cvxnear.reporting.notices import Declined
 
 
 @dataclass
@@ -49,10 +49,9 @@ class Plain:
         """Whether B just picks entries of u."""
         return self.is_diagonal and self.rows is None
 
-    @cached_property
+    @property
     def rows(self) -> Matrix | None:
-        rows = None if self.model.rows is None else self.model.terms[self.model.rows].map
-        return rows if isinstance(rows, Matrix) else None
+        return self.model.rows and self.model.rows.matrix
 
     @cached_property
     def stretch(self) -> Array:
@@ -77,7 +76,9 @@ class Plain:
         pull /= -self.energy
         if self.is_diagonal:  # the multiplier of a fixed entry absorbs whatever stands here
             fixed = self.model.bounds.fixed
-            pull[self.model.bounds.index[fixed]] = self.bounds.lower[: fixed.size][fixed]
+            pull[self.model.bounds.index[fixed]] = np.asarray(self.bounds.lower)[: fixed.size][
+                fixed
+            ]
         return pull
 
     @property
@@ -126,18 +127,19 @@ class Plain:
         """The bounds on B u."""
         lower, upper = self.model.bounds.lower, self.model.bounds.upper
         if self.model.rows is not None:
-            general = self.model.terms[self.model.rows].function
-            assert isinstance(general, Interval)
+            general = self.model.rows.interval
             lower, upper = np.append(lower, general.lower), np.append(upper, general.upper)
-        shift = self._constrained(self.floor.offset) if np.ndim(self.floor.offset) else 0.0
+        shift = (
+            self._constrained(np.asarray(self.floor.offset)) if np.ndim(self.floor.offset) else 0.0
+        )
         return Interval((lower + shift) / self.lengths, (upper + shift) / self.lengths)
 
     @cached_property
     def units(self) -> Array:
-        """The size against which the KKT check measures each entry of B u."""
+        """The scale of each entry of B u."""
         units = self.scales.unit[self.model.bounds.where]
         if self.model.rows is not None:
-            units = np.append(units, self.scales.arguments[self.model.rows])
+            units = np.append(units, self.scales.arguments[self.model.rows.term])
         return units / self.lengths
 
     @cached_property
@@ -145,7 +147,9 @@ class Plain:
         """The norms of the constraints' rows in terms of u."""
         if self.is_diagonal:
             entries = self.stretch[self.model.bounds.where]
-            squares: Any = [] if self.rows is None else self.rows.squared.apply(self.stretch**2)
+            squares: Array | list[float] = (
+                [] if self.rows is None else self.rows.squared.apply(self.stretch**2)
+            )
         else:
             p, (i, j) = self._cometric(), self.packing.coordinates(self.model.bounds.index)
             entries = np.sqrt((p[i, i] * p[j, j] + p[i, j] ** 2) / 2)
@@ -187,22 +191,15 @@ class Plain:
     def proposals(self, *directions: Array) -> Iterator[list[Array]]:
         """Candidate proofs of infeasibility, from directions in which y has been growing."""
         for direction in directions:
-            y, support = self.bounds.support(direction)
-            if support < 0:
+            y = self.bounds.signed(direction)
+            if self.bounds.support(y) < 0:
                 yield self.multipliers(self.adjoint(y), y)
 
     def point(self, u: Array, s: Array, y: Array) -> Point:
         """The model's point for complementary PSD matrices u and s, and multipliers y."""
         z = self.lift(u)
         x = z - self.floor.offset if np.ndim(self.floor.offset) else z
-        multipliers = self.multipliers(s, y)
-        arguments = [
-            term.function.attained(term.argument(x), m)
-            if isinstance(term.function, Interval)
-            else z
-            for term, m in zip(self.model.terms, multipliers, strict=True)
-        ]
-        return Point(x, arguments, multipliers)
+        return Point(x, self.multipliers(s, y), (z,))
 
     def _constrained(self, x: Array) -> Array:
         entries = x[self.model.bounds.where]
@@ -215,31 +212,26 @@ class Plain:
         return dense.times(self.root, self.root.T)
 
 
-def as_plain(model: Model, scales: Scales) -> Plain | str:
-    """The plain form of a model, or the reason why it has none."""
+def as_plain(model: Model, scales: Scales) -> Plain:
+    """Raises Declined, with the reason, if the model has no plain form."""
     if len(model.blocks) > 1:
-        return f"the model couples several variables ({', '.join(b.name for b in model.blocks)})"
+        names = ", ".join(block.name for block in model.blocks)
+        raise Declined(f"the model couples several variables ({names})")
     if not model.floors or model.floors[0].sign < 0:
-        return f"{model.blocks[0].name} is not a symmetric matrix with a semidefinite floor"
+        name = model.blocks[0].name
+        raise Declined(f"{name} is not a symmetric matrix with a semidefinite floor")
     floor = model.floors[0]
     for k, term in enumerate(model.terms):
-        if k not in (floor.term, model.rows):
-            return f"{term.label} is beyond one cone and explicit linear constraints"
-    packing, unit = floor.cone.packing, scales.unit[floor.diagonal]
-    if model.squares:
-        root = metric_root(model.squares[0], packing)
-        if root is None or len(model.squares) > 1 or model.weight.any():
-            return f"{model.squares[-1].label} is not weighted entrywise or by one two-sided weight"
-        energy = float((unit / (root**2).sum(axis=1)).max()) ** 2
-        return Plain(model, scales, floor, root * energy**0.25, energy, None)
-    weights = model.weight / packing.multiplicity()
-    free = np.ones(model.size, bool)
-    free[model.bounds.index[model.bounds.fixed]] = False
-    w = per_variable(packing, weights, free & (weights > 0))
-    energy = float((unit * w).max()) ** 2
-    weights /= w[0] ** 2 if w.min() == w.max() else packing.outer(w)
-    weights[model.bounds.index[model.bounds.fixed]] = 1.0
-    uniform = weights.min() > 1 - 1e-11 and weights.max() < 1 + 1e-11
-    return Plain(
-        model, scales, floor, energy**0.25 / np.sqrt(w), energy, None if uniform else weights
-    )
+        if k not in (floor.term, model.rows and model.rows.term):
+            raise Declined(f"{term.label} is beyond one cone and explicit linear constraints")
+    unit = scales.unit[floor.diagonal]
+    if not model.squares:
+        w, weight = product_weights(model)
+        energy = float((unit * w).max()) ** 2
+        return Plain(model, scales, floor, energy**0.25 / np.sqrt(w), energy, weight)
+    root = metric_root(model.squares[0], floor.cone.packing)
+    if root is None or len(model.squares) > 1 or model.weight.any():
+        label = model.squares[-1].label
+        raise Declined(f"{label} is not weighted entrywise or by one two-sided weight")
+    energy = float((unit / (root**2).sum(axis=1)).max()) ** 2
+    return Plain(model, scales, floor, root * energy**0.25, energy, None)

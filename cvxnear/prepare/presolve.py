@@ -1,86 +1,87 @@
 """What can be settled, or must be repaired, before any method runs."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
-from cvxnear.core.proofs import only, prove_crossed, prove_infeasible
-from cvxnear.judge.certificates import MARGIN, Refuter
-from cvxnear.judge.sizes import own_sizes, stated_variances, variable_reach
+from cvxnear.judge.certificates import MARGIN, crossed_slots
+from cvxnear.judge.sizes import CANCELLATION, stated_variances
 from cvxnear.kernels import dense
 from cvxnear.kernels.cg import conjugate_gradients
 from cvxnear.kernels.dense import Array
-from cvxnear.kernels.entries import is_scalar
-from cvxnear.model.functions import HALF_SQUARE, Cone, Interval
+from cvxnear.model.functions import HALF_SQUARE
 from cvxnear.model.maps import LinearMap
 from cvxnear.model.problem import Bounds, Model, Term
-from cvxnear.model.result import Point, Result
+from cvxnear.model.result import Point
+from cvxnear.model.weights import SAME
 from cvxnear.prepare.faces import exposing_rows, forced_directions
 from cvxnear.prepare.plain import Plain, as_plain
 from cvxnear.prepare.scales import Scales, measure
+from cvxnear.reporting.notices import Declined
 
 # A square that is this many times more curved than the weights acts as a constraint.
 STIFF = 300.0
-# A variance that is negative by this many roundings of the largest one is a zero that cancelled.
-ROUNDINGS = 4
+# It leaves directions to the weights if this share of a random one survives a rough projection.
+UNSEEN_SHARE, PROJECTION_REDUCTION, PROJECTION_STEPS = 1e-3, 1e-6, 50
 
 
 @dataclass
 class Prepared:
-    """A model that is ready for a method; or, if `proof` is set, known to be infeasible."""
+    """A model that is ready for a method, with the guesses that make methods fast."""
 
     model: Model
     scales: Scales
-    proof: Result | None = None
+    suspicions: tuple[list[Array], ...] = ()  # multipliers that may prove it infeasible at once
 
     @cached_property
-    def refuter(self) -> Refuter:
-        return Refuter(self.model)
-
-    @cached_property
-    def plain(self) -> Plain | str:
-        """The model as one least-squares SDP, or the reason why it is not one."""
+    def plain(self) -> Plain:
+        """The model as one least-squares SDP. Raises Declined if it is not one."""
         return as_plain(self.model, self.scales)
 
-    @cached_property
+    @property
+    def is_plain(self) -> bool:
+        try:
+            return bool(self.plain)
+        except Declined:
+            return False
+
     def unchanged(self) -> Point | None:
         """The minimum of the objective within the bounds, if it satisfies everything else."""
         model = self.model
         if model.linear is not None or not all(t.function.is_constraint for t in model.terms):
             return None
-        x = _centre(self) if model.squares else model.target.copy()
-        if x is None:
+        if model.squares and not self.is_plain:
             return None
-        x = model.bounds.clip(x)
-        arguments = [term.argument(x) for term in model.terms]
-        order = sorted(range(len(arguments)), key=lambda k: k != model.rows)
-        if all(_holds(self, k, arguments[k]) for k in order):
-            return Point(x, arguments, [np.zeros(z.size) for z in arguments])
+        centre = self.plain.unknowns(self.plain.target) if model.squares else model.target
+        x = model.bounds.clip(centre.copy())
+        if model.squares and not dense.largest((x - centre) / self.scales.unit) < SAME:
+            return None  # under full weights, clipping does not find the minimum within bounds
+        pairs = zip(model.terms[::-1], self.scales.arguments[::-1], strict=True)  # cones last
+        if all(term.function.holds(term.argument(x), term.offset, size) for term, size in pairs):
+            return Point(x, [np.zeros(term.map.size) for term in model.terms])
         return None
 
 
 def presolve(model: Model, eps: float) -> Prepared:
     """The judge sees the model that this returns, so no change to it may depend on a guess."""
     model = _without_negative_dust(_stiff_squares_as_terms(model))
-    crossed = _clearly_crossed(model, eps)
-    if crossed.size:
-        return Prepared(model, measure(model), prove_crossed(model, crossed))
+    if crossed_slots(model, eps).size:
+        return Prepared(model, measure(model))
     model = replace(model, bounds=_uncrossed(model.bounds))
-    scales, refuter = measure(model), Refuter(model)
-    proposals = [_missed_rows(model, scales)]
-    terms = list(model.terms)
+    scales, terms = measure(model), list(model.terms)
+    suspicions = list(_missed_rows(model, scales))
     for floor in model.floors:
         variances = stated_variances(model, floor)
         directions, values = forced_directions(model.bounds, floor, variances)
         if values.size and values.min() < -MARGIN:
             worst = dense.gram(directions[:, [values.argmin()]])
-            proposals.append(only(model, floor.term, floor.cone.multiplier(worst)))
+            suspicions.append(model.only(floor.term, floor.cone.multiplier(worst)))
         null = np.hstack([directions, exposing_rows(model, floor, variances)[0]])
         if null.size:
             terms[floor.term] = replace(terms[floor.term], function=replace(floor.cone, null=null))
-    proofs = (prove_infeasible(refuter, scales, proposal) for proposal in proposals if proposal)
-    return Prepared(replace(model, terms=tuple(terms)), scales, next(filter(None, proofs), None))
+    return Prepared(replace(model, terms=tuple(terms)), scales, tuple(suspicions))
 
 
 def _without_negative_dust(model: Model) -> Model:
@@ -89,7 +90,7 @@ def _without_negative_dust(model: Model) -> Model:
         ceiling = model.bounds.at(floor.diagonal)[1]
         if floor.sign < 0 or np.any(floor.offset) or not (ceiling < 0).any():
             continue
-        noise = ROUNDINGS * dense.ROUNDING * ceiling[np.isfinite(ceiling)].max()
+        noise = CANCELLATION * ceiling[np.isfinite(ceiling)].max()
         dust = np.isin(model.bounds.index, floor.diagonal[(-noise <= ceiling) & (ceiling < 0)])
         lower = np.where(dust & model.bounds.fixed, 0.0, model.bounds.lower)
         upper = np.where(dust, 0.0, model.bounds.upper)
@@ -124,18 +125,10 @@ def _is_stiff(linear_map: LinearMap, weight: Array) -> bool:
     def hessian(d: Array) -> Array:
         return linear_map.adjoint(linear_map.apply(d))
 
-    unseen = probe - conjugate_gradients(hessian, hessian(probe), lambda r: inverse * r, 1e-6, 50)
-    return dense.dot(curvature * unseen, unseen) > 1e-3 * dense.dot(curvature * probe, probe)
-
-
-def _clearly_crossed(model: Model, eps: float) -> Array:
-    """The slots of the bounds that cross by more than eps of their own size."""
-    bounds = model.bounds
-    if not (bounds.lower > bounds.upper).any():
-        return np.zeros(0, int)
-    x = bounds.clip(model.target.copy())
-    slack = eps * own_sizes(model, x) + ROUNDINGS * dense.ROUNDING * variable_reach(model, abs(x))
-    return np.flatnonzero(bounds.lower - bounds.upper > slack[bounds.where])
+    limits = PROJECTION_REDUCTION, PROJECTION_STEPS
+    unseen = probe - conjugate_gradients(hessian, hessian(probe), lambda r: inverse * r, *limits)
+    whole = dense.dot(curvature * probe, probe)
+    return dense.dot(curvature * unseen, unseen) > UNSEEN_SHARE * whole
 
 
 def _uncrossed(bounds: Bounds) -> Bounds:
@@ -148,35 +141,13 @@ def _uncrossed(bounds: Bounds) -> Bounds:
     return Bounds(bounds.index, lower, upper)
 
 
-def _missed_rows(model: Model, scales: Scales) -> list[Array]:
-    """A proposed certificate from the general constraints that only read fixed entries."""
+def _missed_rows(model: Model, scales: Scales) -> Iterator[list[Array]]:
+    """Multipliers for the general constraints that only read fixed entries, and miss."""
     if model.rows is None:
-        return []
-    term, fixed = model.terms[model.rows], model.bounds.subset(model.bounds.fixed)
-    free, x = np.ones(model.size), fixed.clip(np.zeros(model.size))
+        return
+    (k, rows, limits), fixed = model.rows, model.bounds.subset(model.bounds.fixed)
+    free, z = np.ones(model.size), rows.apply(fixed.clip(np.zeros(model.size)))
     free[fixed.index] = 0.0
-    z, scale = term.argument(x), scales.arguments[model.rows]
-    misses = (z - term.function.prox(z, None)) * (term.map.squared.apply(free) == 0)
-    return only(model, model.rows, misses / scale**2) if misses.any() else []
-
-
-def _centre(problem: Prepared) -> Array | None:
-    """The minimum under full two-sided weights, if no bound moves it."""
-    if isinstance(problem.plain, str):
-        return None
-    x = problem.plain.unknowns(problem.plain.target)
-    moved = (problem.model.bounds.clip(x.copy()) - x) / problem.scales.unit
-    return x if dense.largest(moved) < 1e-11 else None
-
-
-def _holds(problem: Prepared, k: int, z: Array) -> bool:
-    term = problem.model.terms[k]
-    if isinstance(term.function, Cone):
-        packing = term.function.packing
-        upper = packing.unpack(z)
-        if not is_scalar(term.offset):  # subtracting the floor has rounded the diagonal
-            rounding = 8 * packing.n * dense.ROUNDING * np.abs(term.offset[packing.diagonal])
-            np.fill_diagonal(upper, z[packing.diagonal] + rounding)
-        return dense.is_semidefinite(upper)
-    slack = 1e-12 if isinstance(term.function, Interval) else 0.0
-    return dense.largest((term.function.prox(z, 1.0) - z) / problem.scales.arguments[k]) <= slack
+    misses = (z - limits.prox(z)) * (rows.squared.apply(free) == 0)
+    if misses.any():
+        yield model.only(k, misses / scales.arguments[k] ** 2)

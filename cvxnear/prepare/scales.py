@@ -1,22 +1,29 @@
 """Guesses at the sizes of the answer, from which the methods take their metrics.
 
-A bad guess costs time and nothing else: the judge never sees them.
+They come from a rough answer: one gradient step on the objective, then one step towards each term.
+A bad guess costs time and nothing else, because the judge never sees it.
 """
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from cvxnear.judge.sizes import variable_reach
+from cvxnear.judge.forces import HELD_SHARE, ROW_SPREAD, pushed, row_energies
+from cvxnear.judge.sizes import LEAST_SHARE, term_sizes, variable_sizes
 from cvxnear.kernels import dense
 from cvxnear.kernels.dense import Array
-from cvxnear.kernels.entries import is_scalar, spread, typical
-from cvxnear.model.functions import Ball, Cone, Interval
+from cvxnear.kernels.entries import is_scalar, pick, spread, typical
 from cvxnear.model.maps import LinearMap
 from cvxnear.model.problem import Floor, Model, Term
 
 # A guess this far below the size of what the variable is combined with comes from cancellation.
 CANCELLED = 1e-3
+# The first gradient step treats no unknown as flatter than this share of a typical one.
+LEAST_CURVATURE = 1e-3
+# No unknown counts as lighter than this share of the mean, unless its whole row is.
+LEAST_ENERGY = 1e-5
+# A warm start compares about this many scales with those that it was made for.
+SAMPLE = 1000
 
 
 @dataclass(frozen=True)
@@ -25,112 +32,104 @@ class Scales:
 
     unit: Array  # of each unknown; for entry (i, j) of a PSD matrix, √(varianceᵢ varianceⱼ)
     slope: Array  # of each entry of the gradient
-    curvature: Array  # the diagonal of the objective's Hessian
     energy: float  # the objective's typical change when one unknown moves by its unit
     arguments: tuple[Array, ...]  # of each entry of each term's argument
 
-    def sample(self) -> Array:
-        """The decades of some units and slopes: a warm start only helps if they have not moved."""
-        stride = 1 + self.unit.size // 1000
+    def decades(self) -> Array:
+        """The logarithms of some units and slopes, by which two guesses can be compared."""
+        stride = 1 + self.unit.size // SAMPLE
         return np.log10(np.append(self.unit[::stride], self.slope[::stride]))
 
 
 def measure(model: Model, near: Array | None = None) -> Scales:
     """The scales for an answer that is `near` a given point, or else near a rough guess."""
-    curvature = model.curvature
-    unit = _units(model, _rough_answer(model, curvature) if near is None else near)
+    unit = _units(model, np.abs(_rough_answer(model) if near is None else near))
     arguments = tuple(_argument_scale(model, k, unit) for k in range(len(model.terms)))
-    energies = curvature * unit**2
-    push = np.zeros(()) if model.linear is None else np.abs(model.linear)
+    energies = model.curvature * unit**2
+    pushes = [] if model.linear is None else [np.abs(model.linear)]
     for term, scale in zip(model.terms, arguments, strict=True):
-        if not term.function.is_constraint:
-            push = push + _push(term, scale)
-    if push.ndim:
-        energies = np.where(energies > 0, energies, push * unit)
+        pushes += [] if term.function.is_constraint else [_push(term, scale)]
+    if pushes:  # an unknown without curvature takes its energy from linear costs and penalties
+        energies = np.where(energies > 0, energies, sum(pushes) * unit)
     energy = typical(energies)
-    # An unknown that the objective barely sees is held by the constraints, to their accuracy.
-    least = max(0.1 * energy, 1e-5 * float(energies.mean()))
-    slope = np.maximum(energies, _lowered(model, energies, least), out=energies)
+    slope = np.maximum(energies, _least_energies(model, energies, unit, energy), out=energies)
     slope /= unit
-    return Scales(unit, slope, curvature, energy, arguments)
+    return Scales(unit, slope, energy, arguments)
 
 
-def _lowered(model: Model, energies: Array, least: float) -> Array | float:
-    """`least`, except where a whole row is light: nothing heavier holds such a row in place."""
-    lowered: Array | float = least
+def _least_energies(model: Model, energies: Array, unit: Array, energy: float) -> Array | float:
+    """A light unknown is held in place by heavier ones, unless its whole row is light."""
+    least = max(HELD_SHARE * energy, LEAST_ENERGY * float(energies.mean()))
+    found: Array | float = least
     for floor in model.floors:
-        packing = floor.cone.packing
-        sample = energies[floor.span][packing.row_sample(32)[1]]
-        logs = np.log(sample, out=np.zeros(sample.shape), where=sample > 0).sum(axis=1)
-        counts = np.count_nonzero(sample, axis=1)
-        limits = np.where(counts, 10 * np.exp(logs / np.maximum(counts, 1)), least)
-        if limits.min() < least:
-            lowered = np.full(model.size, lowered)
-            lowered[floor.span] = packing.lesser(np.minimum(limits, least))
-    return lowered
+        rows = ROW_SPREAD * row_energies(floor, energies[floor.span], 1.0)
+        if 0 < rows.min() < least:
+            found = np.full(model.size, found)
+            found[floor.span] = floor.cone.packing.lesser(np.minimum(rows, least))
+    return found
 
 
-def _units(model: Model, near: Array) -> Array:
-    guess, curvature = np.abs(near), model.curvature
+def _units(model: Model, guess: Array) -> Array:
+    """One unit for each variable, and for a PSD matrix one for each row and column."""
     unit = np.zeros(model.size)
     for block in model.blocks:
-        unit[block.span] = dense.largest(guess[block.span])
+        unit[block.span] = guess[block.span].max()
     if len(model.blocks) > 1 or model.squares or not unit.all():
-        _inherit_units(model, unit)
+        inherited = variable_sizes(model, unit)
+        for block in model.blocks:
+            if unit[block.start] < CANCELLED * (size := inherited[block.span].max()):
+                unit[block.span] = size
     for floor in model.floors:
-        size = unit[floor.span.start]
-        deviations = np.sqrt(_variances(model, floor, guess[floor.span], size, curvature))
-        uniform = deviations.min() == deviations.max()
-        unit[floor.span] = deviations[0] ** 2 if uniform else floor.cone.packing.outer(deviations)
+        deviations = np.sqrt(_variances(model, floor, guess[floor.span], unit[floor.span.start]))
+        unit[floor.span] = floor.cone.packing.outer(deviations)
     return unit
 
 
-def _rough_answer(model: Model, curvature: Array) -> Array:
-    """A point of the right size: near the objective's minimum, moved towards the constraints."""
-    x = model.target.copy()
-    if model.squares or model.linear is not None:
-        direction = model.gradient(x) / np.maximum(curvature, 1e-3 * typical(curvature))
+def _rough_answer(model: Model) -> Array:
+    x, curvature = model.target.copy(), model.curvature
+    if model.squares or model.linear is not None:  # an exact line search along a scaled gradient
+        gradient = model.gradient(x)
+        direction = gradient / np.maximum(curvature, LEAST_CURVATURE * typical(curvature))
         direction[curvature == 0] = 0.0
-        bend = dense.dot(direction, model.gradient(x + direction) - model.gradient(x))
+        bend = dense.dot(direction, model.gradient(x + direction) - gradient)
         if bend > 0:
-            x -= direction * min(dense.dot(direction, model.gradient(x)) / bend, 1.0)
+            x -= direction * min(dense.dot(direction, gradient) / bend, 1.0)
     for k, term in enumerate(model.terms):
-        if isinstance(term.function, Interval | Ball):
-            z = term.argument(model.bounds.clip(x))
-            x += _least_move(term.map, term.function.prox(z) - z)
-        elif not isinstance(term.function, Cone):
+        if not term.function.is_constraint:
             x += _penalty_move(term, x, curvature)
-        elif all(floor.term != k for floor in model.floors):
-            z, diagonal = term.argument(x), term.function.packing.diagonal
-            if z[diagonal].min() < 0:
-                change = np.zeros(z.size)
-                change[diagonal] = np.maximum(-z[diagonal], 0.0)
-                x += _least_move(term.map, change)
+        elif term.function.cone is None:
+            z = term.argument(model.bounds.clip(x))
+            x += _least_move(term.map, term.function.prox(z, 1.0) - z)
+        elif model.floor_of(k) is None:  # raise a negative diagonal, which needs no decomposition
+            change, diagonal = np.zeros(term.map.size), term.function.cone.packing.diagonal
+            change[diagonal] = np.maximum(-term.argument(x)[diagonal], 0.0)
+            x += _least_move(term.map, change) if change.any() else 0.0
     for floor in model.floors:
         if not is_scalar(floor.offset):
-            lowest = -floor.offset[floor.cone.packing.diagonal]
+            lowest = -pick(floor.offset, floor.cone.packing.diagonal)
             x[floor.diagonal] = floor.sign * np.maximum(floor.sign * x[floor.diagonal], lowest)
     return model.bounds.clip(x)
 
 
 def _penalty_move(term: Term, x: Array, curvature: Array) -> Array:
-    """Away from zero, towards the penalty's minimum, while its slope outweighs the curvature."""
+    """Towards the penalty's minimum, as far as its slope outweighs the curvature.
+
+    Only moves away from zero are kept: the others would shrink a unit that the data need.
+    """
     z = term.argument(x)
-    move = _least_move(term.map, -z)
-    reach = _push(term, np.full(z.size, dense.largest(z) or 1.0))
-    reach = np.divide(reach, curvature, np.full(x.size, np.inf), where=curvature > 0)
-    move = np.clip(move, -reach, reach)
+    push = _push(term, np.full(z.size, dense.largest(z) or 1.0))
+    furthest = np.divide(push, curvature, np.full(x.size, np.inf), where=curvature > 0)
+    move = np.clip(_least_move(term.map, -z), -furthest, furthest)
     return np.where(np.abs(x + move) > np.abs(x), move, 0.0)
 
 
 def _push(term: Term, scale: Array) -> Array:
     """The size of a penalty's slope in each unknown."""
-    steepness = spread(term.function.steepness(scale), scale.size)
-    return np.sqrt(term.map.squared.adjoint(steepness**2))
+    return pushed(term, spread(term.function.steepness(scale), scale.size))
 
 
 def _least_move(linear_map: LinearMap, change: Array) -> Array:
-    """One scaled steepest-descent step towards linear_map(move) = change."""
+    """One steepest-descent step towards linear_map(move) = change, with its rows normalised."""
     lengths = linear_map.squared.apply(np.ones(linear_map.adjoint(change).size))
     weights = np.divide(1.0, lengths, np.zeros_like(lengths), where=lengths > 0)
     move = linear_map.adjoint(weights * change)
@@ -139,29 +138,19 @@ def _least_move(linear_map: LinearMap, change: Array) -> Array:
     return move * (dense.dot(move, move) / bend) if bend > 0 else move
 
 
-def _inherit_units(model: Model, unit: Array) -> None:
-    """Give a variable whose own data vanish, or cancel, the size of what it is combined with."""
-    reach = variable_reach(model, unit)
-    for block in model.blocks:
-        inherited = reach[block.span].max()
-        if unit[block.start] < CANCELLED * inherited:
-            unit[block.span] = inherited
-
-
-def _variances(model: Model, floor: Floor, guess: Array, size: float, curvature: Array) -> Array:
-    """The size of each diagonal entry; a free one must be able to carry its row."""
+def _variances(model: Model, floor: Floor, guess: Array, size: float) -> Array:
+    """The scale of each diagonal entry of a matrix whose largest entry is about `size`."""
     packing = floor.cone.packing
     lower, upper = model.bounds.at(floor.diagonal)
     variances = guess[packing.diagonal]
-    # The heaviest variance can disturb the others, each in inverse proportion to its weight.
-    roots = np.sqrt(curvature[floor.diagonal])
+    # Repairing the heaviest variance disturbs the others, each in inverse proportion to its weight.
+    roots = np.sqrt(model.curvature[floor.diagonal])
     heaviest = (roots * variances).max()
     disturbed = np.divide(heaviest, roots, np.full(roots.size, size), where=roots * heaviest > 0)
     disturbed = np.minimum(disturbed, size)
     if not (lower == upper).all():
-        needed = packing.magnitudes(guess).max(axis=0) ** 2 / size
-        free = np.minimum(np.maximum(variances, needed), np.abs(upper))
-        free = np.maximum(free, 1e-4 * disturbed)
+        needed = packing.magnitudes(guess).max(axis=0) ** 2 / size  # since Xᵢⱼ² ≤ Xᵢᵢ Xⱼⱼ
+        free = np.maximum(np.minimum(needed, np.abs(upper)), LEAST_SHARE**2 * disturbed)
         variances = np.where(lower == upper, variances, np.maximum(free, variances))
     variances = np.where(variances > dense.ROUNDING * disturbed, variances, 0.0)
     return np.where(variances > 0, variances, typical(variances) if variances.any() else size)
@@ -169,20 +158,19 @@ def _variances(model: Model, floor: Floor, guess: Array, size: float, curvature:
 
 def _argument_scale(model: Model, k: int, unit: Array) -> Array:
     term = model.terms[k]
-    reach = np.sqrt(term.map.squared.apply(unit**2))
-    if isinstance(term.function, Interval):
-        sides = np.abs([spread(b, reach.size) for b in (term.function.lower, term.function.upper)])
-        stated = np.where((sides > 0) & np.isfinite(sides), sides, np.inf).min(axis=0)
-        reach = np.where(reach > 0, np.clip(stated, 1e-2 * reach, reach), np.minimum(stated, 1.0))
-    elif isinstance(term.function, Cone) and all(floor.term != k for floor in model.floors):
-        packing = term.function.packing
+    moved, function = term_sizes(term, unit, constant=False), term.function
+    if function.interval:
+        stated = function.limits(moved.size)
+        within = np.clip(stated, LEAST_SHARE * moved, moved)
+        return np.where(moved > 0, within, np.minimum(stated, 1.0))
+    if function.cone and model.floor_of(k) is None:
+        # A ceiling far above X makes the argument large, and it is then rounded at that size.
         own, offset = (
-            reach[packing.diagonal],
-            np.abs(spread(term.offset, reach.size)[packing.diagonal]),
+            function.condensed(moved),
+            np.abs(pick(term.offset, function.cone.packing.diagonal)),
         )
-        # A distant ceiling rounds the argument at its own size.
-        own = np.where(own > 0, np.maximum(own, 1e-4 * offset), offset)
-        return packing.outer(np.sqrt(np.where(own > 0, own, reach.max() or 1.0)))
-    elif isinstance(term.function, Cone) or not reach.all():
-        return np.broadcast_to(reach.max() or 1.0, reach.shape)
-    return reach
+        own = np.where(own > 0, np.maximum(own, LEAST_SHARE**2 * offset), offset)
+        return function.cone.packing.outer(np.sqrt(np.where(own > 0, own, moved.max() or 1.0)))
+    if function.cone or not moved.all():
+        return np.broadcast_to(moved.max() or 1.0, moved.shape)
+    return moved

@@ -11,6 +11,10 @@ from cvxnear.model.result import Iteration
 ENTRIES_SHOWN, CONFLICTS_SHOWN = 8, 12
 
 
+# A conflict names at most this many entries, and a report this many conflicts.
+MOST_NAMED = 200
+
+
 class Conflict(NamedTuple):
     """One of the constraints that cannot hold together."""
 
@@ -64,6 +68,17 @@ class Report(Table):
     notes: tuple[str, ...] = ()
     verification: Any = None  # the result of verify=True
     gap: float = field(default=float("nan"), kw_only=True)  # relative, as the residuals are
+
+    __module__ = "cvxnear"
+
+    def __getstate__(self) -> dict[str, object]:
+        """With plain tuples, so that a pickle names no other class of ours."""
+        return vars(self) | {k: tuple(map(tuple, vars(self)[k])) for k in ("history", "conflicts")}
+
+    def __setstate__(self, state: dict[str, object]) -> None:
+        vars(self).update(state)
+        self.history = tuple(Iteration(*line) for line in self.history)
+        self.conflicts = tuple(Conflict(*conflict) for conflict in self.conflicts)
 
     def _rows(self) -> list[tuple[str, str]]:
         rows = [("status", self.status), ("route", f"{self.route} ({self.reason})")]

@@ -13,6 +13,10 @@ from cvxnear.runtime.streams import Forgiving, show
 
 # Unless it was asked for, a bar appears only after this many seconds.
 QUIET_SECONDS = 1.0
+# The least time limit that another solver is given. To SCS, zero would mean none.
+MOMENT = 1e-3
+# The table has every line at first, then every tenth, and in a long solve every hundredth.
+EVERY_LINE, EVERY_TENTH = 20, 200
 
 
 def progress_bar(wanted: bool | None, **settings: Any) -> tqdm | None:
@@ -76,7 +80,7 @@ class Monitor:
 
     def _shown(self) -> bool:
         count = len(self.history)
-        return count <= 20 or count % (10 if count <= 200 else 100) == 0
+        return count <= EVERY_LINE or count % (10 if count <= EVERY_TENTH else 100) == 0
 
     def _print(self) -> None:
         primal, dual, seconds = self.history[-1]

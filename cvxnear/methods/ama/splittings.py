@@ -13,7 +13,7 @@ from cvxnear.kernels.alternation.blocks import Block
 from cvxnear.kernels.alternation.iteration import Sweep
 from cvxnear.kernels.dense import Array
 from cvxnear.kernels.entries import typical
-from cvxnear.kernels.tracking import TrackedProjection
+from cvxnear.kernels.tracking import Projected, TrackedProjection
 from cvxnear.model.functions import Interval
 from cvxnear.model.result import Point
 from cvxnear.prepare.plain import Plain
@@ -26,6 +26,8 @@ TRACKING = 0.1
 
 
 class Splitting:
+    projected: Projected  # the last projection on the cone, which a sweep makes
+
     def __init__(self, plain: Plain, tracks: bool) -> None:
         self.plain, self.tracks = plain, tracks
         self.projection = TrackedProjection(plain.packing, plain.face)
@@ -44,16 +46,17 @@ class Splitting:
     def proposals(self, sweep: Sweep) -> Iterator[list[Array]]:
         raise NotImplementedError
 
+    def settle(self) -> None:
+        if not self.projected.is_exact:
+            self.projected = self.projection(self.projected.argument)
+
     def _project(self, v: Array) -> Array:
-        self.argument = v
         self.projected = self.projection(v, TRACKING * self.movement if self.tracks else 0.0)
-        return self.projected
+        return self.projected.image
 
     def _complementary(self) -> tuple[Array, Array]:
-        """Π₊(v) and Π₊(v) − v in double precision, for the last v that was projected."""
-        if not self.projection.exact:
-            self.projected = self.projection(self.argument)
-        return self.projected, self.projected - self.argument
+        """Π₊(v) and Π₊(v) − v, for the last v that was projected."""
+        return self.projected.image, self.projected.image - self.projected.argument
 
 
 class ConeFirst(Splitting):
@@ -101,7 +104,7 @@ class ConeSecond(Splitting):
     def __init__(self, plain: Plain, proximal: bool, tracks: bool) -> None:
         super().__init__(plain, tracks)
         assert plain.weight is not None
-        entries, limits = plain.model.bounds, plain.bounds
+        entries = plain.model.bounds
         self.count, self.size = entries.index.size, plain.model.size
         fixed = entries.index[entries.fixed]
         free = np.delete(plain.weight, fixed)
@@ -112,11 +115,10 @@ class ConeSecond(Splitting):
         self.gain = self.damping / self.root
         self.target = self.root * plain.target
         at, count = self.root[entries.where], self.count
-        self.box = Interval(at * limits.lower[:count], at * limits.upper[:count])
+        lower, upper = plain.bounds.ends(plain.lengths.size)
+        self.box = Interval(at * lower[:count], at * upper[:count])
         self.lengths = self._row_lengths()
-        self.limits = Interval(
-            limits.lower[count:] / self.lengths, limits.upper[count:] / self.lengths
-        )
+        self.limits = Interval(lower[count:] / self.lengths, upper[count:] / self.lengths)
         units = plain.scales.unit / plain.stretch
         self.units = np.append(self.damping * units, plain.units[count:] / self.lengths)
         self.slopes = plain.scales.slope * plain.stretch / (plain.energy * self.rho)
@@ -149,7 +151,7 @@ class ConeSecond(Splitting):
         return pull + self.plain.adjoint(self._y(p)) / self.root if self.lengths.size else pull
 
     def _y(self, p: Array) -> Array:
-        """Multipliers of the plain form's rows; the KKT check finds those of the entries."""
+        """Multipliers of the plain form's rows; the judge finds those of the entries."""
         return np.append(np.zeros(self.count), p[self.size :] / self.lengths)
 
     def _argmin(self, q: Array, hessian: LinearOperator) -> Array:
@@ -158,7 +160,7 @@ class ConeSecond(Splitting):
         return x
 
     def _prox(self, v: Array, t: float) -> Array:
-        self.t = t
+        self.t = t  # the step length, which turns the projection's remainder into a multiplier
         return np.append(self._project(v[: self.size]), self.limits.prox(v[self.size :]))
 
     def observe(self, sweep: Sweep) -> tuple[float, float]:

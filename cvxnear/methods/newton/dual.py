@@ -12,6 +12,7 @@ import numpy as np
 from cvxnear.kernels import dense
 from cvxnear.kernels.cg import LinearFunction, conjugate_gradients
 from cvxnear.kernels.dense import Array
+from cvxnear.kernels.entries import pick
 from cvxnear.kernels.packing import ROOT2
 from cvxnear.kernels.perturbation import complementary_factors, moved_factor
 from cvxnear.kernels.spectral import Spectrum
@@ -19,8 +20,18 @@ from cvxnear.kernels.tracking import SMALLEST_TRACKED
 from cvxnear.model.result import Point
 from cvxnear.prepare.plain import Plain
 
-MOST_PRECONDITIONED = 2000
-LARGEST_DIRECT = 24
+# Up to this many constraints, their Gram matrix is factorised as a preconditioner, with this ridge.
+MOST_PRECONDITIONED, RIDGE = 2000, 1e-9
+# Up to this order, a direct solve of the Newton equations beats conjugate gradients.
+LARGEST_DIRECT, CG_STEPS = 24, 200
+# The relative rounding error of θ, in double and in single precision.
+DOUBLE_NOISE, SINGLE_NOISE = 1e-14, 1e-5
+# Single precision cannot resolve a constraint whose scale is below this share of the whole.
+LEAST_RESOLVED = 1e-6
+# The logarithmic step is trusted for relative changes of a variance between these.
+LOG_RANGE = -0.8, 4.0
+# A diagonal entry of the Hessian, which is at most 1, is not inverted below this.
+LEAST_SENSITIVITY = 1e-12
 
 
 class Iterate(NamedTuple):
@@ -37,7 +48,7 @@ class Iterate(NamedTuple):
 class Dual:
     def __init__(self, plain: Plain) -> None:
         self.plain, self.packing, self.bounds = plain, plain.packing, plain.bounds
-        self.equal = self.bounds.lower == self.bounds.upper
+        self.equal = np.equal(self.bounds.lower, self.bounds.upper)
         index, diagonal = plain.model.bounds.index, self.packing.diagonal
         rows = np.searchsorted(diagonal, index) % diagonal.size
         self.on_diagonal = np.flatnonzero(diagonal[rows] == index)
@@ -46,7 +57,7 @@ class Dual:
         whole = self.on_diagonal.size == diagonal.size and self.equal[self.on_diagonal].all()
         self.fixes_diagonal = plain.is_diagonal and whole
         self.size = dense.norm(plain.target) + dense.norm(self.bounds.prox(0.0 * self.equal))
-        well_scaled = plain.units.size and plain.units.min() > 1e-6 * self.size
+        well_scaled = plain.units.size and plain.units.min() > LEAST_RESOLVED * self.size
         self.coarse = bool(self.packing.n >= SMALLEST_TRACKED and well_scaled)
 
     def argument(self, y: Array) -> Array:
@@ -62,7 +73,9 @@ class Dual:
         """
         spectrum, diagonal = self._decompose(y, exact), self.on_diagonal
         if self.fixes_diagonal and (first or self.coarse) and spectrum.values.size:
-            totals = np.cumsum(spectrum.values[::-1]) - ROOT2 * self.bounds.lower[diagonal].sum()
+            totals = (
+                np.cumsum(spectrum.values[::-1]) - ROOT2 * pick(self.bounds.lower, diagonal).sum()
+            )
             shift = (totals / np.arange(1, totals.size + 1)).max()
             spectrum.shift(-shift)
             y = y.copy()
@@ -79,9 +92,9 @@ class Dual:
     def iterate(self, y: Array, spectrum: Spectrum, image: Array) -> Iterate:
         moved = y + image
         reached = self.bounds.prox(moved)
-        residual, energy = reached - image, spectrum.energy() / 2
-        value = energy + self.bounds.support(y)[1]
-        noise = (1e-14 if spectrum.exact else 1e-5) * (abs(value) + energy)
+        residual, square = reached - image, spectrum.energy() / 2
+        value = square + self.bounds.support(y)
+        noise = (DOUBLE_NOISE if spectrum.exact else SINGLE_NOISE) * (abs(value) + square)
         error = dense.largest(residual / self.plain.units)
         sides = np.where(self.equal, 1.0, np.sign(moved - reached))
         return Iterate(y, spectrum, image, value, noise, residual, error, sides)
@@ -95,16 +108,15 @@ class Dual:
         wanted = now.image + now.residual
         if self.rows is None or self.plain.face is not None or not (now.image * wanted > 0).all():
             return None
-        ratios = np.clip(now.residual / now.image, -0.8, 4.0)
+        ratios = np.clip(now.residual / now.image, *LOG_RANGE)
         factors = np.divide(np.log1p(ratios), ratios, np.ones_like(ratios), where=ratios != 0)
         return -now.residual * factors
 
     def hessian(self, spectrum: Spectrum, d: Array) -> Array:
         """B Π₊′[Bᵀd]."""
         if self.rows is not None:
-            return spectrum.derivative_diagonal(np.bincount(self.rows, d, self.packing.n))[
-                self.rows
-            ]
+            change = np.bincount(self.rows, d, self.packing.n)
+            return spectrum.derivative_diagonal(change)[self.rows]
         return self.response(spectrum, spectrum.working(self.plain.adjoint(d)))
 
     def response(self, spectrum: Spectrum, change: Array) -> Array:
@@ -126,7 +138,7 @@ class Dual:
             active * b,
             self._preconditioner(spectrum, active, damping),
             accuracy,
-            limit=200,
+            CG_STEPS,
         )
 
     def _preconditioner(self, spectrum: Spectrum, active: Array, damping: float) -> LinearFunction:
@@ -134,7 +146,7 @@ class Dual:
         plain = self.plain
         if not plain.is_diagonal and 0 < active.size <= MOST_PRECONDITIONED:
             gram = plain.unit_gram * np.multiply.outer(active, active)
-            factor = dense.cholesky(gram + (1e-9 + damping) * np.eye(active.size))
+            factor = dense.cholesky(gram + (RIDGE + damping) * np.eye(active.size))
             if factor is not None:
                 return lambda r: dense.cholesky_solve(factor, r)
         diagonal = np.ones(active.size)
@@ -145,7 +157,7 @@ class Dual:
             packed = self.packing.pack(pairs * (1 + 1j) if self.packing.is_complex else pairs)
             diagonal *= packed.mean()
             diagonal[: plain.model.bounds.index.size] = packed[plain.model.bounds.where]
-        inverse = 1 / (np.maximum(diagonal, 1e-12) + damping)
+        inverse = 1 / (np.maximum(diagonal, LEAST_SENSITIVITY) + damping)
         return lambda r: inverse * r
 
     def point(self, now: Iterate, step: Array | None, eps: float) -> Point:
@@ -162,9 +174,8 @@ class Dual:
         return self.plain.point(u, s, y * (now.sides != 0))
 
     def _decompose(self, y: Array, exact: bool) -> Spectrum:
-        upper = self.packing.to_matrix(
-            self.argument(y) if exact else dense.single(self.argument(y))
-        )
+        precision = np.asarray if exact else dense.single
+        upper = self.packing.to_matrix(precision(self.argument(y)))
         return Spectrum(upper, self.plain.face, self.coarse)
 
     def moved(self, now: Iterate, step: Array) -> Iterate:

@@ -4,9 +4,10 @@ import numpy as np
 
 from cvxnear.kernels import dense
 from cvxnear.kernels.dense import Array
+from cvxnear.model.functions import Numbers
 
 # β may move this far from where the data's scale put it.
-REACH = 1e12
+RANGE = 1e10
 # The β of any other term may be this far from that of the matrices' cones.
 TETHER = 1e3
 # A change costs the acceleration its history, so it must be at least this factor.
@@ -18,22 +19,27 @@ MOST_DIVERGENCES = 10
 # One review changes a penalty by at most this factor.
 LARGEST_STEP = 10.0
 # Each penalty damps other modes of the error, so a slow solve gains most from frequent reviews.
-LONGEST_INTERVAL = 20
+FIRST_INTERVAL, LONGEST_INTERVAL = 3.0, 20.0
+# The interval grows by these factors after a review.
+AFTER_CHANGE, AFTER_NONE = 1.3, 1.5
 
 
 class Schedule:
     """Reviews come often at first, then at intervals that grow to a limit."""
 
     def __init__(self) -> None:
-        self.interval, self.waited = 3.0, 0
+        self.interval, self.waited = FIRST_INTERVAL, 0
 
-    def due(self) -> bool:
+    def tick(self) -> bool:
+        """Count an iteration, and say whether a review is due."""
         self.waited += 1
         return self.waited >= self.interval
 
     def reviewed(self, changed: bool) -> None:
         self.waited = 0
-        self.interval = min((1.3 if changed else 1.5) * self.interval, LONGEST_INTERVAL)
+        self.interval = min(
+            (AFTER_CHANGE if changed else AFTER_NONE) * self.interval, LONGEST_INTERVAL
+        )
 
 
 def correction(primal_move: Array, dual_move: Array) -> float:
@@ -47,6 +53,19 @@ def correction(primal_move: Array, dual_move: Array) -> float:
     return float(np.clip(dual / primal, 1 / LARGEST_STEP, LARGEST_STEP))
 
 
-def is_worthwhile(factors: Array | float) -> bool:
+def tethered(wanted: list[Numbers | None], is_floor: list[bool]) -> list[Numbers]:
+    """Keep the other copies' tunings near those of the floors. One that wants none follows them.
+
+    A copy that rests on its bounds never moves, and one inside them has no multiplier, so alone
+    their penalties would run away until rounding swamps the multipliers.
+    """
+    pairs = list(zip(wanted, is_floor, strict=True))
+    logs = [np.log(tuning).mean() for tuning, floor in pairs if floor and tuning is not None]
+    centre = float(np.exp(np.mean(logs))) if logs else 1.0
+    low, high = min(centre, 1.0) / TETHER, max(centre, 1.0) * TETHER
+    return [centre if t is None else t if floor else np.clip(t, low, high) for t, floor in pairs]
+
+
+def is_worthwhile(factors: Numbers) -> bool:
     """Whether the changes, in the root mean square of their logarithms, are large enough."""
     return bool(np.mean(np.log(factors) ** 2) >= np.log(WORTHWHILE) ** 2)

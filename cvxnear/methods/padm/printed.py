@@ -12,7 +12,7 @@ proportion to the smallest weight. Π_B is a clip for bounds, and otherwise the 
 """
 
 from collections.abc import Iterator
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
@@ -21,34 +21,39 @@ from cvxnear.kernels.anderson import Anderson, default_memory
 from cvxnear.kernels.dense import Array
 from cvxnear.kernels.polyhedron import DualProjection
 from cvxnear.kernels.tracking import TrackedProjection
-from cvxnear.methods.base import Method
+from cvxnear.methods.base import Method, Step
 from cvxnear.methods.padm import penalty
 from cvxnear.methods.padm.xstep import MOST_ROWS
 from cvxnear.model.options import Options
 from cvxnear.model.result import Point
-from cvxnear.prepare.plain import Plain
 from cvxnear.prepare.presolve import Prepared
+from cvxnear.reporting.notices import Declined
+
+# A tracked projection may be off by this share of the last move.
+TRACKING = 0.1
+# The least β, in units of the weights. Below it the iteration only slows down.
+LEAST_PENALTY = 0.1
 
 
-def obstacle(problem: Prepared) -> str | None:
-    """Why the printed iteration cannot take the model."""
-    plain = problem.plain
-    if isinstance(plain, str):
-        return f"r and s select the printed iteration, and {plain}"
-    if not plain.only_selects and plain.lengths.size > MOST_ROWS:
-        return (
-            f"r and s select the printed iteration, whose dual QP takes at most {MOST_ROWS} "
-            f"constraints; the model has {plain.lengths.size}"
-        )
-    return None
+class PrintedState(NamedTuple):
+    iterate: Array  # X, Y and Λ/β, stacked
+    beta: float
 
 
-class PrintedIteration(Method):
+class PrintedIteration(Method[PrintedState]):
     name = "PADM"
 
-    def __init__(self, problem: Prepared, options: Options, warm: Any = None) -> None:
-        assert isinstance(problem.plain, Plain)
-        self.plain = plain = problem.plain
+    @classmethod
+    def choose(cls, prepared: Prepared, options: Options) -> type[Method]:
+        plain = prepared.plain
+        if not plain.only_selects and (count := plain.lengths.size) > MOST_ROWS:
+            raise Declined(f"its dual QP takes at most {MOST_ROWS} constraints, not {count}")
+        return cls
+
+    def __init__(
+        self, prepared: Prepared, options: Options, warm: PrintedState | None = None
+    ) -> None:
+        self.plain = plain = prepared.plain
         weight = np.ones(plain.model.size) if plain.weight is None else plain.weight
         self.x_weight = min(float(weight.min()), 1.0)
         self.y_weight = 2 * weight - self.x_weight
@@ -66,8 +71,7 @@ class PrintedIteration(Method):
         self.tracks = accelerate
         self.schedule = penalty.Schedule() if options.beta is None else None
         start = np.stack([plain.target, plain.target, np.zeros(weight.size)])
-        self.next: Array = warm[0] if warm else start
-        beta = warm[1] if warm else 1.0
+        self.next, beta = warm or (start, 1.0)
         self._set_penalty(options.beta or beta)
         self.y, self.movement = np.zeros(plain.lengths.size), np.inf
         self.reference: tuple[Array, Array] | None = None
@@ -80,25 +84,25 @@ class PrintedIteration(Method):
             gram = (
                 plain.gram(self.inverse) if plain.is_diagonal else plain.unit_gram * self.inverse[0]
             )
-            self.polyhedron = DualProjection(gram, plain.bounds.lower, plain.bounds.upper)
+            self.polyhedron = DualProjection(gram, *plain.bounds.ends(len(gram)))
             if before is not None:
                 self.polyhedron.sides = before.sides
         self.anderson.reset()
 
-    def step(self, goal: float) -> tuple[float, float]:
+    def step(self, goal: float) -> Step:
         plain, beta = self.plain, self.beta
         x, y, scaled = before = self.next
-        divisor = self.x_weight + beta + self.r
-        self.argument = (self.x_pull + self.r * x + beta * (y + scaled)) / divisor
-        x = self.projection(self.argument, 0.1 * self.movement if self.tracks else 0.0)
-        self.x, self.dual = x, (x - self.argument) * (divisor / 2)
+        self.divisor = self.x_weight + beta + self.r
+        argument = (self.x_pull + self.r * x + beta * (y + scaled)) / self.divisor
+        self._project(argument, TRACKING * self.movement if self.tracks else 0.0)
+        x = self.projected.image
         y, multipliers = self._polyhedral(
             (self.y_pull + self.s * y + beta * (x - scaled)) * self.inverse
         )
         self.growth, self.y = multipliers / 2 - self.y, multipliers / 2
         move = np.stack([x, y, scaled - (x - y)]) - before
         self.movement, self.drift = dense.norm(move.ravel()), move[1]
-        if self.projection.jumped:
+        if self.projected.has_jumped:
             self.anderson.skip()
         self.next = self.anderson.next(before.ravel(), move.ravel()).reshape(before.shape)
         image = plain.apply(x)
@@ -106,7 +110,12 @@ class PrintedIteration(Method):
         gradient = (x if plain.weight is None else plain.weight * x) - plain.pull
         dual = dense.largest(gradient + plain.adjoint(self.y) - self.dual)
         self._review()
-        return primal, dual
+        return Step(primal, dual)
+
+    def _project(self, argument: Array, tolerance: float) -> None:
+        """The X-step, and the cone's multiplier."""
+        self.projected = self.projection(argument, tolerance)
+        self.dual = (self.projected.image - argument) * (self.divisor / 2)
 
     def _polyhedral(self, u: Array) -> tuple[Array, Array]:
         """Π_B in the metric of the Y-step, and its multipliers."""
@@ -118,26 +127,26 @@ class PrintedIteration(Method):
         return u - self.inverse * self.plain.adjoint(multipliers), multipliers
 
     def _review(self) -> None:
-        if self.schedule is None or (self.reference and not self.schedule.due()):
+        if self.schedule is None or (self.reference and not self.schedule.tick()):
             return
-        earlier, self.reference = self.reference, (self.x, self.dual)
+        earlier, self.reference = self.reference, (self.projected.image, self.dual)
         if earlier is not None:
             factor = penalty.correction(
-                self.x - earlier[0], (self.dual - earlier[1]) * (2 / self.beta)
+                self.projected.image - earlier[0], (self.dual - earlier[1]) * (2 / self.beta)
             )
-            beta = float(np.clip(self.beta * factor, 0.1, penalty.REACH))
+            beta = float(np.clip(self.beta * factor, LEAST_PENALTY, penalty.RANGE))
             changed = penalty.is_worthwhile(beta / self.beta)
             self.schedule.reviewed(changed)
             if changed:
                 self.next[2] *= self.beta / beta
                 self._set_penalty(beta)
 
+    def settle(self) -> None:
+        if not self.projected.is_exact:
+            self._project(self.projected.argument, 0.0)
+
     def point(self) -> Point:
-        x = self.x if self.projection.exact else self.projection(self.argument)
-        if not self.projection.exact or x is not self.x:
-            self.dual = self.dual + (x - self.x) * ((self.x_weight + self.beta + self.r) / 2)
-            self.x = x
-        return self.plain.point(x, self.dual, self.y)
+        return self.plain.point(self.projected.image, self.dual, self.y)
 
     def proposals(self) -> Iterator[list[Array]]:
         yield from self.plain.proposals(self.growth, self.y)
@@ -145,5 +154,5 @@ class PrintedIteration(Method):
     def rays(self) -> Iterator[Array]:
         yield self.plain.lift(self.drift)
 
-    def state(self) -> Any:
-        return type(self).__name__, (self.next, self.beta)
+    def state(self) -> PrintedState:
+        return PrintedState(self.next, self.beta)

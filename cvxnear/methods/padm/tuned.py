@@ -9,238 +9,229 @@ Anderson acceleration extrapolates v, the penalties follow the measured curvatur
 and cones are projected on only as accurately as the current residual warrants.
 """
 
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
+from cvxnear.judge.sizes import term_sizes
 from cvxnear.kernels import dense
 from cvxnear.kernels.anderson import Anderson, default_memory
 from cvxnear.kernels.dense import Array
-from cvxnear.methods.base import Method
+from cvxnear.methods.base import Method, Step
 from cvxnear.methods.padm import penalty
-from cvxnear.methods.padm.channels import Channel, ConeChannel, IntervalChannel
+from cvxnear.methods.padm.copies import ConeCopy, Copy
 from cvxnear.methods.padm.xstep import XStep
-from cvxnear.model.functions import Cone, Interval
+from cvxnear.model.functions import Numbers
 from cvxnear.model.options import Options
 from cvxnear.model.problem import Floor, Term
 from cvxnear.model.result import Point
 from cvxnear.model.weights import per_variable
 from cvxnear.prepare.presolve import Prepared
 
+# Bounds get a stiffer copy where they hold back a cost this many times steeper than is typical.
+STEEP = 100.0
+# Linearised projections can make a feasible model diverge, so they stop at this many signs of it.
+DIVERGENCES_TRACKED = 2
 
-class TunedIteration(Method):
+
+class TunedState(NamedTuple):
+    """For each copy, in the model's units."""
+
+    arguments: list[Array]
+    multipliers: Sequence[Numbers]
+    tunings: Sequence[Numbers]
+
+
+class TunedIteration(Method[TunedState]):
     name = "PADM"
 
-    def __init__(self, problem: Prepared, options: Options, warm: Any = None) -> None:
-        self.model, self.scales = problem.model, problem.scales
-        self.xstep = XStep(self.model, self.scales.energy)
-        self.floors = {id(self.model.terms[floor.term]): floor for floor in self.model.floors}
-        self.channels = [self._channel(term) for term in self.xstep.terms]
-        ends = np.cumsum([0] + [channel.scale.size for channel in self.channels])
-        self.spans = [slice(*pair) for pair in zip(ends[:-1], ends[1:], strict=True)]
+    def __init__(
+        self, prepared: Prepared, options: Options, warm: TunedState | None = None
+    ) -> None:
+        self.model, self.scales = model, scales = prepared.model, prepared.scales
+        self.xstep = XStep(model, scales.energy)
+        self.copies = [self._copy(k, term) for k, term in self.xstep.terms.items()]
+        sizes = [copy.scale.size for copy in self.copies]
+        ends = np.cumsum([0, *sizes])
+        self.spans = list(map(slice, ends[:-1], ends[1:]))
         memory = 0 if options.accelerate is False else default_memory(ends[-1])
         self.anderson = Anderson(ends[-1], memory)
         self.schedule = penalty.Schedule() if options.beta is None else None
-        sizes = [channel.scale.size for channel in self.channels]
-        if isinstance(warm, Point):
-            arguments = [term.argument(warm.x) for term in self.xstep.terms]
-            multipliers, tunings = self._multipliers_at(warm), [1.0] * len(sizes)
-        elif warm is not None and [z.size for z in warm[0]] == sizes:
-            arguments, multipliers, tunings = warm
-        else:
-            start = self.model.bounds.clip(self.model.target.copy())
-            arguments = [term.argument(start) for term in self.xstep.terms]
-            multipliers, tunings = [0.0] * len(sizes), [1.0] * len(sizes)
-        self._restart(arguments, multipliers, [options.beta or tuning for tuning in tunings])
-        self.residual_norm = np.inf
-        self.divergences = 0
-        self.earlier_x = self.xstep.x
+        if warm is None or [z.size for z in warm.arguments] != sizes:
+            start = model.bounds.clip(model.target.copy())
+            arguments = [copy.term.argument(start) for copy in self.copies]
+            warm = TunedState(arguments, [0.0] * len(sizes), [1.0] * len(sizes))
+        self._restart(warm._replace(tunings=[options.beta or tuning for tuning in warm.tunings]))
+        self.residual_norm, self.divergences = np.inf, 0
+        self.paused_at = self.xstep.x
 
-    def _multipliers_at(self, point: Point) -> list[Any]:
-        """Those of the channels. Copied bounds take up what is left of the gradient."""
-        pairs = list(zip(self.model.terms, point.multipliers, strict=True))
+    def start_at(self, point: Point) -> None:
+        """Go on from another solver's point. Copied bounds take up what is left of the gradient."""
+        pairs = zip(self.model.terms, point.multipliers, strict=True)
         left = sum((term.map.adjoint(y) for term, y in pairs), self.model.gradient(point.x))
-        given = {id(term): y for term, y in pairs}
-        return [given[id(t)] if id(t) in given else -t.map.apply(left) for t in self.xstep.terms]
+        terms, given = self.xstep.terms, point.multipliers
+        ys = [given[k] if k < len(given) else -term.map.apply(left) for k, term in terms.items()]
+        arguments = [term.argument(point.x) for term in terms.values()]
+        self._restart(TunedState(arguments, ys, [1.0] * len(ys)))
 
-    def _channel(self, term: Term) -> Channel:
-        scales, floor = self.scales, self.floors.get(id(term))
-        own = [s for t, s in zip(self.model.terms, scales.arguments, strict=True) if t is term]
-        scale = own[0] if own else term.map.apply(scales.unit)
-        if floor is not None:
-            return ConeChannel(term, scale, self._stiffness(floor))
-        if isinstance(term.function, Cone):
-            stiffness = 1 / scale[term.function.packing.diagonal]
-            return ConeChannel(term, scale, stiffness)
-        if isinstance(term.function, Interval):
-            reach = np.sqrt(term.map.squared.apply(scales.unit**2))
-            if not own:  # copied bounds must hold back a steep cost, such as a slack's
+    def _copy(self, k: int, term: Term) -> Copy:
+        scales, floor, is_bounds = self.scales, self.model.floor_of(k), k == len(self.model.terms)
+        scale = term.map.apply(scales.unit) if is_bounds else scales.arguments[k]
+        if cone := term.function.cone:
+            stiffness = self._stiffness(floor) if floor else 1 / cone.condensed(scale)
+            return ConeCopy(term, scale, cone, stiffness, floor)
+        if term.function.interval:
+            moved = term_sizes(term, scales.unit, constant=False)
+            if is_bounds:
                 steepness = term.map.apply(scales.slope * scales.unit) / scales.energy
-                reach /= np.sqrt(np.maximum(steepness / 100, 1.0))
-            return IntervalChannel(term, np.where(reach > 0, reach, scale), scales.energy)
-        return Channel(term, scale, scales.energy)
+                moved /= np.sqrt(np.maximum(steepness / STEEP, 1.0))
+            scale = np.where(moved > 0, moved, scale)
+        return Copy(term, scale, scales.energy)
 
     def _stiffness(self, floor: Floor) -> Array:
         """Per-variable penalties halfway, in logarithms, between the weights' and the units'."""
         packing, unit = floor.cone.packing, self.scales.unit[floor.diagonal]
-        weights = self.scales.curvature[floor.span] / packing.multiplicity()
+        weights = self.model.curvature[floor.span] / packing.multiplicity()
         if not weights.any():
             return 1 / unit
         w = per_variable(packing, weights, weights > 0)
         return w * np.sqrt((w * unit).max() / (w * unit * self.scales.energy))
 
-    def _restart(self, arguments: list[Array], multipliers: list[Any], tunings: list[Any]) -> None:
-        """Set the penalties, and express the given z and y in them."""
-        for channel, tuning in zip(self.channels, tunings, strict=True):
-            channel.tune(tuning)
-        pairs = zip(self.channels, arguments, multipliers, strict=True)
-        self.next = _join([c.root * z + y / (self.scales.energy * c.root) for c, z, y in pairs])
-        self.xstep.prepare(self.channels)
+    def _restart(self, state: TunedState) -> None:
+        """Set the penalties, and express the state's z and y in them."""
+        for copy, tuning in zip(self.copies, state.tunings, strict=True):
+            copy.tune(tuning)
+        parts = zip(self.copies, state.arguments, state.multipliers, strict=True)
+        self.next = _join([c.root * z + y / (self.scales.energy * c.root) for c, z, y in parts])
+        self.xstep.prepare(self.copies)
         self.anderson.reset()
-        self.reference: tuple[Array, Array] | None = None
-        weights = [self._residual_weights(channel) for channel in self.channels]
+        self.reviewed_at: tuple[Array, Array] | None = None  # v and z
+        weights = [self._residual_weights(copy) for copy in self.copies]
         self.weights = [dense.single(_join([pair[k] for pair in weights])) for k in (0, 1)]
 
-    def _residual_weights(self, channel: Channel) -> tuple[Array, Array]:
-        """The factors from the fixed-point residual to the relative KKT residuals."""
-        root, floor = channel.root, self.floors.get(id(channel.term))
+    def _residual_weights(self, copy: Copy) -> tuple[Array, Array]:
+        """The factors from the fixed-point residual to the relative primal and dual residuals."""
+        root, floor, model = copy.root, copy.floor, self.model
         if floor is None:
-            return 1 / (root * channel.scale), np.where(channel.equal, 0.0, root * channel.scale)
-        dual = np.zeros(self.model.size)
-        dual[floor.span] = self.scales.curvature[floor.span] / root + self.scales.energy * root
+            return 1 / (root * copy.scale), np.where(copy.equal, 0.0, root * copy.scale)
+        dual = np.zeros(model.size)
+        dual[floor.span] = model.curvature[floor.span] / root + self.scales.energy * root
         dual /= self.scales.slope
         dual[self.xstep.fixed.index] = 0.0
-        scale = np.full(self.model.size, channel.scale[0])
-        scale[self.model.bounds.where] = self.scales.unit[self.model.bounds.where]
+        scale = np.full(model.size, copy.scale[0])
+        scale[model.bounds.where] = self.scales.unit[model.bounds.where]
         return 1 / (root * scale[floor.span]), dual[floor.span]
 
-    def step(self, goal: float) -> tuple[float, float]:
-        if self.schedule and self.reference and self.schedule.due():
-            self.schedule.reviewed(self._review(*self.reference))
+    def step(self, goal: float) -> Step:
+        if self.schedule and self.reviewed_at and self.schedule.tick():
+            self.schedule.reviewed(self._review(*self.reviewed_at))
         self.v = self.next
-        # Linearised projections can make a feasible model diverge, so they stop if that recurs.
-        self._evaluate(self.residual_norm if self.divergences < 2 else 0.0)
+        self._evaluate(self.residual_norm if self.divergences < DIVERGENCES_TRACKED else 0.0)
         estimates = self._estimates()
-        if max(estimates) <= goal and not all(channel.exact for channel in self.channels):
-            self._evaluate(0.0)
+        if max(estimates.primal, estimates.dual) <= goal and not self.is_exact:
+            self.settle()
             estimates = self._estimates()
-        if any(channel.jumped for channel in self.channels):
+        if self.has_jumped:
             self.anderson.skip()
         self.next = self.anderson.next(self.v, self.residual)
-        self.reference = self.reference or (self.v, self.z)
+        self.reviewed_at = self.reviewed_at or (self.v, self.z)
         return estimates
 
+    def settle(self) -> None:
+        if not self.is_exact:
+            self._evaluate(0.0)
+
     def _evaluate(self, tolerance: float) -> None:
-        """z, x and the residual at v."""
-        pairs = list(zip(self.channels, self.spans, strict=True))
-        self.z = _join([channel.prox(self.v[span], tolerance) for channel, span in pairs])
+        """z, x and the residual at v, with projections that are right to about `tolerance`."""
+        pairs = list(zip(self.copies, self.spans, strict=True))
+        found = [copy.prox(self.v[span], tolerance) for copy, span in pairs]
+        self.is_exact = all(projected.is_exact for projected in found)
+        self.has_jumped = any(projected.has_jumped for projected in found)
+        self.z = _join([projected.image for projected in found])
         reflected = self.z - self.v
         reflected += self.z
         attraction = None
-        for channel, span in pairs:
-            reflected[span] *= channel.root
-            part = channel.term.map.adjoint(reflected[span])
+        for copy, span in pairs:
+            reflected[span] *= copy.root
+            part = copy.term.map.adjoint(reflected[span])
             attraction = part if attraction is None else attraction + part
-        x = self.xstep.solve(np.zeros(self.model.size) if attraction is None else attraction)
-        self.residual = _join([c.root * c.term.argument(x) for c in self.channels])
+        self.xstep.advance(np.zeros(self.model.size) if attraction is None else attraction)
+        self.residual = _join([c.root * c.term.argument(self.xstep.x) for c in self.copies])
         self.residual -= self.z
         self.residual_norm = dense.norm(self.residual)
 
-    def _estimates(self) -> tuple[float, float]:
+    def _estimates(self) -> Step:
         residual = dense.single(self.residual)
         primal, dual = (dense.largest(residual * weights) for weights in self.weights)
-        if self.xstep.rows is not None and self.model.rows is not None:
-            z = self.xstep.rows.argument(self.xstep.x)
-            misses = (z - self.xstep.rows.function.prox(z, None)) / self.scales.arguments[
-                self.model.rows
-            ]
+        if rows := self.xstep.rows:
+            z = rows.matrix.apply(self.xstep.x)
+            misses = (z - rows.interval.prox(z)) / self.scales.arguments[rows.term]
             primal = max(primal, dense.largest(misses))
-        return primal, dual
+        return Step(primal, dual)
 
     def _review(self, earlier_v: Array, earlier_z: Array) -> bool:
-        primal_move = self.z - earlier_z
+        """Adapt the penalties to the moves since the last review, and say whether they changed."""
+        primal_move, y = self.z - earlier_z, self.v - self.z
         dual_move = self.v - earlier_v - primal_move
-        self.reference = self.v, self.z
+        self.reviewed_at = self.v, self.z
         diverging = dense.norm(dual_move) > penalty.DIVERGING * dense.norm(primal_move)
         if diverging and self.divergences < penalty.MOST_DIVERGENCES:
             # The multipliers may be running along a certificate, whose direction depends on the
             # penalties' proportions. Keep those, so that the direction can settle.
             self.divergences += 1
-            tunings = [channel.tuning * penalty.LARGEST_STEP for channel in self.channels]
+            tunings = [copy.tuning * penalty.LARGEST_STEP for copy in self.copies]
         else:
-            pairs = zip(self.channels, self.spans, strict=True)
-            tunings = self._tethered([c.review(primal_move[at], dual_move[at]) for c, at in pairs])
-        changes = zip(self.channels, tunings, strict=True)
-        if not any(penalty.is_worthwhile(tuning / c.tuning) for c, tuning in changes):
+            pairs = zip(self.copies, self.spans, strict=True)
+            wanted = [copy.reviewed(primal_move[at], dual_move[at], y[at]) for copy, at in pairs]
+            tunings = penalty.tethered(wanted, [copy.floor is not None for copy in self.copies])
+        changes = zip(self.copies, tunings, strict=True)
+        if not any(penalty.is_worthwhile(tuning / copy.tuning) for copy, tuning in changes):
             return False
-        arguments, multipliers = self._pairs(self.z + self.residual, self.v - self.z)
-        self._restart(arguments, multipliers, tunings)
+        arguments = self._arguments(self.z + self.residual)
+        self._restart(TunedState(arguments, self._multipliers(y), tunings))
         return True
 
-    def _tethered(self, wanted: list[Any]) -> list[Any]:
-        """Keep the other channels near the matrices' own cones. One that cannot adapt follows.
+    def _arguments(self, z: Array) -> list[Array]:
+        return [z[span] / copy.root for copy, span in zip(self.copies, self.spans, strict=True)]
 
-        A copy that rests on its bounds never moves, and one inside them has no multiplier, so alone
-        their penalties would run away until rounding swamps the multipliers.
-        """
-        pairs = list(zip(self.channels, wanted, strict=True))
-        logs = [np.log(tuning).mean() for c, tuning in pairs if id(c.term) in self.floors]
-        centre = float(np.exp(np.mean(logs))) if logs else 1.0
-        low, high = min(centre, 1.0) / penalty.TETHER, max(centre, 1.0) * penalty.TETHER
-        return [
-            t if id(c.term) in self.floors else np.clip(t, low, high) if c.adapts else centre
-            for c, t in pairs
-        ]
+    def _multipliers(self, y: Array) -> list[Array]:
+        pairs = zip(self.copies, self.spans, strict=True)
+        return [y[span] * copy.root * self.scales.energy for copy, span in pairs]
 
-    def _pairs(self, z: Array, y: Array) -> tuple[list[Array], list[Array]]:
-        """Each channel's argument and multiplier, in the model's units."""
-        pairs = list(zip(self.channels, self.spans, strict=True))
-        arguments = [z[span] / c.root for c, span in pairs]
-        return arguments, [y[span] * c.root * self.scales.energy for c, span in pairs]
-
-    def _in_model_order(self, values: list[Array], for_rows: Array) -> list[Array]:
-        if self.xstep.rows is not None and self.model.rows is not None:
-            values.insert(self.model.rows, for_rows)
-        return values[: len(self.model.terms)]
+    def _of_terms(self, y: Array, of_rows: Array) -> list[Array]:
+        """The multipliers of the model's terms, from the copies' scaled ones and the x-step's."""
+        found = dict(zip(self.xstep.terms, self._multipliers(y), strict=True))
+        return [found.get(k, of_rows) for k in range(len(self.model.terms))]
 
     def point(self) -> Point:
-        if not all(channel.exact for channel in self.channels):
-            self._evaluate(0.0)
-        x, y, rows = self.xstep.x, self.xstep.row_multipliers, self.xstep.rows
-        # Any multiplier suits an equality, so it gets the one that the x-step has balanced.
-        equal = _join([np.broadcast_to(c.equal, c.scale.shape) for c in self.channels])
-        scaled = self.v - self.z
-        if equal.any():
-            scaled += equal * self.residual
-        arguments, multipliers = self._pairs(self.z, scaled)
-        z = y
-        if rows is not None and isinstance(rows.function, Interval):
-            z = rows.function.attained(rows.argument(x), y)
-        return Point(x, self._in_model_order(arguments, z), self._in_model_order(multipliers, y))
+        y, equal = self.v - self.z, _join([copy.equal for copy in self.copies])
+        if equal.any():  # any multiplier suits an equality, so take the one that x balances
+            y += equal * self.residual
+        arguments = dict(zip(self.xstep.terms, self._arguments(self.z), strict=True))
+        projected = tuple(arguments[floor.term] for floor in self.model.floors)
+        return Point(self.xstep.x, self._of_terms(y, self.xstep.row_multipliers), projected)
 
-    def proposals(self) -> Iterator[list[Array]]:
-        rows = self.xstep.row_multipliers
-        growth = self._pairs(self.z, self.residual)[1]
-        if self.xstep.rows is None:
-            yield self._in_model_order(growth, rows)
-        else:  # one more plain step shows how the multipliers of the rows grow with the others
-            yield self._in_model_order([0 * y for y in growth], rows)
+    def pause(self) -> None:
+        self.rows_before = self.xstep.row_multipliers
+        if self.xstep.rows:  # one more plain step shows how their multipliers grow with the others
             self.v = self.v + self.residual
             self._evaluate(0.0)
-            growth = self._pairs(self.z, self.residual)[1]
-            yield self._in_model_order(growth, self.xstep.row_multipliers - rows)
-        yield self._in_model_order(
-            self._pairs(self.z, self.v - self.z)[1], self.xstep.row_multipliers
-        )
+        self.drift, self.paused_at = self.xstep.x - self.paused_at, self.xstep.x
+
+    def proposals(self) -> Iterator[list[Array]]:
+        of_rows = self.xstep.row_multipliers
+        if self.xstep.rows:
+            yield self._of_terms(0 * self.residual, self.rows_before)
+        yield self._of_terms(self.residual, of_rows - self.rows_before)
+        yield self._of_terms(self.v - self.z, of_rows)
 
     def rays(self) -> Iterator[Array]:
-        yield self.xstep.x - self.earlier_x
-        self.earlier_x = self.xstep.x
+        yield self.drift
 
-    def state(self) -> Any:
-        tunings = [channel.tuning for channel in self.channels]
-        return type(self).__name__, (*self._pairs(self.z, self.v - self.z), tunings)
+    def state(self) -> TunedState:
+        tunings = [copy.tuning for copy in self.copies]
+        return TunedState(self._arguments(self.z), self._multipliers(self.v - self.z), tunings)
 
 
 def _join(parts: list[Array]) -> Array:

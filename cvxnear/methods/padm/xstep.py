@@ -10,17 +10,19 @@ from cvxnear.kernels.dense import Array
 from cvxnear.kernels.entries import Entries, is_scalar
 from cvxnear.kernels.normal import DENSE_BELOW, NormalEquations, is_factorable
 from cvxnear.kernels.polyhedron import DualProjection
-from cvxnear.methods.padm.channels import Channel
+from cvxnear.methods.padm.copies import Copy
 from cvxnear.model.functions import Interval
 from cvxnear.model.maps import LinearMap, Matrix, Operator, Slice
-from cvxnear.model.problem import Model, Term
+from cvxnear.model.problem import GeneralRows, Model, Term
 
 # The dual QP is dense. With more general constraints than this they get a copy of their own.
 MOST_INEQUALITIES, MOST_ROWS = 400, 2500
+# An iterative x-step corrects the last one, so a few digits are enough.
+CG_REDUCTION, CG_STEPS = 1e-3, 300
 
 
 class XStep:
-    """Also decides the splitting: `terms` are those that need a copy z.
+    """Also decides the splitting: `terms` are those that need a copy z, by their number.
 
     If the Hessian is diagonal, the bounds are a clip and the general constraints are projected on
     exactly, through the dual QP. Otherwise only fixed entries stay here, and the step is a linear
@@ -30,18 +32,19 @@ class XStep:
     def __init__(self, model: Model, energy: float) -> None:
         """The objective is divided by `energy`, which brings the iterates near 1."""
         self.model, self.energy = model, energy
-        rows = None if model.rows is None else model.terms[model.rows]
-        others = [term for term in model.terms if term is not rows]
-        separable = not model.squares and all(_is_gather(term.map) for term in others)
-        self.rows = rows if rows is not None and separable and _is_small(rows) else None
-        self.separable = separable and self.rows is rows
-        self.terms = [term for term in model.terms if term is not self.rows]
+        self.terms = dict(enumerate(model.terms))
+        others = [t for k, t in self.terms.items() if not (model.rows and k == model.rows.term)]
+        self.separable = not model.squares and all(_is_gather(term.map) for term in others)
+        self.separable &= model.rows is None or _is_small(model.rows)
+        self.rows = model.rows if self.separable else None
+        if self.rows:
+            del self.terms[self.rows.term]
         self.bounds = model.bounds
         copied = self._copied_unknowns()
         if copied.size:
             self.bounds = model.bounds.subset(~np.isin(model.bounds.index, copied))
             select = Matrix(Entries(None, copied, 1.0).sparse(copied.size, model.size))
-            self.terms.append(Term(select, 0.0, Interval(*model.bounds.at(copied)), "bounds"))
+            self.terms[len(model.terms)] = Term(select, 0.0, Interval(*model.bounds.at(copied)), "")
         self.fixed = model.bounds.subset(model.bounds.fixed)
         self.pull = model.gradient(np.zeros(model.size)) / -energy
         self.x = self.fixed.clip(np.zeros(model.size))
@@ -50,7 +53,7 @@ class XStep:
         if not self.separable:
             self.free = np.ones(model.size, bool)
             self.free[self.fixed.index] = False
-            self.maps = [s.map for s in model.squares] + [term.map for term in self.terms]
+            self.maps = [s.map for s in model.squares] + [term.map for term in self.terms.values()]
             self.explicit = [self._explicit(linear_map) for linear_map in self.maps]
 
     def _copied_unknowns(self) -> Array:
@@ -61,7 +64,7 @@ class XStep:
         if not self.separable:
             copied[bounds.where] = True
         elif self.rows is not None:
-            read = self.rows.map.squared.adjoint(np.ones(self.rows.map.size)) > 0
+            read = self.rows.matrix.squared.adjoint(np.ones(self.rows.matrix.size)) > 0
             copied[bounds.where] |= read[bounds.where]
         copied[bounds.index[bounds.fixed]] = False
         return np.flatnonzero(copied)
@@ -73,18 +76,18 @@ class XStep:
         rows = linear_map.sparse()[:, self.free]
         return rows if is_factorable(rows) else None
 
-    def prepare(self, channels: Sequence[Channel]) -> None:
-        """Factorise for the channels' current penalties."""
+    def prepare(self, copies: Sequence[Copy]) -> None:
+        """Factorise for the copies' current penalties."""
         self.constant = self.pull
-        for channel in channels:
-            if not is_scalar(channel.term.offset):
-                shift = channel.term.map.adjoint(channel.root**2 * channel.term.offset)
+        for copy in copies:
+            if not is_scalar(copy.term.offset):
+                shift = copy.term.map.adjoint(copy.root**2 * copy.term.offset)
                 self.constant = self.constant - shift
         if self.separable:
-            self._prepare_diagonal(channels)
+            self._prepare_diagonal(copies)
             return
         self.weights = [np.full(square.map.size, 1 / self.energy) for square in self.model.squares]
-        self.weights += [channel.root**2 for channel in channels]
+        self.weights += [copy.root**2 for copy in copies]
         diagonal, factored = self.model.weight / self.energy, []
         for linear_map, rows, weights in zip(self.maps, self.explicit, self.weights, strict=True):
             if rows is None:
@@ -93,33 +96,29 @@ class XStep:
                 factored.append((rows, weights))
         self.factorisation = NormalEquations(diagonal[self.free], factored)
 
-    def _prepare_diagonal(self, channels: Sequence[Channel]) -> None:
+    def _prepare_diagonal(self, copies: Sequence[Copy]) -> None:
         diagonal = self.model.weight / self.energy
-        for channel in channels:
-            diagonal += channel.term.map.squared.adjoint(channel.root**2)
+        for copy in copies:
+            diagonal += copy.term.map.squared.adjoint(copy.root**2)
         diagonal[self.fixed.index] = np.inf
         self.inverse = np.reciprocal(diagonal, out=diagonal)
         if self.rows is not None:
-            rows, interval, before = self.rows.map, self.rows.function, self.projection
-            assert isinstance(rows, Matrix) and isinstance(interval, Interval)
-            self.projection = DualProjection(
-                rows.gram(self.inverse), interval.lower, interval.upper
-            )
+            (_, rows, limits), before = self.rows, self.projection
+            self.projection = DualProjection(rows.gram(self.inverse), *limits.ends(rows.size))
             if before is not None:
                 self.projection.sides = before.sides
 
-    def solve(self, attraction: Array) -> Array:
-        """The new x, for attraction = Σ Aᵀ(root w), which is overwritten."""
+    def advance(self, attraction: Array) -> None:
+        """Set the new x, for attraction = Σ Aᵀ(root w), which is overwritten."""
         attraction += self.constant
         self.x = self._project(attraction) if self.separable else self._linear_solve(attraction)
-        return self.x
 
     def _project(self, x: Array) -> Array:
         x *= self.inverse
         self.bounds.clip(x)
         if self.rows is not None and self.projection is not None:
-            multipliers = self.projection(self.rows.map.apply(x))
-            x -= self.inverse * self.rows.map.adjoint(multipliers)
+            multipliers = self.projection(self.rows.matrix.apply(x))
+            x -= self.inverse * self.rows.matrix.adjoint(multipliers)
             self.row_multipliers = self.energy * multipliers
         return x
 
@@ -132,8 +131,8 @@ class XStep:
             lambda d: self._hessian(self._embed(d))[self.free],
             residual,
             self.factorisation,
-            1e-3,
-            300,
+            CG_REDUCTION,
+            CG_STEPS,
         )
         return self.x + self._embed(step)
 
@@ -155,7 +154,6 @@ def _is_gather(linear_map: LinearMap) -> bool:
     return isinstance(linear_map, Slice)
 
 
-def _is_small(rows: Term) -> bool:
-    assert isinstance(rows.function, Interval)
-    inequalities = np.count_nonzero(rows.function.lower != rows.function.upper)
-    return rows.map.size <= (MOST_INEQUALITIES if inequalities else MOST_ROWS)
+def _is_small(rows: GeneralRows) -> bool:
+    inequalities = np.count_nonzero(rows.interval.lower != rows.interval.upper)
+    return rows.matrix.size <= (MOST_INEQUALITIES if inequalities else MOST_ROWS)

@@ -10,6 +10,7 @@ from cvxnear.kernels.dense import Array
 from cvxnear.kernels.packing import ROOT2, Packing
 from cvxnear.prepare.faces import SINGULAR
 from cvxnear.prepare.plain import Plain
+from cvxnear.reporting.notices import Declined
 
 
 @dataclass(frozen=True)
@@ -58,36 +59,34 @@ def as_isometric(packing: Packing, upper: Array) -> Array:
     return ROOT2 * packing.from_matrix(upper)
 
 
-def obstacle(plain: Plain) -> str | None:
-    """Why the model is not one with a fixed diagonal and at most one fixed principal block."""
+def require_layout(plain: Plain) -> None:
+    """Raises Declined unless the model has a fixed diagonal, and at most one fixed block."""
     packing, bounds, name = plain.packing, plain.model.bounds, plain.model.blocks[0].name
     if packing.is_complex:
-        return f"{name} is complex"
-    if plain.weight is not None:
-        return "the objective has elementwise weights, not one weight for each variable"
-    if not plain.is_diagonal:
-        return "the objective has a full two-sided weight, not one weight for each variable"
-    if plain.model.rows is not None:
-        return f"{plain.model.terms[plain.model.rows].label} combines several entries of {name}"
+        raise Declined(f"{name} is complex")
+    if plain.weight is not None or not plain.is_diagonal:
+        weights = "elementwise weights" if plain.is_diagonal else "a full two-sided weight"
+        raise Declined(f"the objective has {weights}, not one weight for each variable")
+    if rows := plain.model.rows:
+        raise Declined(f"{plain.model.terms[rows.term].label} combines several entries of {name}")
     i, j = packing.coordinates(bounds.index)
     if not bounds.fixed.all():
         k = bounds.fixed.argmin()
-        return f"{name}[{i[k]}, {j[k]}] is bounded by an inequality"
+        raise Declined(f"{name}[{i[k]}, {j[k]}] is bounded by an inequality")
     fixed = np.zeros((packing.n, packing.n), bool)
     fixed[i, j] = fixed[j, i] = True
     if not fixed.diagonal().all():
         k = fixed.diagonal().argmin()
-        return f"the diagonal entry {name}[{k}, {k}] is not fixed"
+        raise Declined(f"the diagonal entry {name}[{k}, {k}] is not fixed")
     members = _members(plain)
     gaps = members[np.argwhere(~fixed[np.ix_(members, members)])]
     if gaps.size:
         entry = f"{name}[{gaps[0, 0]}, {gaps[0, 1]}]"
-        return f"the fixed entries do not form one principal block: {entry} is free"
-    return None
+        raise Declined(f"the fixed entries do not form one principal block: {entry} is free")
 
 
 def lay_out(plain: Plain) -> Layout:
-    """The layout of a model that has no `obstacle`."""
+    """The layout of a model that passes `require_layout`."""
     target, members = as_matrix(plain.packing, plain.target), _members(plain)
     varies = target.diagonal() > SINGULAR * _variances(plain)
     block, free = members[varies[members]], np.setdiff1d(np.flatnonzero(varies), members)

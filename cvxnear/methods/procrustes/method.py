@@ -14,13 +14,12 @@ extrapolated.
 import math
 import time
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 
 from cvxnear.kernels import dense
 from cvxnear.kernels.dense import Array
-from cvxnear.methods.base import Method
+from cvxnear.methods.base import Method, Step
 from cvxnear.methods.procrustes import moves
 from cvxnear.methods.procrustes.iterate import Iterate
 from cvxnear.methods.procrustes.layout import (
@@ -28,46 +27,44 @@ from cvxnear.methods.procrustes.layout import (
     as_matrix,
     contradiction,
     lay_out,
-    obstacle,
+    require_layout,
 )
 from cvxnear.methods.procrustes.sweeps import first_rows, sweep
 from cvxnear.model.options import Options
 from cvxnear.model.result import Point
-from cvxnear.prepare.plain import Plain
 from cvxnear.prepare.presolve import Prepared
+from cvxnear.reporting.notices import Declined
 
 # Sweeps that lower neither the residual nor the objective, before the method gives up.
-MOST_IDLE = 30
+MOST_IDLE, ERROR_FALL, VALUE_FALL = 30, 0.99, 1 - 1e-12
+# The share of eps below which two residuals are equally good.
+NEGLIGIBLE = 1e-3
 
 
-class Procrustes(Method):
-    name = "PROCRUSTES"
+class Procrustes(Method[Array]):
+    name, paper = "PROCRUSTES", "knol1989least"
     own_options = ("accelerate",)
     budget = 5000
 
     @classmethod
-    def declines(cls, problem: Prepared, options: Options) -> str | None:
-        plain = problem.plain
-        if isinstance(plain, str):
-            return plain
-        if (reason := obstacle(plain)) or options.rank is None:
-            return reason
-        if np.any(plain.floor.offset):
-            return f"rank={options.rank} cannot be combined with a nonzero eigenvalue floor"
-        needed = lay_out(plain).head
-        if needed > options.rank and contradiction(plain) is None:
-            return f"the fixed block has rank {needed}, which exceeds rank={options.rank}"
-        return None
+    def choose(cls, prepared: Prepared, options: Options) -> type[Method]:
+        plain, rank = prepared.plain, prepared.model.rank
+        require_layout(plain)
+        if rank is not None and np.any(plain.floor.offset):
+            raise Declined(f"rank={rank} cannot be combined with a nonzero eigenvalue floor")
+        if rank and (needed := lay_out(plain).head) > rank and contradiction(plain) is None:
+            raise Declined(f"the fixed block has rank {needed}, which exceeds rank={rank}")
+        return cls
 
-    def __init__(self, problem: Prepared, options: Options, warm: Any = None) -> None:
-        assert isinstance(problem.plain, Plain)
-        self.plain = plain = problem.plain
+    def __init__(self, prepared: Prepared, options: Options, warm: Array | None = None) -> None:
+        """The state is the factor A."""
+        self.plain = plain = prepared.plain
         self.layout = layout = lay_out(plain)
         self.eps, self.accelerate = options.eps, options.accelerate is not False
         self.widest = layout.head + layout.free.size
-        self.limit = min(max(options.rank or self.widest, layout.head), self.widest)
+        self.limit = min(max(plain.model.rank or self.widest, layout.head), self.widest)
         self.conflict = contradiction(plain)
-        # The size against which the KKT check measures each entry of the gradient.
+        # The scale of each entry of the gradient.
         slopes = as_matrix(plain.packing, plain.scales.slope * plain.stretch / plain.energy)
         np.fill_diagonal(slopes, np.inf)
         self.cross_slopes = slopes[np.ix_(layout.free, layout.block)]
@@ -77,29 +74,27 @@ class Procrustes(Method):
         self.cold, self.started, self.idle = warm is None, False, 0
         self.least_error = self.least_value = math.inf
 
-    def step(self, goal: float) -> tuple[float, float]:
+    def step(self, goal: float) -> Step:
         if self.conflict is not None or not self.layout.free.size:
-            self.stuck = True
-            return 0.0, 0.0
+            return Step(0.0, 0.0, is_stuck=True)
         if self.started or self._error(not self._is_capped) > goal:
             self._advance()
         self.started, self.cold = True, False
         error = self._error(not self._is_capped)
         self._watch(error)
-        return 0.0, error
+        return Step(0.0, error, self.idle >= MOST_IDLE)
 
     def point(self) -> Point:
         packing, layout = self.plain.packing, self.layout
+        # Under a rank limit, a PSD multiplier is still preferred if it is about as accurate.
         semidefinite = not self._is_capped or self._error(True) <= min(
-            self.eps, 2 * self._error(False) + 1e-3 * self.eps
+            self.eps, 2 * self._error(False) + NEGLIGIBLE * self.eps
         )
         s11, s21, s22 = self.now.multiplier(semidefinite)
         s = -as_matrix(packing, self.plain.target)  # stays in the rows without variance
         s[np.ix_(layout.block, layout.block)], s[np.ix_(layout.free, layout.free)] = s11, s22
         s[np.ix_(layout.free, layout.block)], s[np.ix_(layout.block, layout.free)] = s21, s21.T
-        factor = self.state()
-        self.is_local = not (semidefinite or self._is_best_truncation(factor, s))
-        u = as_isometric(packing, dense.gram(factor))
+        u = as_isometric(packing, dense.gram(self.state()))
         return self.plain.point(u, as_isometric(packing, s), np.zeros(self.plain.lengths.size))
 
     def proposals(self) -> Iterator[list[Array]]:
@@ -107,7 +102,7 @@ class Procrustes(Method):
             s = as_isometric(self.plain.packing, dense.gram(self.conflict[:, None]))
             yield self.plain.multipliers(s, self.plain.apply(s))
 
-    def state(self) -> Any:
+    def state(self) -> Array:
         return self.layout.factor(self.now.rows, self.plain.packing.n)
 
     @property
@@ -146,21 +141,8 @@ class Procrustes(Method):
     def _watch(self, error: float) -> None:
         b22 = self.now.b22
         value = float((np.triu(b22, 1) ** 2).sum() + (self.now.cross**2).sum())
-        improved = error < 0.99 * self.least_error or value < (1 - 1e-12) * self.least_value
+        improved = error < ERROR_FALL * self.least_error or value < VALUE_FALL * self.least_value
         self.idle = 0 if improved else self.idle + 1
         if improved:
             self.least_error = min(error, self.least_error)
             self.least_value = min(value, self.least_value)
-        self.stuck = self.idle >= MOST_IDLE
-
-    def _is_best_truncation(self, factor: Array, s: Array) -> bool:
-        """The certificate under a rank limit: no eigenvalue of −S reaches the least one of G.
-
-        G is then the one nearest PSD matrix of its rank to G − S, so it minimises the Lagrangian
-        over all of them.
-        """
-        face = self.plain.face
-        on_face = np.array(s, order="F") if face is None else dense.congruence(face, s)
-        left_out = -dense.eigh(on_face)[0][0]
-        least_kept = dense.eigh(dense.gram(factor.T))[0][0]
-        return bool(least_kept > left_out * (1 + len(s) * self.eps))

@@ -8,7 +8,14 @@ from cvxnear.kernels.cg import conjugate_gradients
 from cvxnear.kernels.dense import Array, times
 from cvxnear.methods.procrustes.iterate import Iterate
 
-MOST_CG_STEPS = 200
+# A Newton direction is solved for to between these reductions, in at most this many steps.
+CG_REDUCTIONS, MOST_CG_STEPS = (1e-3, 0.1), 200
+# How often a new column, and a Newton step, are halved before they are given up.
+ESCAPE_HALVINGS, NEWTON_HALVINGS = 20, 8
+# Axes are dropped if they are shorter than these shares of the push on them, boldest first.
+PRUNING_SHARES = (1.0, 0.1, 1e-3, 0.0)
+# An eigenvalue within this many roundings of zero is zero.
+ROUNDINGS = 8
 
 
 def escape(now: Iterate, limit: int) -> Iterate:
@@ -18,10 +25,12 @@ def escape(now: Iterate, limit: int) -> Iterate:
     to leading order, so a short enough one lowers it.
     """
     values, vectors = now.spectrum
-    noise = 8 * dense.ROUNDING * max(dense.largest(now.b22), dense.largest(now.layout.target))
+    noise = (
+        ROUNDINGS * dense.ROUNDING * max(dense.largest(now.b22), dense.largest(now.layout.target))
+    )
     count = min(int(np.count_nonzero(values < -noise)), limit - now.rows.shape[1])
     columns = vectors[:, :count] * np.sqrt(-values[:count])
-    for length in 0.5 ** np.arange(20 if count else 0):
+    for length in 0.5 ** np.arange(ESCAPE_HALVINGS if count else 0):
         rows = now.layout.on_spheres(np.hstack([now.rows, length * columns]))
         if now.gain(rows) > 0:
             return Iterate(now.layout, rows)
@@ -38,7 +47,7 @@ def prune(now: Iterate) -> Iterate:
     empty = np.abs(columns / layout.radii[:, None]).max(axis=0) < dense.ROUNDING**0.5
     pushes = dense.row_products(axes.T, times(now.b22, axes).T)
     turned = Iterate(layout, np.hstack([now.rows[:, : layout.head], columns]))
-    for share in (1.0, 0.1, 1e-3, 0.0):
+    for share in PRUNING_SHARES:
         dropped = empty | (lengths**2 < share * pushes)
         if not dropped.any():
             break
@@ -72,7 +81,7 @@ def extrapolate(now: Iterate) -> Iterate:
     positive eigenvalue.
     """
     direction = _newton_direction(now)
-    for length in 0.5 ** np.arange(8):
+    for length in 0.5 ** np.arange(NEWTON_HALVINGS):
         rows = now.layout.on_spheres(now.rows + length * direction)
         if now.gain(rows) > 0:
             return Iterate(now.layout, rows)
@@ -102,6 +111,6 @@ def _newton_direction(now: Iterate) -> Array:
     # The relative move that a sweep would make. Rotations of A leave the Hessian singular, and
     # indefinite by about this much.
     damping = min(dense.largest(scale * descent / now.layout.radii[:, None]), 1.0)
-    reduction = float(np.clip(damping**0.5, 1e-3, 0.1))
+    reduction = float(np.clip(damping**0.5, *CG_REDUCTIONS))
     step = conjugate_gradients(hessian, descent.ravel(), lambda r: r, reduction, MOST_CG_STEPS)
     return times(scale * tangent(step.reshape(rows.shape)), axes.T)

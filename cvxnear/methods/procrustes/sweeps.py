@@ -9,6 +9,7 @@ from cvxnear.kernels import dense
 from cvxnear.kernels.dense import Array
 from cvxnear.kernels.sphere import minimise_on_sphere
 from cvxnear.methods.procrustes.layout import Layout
+from cvxnear.methods.procrustes.moves import ROUNDINGS
 
 # A truncated start is moved by this much, so that symmetric data cannot hold it on a saddle.
 JITTER = 1e-2
@@ -34,7 +35,7 @@ def _principal_factor(matrix: Array, scale: float) -> Array:
     values, vectors = dense.eigh(matrix)
     values, vectors = values[::-1], vectors[:, ::-1]
     shift = ((np.cumsum(values) - values.sum()) / np.arange(1, values.size + 1)).max()
-    kept = values - shift > 8 * values.size * dense.ROUNDING * scale
+    kept = values - shift > ROUNDINGS * values.size * dense.ROUNDING * scale
     return vectors[:, kept] * np.sqrt(values[kept] - shift)
 
 

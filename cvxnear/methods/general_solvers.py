@@ -6,7 +6,7 @@ Each runs to its end in one step. What it returns goes to the judge like any oth
 import math
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import clarabel
 import numpy as np
@@ -16,14 +16,15 @@ import scs
 from cvxnear.kernels import dense
 from cvxnear.kernels.dense import Array
 from cvxnear.kernels.packing import Packing
-from cvxnear.methods.base import Method
-from cvxnear.model.conic import Kind, select
+from cvxnear.methods.base import Method, Step
 from cvxnear.model.functions import HALF_SQUARE
+from cvxnear.model.functions.epigraph import Kind, select
 from cvxnear.model.maps import Matrix
 from cvxnear.model.options import Options
 from cvxnear.model.problem import Model, Term
 from cvxnear.model.result import Point
 from cvxnear.prepare.presolve import Prepared
+from cvxnear.reporting.notices import Declined
 from cvxnear.runtime.interrupts import KEEP_CTRL_C
 from cvxnear.runtime.memory import fits_in_memory
 
@@ -33,7 +34,9 @@ CLARABEL_MARGIN, SCS_MARGIN = 1e-6, 1e-2
 CENTRED_STEP = 0.7
 # Clarabel factorises a dense block for each cone, about this often, at about this speed.
 FACTORISATIONS, FLOPS_PER_SECOND = 25, 1e10
+# Beyond this many seconds SCS is the better bet.
 LONGEST_INTERIOR_SECONDS = 60.0
+# Peak memory, as measured for an entry of a dense block and for a nonzero of the program.
 BYTES_PER_BLOCK_ENTRY, BYTES_PER_NONZERO = 55, 400
 # Unless the user says otherwise. SCS's own default would take hours on a large matrix.
 SCS_ITERATIONS = 5000
@@ -45,38 +48,38 @@ class ConeProgram:
     u is x in its units, followed by the terms' helpers. The objective is in units of energy.
     """
 
-    def __init__(self, problem: Prepared) -> None:
-        model, unit, energy = problem.model, problem.scales.unit, problem.scales.energy
+    def __init__(self, prepared: Prepared) -> None:
+        model, unit, energy = prepared.model, prepared.scales.unit, prepared.scales.energy
         costs = [-model.weight * model.target * unit]
         costs[0] += 0.0 if model.linear is None else model.linear * unit
-        curvatures, self.blocks = [model.weight * unit**2], []
+        curvatures, self.cones = [model.weight * unit**2], []
         self.sizes: list[Array] = []
-        for k, (term, size) in enumerate(_all_terms(problem)):
+        for k, (term, size) in enumerate(_all_terms(prepared)):
             self.sizes.append(size := term.function.pooled(size))
             form, start = term.function.epigraph(size), sum(cost.size for cost in costs)
             rows = sp.diags_array(1 / size) @ term.map.sparse() @ sp.diags_array(unit)
             for kind, own, constant in form.memberships:
                 of_z, of_helpers = own[:, : size.size], own[:, size.size :]
                 constant = constant + of_z @ (term.offset / size)
-                self.blocks.append(Block(kind, k, of_z, of_z @ rows, of_helpers, start, constant))
+                self.cones.append(ConeRows(kind, k, of_z, of_z @ rows, of_helpers, start, constant))
             costs.append(form.cost)
             curvatures.append(np.broadcast_to(form.curvature, form.cost.shape))
-        self.blocks = sorted((b for b in self.blocks if b.constant.size), key=lambda b: b.kind)
+        self.cones = sorted((b for b in self.cones if b.constant.size), key=lambda b: b.kind)
         self.cost = np.concatenate(costs) / energy
         self.hessian = sp.csc_matrix(sp.diags_array(np.concatenate(curvatures) / energy))
-        self.matrix = -sp.csc_matrix(sp.vstack([b.widened(self.cost.size) for b in self.blocks]))
-        self.constant = np.concatenate([block.constant for block in self.blocks])
-        self.ends = np.cumsum([block.constant.size for block in self.blocks])
+        self.matrix = -sp.csc_matrix(sp.vstack([b.widened(self.cost.size) for b in self.cones]))
+        self.constant = np.concatenate([rows.constant for rows in self.cones])
+        self.ends = np.cumsum([rows.constant.size for rows in self.cones])
 
     def multipliers(self, dual: Array, energy: float) -> list[Array]:
         """Those of the terms, in the order of `_all_terms`."""
         ys = [np.zeros(size.size) for size in self.sizes]
-        for block, own in zip(self.blocks, np.split(dual, self.ends), strict=False):
-            ys[block.term] -= energy * (block.of_argument.T @ own) / self.sizes[block.term]
+        for rows, own in zip(self.cones, np.split(dual, self.ends), strict=False):
+            ys[rows.term] -= energy * (rows.of_argument.T @ own) / self.sizes[rows.term]
         return ys
 
 
-class Block(NamedTuple):
+class ConeRows(NamedTuple):
     """The rows of one cone."""
 
     kind: Kind
@@ -99,9 +102,9 @@ class Block(NamedTuple):
         return self.of_unknowns @ select(unknowns, width) + own
 
 
-def _all_terms(problem: Prepared) -> Iterator[tuple[Term, Array]]:
+def _all_terms(prepared: Prepared) -> Iterator[tuple[Term, Array]]:
     """The model's terms, then its squares and bounds as terms, each with its argument's size."""
-    model, scales, bounds = problem.model, problem.scales, problem.model.bounds
+    model, scales, bounds = prepared.model, prepared.scales, prepared.model.bounds
     yield from zip(model.terms, scales.arguments, strict=True)
     for square in model.squares:
         size = np.full(square.map.size, scales.energy**0.5)
@@ -110,31 +113,28 @@ def _all_terms(problem: Prepared) -> Iterator[tuple[Term, Array]]:
     yield Term(chosen, 0.0, bounds.interval, "the bounds"), scales.unit[bounds.index]
 
 
-class GeneralSolver(Method):
+class GeneralSolver(Method[None]):
     """The time limit in its options is the time that is left."""
 
-    def __init__(self, problem: Prepared, options: Options, warm: Any = None) -> None:
-        self.problem, self.options, self.program = problem, options, ConeProgram(problem)
+    def __init__(self, prepared: Prepared, options: Options, warm: None = None) -> None:
+        self.prepared, self.options, self.program = prepared, options, ConeProgram(prepared)
 
     def solve(self) -> tuple[Array, Array, float, float]:
         """The primal and dual vectors, or a certificate in one of them, and their residuals."""
         raise NotImplementedError
 
-    def step(self, goal: float) -> tuple[float, float]:
-        model, scales = self.problem.model, self.problem.scales
+    def step(self, goal: float) -> Step:
+        model, scales = self.prepared.model, self.prepared.scales
         primal, dual, *residuals = (np.nan_to_num(a, posinf=1, neginf=1) for a in self.solve())
         self.x = primal[: model.size] * scales.unit
         self.ys = self.program.multipliers(dual, scales.energy)[: len(model.terms)]
-        self.stuck = True
-        return float(residuals[0]), float(residuals[1])
+        return Step(float(residuals[0]), float(residuals[1]), is_stuck=True)
 
     def point(self) -> Point:
-        model = self.problem.model
-        arguments = [term.argument(self.x) for term in model.terms]
-        for floor in model.floors:
-            z, size = arguments[floor.term], self.program.sizes[floor.term]
-            arguments[floor.term] = z + size * floor.cone.recession(z / size)[0]
-        return Point(self.x, arguments, self.ys)
+        model = self.prepared.model
+        pairs = ((model.terms[f.term], self.program.sizes[f.term]) for f in model.floors)
+        projected = (size * t.function.prox(t.argument(self.x) / size, 1.0) for t, size in pairs)
+        return Point(self.x, self.ys, tuple(projected))
 
     def proposals(self) -> Iterator[list[Array]]:
         yield self.ys
@@ -147,24 +147,25 @@ class Clarabel(GeneralSolver):
     name = "CLARABEL"
 
     @classmethod
-    def declines(cls, problem: Prepared, options: Options) -> str | None:
-        blocks = [term.function.dense_block(term.map.size) for term in problem.model.terms]
-        seconds = FACTORISATIONS * sum(size**3 / 3 for size in blocks) / FLOPS_PER_SECOND
+    def choose(cls, prepared: Prepared, options: Options) -> type[Method]:
+        orders = [term.function.dense_block() for term in prepared.model.terms]
+        seconds = FACTORISATIONS * sum(size**3 / 3 for size in orders) / FLOPS_PER_SECOND
         if seconds > min(options.time_limit_secs or math.inf, LONGEST_INTERIOR_SECONDS):
-            return "the model is too large for an interior-point method"
-        memory = BYTES_PER_BLOCK_ENTRY * sum(size**2 for size in blocks)
-        return _lack_of_memory(problem.model, memory, options)
+            raise Declined("the model is too large for an interior-point method")
+        memory = BYTES_PER_BLOCK_ENTRY * sum(size**2 for size in orders)
+        _require_room(prepared.model, memory, options)
+        return cls
 
     def solve(self) -> tuple[Array, Array, float, float]:
         program, settings = self.program, clarabel.DefaultSettings()
         settings.verbose, settings.time_limit = False, self.options.time_limit_secs or math.inf
-        tolerance = max(CLARABEL_MARGIN * self.options.eps, 10 * dense.ROUNDING)
+        tolerance = max(CLARABEL_MARGIN * self.options.eps, dense.ROUNDING)
         settings.tol_feas = settings.tol_gap_abs = settings.tol_gap_rel = tolerance
         settings.tol_infeas_abs = settings.tol_infeas_rel = tolerance
         settings.chordal_decomposition_enable = False
         settings.max_step_fraction = CENTRED_STEP
         kinds = clarabel.ZeroConeT, clarabel.NonnegativeConeT, clarabel.SecondOrderConeT
-        cones = [(*kinds, clarabel.PSDTriangleConeT)[b.kind](b.order) for b in program.blocks]
+        cones = [(*kinds, clarabel.PSDTriangleConeT)[b.kind](b.order) for b in program.cones]
         data = program.hessian, program.cost, program.matrix, program.constant
         try:
             found = clarabel.DefaultSolver(*data, cones, settings).solve()
@@ -179,19 +180,20 @@ class Scs(GeneralSolver):
     name = "SCS"
 
     @classmethod
-    def declines(cls, problem: Prepared, options: Options) -> str | None:
-        return _lack_of_memory(problem.model, 0.0, options)
+    def choose(cls, prepared: Prepared, options: Options) -> type[Method]:
+        _require_room(prepared.model, 0.0, options)
+        return cls
 
     def solve(self) -> tuple[Array, Array, float, float]:
         program, options = self.program, self.options
-        orders = [[b.order for b in program.blocks if b.kind == kind] for kind in Kind]
+        orders = [[b.order for b in program.cones if b.kind == kind] for kind in Kind]
         cones = {"z": sum(orders[0]), "l": sum(orders[1]), "q": orders[2], "s": orders[3]}
         order = np.arange(program.constant.size)
-        for block, end in zip(program.blocks, program.ends, strict=True):
-            if block.kind == Kind.SEMIDEFINITE:  # SCS lists the upper triangle by rows
-                table = Packing(block.order).table().reshape(block.order, -1)
-                start = end - block.constant.size
-                order[start:end] = start + table[np.triu_indices(block.order)]
+        for rows, end in zip(program.cones, program.ends, strict=True):
+            if rows.kind == Kind.SEMIDEFINITE:  # SCS lists the upper triangle by rows
+                table = Packing(rows.order).table().reshape(rows.order, -1)
+                start = end - rows.constant.size
+                order[start:end] = start + table[np.triu_indices(rows.order)]
         tight = replace(options, eps=SCS_MARGIN * options.eps)
         settings = {"max_iters": SCS_ITERATIONS, "eps_infeas": tight.eps} | tight.for_scs()
         data = {"A": program.matrix[order], "b": program.constant[order], "c": program.cost}
@@ -207,8 +209,7 @@ class Scs(GeneralSolver):
 GENERAL_SOLVERS = {solver.name: solver for solver in (Clarabel, Scs)}
 
 
-def _lack_of_memory(model: Model, more: float, options: Options) -> str | None:
+def _require_room(model: Model, more: float, options: Options) -> None:
     nonzeros = model.size + sum(term.map.nonzeros for term in model.mapped)
-    if fits_in_memory(BYTES_PER_NONZERO * nonzeros + more, options.max_memory_gb):
-        return None
-    return "its cone program would not fit in memory"
+    if not fits_in_memory(BYTES_PER_NONZERO * nonzeros + more, options.max_memory_gb):
+        raise Declined("its cone program would not fit in memory")

@@ -1,0 +1,36 @@
+"""Turn the multipliers that the judge has seen into those of the model as the user wrote it."""
+
+from dataclasses import replace
+
+from cvxnear.core.uniqueness import is_unique
+from cvxnear.judge.sizes import unknown_sizes
+from cvxnear.judge.verdict import Judge
+from cvxnear.model.result import OPTIMAL, Point, Result
+from cvxnear.prepare.faces import lift_multipliers
+from cvxnear.prepare.presolve import Prepared
+
+FACE_NOTE = (
+    "The constraints force the matrix to be singular, so exact duals may not exist. Those returned "
+    "prove optimality to about eps; a very large one marks a constraint with unbounded sensitivity."
+)
+# An unsquared norm within this many eps of zero, in the size of one unknown, is zero.
+ZERO_DISTANCE = 10
+
+
+def complete(prepared: Prepared, result: Result, eps: float) -> Result:
+    model, x, ys, of_bounds = prepared.model, result.x, result.multipliers, result.bound_multipliers
+    if x is None:
+        return result
+    unique, notes = is_unique(prepared, result) if result.status == OPTIMAL else None, []
+    for floor in model.floors:
+        if floor.cone.null is not None and ys[floor.term].any():
+            variances = unknown_sizes(model, x)[floor.diagonal]
+            ys = lift_multipliers(model, floor, ys, variances, eps * result.energy)
+            of_bounds, notes = Judge(model, eps).point(Point(x, ys)).bound_multipliers, [FACE_NOTE]
+    if model.root_constant is not None:
+        # The derivative of √(2f) is 1/√(2f). At a distance of zero, zero is a subgradient.
+        distance = (2 * max(model.gradient_and_value(x)[1] + model.root_constant, 0.0)) ** 0.5
+        factor = 1 / distance if distance > ZERO_DISTANCE * eps * result.energy**0.5 else 0.0
+        ys, of_bounds = [factor * y for y in ys], factor * of_bounds
+    notes = result.notes + notes
+    return replace(result, multipliers=ys, bound_multipliers=of_bounds, unique=unique, notes=notes)

@@ -1,0 +1,79 @@
+"""Every status of a recognised model is decided here."""
+
+from collections.abc import Iterable
+from dataclasses import replace
+
+import numpy as np
+
+from cvxnear.judge.certificates import Refuter, crossed_slots, is_descent_ray
+from cvxnear.judge.optimality import GAP_ALLOWANCE, residuals
+from cvxnear.judge.rank import is_global_minimum
+from cvxnear.kernels.dense import Array
+from cvxnear.model.problem import Model
+from cvxnear.model.result import (
+    INACCURATE,
+    INFEASIBLE,
+    LOCAL,
+    OPTIMAL,
+    UNBOUNDED,
+    USER_LIMIT,
+    Point,
+    Result,
+)
+
+# A point within this many times eps is an inaccurate answer; further off, it is no answer.
+NEARLY = 1000
+# The status of a problem with independent parts is the first of these that any part has.
+PRECEDENCE = (INFEASIBLE, USER_LIMIT, UNBOUNDED, INACCURATE, LOCAL, OPTIMAL)
+
+
+class Judge:
+    def __init__(self, model: Model, eps: float) -> None:
+        self.model, self.eps, self.refuter = model, eps, Refuter(model)
+
+    def point(self, point: Point) -> Result:
+        """What the point is worth, if it were the last."""
+        found, ys = residuals(self.model, point, self.eps), point.multipliers
+        if not found.worst <= self.eps:
+            status = INACCURATE if found.worst <= NEARLY * self.eps else USER_LIMIT
+        elif self.model.rank is None or is_global_minimum(self.model, point, self.eps):
+            status = OPTIMAL
+        else:
+            status = LOCAL
+        ys = [np.zeros_like(y) for y in ys] if found.is_exact_fit else list(ys)
+        result = Result(status, point.x, ys, two_sided(found.bound_multipliers))
+        result.primal_residual, result.dual_residual = found.primal, found.dual
+        result.gap, result.worst = GAP_ALLOWANCE * found.gap, found.worst
+        result.energy = found.energy
+        return result
+
+    def certificate(self, multipliers: list[Array]) -> Result | None:
+        """The result "infeasible", if these multipliers of the terms prove it."""
+        proof = self.refuter.infeasibility(multipliers)
+        return proof and Result(INFEASIBLE, None, proof[0], two_sided(proof[1]))
+
+    def crossed_bounds(self) -> Result | None:
+        """The result "infeasible", if a lower bound clearly exceeds its upper bound."""
+        model, slots = self.model, crossed_slots(self.model, self.eps)
+        if not slots.size:
+            return None
+        multipliers = np.zeros((2, model.bounds.index.size))
+        multipliers[:, slots] = 1 / (model.bounds.lower - model.bounds.upper)[slots].sum()
+        return Result(INFEASIBLE, None, [np.zeros(t.map.size) for t in model.terms], multipliers)
+
+    def ray(self, direction: Array) -> Result | None:
+        """The result "unbounded", which stands only if the constraints are feasible."""
+        return Result(UNBOUNDED) if is_descent_ray(self.model, direction) else None
+
+
+def cut_short(unfinished: Result) -> Result:
+    """However near its point is, a solve that the user's budget ended says so."""
+    return replace(unfinished, status=USER_LIMIT)
+
+
+def overall(results: Iterable[Result]) -> str:
+    return min((result.status for result in results), key=PRECEDENCE.index)
+
+
+def two_sided(multipliers: Array) -> Array:
+    return np.stack([np.maximum(-multipliers, 0.0), np.maximum(multipliers, 0.0)])

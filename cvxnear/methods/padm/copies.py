@@ -1,0 +1,97 @@
+"""The copy z = A x + b that the tuned iteration keeps for a term, with its penalty.
+
+The penalty is energy · root². A copy is held as root · z and its multiplier as y / (energy · root),
+which makes the penalty 1. `tuning` is the penalty relative to where it started.
+"""
+
+import numpy as np
+
+from cvxnear.kernels import dense
+from cvxnear.kernels.dense import Array
+from cvxnear.kernels.packing import ROOT2
+from cvxnear.kernels.spectral import face_basis
+from cvxnear.kernels.tracking import Projected, TrackedProjection
+from cvxnear.methods.padm import penalty
+from cvxnear.model.functions import Numbers, Semidefinite
+from cvxnear.model.problem import Floor, Term
+
+# A row that moves less than this share of the mean says little about its own curvature.
+ROW_NOISE = 1e-3
+# An eigendecomposition rounds at the size of its largest entry. A small penalty magnifies the
+# multiplier, which may grow to this many times the size that no scaling can remove.
+DUAL_CEILING = 10.0
+# The copy of an equality never moves, and that of a free unknown has no multiplier, so neither has
+# a curvature to measure. Their penalties stay this factor above and below the others.
+RIGID = 1e5
+
+
+class Copy:
+    floor: Floor | None = None
+
+    def __init__(self, term: Term, scale: Array, energy: float) -> None:
+        self.term, self.scale, self.energy = term, scale, energy
+        self.equal = free = np.zeros(scale.size, bool)
+        if (interval := term.function.interval) is not None:
+            self.equal = self.equal | (interval.lower == interval.upper)
+            free = free | (np.isinf(interval.lower) & np.isinf(interval.upper))
+        self.measured = ~(self.equal | free)
+        rigidity = np.where(self.equal, RIGID, np.where(free, 1 / RIGID, 1.0))
+        self.base = np.sqrt(rigidity) / term.function.pooled(scale)
+        self.tune(1.0)
+
+    def tune(self, tuning: Numbers) -> None:
+        self.tuning = tuning
+        self.root = self.base * tuning**0.5
+
+    def reviewed(self, primal_move: Array, dual_move: Array, multiplier: Array) -> Numbers | None:
+        """A better tuning; None if there is no curvature to measure."""
+        if not self.measured.any():
+            return None
+        return self.tuning * penalty.correction(
+            primal_move[self.measured], dual_move[self.measured]
+        )
+
+    def prox(self, v: Array, tolerance: float) -> Projected:
+        rho = self.energy * (self.root if self.term.function.elementwise else self.root[0]) ** 2
+        unscaled = v / self.root
+        return Projected(v, v + self.root * (self.term.function.prox(unscaled, rho) - unscaled))
+
+
+class ConeCopy(Copy):
+    """For a semidefinite cone. Its penalty on entry (i, j) is pᵢpⱼ: a congruence keeps the cone."""
+
+    def __init__(
+        self, term: Term, scale: Array, cone: Semidefinite, stiffness: Array, floor: Floor | None
+    ) -> None:
+        self.term, self.scale, self.cone, self.floor = term, scale, cone, floor
+        self.base, self.equal = stiffness, np.broadcast_to(False, scale.shape)
+        self.tune(1.0)
+
+    def tune(self, tuning: Numbers) -> None:
+        packing, null = self.cone.packing, self.cone.null
+        self.tuning = tuning * np.ones(packing.n)
+        stiffness = self.base * np.sqrt(self.tuning)
+        self.root = packing.outer(np.sqrt(ROOT2 * stiffness))
+        self.root[packing.diagonal] = stiffness
+        face = None if null is None else face_basis(null / np.sqrt(stiffness)[:, None])
+        self.projection = TrackedProjection(packing, face)
+
+    def reviewed(self, primal_move: Array, dual_move: Array, multiplier: Array) -> Numbers:
+        """Each variable's penalty follows its own row, which evens out disparate scales."""
+        primal, dual = (self._row_norms(move) for move in (primal_move, dual_move))
+        factors: Numbers = penalty.correction(primal_move, dual_move)
+        if primal.any() and dual.any():
+            factors = (dual + ROW_NOISE * dual.mean()) / (primal + ROW_NOISE * primal.mean())
+        diagonal = self.cone.packing.diagonal
+        variances, duals = self.root[diagonal] * self.scale[diagonal], np.abs(multiplier[diagonal])
+        ceiling = DUAL_CEILING * np.sqrt(variances * duals).max()
+        factors = np.maximum(factors, (duals / ceiling) ** 2 if ceiling else 0.0)
+        tuning = self.tuning * np.clip(factors, 1 / penalty.LARGEST_STEP, penalty.LARGEST_STEP)
+        return np.clip(tuning, 1 / penalty.RANGE, penalty.RANGE)
+
+    def _row_norms(self, move: Array) -> Array:
+        upper = self.cone.packing.unpack(move)
+        return np.sqrt(dense.row_products(upper, upper) + dense.row_products(upper.T, upper.T))
+
+    def prox(self, v: Array, tolerance: float) -> Projected:
+        return self.projection(v, tolerance)

@@ -1,0 +1,18 @@
+"""The convex functions g that a model's terms g(A x + b) can apply. `Function` is the interface."""
+
+from cvxnear.model.functions.base import Function, Numbers
+from cvxnear.model.functions.cone import Semidefinite
+from cvxnear.model.functions.entrywise import HALF_SQUARE, Interval, Penalty
+from cvxnear.model.functions.norms import Ball, Norm, Nuclear
+
+__all__ = [
+    "HALF_SQUARE",
+    "Ball",
+    "Function",
+    "Interval",
+    "Norm",
+    "Nuclear",
+    "Numbers",
+    "Penalty",
+    "Semidefinite",
+]

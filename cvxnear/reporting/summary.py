@@ -1,0 +1,46 @@
+"""The report and the warnings that the core's results give, whichever door asked for them."""
+
+from collections.abc import Sequence
+
+from cvxnear.judge.verdict import overall
+from cvxnear.methods.general_solvers import GENERAL_SOLVERS
+from cvxnear.model.result import OPTIMAL, Result
+from cvxnear.reporting.notices import announce, warn_caller
+from cvxnear.reporting.report import Report
+
+UNIQUENESS_NOTES = {
+    False: "The answer is not unique: entries without weight can move without changing the value.",
+    None: "The answer may not be unique: some unknowns have no weight in the objective.",
+}
+
+
+def summarise(results: Sequence[Result]) -> Report:
+    """One report for the independent parts of a problem."""
+    history = tuple(line for result in results for line in result.history)
+    unique = [result.unique for result in results]
+    report = Report(
+        overall(results),
+        route="+".join(dict.fromkeys(result.route for result in results)),
+        reason="; ".join(dict.fromkeys(result.declined or result.reason for result in results)),
+        iterations=len(history),
+        seconds=sum(result.seconds for result in results),
+        primal_residual=max(result.primal_residual for result in results),
+        dual_residual=max(result.dual_residual for result in results),
+        gap=max(result.gap for result in results),
+        history=history,
+        unique=False if False in unique else None if None in unique else True,
+        notes=tuple(dict.fromkeys(note for result in results for note in result.notes)),
+    )
+    if report.status == OPTIMAL and not report.unique:
+        report.notes += (UNIQUENESS_NOTES[report.unique],)
+    if (count := len(results)) > 1:
+        report.notes += (f"The model has {count} independent parts, which were solved apart.",)
+    return report
+
+
+def warn_of_routes(solver: str, results: Sequence[Result]) -> None:
+    """Once if `solver` declined a part, and once if a solver that is not ours took one over."""
+    for result in [result for result in results if result.declined][:1]:
+        announce(solver, result.declined, result.route)
+    for result in [result for result in results if result.route in GENERAL_SOLVERS][:1]:
+        warn_caller(f"{result.route} took over, because {result.reason}.")
