@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cvxnear.judge.sizes import DUST, LEAST_SHARE, TINY, own_sizes, term_sizes
+from cvxnear.judge.sizes import DUST, LEAST_SHARE, TINY, is_unseen, own_sizes, term_sizes
 from cvxnear.kernels.dense import Array
 from cvxnear.kernels.entries import pick, spread, typical
 from cvxnear.model.problem import Floor, Model, Square, Term
@@ -90,6 +90,8 @@ def _of_objective(model: Model, point: Point, sizes: Array) -> Array:
         forces += LEAST_SHARE * (model.curvature - model.weight) * sizes
     for square in model.squares:
         forces += pushed(square, np.hypot(square.map.apply(point.x), square.offset))
+    if len(model.blocks) > len(model.floors):
+        forces[is_unseen(model, sizes)] = 0.0
     for floor in model.floors:
         _allow_for_noise(forces[floor.span], model.curvature[floor.span], sizes[floor.span])
     if model.linear is not None:

@@ -130,12 +130,22 @@ def variable_sizes(model: Model, sizes: Array) -> Array:
     affordable = np.sqrt(affordable) if energy else np.full(model.size, np.inf)
     lengths = [block.size for block in model.blocks]
     whole = _by_block(model, np.maximum, sizes)
-    by_objective = _by_block(model, np.minimum, affordable)
+    by_objective, known = _by_block(model, np.minimum, affordable), max(whole.max(), 1.0)
     for _ in range(min(len(model.blocks), LONGEST_CHAIN)):
         inherited = _inherited(model, np.minimum(np.repeat(whole, lengths), affordable))
-        whole = np.maximum(whole, _least_of(np.vstack([*inherited, by_objective])))
+        whole = np.maximum(whole, _least_of(np.vstack([*inherited, by_objective]), known))
     whole = np.where(whole > 0, whole, whole.max() or 1.0)
     return np.minimum(np.repeat(whole, lengths), affordable)
+
+
+def is_unseen(model: Model, sizes: Array) -> Array:
+    """The unknowns whose coefficients in the objective's squares are dust beside its data."""
+    data = max([0.0, *(dense.largest(square.offset) for square in model.squares)])
+    data = np.where(model.weight > 0, np.sqrt(model.weight) * np.abs(model.target), data)
+    unseen = np.sqrt(model.curvature) * sizes < DUST * data
+    for floor in model.floors:  # variances many decades apart are no dust
+        unseen[floor.span] = False
+    return unseen
 
 
 def _inherited(model: Model, whole: Array) -> list[Array]:
@@ -145,20 +155,29 @@ def _inherited(model: Model, whole: Array) -> list[Array]:
         squared = term.map.squared
         gains = squared.adjoint(np.ones(term.map.size))
         weights = _by_block(model, np.add, gains)
-        is_data = isinstance(term, Square) or not term.function.is_constraint
-        constant = np.sum(term.offset**2) if is_data else 0.0
         parts = _by_block(model, np.add, gains * whole**2)
         # Summed from both ends, since subtracting a variable's part would cancel the others.
         others = np.append(0, parts.cumsum()[:-1]) + np.append(parts[::-1].cumsum()[-2::-1], 0)
-        ratios = np.divide(others + constant, weights, np.zeros(weights.size), where=weights > 0)
+        constant = np.sum(term.offset**2)
+        if isinstance(term, Square) or not term.function.is_constraint:
+            others += constant
+        elif term.function.cone is None:  # a limit may be far away, so it only counts alone
+            limits = term.function.limits(term.map.size)
+            others[others == 0] = constant + np.sum(limits[limits < np.inf] ** 2)
+        ratios = np.divide(others, weights, np.zeros(weights.size), where=weights > 0)
         found.append(np.sqrt(ratios))
     return found
 
 
-def _least_of(candidates: Array) -> Array:
-    """The least entry of each column that is neither dust nor infinite; zero if there is none."""
-    finite = np.where(np.isfinite(candidates), candidates, 0.0)
-    least = np.where(finite > DUST * finite.max(axis=0), finite, np.inf).min(axis=0)
+def _least_of(candidates: Array, known: float) -> Array:
+    """The least plausible entry of each column; zero if there is none.
+
+    Dust in a constant suggests a tiny size, and dust in a coefficient a huge one. A size that is
+    `known` to occur tells the two apart.
+    """
+    finite = np.where(candidates < known / DUST, candidates, 0.0)
+    dust = DUST * np.minimum(finite.max(axis=0), known)
+    least = np.where(finite > dust, finite, np.inf).min(axis=0)
     return np.where(np.isfinite(least), least, 0.0)
 
 
