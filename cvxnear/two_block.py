@@ -10,7 +10,6 @@ has Aᵀp ∈ ∂f(x) + ∇h₁(x) and Bᵀp ∈ ∂g(z) + ∇h₂(z). See docs/
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -25,7 +24,7 @@ from cvxnear.runtime.monitor import Monitor
 
 __all__ = ["Block", "Solution", "solve"]
 
-_BUDGET = 50_000
+_BUDGET = 50_000  # iterations by default: the method is first-order, and its steps are cheap
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,7 +47,7 @@ def solve(
     theta: float = 1.0,
     accelerate: bool = False,
     start: Sequence[ArrayLike | None] | None = None,
-    callback: Callable[[Array, Array, Array], Any] | None = None,
+    callback: Callable[[Array, Array, Array], object] | None = None,
     eps: float = Options.eps,
     max_iters: int | None = None,
     time_limit_secs: float | None = None,
@@ -84,15 +83,28 @@ def solve(
         alternation.state = _start(start, alternation.state)
     proximal = alternation.first.stiffness(0.0) or alternation.second.stiffness(alternation.c)
     with Monitor("PAMA" if proximal else "AMA", options, _BUDGET) as monitor:
-        sweep, cause = _run(alternation, residuals, monitor, callback)
+        while True:
+            sweep = alternation.sweep()
+            primal, dual = residuals(sweep)
+            monitor.record(primal, dual)
+            if not math.isfinite(primal + dual):
+                raise FloatingPointError(
+                    f"iteration {alternation.k} gave NaN or Inf: "
+                    "check the callables, and that gamma, lipschitz and norm are true bounds"
+                )
+            stop = callback is not None and callback(sweep.x.copy(), sweep.z.copy(), sweep.p.copy())
+            if max(primal, dual) <= eps or stop or monitor.exhausted:
+                break
+            alternation.advance(sweep)
     reason = "with proximal terms" if proximal else "without proximal terms"
-    return Solution(sweep.x, sweep.z, sweep.p, _report(monitor, reason, cause))
+    return Solution(sweep.x, sweep.z, sweep.p, _report(monitor, reason, bool(stop)))
 
 
 class _Residuals:
     """The largest entry of each KKT residual, relative to the terms that make it up.
 
-    All those terms can vanish at a solution, so one sweep from zero sets their least size.
+    The primal residual is b − Ax − Bz, and the dual one is the worse stationarity of x and z.
+    All their terms can vanish at a solution, so one sweep from zero sets their least size.
     """
 
     def __init__(self, alternation: Alternation) -> None:
@@ -103,54 +115,33 @@ class _Residuals:
 
     def __call__(self, sweep: Sweep) -> tuple[float, float]:
         alternation, size = self.alternation, max(self._size(sweep), self.least)
-        force = alternation.steps.unit * size
-        in_x = _stationarity(alternation.first, sweep.x, sweep.f_slope, sweep.p, force)
-        in_z = _stationarity(alternation.second, sweep.z, sweep.g_slope, sweep.p, force)
+        least_p = alternation.steps.unit * size  # the multiplier that would move Ax by `size`
+        in_x = _stationarity(alternation.first, sweep.x, sweep.f_slope, sweep.p, least_p)
+        in_z = _stationarity(alternation.second, sweep.z, sweep.g_slope, sweep.p, least_p)
         return _ratio(largest(sweep.residual), size), float(np.maximum(in_x, in_z))
 
     def _size(self, sweep: Sweep) -> float:
         return max(largest(sweep.image), largest(self.alternation.b - sweep.image - sweep.residual))
 
 
-def _stationarity(block: Subproblem, v: Array, slope: Array, p: Array, force: float) -> float:
-    pull = block.operator.adjoint(p)
-    size = max(largest(pull), largest(slope), force * block.operator.squared_norm**0.5)
-    return _ratio(largest(slope + block.gradient(v) - pull), size)
+def _stationarity(block: Subproblem, v: Array, slope: Array, p: Array, least_p: float) -> float:
+    """The relative residual of Aᵀp = slope + ∇h(v)."""
+    force = block.operator.adjoint(p)
+    size = max(largest(force), largest(slope), least_p * block.operator.squared_norm**0.5)
+    return _ratio(largest(slope + block.gradient(v) - force), size)
 
 
 def _ratio(error: float, size: float) -> float:
     return error / size if size else error
 
 
-def _run(
-    alternation: Alternation,
-    residuals: _Residuals,
-    monitor: Monitor,
-    callback: Callable[[Array, Array, Array], Any] | None,
-) -> tuple[Sweep, str]:
-    """The last sweep, and what ended the solve if that sweep is not optimal."""
-    while True:
-        sweep = alternation.sweep()
-        primal, dual = residuals(sweep)
-        monitor.record(primal, dual)
-        if not math.isfinite(primal + dual):
-            raise FloatingPointError(
-                f"iteration {alternation.k} gave NaN or Inf: "
-                "check the callables, and that gamma, lipschitz and norm are true bounds"
-            )
-        stop = callback is not None and callback(sweep.x.copy(), sweep.z.copy(), sweep.p.copy())
-        if max(primal, dual) <= monitor.options.eps:
-            return sweep, ""
-        if stop or monitor.exhausted:
-            return sweep, "was stopped by the callback" if stop else f"reached {monitor.exhausted}"
-        alternation.advance(sweep)
-
-
-def _report(monitor: Monitor, reason: str, cause: str) -> Report:
+def _report(monitor: Monitor, reason: str, stopped: bool) -> Report:
     primal, dual, seconds = monitor.history[-1]
+    optimal = max(primal, dual) <= monitor.options.eps
+    cause = "was stopped by the callback" if stopped else f"reached {monitor.exhausted}"
     note = f"{monitor.name} {cause} at a residual of {max(primal, dual):.1e}."
     return Report(
-        USER_LIMIT if cause else OPTIMAL,
+        OPTIMAL if optimal else USER_LIMIT,
         monitor.name,
         reason,
         iterations=len(monitor.history),
@@ -158,7 +149,7 @@ def _report(monitor: Monitor, reason: str, cause: str) -> Report:
         primal_residual=primal,
         dual_residual=dual,
         history=tuple(monitor.history),
-        notes=(note,) if cause else (),
+        notes=() if optimal else (note,),
     )
 
 

@@ -8,21 +8,23 @@ from concurrent import futures  # its pools cannot be imported once the main thr
 from concurrent.futures import BrokenExecutor, Executor, Future
 from contextlib import ExitStack, closing, suppress
 from itertools import islice
-from typing import Any
+from typing import Any, TypeVar
 
 import cvxpy as cp
 
 from cvxnear.batch.threads import one_thread
+from cvxnear.reporting.text import abridged
 from cvxnear.runtime.monitor import progress_bar
 
+T = TypeVar("T")
 Task = Callable[[], Any]
 
 # A chunk holds at most this many tasks and matrix entries: enough to hide the cost of a round trip.
 CHUNK_TASKS, CHUNK_ENTRIES = 32, 200_000
-CHUNKS_PER_WORKER = 3
+CHUNKS_PER_WORKER = 3  # in flight, so that no worker waits for its next one
 # On matrices up to this size, BLAS is slower with several threads than with one.
 SINGLE_THREAD_ENTRIES = 150**2
-ERRORS_SHOWN = 5
+ERRORS_SHOWN = 5  # in the message; the error holds them all
 # The arguments of a ProcessPoolExecutor, which it keeps in private attributes of the same names.
 POOL_SETTINGS = ("mp_context", "initializer", "initargs", "max_tasks_per_child")
 
@@ -34,26 +36,30 @@ class BatchError(cp.SolverError):
     returned, with None (in an array or a DataFrame, NaN) in those places.
     """
 
+    __module__ = "cvxnear"  # pickles use the public name
+
     def __init__(self, message: str, errors: dict[int, Exception], results: Any) -> None:
         super().__init__(message)
         self.errors, self.results = errors, results
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         return BatchError, (str(self), self.errors, self.results)
 
 
-def raise_failures(errors: dict[int, Exception], results: Any, names: Sequence[str]) -> None:
+def raise_failures(errors: dict[int, Exception], results: object, names: Sequence[str]) -> None:
     if not errors:
         return
-    lines = [f"{len(errors)} of {len(names)} failed; the others are in this error's `results`."]
-    for k in islice(errors, ERRORS_SHOWN):
-        lines.append(f"{names[k]}: {type(errors[k]).__name__}: {errors[k]}")
-    if len(errors) > ERRORS_SHOWN:
-        lines.append(f"and {len(errors) - ERRORS_SHOWN} more, in this error's `errors`.")
-    raise BatchError("\n".join(lines), errors, results) from next(iter(errors.values()))
+    summary = f"{len(errors)} of {len(names)} failed; the others are in this error's `results`."
+    failures = (f"{names[k]}: {type(error).__name__}: {error}" for k, error in errors.items())
+    lines = abridged(failures, len(errors), ERRORS_SHOWN, ", in this error's `errors`.")
+    raise BatchError("\n".join([summary, *lines]), errors, results) from next(iter(errors.values()))
 
 
-def attempt(task: Task) -> Any:
+def nothing() -> None:
+    """The task that keeps the place of an item with no work for a worker."""
+
+
+def attempt(task: Callable[[], T]) -> T | Exception:
     """The task's result, or its exception."""
     try:
         return task()
@@ -76,7 +82,7 @@ def outcomes(
         if executor is None:
             if entries <= SINGLE_THREAD_ENTRIES:
                 cleanup.enter_context(one_thread())
-            stream: Iterator[Any] = map(attempt, tasks)
+            stream: Iterator[object] = map(attempt, tasks)
         else:
             pool = cleanup.enter_context(closing(Pool(executor)))
             share = count // (2 * CHUNKS_PER_WORKER * pool.workers)
@@ -101,7 +107,7 @@ class Chunk:
         return self.token
 
 
-def run_chunk(chunk: Chunk) -> list[Any]:
+def run_chunk(chunk: Chunk) -> list[object]:
     with one_thread():
         return [attempt(task) for task in chunk.tasks]
 
@@ -118,7 +124,7 @@ class Pool:
         self.flying: deque[tuple[list[Task], Future]] = deque()
         self.spare: Executor | None = None
 
-    def run(self, tasks: Iterator[Task], size: int) -> Iterator[Any]:
+    def run(self, tasks: Iterator[Task], size: int) -> Iterator[object]:
         while chunk := list(islice(tasks, size)):
             self.flying.append((chunk, self._submit(chunk)))
             if len(self.flying) >= CHUNKS_PER_WORKER * self.workers:
@@ -152,20 +158,20 @@ class Pool:
         settings = {name: own[f"_{name}"] for name in POOL_SETTINGS if f"_{name}" in own}
         self.executor = self.spare = futures.ProcessPoolExecutor(self.workers, **settings)
 
-    def _land(self) -> list[Any]:
+    def _land(self) -> list[object]:
         tasks, future = self.flying[0]
         results = attempt(future.result)
         self.flying.popleft()
         return self._one_by_one(tasks) if isinstance(results, Exception) else results
 
-    def _one_by_one(self, tasks: list[Task]) -> list[Any]:
-        """With nothing else running, a task that fails again has only itself to blame."""
+    def _one_by_one(self, tasks: list[Task]) -> list[object]:
+        """Run the tasks of a lost chunk alone, so that only the one at fault fails again."""
         for _, future in self.flying:
             with suppress(Exception):
                 future.result()
         return [self._alone(task) for task in tasks]
 
-    def _alone(self, task: Task) -> Any:
+    def _alone(self, task: Task) -> object:
         return attempt(lambda: self._submit([task]).result()[0])
 
 
@@ -177,9 +183,9 @@ def _has_lost_a_process(outcome: object) -> bool:
     return isinstance(outcome, BrokenProcessPool)
 
 
-def _count_workers(executor: Any) -> int:
+def _count_workers(executor: Executor) -> int:
     """Executors have no public size: read those of the standard library's and of Dask's."""
     count = getattr(executor, "_max_workers", None)
-    if count is None and hasattr(getattr(executor, "_client", None), "nthreads"):
-        count = sum(executor._client.nthreads().values())
+    if count is None and (threads := getattr(getattr(executor, "_client", None), "nthreads", None)):
+        count = sum(threads().values())
     return count or os.cpu_count() or 1

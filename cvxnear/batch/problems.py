@@ -11,7 +11,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from cvxnear.batch.dispatch import Task, attempt, outcomes, raise_failures
+from cvxnear.batch.dispatch import Task, attempt, nothing, outcomes, raise_failures
 from cvxnear.core import routing
 from cvxnear.model.options import Options
 from cvxnear.model.problem import Model
@@ -60,7 +60,7 @@ def solve_many(
         for problem in batch:
             entry = attempt(partial(read, problem))
             waiting.append(entry)
-            yield _nothing if isinstance(entry, Exception) else entry.task()
+            yield nothing if isinstance(entry, Exception) else entry.task()
 
     entries = max((sum(v.size for v in problem.variables()) for problem in batch), default=0)
     reports: list[Any] = []
@@ -109,7 +109,7 @@ class Entry:
     def task(self) -> Task:
         job = self.job
         if isinstance(job.detection, str):
-            return _nothing
+            return nothing
         models, name = job.detection.models, job.solver.name()
         return partial(solve_models, models, name, job.options, job.setup_seconds)
 
@@ -139,7 +139,7 @@ class Delegated:
             self.arguments["solver"] = solver
 
     def task(self) -> Task:
-        return _nothing
+        return nothing
 
     def finish(self, outcome: None) -> Report:
         started, earlier = time.perf_counter(), self.problem.solver_stats
@@ -164,7 +164,3 @@ def solve_models(
     for result in results:
         result.state = None  # a warm start is large, and nothing in a batch would use it
     return results, time.perf_counter() - started
-
-
-def _nothing() -> None:
-    """Keeps the place of a problem that has no work for a worker."""

@@ -3,10 +3,11 @@
 import functools
 import threading
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, suppress
-from typing import Any
+from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
 
 from threadpoolctl import ThreadpoolController
+
+from cvxnear.runtime.interrupts import SharedContext
 
 
 @functools.cache
@@ -15,52 +16,38 @@ def _controller() -> ThreadpoolController:
     return ThreadpoolController()
 
 
-def _limit() -> Any:
+def _limit() -> AbstractContextManager[object]:
     return _controller().limit(limits=1, user_api="blas")
 
 
-class ProcessLimit:
-    """OpenBLAS has one limit for the process, which lasts from the first worker in to the last out.
+@contextmanager
+def _process_limit() -> Iterator[None]:
+    """OpenBLAS has one limit for the process, and only the thread that set it may lift it.
 
-    threadpoolctl lets only the thread that set that limit lift it, so a keeper thread does both.
+    The last worker out need not be the first one in, so a keeper thread does both. It is a plain
+    thread, since executors refuse all work once the main thread has ended.
     """
+    held, released = threading.Event(), threading.Event()
 
-    def __init__(self) -> None:
-        self.lock, self.users, self.cleanup = threading.Lock(), 0, ExitStack()
-
-    def __enter__(self) -> None:
-        with self.lock:
-            if not self.users:
-                self._start_keeper()
-            self.users += 1
-
-    def __exit__(self, *error: object) -> None:
-        with self.lock:
-            self.users -= 1
-            if not self.users:
-                self.cleanup.close()
-
-    def _start_keeper(self) -> None:
-        """A plain thread, since executors refuse all work once the main thread has ended."""
-        held, released = threading.Event(), threading.Event()
-
-        def keep() -> None:
-            try:
-                with _limit():
-                    held.set()
-                    released.wait()
-            finally:
+    def keep() -> None:
+        try:
+            with _limit():
                 held.set()
+                released.wait()
+        finally:
+            held.set()
 
-        keeper = threading.Thread(target=keep, daemon=True)
+    keeper = threading.Thread(target=keep, daemon=True)
+    with ExitStack() as cleanup:
         with suppress(RuntimeError):  # Python 3.12 may refuse a thread then; only speed is lost
             keeper.start()
-            self.cleanup.callback(keeper.join)
-            self.cleanup.callback(released.set)
+            cleanup.callback(keeper.join)
+            cleanup.callback(released.set)
             held.wait()
+        yield
 
 
-PROCESS_LIMIT = ProcessLimit()
+PROCESS_LIMIT = SharedContext(_process_limit)
 
 
 @contextmanager

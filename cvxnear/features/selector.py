@@ -3,7 +3,7 @@
 import math
 import warnings
 from numbers import Integral, Real
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 import scipy.sparse as sp
@@ -14,14 +14,8 @@ from sklearn.feature_selection import SelectorMixin
 from sklearn.utils import Tags, check_array, check_random_state
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from cvxnear.features.factorization import (
-    Array,
-    Factors,
-    Gram,
-    factorize,
-    gram_operator,
-    random_start,
-)
+from cvxnear.features.factorization import Factors, Gram, factorize, gram_operator, random_start
+from cvxnear.kernels.dense import Array
 
 RELATIVE_RHO = 0.01  # of ‖A‖²_F; the paper's choices come to 0.004 on Yale and 0.013 on ORL
 MAX_RELATIVE_RHO = 1e16  # 1 / machine precision, roughly
@@ -69,6 +63,8 @@ class FeatureSelector(SelectorMixin, BaseEstimator):
         Whether `tol` was met within `max_iter`.
     """
 
+    __module__ = "cvxnear.features"  # pickles use the public name
+
     def __init__(
         self,
         n_features: int | None = None,
@@ -86,21 +82,23 @@ class FeatureSelector(SelectorMixin, BaseEstimator):
         self.max_iter = max_iter
         self.random_state = random_state
 
-    def fit(self, X: Any, y: Any = None) -> Self:
+    def fit(self, X: ArrayLike | sp.sparray, y: object = None) -> Self:
         """Score the features of the data X (A in the formula), dense or sparse. y is ignored."""
         self._check_options()
         A = validate_data(self, X, accept_sparse="csr", dtype=np.float64)
         A, norm = _normalised(A)
         gram = gram_operator(A)
         rho = self._relative_rho(norm)
-        result = factorize(gram, self._start(A, gram), rho, self.tol, self.max_iter)
+        point, history, converged = factorize(
+            gram, self._start(A, gram), rho, self.tol, self.max_iter
+        )
 
-        self.X_, self.Y_ = result.X, result.Y
-        self.scores_ = np.linalg.norm(result.X, axis=1)
-        self.objective_history_ = result.history * norm * norm
+        self.X_, self.Y_ = point.X, point.Y
+        self.scores_ = np.linalg.norm(point.X, axis=1)
+        self.objective_history_ = np.array(history) * norm * norm
         self.rho_ = rho * norm * norm if self.rho is None else float(self.rho)
-        self.n_iter_ = len(result.history) - 1
-        self.converged_ = result.converged
+        self.n_iter_ = len(history) - 1
+        self.converged_ = converged
         if not self.converged_:
             message = (
                 f"FeatureSelector stopped at max_iter={self.max_iter} with the objective still "
@@ -129,7 +127,7 @@ class FeatureSelector(SelectorMixin, BaseEstimator):
             )
         return relative
 
-    def _start(self, A: Any, gram: Gram) -> Factors:
+    def _start(self, A: Array | sp.csr_array, gram: Gram) -> Factors:
         m = A.shape[1]
         p = max(m // 2, 1) if self.n_features is None else self.n_features
         if p > m:
@@ -155,7 +153,7 @@ class FeatureSelector(SelectorMixin, BaseEstimator):
         return tags
 
 
-def _normalised(A: Any) -> tuple[Any, float]:
+def _normalised(A: Array | sp.csr_array) -> tuple[Array | sp.csr_array, float]:
     """A copy of the nonnegative data with unit Frobenius norm, and the norm it had."""
     A = sp.csr_array(A, copy=True) if sp.issparse(A) else A.copy()
     if A.min() < 0:
@@ -183,10 +181,10 @@ def _factor(name: str, value: ArrayLike, shape: tuple[int, int]) -> Array:
     return factor
 
 
-def _check_count(name: str, value: Any) -> None:
-    if isinstance(value, bool) or not isinstance(value, Integral) or value < 1:
+def _check_count(name: str, value: object) -> None:
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < 1:
         raise ValueError(f"{name} must be a positive integer, not {value!r}.")
 
 
-def _is_finite(value: Any) -> bool:
+def _is_finite(value: object) -> bool:
     return isinstance(value, Real) and math.isfinite(value)

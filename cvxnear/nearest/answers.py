@@ -19,13 +19,13 @@ class NearestReport(Report):
     where "fixed" includes a fixed diagonal. If the status is "infeasible", they are the proof.
     """
 
+    __module__ = "cvxnear"  # pickles use the public name
+
     matrix: Any = None
     input: Any = None  # as it was understood: symmetric, with NaN for each missing entry
     distance: float = float("nan")  # ‖H ∘ (matrix − input)‖_F over the entries that were given
     duals: dict[str, Any] = field(default_factory=dict)
-    warnings: tuple[
-        str, ...
-    ] = ()  # the notes that are also issued when only the matrix is returned
+    warnings: tuple[str, ...] = ()  # the notes that are issued even without full_output
 
     def _rows(self) -> list[tuple[str, str]]:
         status, *rest = super()._rows()
@@ -37,13 +37,17 @@ class NearestReport(Report):
 class NearestError(cp.SolverError):
     """The constraints conflict, or the method did not converge. `report` has the details."""
 
+    __module__ = "cvxnear"  # pickles use the public name
+
     def __init__(self, message: str, report: NearestReport) -> None:
         super().__init__(message)
         self.report = report
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         return NearestError, (str(self), self.report)
 
 
 class NearestWarning(UserWarning):
     """The matrix is valid, but there is something about it that its user must know."""
+
+    __module__ = "cvxnear"  # pickles use the public name

@@ -1,7 +1,7 @@
 """One call's arguments as plain arrays: all that a worker is sent."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any, NamedTuple
@@ -10,9 +10,10 @@ import numpy as np
 
 from cvxnear.kernels.dense import Array
 from cvxnear.model.options import Options
-from cvxnear.nearest.tables import NAMES_SHOWN, Table, listing, read_aligned
+from cvxnear.nearest.tables import Table, read_aligned
 from cvxnear.plugin.keywords import parse_options, rerouting
 from cvxnear.plugin.solvers import require_solver
+from cvxnear.reporting.text import NAMES_SHOWN, listing
 
 
 @dataclass(frozen=True)
@@ -33,10 +34,10 @@ class Settings:
 
 def read_settings(
     is_correlation: bool,
-    keep_diagonal: Any,
-    min_eig: Any,
-    rank: Any,
-    solver: Any,
+    keep_diagonal: bool,
+    min_eig: float,
+    rank: int | None,
+    solver: str,
     given: dict[str, Any],
 ) -> Settings:
     if isinstance(min_eig, bool) or not (
@@ -57,7 +58,7 @@ def read_settings(
 
 
 class Extras(NamedTuple):
-    """The arguments that go with a matrix, entry by entry."""
+    """The arguments that go with a matrix, entry by entry: as given, or once `aligned`, arrays."""
 
     weights: Any
     fixed: Any
@@ -71,7 +72,7 @@ class Extras(NamedTuple):
 
 class Request(NamedTuple):
     values: Array
-    labels: Sequence[Any]
+    labels: Sequence[Hashable]
     extras: Extras
     settings: Settings
 
@@ -81,11 +82,7 @@ class Request(NamedTuple):
     def entries(self, mask: Array, name: str = "") -> str:
         """The first few entries in a symmetric mask, each pair once."""
         found = np.argwhere(np.triu(mask))
-        return listing((self.entry(i, j, name) for i, j in found[:NAMES_SHOWN]), len(found))
+        return listing([self.entry(i, j, name) for i, j in found[:NAMES_SHOWN]], len(found))
 
     def variables(self, mask: Array) -> str:
-        return listing(self.labels[k] for k in np.flatnonzero(mask).tolist())
-
-
-def labels_of(table: Table) -> Sequence[Any]:
-    return range(len(table.values)) if table.labels is None else table.labels.tolist()
+        return listing([self.labels[k] for k in np.flatnonzero(mask).tolist()])

@@ -5,32 +5,32 @@ from collections.abc import Iterator
 from concurrent.futures import Executor
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 
-from cvxnear.batch.dispatch import Task, outcomes, raise_failures
+from cvxnear.batch.dispatch import Task, nothing, outcomes, raise_failures
 from cvxnear.nearest.answers import NearestError, NearestReport, NearestWarning
-from cvxnear.nearest.request import Extras, Request, Settings, labels_of
+from cvxnear.nearest.request import Extras, Request, Settings
 from cvxnear.nearest.solving import solve
-from cvxnear.nearest.stacks import Stack, as_stack
-from cvxnear.nearest.tables import Table, listing, read_table
+from cvxnear.nearest.stacks import Results, Stack, as_stack
+from cvxnear.nearest.tables import Table, read_table
 from cvxnear.plugin.solvers import warn_caller
+from cvxnear.reporting.text import abridged, listing
 
-BLANK = "blank"
+BLANK = "blank"  # the status of a matrix without data
 BLANK_NOTE = "Every entry is missing, so the matrix was left blank."
-WARNINGS_SHOWN = 3
+WARNINGS_SHOWN = 3  # different ones, in the single warning that a stack issues
 
 
 def run(
-    data: Any, extras: Extras, settings: Settings, full_output: bool, executor: Executor | None
-) -> Any:
+    data: object, extras: Extras, settings: Settings, full_output: bool, executor: Executor | None
+) -> object:
     stack = as_stack(data, settings.name)
     if stack is not None:
         return _run_stack(stack, extras, settings, full_output, executor)
     table = read_table(data, settings.name)
     try:
-        report = solve(Request(table.values, labels_of(table), extras.aligned(table), settings))
+        report = solve(Request(table.values, table.names(), extras.aligned(table), settings))
     except NearestError as error:
         _dress(error.report, table)
         raise
@@ -50,19 +50,17 @@ def _dress(report: NearestReport, table: Table) -> NearestReport:
 
 def _run_stack(
     stack: Stack, extras: Extras, settings: Settings, full_output: bool, executor: Executor | None
-) -> Any:
-    feeder = Feeder(stack, extras, settings, full_output)
-    results = [None] * len(stack) if full_output else stack.empty()
-    errors, names = {}, stack.names()
+) -> object:
+    solved = _solve_each(stack, extras, settings, full_output, executor)
+    results: Results = [None] * len(stack) if full_output else stack.empty()
+    errors: dict[int, Exception] = {}
     warned: dict[str, list[str]] = {}
-    declined = []
-    stream = outcomes(feeder, len(stack), stack.entries(), executor, settings.options.progress)
-    for k, outcome in enumerate(stream):
-        table = feeder.tables.popleft()
-        if isinstance(table, Exception) or isinstance(outcome, Exception):
-            errors[k] = table if isinstance(table, Exception) else outcome
-            if isinstance(outcome, NearestError):
-                _dress(outcome.report, table)
+    names, declined = stack.names(), []
+    for k, (table, outcome) in enumerate(solved):
+        if isinstance(outcome, NearestError):
+            _dress(outcome.report, table)
+        if isinstance(outcome, Exception):
+            errors[k] = outcome
             continue
         if settings.solver not in ("AUTO", outcome.route) and outcome.status != BLANK:
             declined.append(f"{outcome.route} solved {names[k]}: {outcome.reason}.")
@@ -75,57 +73,60 @@ def _run_stack(
     if declined and executor is not None:  # a warning in another process does not reach this one
         warn_caller(f"{settings.solver} cannot take {len(declined)} of the matrices. {declined[0]}")
     _warn_once(warned)
-    results = results if full_output else stack.finish(results)
-    raise_failures(errors, results, names)
-    return results
+    answer = results if full_output else stack.finish(results)
+    raise_failures(errors, answer, names)
+    return answer
+
+
+def _solve_each(
+    stack: Stack, extras: Extras, settings: Settings, full_output: bool, executor: Executor | None
+) -> Iterator[tuple[Table, NearestReport | Exception]]:
+    """Each matrix in turn, with its report or its error."""
+    tables: deque[tuple[Table, ValueError | None]] = deque()  # of the tasks in flight
+    stacked, quiet = _stacked_extras(extras, stack), replace(settings.options, progress=False)
+    each = replace(settings, options=quiet)
+
+    def tasks() -> Iterator[Task]:
+        """Matrices with the same labels share their extras, which then travel once in a chunk."""
+        last = None
+        for k in range(len(stack)):
+            try:
+                table = stack.table(k)
+                if stacked or last is None or not _same_labels(last, table):
+                    own = extras._replace(**{name: s.item(k) for name, s in stacked.items()})
+                    aligned, labels, last = own.aligned(table), table.names(), table
+            except ValueError as error:
+                tables.append((Table(np.empty((0, 0))), error))
+                yield nothing
+            else:
+                tables.append((table, None))
+                request = Request(table.values, labels, aligned, each)
+                yield partial(solve_member, request, full_output)
+
+    stream = outcomes(tasks(), len(stack), stack.entries(), executor, settings.options.progress)
+    for outcome in stream:
+        table, error = tables.popleft()
+        yield table, error or outcome
 
 
 def _warn_once(warned: dict[str, list[str]]) -> None:
-    lines = [f"{listing(names)}: {warning}" for warning, names in warned.items()]
-    if len(lines) > WARNINGS_SHOWN:
-        lines[WARNINGS_SHOWN:] = [f"and {len(lines) - WARNINGS_SHOWN} more: see full_output=True."]
-    if lines:
-        warn_caller("\n".join(lines), NearestWarning)
+    lines = (f"{listing(names)}: {warning}" for warning, names in warned.items())
+    if shown := abridged(lines, len(warned), WARNINGS_SHOWN, ": see full_output=True."):
+        warn_caller("\n".join(shown), NearestWarning)
 
 
-class Feeder:
-    """The tasks of a stack. `tables` has the table of each one drawn, or why it has none."""
-
-    def __init__(self, stack: Stack, extras: Extras, settings: Settings, full_output: bool) -> None:
-        self.stack, self.extras, self.full_output = stack, extras, full_output
-        self.settings = replace(settings, options=replace(settings.options, progress=False))
-        self.tables: deque[Any] = deque()
-        self.last: tuple[Table, Any, Extras] | None = None
-        self.stacked = {}
-        for name, data in extras._asdict().items():
-            if (own := as_stack(data, name)) is not None:
-                _require_same_keys(own, stack)
-                self.stacked[name] = own
-
-    def __iter__(self) -> Iterator[Task]:
-        for k in range(len(self.stack)):
-            try:
-                table = self.stack.table(k)
-                task: Task = partial(solve_member, self._request(k, table), self.full_output)
-                self.tables.append(table)
-            except ValueError as error:
-                task = tuple  # keeps the place
-                self.tables.append(error)
-            yield task
-
-    def _request(self, k: int, table: Table) -> Request:
-        """Matrices with the same labels share their extras, which then travel once in a chunk."""
-        if self.stacked or self.last is None or not _same_labels(self.last[0], table):
-            own = {name: stack.item(k) for name, stack in self.stacked.items()}
-            self.last = table, labels_of(table), self.extras._replace(**own).aligned(table)
-        return Request(table.values, self.last[1], self.last[2], self.settings)
-
-
-def _require_same_keys(own: Stack, stack: Stack) -> None:
-    if len(own) != len(stack):
-        raise ValueError(f"{own.name} has {len(own)} matrices, but {stack.name} has {len(stack)}")
-    if own.keys is not None and stack.keys is not None and not own.keys.equals(stack.keys):
-        raise ValueError(f"the keys of {own.name} do not match those of {stack.name}")
+def _stacked_extras(extras: Extras, stack: Stack) -> dict[str, Stack]:
+    """The extras that give each matrix of the stack a value of its own."""
+    stacked = {}
+    for name, data in extras._asdict().items():
+        if (own := as_stack(data, name)) is None:
+            continue
+        if len(own) != len(stack):
+            raise ValueError(f"{name} has {len(own)} matrices, but {stack.name} has {len(stack)}")
+        if own.keys is not None and stack.keys is not None and not own.keys.equals(stack.keys):
+            raise ValueError(f"the keys of {name} do not match those of {stack.name}")
+        stacked[name] = own
+    return stacked
 
 
 def _same_labels(one: Table, other: Table) -> bool:

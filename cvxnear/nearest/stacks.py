@@ -1,20 +1,26 @@
 """The three shapes in which several matrices arrive, and return."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import scipy.sparse as sp
 
+from cvxnear.kernels.dense import Array
 from cvxnear.nearest.tables import Table, is_pandas, numbers, read_table
+
+if TYPE_CHECKING:
+    from pandas import DataFrame, Index
+
+Results = list[Any] | Array  # a place for the answer to each matrix
 
 
 class Stack:
     """A list of matrices, each with its own size and labels."""
 
-    def __init__(self, items: Sequence[Any], name: str) -> None:
+    def __init__(self, items: Sequence[object] | Array, name: str) -> None:
         self.items, self.name = items, name
-        self.keys: Any = None
+        self.keys: Index | None = None
 
     def __len__(self) -> int:
         return len(self.items)
@@ -28,62 +34,65 @@ class Stack:
         shapes = (getattr(item, "shape", None) or _length(item) for item in self.items)
         return max((shape[0] ** 2 for shape in shapes), default=0)
 
-    def item(self, k: int) -> Any:
+    def item(self, k: int) -> object:
         return self.items[k]
 
     def table(self, k: int) -> Table:
         return read_table(self.items[k], self.name)
 
-    def empty(self) -> Any:
+    def empty(self) -> Results:
         return [None] * len(self)
 
-    def store(self, results: Any, k: int, table: Table, matrix: Any) -> None:
+    def store(self, results: Results, k: int, table: Table, matrix: Array) -> None:
         results[k] = table.dress(matrix)
 
-    def finish(self, results: Any) -> Any:
+    def finish(self, results: Results) -> object:
         return results
 
 
 class ArrayStack(Stack):
     """An array of shape (count, n, n)."""
 
-    def empty(self) -> Any:
-        return np.full(np.shape(self.items), np.nan)
+    items: Array
 
-    def store(self, results: Any, k: int, table: Table, matrix: Any) -> None:
+    def empty(self) -> Results:
+        return np.full(self.items.shape, np.nan)
+
+    def store(self, results: Results, k: int, table: Table, matrix: Array) -> None:
         results[k] = matrix
 
 
 class FrameStack(ArrayStack):
-    """A DataFrame with a block of rows for each key, as from `rolling().corr()`."""
+    """A DataFrame with a run of rows for each key, as from `rolling().corr()`."""
 
-    def __init__(self, frame: Any, name: str) -> None:
+    def __init__(self, frame: "DataFrame", name: str) -> None:
         self.frame, n = frame, frame.shape[1]
         if not frame.columns.is_unique:
             repeated = frame.columns[frame.columns.duplicated()][0]
             raise ValueError(f"there are duplicate labels in the columns of {name}: {repeated!r}")
         keys, inner = _split_index(frame)
         self.rows = frame.columns.get_indexer(inner)
-        if len(frame) % n or not _are_blocks(keys, self.rows.reshape(-1, n)):
+        if len(frame) % n or not _are_whole_matrices(keys, self.rows.reshape(-1, n)):
             raise ValueError(
                 f"{name} looks like a stack of matrices, as from rolling().corr(), but not every "
                 "key has one row for each column, next to each other. Were rows dropped?"
             )
-        self.blocks = np.arange(len(frame)) // n
-        items: Any = np.empty((len(frame) // n, n, n))
-        items[self.blocks, self.rows] = numbers(frame, name)
+        self.members = np.arange(len(frame)) // n
+        items = np.empty((len(frame) // n, n, n))
+        items[self.members, self.rows] = numbers(frame, name)
         super().__init__(items, name)
         self.keys = keys[::n]
 
-    def item(self, k: int) -> Any:
+    def item(self, k: int) -> object:
         return self.table(k).dress(self.items[k])
 
     def table(self, k: int) -> Table:
         columns = self.frame.columns
         return Table(self.items[k], columns, (columns, columns))
 
-    def finish(self, results: Any) -> Any:
-        return Table(results, axes=tuple(self.frame.axes)).dress(results[self.blocks, self.rows])
+    def finish(self, results: Results) -> object:
+        rows = np.asarray(results)[self.members, self.rows]
+        return Table(rows, axes=tuple(self.frame.axes)).dress(rows)
 
 
 def as_stack(data: Any, name: str) -> Stack | None:
@@ -98,26 +107,26 @@ def as_stack(data: Any, name: str) -> Stack | None:
         return None
     if data.shape[1] != data.shape[2]:
         raise ValueError(f"a stack must have the shape (count, n, n), but {name} has {data.shape}")
-    return ArrayStack(data if isinstance(data, np.ndarray) else numbers(data, name), name)  # type: ignore[arg-type]
+    return ArrayStack(data if isinstance(data, np.ndarray) else numbers(data, name), name)
 
 
-def _split_index(frame: Any) -> tuple[Any, Any]:
+def _split_index(frame: "DataFrame") -> "tuple[Index, Index]":
     """The keys of the rows, and their labels within a matrix."""
     levels = list(range(frame.index.nlevels))
     outer = len(levels) - frame.columns.nlevels
     return frame.index.droplevel(levels[outer:]), frame.index.droplevel(levels[:outer])
 
 
-def _are_blocks(keys: Any, rows: Any) -> bool:
+def _are_whole_matrices(keys: "Index", rows: Array) -> bool:
     codes = keys.factorize()[0].reshape(rows.shape)
     return bool((codes == codes[:, :1]).all() and (np.sort(rows) == range(rows.shape[1])).all())
 
 
-def _is_matrix(item: Any) -> bool:
+def _is_matrix(item: object) -> bool:
     if isinstance(item, list | tuple):
         return bool(item) and (isinstance(item[0], list | tuple) or np.ndim(item[0]) == 1)
     return sp.issparse(item) or getattr(item, "ndim", 0) == 2
 
 
-def _length(item: Any) -> tuple[int]:
+def _length(item: object) -> tuple[int]:
     return (len(item) if isinstance(item, list | tuple) else 0,)

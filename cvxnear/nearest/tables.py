@@ -1,43 +1,44 @@
 """Turn whatever holds the numbers into float arrays in one order, and put the labels back."""
 
 import sys
-from collections.abc import Callable, Iterable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Hashable, Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeGuard
 
 import numpy as np
 import scipy.sparse as sp
 
 from cvxnear.kernels.dense import Array, require_order
+from cvxnear.reporting.text import listing
 
-NAMES_SHOWN = 5
+if TYPE_CHECKING:
+    from pandas import DataFrame, Index
 
 
-def is_pandas(data: Any, kind: str = "DataFrame") -> bool:
+def is_pandas(data: object, *kinds: str) -> "TypeGuard[DataFrame]":
+    """Whether `data` is a DataFrame, or of one of the named `kinds`. Never imports pandas."""
     pandas = sys.modules.get("pandas")
-    return pandas is not None and isinstance(data, getattr(pandas, kind))
-
-
-def listing(items: Iterable[Any], total: int | None = None) -> str:
-    """The first few of `total` items."""
-    names = [str(item) for item in items]
-    more = (len(names) if total is None else total) - NAMES_SHOWN
-    return ", ".join(names[:NAMES_SHOWN]) + (f" and {more} more" if more > 0 else "")
+    names = kinds or ("DataFrame",)
+    return pandas is not None and any(isinstance(data, getattr(pandas, name)) for name in names)
 
 
 class Table(NamedTuple):
     """A square matrix, with NaN for blanks. It may be a view of the caller's: never write to it."""
 
     values: Array
-    labels: Any = None  # a pandas Index, in the order of both axes
-    axes: tuple[Any, Any] | None = None  # the index and columns of the answer
+    labels: "Index | None" = None  # in the order of both axes
+    axes: "tuple[Index, Index] | None" = None  # the index and columns of the answer
 
-    def dress(self, matrix: Array | None) -> Any:
+    def names(self) -> Sequence[Hashable]:
+        """What messages call the rows."""
+        return range(len(self.values)) if self.labels is None else self.labels.tolist()
+
+    def dress(self, matrix: Array | None) -> "Array | DataFrame | None":
         if self.axes is None or matrix is None:
             return matrix
         return sys.modules["pandas"].DataFrame(matrix, *self.axes, copy=False)
 
 
-def read_table(data: Any, name: str) -> Table:
+def read_table(data: object, name: str) -> Table:
     values = numbers(data, name)
     if values.ndim != 2 or values.shape[0] != values.shape[1] or not values.size:
         hint = ""
@@ -62,7 +63,7 @@ def read_aligned(data: Any, name: str, table: Table, partial: bool) -> Array | N
     """An argument in the order of `table`. If it may be `partial`, labels left out become NaN."""
     if data is None:
         return None
-    if not (is_pandas(data) or is_pandas(data, "Series")):
+    if not is_pandas(data, "DataFrame", "Series"):
         return numbers(data, name)
     if table.labels is None:
         square = data.ndim == 2 and data.shape[0] == data.shape[1]
@@ -75,17 +76,17 @@ def read_aligned(data: Any, name: str, table: Table, partial: bool) -> Array | N
     return aligned
 
 
-def _is_default(axis: Any) -> bool:
+def _is_default(axis: "Index") -> bool:
     return is_pandas(axis, "RangeIndex") and axis.start == 0 and axis.step == 1
 
 
-def _require_unique(axis: Any, name: str) -> None:
+def _require_unique(axis: "Index", name: str) -> None:
     if not axis.is_unique:
-        repeated = listing(map(repr, axis[axis.duplicated()].unique()))
+        repeated = listing([repr(label) for label in axis[axis.duplicated()].unique()])
         raise ValueError(f"there are duplicate labels in {name}: {repeated}")
 
 
-def _places(axis: Any, labels: Any, name: str, other: str, partial: bool) -> Array:
+def _places(axis: "Index", labels: "Index", name: str, other: str, partial: bool) -> Array:
     """Where each label of `axis` stands in `labels`."""
     if axis.equals(labels):
         return np.arange(len(labels))
@@ -100,7 +101,7 @@ def _places(axis: Any, labels: Any, name: str, other: str, partial: bool) -> Arr
     return np.array([known[label] for label in axis], dtype=int)
 
 
-def numbers(data: Any, name: str) -> Array:
+def numbers(data: object, name: str) -> Array:
     """Floats, with NaN for every kind of blank."""
     require_order(min(getattr(data, "shape", ())[-2:], default=0))
     cells = _cells(data, name)
@@ -112,7 +113,7 @@ def numbers(data: Any, name: str) -> Array:
         return cells.astype(float, copy=False)
     values = np.empty(cells.shape)
     for at, cell in np.ndenumerate(cells):
-        values[at] = _number(cell, lambda at=at: _cell_name(data, name, at))  # type: ignore[misc]
+        values[at] = _number(cell, data, name, at)
     return values
 
 
@@ -122,7 +123,7 @@ def _cells(data: Any, name: str) -> Array:
     if isinstance(data, np.ma.MaskedArray):
         kind = np.result_type(data.dtype, float) if data.dtype.kind in "biufc" else object
         return np.asarray(np.ma.filled(data.astype(kind), np.nan))
-    if is_pandas(data) or is_pandas(data, "Series"):
+    if is_pandas(data, "DataFrame", "Series"):
         cells = data.to_numpy()
         types = data.dtypes if data.ndim == 2 else [data.dtype]
         nullable = cells.dtype == object and all(kind.kind in "biuf" for kind in types)
@@ -136,7 +137,8 @@ def _cells(data: Any, name: str) -> Array:
     return np.asarray(data, dtype=object) if cells.dtype.kind in "US" else cells
 
 
-def _number(cell: Any, where: Callable[[], str]) -> float:
+def _number(cell: Any, data: object, name: str, at: Sequence[int]) -> float:
+    """One cell as a float. The other arguments name it in an error."""
     if cell is None or cell is getattr(sys.modules.get("pandas"), "NA", None):
         return np.nan
     if isinstance(cell, str | bytes):
@@ -145,14 +147,16 @@ def _number(cell: Any, where: Callable[[], str]) -> float:
         hint = "convert the table to numbers, and keep any labels out of its cells"
         if str(cell).rstrip().endswith("%"):
             hint = "give percentages as fractions, such as 0.35"
-        raise ValueError(f"{where()} is the text {cell!r}, not a number: {hint}")
+        raise ValueError(f"{_cell_name(data, name, at)} is the text {cell!r}, not a number: {hint}")
     try:
         return float(cell)
     except (TypeError, ValueError):
-        raise ValueError(f"{where()} is a {type(cell).__name__}, not a number") from None
+        raise ValueError(
+            f"{_cell_name(data, name, at)} is a {type(cell).__name__}, not a number"
+        ) from None
 
 
-def _cell_name(data: Any, name: str, at: Sequence[int]) -> str:
-    if is_pandas(data) or is_pandas(data, "Series"):
+def _cell_name(data: object, name: str, at: Sequence[int]) -> str:
+    if is_pandas(data, "DataFrame", "Series"):
         at = [axis[k] for axis, k in zip(data.axes, at, strict=True)]
     return f"{name}[{', '.join(map(str, at))}]" if at else name

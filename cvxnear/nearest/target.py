@@ -7,9 +7,13 @@ import numpy as np
 from cvxnear.kernels.dense import Array
 from cvxnear.nearest.request import Request
 
-# Differences between the triangles, relative to the entries' scale: below the first they pass
-# without a note, and above the second only as the last decimal of a rounded table.
-NOISE, ROUNDING, COARSE_ROUNDING = 1e-6, 1.001e-3, 0.1
+# Differences between the triangles, relative to the entries: up to NOISE they pass without a note,
+# up to FINE_STEP with one, and up to COARSE_STEP only as the last decimal of a rounded table.
+NOISE, FINE_STEP, COARSE_STEP = 1e-6, 1.001e-3, 0.1
+STEP_MARGIN = 1.001  # a decimal step is not exact in binary
+DECIMALS, DECIMAL_ERROR = range(2, 9), 1e-7  # of a rounded table, perhaps in single precision
+DIAGONAL_ERROR = 0.011  # a diagonal of 0.99 or 1.01 is a rounded 1
+PERCENT_ERROR = 1e-3  # relative: a diagonal this near to 100 is in percent
 # A typical "correlation" this large is more likely a percentage than an estimate gone wrong.
 TYPICAL_PERCENTAGE = 10
 
@@ -56,9 +60,9 @@ def _check_units(request: Request, values: Array, notes: Notes) -> None:
     given = diagonal[~np.isnan(diagonal)]
     large = np.nanmax(values) > TYPICAL_PERCENTAGE or np.nanmin(values) < -TYPICAL_PERCENTAGE
     suspect = large and _typically_percentages(values)
-    if np.allclose(given, 100, rtol=1e-3) and (given.size or suspect):
+    if np.allclose(given, 100, rtol=PERCENT_ERROR) and (given.size or suspect):
         raise ValueError("C holds percentages, not correlations: divide it by 100")
-    if (off := np.abs(diagonal - 1) > 0.011).any():
+    if (off := np.abs(diagonal - 1) > DIAGONAL_ERROR).any():
         notes.warnings.append(
             f"The diagonal of C is not 1 for {request.variables(off)}. It was replaced, without "
             "rescaling; for a covariance matrix, use nearest_covariance."
@@ -77,15 +81,15 @@ def _typically_percentages(values: Array) -> bool:
 
 def _check_symmetry(request: Request, values: Array, notes: Notes) -> None:
     gap = np.abs(values - values.T)
-    scale = np.abs(values)
+    unit = np.abs(values)
     if request.settings.is_correlation:
-        np.maximum(scale, 1.0, out=scale)
+        np.maximum(unit, 1.0, out=unit)
     else:
-        deviations = np.sqrt(scale.diagonal())
-        np.maximum(scale, np.outer(deviations, deviations), out=scale)
-    if not (gap > NOISE * scale).any():
+        deviations = np.sqrt(unit.diagonal())
+        np.maximum(unit, np.outer(deviations, deviations), out=unit)
+    if not (gap > NOISE * unit).any():
         return
-    allowed = np.clip(1.001 * _last_decimal(values), ROUNDING * scale, COARSE_ROUNDING * scale)
+    allowed = np.clip(STEP_MARGIN * _last_decimal(values), FINE_STEP * unit, COARSE_STEP * unit)
     if (gross := gap > np.maximum(allowed, allowed.T)).any():
         raise ValueError(_asymmetry(request, values, np.where(gross, gap, 0.0)))
     notes.remarks.append(
@@ -94,9 +98,9 @@ def _check_symmetry(request: Request, values: Array, notes: Notes) -> None:
 
 
 def _last_decimal(values: Array) -> float:
-    """The step of a table that was rounded to between two and eight decimals, or else 0."""
-    for decimals in range(2, 9):
-        if not (np.abs(values.round(decimals) - values) > 1e-7 * np.abs(values)).any():
+    """The step of a table that was rounded to one of the DECIMALS, or else 0."""
+    for decimals in DECIMALS:
+        if not (np.abs(values.round(decimals) - values) > DECIMAL_ERROR * np.abs(values)).any():
             return 10.0**-decimals
     return 0.0
 

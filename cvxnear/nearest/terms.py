@@ -98,9 +98,7 @@ def fill_missing(
 ) -> tuple[Array, Array | None]:
     """A finite target, and weights under which the missing entries are free."""
     missing = np.isnan(target)
-    if not missing.any():
-        return target, weights
-    filled = np.where(missing, 0.0, target)
+    filled = np.where(missing, 0.0, target) if missing.any() else target
     np.fill_diagonal(missing, False)
     if not missing.any():
         return filled, weights

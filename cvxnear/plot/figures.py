@@ -1,20 +1,25 @@
 """The three figures. Each takes a one-call report or a solved problem, and returns a Figure."""
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Hashable, Sequence
 
+import cvxpy as cp
 import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
+from numpy.typing import ArrayLike
 
 from cvxnear.nearest.answers import NearestReport
-from cvxnear.plot import forces, panels, sources
+from cvxnear.plot import duals, panels, sources
+from cvxnear.reporting.report import Report
 
-ONE_PANEL, TWO_PANELS = (6, 4), (11, 4.8)
+Labels = Sequence[Hashable] | None
+
+ONE_PANEL, TWO_PANELS = (6, 4), (11, 4.8)  # inches
+MOST_MARKERS = 50  # on a line; more would run together
 
 
-def convergence(result: Any) -> Figure:
+def convergence(result: Report | cp.Problem) -> Figure:
     """The primal and dual residuals at each iteration."""
     report = sources.report_of(result)
     figure, axes = plt.subplots(figsize=ONE_PANEL, layout="constrained")
@@ -23,7 +28,7 @@ def convergence(result: Any) -> Figure:
         panels.message(axes, "This route records no iterations.")
         return figure
     history = np.array(report.history)
-    steps, marker = np.arange(1, len(history) + 1), "o" if len(history) <= 50 else ""
+    steps, marker = np.arange(1, len(history) + 1), "o" if len(history) <= MOST_MARKERS else ""
     for values, name, colour in zip(
         history.T, ("primal", "dual"), (panels.BLUE, panels.RED), strict=False
     ):
@@ -39,7 +44,11 @@ def convergence(result: Any) -> Figure:
 
 
 def changes(
-    result: Any, *, labels: Sequence[Any] | None = None, variable: Any = None, before: Any = None
+    result: NearestReport | cp.Problem,
+    *,
+    labels: Labels = None,
+    variable: cp.Variable | None = None,
+    before: ArrayLike | None = None,
 ) -> Figure:
     """A heat map of the change in each entry, and the spectrum before and after.
 
@@ -59,7 +68,12 @@ def changes(
     return figure
 
 
-def binding(result: Any, *, labels: Sequence[Any] | None = None, variable: Any = None) -> Figure:
+def binding(
+    result: NearestReport | cp.Problem,
+    *,
+    labels: Labels = None,
+    variable: cp.Variable | None = None,
+) -> Figure:
     """Where the constraints bind, and the largest duals. If infeasible, where they conflict.
 
     Equalities on the diagonal are left out, unless nothing else binds.
@@ -67,25 +81,25 @@ def binding(result: Any, *, labels: Sequence[Any] | None = None, variable: Any =
     sources.require_result(result)
     if isinstance(result, NearestReport):
         names = sources.names(labels, len(result.input), result.input)
-        found = list(forces.of_report(result))
+        found = list(duals.of_report(result))
     else:
         variable = sources.matrix_variable(result, variable)
         names = sources.names(labels, variable.shape[0])
-        found = list(forces.of_problem(result, variable))
-    rest = [force.off_diagonal() for force in found]
-    found = rest if any(f.sizes.size and not f.name.endswith("(cone)") for f in rest) else found
+        found = list(duals.of_problem(result, variable))
+    rest = [active.off_diagonal() for active in found]
+    found = rest if any(f.strengths.size and not f.is_cone for f in rest) else found
     names = panels.shortened(names)
-    on_entries = any(force.directions.any() for force in found)
+    on_entries = any(active.directions.any() for active in found)
     size = TWO_PANELS if on_entries else ONE_PANEL
     figure, axes = plt.subplots(
         1, 1 + on_entries, figsize=size, layout="constrained", squeeze=False
     )
     if on_entries:
-        panels.force_map(axes[0, 0], found, names)
+        panels.dual_map(axes[0, 0], found, names)
         verb = "conflict" if result.status.startswith("infeasible") else "bind"
         axes[0, 0].set_title(f"Where constraints {verb}")
-    if any(force.sizes.size for force in found):
-        panels.force_bars(axes[0, -1], found, names)
+    if any(active.strengths.size for active in found):
+        panels.dual_bars(axes[0, -1], found, names)
     else:
         panels.message(axes[0, -1], "No constraint binds, other than the cone.")
     return figure

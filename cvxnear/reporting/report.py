@@ -1,14 +1,15 @@
 """What a solve tells its user."""
 
-import html
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from cvxnear.kernels.dense import Array
 from cvxnear.model.result import Iteration
+from cvxnear.reporting.text import abridged, html_table, listing, text_table
 
-ENTRIES_SHOWN, CONFLICTS_SHOWN = 8, 12
+ENTRIES_SHOWN, CONFLICTS_SHOWN = 8, 12  # a conflict fits on a line, and a report on a screen
 
 
 class Conflict(NamedTuple):
@@ -22,8 +23,7 @@ class Conflict(NamedTuple):
 
     def __str__(self) -> str:
         shown = [f"{name}[{', '.join(map(str, at))}]" if at else name for name, at in self.entries]
-        more = len(shown) - ENTRIES_SHOWN
-        listed = ", ".join(shown[:ENTRIES_SHOWN]) + (f" and {more} more" if more > 0 else "")
+        listed = listing(shown, shown=ENTRIES_SHOWN)
         return f"{self.description}, at {listed}" if listed else self.description
 
 
@@ -33,17 +33,10 @@ class Table:
     _rows: Callable[[], Sequence[tuple[str, str]]]
 
     def __repr__(self) -> str:
-        rows = self._rows()
-        width = max(len(name) for name, _ in rows)
-        return "\n".join(f"{name:<{width}}  {text}" for name, text in rows)
+        return "\n".join(text_table(self._rows()))
 
     def _repr_html_(self) -> str:
-        cell = '<{0} style="text-align: left">{1}</{0}>'.format
-        rows = (
-            cell("th", html.escape(name)) + cell("td", html.escape(text))
-            for name, text in self._rows()
-        )
-        return "<table>" + "".join(f"<tr>{row}</tr>" for row in rows) + "</table>"
+        return html_table(self._rows())
 
 
 @dataclass(repr=False, eq=False)
@@ -68,15 +61,14 @@ class Report(Table):
     def _rows(self) -> list[tuple[str, str]]:
         rows = [("status", self.status), ("route", f"{self.route} ({self.reason})")]
         rows.append(("work", f"{self.iterations} iterations, {self.seconds:.3g} s"))
-        if self.primal_residual == self.primal_residual:
-            gap = f", gap {self.gap:.1e}" if self.gap == self.gap else ""
+        if not math.isnan(self.primal_residual):
+            gap = "" if math.isnan(self.gap) else f", gap {self.gap:.1e}"
             text = f"primal {self.primal_residual:.1e}, dual {self.dual_residual:.1e}{gap}"
             rows.append(("residuals", text))
         if self.verification is not None:
             rows.append(("verified", self.verification.verdict))
-        rows += [("conflict", str(conflict)) for conflict in self.conflicts[:CONFLICTS_SHOWN]]
-        if len(self.conflicts) > CONFLICTS_SHOWN:
-            rows.append(("conflict", f"and {len(self.conflicts) - CONFLICTS_SHOWN} more"))
+        conflicts = abridged(self.conflicts, len(self.conflicts), CONFLICTS_SHOWN)
+        rows += [("conflict", conflict) for conflict in conflicts]
         return rows + [("note", note) for note in self.notes]
 
 

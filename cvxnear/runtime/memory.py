@@ -3,6 +3,7 @@
 import functools
 import math
 import os
+from contextlib import suppress
 from pathlib import Path
 
 GB = 1e9
@@ -17,10 +18,8 @@ def machine_memory() -> float:
     except (AttributeError, ValueError, OSError):
         return math.inf
     for path in CGROUP_LIMITS:
-        try:
+        with suppress(OSError, ValueError):
             limits.append(float(Path(path).read_text()))
-        except (OSError, ValueError):
-            continue
     return min(limits)
 
 

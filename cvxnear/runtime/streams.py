@@ -2,7 +2,7 @@
 
 import sys
 from contextlib import suppress
-from typing import Any
+from typing import TextIO
 
 # What a stream raises if it is None or lacks a method, has lost its pipe, or has been closed.
 UNUSABLE = (AttributeError, OSError, ValueError)
@@ -11,10 +11,10 @@ UNUSABLE = (AttributeError, OSError, ValueError)
 class Forgiving:
     """A text stream that drops what cannot be written."""
 
-    def __init__(self, stream: Any) -> None:
+    def __init__(self, stream: TextIO) -> None:
         self.stream = stream
 
-    def __getattr__(self, name: str) -> Any:
+    def __getattr__(self, name: str) -> object:
         return getattr(self.stream, name)
 
     def write(self, text: str) -> None:

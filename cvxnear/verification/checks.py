@@ -1,7 +1,9 @@
 """The outcome of a verification, as plain data."""
 
-from dataclasses import dataclass
-from html import escape
+from dataclasses import astuple, dataclass
+from typing import Any
+
+from cvxnear.reporting.text import html_element, html_table, text_table
 
 HEADER = ("check", "residual", "limit", "result", "note")
 RESULTS = {True: "passed", False: "FAILED", None: "not checked"}
@@ -37,6 +39,8 @@ class Verification:
     `ok` is True if no check failed and the checks done establish optimality (or the
     infeasibility or unboundedness that `status` claims).
     """
+
+    __module__ = "cvxnear"  # pickles use the public name
 
     status: str | None
     checks: tuple[Check, ...]
@@ -75,15 +79,17 @@ class Verification:
         return {check.name: check for check in self.checks}[name]
 
     def __repr__(self) -> str:
-        rows = [HEADER, *(check.cells() for check in self.checks)]
-        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-        lines = ("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
-        return "\n".join([self.summary, *lines, *self.notes])
+        lines = text_table([HEADER, *(check.cells() for check in self.checks)])
+        return "\n".join([self.summary, *map(str.rstrip, lines), *self.notes])
 
     def _repr_html_(self) -> str:
-        def row(tag: str, cells: tuple[str, ...]) -> str:
-            return "<tr>" + "".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in cells) + "</tr>"
+        table = html_table([check.cells() for check in self.checks], HEADER, self.summary)
+        return table + "".join(html_element("p", note) for note in self.notes)
 
-        body = row("th", HEADER) + "".join(row("td", check.cells()) for check in self.checks)
-        notes = "".join(f"<p>{escape(note)}</p>" for note in self.notes)
-        return f"<table><caption>{escape(self.summary)}</caption>{body}</table>{notes}"
+    def __getstate__(self) -> dict[str, object]:
+        return vars(self) | {"checks": tuple(map(astuple, self.checks))}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Pickles hold the checks as tuples; those of the first release hold them as they are."""
+        checks = (row if isinstance(row, Check) else Check(*row) for row in state["checks"])
+        vars(self).update(state, checks=tuple(checks))

@@ -13,9 +13,9 @@ from cvxnear.kernels.dense import Array
 
 # Anderson's method has stalled if the residual has not halved in this many steps.
 PATIENCE = 30
-# Extrapolation k may be REACH / k^DECAY times as long as the first residual. The lengths have a
-# finite sum, so they cannot undo the convergence of the plain iteration.
-REACH, DECAY = 1e8, 1.1
+# Extrapolation k may be LONGEST_JUMP / k^DECAY times as long as the first residual. The lengths
+# have a finite sum, so they cannot undo the convergence of the plain iteration.
+LONGEST_JUMP, DECAY = 1e8, 1.1
 # Momentum has become unstable if the residual grows by this factor.
 GROWTH = 4.0
 
@@ -29,41 +29,41 @@ class Acceleration:
         self.last_image: Array | None = None  # set while momentum is in use
 
     def skip(self) -> None:
-        """The map has changed slightly."""
+        """The map has changed slightly: take no difference between this step and the last."""
         self.anderson.skip()
 
     def next(self, v: Array, residual: Array) -> Array:
-        size, image = dense.norm(residual), v + residual
-        self.count, self.first = self.count + 1, self.first or size
+        length, image = dense.norm(residual), v + residual
+        self.count, self.first = self.count + 1, self.first or length
         if self.last_image is None:
-            proposed = self._anderson(v, residual, size)
+            proposed = self._anderson(v, residual, length)
         else:
-            proposed = self._momentum(image, image - self.last_image, residual, size)
-        if dense.norm(proposed - image) <= REACH * self.first / self.count**DECAY:
+            proposed = self._momentum(image, image - self.last_image, residual, length)
+        if dense.norm(proposed - image) <= LONGEST_JUMP * self.first / self.count**DECAY:
             return proposed
-        self._restart(size)
+        self._restart(length)
         return image
 
-    def _anderson(self, v: Array, residual: Array, size: float) -> Array:
+    def _anderson(self, v: Array, residual: Array, length: float) -> Array:
         self.waited += 1
-        if size < self.best / 2:
-            self.best, self.waited = size, 0
+        if length < self.best / 2:
+            self.best, self.waited = length, 0
         if self.waited >= PATIENCE:
-            self.last_image, self.best = v + residual, size
+            self.last_image, self.best = v + residual, length
             return self.last_image
         proposed = self.anderson.next(v, residual)
         if self.anderson.extrapolated and dense.dot(residual, proposed - v) < 0:
-            self.anderson.reset()  # every fixed point lies on the other side
+            self.anderson.reset()  # it points against the residual, so away from every fixed point
             return v + residual
         return proposed
 
-    def _momentum(self, image: Array, velocity: Array, residual: Array, size: float) -> Array:
-        if dense.dot(residual, velocity) < 0 or size > GROWTH * self.best:
-            self._restart(size)
+    def _momentum(self, image: Array, velocity: Array, residual: Array, length: float) -> Array:
+        if dense.dot(residual, velocity) < 0 or length > GROWTH * self.best:
+            self._restart(length)
             return image
         self.run, self.last_image = self.run + 1, image
         return image + self.run / (self.run + 3) * velocity
 
-    def _restart(self, size: float) -> None:
+    def _restart(self, length: float) -> None:
         self.anderson.reset()
-        self.best, self.waited, self.run, self.last_image = size, 0, 0, None
+        self.best, self.waited, self.run, self.last_image = length, 0, 0, None

@@ -6,9 +6,10 @@ from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.sparse.linalg import LinearOperator
 
-from cvxnear.kernels.alternation.operators import Operator
+from cvxnear.kernels.alternation.operators import Operator, OperatorLike
 from cvxnear.kernels.alternation.theorem import check_metric
 from cvxnear.kernels.dense import Array
 
@@ -26,13 +27,15 @@ class Block:
     norm       an upper bound on ‖A‖, which is otherwise estimated
     """
 
+    __module__ = "cvxnear.two_block"  # pickles use the public name
+
     operator: Any
     _: KW_ONLY
     prox: Callable[[Array, Any], Array] | None = None
     argmin: Callable[[Array, LinearOperator], Array] | None = None
     gradient: Callable[[Array], Array] | None = None
     lipschitz: float | None = None
-    metric: Any = None
+    metric: OperatorLike | Callable[[int], OperatorLike] | None = None
     norm: float | None = None
 
     def __post_init__(self) -> None:
@@ -49,7 +52,8 @@ class Block:
 class Subproblem:
     """argmin f(·) + ⟨∇h(v) − Aᵀp, ·⟩ + (c/2)‖A· − wanted‖² + ½‖· − v‖²_M, with c = 0 for x.
 
-    With a prox, M also holds c(‖A‖²I − AᵀA), which cancels the coupling by A.
+    This is the x- or z-update of Algorithm 3.1 from the iterate v; for z, wanted = b − Ax⁺. With a
+    prox, M also holds c(‖A‖²I − AᵀA). That cancels the AᵀA in the penalty and leaves one prox step.
     """
 
     def __init__(self, block: Block, rows: int, name: str, prox_metric: float = 0.0) -> None:
@@ -58,26 +62,29 @@ class Subproblem:
         self.size = self.operator.columns
         self.lipschitz = block.lipschitz or 0.0
         default = self.lipschitz if block.prox is None else max(self.lipschitz, prox_metric)
-        self.given: Any = default if block.metric is None else block.metric
-        self.varies = callable(self.given) and not isinstance(self.given, LinearOperator)
+        given = default if block.metric is None else block.metric
+        self.varies = callable(given) and not isinstance(given, LinearOperator)
+        self.metric_at = given if self.varies and callable(given) else lambda k: given
         self.metric = self._checked_metric(0, None)
         self.is_linearised = block.prox is not None and not self.operator.is_scalar
 
     def update_metric(self, k: int) -> None:
-        if self.varies and k:
+        if self.varies:
             self.metric = self._checked_metric(k, self.metric)
 
     def stiffness(self, c: float) -> float:
-        """The size of M: zero if the minimum does not depend on the previous one."""
+        """‖M‖, which is zero if the minimum does not depend on the previous iterate."""
         linearised = c * self.operator.squared_bound if c and self.is_linearised else 0.0
         return self.metric.extremes[1] + linearised
 
-    def gradient(self, v: Array) -> Any:
+    def gradient(self, v: Array) -> Array | float:
         if self.block.gradient is None:
             return 0.0
         return self._vector(self.block.gradient(v), "gradient")
 
-    def solve(self, v: Array, p: Array, c: float = 0.0, wanted: Any = 0.0) -> tuple[Array, Array]:
+    def solve(
+        self, v: Array, p: Array, c: float = 0.0, wanted: Array | float = 0.0
+    ) -> tuple[Array, Array]:
         """The minimum, and the subgradient of f that proves it."""
         if self.block.prox is None:
             return self._by_argmin(v, p + c * wanted if c else p, c)
@@ -108,7 +115,7 @@ class Subproblem:
 
     def _checked_metric(self, k: int, before: Operator | None) -> Operator:
         name = f"the {self.name} block's metric"
-        metric = Operator(self.given(k) if self.varies else self.given, self.size, name)
+        metric = Operator(self.metric_at(k), self.size, name)
         if metric.columns != self.size:
             raise ValueError(f"{name} must be square, of order {self.size}")
         if self.block.prox is not None and metric.diagonal is None:
@@ -116,7 +123,7 @@ class Subproblem:
         check_metric(metric, before, self.lipschitz, name, k)
         return metric
 
-    def _vector(self, returned: Any, source: str) -> Array:
+    def _vector(self, returned: ArrayLike, source: str) -> Array:
         vector = np.array(returned, float)
         if vector.shape != (self.size,):
             raise ValueError(

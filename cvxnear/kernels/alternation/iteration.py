@@ -57,18 +57,17 @@ class Alternation:
             raise ValueError("the first block's operator is zero, so the blocks are not coupled")
         self.b, self.theta, self.k = b, theta, 0
         self.steps = Steps(step, gamma / self.first.operator.squared_norm, theta)
-        self.c = self.steps(0)
+        self.c = self.steps.at(0)
         self.state = State(np.zeros(self.first.size), np.zeros(self.second.size), np.zeros(b.size))
-        # The parts of the state that the next sweep depends on, with factors to common units.
+        # Acceleration works on the parts of (x, z, p) that the next sweep depends on, each
+        # multiplied by the root of its weight in the norm ‖x‖²_M₁ + ‖z‖²_M₂ + ‖p‖²/c.
         weights = self.first.stiffness(0.0), self.second.stiffness(self.c), 1 / self.c
         self.factors = {part: weight**0.5 for part, weight in enumerate(weights) if weight > 0}
         size = sum(self.state[part].size for part in self.factors)
         self.acceleration = Acceleration(size) if accelerate else None
 
     def sweep(self) -> Sweep:
-        self.c = self.steps(self.k)
-        self.first.update_metric(self.k)
-        self.second.update_metric(self.k)
+        """The three updates of Algorithm 3.1 from the present state, which stays as it is."""
         x, z, p = self.state
         x, f_slope = self.first.solve(x, p)
         image = self.first.operator.apply(x)
@@ -78,9 +77,13 @@ class Alternation:
         return Sweep(x, z, p + self.c * residual, residual, image, f_slope, g_slope)
 
     def advance(self, sweep: Sweep) -> None:
+        """Move to the result of the sweep, and take up the next cₖ, M₁ᵏ and M₂ᵏ."""
         p = sweep.p if self.theta == 1 else self.state.p + self.theta * self.c * sweep.residual
         plain = State(sweep.x, sweep.z, p)
         self.k += 1
+        self.c = self.steps.at(self.k, before=self.c)
+        self.first.update_metric(self.k)
+        self.second.update_metric(self.k)
         self.state = plain if self.acceleration is None else self._mixed(self.acceleration, plain)
 
     def _mixed(self, acceleration: Acceleration, plain: State) -> State:

@@ -1,10 +1,11 @@
 """Linear maps given as a number, a diagonal, a matrix or a SciPy LinearOperator."""
 
 from functools import cached_property
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 import scipy.sparse as sp
+from numpy.typing import ArrayLike
 from scipy.linalg import eigvalsh_tridiagonal
 from scipy.sparse.linalg import LinearOperator
 
@@ -12,9 +13,11 @@ from cvxnear.kernels import dense
 from cvxnear.kernels.cg import LinearFunction
 from cvxnear.kernels.dense import Array
 
-LANCZOS_STEPS = 60
-# That many steps underestimate the largest eigenvalue by far less than this factor.
-LANCZOS_MARGIN = 1.01
+OperatorLike: TypeAlias = ArrayLike | sp.sparray | LinearOperator
+
+# This many steps underestimate the largest eigenvalue by far less than the margin.
+LANCZOS_STEPS, LANCZOS_MARGIN = 60, 1.01
+BREAKDOWN = 1e-10  # a new direction this short is rounding: the Krylov space is complete
 
 
 def spectral_range(matrix: LinearFunction, size: int) -> tuple[float, float]:
@@ -27,7 +30,7 @@ def spectral_range(matrix: LinearFunction, size: int) -> tuple[float, float]:
         diagonal.append(dense.dot(v, image))
         rest = image - diagonal[-1] * v - beside[-1] * previous
         beside.append(dense.norm(rest))
-        if not beside[-1] > 1e-10 * dense.norm(image):
+        if not beside[-1] > BREAKDOWN * dense.norm(image):
             break
         v, previous = rest / beside[-1], v
     values = eigvalsh_tridiagonal(diagonal, beside[1:-1])
@@ -37,7 +40,9 @@ def spectral_range(matrix: LinearFunction, size: int) -> tuple[float, float]:
 class Operator:
     """A real map with `rows` rows. `norm`, if it is known, is an upper bound on its 2-norm."""
 
-    def __init__(self, given: Any, rows: int, name: str, norm: float | None = None) -> None:
+    def __init__(
+        self, given: OperatorLike, rows: int, name: str, norm: float | None = None
+    ) -> None:
         self.matrix, self.norm = _real(given, name), norm
         self.diagonal = self.matrix if self.matrix.ndim < 2 else None
         shape = self.matrix.shape
@@ -62,7 +67,7 @@ class Operator:
 
     @cached_property
     def squared_norm(self) -> float:
-        """‖·‖², as stated or else from below: checks against it never refuse a valid step."""
+        """‖·‖², as stated or else estimated from below, so that no valid step is refused."""
         if self.norm is not None:
             return self.norm**2
         if self.diagonal is not None:
@@ -83,11 +88,11 @@ class Operator:
         return float(self.diagonal.min()), float(self.diagonal.max())
 
     @cached_property
-    def _transpose(self) -> Any:
+    def _transpose(self) -> sp.sparray | LinearOperator:
         return self.matrix.T
 
 
-def _real(given: Any, name: str) -> Any:
+def _real(given: OperatorLike, name: str) -> Array | sp.csr_array | LinearOperator:
     if np.iscomplexobj(given):
         raise ValueError(f"{name} is complex: stack the real and imaginary parts")
     if isinstance(given, LinearOperator):

@@ -18,9 +18,9 @@ class Steps:
         self.unit, self.theta = unit, theta
         self.factor = 2 * (2 - max(theta, 1.0))
         self.given = self.factor * unit / 2 if given is None else given
-        self.last = float("inf")
 
-    def __call__(self, k: int) -> float:
+    def at(self, k: int, before: float = float("inf")) -> float:
+        """cₖ, once it is known to be within the limit and no larger than the step `before`."""
         c = float(self.given(k) if callable(self.given) else self.given)
         if not 0 < c < self.factor * self.unit:
             relaxed = f"with theta={self.theta:g}, " if self.theta > 1 else ""
@@ -28,11 +28,10 @@ class Steps:
                 f"the step at iteration {k} is {c:g} = {c / self.unit:g} γ/‖A‖²; {relaxed}it must "
                 f"lie strictly between 0 and {self.factor:g} γ/‖A‖² = {self.factor * self.unit:g}"
             )
-        if c > self.last:
+        if c > before:
             raise ValueError(
-                f"the step rises from {self.last:g} to {c:g} at iteration {k}; it must not increase"
+                f"the step rises from {before:g} to {c:g} at iteration {k}; it must not increase"
             )
-        self.last = c
         return c
 
 

@@ -1,7 +1,7 @@
-"""Read the duals as forces: which constraint pushes which entry, in which direction, how hard."""
+"""Read from the duals which constraint pushes which entry, in which direction, how hard."""
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import cvxpy as cp
 import numpy as np
@@ -11,26 +11,29 @@ from cvxnear.kernels.dense import Array
 from cvxnear.nearest.answers import NearestReport
 
 # A dual binds if it is more than this fraction of the largest, the cone's included.
-NEGLIGIBLE = 1e-5
+LEAST_BINDING = 1e-5
 UP, DOWN, GENERAL = 1, -1, 0
 
 
-class Forces(NamedTuple):
+class ActiveRows(NamedTuple):
     """The binding rows of one constraint."""
 
     name: str
     is_equality: bool
-    sizes: Array  # of the duals
+    strengths: Array  # the magnitudes of the duals
     directions: Array  # UP or DOWN on one entry of the matrix, or GENERAL
     places: Array  # that entry; for a GENERAL row, its index in the constraint
     ndim: int = 2  # how many numbers that index has
+    is_cone: bool = False
 
-    def subset(self, keep: Array) -> "Forces":
+    def subset(self, keep: Array) -> "ActiveRows":
         return self._replace(
-            sizes=self.sizes[keep], directions=self.directions[keep], places=self.places[keep]
+            strengths=self.strengths[keep],
+            directions=self.directions[keep],
+            places=self.places[keep],
         )
 
-    def off_diagonal(self) -> "Forces":
+    def off_diagonal(self) -> "ActiveRows":
         """Without equalities on the diagonal, which nearly always bind, and dwarf the rest."""
         diagonal = (self.directions != GENERAL) & (self.places[:, 0] == self.places[:, 1])
         return self.subset(~(diagonal & self.is_equality))
@@ -41,16 +44,16 @@ class Forces(NamedTuple):
         return f"{self.name} {self.places[k, : self.ndim].tolist()}" if self.ndim else self.name
 
 
-def of_report(report: NearestReport) -> Iterator[Forces]:
+def of_report(report: NearestReport) -> Iterator[ActiveRows]:
     noise = _noise([*report.duals.values(), report.cone_multiplier])
     for name, given in report.duals.items():
         dual = np.asarray(given) * (1 if name == "lower" else -1)
         places = np.argwhere(np.triu(np.abs(dual) > noise))
         values = dual[tuple(places.T)]
-        yield Forces(name, name == "fixed", np.abs(values), np.sign(values), places)
+        yield ActiveRows(name, name == "fixed", np.abs(values), np.sign(values), places)
 
 
-def of_problem(problem: cp.Problem, variable: cp.Variable) -> Iterator[Forces]:
+def of_problem(problem: cp.Problem, variable: cp.Variable) -> Iterator[ActiveRows]:
     duals = [_dual(constraint) for constraint in problem.constraints]
     report = getattr(problem.solver_stats, "extra_stats", None)
     noise = _noise([*duals, getattr(report, "cone_multiplier", None)])
@@ -59,25 +62,25 @@ def of_problem(problem: cp.Problem, variable: cp.Variable) -> Iterator[Forces]:
             yield _of_constraint(f"constraint {k}", constraint, dual, variable, noise)
 
 
-def _dual(constraint: Any) -> Array | None:
+def _dual(constraint: cp.Constraint) -> Array | None:
     dual = constraint.dual_value
     if isinstance(dual, list):  # a second-order or exponential cone
         return np.asarray(np.linalg.norm(np.concatenate([np.ravel(part) for part in dual])))
     return None if dual is None else np.asarray(dual)
 
 
-def _noise(duals: list[Any]) -> float:
-    sizes = (np.abs(np.asarray(dual)).max(initial=0) for dual in duals if dual is not None)
-    return NEGLIGIBLE * max(sizes, default=0.0)
+def _noise(duals: list[Array | None]) -> float:
+    strengths = (np.abs(np.asarray(dual)).max(initial=0) for dual in duals if dual is not None)
+    return LEAST_BINDING * max(strengths, default=0.0)
 
 
 def _of_constraint(
-    name: str, constraint: Any, dual: Array, variable: cp.Variable, noise: float
-) -> Forces:
-    if isinstance(constraint, cp.constraints.PSD) or dual.ndim > 2:
-        size = np.array([np.abs(dual).max()])
-        name += " (cone)" if isinstance(constraint, cp.constraints.PSD) else ""
-        return Forces(name, False, size, np.array([GENERAL]), np.zeros((1, 2), int), 0)
+    name: str, constraint: cp.Constraint, dual: Array, variable: cp.Variable, noise: float
+) -> ActiveRows:
+    if (is_cone := isinstance(constraint, cp.constraints.PSD)) or dual.ndim > 2:
+        name += " (cone)" if is_cone else ""
+        strength, place = np.array([np.abs(dual).max()]), np.zeros((1, 2), int)
+        return ActiveRows(name, False, strength, np.array([GENERAL]), place, 0, is_cone)
     flat = dual.ravel(order="F")
     rows = np.flatnonzero(np.abs(flat) > noise)
     places = np.column_stack(np.divmod(rows, dual.shape[0] if dual.ndim else 1)[::-1])
@@ -89,10 +92,10 @@ def _of_constraint(
         sign = 1 if isinstance(constraint, cp.constraints.NonNeg) else -1
         directions[single] = sign * np.sign(slopes.data[first] * flat[rows[single]])
     is_equality = isinstance(constraint, cp.constraints.Equality | cp.constraints.Zero)
-    return Forces(name, is_equality, np.abs(flat[rows]), directions, places, dual.ndim)
+    return ActiveRows(name, is_equality, np.abs(flat[rows]), directions, places, dual.ndim)
 
 
-def _slopes(constraint: Any, variable: cp.Variable) -> Any:
+def _slopes(constraint: cp.Constraint, variable: cp.Variable) -> sp.csc_array | None:
     """The derivative of each row, as a column, if the constraint reads only this real variable."""
     if [v.id for v in constraint.variables()] != [variable.id] or variable.is_complex():
         return None
