@@ -12,9 +12,11 @@ PER_NODE = 4000  # of the expression tree
 PER_ROW = 1000  # variable entry or row of the cone program
 PER_NONZERO = 150  # of the constraint matrix
 PER_FILL = 250  # per nonzero, for the factorisation, until that is dense
+PER_DENSE_ENTRY = 8.0  # of the factorisation, once it is
 PER_INTERMEDIATE = 25  # nonzero of the largest matrix that compilation builds on the way
-PER_HESSIAN_ENTRY = 55  # an interior-point method holds a dense block for each PSD cone
+PER_HESSIAN_ENTRY = 55  # an interior-point method holds a dense matrix for each PSD cone
 
+EPIGRAPH_ROWS, HUBER_ROWS = 3, 6  # a bound and its two sides; huber is the sum of two such terms
 FIRST_ORDER = ("SCS",)
 SPECTRAL = {"lambda_max", "lambda_sum_largest"}  # a cone of the argument's order
 DILATED = {"normNuc", "sigma_max", "log_det", "tr_inv", "MatrixFrac"}  # of rows + columns
@@ -51,7 +53,7 @@ def conic_bytes(problem: cp.Problem, solver: str) -> float:
     total = PER_NODE * len(nodes) + parts**2 * (
         PER_ROW * rows
         + max(PER_NONZERO * nonzeros, PER_INTERMEDIATE * intermediate)
-        + min(PER_FILL * nonzeros, 8.0 * unknowns**2)
+        + min(PER_FILL * nonzeros, PER_DENSE_ENTRY * unknowns**2)
     )
     if solver.upper() not in FIRST_ORDER:
         total += PER_HESSIAN_ENTRY * sum((parts * n * (parts * n + 1) / 2) ** 2 for n in orders)
@@ -95,7 +97,7 @@ def _rows_per_entry(node: cp.Expression) -> int:
     name = kind(node)
     if isinstance(node, cp.Constraint) or name in ("quad_over_lin", "Pnorm", *SPECTRAL):
         return 1
-    return 6 if name == "huber" else 3
+    return HUBER_ROWS if name == "huber" else EPIGRAPH_ROWS
 
 
 def _cone_orders(node: cp.Expression) -> list[int]:

@@ -9,6 +9,7 @@ import cvxpy as cp
 import numpy as np
 
 WRAPS = ("nonneg", "nonpos", "psd", "nsd", "symmetric", "hermitian", "skew_symmetric")
+LONGEST, HEAD, TAIL = 70, 45, 20  # characters: a longer expression loses its middle in a message
 
 
 def kind(node: object) -> str:
@@ -26,7 +27,7 @@ def describe(node: object) -> str:
         text = " ".join(str(node).split())
     except (RecursionError, TypeError):  # CVXPY cannot print every index
         text = title(node)
-    return text if len(text) <= 70 else f"{text[:45]} ... {text[-20:]}"
+    return text if len(text) <= LONGEST else f"{text[:HEAD]} ... {text[-TAIL:]}"
 
 
 @functools.cache

@@ -6,17 +6,19 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
+from numpy.typing import ArrayLike, NDArray
 
-Array = Any  # a NumPy array or scalar, real or complex
+Array = NDArray[Any]  # real or complex
+Unit = Array | float  # one number for each entry, or one for all
 Axis = int | tuple[int, ...] | None
 
-ROUNDING = 1e-12  # the relative error that a long sum or a decomposition may leave
+SUM_ERROR = 1e-12  # the relative error that a long sum or a decomposition may leave
 BALANCING_PASSES = 10  # each halves the imbalance in decades, so these leave a few percent
 EVEN = 4  # rows whose units are within this factor share one unit
 
 
-def dense(value: Any) -> Array:
-    array = np.asarray(value.toarray() if sp.issparse(value) else value)
+def dense(value: ArrayLike | sp.sparray) -> Array:
+    array = np.asarray(value.toarray() if isinstance(value, sp.sparray | sp.spmatrix) else value)
     return array.astype(complex if array.dtype.kind == "c" else float, copy=False)
 
 
@@ -27,7 +29,7 @@ def value_of(leaf: cp.Expression) -> Array | None:
     return None if value is None else dense(value)
 
 
-def largest(a: Array) -> float:
+def largest(a: Unit) -> float:
     return float(np.abs(a).max(initial=0))
 
 
@@ -37,11 +39,11 @@ def finite(a: Array) -> Array:
     return a if keep.all() else np.where(keep, a, 0)
 
 
-def inner(a: Array, b: Array) -> float:
+def inner(a: Unit, b: Unit) -> float:
     return float(np.vdot(a, b).real)
 
 
-def ratio(a: Array, b: Array) -> Array:
+def ratio(a: Unit, b: Unit) -> Array:
     """a / b, and zero where b is."""
     return np.where(b == 0, 0, a / np.where(b == 0, 1, b))
 
@@ -55,11 +57,11 @@ def hermitian(a: Array) -> Array:
     return (a + transposed(a.conj())) / 2
 
 
-def balanced(a: Array, span: float) -> Array:
+def balanced(a: Array, span: float) -> Unit:
     """A bound eeᵀ on the square matrix a ≥ 0, tight in every row, or one number if that will do.
 
-    Dividing by it preserves semidefiniteness. Its entries are at least `span` times the largest,
-    and a row of zeros takes the largest.
+    Dividing a matrix entrywise by eeᵀ is a congruence, so it preserves semidefiniteness. No entry
+    of the bound is below `span` times the largest, and a row of zeros takes the largest.
     """
     top = largest(a)
     if np.ndim(a) != 2 or EVEN * a.diagonal().min() >= top:
@@ -95,19 +97,19 @@ def second_order_negative_part(a: Array) -> Array:
 def indefiniteness(a: Array) -> float:
     """The largest entry of the negative part, or zero if rounding could explain it."""
     try:
-        np.linalg.cholesky(hermitian(a) + ROUNDING * largest(a) * np.eye(a.shape[-1]))
+        np.linalg.cholesky(hermitian(a) + SUM_ERROR * largest(a) * np.eye(a.shape[-1]))
     except np.linalg.LinAlgError:
         return largest(negative_part(a))
     return 0.0
 
 
-def simplex(a: Array, total: Array, axis: Axis = None, rate: Array = 1.0) -> Array:
+def simplex(a: Array, total: Array, axis: Axis = None, rate: Unit = 1.0) -> Array:
     """The u ≥ 0 with sum(u, axis) = total that minimises Σ (u - a)² / rate."""
     axes = np.arange(a.ndim) if axis is None else np.atleast_1d(axis)
     score = a / rate
     score = score - (top := score.max(axis, keepdims=True))
 
-    def grouped(x: Array) -> Array:
+    def grouped(x: Unit) -> Array:
         x = np.moveaxis(np.broadcast_to(x, a.shape), axes, np.arange(-len(axes), 0))
         return x.reshape(top.size, -1)
 

@@ -10,6 +10,11 @@ from cvxpy.atoms.suppfunc import SuppFuncAtom
 OTHER = "other"
 # These hold expressions outside their arguments, which a tape cannot follow and a copy would share.
 OPAQUE = (cp.perspective, SuppFuncAtom)
+# Atoms of one argument, which the rules know by the name of their function in CVXPY.
+UNARY = (
+    *("sum", "trace", "cumsum", "abs", "norm1", "norm_inf", "max", "min", "lambda_max", "huber"),
+    *("sigma_max", "log_det", "tr_inv", "exp", "log", "log1p", "entr", "logistic", "log_sum_exp"),
+)
 
 
 def kind_of(expr: cp.Expression) -> str:
@@ -43,9 +48,6 @@ def _kinds() -> dict[type, str]:
         "upper_tri": cp.upper_tri(X),
         "wrap": cp.psd_wrap(X),
         "add": x + x,
-        "sum": cp.sum(x),
-        "trace": cp.trace(X),
-        "cumsum": cp.cumsum(x),
         "negate": -x,
         "real": cp.real(z),
         "imag": cp.imag(z),
@@ -54,33 +56,18 @@ def _kinds() -> dict[type, str]:
         "matmul": eye @ X,
         "kron": cp.kron(eye, X),
         "divide": x / 2,
-        "abs": cp.abs(x),
-        "norm1": cp.norm1(x),
         "pnorm": cp.pnorm(x, 2),
-        "norm_inf": cp.norm_inf(x),
         "maximum": cp.maximum(x, 0),
         "minimum": cp.minimum(x, 0),
-        "max": cp.max(x),
-        "min": cp.min(x),
-        "lambda_max": cp.lambda_max(X),
         "nuclear": cp.normNuc(X),
-        "sigma_max": cp.sigma_max(X),
         "power": cp.power(x, 2),
         "quad_over_lin": cp.quad_over_lin(x, t),
-        "huber": cp.huber(x),
         "quad_form": cp.quad_form(x, eye),
         "matrix_frac": cp.matrix_frac(x, X),
-        "log_det": cp.log_det(X),
-        "tr_inv": cp.tr_inv(X),
-        "exp": cp.exp(x),
-        "log": cp.log(x),
-        "log1p": cp.log1p(x),
-        "entr": cp.entr(x),
         "kl_div": cp.kl_div(x, x),
         "rel_entr": cp.rel_entr(x, x),
-        "logistic": cp.logistic(x),
-        "log_sum_exp": cp.log_sum_exp(x),
     }
+    examples |= {name: getattr(cp, name)(X) for name in UNARY}
     # Some supported versions of CVXPY lack these two.
     if hasattr(cp, "broadcast_to"):
         examples["broadcast_to"] = cp.broadcast_to(x, (2, 2))

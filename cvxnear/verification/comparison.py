@@ -1,6 +1,7 @@
 """Compare an answer with an independent solve, which may itself be inaccurate."""
 
 from contextlib import suppress
+from dataclasses import replace
 
 import cvxpy as cp
 import numpy as np
@@ -16,7 +17,7 @@ from cvxnear.verification.stationarity import Lagrangian
 from cvxnear.verification.tape import Values
 
 NAME = "cross-check"
-SAME_POINT = 10  # times the tolerance
+SAME_POINT = 10  # points within this many tolerances agree: both solves have their own error
 
 
 def compare_point(answer: kkt.Candidate, duals: Duals, reference: Reference, proved: bool) -> Check:
@@ -30,13 +31,7 @@ def compare_point(answer: kkt.Candidate, duals: Duals, reference: Reference, pro
     values = statement.tape.forward(reference.point)
     unit = _objective_unit(answer)
     excess = (statement.cost(answer.values) - statement.cost(values)) / unit
-    apart = max(
-        (
-            largest((x - answer.values[v]) / answer.scales.size[v])
-            for v, x in reference.point.items()
-        ),
-        default=0.0,
-    )
+    apart = answer.units.distance(answer.values, reference.point)
 
     def verdict(passed: bool | None, note: str) -> Check:
         return Check(NAME, passed, abs(excess), tol, note)
@@ -46,7 +41,7 @@ def compare_point(answer: kkt.Candidate, duals: Duals, reference: Reference, pro
     if abs(excess) <= tol:
         if apart <= SAME_POINT * tol:
             return verdict(True, f"{solver} agrees; variables within {apart:.0e}")
-        if not proved and _refuted_by(reference, answer):
+        if not proved and _refuted_by(values, reference.duals, answer):
             return verdict(False, f"{apart:.0e} from {solver}, and not optimal for its duals")
         return verdict(True, f"{solver} agrees in value; its variables differ by {apart:.0e}")
     if excess < 0:
@@ -74,19 +69,19 @@ def compare_status(
 
 def _objective_unit(answer: kkt.Candidate) -> float:
     """How much the objective can change when each variable moves by its size."""
-    statement, scales = answer.statement, answer.scales
-    worst_case = statement.objective_tape.spread(answer.values, scales.size, 1)
-    return scales.energy + largest(worst_case.get(statement.objective, 0.0))
+    statement, units = answer.statement, answer.units
+    worst_case = statement.objective_tape.spread(answer.values, units.size, 1)
+    return units.cost + largest(worst_case.get(statement.objective, 0.0))
 
 
-def _refuted_by(reference: Reference, answer: kkt.Candidate) -> bool:
-    """Optimal duals fit every optimal point, so they tell a second optimum from an error."""
-    assert reference.point is not None
-    values = answer.statement.tape.forward(reference.point)
-    own = kkt.Candidate(answer.statement, values, answer.scales, answer.tol)
+def _refuted_by(values: Values, duals: Duals, answer: kkt.Candidate) -> bool:
+    """Whether these duals prove the reference's point optimal, and yet fail at the answer.
+
+    Optimal duals fit every optimal point, so this tells a second optimum from an error.
+    """
     with suppress(Unsupported):
-        if all(check.passed for check in own.optimality(reference.duals)):
-            return any(check.passed is False for check in answer.optimality(reference.duals))
+        if all(check.passed for check in replace(answer, values=values).optimality(duals)):
+            return any(check.passed is False for check in answer.optimality(duals))
     return False
 
 
@@ -94,7 +89,7 @@ def _bought(answer: kkt.Candidate, duals: Duals, values: Values) -> float:
     """The most that a point's violations can gain, at the prices of the answer's multipliers."""
     statement = answer.statement
     gain = sum(np.sum(np.abs(y) * c.violation(values, 1.0)) for c, y in duals.items())
-    lagrangian = Lagrangian(statement, answer.values, answer.scales, kkt.signed(duals), 1.0)
+    lagrangian = Lagrangian(statement, answer.values, answer.units, kkt.signed(duals), 1.0)
     for v, domain in statement.domains.items():
         gain += np.abs(lagrangian.smooth[v]).sum() * domain.violation(values[v], 1.0)
     return float(gain)

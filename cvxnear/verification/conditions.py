@@ -1,18 +1,19 @@
 """A constraint as g(x) = 0, or as -g(x) in a self-dual cone."""
 
-from dataclasses import dataclass
+from typing import Literal
 
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
 from cvxnear.verification import arrays
-from cvxnear.verification.arrays import Array, dense, finite, hermitian
+from cvxnear.verification.arrays import Array, Unit, dense, finite, hermitian
 from cvxnear.verification.atoms import kind_of
 from cvxnear.verification.linear import unbroadcast
 from cvxnear.verification.tape import Node, Values
 
-CONES = {
+ConeName = Literal["zero", "entrywise", "semidefinite", "second-order", "other"]
+CONES: dict[type, tuple[ConeName, int]] = {
     cp.constraints.Equality: ("zero", 1),
     cp.constraints.Zero: ("zero", 1),
     cp.constraints.Inequality: ("entrywise", 1),
@@ -24,22 +25,16 @@ CONES = {
 DUST = 1e-15  # a datum this small beside its neighbours is a zero that was rounded
 
 
-@dataclass(eq=False, slots=True)
 class Condition:
-    """A constraint, with g = sign · Σ sides. Its term in the Lagrangian is ⟨dual, g⟩."""
+    """A constraint, with g = sign · Σ sides. Its term in the Lagrangian is ⟨dual, g⟩.
 
-    constraint: cp.Constraint
-    position: int
-    cone: str  # a name from CONES, or "other"
-    sign: int
-    sides: list[Node]  # (left, right) of a comparison, or the constraint's own arguments
-    shape: tuple[int, ...]
+    `sides` are (left, right) of a comparison, or else the constraint's own arguments.
+    """
 
-    @classmethod
-    def of(cls, constraint: cp.Constraint, position: int, sides: list[Node]) -> "Condition":
-        cone, sign = CONES.get(type(constraint), ("other", 1))
-        shape = sides[0].expr.shape if cone == "second-order" else constraint.shape
-        return cls(constraint, position, cone, sign, sides, shape)
+    def __init__(self, constraint: cp.Constraint, position: int, sides: list[Node]) -> None:
+        self.constraint, self.position, self.sides = constraint, position, sides
+        self.cone, self.sign = CONES.get(type(constraint), ("other", 1))
+        self.shape = sides[0].expr.shape if self.cone == "second-order" else constraint.shape
 
     def value(self, values: Values) -> Array:
         g = values[self.sides[0]]
@@ -54,8 +49,8 @@ class Condition:
         first, last = (np.abs(finite(values[self.sides[k]])) for k in (0, -1))
         return np.maximum(first, last)
 
-    def level(self, unit: Array) -> Array:
-        """The unit, raised until dividing by it maps the cone on to itself."""
+    def level(self, unit: Array) -> Unit:
+        """The least unit above this one by which the cone can be divided and stay the same cone."""
         if self.cone == "semidefinite":
             return arrays.balanced(unit, DUST)
         return unit.max(axis=0) if self.cone == "second-order" else unit
@@ -68,12 +63,12 @@ class Condition:
             return arrays.second_order_negative_part(a)
         return np.minimum(a.real, 0) if self.cone == "entrywise" else np.zeros(self.shape)
 
-    def dual_violation(self, dual: Array) -> Array:
+    def dual_violation(self, dual: Array) -> Unit:
         if self.cone == "semidefinite":
             return arrays.indefiniteness(dual)
         return self.negative_part(dual)
 
-    def violation(self, values: Values, unit: Array) -> Array:
+    def violation(self, values: Values, unit: Unit) -> Array:
         if self.cone == "other":
             copy = self.constraint.copy([cp.Constant(values[side]) for side in self.sides])
             return copy.violation() / unit

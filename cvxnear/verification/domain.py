@@ -4,7 +4,7 @@ import cvxpy as cp
 import numpy as np
 
 from cvxnear.verification import arrays
-from cvxnear.verification.arrays import Array, dense, hermitian, largest, transposed
+from cvxnear.verification.arrays import Array, Unit, dense, hermitian, largest, transposed
 
 
 class Domain:
@@ -27,10 +27,8 @@ class Domain:
             self.pattern = np.zeros(variable.shape, bool)
             self.pattern[tuple(variable.sparse_idx)] = True
         if self.symmetric:
-            lower, upper = (
-                np.maximum(lower, transposed(lower)),
-                np.minimum(upper, transposed(upper)),
-            )
+            lower = np.maximum(lower, transposed(lower))
+            upper = np.minimum(upper, transposed(upper))
         self.lower, self.upper = lower, upper
         self.bounded = bool(np.isfinite(lower).any() or np.isfinite(upper).any())
 
@@ -44,14 +42,14 @@ class Domain:
     def clip(self, x: Array) -> Array:
         return np.clip(x, self.lower, self.upper) if self.bounded else x
 
-    def project(self, x: Array, unit: Array) -> Array:
+    def project(self, x: Array, unit: Unit) -> Array:
         """The nearest point, in `unit`, in the cone if there is one and otherwise in the bounds."""
         x = self.subspace(x)
         if self.cone:
             return x - self.cone * unit * arrays.negative_part(x * (self.cone / unit))
         return self.clip(x)
 
-    def violation(self, x: Array, unit: Array) -> float:
+    def violation(self, x: Array, unit: Unit) -> float:
         outside = arrays.indefiniteness(x * (self.cone / unit)) if self.cone else 0.0
         return max(outside, *(largest((x - y) / unit) for y in (self.subspace(x), self.clip(x))))
 
@@ -63,7 +61,7 @@ def is_set(attribute: object) -> bool:
     )
 
 
-def _bound(bound: object, default: float) -> Array:
+def _bound(bound: cp.Expression | Unit | None, default: float) -> Array:
     if isinstance(bound, cp.Expression):
         bound = bound.value
     return dense(default if bound is None else bound)

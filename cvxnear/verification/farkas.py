@@ -10,18 +10,18 @@ minorant proves the certificate or a point with h ≤ 0 refutes it.
 import numpy as np
 
 from cvxnear.verification import kkt
-from cvxnear.verification.arrays import ROUNDING, Array, finite, inner, largest
+from cvxnear.verification.arrays import SUM_ERROR, Array, finite, inner, largest
 from cvxnear.verification.checks import Check
 from cvxnear.verification.conditions import Duals
 from cvxnear.verification.linear import Unsupported
 from cvxnear.verification.statement import Statement
 from cvxnear.verification.stationarity import Lagrangian, Step
 from cvxnear.verification.tape import Node, Values
-from cvxnear.verification.units import Scales, needs_one_unit, sizes
+from cvxnear.verification.units import Units, needs_one_unit, sizes
 
 CHECKS = ("dual feasibility", "certificate")
 RADIUS = 100  # a certificate must exclude every point up to this many times the data's size
-SIGNIFICANT = 1e-4  # of the largest multiplier of a constraint
+SIGNIFICANT = 1e-4  # a row whose term in h is below this share of the largest sets no size
 STEPS_PER_ROUND = 50  # of the search for subgradients, which goes on in the next round
 ROUND_COST = 3  # in such steps, for the gradient and the trial point
 SHORTER, LONGER = 3.0, 0.8  # the change in stiffness after a step that overshot, or did not
@@ -33,19 +33,18 @@ def check_certificate(statement: Statement, duals: Duals, tol: float) -> list[Ch
     if not duals:
         raise Unsupported("there is no constraint to hold a certificate")
     if not all(np.isfinite(dual).all() for dual in duals.values()):
-        return [
-            Check(name, False, note="a dual is not finite or has the wrong size") for name in CHECKS
-        ]
+        note = "a dual is not finite or has the wrong size"
+        return [Check(name, False, note=note) for name in CHECKS]
     start = {v: statement.domains[v].clip(x) for v, x in statement.origin().items()}
     values = statement.tape.forward(start)
-    scales = _scales(statement, values, duals)
+    units = _units(statement, values, duals)
     signs, inside = [], {}
     for c, y in duals.items():
-        unit = scales.row(c, values) / scales.energy
-        unit = np.where(unit > 0, unit, 1 / scales.energy)
+        unit = units.row(c, values) / units.cost
+        unit = np.where(unit > 0, unit, 1 / units.cost)
         signs.append((c, outside := c.negative_part(y * unit)))
         inside[c] = y - outside / unit
-    proof = _proof(statement, values, scales, kkt.signed(inside))
+    proof = _proof(statement, values, units, kkt.signed(inside))
     return [kkt.worst("dual feasibility", signs, tol), proof]
 
 
@@ -54,37 +53,41 @@ def combination(duals: Duals, values: Values) -> float:
     return sum(inner(y, np.where(y == 0, 0, c.value(values))) for c, y in duals.items())
 
 
-def _scales(statement: Statement, values: Values, duals: Duals) -> Scales:
+def _units(statement: Statement, values: Values, duals: Duals) -> Units:
     """A certificate has no natural length, so its own largest term is the unit."""
     pull = {c: np.abs(y * finite(c.value(values))) for c, y in duals.items()}
     top = max(map(largest, pull.values()))
     by_row = not needs_one_unit(statement, values, duals, 0.0)
     size = sizes(statement, values, by_row, {c: p >= SIGNIFICANT * top for c, p in pull.items()})
     spread = statement.tape.spread(values, size, 2)
-    energy = max(top, *(largest(y * c.spread(spread)) for c, y in duals.items())) or 1.0
-    return Scales(size, {v: 1 / s for v, s in size.items()}, 1.0, spread, spread).stiffened(energy)
+    cost = max(top, *(largest(y * c.spread(spread)) for c, y in duals.items())) or 1.0
+    return Units(size, {v: 1 / s for v, s in size.items()}, 1.0, spread, spread).stiffened(cost)
 
 
-def _proof(statement: Statement, values: Values, scales: Scales, duals: Duals) -> Check:
-    """Its residual is the data's size over the radius that the certificate proves empty."""
-    best, rounding = np.inf, ROUNDING * scales.energy
+def _proof(statement: Statement, values: Values, units: Units, duals: Duals) -> Check:
+    """Descend on h. The residual is the data's size over the radius that is proved empty.
+
+    Each round takes one proximal gradient step. A step that falls less than it promised is taken
+    again, shorter; any other is followed by Nesterov's momentum, which restarts when h rises.
+    """
+    best, rounding = np.inf, SUM_ERROR * units.cost
     affine = all(side.affine for c in duals for side in c.sides)
     one_step = affine and not any(domain.bounded for domain in statement.domains.values())
     subgradients: dict[tuple[Node, ...], Array] = {}
     last, height, age, spent = values, np.inf, 0, 0
     while True:
-        lagrangian = Lagrangian(statement, values, scales, duals, 0.0)
+        lagrangian = Lagrangian(statement, values, units, duals, 0.0)
         for kink in lagrangian.kinks:
             kink.u = subgradients.get(kink.args, kink.u)
         step = lagrangian.search(0, STEPS_PER_ROUND)
         subgradients = {kink.args: kink.u for kink in lagrangian.kinks}
         here = combination(duals, values)
-        margin, slope, promised = _minorant(values, scales, step, here)
+        margin, slope, promised = _minorant(values, units, step, here)
         if margin > rounding:
             best = min(best, slope / margin)
         reached = statement.tape.forward(step.point)
         there = combination(duals, reached)
-        refuted = there <= rounding and _allowed(statement, reached, scales)
+        refuted = there <= rounding and _within_bounds(statement, reached, units)
         if best <= 1 / RADIUS or one_step or refuted or here == -np.inf:
             note = f"feasible points within {RADIUS} times the data's size are not excluded"
             return Check.measured("certificate", best, 1 / RADIUS, note)
@@ -94,34 +97,30 @@ def _proof(statement: Statement, values: Values, scales: Scales, duals: Duals) -
             return Check("certificate", None, best, 1 / RADIUS, note)
         unfinished = sum(kink.shortfall(kink.u, reached) for kink in lagrangian.kinks)
         if not there - unfinished <= promised + rounding:
-            scales, values = scales.stiffened(SHORTER), values if np.isfinite(here) else last
+            units, values = units.stiffened(SHORTER), values if np.isfinite(here) else last
             continue
         if lagrangian.exhausted and there > here:
             continue
         age = age + 1 if there < height else 0
         ahead = {v: x + age / (age + 3) * (x - last[v]) for v, x in step.point.items()}
-        scales, values = scales.stiffened(LONGER), statement.tape.forward(ahead)
+        units, values = units.stiffened(LONGER), statement.tape.forward(ahead)
         last, height = reached, there
 
 
-def _allowed(statement: Statement, values: Values, scales: Scales) -> bool:
-    """Whether a step's end is in the domains. It may miss bounds that come with a cone."""
-    domains = statement.domains.items()
-    return all(
-        largest((values[v] - d.clip(values[v])) / scales.size[v]) <= ROUNDING for v, d in domains
-    )
+def _within_bounds(statement: Statement, values: Values, units: Units) -> bool:
+    """A step projects a variable with a cone on that alone, so it may end outside the bounds."""
+    clipped = {v: domain.clip(values[v]) for v, domain in statement.domains.items()}
+    return units.distance(values, clipped) <= SUM_ERROR
 
 
-def _minorant(
-    values: Values, scales: Scales, step: Step, here: float
-) -> tuple[float, float, float]:
+def _minorant(values: Values, units: Units, step: Step, here: float) -> tuple[float, float, float]:
     """The margin, ‖r‖ in units of the sizes, and the most that h is after a short enough step."""
     linear = here - step.shortfall
     offset = curvature = squares = 0.0
     for v, x in step.point.items():
-        r = (values[v] - x) * scales.force[v] / scales.size[v]
+        r = (values[v] - x) * units.force[v] / units.size[v]
         linear += inner(step.gradient[v], x - values[v])
         offset += inner(r, x)
         curvature += inner(r, values[v] - x) / 2
-        squares += inner(r * scales.size[v], r * scales.size[v])
+        squares += inner(r * units.size[v], r * units.size[v])
     return linear - offset, float(np.sqrt(squares)), linear + curvature

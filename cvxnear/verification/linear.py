@@ -17,7 +17,7 @@ SIGNS = {"negate", "real", "imag", "conj"}
 PRODUCTS = {"multiply", "matmul", "kron"}
 LINEAR = GATHERS | SUMS | SIGNS | PRODUCTS | {"divide"}
 
-MAX_JACOBIAN = 2e7  # entries
+MAX_JACOBIAN = 2e7  # entries; CVXPY may build it dense, in 160 MB
 
 
 class Unsupported(Exception):
@@ -81,8 +81,8 @@ def adjoint(atom: cp.Expression, kind: str, args: list[Array], k: int, seed: Arr
         axis = atom.axis if seed.ndim > 1 else 0
         return np.flip(np.flip(np.atleast_1d(seed), axis).cumsum(axis), axis).reshape(shape)
     if kind == "kron":
-        blocks = seed.reshape(len(args[0]), len(args[1]), args[0].shape[1], args[1].shape[1])
-        return np.einsum("ipjq,ij->pq" if k else "ipjq,pq->ij", blocks, args[1 - k].conj())
+        tiles = seed.reshape(len(args[0]), len(args[1]), args[0].shape[1], args[1].shape[1])
+        return np.einsum("ipjq,ij->pq" if k else "ipjq,pq->ij", tiles, args[1 - k].conj())
     if kind in GATHERS:
         return _scatter(atom, kind, args, k, seed)
     return by_jacobian(atom, args, k, seed)
@@ -120,7 +120,7 @@ def spread(
     atom: cp.Expression, kind: str, args: list[Array], errors: list[Array | None], power: int
 ) -> Array:
     """Σ |coefficient|ᵖ · error for each entry of the result. None stands for no error."""
-    if kind in SIGNS:
+    if kind in SIGNS and errors[0] is not None:
         return errors[0]
     if kind in GATHERS or kind in SUMS:
         inputs = [np.zeros(a.shape) if e is None else e for a, e in zip(args, errors, strict=True)]

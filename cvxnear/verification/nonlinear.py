@@ -5,16 +5,8 @@ from collections.abc import Callable
 import cvxpy as cp
 import numpy as np
 
-from cvxnear.verification import linear
-from cvxnear.verification.arrays import (
-    Array,
-    Axis,
-    dense,
-    hermitian,
-    map_eigenvalues,
-    ratio,
-    simplex,
-)
+from cvxnear.verification import arrays, linear
+from cvxnear.verification.arrays import Array, Axis, Unit, hermitian, map_eigenvalues, ratio
 
 # The subgradients of these can be searched with a different rate for each entry.
 ENTRYWISE_KINKS = {"abs", "norm1", "maximum", "minimum", "max", "min", "norm_inf"}
@@ -37,7 +29,7 @@ def slope(atom: cp.Expression, kind: str, args: list[Array], k: int, seed: Array
     if kind == "quad_over_lin" and k == 0:
         return 2 * z * linear.restore_axes(atom, seed) / args[1].item()
     if kind == "huber":
-        return 2 * seed * z * np.minimum(1, ratio(dense(atom.M.value), np.abs(z)))
+        return 2 * seed * z * np.minimum(1, ratio(arrays.dense(atom.M.value), np.abs(z)))
     if kind == "quad_form" and k == 0:
         return seed * ((args[1] + args[1].conj().T) @ z)
     if kind == "log_det":
@@ -68,7 +60,7 @@ def _subgradient(atom: cp.Expression, kind: str, z: Array, seed: Array) -> Array
     return weight * sign * top / top.sum(axis, keepdims=True)
 
 
-def projector(atom: cp.Expression, kind: str, seed: Array, rate: Array) -> Callable[[Array], Array]:
+def projector(atom: cp.Expression, kind: str, seed: Array, rate: Unit) -> Callable[[Array], Array]:
     """The projection on the set S for which ⟨seed, atom(z)⟩ = max over u in S of ⟨u, z⟩.
 
     Distance is Σ Δu² / rate. For maximum and minimum, z and u stack the arguments on a new axis.
@@ -81,11 +73,11 @@ def projector(atom: cp.Expression, kind: str, seed: Array, rate: Array) -> Calla
     if kind == "norm2":
         return lambda u: u * np.minimum(1, ratio(weight, _length(u, axis)))
     if kind in ("maximum", "minimum", "max", "min"):
-        return lambda u: sign * simplex(sign * u, weight, 0 if entrywise else axis, rate)
+        return lambda u: sign * arrays.simplex(sign * u, weight, 0 if entrywise else axis, rate)
     if kind == "norm_inf":
         return lambda u: ratio(u, np.abs(u)) * _capped(np.abs(u), weight, axis, rate)
     if kind == "lambda_max":  # it also forces z to be Hermitian, so the skew part of u is free
-        return lambda u: u - hermitian(u) + map_eigenvalues(u, lambda e: simplex(e, weight))
+        return lambda u: u - hermitian(u) + map_eigenvalues(u, lambda e: arrays.simplex(e, weight))
     if kind == "nuclear":
         return lambda u: _map_singular_values(u, lambda s: np.minimum(s, weight))
     return lambda u: _map_singular_values(u, lambda s: _capped(s, weight, None))
@@ -122,9 +114,9 @@ def _length(z: Array, axis: Axis) -> Array:
     return np.sqrt(np.sum(np.abs(z) ** 2, axis=axis, keepdims=True))
 
 
-def _capped(a: Array, total: Array, axis: Axis, rate: Array = 1.0) -> Array:
+def _capped(a: Array, total: Array, axis: Axis, rate: Unit = 1.0) -> Array:
     """Project a ≥ 0 on {u ≥ 0, sum(u, axis) ≤ total}."""
-    return np.minimum(a, simplex(a, total, axis, rate))
+    return np.minimum(a, arrays.simplex(a, total, axis, rate))
 
 
 def _map_singular_values(a: Array, f: Callable[[Array], Array]) -> Array:

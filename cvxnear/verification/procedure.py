@@ -8,19 +8,19 @@ import cvxpy as cp
 import numpy as np
 
 from cvxnear.expressions.footprint import conic_bytes
-from cvxnear.runtime.memory import require_memory
+from cvxnear.runtime.memory import fits_in_memory, require_memory
 from cvxnear.verification import comparison, farkas, kkt
 from cvxnear.verification.checks import Check, Verification
 from cvxnear.verification.linear import Unsupported
 from cvxnear.verification.reference import Reference, doubled, solve_copy
 from cvxnear.verification.statement import Statement
 from cvxnear.verification.tape import Values
-from cvxnear.verification.units import Scales, measure
+from cvxnear.verification.units import Units, measure
 
 AUTO = "auto"
-DEFAULT_TOL = 3e-6
+DEFAULT_TOL = 3e-6  # well above the solvers' default eps, since the two measure in other units
 AUTO_MAX_BYTES = 6e7  # a plain model of order 140, which SCS solves in seconds
-AUTO_TIME_LIMIT = 20.0  # seconds
+AUTO_TIME_LIMIT = 20.0  # seconds, for a cross-check that nobody asked for
 BYTES_PER_ENTRY = 32  # of every node: its value, its value at zero, its spread and its leverage
 WORKING_ARRAYS = 4  # as a multiple of that, for each variable
 
@@ -39,7 +39,7 @@ def verify(
     Args:
         against: The solver for an independent cross-check, such as `cp.SCS` or `cp.CLARABEL`,
             or None for none. "auto" is SCS for small problems, and none for large ones.
-        tol: The largest entry allowed in each residual, relative to the data's own scale.
+        tol: The largest entry allowed in each residual, relative to the data's own size.
         max_memory_gb: The memory limit; by default, the machine's.
 
     Raises:
@@ -73,7 +73,7 @@ class CrossCheck:
     skipped: str = ""
     time_limit: float | None = None
 
-    def solve(self, statement: Statement, values: Values, units: Scales | None) -> Reference:
+    def solve(self, statement: Statement, values: Values, units: Units | None) -> Reference:
         if self.solver is None:
             raise Unsupported(self.skipped)
         units = units or measure(statement, values)
@@ -83,12 +83,11 @@ class CrossCheck:
 def _solver(against: str | None) -> str | None:
     """The name in capitals, once it is known to be a choice that exists."""
     solver = against.upper() if isinstance(against, str) else against
-    if solver not in (None, AUTO.upper()):
-        independent = [name for name in cp.installed_solvers() if name in cp.settings.SOLVERS]
-        if solver not in independent:
-            raise ValueError(
-                f"against must be None, 'auto' or one of {independent}, not {against!r}"
-            )
+    if solver in (None, AUTO.upper()):
+        return solver
+    independent = [name for name in cp.installed_solvers() if name in cp.settings.SOLVERS]
+    if solver not in independent:
+        raise ValueError(f"against must be None, 'auto' or one of {independent}, not {against!r}")
     return solver
 
 
@@ -99,9 +98,7 @@ def _plan(prob: cp.Problem, solver: str | None, max_memory_gb: float | None) -> 
         needed = conic_bytes(prob, cp.SCS)
         if needed > AUTO_MAX_BYTES:
             return CrossCheck(None, "skipped at this size; ask for it with against=cp.SCS")
-        try:
-            require_memory(needed, "SCS", max_memory_gb)
-        except MemoryError:
+        if not fits_in_memory(needed, max_memory_gb):
             return CrossCheck(None, "skipped: SCS would exceed the memory limit")
         return CrossCheck(cp.SCS, time_limit=AUTO_TIME_LIMIT)
     growth = "" if solver == cp.SCS else " (an interior-point method takes n⁴ memory)"
@@ -140,7 +137,7 @@ def _verify_point(statement: Statement, cross_check: CrossCheck, tol: float) -> 
         checks = [Check(name, None, note=str(reason)) for name in kkt.DUAL_CHECKS]
     proved = _passed([feasibility, *checks])
     try:
-        reference = cross_check.solve(statement, values, answer.scales)
+        reference = cross_check.solve(statement, values, answer.units)
         second = comparison.compare_point(answer, duals, reference, proved)
     except Unsupported as reason:
         second = Check(comparison.NAME, None, note=str(reason))

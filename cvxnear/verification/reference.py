@@ -9,19 +9,20 @@ import numpy as np
 
 from cvxnear.runtime.interrupts import KEEP_CTRL_C
 from cvxnear.verification import nonlinear
-from cvxnear.verification.arrays import Array, dense, finite, largest, value_of
+from cvxnear.verification.arrays import Array, Unit, dense, finite, largest, value_of
 from cvxnear.verification.conditions import Condition, Duals, dual_of
 from cvxnear.verification.domain import is_set
 from cvxnear.verification.linear import Unsupported
 from cvxnear.verification.statement import Statement
 from cvxnear.verification.tape import Node, Values
-from cvxnear.verification.units import Scales
+from cvxnear.verification.units import Units
 
+# Far tighter than the default tolerance, so that the reference adds no error of its own.
 SETTINGS = {
     cp.SCS: {"eps_abs": 1e-9, "eps_rel": 1e-9, "max_iters": 20_000},
     cp.CLARABEL: {"tol_gap_abs": 1e-10, "tol_gap_rel": 1e-10, "tol_feas": 1e-10},
 }
-SCS_INTERRUPTED = -5
+SCS_INTERRUPTED = -5  # its status after Ctrl-C
 BACKEND = cp.SCIPY_CANON_BACKEND  # the default, in C++, kills the process on some spellings
 
 
@@ -34,7 +35,7 @@ class Reference:
 
 
 def solve_copy(
-    statement: Statement, values: Values, scales: Scales, solver: str, time_limit: float | None
+    statement: Statement, values: Values, units: Units, solver: str, time_limit: float | None
 ) -> Reference:
     """Raises Unsupported if the solver gives no answer."""
     options = dict(SETTINGS.get(solver, {}))
@@ -43,7 +44,7 @@ def solve_copy(
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         try:
-            copy = _Copy(statement, values, scales)
+            copy = _Copy(statement, values, units)
             status = _solve(copy.problem, solver, options)
             if status == cp.UNBOUNDED:
                 # Solvers say this on finding a ray, even if there is no point for it to start from.
@@ -79,7 +80,7 @@ def halves_hermitian_duals() -> bool:
     cone = X >> 0
     with KEEP_CTRL_C:
         cp.Problem(cp.Minimize(cp.real(cp.trace(X))), [cone]).solve(cp.SCS)
-    return bool(cone.dual_value[0, 0].real < 0.75)
+    return round(2 * cone.dual_value[0, 0].real) < 2  # the true multiplier is I
 
 
 def doubled(duals: Duals) -> Duals | None:
@@ -93,9 +94,10 @@ def doubled(duals: Duals) -> Duals | None:
 class _Copy:
     """The problem in variables, rows and nonlinear terms that are all of about unit size."""
 
-    def __init__(self, statement: Statement, values: Values, scales: Scales) -> None:
-        self.values, self.scales = values, scales
-        self.variables = {v: self._variable(v, statement) for v in statement.domains}
+    def __init__(self, statement: Statement, values: Values, units: Units) -> None:
+        self.values, self.units = values, units
+        statement.require_continuous()
+        self.variables = {v: _without_bounds(v.expr) for v in statement.domains}
         self.built: dict[Node, cp.Expression] = {}
         for node in statement.tape.nodes:
             self.built[node] = self._expression(node)
@@ -106,27 +108,21 @@ class _Copy:
             if not is_set(v.expr.attributes["bounds"]):
                 continue
             for sign, bound in ((-1, domain.lower), (1, domain.upper)):
-                bound = np.broadcast_to(bound, v.expr.shape) / scales.size[v]
+                bound = np.broadcast_to(bound, v.expr.shape) / units.size[v]
                 if (keep := np.isfinite(bound)).any():
                     constraints.append(sign * _select(self.variables[v] - finite(bound), keep) <= 0)
-        cost = self.built[statement.objective] * (statement.sense / scales.energy)
+        cost = self.built[statement.objective] * (statement.sense / units.cost)
         self.problem = cp.Problem(cp.Minimize(cost), constraints)
-
-    def _variable(self, v: Node, statement: Statement) -> cp.Variable:
-        if statement.domains[v].discrete:
-            raise Unsupported(f"{v.expr.name()} has integer or boolean entries")
-        attributes = {k: a for k, a in v.expr.attributes.items() if k != "bounds" and is_set(a)}
-        return cp.Variable(v.expr.shape, **attributes)
 
     def _expression(self, node: Node) -> cp.Expression:
         if node.kind == "variable":
-            return cp.multiply(self.scales.size[node], self.variables[node])
+            return cp.multiply(self.units.size[node], self.variables[node])
         if not node.varies:
             return cp.Constant(finite(self.values[node]))
         atom, args = node.expr, [self.built[arg] for arg in node.args]
         if node.affine:
             return atom.copy(args)
-        unit = max(largest(self.scales.spread[arg]) for arg in node.args if arg.varies) or 1.0
+        unit = max(largest(self.units.spread[arg]) for arg in node.args if arg.varies) or 1.0
         if node.kind in nonlinear.KINKS:
             return unit * atom.copy([arg / unit for arg in args])
         if node.kind == "huber":
@@ -137,12 +133,12 @@ class _Copy:
             return unit**2 * atom.copy([args[0] / unit, args[1]])
         return atom.copy(args)
 
-    def _constraint(self, c: Condition) -> tuple[cp.Constraint, Array, Array] | None:
+    def _constraint(self, c: Condition) -> tuple[cp.Constraint, Unit, Array] | None:
         """The scaled constraint, the unit of its rows, and which rows have a finite bound."""
         sides = [self.built[side] for side in c.sides]
         if c.cone == "other":
-            return c.constraint.copy(sides), 1.0, True
-        unit = self.scales.row(c, self.values)
+            return c.constraint.copy(sides), 1.0, np.array(True)
+        unit = self.units.row(c, self.values)
         unit = np.where(unit > 0, unit, 1.0)
         g = cp.multiply(
             np.ones(c.shape) / unit, sides[0] - sides[1] if len(sides) == 2 else c.sign * sides[0]
@@ -161,7 +157,7 @@ class _Copy:
             return None
         found = {v: value_of(x) for v, x in self.variables.items()}
         return {
-            v: 0 * self.values[v] if x is None else self.scales.size[v] * x.reshape(v.expr.shape)
+            v: 0 * self.values[v] if x is None else self.units.size[v] * x.reshape(v.expr.shape)
             for v, x in found.items()
         }
 
@@ -171,8 +167,13 @@ class _Copy:
             if c.cone != "other" and (found := dual_of(constraint)) is not None:
                 dual = np.zeros(c.shape, found.dtype)
                 dual[keep] = found.ravel()
-                duals[c] = dual * self.scales.energy / unit
+                duals[c] = dual * self.units.cost / unit
         return doubled(duals) or duals
+
+
+def _without_bounds(variable: cp.Variable) -> cp.Variable:
+    attributes = {k: a for k, a in variable.attributes.items() if k != "bounds" and is_set(a)}
+    return cp.Variable(variable.shape, **attributes)
 
 
 def _select(expr: cp.Expression, keep: Array) -> cp.Expression:

@@ -10,6 +10,8 @@ from cvxnear.verification.inlining import inlined
 from cvxnear.verification.linear import Unsupported
 from cvxnear.verification.tape import Tape, Values, record
 
+HUGE = 1e30  # a stand-in for a missing entry, which any weight but zero lets through
+
 
 class Statement:
     """A problem's expressions on one tape. Nothing here writes to the problem."""
@@ -24,7 +26,7 @@ class Statement:
         roots = record([problem.objective.expr, *(side for group in sides for side in group)])
         self.objective, rest = roots[0], iter(roots[1:])
         conditions = [
-            Condition.of(c, position, [next(rest) for _ in group])
+            Condition(c, position, [next(rest) for _ in group])
             for (position, c), group in zip(given + implied, sides, strict=True)
         ]
         # The implied conditions have no duals. They only sharpen the test of feasibility.
@@ -38,6 +40,10 @@ class Statement:
             v: np.zeros(v.expr.shape, complex if d.complex else float)
             for v, d in self.domains.items()
         }
+
+    def generic_point(self, rng: np.random.Generator) -> Values:
+        """A random point, at which nothing cancels by chance."""
+        return {v: x + rng.uniform(1, 2, x.shape) for v, x in self.origin().items()}
 
     def point(self) -> Values | None:
         """The values now in the variables."""
@@ -66,11 +72,14 @@ class Statement:
                 raise Unsupported(f"constraint {c.position} is a {type(c.constraint).__name__}")
             if c not in duals:
                 raise Unsupported(f"constraint {c.position} has no dual value")
+        self.require_continuous()
+        if not self.problem.is_dcp():
+            raise Unsupported("the problem is not DCP")
+
+    def require_continuous(self) -> None:
         for v, domain in self.domains.items():
             if domain.discrete:
                 raise Unsupported(f"{v.expr.name()} has integer or boolean entries")
-        if not self.problem.is_dcp():
-            raise Unsupported("the problem is not DCP")
 
     def fill_missing(self) -> None:
         """Zero the entries of constants that are missing (NaN, or infinite in the objective).
@@ -80,19 +89,17 @@ class Statement:
         in_objective = set(self.objective_tape.nodes)
         gaps = {}
         for node in self.tape.nodes:
-            if node.constant is not None and not np.isfinite(node.constant).all():
-                gap = (
-                    ~np.isfinite(node.constant) if node in in_objective else np.isnan(node.constant)
-                )
+            if node.constant is not None and not (known := np.isfinite(node.constant)).all():
+                gap = ~known if node in in_objective else np.isnan(node.constant)
                 if gap.any():
-                    gaps[node] = gap
+                    gaps[node] = gap, node.constant
         if not gaps:
             return
         rng, outcomes = np.random.default_rng(0), []
-        point = {v: x + rng.uniform(1, 2, x.shape) for v, x in self.origin().items()}
-        for size in (1e30, -1e30, 0):
-            for node, gap in gaps.items():
-                node.constant = np.where(gap, size * rng.uniform(1, 2, gap.shape), node.constant)
+        point = self.generic_point(rng)
+        for size in (HUGE, -HUGE, 0):
+            for node, (gap, given) in gaps.items():
+                node.constant = np.where(gap, size * rng.uniform(1, 2, gap.shape), given)
             values = self.tape.forward(point)
             roots = [self.objective, *(side for c in self.conditions for side in c.sides)]
             outcomes.append(np.concatenate([values[root].ravel() for root in roots]))

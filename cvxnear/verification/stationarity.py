@@ -14,21 +14,21 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cvxnear.verification.arrays import Array, finite, inner, largest, ratio
+from cvxnear.verification.arrays import Array, Unit, finite, inner, largest, ratio
 from cvxnear.verification.conditions import Duals, seeds_of
 from cvxnear.verification.kinks import of_atom, of_bounds
 from cvxnear.verification.nonlinear import KINKS, SMOOTH
 from cvxnear.verification.statement import Statement
 from cvxnear.verification.tape import Node, Tape, Values
-from cvxnear.verification.units import Scales
+from cvxnear.verification.units import Units
 
 PROBE = 1e-6  # the relative move that measures a derivative: small, and far above rounding
 SETTLED = 1e-3  # the search may end when u moves by this fraction of the residual
-MIN_STEPS, MAX_STEPS = 1000, 5000
-WORK = 2e8  # array entries to visit, counting NODE_WORK for each node
-NODE_WORK = 500
-PRIMING_STEPS = 100
-POWER_STEPS = 12  # enough to come within the fifth that is added to the estimate
+# A search may visit WORK array entries, counting NODE_WORK for the overhead of each node.
+WORK, NODE_WORK = 2e8, 500
+MIN_STEPS, MAX_STEPS = 1000, 5000  # the limits on that budget, for huge and for tiny models
+PRIMING_STEPS, PRIMING_GOAL = 100, 1 / 4  # a short search, with room left for the guess's error
+POWER_STEPS, POWER_MARGIN = 12, 1.2  # that many steps come within this factor of the norm
 STEPS_PER_TEST = 5  # a test for the end costs about as much as a step
 
 
@@ -50,12 +50,12 @@ class Lagrangian:
         self,
         statement: Statement,
         values: Values,
-        scales: Scales,
+        units: Units,
         duals: Duals,
         weight: float,
         outermost: bool = False,
     ) -> None:
-        self.domains, self.values, self.scales = statement.domains, values, scales
+        self.domains, self.values, self.units = statement.domains, values, units
         seeds = [(statement.objective, np.asarray(weight * statement.sense)), *seeds_of(duals)]
         kinked = [n for n in statement.tape.atoms if n.kind in KINKS]
         free = {n for n in kinked if outermost or all(a.affine for a in n.args)}
@@ -64,9 +64,9 @@ class Lagrangian:
         # An idle lambda_max still has a multiplier for the symmetry of its argument.
         idle = {n: np.zeros(n.expr.shape) for n in kinked if n.kind == "lambda_max"}
         weights = idle | pull.weights
-        self.kinks = [of_atom(n, w, values, scales) for n, w in weights.items() if n in free]
+        self.kinks = [of_atom(n, w, values, units) for n, w in weights.items() if n in free]
         self.kinks += [
-            of_bounds(v, d, scales) for v, d in self.domains.items() if d.cone and d.bounded
+            of_bounds(v, d, units) for v, d in self.domains.items() if d.cone and d.bounded
         ]
         self.tape = Tape(arg for kink in self.kinks for arg in kink.args)
         # These get one subgradient of possibly many, which can prove but not disprove.
@@ -75,7 +75,6 @@ class Lagrangian:
         work = sum(NODE_WORK + node.expr.size for node in [*self.tape.nodes, *self.domains])
         self.max_steps = int(np.clip(WORK / (work + 1), MIN_STEPS, MAX_STEPS))
         self.steps, self.exhausted = 0, False
-        self.assumed: Values = {}  # multipliers that stand in for cones while priming
 
     def _pull(self, us: list[Array]) -> Values:
         """Aᵀu."""
@@ -90,52 +89,50 @@ class Lagrangian:
         near = self.tape.forward({v: x[v] + PROBE * (point[v] - x[v]) for v in self.tape.variables})
         return {node: x[node] + finite(a - x[node]) / PROBE for node, a in near.items()}
 
-    def _length(self, v: Node) -> Array:
-        return self.scales.size[v] / self.scales.force[v]
+    def _length(self, v: Node) -> Unit:
+        return self.units.size[v] / self.units.force[v]
 
-    def _descend(self, us: list[Array]) -> tuple[Values, Values]:
+    def _descend(self, us: list[Array], assumed: Values) -> tuple[Values, Values]:
+        """x⁺ and g + Aᵀu. An `assumed` multiplier takes the place of a variable's projection."""
         pulled, point, gradient = self._pull(us), {}, {}
         for v, domain in self.domains.items():
+            length = self._length(v)
             gradient[v] = domain.subspace(self.smooth[v] + pulled.get(v, 0))
-            if v in self.assumed:
-                point[v] = self.values[v] - self._length(v) * (gradient[v] - self.assumed[v])
+            if v in assumed:
+                point[v] = self.values[v] - length * (gradient[v] - assumed[v])
             else:
-                length = self._length(v)
                 point[v] = domain.project(self.values[v] - length * gradient[v], np.sqrt(length))
         return point, gradient
 
-    def _moved(self, point: Values) -> float:
-        moves = (largest((x - self.values[v]) / self.scales.size[v]) for v, x in point.items())
-        return max(moves, default=0.0)
-
     def _distance(self, us: list[Array], others: list[Array]) -> float:
-        moves = (
-            largest((u - other) * kink.leverage)
-            for kink, u, other in zip(self.kinks, us, others, strict=True)
-        )
-        return max(moves, default=0.0)
+        trios = zip(self.kinks, us, others, strict=True)
+        return max((largest((u - other) * kink.leverage) for kink, u, other in trios), default=0.0)
 
     def _ascend(self, us: list[Array], values: Values, damping: float = 1) -> list[Array]:
         pairs = zip(self.kinks, us, strict=True)
         return [kink.ascend(u, kink.argument(values), kink.rate / damping) for kink, u in pairs]
 
-    def step(self, us: list[Array]) -> Step:
-        point, gradient = self._descend(us)
-        residual = max(self._moved(point), self._distance(us, self._ascend(us, self.values)))
+    def _step(self, us: list[Array], assumed: Values) -> Step:
+        point, gradient = self._descend(us, assumed)
+        moved = self.units.distance(self.values, point)
+        residual = max(moved, self._distance(us, self._ascend(us, self.values)))
         pairs = zip(self.kinks, us, strict=True)
         shortfall = sum(kink.shortfall(u, self.values) for kink, u in pairs)
         return Step(point, gradient, residual, shortfall)
 
     def _is_accurate(self, us: list[Array], point: Values) -> bool:
-        """Whether the exact proximal step is at least half this one, by the duality gap in u."""
+        """Whether the exact proximal step is at least half as long as this one.
+
+        The two end within √(2 · gap) of each other, for the duality gap of u.
+        """
         values = self.tape.forward(point)
         gap = sum(abs(kink.shortfall(u, values)) for kink, u in zip(self.kinks, us, strict=True))
         moves = {v: x - self.values[v] for v, x in point.items()}
         return 8 * gap <= sum(inner(d, d / self._length(v)) for v, d in moves.items())
 
     def _lipschitz(self) -> float:
-        """Of the dual gradient, in the metric of the rates, by power iteration."""
-        rng, norm, unit = np.random.default_rng(0), 1.0, np.sqrt(self.scales.energy)
+        """The dual gradient's Lipschitz constant, in the rates' metric, by power iteration."""
+        rng, norm, unit = np.random.default_rng(0), 1.0, np.sqrt(self.units.cost)
         x = self.values
         us = [rng.normal(0, unit, np.shape(kink.u)) for kink in self.kinks]
         for _ in range(POWER_STEPS):
@@ -144,7 +141,7 @@ class Lagrangian:
             us = [finite(k.argument(moved) - k.argument(x)) * k.rate**0.5 for k in self.kinks]
             norm = np.sqrt(sum(inner(u, u) for u in us)) / unit
             us = [ratio(u, norm) for u in us]
-        return 1.2 * norm or 1.0
+        return POWER_MARGIN * norm or 1.0
 
     def prime(self, multiplier: Array, goal: float) -> None:
         """Start the search from the u that fits a guess at the first cone's multiplier.
@@ -152,21 +149,22 @@ class Lagrangian:
         This takes no projection on that cone, and a wrong guess costs only time.
         """
         cones = [v for v, d in self.domains.items() if d.cone and v.expr.shape == multiplier.shape]
-        if cones and self.kinks and self.step([kink.u for kink in self.kinks]).residual > goal:
-            self.assumed = {cones[0]: self.domains[cones[0]].cone * finite(multiplier)}
-            self.search(goal / 4, PRIMING_STEPS)
-            self.assumed, self.exhausted = {}, False
+        if cones and self.kinks and self._step([kink.u for kink in self.kinks], {}).residual > goal:
+            assumed = {cones[0]: self.domains[cones[0]].cone * finite(multiplier)}
+            self.search(PRIMING_GOAL * goal, PRIMING_STEPS, assumed)
+            self.exhausted = False
 
-    def search(self, goal: float, max_steps: int | None = None) -> Step:
-        """The first step with a residual below `goal`, or the best one found."""
+    def search(self, goal: float, max_steps: int = 0, assumed: Values | None = None) -> Step:
+        """Move each kink's u. Returns the first step within `goal`, or else the best one found."""
+        assumed = assumed or {}
         us = ahead = [kink.u for kink in self.kinks]
-        best = self.step(us)
+        best = self._step(us, assumed)
         if best.residual <= goal or not self.kinks:
             return best
         damping, age = self._lipschitz(), 0
         for count in range(1, (max_steps or self.max_steps) + 1):
             self.steps += 1
-            point, _ = self._descend(ahead)
+            point, _ = self._descend(ahead, assumed)
             new = self._ascend(ahead, self._linearised(point), damping)
             trios = list(zip(self.kinks, us, new, strict=True))
             uphill = sum(
@@ -176,9 +174,10 @@ class Lagrangian:
             age = age + 1 if uphill >= 0 else 0
             before, us, ahead = ahead, new, [n + age / (age + 3) * (n - u) for _, u, n in trios]
             if count % STEPS_PER_TEST == 0:
-                step = self.step(us)
+                step = self._step(us, assumed)
                 best = step if max_steps else min(best, step, key=lambda s: s.residual)
-                settled = damping * self._distance(us, before) <= SETTLED * self._moved(point)
+                moved = self.units.distance(self.values, point)
+                settled = damping * self._distance(us, before) <= SETTLED * moved
                 if best.residual <= goal or (settled and self._is_accurate(us, step.point)):
                     break
         else:

@@ -1,15 +1,15 @@
 """Expression trees as a flat list of nodes, with forward and reverse passes over it."""
 
-from collections.abc import Iterable
+from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from types import EllipsisType
 
 import cvxpy as cp
 import numpy as np
 
 from cvxnear.expressions.trees import post_order
 from cvxnear.verification import linear, nonlinear
-from cvxnear.verification.arrays import Array, value_of
+from cvxnear.verification.arrays import Array, Unit, value_of
 from cvxnear.verification.atoms import OPAQUE, kind_of
 
 Values = dict["Node", Array]
@@ -22,7 +22,7 @@ class Node:
     args: tuple["Node", ...]
     varies: bool
     affine: bool
-    constant: Array = None
+    constant: Array | None = None
 
 
 @dataclass
@@ -37,7 +37,7 @@ class Pullback:
 def record(expressions: list[cp.Expression]) -> list[Node]:
     """A node for each expression. Parameters are read now."""
     nodes: dict[int, Node] = {}
-    shared: dict[tuple[Any, ...], Node] = {}
+    shared: dict[Hashable, Node] = {}
     for expr in post_order(expressions):
         if isinstance(expr, OPAQUE):
             raise linear.Unsupported(f"there is no rule for {type(expr).__name__}")
@@ -52,7 +52,7 @@ def record(expressions: list[cp.Expression]) -> list[Node]:
         # A loop over X.T[i, j] or diag(X)[i] rebuilds the same matrix-sized node each time.
         if kind in ("transpose", "diag_mat", "reshape", "add", "negate"):
             node = shared.setdefault((kind, args, str(expr.get_data())), node)
-        # As one kink, not two nested ones, max(abs(z)) has all its subgradients searched.
+        # Only one of two nested kinks is searched, so max(abs(z)) is read as a single kink.
         if kind == "max" and varies and args[0].kind == "abs" and not isinstance(expr.axis, tuple):
             norm = cp.norm_inf(args[0].expr.args[0], axis=expr.axis, keepdims=expr.keepdims)
             node = Node(norm, "norm_inf", args[0].args, varies, affine)
@@ -81,11 +81,11 @@ class Tape:
             if node.args:
                 args = [values[arg] for arg in node.args]
                 values[node] = linear.evaluate(node.expr, node.kind, args)
-            elif not node.varies:
+            elif node.constant is not None:
                 values[node] = node.constant
         return values
 
-    def spread(self, values: Values, sizes: Values, power: int) -> Values:
+    def spread(self, values: Values, sizes: Mapping[Node, Unit], power: int) -> Values:
         """How much each node moves when every entry of each variable moves by its size.
 
         Contributions add in the given power: 1 is the worst case, 2 the typical one.
@@ -101,13 +101,13 @@ class Tape:
         return errors if power == 1 else {node: np.sqrt(e) for node, e in errors.items()}
 
     def backward(
-        self, values: Values, seeds: Iterable[tuple[Node, Array]], stop: Iterable[Node] = ()
+        self, values: Values, seeds: Iterable[tuple[Node, Unit]], stop: Iterable[Node] = ()
     ) -> Pullback:
         """The gradient of Σ ⟨seed, node⟩, leaving out what flows through the `stop` nodes."""
         pending: Values = {}
         result = Pullback({}, {v: np.zeros(v.expr.shape) for v in self.variables}, {})
 
-        def add(node: Node, term: Array, where: Any = ...) -> None:
+        def add(node: Node, term: Array, where: tuple[slice | EllipsisType, ...] = (...,)) -> None:
             is_complex = values[node].dtype.kind == "c"
             if node not in pending:
                 pending[node] = np.zeros(node.expr.shape, complex if is_complex else float)
@@ -117,13 +117,12 @@ class Tape:
                 peak = result.peak[node][where]
                 np.fmax(peak, np.abs(term).reshape(peak.shape), out=peak)
 
-        for node, seed in seeds:
+        for node, weight in seeds:
             if node.varies:
-                add(node, np.asarray(seed))
+                add(node, np.asarray(weight))
         stopped = set(stop)
         for node in reversed(self.atoms):
-            seed = pending.pop(node, None)
-            if seed is None or not seed.any():
+            if node not in pending or not (seed := pending.pop(node)).any():
                 continue
             rule = linear.adjoint
             if node in self.curved:

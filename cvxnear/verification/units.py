@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cvxnear.verification.arrays import Array, balanced, finite, largest
+from cvxnear.verification.arrays import Array, Unit, balanced, finite, largest
 from cvxnear.verification.conditions import Condition, Duals, seeds_of
 from cvxnear.verification.linear import Unsupported
 from cvxnear.verification.nonlinear import SPECTRAL_KINKS
@@ -14,10 +14,13 @@ from cvxnear.verification.statement import Statement
 from cvxnear.verification.tape import Node, Values
 from cvxnear.verification.variances import graded
 
-SEPARATE_VARIABLES = 8  # beyond this, variables of one shape share a pass
+ByVariable = dict[Node, Unit]
+Masks = dict[Condition, Array]  # some of the rows of each constraint
+
+SEPARATE_VARIABLES = 8  # with more, those of one shape are sized together, in one pass of the tape
 NEARLY_ACTIVE = 1e-3  # a row with less slack than this, beside its constant, counts as data
-# A projection on the cone resolves the square root of this ratio between its lightest and
-# heaviest rows, and keeps eight digits for the lightest.
+# The least ratio between the work (size × force) of two rows. The projection on the cone sees its
+# square root, and so still has eight digits for the lightest row.
 LIGHTEST = 1e-16
 # Rows that barely count in the objective converge last. In the conditions on multipliers,
 # their deviation and force count up to this many times larger.
@@ -25,24 +28,31 @@ LIGHT_ALLOWANCE = 5
 
 
 @dataclass
-class Scales:
+class Units:
     """A variable's size and force are numbers, or matrices of the form ddᵀ."""
 
-    size: Values  # of each variable's entries
-    force: Values  # of the entries of the gradient in each variable
-    energy: float  # size × force of the principal variable: the unit of the objective
+    size: ByVariable  # of each variable's entries
+    force: ByVariable  # of the entries of the gradient in each variable
+    cost: float  # size × force of the variable with most entries: the unit of the objective
     spread: Values  # how much each node moves when the variables move by their size
     leverage: Values  # the relative force on the variables of a unit multiplier on each node
 
-    def row(self, c: Condition, values: Values) -> Array:
+    def row(self, c: Condition, values: Values) -> Unit:
         """The unit of each row of a constraint."""
         return c.level(np.maximum(c.spread(self.spread), c.magnitude(values)))
 
-    def stiffened(self, factor: float) -> "Scales":
+    def moves(self, start: Values, end: Values) -> Values:
+        """The change in each variable of `end`, relative to its size."""
+        return {v: (x - start[v]) / self.size[v] for v, x in end.items()}
+
+    def distance(self, start: Values, end: Values) -> float:
+        return max(map(largest, self.moves(start, end).values()), default=0.0)
+
+    def stiffened(self, factor: float) -> "Units":
         """The same sizes under larger forces, which make a gradient step shorter."""
         force = {v: f * factor for v, f in self.force.items()}
         leverage = {node: a / factor for node, a in self.leverage.items()}
-        return Scales(self.size, force, self.energy * factor, self.spread, leverage)
+        return Units(self.size, force, self.cost * factor, self.spread, leverage)
 
 
 def needs_one_unit(statement: Statement, values: Values, duals: Duals, weight: float) -> bool:
@@ -55,8 +65,8 @@ def needs_one_unit(statement: Statement, values: Values, duals: Duals, weight: f
 
 
 def sizes(
-    statement: Statement, values: Values, by_row: bool, rows: dict[Condition, Array] | None = None
-) -> Values:
+    statement: Statement, values: Values, by_row: bool, rows: Masks | None = None
+) -> ByVariable:
     """Each variable's own size, or the size it would need to match the data if that is larger.
 
     A variable may be zero but for noise, so its value alone is no unit. The data are the targets
@@ -75,14 +85,15 @@ def sizes(
         pairs = [
             (target, largest(gains[node])) for node, target in targets.items() if node in gains
         ]
-        reach = _reach(pairs) or _reach(_rows(statement, values, at_origin, size, group, rows))
-        result |= {v: max(size[v], reach) for v in group}
+        needed = _matching(pairs) or _matching(_rows(statement, values, at_origin, group, rows))
+        result |= {v: max(size[v], needed) for v in group}
     fallback = max(result.values(), default=0) or 1.0
     result = {v: s or fallback for v, s in result.items()}
-    return graded(statement, values, at_origin, result) if by_row else result
+    return graded(statement, values, at_origin, result) if by_row else dict(result)
 
 
-def _reach(pairs: list[tuple[float, float]]) -> float:
+def _matching(pairs: list[tuple[float, float]]) -> float:
+    """The size at which a variable, multiplied by each gain, is as large as the datum."""
     return max((datum / gain for datum, gain in pairs if gain > 0), default=0.0)
 
 
@@ -101,16 +112,11 @@ def _targets(statement: Statement, values: Values, at_origin: Values) -> dict[No
 
 
 def _rows(
-    statement: Statement,
-    values: Values,
-    at_origin: Values,
-    size: dict[Node, float],
-    group: list[Node],
-    rows: dict[Condition, Array] | None,
+    statement: Statement, values: Values, at_origin: Values, group: list[Node], rows: Masks | None
 ) -> list[tuple[float, float]]:
-    """For each constraint, the size of what the group stands beside, and the group's gain."""
+    """For each constraint, the size of its terms without the group, and the group's gain in it."""
     gains = statement.tape.spread(values, dict.fromkeys(group, 1.0), 1)
-    rest = {v: s for v, s in size.items() if v not in gains}
+    rest = {v: largest(values[v]) for v in statement.domains if v not in gains}
     others = statement.tape.spread(values, rest, 1)
     pairs = []
     for c in statement.known:
@@ -126,42 +132,43 @@ def _rows(
     return pairs
 
 
-def measure(statement: Statement, values: Values, by_row: bool = True) -> Scales:
+def measure(statement: Statement, values: Values, by_row: bool = True) -> Units:
     """Units for the point in `values`. Forces are the objective's gradient there and at zero."""
     size, tape = sizes(statement, values, by_row), statement.objective_tape
-    pulls: Values = dict.fromkeys(size, 0.0)
+    pulls: Values = dict.fromkeys(size, np.zeros(()))
     for where in (values, tape.forward(statement.origin())):
         with suppress(Unsupported):  # the objective need not be differentiable at zero
             pull = tape.backward(where, [(statement.objective, 1.0)])
             for v, gradient in pull.gradient.items():
                 pulls[v] = np.maximum(pulls[v], finite(np.maximum(np.abs(gradient), pull.peak[v])))
     work = {v: _work(pulls[v], s) for v, s in size.items()}
-    _, energy = max(
+    _, cost = max(
         ((v.expr.size, largest(w)) for v, w in work.items() if largest(w)), default=(0, 1.0)
     )
-    # No variable is judged by a smaller unit of the objective than the principal one.
+    # No variable is judged by a smaller unit of the objective than the one with most entries.
     force = {
-        v: (w * max(energy / largest(w), 1) if largest(w) else energy) / size[v]
+        v: (w * max(cost / largest(w), 1) if largest(w) else cost) / size[v]
         for v, w in work.items()
     }
-    return _scales(statement, values, size, force, energy)
+    return _units(statement, values, size, force, cost)
 
 
-def for_optimality(statement: Statement, values: Values, scales: Scales, duals: Duals) -> Scales:
-    """The scales, with more room for the rows of a matrix that count little in the objective.
+def for_optimality(statement: Statement, values: Values, units: Units, duals: Duals) -> Units:
+    """The units, with more room for the rows of a matrix that count little in the objective.
 
-    Such a row gets its allowance, and the force of the multipliers on it if that is larger. No
-    row ends with more work than the heaviest, so large multipliers cannot loosen a check further.
+    With size = ddᵀ and force = ffᵀ, row i does the work dᵢfᵢ. A light row has both raised by up to
+    LIGHT_ALLOWANCE, and fᵢ further to the multipliers' force on it. No row ends with more work
+    than the heaviest, so large multipliers cannot loosen a check without limit.
     """
-    uneven = [v for v, size in scales.size.items() if np.ndim(size)]
+    uneven = [v for v, size in units.size.items() if np.ndim(size)]
     if not uneven:
-        return scales
+        return units
     if needs_one_unit(statement, values, duals, 1.0):
         return measure(statement, values, by_row=False)
     peak = statement.tape.backward(values, seeds_of(duals)).peak
-    size, force = dict(scales.size), dict(scales.force)
+    size, force = dict(units.size), dict(units.force)
     for v in uneven:
-        d, f, load = (np.sqrt(finite(a[v]).diagonal()) for a in (size, force, peak))
+        d, f, load = (np.sqrt(finite(np.diagonal(a[v]))) for a in (size, force, peak))
         heaviest = (d * f).max()
         room = np.minimum.reduce([d.max() / d, f.max() / f, np.sqrt(heaviest / (d * f))])
         room = np.minimum(room, LIGHT_ALLOWANCE)
@@ -170,18 +177,18 @@ def for_optimality(statement: Statement, values: Values, scales: Scales, duals: 
         noise = np.sqrt(LIGHTEST) * ((load * d) ** 2).max() / heaviest
         f = np.clip(np.maximum(load, noise / d), f * room, heaviest / d)
         size[v], force[v] = np.outer(d, d), np.outer(f, f)
-    return _scales(statement, values, size, force, scales.energy)
+    return _units(statement, values, size, force, units.cost)
 
 
-def _scales(
-    statement: Statement, values: Values, size: Values, force: Values, energy: float
-) -> Scales:
+def _units(
+    statement: Statement, values: Values, size: ByVariable, force: ByVariable, cost: float
+) -> Units:
     leverage = statement.tape.spread(values, {v: 1 / f for v, f in force.items()}, 2)
-    return Scales(size, force, energy, statement.tape.spread(values, size, 2), leverage)
+    return Units(size, force, cost, statement.tape.spread(values, size, 2), leverage)
 
 
-def _work(pull: Array, size: Array) -> Array:
+def _work(pull: Array, size: Unit) -> Unit:
     """Force times size. It varies from row to row by no more than the sizes can explain."""
-    if np.ndim(size) == 0:
+    if not isinstance(size, np.ndarray) or not size.ndim:
         return largest(pull) * size
     return balanced(pull * size, max((size.min() / size.max()) ** 2, LIGHTEST))

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from cvxnear.verification.arrays import EVEN, Array
+from cvxnear.verification.arrays import EVEN, Array, Unit
 from cvxnear.verification.conditions import DUST, Condition
 from cvxnear.verification.statement import Statement
 from cvxnear.verification.tape import Node, Tape, Values
@@ -19,29 +19,26 @@ MATCH = 1e-10  # the relative difference within which a row is one entry of a ra
 
 def graded(
     statement: Statement, values: Values, at_origin: Values, sizes: dict[Node, float]
-) -> Values:
+) -> dict[Node, Unit]:
     """The sizes, with the matrix ddᵀ in place of the number for each such variable."""
     squares = [v for v in sizes if v.expr.ndim == 2 and v.expr.shape[0] == v.expr.shape[1]]
     ends = np.cumsum([0, *(v.expr.shape[0] for v in squares)])
     spans = {v: slice(ends[k], ends[k + 1]) for k, v in enumerate(squares)}
-    floor, cap, fixed = (
-        np.full(ends[-1], -np.inf),
-        np.full(ends[-1], np.inf),
-        np.zeros(ends[-1], bool),
-    )
+    least, cap = np.full(ends[-1], -np.inf), np.full(ends[-1], np.inf)
+    fixed = np.zeros(ends[-1], bool)
     for v, span in spans.items():
         domain = statement.domains[v]
-        floor[span] = 0 if domain.cone == 1 else -np.inf
+        least[span] = 0 if domain.cone == 1 else -np.inf
         cap[span] = np.broadcast_to(domain.upper, v.expr.shape).diagonal()
     for c, index, gain, limit in _limits(statement, at_origin, spans):
         above = (gain > 0) | (c.cone == "zero")
         np.fmin.at(cap, index[above], limit[above])
         fixed[index] |= c.cone == "zero"
         if c.cone == "semidefinite":
-            np.fmax.at(floor, index[~above], limit[~above])
-    result: Values = dict(sizes)
+            np.fmax.at(least, index[~above], limit[~above])
+    result: dict[Node, Unit] = dict(sizes)
     for v, span in spans.items():
-        variance = np.maximum(np.abs(floor[span]), np.abs(cap[span]))
+        variance = np.maximum(np.abs(least[span]), np.abs(cap[span]))
         # A cap that the matrix does not reach says nothing about its size, and nor does a zero.
         known = (variance < np.where(fixed[span], np.inf, sizes[v])) & (variance > DUST * sizes[v])
         if known.any():
@@ -49,7 +46,7 @@ def graded(
     return result
 
 
-def _covering(variances: Array, entries: Array) -> Array:
+def _covering(variances: Array, entries: Array) -> Unit:
     """ddᵀ, with d raised where the entries exceed it; one number if the rows are alike."""
     d = np.sqrt(variances)
     excess = np.maximum(entries, entries.T) / np.outer(d, d)
@@ -72,7 +69,7 @@ def _limits(
         for c in statement.known + statement.implied
         if c.cone != "second-order" and all(side.affine for side in c.sides)
     ]
-    tape, rng = Tape(side for c in rows for side in c.sides), np.random.default_rng(0)
+    tape = Tape(side for c in rows for side in c.sides)
 
     def probe(point: Values) -> list[Array]:
         values = tape.forward({v: FAR * x for v, x in point.items()})
@@ -81,7 +78,7 @@ def _limits(
     def diagonals(entries: Array) -> Values:
         return statement.origin() | {v: np.diag(entries[span]) for v, span in spans.items()}
 
-    point = {v: x + rng.uniform(1, 2, x.shape) for v, x in statement.origin().items()}
+    point = statement.generic_point(np.random.default_rng(0))
     marks = np.concatenate([point[v].diagonal().real for v in spans])
     ones, counts = np.ones(marks.size), np.arange(1.0, marks.size + 1)
     probes = probe(diagonals(ones)), probe(diagonals(counts)), probe(point)
