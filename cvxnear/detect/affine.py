@@ -2,22 +2,28 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import scipy.sparse as sp
 
 from cvxnear.kernels import dense
 from cvxnear.kernels.dense import Array
-from cvxnear.kernels.entries import Entries, accumulate, add_entries, is_scalar, pick, spread
+from cvxnear.kernels.entries import Entries, Flat, accumulate, add_entries, is_scalar, pick, spread
 from cvxnear.model.maps import Part, Sandwich, coefficients, rewrite_parts
 from cvxnear.reporting.notices import Declined
 
 # The source of parts that read the outputs of non-affine atoms, numbered like unknowns.
-ATOMS = "atoms"
+ATOMS = object()
 # Sums of up to this many gathers stay apart, which keeps indexing them cheap.
 MOST_PARTS = 4
-MOST_EXPANDED = 3e7
+# The most nonzeros to which a product is written out: by choice, and if there is no other way.
+MOST_EXPANDED, MOST_FORCED = 3e7, 3e8
+THIN = 3  # nonzeros a row: a product with so sparse a matrix is cheaper written out than factored
+FEW_ENTRIES = 8  # so few are cheaper to compute from the factors than by writing the product out
+
+Constant: TypeAlias = Array | sp.sparray  # the value of an expression without variables
+SPARSE = (sp.sparray, sp.spmatrix)
 
 
 class Affine(NamedTuple):
@@ -68,7 +74,7 @@ class Affine(NamedTuple):
     def transpose(self) -> "Affine":
         return self.take(np.arange(self.size).reshape(self.shape).T)
 
-    def scale(self, factor: Any) -> "Affine":
+    def scale(self, factor: Flat) -> "Affine":
         """Multiply entrywise by a scalar or a flat array."""
         parts = tuple(Part(source, entries.scale(factor)) for source, entries in self.parts)
         return Affine(self.shape, parts, masked_product(factor, self.constant))
@@ -92,11 +98,10 @@ class Affine(NamedTuple):
     def real(self) -> "Affine":
         if not self.is_complex:
             return self
-        direct = tuple(part for part in self.parts if not isinstance(part.source, Sandwich))
+        direct = (part for part in self.parts if not isinstance(part.source, Sandwich))
         parts = tuple(Part(s, Entries(e.rows, e.columns, np.real(e.values))) for s, e in direct)
-        factored = Affine(
-            self.shape, tuple(p for p in self.parts if isinstance(p.source, Sandwich))
-        )
+        products = tuple(part for part in self.parts if isinstance(part.source, Sandwich))
+        factored = Affine(self.shape, products)  # Re Z = (Z + Z̄)/2 keeps these factored
         halves = factored.scale(0.5).parts + factored.conjugate().scale(0.5).parts
         return Affine(self.shape, parts + halves, np.real(self.constant))
 
@@ -105,11 +110,11 @@ class Affine(NamedTuple):
         return concatenate([self.real(), self.scale(-1j).real()])
 
 
-def is_zero(constant: Any) -> bool:
-    return is_scalar(constant) and constant == 0
+def is_zero(constant: Flat) -> bool:
+    return is_scalar(constant) and bool(constant == 0)
 
 
-def masked_product(weight: Any, value: Any) -> Any:
+def masked_product(weight: Flat, value: Flat) -> Flat:
     """weight · value, where a zero weight also cancels NaN and infinity: a missing entry."""
     if is_zero(value) or is_zero(weight):
         return 0.0
@@ -119,15 +124,19 @@ def masked_product(weight: Any, value: Any) -> Any:
         return np.where(weight == 0, 0.0, weight * value)
 
 
-def constant_affine(value: Any, shape: tuple[int, ...]) -> Affine:
+def densified(value: Constant | Flat) -> Array:
+    return value.toarray() if isinstance(value, SPARSE) else np.asarray(value)
+
+
+def constant_affine(value: Constant | Flat, shape: tuple[int, ...]) -> Affine:
     return Affine(shape, (), flat_constant(value, shape))
 
 
-def flat_constant(value: Any, shape: tuple[int, ...]) -> Any:
+def flat_constant(value: Constant | Flat, shape: tuple[int, ...]) -> Flat:
     """`value` broadcast to `shape` and flattened, or a scalar if it is one repeated."""
     if is_scalar(value):
         return value
-    value = value.toarray() if sp.issparse(value) else value
+    value = densified(value)
     if value.size == 1 or (value.size and not any(value.strides)):
         return value.flat[0]
     return (value if value.size == math.prod(shape) else np.broadcast_to(value, shape)).ravel()
@@ -135,7 +144,7 @@ def flat_constant(value: Any, shape: tuple[int, ...]) -> Any:
 
 def add(summands: Sequence[Affine], shape: tuple[int, ...]) -> Affine:
     parts: list[Part] = []
-    constant: Any = 0.0
+    constant: Flat = 0.0
     for summand in summands:
         summand = summand if summand.shape == shape else summand.broadcast(shape)
         parts += summand.parts
@@ -145,7 +154,7 @@ def add(summands: Sequence[Affine], shape: tuple[int, ...]) -> Affine:
 
 
 def _merged(parts: Sequence[Part]) -> tuple[Part, ...]:
-    by_source: dict[Any, list[Entries]] = {}
+    by_source: dict[object, list[Entries]] = {}
     for source, entries in parts:
         by_source.setdefault(source, []).append(entries)
     return tuple(Part(source, add_entries(maps)) for source, maps in by_source.items())
@@ -171,7 +180,7 @@ def concatenate(pieces: Sequence[Affine]) -> Affine:
     return Affine((start,), _merged(parts), constant)
 
 
-def join(values: Sequence[Any], sizes: Sequence[int]) -> Any:
+def join(values: Sequence[Flat], sizes: Sequence[int]) -> Any:
     """Concatenate scalars or flat arrays that stand for the given numbers of entries."""
     if all(is_scalar(value) for value in values):
         scalars = np.array(values or [0.0])
@@ -179,20 +188,20 @@ def join(values: Sequence[Any], sizes: Sequence[int]) -> Any:
     return np.concatenate([spread(value, size) for value, size in zip(values, sizes, strict=True)])
 
 
-def multiply(matrix: Any, inner: Affine, on_left: bool) -> Affine:
+def multiply(matrix: Constant, inner: Affine, on_left: bool) -> Affine:
     """matrix @ inner or inner @ matrix, both two-dimensional. Dense products stay factored."""
     rows, columns = inner.shape
     shape = (matrix.shape[0], columns) if on_left else (rows, matrix.shape[1])
-    count = matrix.nnz if sp.issparse(matrix) else np.count_nonzero(matrix)
+    count = matrix.nnz if isinstance(matrix, SPARSE) else np.count_nonzero(matrix)
     is_diagonal = shape == inner.shape and count == np.count_nonzero(matrix.diagonal())
     if is_diagonal and count == matrix.shape[0]:
         diagonal = matrix.diagonal()
         return inner.scale(flat_constant(diagonal[:, None] if on_left else diagonal, inner.shape))
     is_vector = (columns if on_left else rows) == 1
-    is_thin = is_diagonal or (count <= 3 * max(matrix.shape) and min(matrix.shape) > 3)
+    is_thin = is_diagonal or (count <= THIN * max(matrix.shape) and min(matrix.shape) > THIN)
     if is_thin or (is_vector and not inner.is_factored) or inner.split_atoms()[0] is not None:
         return inner.transform(_kronecker(matrix, inner.shape, on_left), shape)
-    matrix = np.asarray(matrix.toarray() if sp.issparse(matrix) else matrix)
+    matrix = densified(matrix)
     constant = inner.constant
     if not is_zero(constant):
         constant = spread(constant, inner.size).reshape(inner.shape)
@@ -215,16 +224,16 @@ def _sandwich(matrix: Array, inner: Affine, on_left: bool) -> Sandwich:
     return Sandwich(left, parts, shape, matrix if right is None else dense.times(right, matrix))
 
 
-def _kronecker(matrix: Any, inner_shape: tuple[int, ...], on_left: bool) -> Entries:
+def _kronecker(matrix: Constant, inner_shape: tuple[int, ...], on_left: bool) -> Entries:
     """The map from the entries of M to those of matrix @ M, or M @ matrix."""
-    if sp.issparse(matrix):
+    if isinstance(matrix, SPARSE):
         triplets = matrix.tocoo()
         i, j, values = triplets.row.astype(int), triplets.col.astype(int), triplets.data
     else:
         i, j = np.nonzero(matrix)
         values = matrix[i, j]
     other = np.arange(inner_shape[1] if on_left else inner_shape[0])[:, None]
-    if values.size * other.size > 10 * MOST_EXPANDED:
+    if values.size * other.size > MOST_FORCED:
         raise Declined(f"a product with a {matrix.shape} matrix is too large to expand")
     if on_left:
         rows, columns = i * other.size + other, j * other.size + other
@@ -241,7 +250,7 @@ def expand_one_sided(affine: Affine) -> Affine:
         if source is not None and (source.left is None) != (source.right is None):
             on_left = source.right is None
             matrix = source.left if on_left else source.right
-            if matrix.size * source.shape[on_left] <= MOST_EXPANDED and affine.size > 8:
+            if matrix.size * source.shape[on_left] <= MOST_EXPANDED and affine.size > FEW_ENTRIES:
                 inner = expand_one_sided(Affine(source.shape, source.parts))
                 product = inner.transform(_kronecker(matrix, source.shape, on_left), (source.size,))
                 summand = product.transform(entries, affine.shape)

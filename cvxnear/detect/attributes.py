@@ -1,7 +1,6 @@
 """Read the attributes of a variable as pieces."""
 
-from typing import Any
-
+import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
@@ -16,7 +15,7 @@ from cvxnear.model.functions import Interval
 from cvxnear.reporting.notices import Declined
 
 
-def read_attributes(interpreter: Interpreter, variable: Any) -> list[Piece]:
+def read_attributes(interpreter: Interpreter, variable: cp.Variable) -> list[Piece]:
     """The constraints that a variable's declaration implies."""
     attributes, matrix = variable.attributes, interpreter.variables[variable.id]
     pieces = []
@@ -46,12 +45,11 @@ def read_attributes(interpreter: Interpreter, variable: Any) -> list[Piece]:
     return pieces
 
 
-def _bound(interpreter: Interpreter, bound: Any, shape: tuple[int, ...], label: str) -> Array:
-    value = interpreter.value(bound) if hasattr(bound, "args") else interpreter.checked(bound)
+def _bound(interpreter: Interpreter, bound: object, shape: tuple[int, ...], label: str) -> Array:
+    value = interpreter.value(bound) if hasattr(bound, "args") else interpreter.admit(bound)
     if isinstance(value, Affine) or sp.issparse(value):
         raise Declined(f"{label} is not a dense constant")
     if np.isnan(value).any():
-        raise NotFinite(
-            f"{label} has NaN at entry {tuple(np.argwhere(np.isnan(value))[0].tolist())}"
-        )
+        entry = tuple(np.argwhere(np.isnan(value))[0].tolist())
+        raise NotFinite(f"{label} has NaN at entry {entry}")
     return spread(affine.flat_constant(value, shape), int(np.prod(shape)))

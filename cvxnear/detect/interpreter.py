@@ -2,7 +2,7 @@
 
 import bisect
 import math
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Hashable, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -13,7 +13,8 @@ from cvxpy.atoms.atom import Atom
 from cvxpy.expressions.leaf import Leaf
 
 from cvxnear.detect import linear_atoms
-from cvxnear.detect.affine import ATOMS, Affine, masked_product
+from cvxnear.detect.affine import ATOMS, Affine, Constant, densified, masked_product
+from cvxnear.detect.linear_atoms import Value
 from cvxnear.detect.rounding import generic_points
 from cvxnear.expressions.kinds import describe, kind, title
 from cvxnear.kernels.dense import Array
@@ -23,8 +24,10 @@ from cvxnear.model.maps import Part
 from cvxnear.model.problem import Block
 from cvxnear.reporting.notices import Declined
 
-# Results are remembered, for shared subexpressions, until they hold this many entries.
-REMEMBERED = 2_000_000
+# Results are remembered for shared subexpressions, up to this many entries and more per unknown.
+REMEMBERED, REMEMBERED_PER_UNKNOWN = 2_000_000, 8
+OVERHEAD = 50  # what a result's Python objects take, in such entries
+COUNTED_FROM = 1000  # entries; the memory of a smaller result is not worth counting exactly
 # CVXPY evaluates these on sparse matrices. Other atoms may fail on them, or misread them.
 KEEPING_SPARSE = {
     *("AddExpression", "NegExpression", "MulExpression", "multiply", "DivExpression"),
@@ -39,12 +42,12 @@ class Interpreter:
         """`symmetric` holds the ids of plain variables that the constraints make symmetric."""
         self.blocks: list[Block] = []
         self.width = self.atom_width = 0
-        self.atoms: list[Any] = []
+        self.atoms: list[cp.Expression] = []
         self.atom_starts: list[int] = []
         self.accounted: set[int] = set()  # the ids of the atoms that have been read
         self.all_finite = True
         self.variables = {v.id: self._variable(v, v.id in symmetric) for v in variables}
-        self.known: dict[Any, tuple[Any, Any]] = {}
+        self.known: dict[Hashable, tuple[cp.Expression, Value]] = {}
         self.held = 0
         self.numberings: dict[tuple[int, ...], Array] = {}
 
@@ -70,13 +73,13 @@ class Interpreter:
             return self.add_block(variable.name(), shape, packing=Packing(shape[0], is_complex))
         return self.add_block(variable.name(), shape, is_complex=is_complex)
 
-    def affine(self, expression: Any) -> Affine:
+    def affine(self, expression: cp.Expression) -> Affine:
         return linear_atoms.as_affine(self.value(expression), expression.shape)
 
-    def value(self, root: Any) -> Any:
+    def value(self, root: cp.Expression) -> Value:
         """An Affine, or a plain (perhaps sparse) array for a constant expression."""
         pending = [(root, False)]
-        results: list[Any] = []
+        results: list[Value] = []
         while pending:
             node, ready = pending.pop()
             if ready:
@@ -95,24 +98,24 @@ class Interpreter:
                 results.append(self._remember(node, self._atom(node)))
         return results[0]
 
-    def _remember(self, node: Any, value: Any, key: Any = None) -> Any:
+    def _remember(self, node: cp.Expression, value: Value, key: Hashable = None) -> Value:
         size = value.size
-        if size > 1000 and isinstance(value, Affine):
+        if size > COUNTED_FROM and isinstance(value, Affine):
             size = np.size(value.constant) + sum(e.columns.size for _, e in value.parts)
             size += value.size * value.is_factored
-        self.held += 50 + size
-        if self.held > REMEMBERED + 8 * self.width:
+        self.held += OVERHEAD + size
+        if self.held > REMEMBERED + REMEMBERED_PER_UNKNOWN * self.width:
             self.known, self.held = {}, 0
         self.known[key or id(node)] = node, value  # holding the node keeps ids from being reused
         return value
 
-    def _leaf(self, node: Any) -> Any:
+    def _leaf(self, node: cp.Expression) -> Value:
         if isinstance(node, cp.Variable):
             return self.variables[node.id]
-        return self._remember(node, self.checked(leaf_value(_required(node, Leaf))))
+        return self._remember(node, self.admit(leaf_value(_required(node, Leaf))))
 
-    def checked(self, value: Any) -> Any:
-        """A constant in double precision. Notes whether it is finite."""
+    def admit(self, value: Any) -> Constant:
+        """Take in a constant: note in `all_finite` whether it is, and convert it to doubles."""
         if not sp.issparse(value):
             value = np.asarray(value)
         elif value.ndim != 2:
@@ -123,7 +126,7 @@ class Interpreter:
         self.all_finite &= bool(np.isfinite(value.data if sp.issparse(value) else value).all())
         return value
 
-    def _combine(self, node: Any, values: list[Any]) -> Any:
+    def _combine(self, node: cp.Expression, values: list[Any]) -> Value:
         name = kind(node)
         if not any(isinstance(value, Affine) for value in values):
             return self._remember(node, self._constant(name, node, values))
@@ -133,9 +136,9 @@ class Interpreter:
             self.all_finite = False
         if name not in linear_atoms.RULES:
             raise Declined(f"{describe(node)} has a variable but counts as constant")
-        return self._remember(node, linear_atoms.RULES[name](node, values))
+        return self._remember(node, linear_atoms.RULES[name](node, *values))
 
-    def _select(self, name: str, node: Any, argument: Affine) -> Affine:
+    def _select(self, name: str, node: cp.Expression, argument: Affine) -> Value:
         """A loop makes a new X.T or vec(X) each time round, and all share one result."""
         shape, key = node.args[0].shape, None
         if name in ("transpose", "reshape") and isinstance(node.args[0], cp.Variable):
@@ -147,9 +150,9 @@ class Interpreter:
         selected = linear_atoms.select(node, argument, self.numberings[shape])
         return self._remember(node, selected, key)
 
-    def _constant(self, name: str, node: Any, values: list[Any]) -> Any:
+    def _constant(self, name: str, node: cp.Expression, values: list[Any]) -> Constant:
         if name not in KEEPING_SPARSE or len(node.shape) > 2:
-            values = linear_atoms.densified(values)
+            values = [densified(value) for value in values]
         if name == "Promote":
             return np.broadcast_to(values[0].reshape(()), node.shape)
         if name == "transpose" and sp.issparse(values[0]) and node.axes is None:
@@ -162,17 +165,17 @@ class Interpreter:
         if name in ("max", "min", "norm_inf") and 0 in node.args[0].shape:
             raise Declined(f"{describe(node)} has no entries")
         with np.errstate(all="ignore"):
-            value = self.checked(node.numeric(values))
+            value = self.admit(node.numeric(values))
         return value if sp.issparse(value) else value.reshape(node.shape)
 
-    def _atom(self, node: Any) -> Affine:
+    def _atom(self, node: cp.Expression) -> Affine:
         self.atoms.append(node)
         self.atom_starts.append(self.atom_width)
         outputs = np.arange(self.atom_width, self.atom_width + node.size)
         self.atom_width += node.size
         return Affine(node.shape, (Part(ATOMS, Entries(None, outputs, 1.0)),))
 
-    def atom_at(self, output: int) -> tuple[Any, int]:
+    def atom_at(self, output: int) -> tuple[cp.Expression, int]:
         """The atom that has this output, and the number of its first one."""
         k = bisect.bisect_right(self.atom_starts, output) - 1
         return self.atoms[k], self.atom_starts[k]
@@ -194,14 +197,14 @@ def leaf_value(leaf: Leaf) -> Any:
     return value
 
 
-def _required(node: Any, base: type) -> Any:
+def _required(node: cp.Expression, base: type) -> cp.Expression:
     """Declines what is neither atom nor leaf, such as `indicator` and `partial_optimize`."""
     if base not in type(node).__mro__:  # faster than isinstance on CVXPY's abstract classes
         raise Declined(f"the model has the term {describe(node)} ({title(node)})")
     return node
 
 
-def _is_linear(node: Any) -> bool:
+def _is_linear(node: cp.Expression) -> bool:
     name = kind(node)
     return node.p.value in (0, 1) if name == "power" else name in linear_atoms.LINEAR
 
@@ -213,10 +216,9 @@ def _parts(block: Block) -> tuple[Part, ...]:
         imaginary = Entries(None, real.columns + count, 1j)
         return (Part(None, real), Part(None, imaginary))[: 1 + block.is_complex]
     table = block.table()
+    real_part = Part(None, Entries(None, table, 1.0))
     if not block.packing.is_complex:
-        return (Part(None, Entries(None, table, 1.0)),)
+        return (real_part,)
     i, j = np.divmod(np.arange(table.size), block.packing.n)
     columns = np.where(i == j, table, table - np.maximum(i, j) + block.packing.reals)
-    return Part(None, Entries(None, table, 1.0)), Part(
-        None, Entries(None, columns, 1j * np.sign(j - i))
-    )
+    return real_part, Part(None, Entries(None, columns, 1j * np.sign(j - i)))

@@ -2,47 +2,52 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import TypeAlias, cast
 
+import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
 from cvxnear.detect import affine
-from cvxnear.detect.affine import Affine, constant_affine, flat_constant
+from cvxnear.detect.affine import (
+    SPARSE,
+    Affine,
+    Constant,
+    constant_affine,
+    densified,
+    flat_constant,
+)
 from cvxnear.detect.running_sums import running_sums
 from cvxnear.expressions.kinds import title
 from cvxnear.kernels.dense import Array
 from cvxnear.kernels.entries import Entries
 from cvxnear.reporting.notices import Declined
 
-Rule = Callable[[Any, list[Any]], Affine]
+Value: TypeAlias = Affine | Constant
+Rule = Callable[..., Affine]  # takes the atom, and then the value of each of its arguments
 # Probing an atom takes memory that is quadratic in the size of its argument.
 MOST_PROBED = 2500
 
 
-def as_affine(value: Any, shape: tuple[int, ...]) -> Affine:
+def as_affine(value: Value, shape: tuple[int, ...]) -> Affine:
     return value if isinstance(value, Affine) else constant_affine(value, shape)
 
 
-def _arguments(node: Any, values: list[Any]) -> list[Affine]:
+def _arguments(node: cp.Expression, values: tuple[Value, ...]) -> list[Affine]:
     return [as_affine(value, arg.shape) for value, arg in zip(values, node.args, strict=True)]
-
-
-def densified(values: list[Any]) -> list[Any]:
-    return [value.toarray() if sp.issparse(value) else value for value in values]
 
 
 def numbering(shape: tuple[int, ...]) -> Array:
     return np.arange(math.prod(shape)).reshape(shape)
 
 
-def select(node: Any, argument: Affine, numbers: Array) -> Affine:
+def select(node: cp.Expression, argument: Affine, numbers: Array) -> Affine:
     """An atom that only picks entries: run it on their `numbering`."""
     positions = np.asarray(node.numeric([numbers])).astype(int, copy=False)
     return argument.take(positions.reshape(node.shape))
 
 
-def _assemble(node: Any, values: list[Any]) -> Affine:
+def _assemble(node: cp.Expression, *values: Value) -> Affine:
     """An atom that arranges the entries of its arguments, and perhaps zeros."""
     arguments = _arguments(node, values)
     starts = np.cumsum([1] + [argument.size for argument in arguments])
@@ -55,72 +60,73 @@ def _assemble(node: Any, values: list[Any]) -> Affine:
     )
 
 
-def _sum(node: Any, values: list[Any]) -> Affine:
-    shape = values[0].shape
+def _sum(node: cp.Expression, argument: Affine) -> Affine:
     if node.size == 1:
-        return values[0].move(np.broadcast_to(0, values[0].size), node.shape)
-    summed = np.atleast_1d(node.axis) % len(shape)
-    kept = tuple(1 if axis in summed else length for axis, length in enumerate(shape))
-    return values[0].move(np.broadcast_to(numbering(kept), shape).ravel(), node.shape)
+        return argument.move(np.broadcast_to(0, argument.size), node.shape)
+    destinations = np.broadcast_to(numbering(kept_shape(node)), argument.shape)
+    return argument.move(destinations.ravel(), node.shape)
 
 
-def _trace(node: Any, values: list[Any]) -> Affine:
-    if len(values[0].shape) != 2:
-        return _probe(node, values)
-    n = values[0].shape[0]
-    return values[0].transform(Entries(np.zeros(n, int), np.arange(n) * (n + 1), 1.0), node.shape)
+def kept_shape(node: cp.Expression) -> tuple[int, ...]:
+    """The shape that a reduction along axes would have with keepdims=True."""
+    shape = node.args[0].shape
+    reduced = np.atleast_1d(node.axis) % len(shape)
+    return tuple(1 if axis in reduced else length for axis, length in enumerate(shape))
 
 
-def _multiply(node: Any, values: list[Any]) -> Affine:
-    variable, factor = values if isinstance(values[0], Affine) else values[::-1]
+def _trace(node: cp.Expression, argument: Affine) -> Affine:
+    if len(argument.shape) != 2:
+        return _probe(node, argument)
+    n = argument.shape[0]
+    return argument.transform(Entries(np.zeros(n, int), np.arange(n) * (n + 1), 1.0), node.shape)
+
+
+def _operands(left: Value, right: Value) -> tuple[Affine, Constant]:
+    """The variable and the constant factor of a product, which DCP requires it to have."""
+    pair = (left, right) if isinstance(left, Affine) else (right, left)
+    return cast(tuple[Affine, Constant], pair)
+
+
+def _multiply(node: cp.Expression, left: Value, right: Value) -> Affine:
+    variable, factor = _operands(left, right)
     variable = variable.broadcast(node.shape)
-    if sp.issparse(factor) and factor.shape == node.shape and len(node.shape) == 2:
+    if isinstance(factor, SPARSE) and factor.shape == node.shape and len(node.shape) == 2:
         triplets = factor.tocoo()
         positions = triplets.row.astype(int) * node.shape[1] + triplets.col
         return variable.transform(Entries(positions, positions, triplets.data), node.shape)
     return variable.scale(flat_constant(factor, node.shape))
 
 
-def _divide(node: Any, values: list[Any]) -> Affine:
+def _divide(node: cp.Expression, argument: Affine, divisor: Constant) -> Affine:
     with np.errstate(divide="ignore"):
-        return (
-            values[0]
-            .broadcast(node.shape)
-            .scale(1 / np.asarray(flat_constant(values[1], node.shape)))
-        )
+        factor = 1 / np.asarray(flat_constant(divisor, node.shape))
+        return argument.broadcast(node.shape).scale(factor)
 
 
-def _matmul(node: Any, values: list[Any]) -> Affine:
-    left, right = (arg.shape for arg in node.args)
-    if not left or not right:
-        return _multiply(node, values)
-    if len(left) > 2 or len(right) > 2:
-        return _probe(node, values)
-    left, right = (1, *left)[-2:], (*right, 1)[:2]
-    if isinstance(values[1], Affine):
-        product = affine.multiply(values[0].reshape(left), values[1]._replace(shape=right), True)
-    else:
-        product = affine.multiply(values[1].reshape(right), values[0]._replace(shape=left), False)
+def _matmul(node: cp.Expression, left: Value, right: Value) -> Affine:
+    first, second = (arg.shape for arg in node.args)
+    if not first or not second:
+        return _multiply(node, left, right)
+    if len(first) > 2 or len(second) > 2:
+        return _probe(node, left, right)
+    shapes = (1, *first)[-2:], (*second, 1)[:2]  # a vector becomes a row or a column
+    (variable, factor), on_left = _operands(left, right), isinstance(right, Affine)
+    outer, inner = shapes if on_left else shapes[::-1]
+    product = affine.multiply(factor.reshape(outer), variable._replace(shape=inner), on_left)
     return product._replace(shape=node.shape)
 
 
-def _kron(node: Any, values: list[Any]) -> Affine:
-    is_variable = [isinstance(value, Affine) for value in values]
-    plain = densified(values)
-    shapes = [arg.shape for arg in node.args]
-    pairs = list(zip(is_variable, plain, shapes, strict=True))
-    positions = np.kron(*(numbering(s) if var else np.ones(s, int) for var, _, s in pairs))
-    factors = np.kron(*(np.ones(s) if var else v for var, v, s in pairs))
-    return values[is_variable.index(True)].take(positions).scale(factors.ravel())
+def _kron(node: cp.Expression, left: Value, right: Value) -> Affine:
+    """Each entry is one of the variable's times one of the constant's."""
+    variable, factor = _operands(left, right)
+    order = 1 if variable is left else -1
+    own, other = (arg.shape for arg in node.args[::order])
+    positions = np.kron(*(numbering(own), np.ones(other, int))[::order])
+    factors = np.kron(*(np.ones(own), densified(factor))[::order])
+    return variable.take(positions).scale(factors.ravel())
 
 
-def _power(node: Any, values: list[Any]) -> Affine:
-    """The exponent is 1 or 0."""
-    return values[0] if node.p.value else constant_affine(1.0, node.shape)
-
-
-def _cumsum(node: Any, values: list[Any]) -> Affine:
-    argument = values[0]
+def _cumsum(node: cp.Expression, argument: Affine) -> Affine:
     if node.axis is not None and argument.shape:
         return running_sums(argument, node.axis)
     if node.ndim > 1:
@@ -128,25 +134,23 @@ def _cumsum(node: Any, values: list[Any]) -> Affine:
     return running_sums(argument._replace(shape=(argument.size,)), 0)._replace(shape=node.shape)
 
 
-def _convolve(node: Any, values: list[Any]) -> Affine:
+def _convolve(node: cp.Expression, kernel: Constant, signal: Affine) -> Affine:
     """A product with the banded matrix that has the kernel in each column."""
-    kernel, signal = np.ravel(densified(values)[0]), values[1]
-    band = sp.diags_array(
-        list(kernel), offsets=-np.arange(kernel.size), shape=(node.size, signal.size)
-    )
+    taps = densified(kernel).ravel()
+    band = sp.diags_array(list(taps), offsets=-np.arange(taps.size), shape=(node.size, signal.size))
     column = signal._replace(shape=(signal.size, 1))
     return affine.multiply(band.tocsr(), column, on_left=True)._replace(shape=node.shape)
 
 
-def _probe(node: Any, values: list[Any]) -> Affine:
+def _probe(node: cp.Expression, *values: Value) -> Affine:
     """An atom on a batch of matrices: evaluate it on each unit vector."""
-    slots = [k for k, value in enumerate(values) if isinstance(value, Affine)]
-    if len(slots) > 1 or values[slots[0]].size > MOST_PROBED:
+    variable, *others = (value for value in values if isinstance(value, Affine))
+    if others or variable.size > MOST_PROBED:
         raise Declined(f"{title(node)} is not recognised at this size")
-    variable, values = values[slots[0]], densified(values)
+    constants = [None if isinstance(value, Affine) else densified(value) for value in values]
 
     def evaluate(point: Array) -> Array:
-        arguments = [point.reshape(variable.shape) if v is variable else v for v in values]
+        arguments = [point.reshape(variable.shape) if c is None else c for c in constants]
         return np.asarray(node.numeric(arguments)).ravel()
 
     matrix = np.array([evaluate(unit) for unit in np.eye(variable.size)]).T
@@ -155,31 +159,25 @@ def _probe(node: Any, values: list[Any]) -> Affine:
 
 
 SELECTING = (
-    "index",
-    "special_index",
-    "transpose",
-    "reshape",
-    "Promote",
-    "broadcast_to",
-    "diag_mat",
-    "upper_tri",
+    *("index", "special_index", "transpose", "reshape"),
+    *("Promote", "broadcast_to", "diag_mat", "upper_tri"),
 )
 RULES: dict[str, Rule] = {
-    "AddExpression": lambda node, values: affine.add(_arguments(node, values), node.shape),
-    "NegExpression": lambda node, values: values[0].scale(-1.0),
+    "AddExpression": lambda node, *values: affine.add(_arguments(node, values), node.shape),
+    "NegExpression": lambda node, *values: values[0].scale(-1.0),
     "multiply": _multiply,
     "DivExpression": _divide,
     "MulExpression": _matmul,
     "Sum": _sum,
     "trace": _trace,
     "kron": _kron,
-    "conj": lambda node, values: values[0].conjugate(),
-    "real": lambda node, values: values[0].real(),
-    "imag": lambda node, values: values[0].scale(-1j).real(),
-    **dict.fromkeys(("Hstack", "Vstack", "Concatenate", "diag_vec"), _assemble),
-    "power": _power,
+    "conj": lambda node, *values: values[0].conjugate(),
+    "real": lambda node, *values: values[0].real(),
+    "imag": lambda node, *values: values[0].scale(-1j).real(),
+    "power": lambda node, base, *_: base if node.p.value else constant_affine(1.0, node.shape),
     "cumsum": _cumsum,
     "convolve": _convolve,
-    "wrap": lambda node, values: values[0],
+    "wrap": lambda node, *values: values[0],
 }
+RULES |= dict.fromkeys(("Hstack", "Vstack", "Concatenate", "diag_vec"), _assemble)
 LINEAR = {*SELECTING, *RULES}

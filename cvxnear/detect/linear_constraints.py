@@ -1,7 +1,7 @@
 """Merge all linear constraints into bounds and general rows, and share the multipliers back."""
 
 from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -14,42 +14,50 @@ from cvxnear.model.functions import Interval
 from cvxnear.model.maps import Matrix
 from cvxnear.model.problem import Bounds, Term
 
+Real = Array | float  # a flat array, or a scalar that stands for a constant one
+
 # A gather with this many entries is handled alone, which spares copying it.
 LARGE = 10_000
+FALSE_BY = 1e-12  # of the data: a constant constraint that misses by less misses by rounding
 LOWER, UPPER = 0, 1
 
 
-class Limits(NamedTuple):
+class OneSided(NamedTuple):
     """Entries `rows` of a batch, each values · x[columns], that limit x from one side."""
 
     batch: int
-    rows: Any
+    rows: Array | slice
     columns: Array
-    values: Any
+    values: Real
     side: int
+    limit: Real  # on x itself
 
 
 class LinearConstraints:
     """Entries that read one unknown become bounds. The tightest ones share its multiplier."""
 
     def __init__(
-        self, arguments: Sequence[Affine], intervals: Sequence[Interval], width: int, scale: float
+        self, arguments: Sequence[Affine], intervals: Sequence[Interval], width: int, size: float
     ) -> None:
-        """`scale` is the size of the data; it tells rounding from a false constant constraint."""
-        self.width, self.scale = width, scale
+        """`size` is that of the data; it tells rounding from a false constant constraint."""
+        self.width, self.size = width, size
         large = [k for k, a in enumerate(arguments) if a.size >= LARGE and a.gather is not None]
         self.batches = [sorted(set(range(len(arguments))) - set(large)), *([k] for k in large)]
         self.spans: list[list[slice]] = []
         self.general: list[Array] = []
-        found: list[tuple[Limits, Any]] = []
+        found: list[OneSided] = []
         general = []
         for number, batch in enumerate(self.batches):
             rows = sort_rows([arguments[k] for k in batch], width)
             lower = _shifted(rows.joined([intervals[k].lower for k in batch]), rows.constant)
             upper = _shifted(rows.joined([intervals[k].upper for k in batch]), rows.constant)
-            self.spans.append(rows.spans)
             found += _limits(number, rows, lower, upper)
-            general += self._general_rows(rows, lower, upper)
+            chosen, matrix = self._general_rows(rows, lower, upper)
+            self.spans.append(rows.spans)
+            self.general.append(chosen)
+            if chosen.size:
+                ends = (spread(pick(limit, chosen), chosen.size) for limit in (lower, upper))
+                general.append((matrix, *ends))
         self._tighten(found)
         self.term = None
         if general:
@@ -58,7 +66,7 @@ class LinearConstraints:
             interval = Interval(np.concatenate(lowers), np.concatenate(uppers))
             self.term = Term(Matrix(matrix), 0.0, interval, "the general linear constraints")
 
-    def _general_rows(self, rows: Rows, lower: Any, upper: Any) -> list[tuple[Any, Array, Array]]:
+    def _general_rows(self, rows: Rows, lower: Real, upper: Real) -> tuple[Array, sp.csr_array]:
         """The rows that limit several unknowns, and those that read none and are false."""
         chosen, matrix = rows.general, rows.matrix
         if matrix is not None:
@@ -69,21 +77,19 @@ class LinearConstraints:
         if not np.all(rows.values):
             constant = rows.positions(spread(rows.values == 0, rows.columns.size))
             excess = np.maximum(pick(lower, constant), -pick(upper, constant))
-            false = constant[spread(excess > 1e-12 * self.scale, constant.size)]
+            false = constant[spread(excess > FALSE_BY * self.size, constant.size)]
             empty = sp.csr_array((false.size, self.width))
             matrix = empty if matrix is None else sp.vstack([matrix, empty], format="csr")
             chosen = np.append(chosen, false)
-        self.general.append(chosen)
-        limits = (spread(pick(limit, chosen), chosen.size) for limit in (lower, upper))
-        return [(matrix, next(limits), next(limits))] if chosen.size else []
+        return chosen, matrix
 
-    def _tighten(self, found: list[tuple[Limits, Any]]) -> None:
+    def _tighten(self, found: list[OneSided]) -> None:
         """Set `bounds`, and note which entries attain them."""
         ends = np.full(self.width, -np.inf), np.full(self.width, np.inf)
-        for limits, candidates in found:
+        for limits in found:
             tighter = np.maximum if limits.side == LOWER else np.minimum
-            tighter.at(ends[limits.side], limits.columns, candidates)
-        self.shares = [(limits, ends[limits.side][limits.columns] == c) for limits, c in found]
+            tighter.at(ends[limits.side], limits.columns, limits.limit)
+        self.shares = [(one, ends[one.side][one.columns] == one.limit) for one in found]
         index = np.flatnonzero((ends[LOWER] > -np.inf) | (ends[UPPER] < np.inf))
         self.bounds = Bounds(
             index, *(end if index.size == end.size else end[index] for end in ends)
@@ -118,24 +124,26 @@ class LinearConstraints:
         return [found[k] for k in range(len(found))]
 
 
-def _limits(batch: int, rows: Rows, lower: Any, upper: Any) -> Iterator[tuple[Limits, Any]]:
+def _limits(batch: int, rows: Rows, lower: Real, upper: Real) -> Iterator[OneSided]:
     """What the entries that read one unknown demand of it, by the sign of their coefficient."""
     for sign in (1, -1):
-        chosen = sign * rows.values > 0
+        chosen = np.asarray(sign * rows.values > 0)
         if not np.any(chosen):
             continue
         positions, columns, values = rows.single, rows.columns, rows.values
         if not np.all(chosen):
-            positions, columns, values = rows.positions(chosen), columns[chosen], values[chosen]
+            positions, columns, values = (
+                rows.positions(chosen),
+                columns[chosen],
+                pick(values, chosen),
+            )
         for side, limit in enumerate((lower, upper)[::sign]):
             if not (is_scalar(limit) and np.isinf(limit)):
-                yield (
-                    Limits(batch, positions, columns, values, side),
-                    pick(limit, positions) / values,
-                )
+                on_x = pick(limit, positions) / values
+                yield OneSided(batch, positions, columns, values, side, on_x)
 
 
-def _shifted(limit: Any, constant: Any) -> Any:
+def _shifted(limit: Real, constant: Real) -> Real:
     """limit − constant, where an infinite limit stays as it is."""
     if is_scalar(limit):
         return limit - constant if np.isfinite(limit) else limit

@@ -1,7 +1,7 @@
 """Turn affine expressions into the linear maps of a model."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -9,20 +9,22 @@ import scipy.sparse as sp
 from cvxnear.detect import affine
 from cvxnear.detect.affine import Affine
 from cvxnear.kernels.dense import Array
-from cvxnear.kernels.entries import Entries, add_entries
+from cvxnear.kernels.entries import Entries, Flat, add_entries
 from cvxnear.model.maps import SMALL, Matrix, Operator, Part
 
 # A product is written out as rows only if they take at most this many numbers.
 MOST_DENSE = 1e8
 # With more dense rows than this, the methods are many times faster on the factored product.
 MOST_DENSE_ROWS = 2500
+# In the objective or a cone, a product keeps its factors above this many rows, or half the width.
+MOST_WRITTEN_ROWS = 1000
 
 
-def explicit(argument: Affine, width: int, most_rows: float) -> Affine | None:
+def explicit(argument: Affine, width: int, most_rows: float | None = None) -> Affine | None:
     """The same expression without factored products, or None if it should keep them."""
     if not argument.is_factored:
         return argument
-    if argument.size > most_rows:
+    if argument.size > (most_rows or min(MOST_WRITTEN_ROWS, width / 2)):
         return None
     argument = affine.expand_one_sided(argument)
     if not argument.is_factored:
@@ -42,7 +44,7 @@ def sparse_rows(argument: Affine, width: int) -> sp.csr_array:
 
 
 def linear_map(argument: Affine, width: int) -> Matrix | Operator:
-    written = explicit(argument, width, most_rows=min(1000, width / 2))
+    written = explicit(argument, width)
     if written is None:
         operator = Operator(argument.parts, argument.size, width)
         is_nested = any(
@@ -57,10 +59,10 @@ class Rows(NamedTuple):
     """The entries of many expressions: those that read at most one unknown, and the others."""
 
     spans: list[slice]  # where each expression's entries are
-    constant: Any
-    single: Any  # the positions of the former: an index array, or a slice for all
+    constant: Array | float
+    single: Array | slice  # the positions of the former; a slice stands for all
     columns: Array
-    values: Any  # zero for an entry that reads nothing
+    values: Array | float  # zero for an entry that reads nothing
     general: Array
     matrix: sp.csr_array | None
 
@@ -68,10 +70,11 @@ class Rows(NamedTuple):
         """The positions of the `single` entries that a mask chooses."""
         return np.flatnonzero(chosen) if isinstance(self.single, slice) else self.single[chosen]
 
-    def joined(self, values: Sequence[Any]) -> Any:
+    def joined(self, values: Sequence[Flat]) -> Array | float:
         """Per-entry data of the expressions, in the order of the rows."""
         order = sorted(range(len(values)), key=lambda k: self.spans[k].start)
-        return affine.join([values[k] for k in order], [_length(self.spans[k]) for k in order])
+        sizes = [self.spans[k].stop - self.spans[k].start for k in order]
+        return affine.join([values[k] for k in order], sizes)
 
 
 def sort_rows(arguments: Sequence[Affine], width: int) -> Rows:
@@ -106,7 +109,3 @@ def sort_rows(arguments: Sequence[Affine], width: int) -> Rows:
         gathers.size + general,
         (matrix[general] if single.size else matrix) if general.size else None,
     )
-
-
-def _length(span: slice) -> int:
-    return span.stop - span.start

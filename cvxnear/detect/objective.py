@@ -1,25 +1,32 @@
 """Read a weighted sum of non-affine atoms as pieces."""
 
 from collections.abc import Iterator
-from typing import Any
 
+import cvxpy as cp
 import numpy as np
-import scipy.sparse as sp
 
 from cvxnear.detect import affine
-from cvxnear.detect.affine import Affine, flat_constant
+from cvxnear.detect.affine import SPARSE, Affine, densified, flat_constant
 from cvxnear.detect.interpreter import Interpreter
+from cvxnear.detect.linear_atoms import kept_shape
 from cvxnear.detect.pieces import Piece, Squares, affine_argument, eigenvalue_ceiling
 from cvxnear.expressions.kinds import describe, kind, title
 from cvxnear.kernels import dense
 from cvxnear.kernels.dense import Array
-from cvxnear.kernels.entries import Entries, accumulate, is_scalar, pick, spread
-from cvxnear.model.functions import Norm, Nuclear, Penalty
+from cvxnear.kernels.entries import Entries, Flat, accumulate, is_scalar, pick, spread
+from cvxnear.model.functions import Function, Norm, Nuclear, Penalty
 from cvxnear.reporting.notices import Declined
+
+MOST_DECOMPOSED = 4000  # the order of a quad_form's matrix; a larger one takes too long to factor
+NULL_WEIGHT = 1e-14  # of the largest diagonal entry or eigenvalue: a smaller one is a rounded zero
+INDEFINITE = 1e-8  # of the largest eigenvalue: data can leave a PSD matrix this far below zero
 
 
 class SumReader:
-    """Collects `pieces`, and the `linear` terms that rewriting an atom leaves behind."""
+    """Collects `pieces`, and the `linear` terms that rewriting an atom leaves behind.
+
+    The method `_read_<kind>` is the rule for that kind of atom, and takes a weight for each entry.
+    """
 
     def __init__(self, interpreter: Interpreter, owner: str) -> None:
         self.interpreter, self.owner = interpreter, owner
@@ -27,14 +34,14 @@ class SumReader:
         self.linear: list[Affine] = []
 
     def read(self, atoms: Entries) -> None:
-        for atom, weights in self._weighted(atoms.columns, atoms.values):
+        for atom, weights in self._claim(atoms.columns, atoms.values):
             rule = getattr(self, f"_read_{kind(atom).lower()}", None)
             if rule is None:
                 raise self._unknown(atom)
             rule(atom, weights)
 
-    def _weighted(self, outputs: Array, values: Any) -> Iterator[tuple[Any, Array]]:
-        """Each atom among the outputs, with the total weight on each of its entries."""
+    def _claim(self, outputs: Array, values: Flat) -> Iterator[tuple[cp.Expression, Array]]:
+        """Mark each atom among the outputs as read, and yield it with its entries' weights."""
         if not outputs.size:
             return
         first = self.interpreter.atom_at(outputs.min())[1]
@@ -52,29 +59,29 @@ class SumReader:
                 yield atom, totals[span]
             position = span.stop
 
-    def _unknown(self, atom: Any) -> Declined:
+    def _unknown(self, atom: cp.Expression) -> Declined:
         return Declined(f"{self.owner} has the term {describe(atom)} ({title(atom)})")
 
-    def _add(self, atom: Any, argument: Affine, function: Any) -> None:
+    def _add(self, atom: cp.Expression, argument: Affine, function: Function) -> None:
         self.pieces.append(
             Piece(argument, function, f"the {kind(atom)} term of {self.owner}", atom)
         )
 
-    def _argument(self, atom: Any, real: bool = True) -> Affine:
+    def _argument(self, atom: cp.Expression, real: bool = True) -> Affine:
         return affine_argument(self.interpreter, atom.args[0], atom, real)
 
-    def _read_quad_over_lin(self, atom: Any, weights: Array) -> None:
+    def _read_quad_over_lin(self, atom: cp.Expression, weights: Array) -> None:
         divisor = self.interpreter.affine(atom.args[1])
         if divisor.parts or not divisor.constant > 0:
             raise self._unknown(atom)
         self._squares(atom, _over_argument(atom, weights) / divisor.constant)
 
-    def _read_power(self, atom: Any, weights: Array) -> None:
+    def _read_power(self, atom: cp.Expression, weights: Array) -> None:
         if atom.p.value != 2:
             raise self._unknown(atom)
         self._squares(atom, weights)
 
-    def _squares(self, atom: Any, weights: Any) -> None:
+    def _squares(self, atom: cp.Expression, weights: Flat) -> None:
         """Σ weights · |argument|², where the argument may itself be a norm, |·| or a hinge."""
         inner, argument = self.interpreter.affine(atom.args[0]).split_atoms()
         if inner is None:
@@ -88,7 +95,7 @@ class SumReader:
         rows = inner.row_numbers()
         if argument.parts or np.any(argument.constant) or (np.diff(rows) == 0).any():
             raise self._unknown(atom)
-        for base, totals in self._weighted(inner.columns, pick(weights, rows) * inner.values**2):
+        for base, totals in self._claim(inner.columns, pick(weights, rows) * inner.values**2):
             if kind(base) == "abs" or (kind(base) == "norm1" and base.size == base.args[0].size):
                 self._squares(base, totals)
             elif kind(base) == "Pnorm" and base.p == 2:
@@ -98,50 +105,50 @@ class SumReader:
             else:
                 raise self._unknown(atom)
 
-    def _read_quadform(self, atom: Any, weights: Array) -> None:
+    def _read_quadform(self, atom: cp.Expression, weights: Array) -> None:
         vector, matrix = self._argument(atom), self.interpreter.value(atom.args[1])
         if isinstance(matrix, Affine) or np.iscomplexobj(matrix) or matrix.ndim != 2:
             raise self._unknown(atom)
         matrix = matrix * weights[0]
         diagonal = matrix.diagonal()
-        count = matrix.count_nonzero() if sp.issparse(matrix) else np.count_nonzero(matrix)
-        if (diagonal < -1e-14 * diagonal.max()).any():
+        count = matrix.count_nonzero() if isinstance(matrix, SPARSE) else np.count_nonzero(matrix)
+        if (diagonal < -NULL_WEIGHT * diagonal.max()).any():
             raise Declined(f"the matrix of {describe(atom)} is indefinite")
         if count == np.count_nonzero(diagonal):
             self._add(atom, vector, Squares(np.maximum(diagonal, 0.0)))
             return
-        if vector.size > 4000 or not self.interpreter.all_finite:
+        if vector.size > MOST_DECOMPOSED or not self.interpreter.all_finite:
             raise self._unknown(atom)
-        matrix = matrix.toarray() if sp.issparse(matrix) else matrix
+        matrix = densified(matrix)
         units = np.sqrt(np.where(diagonal > 0, diagonal, diagonal.max() or 1.0))
         values, vectors = dense.eigh((matrix + matrix.T) / (2 * np.outer(units, units)))
-        if values[0] < -1e-8 * values[-1]:
+        if values[0] < -INDEFINITE * values[-1]:
             raise Declined(f"the matrix of {describe(atom)} is indefinite")
         column = vector._replace(shape=(vector.size, 1))
         rotated = affine.multiply(vectors.T * units, column, on_left=True)
-        self._add(atom, rotated, Squares(np.where(values > 1e-14 * values[-1], values, 0.0)))
+        self._add(atom, rotated, Squares(np.where(values > NULL_WEIGHT * values[-1], values, 0.0)))
 
-    def _read_pnorm(self, atom: Any, weights: Array) -> None:
+    def _read_pnorm(self, atom: cp.Expression, weights: Array) -> None:
         if atom.p != 2 or atom.size > 1:
             raise self._unknown(atom)
         self._norm(atom, weights[0])
 
-    def _norm(self, atom: Any, weight: float) -> None:
+    def _norm(self, atom: cp.Expression, weight: float) -> None:
         argument = self._argument(atom, real=False)
         if weight:
             self._add(atom, argument.realified() if argument.is_complex else argument, Norm(weight))
 
-    def _read_abs(self, atom: Any, weights: Any) -> None:
+    def _read_abs(self, atom: cp.Expression, weights: Flat) -> None:
         if is_modulus(atom):
             self._norm(atom, np.sum(weights))
             return
         argument, weights = _where_weighted(self._argument(atom), weights)
         self._add(atom, argument, Penalty(-weights, weights))
 
-    def _read_norm1(self, atom: Any, weights: Array) -> None:
+    def _read_norm1(self, atom: cp.Expression, weights: Array) -> None:
         self._read_abs(atom, _over_argument(atom, weights))
 
-    def _read_huber(self, atom: Any, weights: Array) -> None:
+    def _read_huber(self, atom: cp.Expression, weights: Array) -> None:
         argument, weights = _where_weighted(self._argument(atom), weights)
         threshold = self.interpreter.affine(atom.M)
         if threshold.parts or len(atom.args) != 1:
@@ -149,7 +156,7 @@ class SumReader:
         slope = 2 * weights * threshold.constant
         self._add(atom, argument, Penalty(-slope, slope, 1 / (2 * weights)))
 
-    def _read_maximum(self, atom: Any, weights: Array) -> None:
+    def _read_maximum(self, atom: cp.Expression, weights: Array) -> None:
         """w · max(a, b) = w b + w (a − b)₊; for a minimum w is negative, and the hinge flips."""
         difference, second = self._hinge(atom)
         self.linear.append(second.scale(weights))
@@ -158,53 +165,49 @@ class SumReader:
 
     _read_minimum = _read_maximum
 
-    def _squared_hinge(self, atom: Any, weights: Array) -> None:
+    def _squared_hinge(self, atom: cp.Expression, weights: Array) -> None:
         difference, second = self._hinge(atom)
         if second.parts or np.any(second.constant):
             raise self._unknown(atom)
         difference, weights = _where_weighted(difference, weights)
         self._add(atom, difference, Penalty(0.0, np.inf, 1 / (2 * weights)))
 
-    def _hinge(self, atom: Any) -> tuple[Affine, Affine]:
+    def _hinge(self, atom: cp.Expression) -> tuple[Affine, Affine]:
         if len(atom.args) != 2:
             raise self._unknown(atom)
         ordered = sorted(atom.args, key=lambda arg: arg.is_constant())
         first, second = (affine_argument(self.interpreter, a, atom, real=True) for a in ordered)
         difference = affine.add([first, second.scale(-1.0)], atom.shape)
-        return difference.scale(1.0 if kind(atom) == "maximum" else -1.0), second.broadcast(
-            atom.shape
-        )
+        sign = 1.0 if kind(atom) == "maximum" else -1.0
+        return difference.scale(sign), second.broadcast(atom.shape)
 
-    def _read_normnuc(self, atom: Any, weights: Array) -> None:
+    def _read_normnuc(self, atom: cp.Expression, weights: Array) -> None:
         argument = self._argument(atom, real=False)
         if len(argument.shape) != 2:
             raise Declined(f"the argument of {describe(atom)} is not a matrix")
         if weights[0]:
             self._add(atom, argument, Nuclear(weights[0], argument.shape))
 
-    def _read_lambda_max(self, atom: Any, weights: Array) -> None:
+    def _read_lambda_max(self, atom: cp.Expression, weights: Array) -> None:
         bound = self.interpreter.add_block("lambda_max", ())
         self.linear.append(bound.scale(weights[0]))
         label = f"the lambda_max term of {self.owner}"
         self.pieces += eigenvalue_ceiling(self.interpreter, atom, 1.0, bound, label)
 
 
-def is_modulus(atom: Any) -> bool:
+def is_modulus(atom: cp.Expression) -> bool:
     """Whether the atom is |z| of one complex number, which is a Euclidean norm."""
     return kind(atom) in ("abs", "norm1") and atom.args[0].size == 1 and atom.args[0].is_complex()
 
 
-def _over_argument(atom: Any, weights: Array) -> Any:
+def _over_argument(atom: cp.Expression, weights: Array) -> Flat:
     """The weights of a reduction's outputs, spread over the entries that it reduces."""
-    shape = atom.args[0].shape
     if weights.size == 1:
         return weights[0]
-    reduced = np.atleast_1d(atom.axis) % len(shape)
-    kept = [1 if axis in reduced else length for axis, length in enumerate(shape)]
-    return flat_constant(weights.reshape(kept), shape)
+    return flat_constant(weights.reshape(kept_shape(atom)), atom.args[0].shape)
 
 
-def _where_weighted(argument: Affine, weights: Any) -> tuple[Affine, Array]:
+def _where_weighted(argument: Affine, weights: Flat) -> tuple[Affine, Array]:
     weights = spread(weights, argument.size)
     used = np.flatnonzero(weights)
     return argument.take(used), weights[used]

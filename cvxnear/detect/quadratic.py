@@ -1,13 +1,13 @@
 """Merge all sums of squares into one weight and target for each unknown, and what is left."""
 
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from collections.abc import Hashable, Sequence
+from typing import NamedTuple, cast
 
 import numpy as np
 
 from cvxnear.detect.affine import Affine
 from cvxnear.detect.lowering import explicit, linear_map, sort_rows
-from cvxnear.detect.pieces import Piece
+from cvxnear.detect.pieces import Piece, Squares
 from cvxnear.kernels import dense
 from cvxnear.kernels.dense import Array
 from cvxnear.kernels.entries import Entries, accumulate, is_scalar, pick, spread
@@ -28,8 +28,8 @@ def merge_squares(pieces: Sequence[Piece], width: int) -> Quadratic:
     arguments, weights, label = [], [], ""
     factored: list[tuple[Affine, str]] = []
     for argument, function, name, _ in pieces:
-        weight = 2 * function.weight  # type: ignore[attr-defined]
-        written = explicit(argument, width, most_rows=min(1000, width / 2))
+        weight = 2 * cast(Squares, function).weight
+        written = explicit(argument, width)
         if written is None:
             factored.append((argument.scale(np.sqrt(weight)), name))
         else:
@@ -44,10 +44,8 @@ def merge_squares(pieces: Sequence[Piece], width: int) -> Quadratic:
         matrix = rows.matrix.multiply(roots[:, None]).tocsr()
         if roots.any():
             squares.append(Square(Matrix(matrix), roots * pick(rows.constant, rows.general), label))
-    weight, constant = (
-        pick(weight, rows.single),
-        spread(pick(rows.constant, rows.single), rows.columns.size),
-    )
+    weight = pick(weight, rows.single)
+    constant = spread(pick(rows.constant, rows.single), rows.columns.size)
     columns, values = rows.columns, rows.values
     strengths = weight * values**2
     if not np.all(strengths):
@@ -56,7 +54,8 @@ def merge_squares(pieces: Sequence[Piece], width: int) -> Quadratic:
         columns, constant = columns[used], constant[used]
         values, strengths = pick(values, used), pick(strengths, used)
     total, target = accumulate(columns, strengths, width), np.zeros(width)
-    # Averaging the deviations from one of the targets is exact where they all agree.
+    # Σ sₖ(x − tₖ)² = (Σ sₖ)(x − t̄)² + Σ sₖ(tₖ − t̄)², for the weighted mean t̄. That is one
+    # of the tₖ plus the mean deviation from that, which is exact where they all agree.
     targets = constant if is_scalar(values) and values == 1 else constant / values
     target[columns] = targets
     agreed = target.take(columns)
@@ -72,7 +71,7 @@ def merge_squares(pieces: Sequence[Piece], width: int) -> Quadratic:
 
 def _merge_products(terms: Sequence[tuple[Affine, str]], width: int) -> tuple[list[Square], float]:
     """Σ ½‖aₖ∘M + bₖ‖² for one product M is ½‖a∘M + b‖² plus a constant, with a² = Σ aₖ²."""
-    groups: dict[Any, list[tuple[Affine, str]]] = {}
+    groups: dict[Hashable, list[tuple[Affine, str]]] = {}
     for k, (argument, label) in enumerate(terms):
         key = None
         if len(terms) > 1 and len(argument.parts) == 1 and argument.parts[0].entries.rows is None:
@@ -97,7 +96,7 @@ def _merge_products(terms: Sequence[tuple[Affine, str]], width: int) -> tuple[li
     return squares, leftover
 
 
-def _product(argument: Affine) -> tuple[Any, ...] | None:
+def _product(argument: Affine) -> Hashable:
     """What identifies the entries of L X R that a real expression scales, if it is of that form."""
     ((source, after),) = argument.parts
     inner = Affine(source.shape, source.parts).gather

@@ -8,6 +8,7 @@ import cvxpy as cp
 import numpy as np
 
 from cvxnear.detect import finite
+from cvxnear.detect.affine import densified
 from cvxnear.detect.attributes import read_attributes
 from cvxnear.detect.constraints import read_constraint
 from cvxnear.detect.interpreter import Interpreter
@@ -80,9 +81,9 @@ def read_problem(problem: cp.Problem, symmetric: Collection[int] = ()) -> Proble
     )
 
 
-def value_without_missing(node: Any) -> Any:
+def value_without_missing(node: cp.Expression) -> Array:
     """The value of an expression whose NaN entries all have zero weight."""
     if node.args:
         return node.numeric([value_without_missing(arg) for arg in node.args])
-    value = node.value.toarray() if hasattr(node.value, "toarray") else node.value
+    value = densified(node.value)
     return np.where(np.isfinite(value), value, 0.0)

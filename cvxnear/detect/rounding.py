@@ -3,10 +3,10 @@
 import numpy as np
 
 from cvxnear.detect.affine import Affine
-from cvxnear.kernels.dense import Array
+from cvxnear.kernels.dense import NEAR_ZERO, Array
 from cvxnear.model.maps import apply_parts, rewrite_parts
 
-ROUNDING = 1e-13
+CANCELLED = 1e-13  # a sum this small beside its terms is what rounding leaves of zero
 
 
 def generic_points(width: int) -> Array:
@@ -20,12 +20,12 @@ def cancelled(argument: Affine, points: Array) -> Array:
     found = np.ones((2, argument.size), bool)
     for point in points:
         values = apply_parts(argument.parts, point, argument.size)
-        found &= np.abs([values.real, values.imag]) < ROUNDING * sizes + 1e-300
+        found &= np.abs([values.real, values.imag]) < CANCELLED * sizes + NEAR_ZERO
     return found
 
 
-def real_equations(argument: Affine, is_complex: bool, points: Array, scale: float) -> Affine:
-    """The real equations in argument = 0, where `scale` is the size of its data.
+def real_equations(argument: Affine, is_complex: bool, points: Array, size: float) -> Affine:
+    """The real equations in argument = 0, where `size` is that of its data.
 
     Those that cancel, as in A X Aᵀ − (A X Aᵀ)ᵀ, are cleared: rounding would constrain X.
     """
@@ -34,5 +34,5 @@ def real_equations(argument: Affine, is_complex: bool, points: Array, scale: flo
     if not void.any():
         return argument
     parts = () if void.all() else argument.scale(1.0 * ~void).parts
-    negligible = void & (np.abs(argument.constant) < ROUNDING * scale)
+    negligible = void & (np.abs(argument.constant) < CANCELLED * size)
     return Affine(argument.shape, parts, np.where(negligible, 0.0, argument.constant))

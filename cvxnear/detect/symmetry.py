@@ -10,7 +10,7 @@ from cvxnear.detect.affine import Affine
 from cvxnear.detect.lowering import sort_rows
 from cvxnear.detect.pieces import ZERO, Piece, Squares
 from cvxnear.detect.reading import ProblemReading
-from cvxnear.detect.rounding import ROUNDING, cancelled, generic_points
+from cvxnear.detect.rounding import CANCELLED, cancelled, generic_points
 from cvxnear.kernels.dense import Array
 from cvxnear.kernels.entries import is_scalar, pick, spread
 from cvxnear.model.functions import Cone, Norm
@@ -120,7 +120,7 @@ def _is_symmetric(flat: Any) -> bool:
         return True
     matrix = flat.reshape(math.isqrt(flat.size), -1)
     units = np.sqrt(np.abs(np.nan_to_num(matrix.diagonal(), posinf=0.0, neginf=0.0)))
-    return bool(np.isclose(matrix, matrix.T, ROUNDING, ROUNDING * np.outer(units, units)).all())
+    return bool(np.isclose(matrix, matrix.T, CANCELLED, CANCELLED * np.outer(units, units)).all())
 
 
 def _weighs_all(piece: Piece, block: Block) -> bool:

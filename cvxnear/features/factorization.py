@@ -63,7 +63,7 @@ def gram_operator(A: Array | sp.csr_array) -> Gram:
 
 
 def random_start(gram: Gram, norms: Array, p: int, rng: np.random.RandomState) -> Factors:
-    """X with unit columns, and the multiple of a random Y that fits best. `norms` are A's column norms.
+    """X with unit columns, and the best multiple of a random Y. `norms` are A's column norms.
 
     X is drawn heavy-tailed: uniform columns are nearly parallel, which is close to a saddle.
     Its rows follow `norms`, or the penalty parks X's weight on features that are nearly zero.

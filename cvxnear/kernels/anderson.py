@@ -5,18 +5,23 @@ import numpy as np
 from cvxnear.kernels import dense
 from cvxnear.kernels.dense import Array
 
-HISTORY_BYTES = 1.5e9
+HISTORY_BYTES = 1.5e9  # the most that a large problem spends on its history
+# The steps remembered below SMALL unknowns, below SINGLE_FROM, and (as a range) beyond that.
+SMALL, SMALL_MEMORY, MEDIUM_MEMORY, LARGE_MEMORY = 3000, 30, 20, (3, 10)
 # From this length on the history is kept in single precision: differences lose nothing by it.
 SINGLE_FROM = 10_000
 # An extrapolated point is rejected if it multiplies the residual by more than this.
 TOLERATED_GROWTH = 2.0
+LEAST_CHANGE = 1e-9  # relative: a smaller change of the residual is rounding, and is not used
+RIDGE = {np.float32: 1e-6, np.float64: 1e-10}  # above the rounding error of the Gram matrix
+MOVE_RIDGE = 1e-12  # bounds the step where residuals barely change along a long move
 
 
 def default_memory(size: int) -> int:
     """Long histories rescue small, ill-conditioned problems; on large ones they cost passes."""
     if size < SINGLE_FROM:
-        return 30 if size < 3000 else 20
-    return int(np.clip(HISTORY_BYTES / (8 * size), 3, 10))
+        return SMALL_MEMORY if size < SMALL else MEDIUM_MEMORY
+    return int(np.clip(HISTORY_BYTES / (8 * size), *LARGE_MEMORY))
 
 
 class Anderson:
@@ -45,33 +50,30 @@ class Anderson:
             return image
         size = dense.norm(residual)
         if self.last is not None:
-            last_image, last_residual, last_size = self.last
+            last_image, _, last_size = self.last
             if self.extrapolated and not size <= TOLERATED_GROWTH * last_size:
                 self.reset()
                 return last_image
-            self._store(image, last_image, residual, last_residual, last_size)
+            self._store(image, residual, self.last)
         self.last = image, residual, size
         self.extrapolated = self.stored > 0
         return image - self._correction(residual) if self.extrapolated else image
 
-    def _store(
-        self, image: Array, last_image: Array, residual: Array, last: Array, scale: float
-    ) -> None:
+    def _store(self, image: Array, residual: Array, last: tuple[Array, Array, float]) -> None:
+        last_image, last_residual, last_size = last
         slot = self.stored % self.memory
         self.stored += 1
         used = min(self.stored, self.memory)
-        change = np.subtract(residual, last, out=self.residual_changes[slot], casting="same_kind")
-        move = np.subtract(image, last_image, out=self.image_changes[slot], casting="same_kind")
+        change = np.subtract(residual, last_residual, out=self.residual_changes[slot])
+        move = np.subtract(image, last_image, out=self.image_changes[slot])
         size = dense.norm(change)
-        factor = 1 / size if size > 1e-9 * scale else 0.0
+        factor = 1 / size if size > LEAST_CHANGE * last_size else 0.0
         change *= factor
         move *= factor
         self.gram[slot, :used] = self.gram[:used, slot] = dense.times(
             self.residual_changes[:used], change
         )
-        # The ridge bounds the step where residuals barely change along a long move.
-        ridge = 1e-6 if self.dtype is np.float32 else 1e-10
-        self.gram[slot, slot] += ridge + 1e-12 * dense.dot(move, move)
+        self.gram[slot, slot] += RIDGE[self.dtype] + MOVE_RIDGE * dense.dot(move, move)
 
     def _correction(self, residual: Array) -> Array:
         used = min(self.stored, self.memory)

@@ -6,6 +6,8 @@ A Hermitian matrix is read from, and written to, its upper triangle.
 """
 
 import functools
+from collections.abc import Callable
+from types import ModuleType
 from typing import Any
 
 import numpy as np
@@ -15,19 +17,22 @@ from scipy.linalg import blas, lapack
 Array = NDArray[Any]
 
 ROUNDING = float(np.finfo(float).eps)
+NEAR_ZERO = 1e-300  # stands in for a zero that would be divided by or compared with
 PREFIX = {"f": "s", "d": "d", "F": "c", "D": "z"}
 # LAPACK counts in 32 bits. The workspace of syevd is 2n² + 6n + 1 numbers, and the real workspace
 # of heevd is 2n² + 5n + 1. Both pass 2³¹ − 1 at n = 32,767.
 LARGEST_ORDER = 32_766
+COPY_BELOW = 10_000  # entries; on more, two passes over an array are faster than a copy of it
+CHOLESKY_ERROR = 8 * ROUNDING  # what a factorisation may lose of the diagonal, for each row
 
 
-def routine(library: Any, like: Array, real: str, complex_: str = "") -> Any:
+def routine(library: ModuleType, like: Array, real: str, complex_: str = "") -> Callable[..., Any]:
     """The BLAS or LAPACK routine for the type of `like`."""
     return _routine(library, like.dtype.char, real, complex_)
 
 
 @functools.cache
-def _routine(library: Any, code: str, real: str, complex_: str) -> Any:
+def _routine(library: ModuleType, code: str, real: str, complex_: str) -> Callable[..., Any]:
     return getattr(library, PREFIX[code] + (complex_ if complex_ and code in "FD" else real))
 
 
@@ -41,7 +46,7 @@ def adjoint(a: Array) -> Array:
 
 def largest(a: Array) -> float:
     """The largest magnitude in `a`; NaN if it holds one."""
-    if a.size > 10_000 and a.dtype.kind == "f":  # two passes, but no copy
+    if a.size > COPY_BELOW and a.dtype.kind == "f":
         return float(np.maximum(a.max(), -a.min()))
     return float(np.abs(a).max()) if a.size else 0.0
 
@@ -133,5 +138,5 @@ def is_semidefinite(upper: Array) -> bool:
     empty = diagonal <= 0
     if empty.any() and (upper[empty].any() or upper[:, empty].any()):
         return False
-    np.fill_diagonal(upper, np.where(empty, 1.0, diagonal * (1 + 8 * len(upper) * ROUNDING)))
+    np.fill_diagonal(upper, np.where(empty, 1.0, diagonal * (1 + len(upper) * CHOLESKY_ERROR)))
     return cholesky(upper) is not None

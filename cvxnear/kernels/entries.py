@@ -8,26 +8,28 @@ import scipy.sparse as sp
 
 from cvxnear.kernels.dense import Array
 
+Flat = Array | complex  # a flat array, or a scalar that stands for a constant one
+
 # A typical value is found from about half this many. The stride is odd, to avoid patterns.
 SAMPLE = 20_000
 
 
-def is_scalar(value: Any) -> bool:
+def is_scalar(value: object) -> bool:
     return not getattr(value, "ndim", 0)
 
 
-def pick(value: Any, positions: Array) -> Any:
+def pick(value: Any, positions: Array | slice) -> Any:
     """value[positions], where a scalar stands for a constant array."""
     return value if is_scalar(value) else value[positions]
 
 
-def spread(value: Any, size: int) -> Array:
-    return np.full(size, value) if is_scalar(value) else value
+def spread(value: Flat, size: int) -> Array:
+    return value if isinstance(value, np.ndarray) and value.ndim else np.full(size, value)
 
 
-def typical(values: Array, factors: Any = 1.0) -> float:
+def typical(values: Array, factors: Flat = 1.0) -> float:
     """The geometric mean of a sample of the positive values · factors; 1 if there are none."""
-    chosen: Any = slice(None, None, 1 + 2 * (values.size // SAMPLE))
+    chosen: slice | Array = slice(None, None, 1 + 2 * (values.size // SAMPLE))
     if not (values[chosen] > 0).any():
         chosen = values > 0
     sample = values[chosen] * pick(factors, chosen)
@@ -35,9 +37,9 @@ def typical(values: Array, factors: Any = 1.0) -> float:
     return float(np.exp(np.log(positive).mean())) if positive.size else 1.0
 
 
-def accumulate(positions: Array, values: Any, size: int) -> Array:
+def accumulate(positions: Array, values: Flat, size: int) -> Array:
     """The sum of the values that fall on each position."""
-    if is_scalar(values):
+    if not isinstance(values, np.ndarray) or not values.ndim:
         return np.bincount(positions, minlength=size) * (1.0 * values)
     if values.dtype.kind == "c":
         real = accumulate(positions, values.real, size)
@@ -63,12 +65,12 @@ class Entries(NamedTuple):
         products = self.values * x[self.columns]
         return products if self.rows is None else accumulate(self.rows, products, size)
 
-    def transpose_apply(self, y: Any, width: int) -> Array:
+    def transpose_apply(self, y: Flat, width: int) -> Array:
         """The transpose, not conjugated, applied to y."""
         weights = y if self.rows is None else pick(y, self.rows)
         return accumulate(self.columns, self.values * weights, width)
 
-    def scale(self, factor: Any) -> "Entries":
+    def scale(self, factor: Flat) -> "Entries":
         factor = factor if self.rows is None else pick(factor, self.rows)
         return Entries(self.rows, self.columns, self.values * factor)
 
@@ -103,7 +105,7 @@ def add_entries(maps: Sequence[Entries]) -> Entries:
     )
 
 
-def _sorted(rows: Array, columns: Array, values: Any) -> Entries:
+def _sorted(rows: Array, columns: Array, values: Flat) -> Entries:
     if rows.size < 2 or (rows[1:] >= rows[:-1]).all():
         return Entries(rows, columns, values)
     order = np.argsort(rows, kind="stable")

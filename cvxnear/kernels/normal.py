@@ -11,13 +11,15 @@ from cvxnear.kernels.dense import Array
 
 # A row with more entries than this would fill the sparse factor; it enters by Woodbury's identity.
 LONG_ROW = 24
-MOST_LONG_ROWS = 1000
-DENSE_BELOW = 400
+MOST_LONG_ROWS, MOST_LONG_ENTRIES = 1000, 1e8  # each such row costs a solve, and is held dense
+DENSE_BELOW = 400  # unknowns; on fewer, a dense factor is faster than a sparse one
+DIAGONAL_RIDGE = 1e-14  # relative: keeps rounding from making the dense matrix indefinite
 
 
 def is_factorable(rows: sp.csr_array) -> bool:
     long = int(np.count_nonzero(np.diff(rows.indptr) > LONG_ROW))
-    return rows.shape[1] < DENSE_BELOW or (long <= MOST_LONG_ROWS and long * rows.shape[1] < 1e8)
+    few = long <= MOST_LONG_ROWS and long * rows.shape[1] < MOST_LONG_ENTRIES
+    return rows.shape[1] < DENSE_BELOW or few
 
 
 class NormalEquations:
@@ -31,7 +33,7 @@ class NormalEquations:
         self.cholesky = self.long = None
         if diagonal.size < DENSE_BELOW:
             matrix = (rows.T @ rows).toarray() + np.diag(diagonal)
-            np.fill_diagonal(matrix, matrix.diagonal() * (1 + 1e-14))
+            np.fill_diagonal(matrix, matrix.diagonal() * (1 + DIAGONAL_RIDGE))
             self.cholesky = _factor(matrix)
             return
         is_long = np.diff(rows.indptr) > LONG_ROW

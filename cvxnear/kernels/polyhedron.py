@@ -11,7 +11,13 @@ from cvxnear.runtime.interrupts import KEEP_CTRL_C
 # A ridge on the unit-diagonal Gram matrix. It makes dependent rows harmless; on contradictory rows
 # it leaves a residual and a huge multiplier, which points along the Farkas certificate.
 RIDGE = 1e-11
-ACTIVE_SET_ROUNDS = 8
+# Active-set rounds may cycle, so few are tried: from the last projection's set, and from OSQP's.
+WARM_ROUNDS, ACTIVE_SET_ROUNDS = 3, 8
+SLACK = 1e-13  # relative: a bound that is missed by less is missed by rounding
+# OSQP only has to tell the active bounds, whose multipliers stand well above its tolerance.
+OSQP_SETTINGS = {"eps_abs": 1e-9, "eps_rel": 1e-9, "eps_dual_inf": 1e-8, "max_iter": 4000}
+LEAST_ACTIVE = 1e-7  # of the largest multiplier
+FARTHEST = 1e6  # times the largest violation: a farther bound would only spoil OSQP's scaling
 
 
 class DualProjection:
@@ -25,26 +31,26 @@ class DualProjection:
 
     def __init__(self, gram: Array, lower: Array, upper: Array) -> None:
         diagonal = gram.diagonal()
-        self.scale = 1 / np.sqrt(np.where(diagonal > 0, diagonal, 1.0))
-        self.gram = gram * np.multiply.outer(self.scale, self.scale)
-        self.lower, self.upper = lower * self.scale, upper * self.scale
+        self.row_factors = 1 / np.sqrt(np.where(diagonal > 0, diagonal, 1.0))
+        self.gram = gram * np.multiply.outer(self.row_factors, self.row_factors)
+        self.lower, self.upper = lower * self.row_factors, upper * self.row_factors
         self.equal = lower == upper
         self.sides = self.equal.astype(int)  # +1 at the upper bound, −1 at the lower, 0 inside
         self.factored: tuple[Array, Array] | None = None
         self.solver: osqp.OSQP | None = None
 
     def __call__(self, values: Array) -> Array:
-        values = values * self.scale
-        y = self._settle(values, rounds=1 if self.solver is None else 3)
+        values = values * self.row_factors
+        y = self._settle(values, rounds=1 if self.solver is None else WARM_ROUNDS)
         if y is None:
             rough = self._osqp(values)
             y = self._settle(values, ACTIVE_SET_ROUNDS)
             y = rough if y is None else y
-        return y * self.scale
+        return y * self.row_factors
 
     def _settle(self, values: Array, rounds: int) -> Array | None:
         """Primal-dual active-set rounds; the multipliers once they pass the KKT conditions."""
-        slack = 1e-13 * dense.largest(values)
+        slack = SLACK * dense.largest(values)
         for _ in range(rounds):
             y = self._on_active_set(values)
             reached = values - dense.times(self.gram, y)
@@ -62,8 +68,8 @@ class DualProjection:
         if not active.size:
             return y
         if self.factored is None or not np.array_equal(active, self.factored[0]):
-            block = self.gram[np.ix_(active, active)] + RIDGE * np.eye(active.size)
-            factor = dense.cholesky(block)
+            among = self.gram[np.ix_(active, active)] + RIDGE * np.eye(active.size)
+            factor = dense.cholesky(among)
             if factor is None:
                 raise np.linalg.LinAlgError("the constraints' Gram matrix is not semidefinite")
             self.factored = active, factor
@@ -79,8 +85,10 @@ class DualProjection:
         rows = np.concatenate([above, below])
         signs = np.repeat([1.0, -1.0], [above.size, below.size])
         cost = signs * (np.concatenate([self.upper[above], self.lower[below]]) - values[rows])
-        unit = max(dense.largest(np.where(self.equal[rows], cost, np.minimum(cost, 0))), 1e-300)
-        cost = np.minimum(cost, 1e6 * unit) / unit
+        unit = max(
+            dense.largest(np.where(self.equal[rows], cost, np.minimum(cost, 0))), dense.NEAR_ZERO
+        )
+        cost = np.minimum(cost, FARTHEST * unit) / unit
         if self.solver is None:
             self.solver = self._set_up(rows, signs, cost)
         self.solver.update(q=cost)
@@ -90,7 +98,9 @@ class DualProjection:
             raise KeyboardInterrupt
         unbounded = "dual infeasible" in result.info.status
         found = result.dual_inf_cert / RIDGE if unbounded else result.x
-        found = np.where(self.equal[rows] | (found > 1e-7 * dense.largest(found)), found, 0.0)
+        found = np.where(
+            self.equal[rows] | (found > LEAST_ACTIVE * dense.largest(found)), found, 0.0
+        )
         y = unit * np.bincount(rows, signs * found, len(values))
         self.sides = np.where(self.equal, 1, np.sign(y)).astype(int)
         return y
@@ -104,10 +114,7 @@ class DualProjection:
             sp.identity(rows.size, format="csc"),
             np.where(self.equal[rows], -np.inf, 0.0),
             np.full(rows.size, np.inf),
-            eps_abs=1e-9,
-            eps_rel=1e-9,
-            eps_dual_inf=1e-8,
-            max_iter=4000,
             verbose=False,
+            **OSQP_SETTINGS,
         )
         return solver

@@ -9,6 +9,9 @@ from cvxnear.kernels import dense
 from cvxnear.kernels.dense import Array, adjoint, times
 from cvxnear.kernels.packing import Packing
 
+TINY = 1e-30  # keeps 0/0 out of the divided differences, even in single precision
+NULL_EIGENVALUE = 1e-10  # of a Gram matrix of unit columns: a smaller one is a rounded zero
+
 
 class Spectrum:
     """Z = Q diag(λ) Qᴴ, in the precision of Z. Matrices are upper triangles; Z is overwritten.
@@ -59,7 +62,7 @@ class Spectrum:
 
     @property
     def prefers_positive(self) -> bool:
-        """Whether to work from the positive side. The other gives Π₊(Z) − Z, off a face."""
+        """Whether that side is smaller, or needed: on a face the other does not give Π₊(Z) − Z."""
         return self.on_face or self.values[(len(self.values) - 1) // 2] <= 0
 
     def energy(self) -> float:
@@ -117,7 +120,7 @@ class Spectrum:
 
         Within that side Ω is 1, which (i, j) and (j, i) share in proportion to the eigenvalues.
         """
-        sizes = self.working(np.abs(self.values) + 1e-30)
+        sizes = self.working(np.abs(self.values) + TINY)
         return (sizes[part, None] / (sizes[part, None] + sizes)).T
 
 
@@ -129,7 +132,7 @@ def face_basis(null: Array) -> Array:
     """Orthonormal columns that span the orthogonal complement of the columns of `null`."""
     directions = null / np.linalg.norm(null, axis=0)
     values, vectors = dense.eigh(dense.gram(directions))
-    return vectors[:, values < 1e-10]
+    return vectors[:, values < NULL_EIGENVALUE]
 
 
 def indefiniteness(

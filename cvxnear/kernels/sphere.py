@@ -11,7 +11,9 @@ from scipy.linalg import blas, lapack
 from cvxnear.kernels import dense
 from cvxnear.kernels.dense import Array
 
-MOST_FACTORISATIONS = 8
+MOST_FACTORISATIONS = 8  # beyond about this many, the spectrum is cheaper
+MOST_SECULAR_STEPS = 100  # only a safeguard: Newton's method converges from its start
+FEW_ROUNDINGS = 4 * dense.ROUNDING  # numbers that are this near count as equal
 # A relative move this small is made along the tangent of a(θ): the error is its square.
 LINEAR_MOVE = 1e-7
 
@@ -66,7 +68,7 @@ def _solve(lower: Array, b: Array) -> Array:
 
 def _by_spectrum(values: Array, g: Array, near: Array) -> Array:
     """The minimum on the unit sphere for M = diag(values), ascending."""
-    noise = 4 * dense.ROUNDING * max(dense.largest(values), dense.largest(g))
+    noise = FEW_ROUNDINGS * max(dense.largest(values), dense.largest(g))
     gaps = values - values[0]
     lowest = gaps <= noise
     gaps[lowest] = 0.0
@@ -87,10 +89,10 @@ def _by_spectrum(values: Array, g: Array, near: Array) -> Array:
 def _secular_solution(gaps: Array, g: Array) -> Array:
     """g / (gaps + t) of unit length. Newton's method rises to t = λ_min − θ monotonically."""
     t = max(float((np.abs(g) - gaps).max()), 0.0)
-    for _ in range(100):
+    for _ in range(MOST_SECULAR_STEPS):
         a = g / (gaps + t)
         length = dense.norm(a)
-        if length <= 1 + 4 * dense.ROUNDING:
+        if length <= 1 + FEW_ROUNDINGS:
             break
         t += (length - 1) * length**2 / dense.dot(a, a / (gaps + t))
     return a

@@ -19,7 +19,9 @@ KINDS = {
 }
 # As many as stay legible in one panel.
 MOST_TICKS, MOST_WRITTEN, MOST_BARS, LONGEST_LABEL, MOST_LARGE_MARKERS = 25, 10, 15, 22, 40
-FAINT, DARK = 1 / 20, 0.6  # of the colour range: no number is written, and it is written in white
+FAINT = 20  # an entry this many times below the largest is too faint to need its number
+DARK = 0.6  # of the largest: on a darker cell the number is white
+FIXED_FROM, FIXED_BELOW = 1e-3, 1e4  # in this range a number fits its cell without an exponent
 ZERO_EIGENVALUE = 1e-12  # of the largest: what a decomposition leaves of a zero
 # The axis is logarithmic if the largest eigenvalue would flatten the rest, unless those are zero.
 DOMINANT, FLAT = 20, 1e-9
@@ -51,9 +53,9 @@ def heat_map(axes: Axes, values: Array, names: list[str], caption: str) -> None:
 
 def _write_values(axes: Axes, values: Array, limit: float) -> None:
     decimals = max(0, 1 - math.floor(math.log10(limit)))
-    for i, j in np.argwhere(np.abs(values) >= FAINT * limit):
+    for i, j in np.argwhere(np.abs(values) >= limit / FAINT):
         value = values[i, j]
-        text = f"{value:.{decimals}f}" if 1e-3 <= limit < 1e4 else f"{value:.0e}"
+        text = f"{value:.{decimals}f}" if FIXED_FROM <= limit < FIXED_BELOW else f"{value:.0e}"
         colour = "white" if abs(value) > DARK * limit else "black"
         axes.text(j, i, text, ha="center", va="center", fontsize=7, color=colour)
 
