@@ -10,7 +10,7 @@ from typing import Any
 
 import cvxpy as cp
 
-from cvxnear.batch.dispatch import Task, attempt, outcomes, raise_failures
+from cvxnear.batch.dispatch import Task, attempt, nothing, outcomes, raise_failures
 from cvxnear.core import routing
 from cvxnear.model.options import Options
 from cvxnear.model.result import Result
@@ -59,7 +59,7 @@ def solve_many(
         for problem in batch:
             entry = attempt(partial(read, problem))
             waiting.append(entry)
-            yield _nothing if isinstance(entry, Exception) else entry.task()
+            yield nothing if isinstance(entry, Exception) else entry.task()
 
     entries = max((sum(v.size for v in problem.variables()) for problem in batch), default=0)
     reports: list[Any] = []
@@ -101,10 +101,8 @@ class Entry:
         for parameter in problem.parameters():
             if parameter.value is None:
                 raise cp.error.ParameterError(f"the Parameter {parameter.name()} has no value")
-        self.problem, self.job = (
-            problem,
-            Job(problem, options, {COMPILER_SETTINGS: compiling}, False),
-        )
+        self.problem = problem
+        self.job = Job(problem, options, {COMPILER_SETTINGS: compiling}, False)
 
     def task(self) -> Task:
         return partial(_without_warm_starts, self.job.task)
@@ -134,7 +132,7 @@ class Delegated:
             self.arguments["solver"] = solver
 
     def task(self) -> Task:
-        return _nothing
+        return nothing
 
     def finish(self, outcome: None) -> Report:
         started, earlier = time.perf_counter(), self.problem.solver_stats
@@ -153,7 +151,3 @@ class Delegated:
 def _without_warm_starts(task: Callable[[], list[Result]]) -> list[Result]:
     """They are large, and nothing in a batch would use them."""
     return [replace(result, warm=None) for result in task()]
-
-
-def _nothing() -> None:
-    """Keeps the place of a problem that has no work for a worker."""

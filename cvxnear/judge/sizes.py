@@ -140,8 +140,8 @@ def variable_sizes(model: Model, sizes: Array) -> Array:
 
 def is_unseen(model: Model, sizes: Array) -> Array:
     """The unknowns whose coefficients in the objective's squares are dust beside its data."""
-    data = max([0.0, *(dense.largest(square.offset) for square in model.squares)])
-    data = np.where(model.weight > 0, np.sqrt(model.weight) * np.abs(model.target), data)
+    coupled = max([0.0, *(dense.largest(square.offset) for square in model.squares)])
+    data = np.where(model.weight > 0, np.sqrt(model.weight) * np.abs(model.target), coupled)
     unseen = np.sqrt(model.curvature) * sizes < DUST * data
     for floor in model.floors:  # variances many decades apart are no dust
         unseen[floor.span] = False

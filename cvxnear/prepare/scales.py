@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from cvxnear.judge.forces import HELD_SHARE, ROW_SPREAD, pushed, row_energies
-from cvxnear.judge.sizes import LEAST_SHARE, term_sizes, variable_sizes
+from cvxnear.judge.sizes import LEAST_SHARE, is_unseen, term_sizes, variable_sizes
 from cvxnear.kernels import dense
 from cvxnear.kernels.dense import Array
 from cvxnear.kernels.entries import is_scalar, pick, spread, typical
@@ -43,9 +43,14 @@ class Scales:
 
 def measure(model: Model, near: Array | None = None) -> Scales:
     """The scales for an answer that is `near` a given point, or else near a rough guess."""
-    unit = _units(model, np.abs(_rough_answer(model) if near is None else near))
+    target, curvature = model.target, model.curvature
+    if len(model.blocks) > len(model.floors):
+        seen = ~is_unseen(model, variable_sizes(model, np.zeros(model.size)))
+        target, curvature = seen * target, seen * curvature
+    near = _rough_answer(model, target.copy(), curvature) if near is None else near
+    unit = _units(model, np.abs(near))
     arguments = tuple(_argument_scale(model, k, unit) for k in range(len(model.terms)))
-    energies = model.curvature * unit**2
+    energies = curvature * unit**2
     pushes = [] if model.linear is None else [np.abs(model.linear)]
     for term, scale in zip(model.terms, arguments, strict=True):
         pushes += [] if term.function.is_constraint else [_push(term, scale)]
@@ -85,8 +90,7 @@ def _units(model: Model, guess: Array) -> Array:
     return unit
 
 
-def _rough_answer(model: Model) -> Array:
-    x, curvature = model.target.copy(), model.curvature
+def _rough_answer(model: Model, x: Array, curvature: Array) -> Array:
     if model.squares or model.linear is not None:  # an exact line search along a scaled gradient
         gradient = model.gradient(x)
         direction = gradient / np.maximum(curvature, LEAST_CURVATURE * typical(curvature))

@@ -1,16 +1,15 @@
 """What a solve tells its user."""
 
-import html
-from collections.abc import Callable, Sequence
+import math
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from cvxnear.kernels.dense import Array
 from cvxnear.model.result import Iteration
+from cvxnear.reporting.text import abridged, html_table, listing, text_table
 
-ENTRIES_SHOWN, CONFLICTS_SHOWN = 8, 12
-
-
+ENTRIES_SHOWN, CONFLICTS_SHOWN = 8, 12  # a conflict fits on a line, and a report on a screen
 # A conflict names at most this many entries, and a report this many conflicts.
 MOST_NAMED = 200
 
@@ -20,38 +19,28 @@ class Conflict(NamedTuple):
 
     constraint: int | None  # its position in prob.constraints; None for a variable's attribute
     description: str
-    entries: tuple[
-        tuple[str, tuple[Any, ...]], ...
-    ]  # (variable name, index) of each entry involved
+    entries: tuple[tuple[str, tuple[Hashable, ...]], ...]  # each a variable's name and an index
 
     def __str__(self) -> str:
         shown = [f"{name}[{', '.join(map(str, at))}]" if at else name for name, at in self.entries]
-        more = len(shown) - ENTRIES_SHOWN
-        listed = ", ".join(shown[:ENTRIES_SHOWN]) + (f" and {more} more" if more > 0 else "")
+        listed = listing(shown, shown=ENTRIES_SHOWN)
         return f"{self.description}, at {listed}" if listed else self.description
 
 
-class Table:
+class Printed:
     """Prints `_rows()` as two columns, in a terminal and in a notebook."""
 
     _rows: Callable[[], Sequence[tuple[str, str]]]
 
     def __repr__(self) -> str:
-        rows = self._rows()
-        width = max(len(name) for name, _ in rows)
-        return "\n".join(f"{name:<{width}}  {text}" for name, text in rows)
+        return "\n".join(text_table(self._rows()))
 
     def _repr_html_(self) -> str:
-        cell = '<{0} style="text-align: left">{1}</{0}>'.format
-        rows = (
-            cell("th", html.escape(name)) + cell("td", html.escape(text))
-            for name, text in self._rows()
-        )
-        return "<table>" + "".join(f"<tr>{row}</tr>" for row in rows) + "</table>"
+        return html_table(self._rows())
 
 
 @dataclass(repr=False, eq=False)
-class Report(Table):
+class Report(Printed):
     """`prob.solver_stats.extra_stats`."""
 
     status: str
@@ -83,20 +72,19 @@ class Report(Table):
     def _rows(self) -> list[tuple[str, str]]:
         rows = [("status", self.status), ("route", f"{self.route} ({self.reason})")]
         rows.append(("work", f"{self.iterations} iterations, {self.seconds:.3g} s"))
-        if self.primal_residual == self.primal_residual:
-            gap = f", gap {self.gap:.1e}" if self.gap == self.gap else ""
+        if not math.isnan(self.primal_residual):
+            gap = "" if math.isnan(self.gap) else f", gap {self.gap:.1e}"
             text = f"primal {self.primal_residual:.1e}, dual {self.dual_residual:.1e}{gap}"
             rows.append(("residuals", text))
         if self.verification is not None:
             rows.append(("verified", self.verification.verdict))
-        rows += [("conflict", str(conflict)) for conflict in self.conflicts[:CONFLICTS_SHOWN]]
-        if len(self.conflicts) > CONFLICTS_SHOWN:
-            rows.append(("conflict", f"and {len(self.conflicts) - CONFLICTS_SHOWN} more"))
+        conflicts = abridged(self.conflicts, len(self.conflicts), CONFLICTS_SHOWN)
+        rows += [("conflict", conflict) for conflict in conflicts]
         return rows + [("note", note) for note in self.notes]
 
 
 @dataclass(repr=False, eq=False)
-class Explanation(Table):
+class Explanation(Printed):
     """What `explain` recognised, and where a solve would go."""
 
     route: str
