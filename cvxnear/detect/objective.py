@@ -90,7 +90,7 @@ class SumReader:
             if argument.is_complex:
                 argument = argument.realified()
                 weights = weights if is_scalar(weights) else np.tile(weights, 2)
-            self._add(atom, argument, Squares(weights))
+            self._add(atom, argument, Squares(np.real(weights)))
             return
         rows = inner.row_numbers()
         if argument.parts or np.any(argument.constant) or (np.diff(rows) == 0).any():
