@@ -1,6 +1,7 @@
 """Read a weighted sum of non-affine atoms as pieces."""
 
 from collections.abc import Iterator
+from typing import cast
 
 import cvxpy as cp
 import numpy as np
@@ -14,7 +15,7 @@ from cvxnear.expressions.kinds import describe, kind, title
 from cvxnear.kernels import dense
 from cvxnear.kernels.dense import Array
 from cvxnear.kernels.entries import Entries, Flat, accumulate, is_scalar, pick, spread
-from cvxnear.model.functions import Function, Norm, Nuclear, Penalty
+from cvxnear.model.functions import Function, Norm, Nuclear, Numbers, Penalty
 from cvxnear.reporting.notices import Declined
 
 MOST_DECOMPOSED = 4000  # the order of a quad_form's matrix; a larger one takes too long to factor
@@ -90,7 +91,7 @@ class SumReader:
             if argument.is_complex:
                 argument = argument.realified()
                 weights = weights if is_scalar(weights) else np.tile(weights, 2)
-            self._add(atom, argument, Squares(np.real(weights)))
+            self._add(atom, argument, Squares(cast(Numbers, weights)))
             return
         rows = inner.row_numbers()
         if argument.parts or np.any(argument.constant) or (np.diff(rows) == 0).any():
