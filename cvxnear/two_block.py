@@ -17,7 +17,7 @@ from numpy.typing import ArrayLike
 from cvxnear.kernels.alternation.blocks import Block, Subproblem
 from cvxnear.kernels.alternation.iteration import Alternation, State, Sweep
 from cvxnear.kernels.dense import Array, largest
-from cvxnear.model.options import Options
+from cvxnear.model import Options
 from cvxnear.model.result import OPTIMAL, USER_LIMIT
 from cvxnear.reporting.report import Report
 from cvxnear.runtime.monitor import Monitor

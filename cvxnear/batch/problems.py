@@ -12,8 +12,7 @@ import cvxpy as cp
 
 from cvxnear.batch.dispatch import Task, attempt, nothing, outcomes, raise_failures
 from cvxnear.core import routing
-from cvxnear.model.options import Options
-from cvxnear.model.result import Result
+from cvxnear.model import Options, Result
 from cvxnear.plugin.fallback import COMPILER_SETTINGS
 from cvxnear.plugin.job import Job
 from cvxnear.plugin.keywords import compiler_settings, parse_options, require_no_solver, rerouting

@@ -8,9 +8,7 @@ from cvxnear.core.duals import complete
 from cvxnear.core.relay import Relay
 from cvxnear.core.routing import AUTO, Plan, plan
 from cvxnear.methods.base import WarmStart
-from cvxnear.model.options import Options
-from cvxnear.model.problem import Model
-from cvxnear.model.result import Result
+from cvxnear.model import Model, Options, Result
 from cvxnear.runtime.monitor import Monitor
 
 

@@ -2,12 +2,10 @@
 
 import numpy as np
 
-from cvxnear.kernels import dense
-from cvxnear.kernels.dense import Array
+from cvxnear.kernels import Array, dense
 from cvxnear.kernels.entries import is_scalar, pick
 from cvxnear.kernels.spectral import face_basis
-from cvxnear.model.problem import Floor, Model
-from cvxnear.model.result import Point
+from cvxnear.model import Floor, Model, Point
 from cvxnear.prepare.presolve import Prepared
 
 # `cp.quad_form` tests a matrix with ARPACK after adding SHIFT·I, and rejects even an exactly PSD

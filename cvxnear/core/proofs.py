@@ -5,10 +5,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from cvxnear.judge.verdict import Judge
-from cvxnear.kernels import dense
-from cvxnear.kernels.dense import Array
-from cvxnear.model.problem import Floor, GeneralRows, Model
-from cvxnear.model.result import Result
+from cvxnear.kernels import Array, dense
+from cvxnear.model import Floor, GeneralRows, Model, Result
 from cvxnear.prepare.faces import SINGULAR, lift_multipliers
 from cvxnear.prepare.presolve import Prepared
 from cvxnear.prepare.scales import Scales

@@ -11,14 +11,13 @@ from cvxnear.core.proofs import prove_infeasible, prove_suspicions
 from cvxnear.core.run import Run
 from cvxnear.judge.sizes import stated_sizes
 from cvxnear.judge.verdict import Judge, cut_short
-from cvxnear.kernels.dense import Array
+from cvxnear.kernels import Array
 from cvxnear.methods.base import Method, WarmStart
 from cvxnear.methods.general_solvers import Clarabel, Scs
 from cvxnear.methods.newton import Newton
 from cvxnear.methods.padm import ProximalADM
 from cvxnear.methods.padm.tuned import TunedIteration
-from cvxnear.model.options import Options
-from cvxnear.model.problem import Model
+from cvxnear.model import Model, Options
 from cvxnear.model.result import INFEASIBLE, OPTIMAL, UNBOUNDED, Result
 from cvxnear.prepare.presolve import Prepared, presolve
 from cvxnear.prepare.scales import measure

@@ -12,9 +12,7 @@ from cvxnear.methods.base import Method
 from cvxnear.methods.newton import Newton
 from cvxnear.methods.padm import ProximalADM
 from cvxnear.methods.procrustes import Procrustes
-from cvxnear.model.options import Options
-from cvxnear.model.problem import Model
-from cvxnear.model.result import Result
+from cvxnear.model import Model, Options, Result
 from cvxnear.prepare.presolve import Prepared, presolve
 from cvxnear.reporting.notices import Declined
 

@@ -9,7 +9,7 @@ from cvxnear.core.proofs import prove_infeasible, prove_unbounded
 from cvxnear.judge.certificates import may_be_unbounded
 from cvxnear.judge.verdict import Judge
 from cvxnear.methods.base import Method
-from cvxnear.model.result import Result
+from cvxnear.model import Result
 from cvxnear.prepare.presolve import Prepared
 from cvxnear.runtime.monitor import Monitor
 from cvxnear.runtime.progress import Pauses, Progress

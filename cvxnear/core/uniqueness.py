@@ -2,9 +2,8 @@
 
 import numpy as np
 
-from cvxnear.kernels import dense
-from cvxnear.kernels.dense import Array
-from cvxnear.model.result import Result
+from cvxnear.kernels import Array, dense
+from cvxnear.model import Result
 from cvxnear.prepare.presolve import Prepared
 
 # The test factorises a dense matrix over the loose entries, so it looks at no more than this many.

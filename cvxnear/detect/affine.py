@@ -7,8 +7,7 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 import scipy.sparse as sp
 
-from cvxnear.kernels import dense
-from cvxnear.kernels.dense import Array
+from cvxnear.kernels import Array, dense
 from cvxnear.kernels.entries import Entries, Flat, accumulate, add_entries, is_scalar, pick, spread
 from cvxnear.model.maps import Part, Sandwich, coefficients, rewrite_parts
 from cvxnear.reporting.notices import Declined

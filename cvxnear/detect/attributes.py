@@ -9,7 +9,7 @@ from cvxnear.detect.affine import Affine
 from cvxnear.detect.finite import NotFinite
 from cvxnear.detect.interpreter import Interpreter
 from cvxnear.detect.pieces import NONPOSITIVE, ZERO, Piece, cone
-from cvxnear.kernels.dense import Array
+from cvxnear.kernels import Array
 from cvxnear.kernels.entries import spread
 from cvxnear.model.functions import Interval
 from cvxnear.reporting.notices import Declined

@@ -11,13 +11,11 @@ from cvxnear.detect.linear_constraints import LinearConstraints
 from cvxnear.detect.lowering import explicit, linear_map
 from cvxnear.detect.pieces import Piece, Squares, cone
 from cvxnear.detect.quadratic import merge_squares
-from cvxnear.kernels import dense
-from cvxnear.kernels.dense import Array
+from cvxnear.kernels import Array, dense
 from cvxnear.kernels.entries import spread
+from cvxnear.model import Block, Model, Result, Term
 from cvxnear.model.functions import Interval
 from cvxnear.model.maps import transpose_parts
-from cvxnear.model.problem import Block, Model, Term
-from cvxnear.model.result import Result
 from cvxnear.reporting.notices import Declined
 
 

@@ -8,11 +8,10 @@ from cvxnear.detect import affine
 from cvxnear.detect.affine import Affine, is_zero
 from cvxnear.detect.lowering import linear_map
 from cvxnear.detect.pieces import Piece
-from cvxnear.kernels import dense
+from cvxnear.kernels import Packing, dense
 from cvxnear.kernels.entries import is_scalar, spread
-from cvxnear.kernels.packing import Packing
+from cvxnear.model import Block, Term
 from cvxnear.model.maps import LinearMap, Matrix, Slice
-from cvxnear.model.problem import Block, Term
 
 
 class PackedCone(NamedTuple):

@@ -20,8 +20,7 @@ from cvxnear.detect.pieces import (
 )
 from cvxnear.detect.rounding import real_equations
 from cvxnear.expressions.kinds import describe, kind, title
-from cvxnear.kernels import dense
-from cvxnear.kernels.dense import Array
+from cvxnear.kernels import Array, dense
 from cvxnear.kernels.entries import Entries, accumulate
 from cvxnear.model.functions import Ball
 from cvxnear.reporting.notices import Declined

@@ -14,10 +14,9 @@ from cvxnear.detect.pieces import Piece
 from cvxnear.detect.reading import ProblemReading, read_problem
 from cvxnear.detect.symmetry import find_invariance, find_symmetry, symmetrised
 from cvxnear.expressions.kinds import describe
-from cvxnear.kernels import dense
-from cvxnear.kernels.dense import Array
+from cvxnear.kernels import Array, dense
+from cvxnear.model import Result
 from cvxnear.model.maps import apply_parts, rewrite_parts, transpose_parts, unknowns_read
-from cvxnear.model.result import Result
 from cvxnear.reporting.notices import Declined
 from cvxnear.reporting.report import MOST_NAMED, Conflict
 

@@ -17,11 +17,10 @@ from cvxnear.detect.affine import ATOMS, Affine, Constant, densified, masked_pro
 from cvxnear.detect.linear_atoms import Value
 from cvxnear.detect.rounding import generic_points
 from cvxnear.expressions.kinds import describe, kind, title
-from cvxnear.kernels.dense import Array
+from cvxnear.kernels import Array, Packing
 from cvxnear.kernels.entries import Entries
-from cvxnear.kernels.packing import Packing
+from cvxnear.model import Block
 from cvxnear.model.maps import Part
-from cvxnear.model.problem import Block
 from cvxnear.reporting.notices import Declined
 
 # Results are remembered for shared subexpressions, up to this many entries and more per unknown.

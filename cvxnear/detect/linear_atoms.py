@@ -19,7 +19,7 @@ from cvxnear.detect.affine import (
 )
 from cvxnear.detect.running_sums import running_sums
 from cvxnear.expressions.kinds import title
-from cvxnear.kernels.dense import Array
+from cvxnear.kernels import Array
 from cvxnear.kernels.entries import Entries
 from cvxnear.reporting.notices import Declined
 

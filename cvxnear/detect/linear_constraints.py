@@ -8,11 +8,11 @@ import scipy.sparse as sp
 
 from cvxnear.detect.affine import Affine
 from cvxnear.detect.lowering import Rows, sort_rows
-from cvxnear.kernels.dense import Array
+from cvxnear.kernels import Array
 from cvxnear.kernels.entries import is_scalar, pick, spread
+from cvxnear.model import Bounds, Term
 from cvxnear.model.functions import Interval
 from cvxnear.model.maps import Matrix
-from cvxnear.model.problem import Bounds, Term
 
 Real = Array | float  # a flat array, or a scalar that stands for a constant one
 

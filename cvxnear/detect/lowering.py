@@ -8,7 +8,7 @@ import scipy.sparse as sp
 
 from cvxnear.detect import affine
 from cvxnear.detect.affine import Affine
-from cvxnear.kernels.dense import Array
+from cvxnear.kernels import Array
 from cvxnear.kernels.entries import Entries, Flat, add_entries
 from cvxnear.model.maps import SMALL, Matrix, Operator, Part
 

@@ -12,8 +12,7 @@ from cvxnear.detect.interpreter import Interpreter
 from cvxnear.detect.linear_atoms import kept_shape
 from cvxnear.detect.pieces import Piece, Squares, affine_argument, eigenvalue_ceiling
 from cvxnear.expressions.kinds import describe, kind, title
-from cvxnear.kernels import dense
-from cvxnear.kernels.dense import Array
+from cvxnear.kernels import Array, dense
 from cvxnear.kernels.entries import Entries, Flat, accumulate, is_scalar, pick, spread
 from cvxnear.model.functions import Function, Norm, Nuclear, Numbers, Penalty
 from cvxnear.reporting.notices import Declined

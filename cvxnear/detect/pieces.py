@@ -11,8 +11,8 @@ from cvxnear.detect.affine import Affine
 from cvxnear.detect.interpreter import Interpreter
 from cvxnear.detect.rounding import real_equations
 from cvxnear.expressions.kinds import describe
+from cvxnear.kernels import Packing
 from cvxnear.kernels.dense import Array, require_order
-from cvxnear.kernels.packing import Packing
 from cvxnear.model.functions import Function, Interval, Numbers, Semidefinite
 from cvxnear.reporting.notices import Declined
 

@@ -8,11 +8,10 @@ import numpy as np
 from cvxnear.detect.affine import Affine
 from cvxnear.detect.lowering import explicit, linear_map, sort_rows
 from cvxnear.detect.pieces import Piece, Squares
-from cvxnear.kernels import dense
-from cvxnear.kernels.dense import Array
+from cvxnear.kernels import Array, dense
 from cvxnear.kernels.entries import Entries, accumulate, is_scalar, pick, spread
+from cvxnear.model import Square
 from cvxnear.model.maps import Matrix, Part
-from cvxnear.model.problem import Square
 
 
 class Quadratic(NamedTuple):

@@ -16,8 +16,8 @@ from cvxnear.detect.objective import SumReader
 from cvxnear.detect.pieces import Piece
 from cvxnear.expressions.kinds import kind
 from cvxnear.kernels.dense import Array, require_order
+from cvxnear.model import Block
 from cvxnear.model.maps import transpose_parts
-from cvxnear.model.problem import Block
 from cvxnear.reporting.notices import Declined
 
 

@@ -11,11 +11,11 @@ from cvxnear.detect.lowering import sort_rows
 from cvxnear.detect.pieces import ZERO, Piece
 from cvxnear.detect.reading import ProblemReading
 from cvxnear.detect.rounding import CANCELLED, cancelled, generic_points
-from cvxnear.kernels.dense import Array
+from cvxnear.kernels import Array
 from cvxnear.kernels.entries import is_scalar, pick, spread
+from cvxnear.model import Block
 from cvxnear.model.functions import Numbers
 from cvxnear.model.maps import rewrite_parts
-from cvxnear.model.problem import Block
 
 
 class Symmetry(NamedTuple):

@@ -16,9 +16,8 @@ from cvxnear.judge.sizes import (
     term_sizes,
     variable_sizes,
 )
-from cvxnear.kernels import dense
-from cvxnear.kernels.dense import Array
-from cvxnear.model.problem import Model
+from cvxnear.kernels import Array, dense
+from cvxnear.model import Model
 
 # A certificate must rule out every point whose entries are below 1/STRICTNESS times their size.
 STRICTNESS = 1e-7

@@ -10,10 +10,9 @@ from typing import NamedTuple
 import numpy as np
 
 from cvxnear.judge.sizes import DUST, LEAST_SHARE, TINY, is_unseen, own_sizes, term_sizes
-from cvxnear.kernels.dense import Array
+from cvxnear.kernels import Array
 from cvxnear.kernels.entries import pick, spread, typical
-from cvxnear.model.problem import Floor, Model, Square, Term
-from cvxnear.model.result import Point
+from cvxnear.model import Floor, Model, Point, Square, Term
 
 # An unknown that the objective barely sees is held by constraints, to this share of their forces.
 HELD_SHARE = 0.1

@@ -6,11 +6,9 @@ import numpy as np
 
 from cvxnear.judge.forces import Forces, measure_forces
 from cvxnear.judge.sizes import LEAST_SHARE, TINY, argument_yardstick, term_sizes, unknown_sizes
-from cvxnear.kernels import dense
-from cvxnear.kernels.dense import Array
+from cvxnear.kernels import Array, dense
 from cvxnear.kernels.entries import spread
-from cvxnear.model.problem import Model
-from cvxnear.model.result import Point
+from cvxnear.model import Model, Point
 
 # The gap adds up the residuals of all entries, so it may be this many times eps.
 GAP_ALLOWANCE = 10.0

@@ -4,8 +4,7 @@ import numpy as np
 
 from cvxnear.kernels import dense
 from cvxnear.kernels.spectral import Spectrum, face_basis
-from cvxnear.model.problem import Model
-from cvxnear.model.result import Point
+from cvxnear.model import Model, Point
 from cvxnear.model.weights import product_weights
 
 

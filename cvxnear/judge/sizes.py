@@ -5,10 +5,9 @@ Where those terms vanish, a small share of the size that the data give the varia
 
 import numpy as np
 
-from cvxnear.kernels import dense
-from cvxnear.kernels.dense import Array
+from cvxnear.kernels import Array, dense
 from cvxnear.kernels.entries import is_scalar, pick, spread
-from cvxnear.model.problem import Floor, Model, Square, Term
+from cvxnear.model import Floor, Model, Square, Term
 
 # The least size of an entry, as a share of its variable's. A variance is the square of a
 # deviation, so it gets the square of this share.

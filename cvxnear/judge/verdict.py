@@ -8,8 +8,8 @@ import numpy as np
 from cvxnear.judge.certificates import Refuter, crossed_slots, is_descent_ray
 from cvxnear.judge.optimality import GAP_ALLOWANCE, residuals
 from cvxnear.judge.rank import is_global_minimum
-from cvxnear.kernels.dense import Array
-from cvxnear.model.problem import Model
+from cvxnear.kernels import Array
+from cvxnear.model import Model
 from cvxnear.model.result import (
     INACCURATE,
     INFEASIBLE,

@@ -5,10 +5,8 @@ from typing import Any, ClassVar, Generic, NamedTuple, Self, TypeVar
 
 import numpy as np
 
-from cvxnear.kernels.dense import Array
-from cvxnear.model.options import Options
-from cvxnear.model.problem import Model
-from cvxnear.model.result import Point
+from cvxnear.kernels import Array
+from cvxnear.model import Model, Options, Point
 from cvxnear.prepare.presolve import Prepared
 
 State = TypeVar("State")

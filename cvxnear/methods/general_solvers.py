@@ -13,16 +13,12 @@ import numpy as np
 import scipy.sparse as sp
 import scs
 
-from cvxnear.kernels import dense
-from cvxnear.kernels.dense import Array
-from cvxnear.kernels.packing import Packing
+from cvxnear.kernels import Array, Packing, dense
 from cvxnear.methods.base import Method, Step
+from cvxnear.model import Model, Options, Point, Term
 from cvxnear.model.functions import HALF_SQUARE
 from cvxnear.model.functions.epigraph import Kind, select
 from cvxnear.model.maps import Matrix
-from cvxnear.model.options import Options
-from cvxnear.model.problem import Model, Term
-from cvxnear.model.result import Point
 from cvxnear.prepare.presolve import Prepared
 from cvxnear.reporting.notices import Declined
 from cvxnear.runtime.interrupts import KEEP_CTRL_C

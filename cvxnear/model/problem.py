@@ -15,10 +15,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cvxnear.kernels import dense
-from cvxnear.kernels.dense import Array
+from cvxnear.kernels import Array, Packing, dense
 from cvxnear.kernels.entries import is_scalar, pick
-from cvxnear.kernels.packing import Packing
 from cvxnear.model.functions import Function, Interval, Numbers, Semidefinite
 from cvxnear.model.maps import LinearMap, Matrix, Slice
 

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from cvxnear.kernels.dense import Array
+from cvxnear.kernels import Array
 
 if TYPE_CHECKING:
     from cvxnear.methods.base import WarmStart

@@ -3,11 +3,9 @@
 import numpy as np
 import scipy.linalg
 
-from cvxnear.kernels import dense
+from cvxnear.kernels import Array, Packing, dense
 from cvxnear.kernels.cg import conjugate_gradients
-from cvxnear.kernels.dense import Array
 from cvxnear.kernels.entries import accumulate
-from cvxnear.kernels.packing import Packing
 from cvxnear.model.maps import Operator, Sandwich
 from cvxnear.model.problem import Model, Square
 

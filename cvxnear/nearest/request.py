@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cvxnear.kernels.dense import Array
+from cvxnear.kernels import Array
 from cvxnear.model.options import COUNT, Options, require
 from cvxnear.nearest.tables import Table, read_aligned
 from cvxnear.plugin.keywords import parse_options, rerouting

@@ -8,8 +8,8 @@ import numpy as np
 from cvxpy.reductions.solution import Solution
 
 from cvxnear import core
-from cvxnear.kernels.dense import Array
-from cvxnear.model.options import Options
+from cvxnear.kernels import Array
+from cvxnear.model import Options
 from cvxnear.model.result import INFEASIBLE, LOCAL, OPTIMAL
 from cvxnear.nearest.answers import NearestError, NearestReport
 from cvxnear.nearest.request import Request

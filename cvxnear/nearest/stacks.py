@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import scipy.sparse as sp
 
-from cvxnear.kernels.dense import Array
+from cvxnear.kernels import Array
 from cvxnear.nearest.tables import Table, is_pandas, numbers, read_table
 
 if TYPE_CHECKING:

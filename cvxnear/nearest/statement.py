@@ -4,11 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cvxnear.kernels.dense import Array
-from cvxnear.kernels.packing import Packing
+from cvxnear.kernels import Array, Packing
+from cvxnear.model import Block, Bounds, Model, Term
 from cvxnear.model.functions import Semidefinite
 from cvxnear.model.maps import Slice
-from cvxnear.model.problem import Block, Bounds, Model, Term
 from cvxnear.nearest.terms import Limits
 
 LOWER, UPPER = 0, 1

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from cvxnear.kernels.dense import Array
+from cvxnear.kernels import Array
 from cvxnear.nearest.request import Request
 
 # Differences between the triangles, relative to the entries: up to NOISE they pass without a note,

@@ -7,8 +7,8 @@ import cvxpy as cp
 import numpy as np
 
 from cvxnear.detect.detection import Detection
-from cvxnear.kernels.dense import Array
-from cvxnear.model.options import Options
+from cvxnear.kernels import Array
+from cvxnear.model import Options
 from cvxnear.nearest.answers import NearestReport
 from cvxnear.nearest.tables import is_pandas
 from cvxnear.prepare.presolve import presolve

@@ -12,7 +12,7 @@ import numpy as np
 from cvxpy.reductions.solution import Solution
 
 from cvxnear.expressions.footprint import conic_bytes
-from cvxnear.model.options import Options
+from cvxnear.model import Options
 from cvxnear.plugin.solutions import attributes, report_of, unpack
 from cvxnear.reporting.notices import Declined, announce, warn_caller
 from cvxnear.reporting.report import Report

@@ -12,9 +12,7 @@ from cvxnear.detect.detection import Detection, detect
 from cvxnear.detect.finite import NotFinite
 from cvxnear.detect.reading import check_orders
 from cvxnear.methods.base import WarmStart
-from cvxnear.model.options import Options
-from cvxnear.model.problem import Model
-from cvxnear.model.result import Result
+from cvxnear.model import Model, Options, Result
 from cvxnear.plugin import solutions
 from cvxnear.plugin.fallback import Fallback, announce_scs, as_solver_errors, twin
 from cvxnear.reporting.notices import Declined

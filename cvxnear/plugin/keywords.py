@@ -6,7 +6,7 @@ from typing import Any
 
 import cvxpy as cp
 
-from cvxnear.model.options import Options
+from cvxnear.model import Options
 from cvxnear.plugin.solvers import Solver
 
 # These matter only if the model goes to SCS.

@@ -6,7 +6,7 @@ from typing import Any, Self
 from cvxpy.reductions.solvers.conic_solvers.scs_conif import SCS
 
 from cvxnear.core.routing import AUTO, METHODS
-from cvxnear.model.options import Options
+from cvxnear.model import Options
 from cvxnear.plugin.citations import bibtex
 from cvxnear.plugin.fallback import announce_scs, with_finite_bounds
 from cvxnear.reporting.notices import warn_caller

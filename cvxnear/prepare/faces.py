@@ -10,10 +10,9 @@ from collections.abc import Iterator
 import numpy as np
 
 from cvxnear.judge.sizes import stated_variances
-from cvxnear.kernels import dense
-from cvxnear.kernels.dense import Array
+from cvxnear.kernels import Array, dense
 from cvxnear.kernels.spectral import face_basis
-from cvxnear.model.problem import Bounds, Floor, Model
+from cvxnear.model import Bounds, Floor, Model
 
 # Eigenvalues of a fixed block, relative to its diagonal, that count as zero.
 SINGULAR = 1e-13

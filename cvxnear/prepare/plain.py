@@ -6,14 +6,12 @@ from functools import cached_property
 
 import numpy as np
 
-from cvxnear.kernels import dense
-from cvxnear.kernels.dense import Array
+from cvxnear.kernels import Array, dense
 from cvxnear.kernels.packing import ROOT2, Packing
 from cvxnear.kernels.spectral import face_basis
+from cvxnear.model import Floor, Model, Point
 from cvxnear.model.functions import Interval
 from cvxnear.model.maps import Matrix
-from cvxnear.model.problem import Floor, Model
-from cvxnear.model.result import Point
 from cvxnear.model.weights import metric_root, product_weights
 from cvxnear.prepare.scales import Scales
 from cvxnear.reporting.notices import Declined

@@ -8,13 +8,11 @@ import numpy as np
 
 from cvxnear.judge.certificates import MARGIN, crossed_slots
 from cvxnear.judge.sizes import CANCELLATION, stated_variances
-from cvxnear.kernels import dense
+from cvxnear.kernels import Array, dense
 from cvxnear.kernels.cg import conjugate_gradients
-from cvxnear.kernels.dense import Array
+from cvxnear.model import Bounds, Model, Point, Term
 from cvxnear.model.functions import HALF_SQUARE
 from cvxnear.model.maps import LinearMap
-from cvxnear.model.problem import Bounds, Model, Term
-from cvxnear.model.result import Point
 from cvxnear.model.weights import SAME
 from cvxnear.prepare.faces import exposing_rows, forced_directions
 from cvxnear.prepare.plain import Plain, as_plain

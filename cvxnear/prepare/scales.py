@@ -10,11 +10,10 @@ import numpy as np
 
 from cvxnear.judge.forces import HELD_SHARE, ROW_SPREAD, pushed, row_energies
 from cvxnear.judge.sizes import LEAST_SHARE, is_unseen, term_sizes, variable_sizes
-from cvxnear.kernels import dense
-from cvxnear.kernels.dense import Array
+from cvxnear.kernels import Array, dense
 from cvxnear.kernels.entries import is_scalar, pick, spread, typical
+from cvxnear.model import Floor, Model, Term
 from cvxnear.model.maps import LinearMap
-from cvxnear.model.problem import Floor, Model, Term
 
 # A guess this far below the size of what the variable is combined with comes from cancellation.
 CANCELLED = 1e-3

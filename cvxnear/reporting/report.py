@@ -5,8 +5,8 @@ from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
-from cvxnear.kernels.dense import Array
-from cvxnear.model.result import Iteration
+from cvxnear.kernels import Array
+from cvxnear.model import Iteration
 from cvxnear.reporting.text import abridged, html_table, listing, text_table
 
 ENTRIES_SHOWN, CONFLICTS_SHOWN = 8, 12  # a conflict fits on a line, and a report on a screen

@@ -7,8 +7,7 @@ from typing import Any, Self
 
 from tqdm import tqdm
 
-from cvxnear.model.options import Options
-from cvxnear.model.result import Iteration
+from cvxnear.model import Iteration, Options
 from cvxnear.runtime.streams import Forgiving, show
 
 # Unless it was asked for, a bar appears only after this many seconds.

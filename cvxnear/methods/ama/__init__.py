@@ -6,13 +6,12 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
+from cvxnear.kernels import Array
 from cvxnear.kernels.alternation.iteration import Alternation, State
 from cvxnear.kernels.alternation.operators import Operator
-from cvxnear.kernels.dense import Array
 from cvxnear.methods.ama.splittings import ConeFirst, ConeSecond, Splitting
 from cvxnear.methods.base import Method, Step
-from cvxnear.model.options import Options
-from cvxnear.model.result import Point
+from cvxnear.model import Options, Point
 from cvxnear.prepare.presolve import Prepared
 from cvxnear.reporting.notices import Declined
 

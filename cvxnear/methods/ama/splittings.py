@@ -8,14 +8,13 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
-from cvxnear.kernels import dense
+from cvxnear.kernels import Array, dense
 from cvxnear.kernels.alternation.blocks import Block
 from cvxnear.kernels.alternation.iteration import Sweep
-from cvxnear.kernels.dense import Array
 from cvxnear.kernels.entries import typical
 from cvxnear.kernels.tracking import Projected, TrackedProjection
+from cvxnear.model import Point
 from cvxnear.model.functions import Interval
-from cvxnear.model.result import Point
 from cvxnear.prepare.plain import Plain
 
 # PAMA's M₁ and M₂ without elementwise weights, as multiples of the identity. They make x and z lag

@@ -15,15 +15,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cvxnear.kernels import dense
-from cvxnear.kernels.dense import Array
+from cvxnear.kernels import Array, dense
 from cvxnear.kernels.spectral import Spectrum
 from cvxnear.methods.base import Method, Step
 from cvxnear.methods.newton import search
 from cvxnear.methods.newton.dual import Dual, Iterate
-from cvxnear.model.options import Options
-from cvxnear.model.problem import Model
-from cvxnear.model.result import Point
+from cvxnear.model import Model, Options, Point
 from cvxnear.prepare.presolve import Prepared
 from cvxnear.reporting.notices import Declined
 

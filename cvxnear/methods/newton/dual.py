@@ -9,15 +9,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cvxnear.kernels import dense
+from cvxnear.kernels import Array, dense
 from cvxnear.kernels.cg import LinearFunction, conjugate_gradients
-from cvxnear.kernels.dense import Array
 from cvxnear.kernels.entries import pick
 from cvxnear.kernels.packing import ROOT2
 from cvxnear.kernels.perturbation import complementary_factors, moved_factor
 from cvxnear.kernels.spectral import Spectrum
 from cvxnear.kernels.tracking import SMALLEST_TRACKED
-from cvxnear.model.result import Point
+from cvxnear.model import Point
 from cvxnear.prepare.plain import Plain
 
 # Up to this many constraints, their Gram matrix is factorised as a preconditioner, with this ridge.

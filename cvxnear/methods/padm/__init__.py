@@ -3,7 +3,7 @@
 from cvxnear.methods.base import Method
 from cvxnear.methods.padm.printed import PrintedIteration
 from cvxnear.methods.padm.tuned import TunedIteration
-from cvxnear.model.options import Options
+from cvxnear.model import Options
 from cvxnear.prepare.presolve import Prepared
 from cvxnear.reporting.notices import Declined
 

@@ -6,14 +6,13 @@ which makes the penalty 1. `tuning` is the penalty relative to where it started.
 
 import numpy as np
 
-from cvxnear.kernels import dense
-from cvxnear.kernels.dense import Array
+from cvxnear.kernels import Array, dense
 from cvxnear.kernels.packing import ROOT2
 from cvxnear.kernels.spectral import face_basis
 from cvxnear.kernels.tracking import Projected, TrackedProjection
 from cvxnear.methods.padm import penalty
+from cvxnear.model import Floor, Term
 from cvxnear.model.functions import Numbers, Semidefinite
-from cvxnear.model.problem import Floor, Term
 
 # A row that moves less than this share of the mean says little about its own curvature.
 ROW_NOISE = 1e-3

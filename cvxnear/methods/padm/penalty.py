@@ -2,8 +2,7 @@
 
 import numpy as np
 
-from cvxnear.kernels import dense
-from cvxnear.kernels.dense import Array
+from cvxnear.kernels import Array, dense
 from cvxnear.model.functions import Numbers
 
 # β may move this far from where the data's scale put it.

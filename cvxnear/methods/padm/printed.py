@@ -16,16 +16,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cvxnear.kernels import dense
+from cvxnear.kernels import Array, dense
 from cvxnear.kernels.anderson import Anderson, default_memory
-from cvxnear.kernels.dense import Array
 from cvxnear.kernels.polyhedron import DualProjection
 from cvxnear.kernels.tracking import TrackedProjection
 from cvxnear.methods.base import Method, Step
 from cvxnear.methods.padm import penalty
 from cvxnear.methods.padm.xstep import MOST_ROWS
-from cvxnear.model.options import Options
-from cvxnear.model.result import Point
+from cvxnear.model import Options, Point
 from cvxnear.prepare.presolve import Prepared
 from cvxnear.reporting.notices import Declined
 

@@ -15,17 +15,14 @@ from typing import NamedTuple
 import numpy as np
 
 from cvxnear.judge.sizes import term_sizes
-from cvxnear.kernels import dense
+from cvxnear.kernels import Array, dense
 from cvxnear.kernels.anderson import Anderson, default_memory
-from cvxnear.kernels.dense import Array
 from cvxnear.methods.base import Method, Step
 from cvxnear.methods.padm import penalty
 from cvxnear.methods.padm.copies import ConeCopy, Copy
 from cvxnear.methods.padm.xstep import XStep
+from cvxnear.model import Floor, Options, Point, Term
 from cvxnear.model.functions import Numbers
-from cvxnear.model.options import Options
-from cvxnear.model.problem import Floor, Term
-from cvxnear.model.result import Point
 from cvxnear.model.weights import per_variable
 from cvxnear.prepare.presolve import Prepared
 

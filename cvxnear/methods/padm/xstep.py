@@ -5,15 +5,15 @@ from collections.abc import Sequence
 import numpy as np
 import scipy.sparse as sp
 
+from cvxnear.kernels import Array
 from cvxnear.kernels.cg import conjugate_gradients
-from cvxnear.kernels.dense import Array
 from cvxnear.kernels.entries import Entries, is_scalar
 from cvxnear.kernels.normal import DENSE_BELOW, NormalEquations, is_factorable
 from cvxnear.kernels.polyhedron import DualProjection
 from cvxnear.methods.padm.copies import Copy
+from cvxnear.model import GeneralRows, Model, Term
 from cvxnear.model.functions import Interval
 from cvxnear.model.maps import LinearMap, Matrix, Operator, Slice
-from cvxnear.model.problem import GeneralRows, Model, Term
 
 # The dual QP is dense. With more general constraints than this they get a copy of their own.
 MOST_INEQUALITIES, MOST_ROWS = 400, 2500

@@ -5,8 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from cvxnear.judge.certificates import MARGIN
-from cvxnear.kernels import dense
-from cvxnear.kernels.dense import Array
+from cvxnear.kernels import Array, dense
 from cvxnear.kernels.packing import ROOT2, Packing
 from cvxnear.prepare.faces import SINGULAR
 from cvxnear.prepare.plain import Plain

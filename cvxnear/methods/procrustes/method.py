@@ -17,8 +17,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from cvxnear.kernels import dense
-from cvxnear.kernels.dense import Array
+from cvxnear.kernels import Array, dense
 from cvxnear.methods.base import Method, Step
 from cvxnear.methods.procrustes import moves
 from cvxnear.methods.procrustes.iterate import Iterate
@@ -30,8 +29,7 @@ from cvxnear.methods.procrustes.layout import (
     require_layout,
 )
 from cvxnear.methods.procrustes.sweeps import first_rows, sweep
-from cvxnear.model.options import Options
-from cvxnear.model.result import Point
+from cvxnear.model import Options, Point
 from cvxnear.prepare.presolve import Prepared
 from cvxnear.reporting.notices import Declined
 

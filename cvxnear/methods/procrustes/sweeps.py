@@ -5,8 +5,7 @@ import time
 import numpy as np
 from scipy.linalg import blas
 
-from cvxnear.kernels import dense
-from cvxnear.kernels.dense import Array
+from cvxnear.kernels import Array, dense
 from cvxnear.kernels.sphere import minimise_on_sphere
 from cvxnear.methods.procrustes.layout import Layout
 from cvxnear.methods.procrustes.moves import ROUNDINGS

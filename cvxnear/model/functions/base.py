@@ -4,8 +4,7 @@ from typing import TYPE_CHECKING, ClassVar, NamedTuple
 
 import numpy as np
 
-from cvxnear.kernels import dense
-from cvxnear.kernels.dense import Array
+from cvxnear.kernels import Array, dense
 from cvxnear.model.functions.epigraph import Epigraph
 
 if TYPE_CHECKING:

@@ -5,10 +5,8 @@ from typing import Self
 
 import numpy as np
 
-from cvxnear.kernels import dense
-from cvxnear.kernels.dense import Array
+from cvxnear.kernels import Array, Packing, dense
 from cvxnear.kernels.entries import pick
-from cvxnear.kernels.packing import Packing
 from cvxnear.kernels.spectral import Spectrum, face_basis, indefiniteness
 from cvxnear.model.functions.base import Function, Mismatch, Numbers
 from cvxnear.model.functions.epigraph import Epigraph, semidefinite

@@ -6,8 +6,7 @@ from typing import Self
 import numpy as np
 import scipy.sparse as sp
 
-from cvxnear.kernels import dense
-from cvxnear.kernels.dense import Array
+from cvxnear.kernels import Array, dense
 from cvxnear.kernels.entries import spread
 from cvxnear.model.functions.base import Function, Numbers
 from cvxnear.model.functions.epigraph import Epigraph, Kind, Membership, select

@@ -6,8 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from cvxnear.kernels.dense import Array
-from cvxnear.kernels.packing import Packing
+from cvxnear.kernels import Array, Packing
 
 
 class Kind(IntEnum):

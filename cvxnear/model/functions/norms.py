@@ -6,9 +6,7 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse as sp
 
-from cvxnear.kernels import dense
-from cvxnear.kernels.dense import Array
-from cvxnear.kernels.packing import Packing
+from cvxnear.kernels import Array, Packing, dense
 from cvxnear.model.functions.base import Function, Numbers
 from cvxnear.model.functions.epigraph import Epigraph, Kind, Membership, select, semidefinite
 
