@@ -5,6 +5,8 @@ from threadpoolctl import threadpool_limits
 
 import cvxnear  # noqa: F401  (loads the BLAS libraries that are limited below)
 
+pytest.register_assert_rewrite("support")
+
 
 @pytest.fixture(autouse=True, scope="session")
 def one_blas_thread():

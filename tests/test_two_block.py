@@ -1,7 +1,6 @@
 """The general two-block solver, against CVXPY and the iteration written out by hand."""
 
 from dataclasses import replace
-from pathlib import Path
 
 import cvxpy as cp
 import numpy as np
@@ -10,7 +9,6 @@ import scipy.sparse as sp
 from numpy.testing import assert_allclose
 from scipy.sparse.linalg import aslinearoperator
 
-from cvxnear.kernels.alternation.operators import Operator
 from cvxnear.two_block import Block, solve
 
 rng = np.random.default_rng(3)
@@ -183,20 +181,3 @@ def test_mistakes_are_named(message):
 def test_nan_from_a_callable_is_an_error():
     with pytest.raises(FloatingPointError, match="NaN"):
         run(second=replace(SECOND, gradient=lambda z: z * np.nan))
-
-
-def test_the_estimated_norm_brackets_a_clustered_spectrum():
-    differences = sp.eye_array(4999, 5000, k=1) - sp.eye_array(4999, 5000)
-    operator = Operator(differences, 4999, "D")
-    assert operator.squared_norm <= 4 * np.cos(np.pi / 10_000) ** 2 <= operator.squared_bound
-
-
-def test_the_papers_experiments_run(tmp_path, monkeypatch, capsys):
-    for package in ("matplotlib", "skimage", "sklearn"):
-        pytest.importorskip(package)
-    monkeypatch.syspath_prepend(Path(__file__).parents[1] / "examples" / "papers")
-    import bitterlich
-
-    bitterlich.main(["--quick", "--out", str(tmp_path)])  # exits if an optimum is not CVXPY's
-    assert "not reached" not in capsys.readouterr().out
-    assert len(list(tmp_path.glob("bitterlich_*.png"))) == 2

@@ -18,10 +18,10 @@ import numpy as np
 from measure import Case, eigh_seconds, has_r, in_child, profile, race, settle, stopwatch
 
 import cvxnear
-from cvxnear.expressions.footprint import conic_bytes
-from cvxnear.runtime.memory import machine_memory
 
 REAL = ("derived_sp452", "derived_insteval1128", "bccd16")
+# Clarabel's memory grows as n⁴: about 7 GB at this order, and 22 GB at 200.
+LARGEST_FOR_CLARABEL = 150
 
 
 def row(*cells):
@@ -82,7 +82,7 @@ def _peer(case, solver, curve, given):
         n, last = curve[-1]
         if last.error is None or last.seconds * (case.n / n) ** 2 > given.limit:
             return "not run"
-    if solver == "CLARABEL" and conic_bytes(case.builder()(), solver) > machine_memory() / 2:
+    if solver == "CLARABEL" and case.n > LARGEST_FOR_CLARABEL:
         return "memory"
     curve.append((case.n, race(case, solver, given.limit)))
     return curve[-1][1]

@@ -10,7 +10,8 @@ import cvxpy as cp
 import numpy as np
 
 import cvxnear
-from cvxnear.kernels.dense import Array
+
+Array = np.ndarray
 
 # Table 1: de Leeuw's polychoric correlations, by rows below the diagonal.
 TABLE_1 = ".477 | .644 .516 | .478 .233 .599 | .651 .682 .581 .741 | .826 .750 .742 .800 .798"

@@ -1,0 +1,41 @@
+"""Random models, composed from many spellings, against an independent solver.
+
+CVXNEAR_MODELS sets how many: 5000 takes about five minutes on two cores.
+"""
+
+import os
+
+import pytest
+
+import cvxnear
+
+from support.comparison import disagreement
+from support.random_models import random_model
+from support.structured_models import structured_model
+
+COUNT, CHUNK = int(os.environ.get("CVXNEAR_MODELS", 300)), 25
+
+
+@pytest.mark.parametrize(("seed", "wide"), [(2683, True), (3833, False)])
+def test_a_singular_certificate_beside_fixed_entries(seed, wide):
+    assert disagreement(random_model(seed, wide), "PADM", fallback=False) is None
+
+
+@pytest.mark.parametrize("first", range(0, COUNT, CHUNK))
+def test_random_models_agree(first):
+    wide = first // CHUNK % 3 == 2
+    for seed in range(first, first + CHUNK):
+        build = random_model(seed, wide)
+        other = ("NEWTON", "AUTO", "AMA", "AUTO", "PAMA", "PROCRUSTES")[seed % 6]
+        other = other if cvxnear.explain(build(), other).route == other else "AUTO"
+        for solver in ("PADM", other):
+            complaint = disagreement(build, solver, fallback=False)
+            assert complaint is None, f"{solver} on {build.description}: {complaint}"
+
+
+@pytest.mark.parametrize("first", range(0, COUNT // 2, CHUNK))
+def test_models_on_structured_data_agree(first):
+    for seed in range(first, first + CHUNK):
+        build = structured_model(seed)
+        complaint = disagreement(build, "AUTO", fallback=False)
+        assert complaint is None, f"{build.description}: {complaint}"

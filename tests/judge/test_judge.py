@@ -1,0 +1,213 @@
+"""A status rests on the model and the returned point alone."""
+
+import warnings
+from dataclasses import replace
+
+import cvxpy as cp
+import numpy as np
+import pytest
+
+import cvxnear
+from cvxnear.core import relay, routing
+from cvxnear.judge.certificates import Refuter, is_descent_ray
+from cvxnear.judge.optimality import residuals
+from cvxnear.model.options import Options
+from cvxnear.model.result import Point
+from cvxnear.prepare import presolve, scales
+
+from support.comparison import REFERENCES, error, size, solves
+from support.internals import model_of
+from support.matrices import indefinite
+from support.problems import assert_agrees, assert_optimal, nearest, solve
+from support.random_models import random_model
+from support.structured_models import DUST, structured_model
+
+C = indefinite(5)
+
+
+def corrupt_scales(monkeypatch, seed, decades):
+    """Give each variable, row of a matrix and term, and the objective, its own wrong factor."""
+
+    def measure(model, near=None):
+        rng, true = np.random.default_rng(seed), scales.measure(model, near)
+
+        def factor(*shape):
+            return 10 ** (decades * rng.uniform(-1, 1, shape) * (rng.random() < 0.5))
+
+        unit = true.unit.copy()
+        for block in model.blocks:
+            unit[block.span] *= factor()
+        for floor in model.floors:
+            packing = floor.cone.packing
+            unit[floor.span] *= packing.outer(np.sqrt(factor(packing.n)))
+        unit = np.clip(unit, true.unit / 10**decades, true.unit * 10**decades)
+        arguments = tuple(argument * factor() for argument in true.arguments)
+        slope, energy = true.slope * factor(), true.energy * factor()
+        return replace(true, unit=unit, slope=slope, energy=float(energy), arguments=arguments)
+
+    monkeypatch.setattr(presolve, "measure", measure)
+    monkeypatch.setattr(relay, "measure", measure)
+
+
+def verdict_under_corruption(monkeypatch, seed, decades):
+    """Whether the solve reached a verdict. Raises AssertionError if that is wrong."""
+    build = structured_model(seed) if seed % 2 else random_model(seed, wide=seed % 4 == 0)
+    problem, reference = build(), build()
+    solver = ("PADM", "AUTO", "NEWTON", "PAMA", "PROCRUSTES")[seed % 5]
+    solver = solver if cvxnear.explain(problem, solver).route == solver else "AUTO"
+    corrupt_scales(monkeypatch, seed, decades)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        try:
+            status = solve(problem, solver, max_iters=300).status
+        except cp.SolverError as breakdown:
+            assert "numerical failure" in str(breakdown)
+            return False
+        finally:
+            monkeypatch.undo()
+    if status in (cp.USER_LIMIT, cp.OPTIMAL_INACCURATE):
+        return False
+    assert status == (cp.OPTIMAL if build.feasible else cp.INFEASIBLE), build.description
+    if status == cp.OPTIMAL:
+        assert solves(reference, *REFERENCES[0])
+        assert error(problem.value, reference.value) < 1e-5, build.description
+        assert size(0, *(c.violation() for c in problem.constraints)) < 1e-5, build.description
+    return True
+
+
+@pytest.mark.parametrize("decades", [3, 6, 12])
+def test_corrupted_scales_never_give_a_wrong_status(monkeypatch, decades):
+    seeds = range(100 * decades, 100 * decades + 50)
+    verdicts = [verdict_under_corruption(monkeypatch, seed, decades) for seed in seeds]
+    assert sum(verdicts) >= 15  # a judge that passed nothing would never be wrong either
+
+
+def judged(problem):
+    """The model of a problem, and its optimal point."""
+    model = model_of(problem)
+    (result,) = routing.solve_all([model], "PADM", Options(eps=1e-10, fallback=False))
+    return model, Point(result.x, [], result.multipliers)
+
+
+def test_the_judge_checks_the_cone_and_its_dual_itself():
+    model, point = judged(nearest(C)[0])
+    assert residuals(model, point, 1e-7).worst < 1e-7
+    no_force = Point(model.target.copy(), [], [np.zeros(model.size)])  # stationary, but not PSD
+    assert residuals(model, no_force, 1e-7).primal > 1e-2
+    identity = model.bounds.clip(np.zeros(model.size))  # feasible, and balanced by an indefinite S
+    balanced = Point(identity, [], [-model.gradient(identity)])
+    assert residuals(model, balanced, 1e-7).dual > 1e-2
+    diagonal = model.floors[0].diagonal  # S is PSD now, but not complementary
+    balanced.multipliers[0][diagonal] -= 100
+    assert residuals(model, balanced, 1e-7).gap > 1e-2
+
+
+def test_the_gap_finds_an_error_in_a_light_entry_among_heavy_ones():
+    H = np.full((8, 8), 1e6)
+    H[0, 1] = H[1, 0] = 1.0
+    model, point = judged(nearest(np.eye(8), residual=lambda E: cp.multiply(H, E))[0])
+    point.x[1] += 1e-2
+    assert residuals(model, point, 1e-7).gap > 1e-2
+
+
+def test_a_small_coefficient_spoils_a_certificate():
+    X, t = cp.Variable((2, 2), PSD=True), cp.Variable()
+    limits = [X[0, 0] <= 1, X[0, 0] + 1e-9 * t >= 2]
+    model = model_of(cp.Problem(cp.Minimize(cp.sum_squares(X)), limits))
+    assert Refuter(model).infeasibility([np.zeros(3), np.ones(1)]) is None
+    limits[1] = X[0, 0] - X[1, 1] >= 2
+    model = model_of(cp.Problem(cp.Minimize(cp.sum_squares(X)), limits))
+    assert Refuter(model).infeasibility([np.array([0, 0, -1.0]), np.ones(1)]) is not None
+
+
+@pytest.mark.parametrize(("coefficient", "is_ray"), [(1e-9, False), (-1e-9, True)])
+def test_a_small_coefficient_blocks_a_ray(coefficient, is_ray):
+    X, t = cp.Variable((1, 1), PSD=True), cp.Variable()
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(X) - t), [X[0, 0] + coefficient * t <= 1])
+    model = model_of(problem)
+    assert is_descent_ray(model, 1.0 * (model.weight == 0)) == is_ray
+
+
+@pytest.mark.parametrize("loss", [cp.square, cp.abs, cp.huber])
+@pytest.mark.parametrize("units", [1e-4, 1.0, 1e4])
+def test_an_intercept_on_centred_data(loss, units):
+    def build(units=1.0):
+        data = np.random.default_rng(0).normal(size=(60, 3))
+        y = np.abs(data).sum(axis=1) ** 1.5
+        P, intercept = cp.Variable((3, 3), PSD=True), cp.Variable()
+        fitted = cp.sum(cp.multiply(data, data @ P), axis=1) + units * intercept
+        return cp.Problem(cp.Minimize(cp.sum(loss(fitted - (y - y.mean())))))
+
+    problem = build(units)
+    assert solve(problem).status == cp.OPTIMAL
+    assert problem.value == pytest.approx(build().solve(cp.CLARABEL), rel=1e-6)
+
+
+@pytest.mark.parametrize("large", [1e2, 1e8, 1e12])
+@pytest.mark.parametrize(("small", "floor"), [(0.0, 1e-8), (-1e-3, 0.0), (1e-9, 2e-9)])
+def test_a_small_variance_is_not_excused_by_a_large_one(large, small, floor):
+    S = np.diag([large, small])
+    with pytest.raises(cvxnear.NearestError, match="keep_variances=False"):
+        cvxnear.nearest_covariance(S, min_eig=floor)
+    X = cvxnear.nearest_covariance(S, min_eig=floor, keep_variances=False)
+    assert X[1, 1] >= floor and X[0, 0] == pytest.approx(large)
+
+
+def test_a_variance_that_cancelled_is_zero():
+    assert cvxnear.nearest_covariance(np.diag([1.0, -DUST])).tolist() == [[1, 0], [0, 0]]
+
+
+@pytest.mark.parametrize("entries", [1, 2])
+def test_small_entries_of_a_vector_are_not_excused_by_a_large_one(entries):
+    X, v = cp.Variable((2, 2), PSD=True), cp.Variable(3)
+    cost = cp.sum_squares(X - np.eye(2)) + cp.sum_squares(v - [0, 0, 1e8])
+    limits = [cp.sum(v[:entries]) <= 1, 2 * cp.sum(v[:entries]) >= 2.001, X[0, 0] <= v[2]]
+    assert solve(cp.Problem(cp.Minimize(cost), limits)).status == cp.INFEASIBLE
+
+
+@pytest.mark.parametrize("kappa", [1e3, 1e7, 1e8])
+@pytest.mark.parametrize("units", [1.0, 1e-6])
+def test_a_condition_limit_holds(kappa, units):
+    S = units * np.cov(np.random.default_rng(1).normal(size=(4, 7)).T)
+    X, t = cp.Variable((7, 7), symmetric=True), cp.Variable()
+    limits = [X >> t * np.eye(7), X << kappa * t * np.eye(7)]
+    assert solve(cp.Problem(cp.Minimize(cp.sum_squares(X - S)), limits)).status == cp.OPTIMAL
+    values = np.linalg.eigvalsh(X.value)
+    assert values[-1] / values[0] == pytest.approx(kappa, rel=1e-2)
+
+
+@pytest.mark.parametrize("solver", ["PADM", "NEWTON"])
+@pytest.mark.parametrize("decades", [0, 8, 12])
+@pytest.mark.parametrize("relation", ["__eq__", "__le__"])
+def test_infeasibility_is_found_in_any_units(solver, decades, relation):
+    deviations = np.logspace(0, -decades / 2, 6)
+    units, (i, j) = np.outer(deviations, deviations), ([0, 0, 3], [3, 5, 5])
+
+    def views(X):
+        return [getattr(X[i, j], relation)(-0.5005 * units[i, j])]
+
+    problem, _ = nearest(indefinite(6) * units, views, diagonal=deviations**2)
+    assert solve(problem, solver, max_iters=2000).status == cp.INFEASIBLE
+    assert cvxnear.verify(problem, against=None).ok
+
+
+def test_an_exact_fit_under_a_norm_stops_with_zero_duals():
+    rng = np.random.default_rng(1)
+    A, F = 0.9 * np.linalg.qr(rng.normal(size=(12, 12)))[0], rng.normal(size=(12, 20))
+    S = cp.Variable((12, 12), symmetric=True)
+    problem = cp.Problem(cp.Minimize(cp.norm(S - A @ S @ A.T - 1e-4 * F @ F.T, "fro")), [S >> 0])
+    assert solve(problem, max_iters=300).status == cp.OPTIMAL and problem.value < 1e-9
+    assert not problem.constraints[0].dual_value.any()
+    assert_optimal(problem)
+
+
+def test_a_long_recursion():
+    def build():
+        A = 0.25 * np.random.default_rng(0).normal(size=(5, 5))
+        P = X = cp.Variable((5, 5), PSD=True)
+        for _ in range(30):
+            P = A @ P @ A.T + X
+        cost = cp.sum_squares(X - C) + cp.sum_squares(P - C)
+        return cp.Problem(cp.Minimize(cost), [cp.diag(X) == 1])
+
+    assert_agrees(build)

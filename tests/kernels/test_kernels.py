@@ -1,0 +1,108 @@
+"""Each kernel against its definition."""
+
+import cvxpy as cp
+import numpy as np
+import pytest
+import scipy.sparse as sp
+
+from cvxnear.kernels import dense
+from cvxnear.kernels.anderson import Anderson
+from cvxnear.kernels.normal import NormalEquations
+from cvxnear.kernels.packing import Packing
+from cvxnear.kernels.perturbation import complementary_factors, moved_factor
+from cvxnear.kernels.polyhedron import DualProjection
+from cvxnear.kernels.spectral import Spectrum
+from cvxnear.kernels.tracking import TrackedProjection
+
+from support.matrices import hermitian
+
+
+def projected(a):
+    values, vectors = np.linalg.eigh(a)
+    return vectors * np.maximum(values, 0) @ vectors.conj().T
+
+
+@pytest.mark.parametrize("is_complex", [False, True])
+@pytest.mark.parametrize("n", [1, 2, 6])
+def test_packing(n, is_complex):
+    packing, a = Packing(n, is_complex), hermitian(n, 0, is_complex)
+    packed = packing.pack(a)
+    assert np.array_equal(packing.full(packed), a)
+    assert packing.multiplicity() @ packed**2 == pytest.approx(np.linalg.norm(a) ** 2)
+    i, j = packing.coordinates(np.arange(packing.size))
+    assert np.array_equal(
+        packed, np.where(np.arange(i.size) < packing.reals, a[i, j].real, a[i, j].imag)
+    )
+
+
+@pytest.mark.parametrize("is_complex", [False, True])
+@pytest.mark.parametrize("shift", [-3, 3])
+def test_derivative_of_the_projection(shift, is_complex):
+    a, change = hermitian(9, 0, is_complex) + shift * np.eye(9), 1e-6 * hermitian(9, 1, is_complex)
+    spectrum = Spectrum(a.copy())
+    expected = np.triu(projected(a + change) - projected(a))
+    np.testing.assert_allclose(np.triu(spectrum.derivative(change)), expected, atol=1e-10)
+    for positive, sign in ((True, 1), (False, -1)):
+        factor = moved_factor(spectrum, change, positive)
+        np.testing.assert_allclose(
+            factor @ factor.conj().T, projected(sign * (a + change)), atol=1e-10
+        )
+
+
+def test_moved_factors_are_refused_when_first_order_fails():
+    spectrum, change = Spectrum(hermitian(30, 0)), hermitian(30, 1)
+    assert complementary_factors(spectrum, 1e-6 * change, 1e-8) is not None
+    X, S = (
+        f @ f.T for f in (moved_factor(spectrum, 1e-3 * change, side) for side in (True, False))
+    )
+    residual = np.abs(X - projected(X - S)).max()
+    assert complementary_factors(spectrum, 1e-3 * change, 0.95 * residual) is None
+    assert complementary_factors(spectrum, 1e-3 * change, 1.05 * residual) is not None
+
+
+def test_tracking_meets_its_tolerance_with_few_decompositions(monkeypatch):
+    calls, original = [], dense.eigh
+    monkeypatch.setattr(dense, "eigh", lambda a: calls.append(1) or original(a))
+    packing = Packing(60)
+    tracked, limit, start = TrackedProjection(packing), hermitian(60, 0), hermitian(60, 1)
+    for k in range(30):
+        a, tolerance = limit + 0.5**k * start, 10 * 0.5**k
+        image = tracked(packing.from_matrix(a), tolerance)
+        assert np.linalg.norm(image - packing.from_matrix(projected(a))) < 3 * tolerance
+    assert len(calls) <= 10
+
+
+def test_anderson_solves_a_slow_linear_iteration():
+    rates, v, anderson = np.linspace(0.9, 0.999, 8), np.ones(8), Anderson(8, 8)
+    for _ in range(60):
+        v = anderson.next(v, (rates - 1) * v)
+    assert np.abs(v).max() < 1e-8
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_polyhedral_projection_with_dependent_rows(seed):
+    rng = np.random.default_rng(seed)
+    A = rng.normal(size=(6, 8))
+    A, start = np.vstack([A, A[0] + A[1], -A[2]]), 3 * rng.normal(size=8)
+    lower, upper = (
+        np.array([0, 0, -1, -1, -np.inf, -1, 0, -1]),
+        np.array([0, 0, 1, np.inf, 1, 1, 0, 1]),
+    )
+    x = cp.Variable(8)
+    bounds = [A @ x >= np.maximum(lower, -1e3), A @ x <= np.minimum(upper, 1e3)]
+    cp.Problem(cp.Minimize(cp.sum_squares(x - start)), bounds).solve(cp.SCS, eps=1e-10)
+    y = DualProjection(A @ A.T, lower, upper)(A @ start)
+    np.testing.assert_allclose(start - A.T @ y, x.value, atol=1e-7)
+
+
+@pytest.mark.parametrize("size", [30, 600])
+def test_normal_equations(size):
+    rng = np.random.default_rng(0)
+    rows = sp.vstack([sp.random(size, size, 2 / size, random_state=0), np.ones((1, size))]).tocsr()
+    diagonal, weights, b = (
+        rng.uniform(1, 2, size),
+        rng.uniform(1, 2, size + 1),
+        rng.normal(size=size),
+    )
+    x = NormalEquations(diagonal, [(sp.csr_array(rows), weights)])(b)
+    np.testing.assert_allclose(diagonal * x + rows.T @ (weights * (rows @ x)), b, atol=1e-9)

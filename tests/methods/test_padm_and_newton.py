@@ -1,0 +1,134 @@
+"""PADM and NEWTON at sizes where single precision, tracking and sparse factors take part."""
+
+import tracemalloc
+
+import cvxpy as cp
+import families
+import numpy as np
+import osqp
+import pytest
+
+import cvxnear
+from cvxnear.kernels import dense
+
+from support.matrices import indefinite, valid
+from support.problems import assert_agrees, assert_optimal, nearest, solve
+
+
+@pytest.mark.parametrize("solver", ["PADM", "AUTO"])
+@pytest.mark.parametrize("family", families.ALL)
+def test_benchmark_families(family, solver):
+    problem = families.ALL[family](64, 1)()
+    solve(problem, solver)
+    assert_optimal(problem)
+
+
+@pytest.mark.parametrize("family", ["box", "scattered", "fixed_block", "portfolios", "hermitian"])
+def test_newton_with_general_constraints(family):
+    problem = families.ALL[family](64, 1)()
+    assert solve(problem, "NEWTON").iterations <= 30
+    assert_optimal(problem)
+
+
+@pytest.mark.parametrize("solver", ["PADM", "NEWTON"])
+@pytest.mark.parametrize("eps", [1e-3, 1e-11])
+def test_eps_bounds_the_kkt_residuals(solver, eps):
+    C = indefinite(70)
+    problem, X = nearest(C)
+    solve(problem, solver, eps=eps)
+    values, vectors = np.linalg.eigh(C - np.diag(problem.constraints[0].dual_value) / 2)
+    assert np.abs(X.value - vectors * np.maximum(values, 0) @ vectors.T).max() <= 5 * eps
+
+
+@pytest.mark.parametrize(("beta", "r", "s"), [(1.0, 0.0, 0.0), (5.0, -0.49, -0.3), (2.0, 3.0, 1.0)])
+def test_r_and_s_run_the_printed_iteration(beta, r, s):
+    """Four steps of the paper's formulas, written out, give the same X."""
+    C, n = indefinite(6), 6
+    X, Y, multiplier = C, C, np.zeros((n, n))
+    for _ in range(4):
+        values, vectors = np.linalg.eigh((C + r * X + beta * Y + multiplier) / (1 + beta + r))
+        X = vectors * np.maximum(values, 0) @ vectors.T
+        Y = np.maximum((C + s * Y + beta * X - multiplier) / (1 + beta + s), -0.2)
+        multiplier = multiplier - beta * (X - Y)
+    problem, ours = nearest(C, lambda X: [X >= -0.2], diagonal=None)
+    with pytest.warns(UserWarning, match="inaccurate"):
+        solve(problem, "PADM", beta=beta, r=r, s=s, max_iters=4)
+    np.testing.assert_allclose(ours.value, X, atol=1e-12)
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"r": -0.3, "s": -0.3}, {"beta": 3.0}, {"accelerate": False}]
+)
+def test_general_constraints_go_through_osqp(options, monkeypatch):
+    set_ups, original = [], osqp.OSQP.setup
+    monkeypatch.setattr(osqp.OSQP, "setup", lambda *a, **k: set_ups.append(1) or original(*a, **k))
+    extra = lambda X: [cp.sum(X) <= 2, X[0, 1] + X[2, 3] >= 1, X >= -0.5]  # noqa: E731
+    assert_agrees(lambda: nearest(indefinite(7), extra)[0], "PADM", **options)
+    assert set_ups
+
+
+def test_the_default_beats_the_printed_iteration():
+    def iterations(**options):
+        return solve(nearest(indefinite(60))[0], "PADM", **options).iterations
+
+    assert 3 * iterations() < iterations(beta=1, r=0, s=0)
+
+
+def test_the_printed_iteration_declines_a_wider_model():
+    problem, _ = nearest(indefinite(5), lambda X: [cp.lambda_max(X) <= 2])
+    with pytest.warns(cvxnear.FallbackWarning, match="printed iteration"):
+        problem.solve(solver=cvxnear.PADM, r=0)
+    assert_optimal(problem)
+
+
+@pytest.mark.parametrize("solver", ["PADM", "NEWTON"])
+def test_ill_conditioned_full_weights(solver):
+    Q = np.linalg.qr(indefinite(12, 5))[0]
+    W = Q * np.logspace(0, 1.5, 12) @ Q.T
+    assert_agrees(
+        lambda: nearest(indefinite(12), lambda X: [X >> 0.01 * np.eye(12)], 1, lambda E: W @ E @ W)[
+            0
+        ],
+        solver,
+    )
+
+
+def test_many_sparse_and_some_dense_rows():
+    n, w = 40, np.ones(40)
+    ordered = lambda X: [X[1:, :-1] - X[:-1, 1:] * 0.5 + X[1:, 1:] * 0.1 >= -0.3, w @ X @ w <= 20]  # noqa: E731
+    problem, _ = nearest(indefinite(n), ordered)
+    solve(problem, "PADM")
+    assert_optimal(problem)
+
+
+def test_unsquared_norm_close_to_zero_has_accurate_duals():
+    C = valid(6)
+    values, vectors = np.linalg.eigh(C)
+    C = C - (values[0] + 1e-4) * np.outer(vectors[:, 0], vectors[:, 0])
+    X = cp.Variable((6, 6), symmetric=True)
+    problem = cp.Problem(cp.Minimize(cp.norm(X - C, "fro")), [X >> 0])
+    solve(problem, "PADM")
+    expected = np.outer(vectors[:, 0], vectors[:, 0])
+    np.testing.assert_allclose(problem.constraints[0].dual_value, expected, atol=1e-6)
+
+
+def test_auto_needs_a_handful_of_decompositions(monkeypatch):
+    types, original = [], dense.eigh
+    monkeypatch.setattr(dense, "eigh", lambda a: types.append(a.dtype) or original(a))
+    problem = families.random(300, 0)()
+    solve(problem)
+    assert len(types) <= 5 and types[-1] == np.float64
+    assert_optimal(problem)
+
+
+@pytest.mark.parametrize(
+    ("family", "doubles"), [("random", 12), ("factor", 12), ("box", 30), ("weighted", 30)]
+)
+def test_peak_memory(family, doubles):
+    n = 400
+    problem = families.ALL[family](n, 0)()
+    tracemalloc.start()
+    solve(problem)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < doubles * 8 * n**2

@@ -1,0 +1,1 @@
+"""Everything that several test files share. pytest's `pythonpath` makes it importable."""

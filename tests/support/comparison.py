@@ -1,0 +1,141 @@
+"""Compare status, values and duals with an independent solver, using only CVXPY."""
+
+import warnings
+
+import cvxpy as cp
+import numpy as np
+
+TOL = 2e-5
+REFERENCES = (
+    (cp.CLARABEL, {"tol_gap_abs": 1e-11, "tol_gap_rel": 1e-11, "tol_feas": 1e-11}),
+    (cp.SCS, {"eps": 1e-11, "max_iters": 100_000}),
+)
+
+
+def disagreement(build, solver, **options):
+    """How `solver` differs from an independent solver on build(), or None if it does not.
+
+    Clarabel's X can be off by the square root of its gap, so tight SCS has a say before a
+    difference is reported.
+    """
+    problem = build()
+    problem.solve(solver=solver, **options)
+    return compare(build, problem)
+
+
+def compare(build, problem):
+    """`disagreement` for a problem from build() that has already been solved."""
+    complaints = []
+    for name, settings in REFERENCES:
+        reference = build()
+        if not solves(reference, name, settings):
+            complaints.append(f"{name} gave no reference")
+            continue
+        complaint = difference(problem, reference, getattr(build, "unique", True))
+        if complaint is None:
+            return None
+        complaints.append(f"against {name}, {complaint}")
+    return "; ".join(complaints)
+
+
+def solves(problem, solver, settings):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        try:
+            problem.solve(solver=solver, **settings)
+        except cp.SolverError:
+            return False
+    return problem.status != cp.USER_LIMIT
+
+
+def size(*arrays):
+    """The largest magnitude among the arrays. NaN counts as infinite."""
+    return max(np.nan_to_num(np.abs(a), nan=np.inf).max() for a in arrays)
+
+
+def error(ours, theirs):
+    return size(ours - theirs) / max(1, size(theirs))
+
+
+def difference(problem, reference, unique):
+    expected = reference.status.removesuffix("_inaccurate")
+    if problem.status != expected:
+        return f"the status is {problem.status}, not {expected}"
+    if expected != cp.OPTIMAL:
+        return None
+    for mine, theirs in zip(problem.variables(), reference.variables(), strict=True):
+        if np.shape(mine.value) != theirs.shape or mine.value is None:
+            return f"a variable of shape {theirs.shape} has the value {mine.value}"
+        if unique and (off := error(mine.value, theirs.value)) > TOL:
+            return f"a variable of shape {mine.shape} is off by {off:.1e}"
+        if (off := outside_attributes(mine)) > TOL:
+            return f"a variable of shape {mine.shape} breaks its attributes by {off:.1e}"
+    for value in (problem.value, problem.objective.value):
+        if error(value, reference.value) > TOL:
+            return f"the value is {value:.9g}, not {reference.value:.9g}"
+    equal = True
+    for k, (mine, theirs) in enumerate(
+        zip(problem.constraints, reference.constraints, strict=True)
+    ):
+        if (off := size(mine.violation())) > TOL:
+            return f"constraint {k} is violated by {off:.1e}"
+        if theirs.dual_value is None:
+            continue
+        if mine.dual_value is None:
+            return f"constraint {k} has no dual"
+        if np.shape(mine.dual_value) != np.shape(theirs.dual_value):
+            return (
+                f"dual {k} has shape {np.shape(mine.dual_value)}, not {np.shape(theirs.dual_value)}"
+            )
+        equal &= error(mine.dual_value, theirs.dual_value) <= TOL
+    return None if equal else flaw_in_duals(problem)
+
+
+def outside_attributes(variable):
+    x, has = variable.value, variable.attributes
+    excess = [0.0]
+    if has["PSD"] or has["NSD"] or has["symmetric"] or has["hermitian"]:
+        excess.append(size(x - x.conj().T))
+    if has["PSD"] or has["NSD"]:
+        excess.append(-np.linalg.eigvalsh(x if has["PSD"] else -x)[0])
+    if has["nonneg"]:
+        excess.append(-np.min(x))
+    if has["bounds"] is not None:
+        excess += [np.max(has["bounds"][0] - x), np.max(x - has["bounds"][1])]
+    return max(excess)
+
+
+def flaw_in_duals(problem):
+    """Why the duals fail to prove optimality, or None.
+
+    They prove it if they lie in their cones, are complementary, and the answer minimises the
+    Lagrangian, which is so exactly when a proximal step on the Lagrangian does not move it.
+    """
+    lagrangian = problem.objective.expr * (1 if isinstance(problem.objective, cp.Minimize) else -1)
+    scale = max(1, size(0, *(c.dual_value for c in problem.constraints)))
+    for k, c in enumerate(problem.constraints):
+        dual = np.reshape(c.dual_value, c.shape)
+        if isinstance(c, cp.constraints.PSD):
+            dual = (dual + dual.conj().T) / 2
+            lowest, dual = np.linalg.eigvalsh(dual)[0], -dual
+        elif isinstance(c, cp.constraints.NonNeg):
+            lowest, dual = dual.min(), -dual
+        elif isinstance(c, cp.constraints.Inequality):
+            lowest, dual = dual.min(), np.maximum(dual, 0)
+        else:
+            lowest = 0
+        if not lowest >= -TOL * scale:
+            return f"dual {k} is outside its cone by {-lowest:.1e}"
+        term = cp.sum(cp.multiply(dual.conj(), c.expr))
+        term = cp.real(term) if term.is_complex() else term
+        if size(term.value) > TOL * scale:
+            return f"dual {k} is not complementary: {term.value:.1e}"
+        lagrangian = lagrangian + term
+    answer = [(v, v.value) for v in problem.variables()]
+    step = cp.Problem(cp.Minimize(lagrangian + sum(cp.sum_squares(v - x) for v, x in answer)))
+    moved = np.inf
+    if solves(step, *REFERENCES[1]) and step.status in cp.settings.SOLUTION_PRESENT:
+        moved = max(error(v.value, x) for v, x in answer)
+    for v, x in answer:
+        v.save_value(x)
+    return None if moved <= TOL else f"the duals leave the Lagrangian a step of {moved:.1e}"

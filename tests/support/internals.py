@@ -1,0 +1,13 @@
+"""The way from a CVXPY problem to the internal forms that unit tests examine."""
+
+from cvxnear.detect.detection import Detection
+from cvxnear.prepare.presolve import presolve
+
+
+def model_of(problem):
+    (model,) = Detection(problem).models
+    return model
+
+
+def prepared(problem):
+    return presolve(model_of(problem), 1e-7)
