@@ -1,0 +1,105 @@
+"""Each linear map against its matrix, written out with NumPy."""
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from numpy.testing import assert_allclose
+
+from cvxnear.kernels.entries import Entries
+from cvxnear.model.maps import Matrix, Operator, Part, Sandwich, Slice
+
+rng = np.random.default_rng(0)
+LEFT, RIGHT, OUTER = (rng.normal(size=shape) for shape in [(5, 3), (4, 2), (6, 5)])
+WIDTH = 12  # the unknowns are a 3 × 4 matrix M, row by row
+
+
+def whole(source, size):
+    return (Part(source, Entries(None, np.arange(size), 1.0)),)
+
+
+def product(left, right):
+    return Sandwich(left, whole(None, WIDTH), (3, 4), right)
+
+
+def operator(*sandwiches):
+    size = sandwiches[0].size
+    return Operator(sum((whole(s, size) for s in sandwiches), ()), size, WIDTH)
+
+
+def explicit(shape, density, full_rows=0):
+    A = rng.normal(size=shape) * (rng.random(shape) < density)
+    A[:full_rows] = rng.normal(size=(full_rows, shape[1]))
+    return Matrix(sp.csr_array(A)), A
+
+
+ROWS = {
+    "dense rows": explicit((4, WIDTH), 0.7),
+    "sparse rows": explicit((100, 400), 0.01),
+    "sparse rows and two full ones": explicit((100, 400), 0.01, full_rows=2),
+}
+# The squares of these are exact. Flattened by rows, L M R is kron(L, Rᵀ) times M.
+SIMPLE = ROWS | {
+    "all unknowns": (Slice(slice(0, WIDTH), 1.0, WIDTH), np.eye(WIDTH)),
+    "all unknowns, negated": (Slice(slice(0, WIDTH), -1.0, WIDTH), -np.eye(WIDTH)),
+    "some unknowns, negated": (Slice(slice(2, 7), -1.0, WIDTH), -np.eye(WIDTH)[2:7]),
+    "L M": (operator(product(LEFT, None)), np.kron(LEFT, np.eye(4))),
+    "M R": (operator(product(None, RIGHT)), np.kron(np.eye(3), RIGHT.T)),
+    "L M R": (operator(product(LEFT, RIGHT)), np.kron(LEFT, RIGHT.T)),
+}
+MAPS = SIMPLE | {
+    "nested": (
+        operator(Sandwich(OUTER, whole(product(LEFT, RIGHT), 10), (5, 2), None)),
+        np.kron(OUTER @ LEFT, RIGHT.T),
+    ),
+    "sum": (
+        operator(product(LEFT, RIGHT), product(LEFT[::-1], RIGHT**2)),
+        np.kron(LEFT, RIGHT.T) + np.kron(LEFT[::-1], RIGHT.T**2),
+    ),
+    "real part": (
+        operator(product(LEFT + 1j, RIGHT - 2j)),
+        np.kron(LEFT + 1j, RIGHT.T - 2j).real,
+    ),
+}
+
+
+def vectors(A):
+    generator = np.random.default_rng(1)
+    return generator.normal(size=A.shape[1]), generator.normal(size=A.shape[0])
+
+
+@pytest.mark.parametrize("name", MAPS)
+def test_apply_and_adjoint(name):
+    linear_map, A = MAPS[name]
+    x, y = vectors(A)
+    assert linear_map.size == len(A)
+    assert_allclose(linear_map.apply(x), A @ x, atol=1e-12)
+    assert_allclose(linear_map.adjoint(y), A.T @ y, atol=1e-12)
+    assert y @ linear_map.apply(x) == pytest.approx(x @ linear_map.adjoint(y), rel=1e-12)
+
+
+@pytest.mark.parametrize("name", MAPS)
+def test_sparse_form(name):
+    linear_map, A = MAPS[name]
+    assert_allclose(linear_map.sparse().toarray(), A, atol=1e-12)
+    assert linear_map.nonzeros >= np.count_nonzero(A)
+
+
+@pytest.mark.parametrize("name", SIMPLE)
+def test_squared_squares_each_coefficient(name):
+    linear_map, A = SIMPLE[name]
+    x, y = vectors(A)
+    assert_allclose(linear_map.squared.apply(x), A**2 @ x, atol=1e-12)
+    assert_allclose(linear_map.squared.adjoint(y), y @ A**2, atol=1e-12)
+
+
+def test_squared_has_the_right_size_when_parts_cancel():
+    linear_map = operator(product(LEFT, RIGHT), product(-0.999 * LEFT, RIGHT))
+    exact = (np.kron(0.001 * LEFT, RIGHT.T) ** 2).sum()
+    assert 0.1 < linear_map.squared.apply(np.ones(WIDTH)).sum() / exact < 10
+
+
+@pytest.mark.parametrize("name", ROWS)
+def test_weighted_gram_matrix(name):
+    rows, A = ROWS[name]
+    weights = np.linspace(0, 2, A.shape[1])
+    assert_allclose(rows.gram(weights), A * weights @ A.T, atol=1e-11)
