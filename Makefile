@@ -1,13 +1,17 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint benchmark
+.PHONY: demo test test-rest lint benchmark
 
 demo: .venv/installed
 	$(BIN)/python examples/demo.py
 
 test: .venv/installed-dev
 	$(BIN)/pytest -q -n 2
+
+# What `test` leaves out: the slowest tests, and the earlier releases, which need the git history.
+test-rest: .venv/installed-dev
+	$(BIN)/pytest -q -n 2 -m "released or slow"
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .
