@@ -128,8 +128,10 @@ def flaw_in_duals(problem):
             return f"dual {k} is outside its cone by {-lowest:.1e}"
         term = cp.sum(cp.multiply(dual.conj(), c.expr))
         term = cp.real(term) if term.is_complex() else term
-        if size(term.value) > TOL * scale:
-            return f"dual {k} is not complementary: {term.value:.1e}"
+        # Not term.value, which CVXPY 1.6 cannot compute beside a sparse constant.
+        product = np.sum(dual.conj() * np.asarray(c.expr.value)).real
+        if size(product) > TOL * scale:
+            return f"dual {k} is not complementary: {product:.1e}"
         lagrangian = lagrangian + term
     answer = [(v, v.value) for v in problem.variables()]
     step = cp.Problem(cp.Minimize(lagrangian + sum(cp.sum_squares(v - x) for v, x in answer)))

@@ -74,7 +74,8 @@ class Regression(Structure, PlainModel):
         y = np.abs(data).sum(axis=1) + self.rng.normal(size=len(data))
         slope, intercept = cp.Variable(self.n), cp.Variable()
         fitted = cp.sum(cp.multiply(data @ X, data), axis=1) + data @ slope + intercept
-        ridge = cp.sum_squares(X) + cp.sum_squares(slope - DUST)
+        # CVXPY 1.6 miscompiles the squares of a bare PSD variable, which would spoil the reference.
+        ridge = cp.sum_squares(1.0 * X) + cp.sum_squares(slope - DUST)
         return self.loss(fitted - (y - y.mean())) + 0.1 * ridge
 
     def shifted(self, X, direction):
