@@ -13,8 +13,9 @@ from cvxnear.model.problem import Model, Square
 FIT_REDUCTION, FIT_STEPS = 1e-14, 50
 # Weights that agree to this relative amount differ only by rounding.
 SAME = 1e-11
-# A weight matrix is taken as singular if its Cholesky factor's diagonal spans more than this.
-WIDEST_SPAN = 1e7
+# A weight matrix is taken as singular if its Cholesky factor's diagonal spans more than this, or
+# if, with columns of unit length, its inverse is so large that it may exist by rounding alone.
+WIDEST_SPAN, LARGEST_INVERSE = 1e7, 1e6
 
 
 def product_weights(model: Model) -> tuple[Array, Array | None]:
@@ -76,7 +77,9 @@ def metric_root(square: Square, packing: Packing) -> Array | None:
     deviations = np.sqrt(np.outer(right.diagonal(), right.diagonal()))
     if not (np.abs(right - ratio * left) <= SAME * deviations).all():
         return None
-    factor = dense.cholesky(left * (ratio * gains[0]) ** 0.5 * np.abs(before).max())
+    metric = left * (ratio * gains[0]) ** 0.5 * np.abs(before).max()
+    lengths, factor = np.sqrt(metric.diagonal()), dense.cholesky(metric)
     if factor is None or not WIDEST_SPAN * factor.diagonal().min() > dense.largest(factor):
         return None
-    return scipy.linalg.solve_triangular(factor, np.eye(packing.n), check_finite=False)
+    root = scipy.linalg.solve_triangular(factor, np.eye(packing.n), check_finite=False)
+    return root if dense.largest(lengths[:, None] * root) < LARGEST_INVERSE else None

@@ -5,9 +5,9 @@ import numpy as np
 import pytest
 
 import cvxnear
-from cvxnear.methods import general
+from cvxnear.methods import general_solvers
 from cvxnear.methods.newton import Newton
-from cvxnear.methods.padm.tuned import TunedIteration
+from cvxnear.methods.padm.tuned import TunedIteration, TunedState
 
 from support.comparison import compare
 from support.matrices import indefinite, valid
@@ -81,8 +81,8 @@ def test_a_bad_warm_start_is_abandoned(monkeypatch):
     state = TunedIteration.state
 
     def far_off(self):
-        name, (arguments, multipliers, tunings) = state(self)
-        return name, (arguments, [1e9 * y for y in multipliers], [1e-12 * t for t in tunings])
+        arguments, multipliers, tunings = state(self)
+        return TunedState(arguments, [1e9 * y for y in multipliers], [1e-12 * t for t in tunings])
 
     monkeypatch.setattr(TunedIteration, "state", far_off)
     cold = solve(problem, "PADM").iterations
@@ -132,9 +132,9 @@ def test_no_other_solver_runs_if_forbidden_or_past_the_budget(monkeypatch, optio
 def test_a_wrong_answer_from_clarabel_does_not_pass(monkeypatch):
     stall(monkeypatch, Newton)
     stall(monkeypatch, TunedIteration)
-    right = general.Clarabel.solve
+    right = general_solvers.Clarabel.solve
     monkeypatch.setattr(
-        general.Clarabel, "solve", lambda self: [0.5 * part for part in right(self)]
+        general_solvers.Clarabel, "solve", lambda self: [0.5 * part for part in right(self)]
     )
     problem, _ = nearest(C)
     with pytest.warns(UserWarning):
@@ -146,9 +146,9 @@ def test_a_wrong_answer_from_clarabel_does_not_pass(monkeypatch):
 @pytest.mark.filterwarnings("ignore::cvxnear.FallbackWarning")
 def test_every_function_reaches_the_general_solvers(monkeypatch, finisher):
     """Values, duals and certificates come back right, for all that the wide models use."""
-    monkeypatch.setattr("cvxnear.core.relay.Relay._attempts", lambda s, _: s._general(s.problem))
+    monkeypatch.setattr("cvxnear.core.relay.Relay._attempts", lambda s, _: s._general(s.prepared))
     if finisher == "SCS":
-        monkeypatch.setattr(general, "LONGEST_INTERIOR_SECONDS", -1)
+        monkeypatch.setattr(general_solvers, "LONGEST_INTERIOR_SECONDS", -1)
     for seed in range(40):
         build = random_model(seed, wide=True)
         problem = build()

@@ -8,7 +8,8 @@ import numpy as np
 import pytest
 
 import cvxnear
-from cvxnear.core import relay, routing
+from cvxnear import core
+from cvxnear.core import relay
 from cvxnear.judge.certificates import Refuter, is_descent_ray
 from cvxnear.judge.optimality import residuals
 from cvxnear.model.options import Options
@@ -85,17 +86,17 @@ def test_corrupted_scales_never_give_a_wrong_status(monkeypatch, decades):
 def judged(problem):
     """The model of a problem, and its optimal point."""
     model = model_of(problem)
-    (result,) = routing.solve_all([model], "PADM", Options(eps=1e-10, fallback=False))
-    return model, Point(result.x, [], result.multipliers)
+    (result,) = core.solve([model], Options(eps=1e-10, fallback=False, solver="PADM"))
+    return model, Point(result.x, result.multipliers)
 
 
 def test_the_judge_checks_the_cone_and_its_dual_itself():
     model, point = judged(nearest(C)[0])
     assert residuals(model, point, 1e-7).worst < 1e-7
-    no_force = Point(model.target.copy(), [], [np.zeros(model.size)])  # stationary, but not PSD
+    no_force = Point(model.target.copy(), [np.zeros(model.size)])  # stationary, but not PSD
     assert residuals(model, no_force, 1e-7).primal > 1e-2
     identity = model.bounds.clip(np.zeros(model.size))  # feasible, and balanced by an indefinite S
-    balanced = Point(identity, [], [-model.gradient(identity)])
+    balanced = Point(identity, [-model.gradient(identity)])
     assert residuals(model, balanced, 1e-7).dual > 1e-2
     diagonal = model.floors[0].diagonal  # S is PSD now, but not complementary
     balanced.multipliers[0][diagonal] -= 100
@@ -199,6 +200,33 @@ def test_an_exact_fit_under_a_norm_stops_with_zero_duals():
     assert solve(problem, max_iters=300).status == cp.OPTIMAL and problem.value < 1e-9
     assert not problem.constraints[0].dual_value.any()
     assert_optimal(problem)
+
+
+def with_a_dust_coefficient(kind, dust, units):
+    """The objective's squares barely see v, whose size must come from what else it is part of."""
+    X, v, w = cp.Variable((5, 5), PSD=True), cp.Variable(), cp.Variable()
+    cost = cp.sum_squares(X / units - C) + cp.sum_squares(dust / units * v * C[0] + C[1])
+    limits = [cp.diag(X) == units]
+    if kind == "norm":
+        cost += cp.norm(cp.hstack([v + w, w, units]) / units - [0.4, 1.2, 0])
+        limits.append(cp.abs(w / units - 0.2) <= 0.02)
+    elif kind == "rows":
+        cost += cp.square(dust / units * w - 1)
+        limits += [v + w == units, v - 2 * w <= -units, 3 * v - w >= -2 * units]
+    else:
+        limits += [X >> v * np.eye(5), v >= 0.2 * units]
+    return cp.Problem(cp.Minimize(cost), limits)
+
+
+@pytest.mark.parametrize("kind", ["norm", "rows", "cone"])
+@pytest.mark.parametrize("units", [1e-6, 1.0, 1e6])
+@pytest.mark.filterwarnings("ignore::cvxnear.FallbackWarning")
+def test_a_dust_coefficient_does_not_make_its_variable_huge(kind, units):
+    problem = with_a_dust_coefficient(kind, 1e-17, units)
+    value = problem.solve(solver="AUTO")  # the judge is on trial here, whoever finishes
+    assert problem.status == cp.OPTIMAL
+    assert value == pytest.approx(with_a_dust_coefficient(kind, 0, 1).solve(cp.CLARABEL), rel=1e-6)
+    assert size(0, *(c.violation() for c in problem.constraints)) < 1e-6 * max(units, 1)
 
 
 def test_a_long_recursion():

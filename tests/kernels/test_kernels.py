@@ -67,7 +67,7 @@ def test_tracking_meets_its_tolerance_with_few_decompositions(monkeypatch):
     tracked, limit, start = TrackedProjection(packing), hermitian(60, 0), hermitian(60, 1)
     for k in range(30):
         a, tolerance = limit + 0.5**k * start, 10 * 0.5**k
-        image = tracked(packing.from_matrix(a), tolerance)
+        image = tracked(packing.from_matrix(a), tolerance).image
         assert np.linalg.norm(image - packing.from_matrix(projected(a))) < 3 * tolerance
     assert len(calls) <= 10
 

@@ -56,6 +56,5 @@ def test_other_operators_have_no_root(residual):
     assert root_of(residual) is None
 
 
-@pytest.mark.xfail(reason="rounding can lift the last Cholesky pivot of a singular WᵀW")
 def test_a_weight_with_fewer_rows_than_columns_has_no_root():
     assert root_of(lambda E: W[1:] @ E @ W[1:].T) is None

@@ -1,11 +1,11 @@
 """The way from a CVXPY problem to the internal forms that unit tests examine."""
 
-from cvxnear.detect.detection import Detection
+from cvxnear.detect.detection import detect
 from cvxnear.prepare.presolve import presolve
 
 
 def model_of(problem):
-    (model,) = Detection(problem).models
+    (model,) = detect(problem).models
     return model
 
 

@@ -18,7 +18,8 @@ MOST_DIVERGENCES = 10
 # One review changes a penalty by at most this factor.
 LARGEST_STEP = 10.0
 # Each penalty damps other modes of the error, so a slow solve gains most from frequent reviews.
-FIRST_INTERVAL, LONGEST_INTERVAL = 3.0, 20.0
+# A small problem gains more from the long history of its acceleration, which a change discards.
+FIRST_INTERVAL, LONGEST_INTERVAL, LONGEST_IF_SMALL = 3.0, 10.0, 20.0
 # The interval grows by these factors after a review.
 AFTER_CHANGE, AFTER_NONE = 1.3, 1.5
 
@@ -26,8 +27,9 @@ AFTER_CHANGE, AFTER_NONE = 1.3, 1.5
 class Schedule:
     """Reviews come often at first, then at intervals that grow to a limit."""
 
-    def __init__(self) -> None:
+    def __init__(self, is_small: bool = True) -> None:
         self.interval, self.waited = FIRST_INTERVAL, 0
+        self.longest = LONGEST_IF_SMALL if is_small else LONGEST_INTERVAL
 
     def tick(self) -> bool:
         """Count an iteration, and say whether a review is due."""
@@ -36,9 +38,7 @@ class Schedule:
 
     def reviewed(self, changed: bool) -> None:
         self.waited = 0
-        self.interval = min(
-            (AFTER_CHANGE if changed else AFTER_NONE) * self.interval, LONGEST_INTERVAL
-        )
+        self.interval = min((AFTER_CHANGE if changed else AFTER_NONE) * self.interval, self.longest)
 
 
 def correction(primal_move: Array, dual_move: Array) -> float:

@@ -1,0 +1,88 @@
+"""Each function's interface, against the same function as CVXPY states it."""
+
+import cvxpy as cp
+import numpy as np
+import pytest
+
+from cvxnear.kernels import Packing
+from cvxnear.model.functions import Ball, Interval, Norm, Nuclear, Penalty, Semidefinite
+from cvxnear.model.functions.epigraph import Kind
+
+LOWER, UPPER = np.array([-1, 0.5, -9, 0, -1, -2]), np.array([1, 0.5, 0, 9, 3, -1])
+TABLE = Packing(3).table().reshape(3, 3)
+PENALTIES = {
+    "absolute": (Penalty(-2.0, 2.0), lambda z: 2 * cp.norm1(z)),
+    "hinge": (Penalty(0.0, 1.5), lambda z: 1.5 * cp.sum(cp.pos(z))),
+    "huber": (Penalty(-1.0, 1.0, 0.5), lambda z: cp.sum(cp.huber(z, 0.5))),
+    "squared hinge": (Penalty(0.0, np.inf, 0.5), lambda z: cp.sum_squares(cp.pos(z))),
+    "norm": (Norm(0.7), lambda z: 0.7 * cp.norm(z)),
+    "nuclear": (Nuclear(0.7, (2, 3)), lambda z: 0.7 * cp.normNuc(cp.reshape(z, (2, 3), order="C"))),
+}
+CONSTRAINTS = {
+    "interval": (Interval(LOWER, UPPER), lambda z: [z >= LOWER, z <= UPPER]),
+    "ball": (Ball(1.5), lambda z: [cp.norm(z) <= 1.5]),
+    "cone": (Semidefinite(Packing(3)), lambda z: [matrix(z, TABLE) >> 0]),
+}
+V = np.array([-2.5, -0.3, 1.3, 3.2, -1.1, 0.7])
+
+
+def matrix(z, table):
+    return cp.reshape(z[table.ravel()], table.shape, order="C")
+
+
+def least(cost, constraints=()):
+    return cp.Problem(cp.Minimize(cost), list(constraints)).solve(cp.SCS, eps=1e-10)
+
+
+def stated(epigraph, z):
+    """The cost and constraints of an epigraph at z."""
+    helpers = cp.Variable(epigraph.cost.size + 1)[:-1] if epigraph.cost.size else None
+    whole, constraints = z if helpers is None else cp.hstack([z, helpers]), []
+    for kind, rows, constant in epigraph.memberships:
+        if not rows.shape[0]:
+            continue
+        image = rows @ whole + constant
+        if kind == Kind.SEMIDEFINITE:
+            packing = Packing(int((2 * image.size) ** 0.5))
+            entries = image / np.sqrt(packing.multiplicity())
+            constraints.append(matrix(entries, packing.table().reshape(packing.n, -1)) >> 0)
+        elif kind == Kind.SECOND_ORDER:
+            constraints.append(cp.SOC(image[0], image[1:]))
+        else:
+            constraints.append(image == 0 if kind == Kind.ZERO else image >= 0)
+    if helpers is None:
+        return 0, constraints
+    curved = cp.sum_squares(cp.multiply(np.sqrt(epigraph.curvature), helpers)) / 2
+    return epigraph.cost @ helpers + curved, constraints
+
+
+@pytest.mark.parametrize("name", PENALTIES)
+def test_a_penalty_has_the_value_prox_and_epigraph_of_its_expression(name):
+    (function, expression), z = PENALTIES[name], cp.Variable(6)
+    assert function.value(V) == pytest.approx(expression(cp.Constant(V)).value)
+    least(expression(z) + 1.5 * cp.sum_squares(z - V))
+    np.testing.assert_allclose(function.prox(V, 3.0), z.value, atol=1e-7)
+    cost, constraints = stated(function.epigraph(np.full(6, 4.0)), z)
+    assert least(cost, [*constraints, 4 * z == V]) == pytest.approx(function.value(V))
+
+
+@pytest.mark.parametrize("name", CONSTRAINTS)
+def test_a_constraint_has_the_projection_support_and_epigraph_of_its_set(name):
+    (function, within), z = CONSTRAINTS[name], cp.Variable(6)
+    weights = function.cone.packing.multiplicity() if function.cone else np.ones(6)
+    distance = weights @ cp.square(z - V)
+    least(distance, within(z))
+    np.testing.assert_allclose(function.prox(V, 1.0), z.value, atol=1e-7)
+    least(distance, stated(function.epigraph(np.full(6, 4.0)), z / 4)[1])
+    np.testing.assert_allclose(function.prox(V, 1.0), z.value, atol=1e-7)
+    y = function.signed(V)
+    assert y.any() and function.support(y) == pytest.approx(-least(-y @ z, within(z)), abs=1e-6)
+
+
+@pytest.mark.parametrize("name", [*PENALTIES, *CONSTRAINTS])
+def test_only_a_subgradient_has_no_mismatch(name):
+    function = (PENALTIES | CONSTRAINTS)[name][0]
+    z, ones = function.prox(V, 1.0), function.condensed(np.ones(6))
+    y = (V - z) * (function.cone.packing.multiplicity() if function.cone else 1)
+    assert max(function.mismatch(z, y, ones, ones, 1e-9)) < 1e-9
+    assert max(function.mismatch(z, -y, ones, ones, 1e-9)) > 1e-2
