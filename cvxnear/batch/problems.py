@@ -63,9 +63,8 @@ def solve_many(
     entries = max((sum(v.size for v in problem.variables()) for problem in batch), default=0)
     reports: list[Any] = []
     errors = {}
-    for k, outcome in enumerate(
-        outcomes(tasks(), len(batch), entries, executor, settings.progress)
-    ):
+    stream = outcomes(tasks(), len(batch), entries, executor, settings.progress)
+    for k, outcome in enumerate(stream):
         entry = waiting.popleft()
         report = entry if isinstance(entry, Exception) else attempt(partial(entry.finish, outcome))
         if isinstance(report, Exception):
@@ -114,9 +113,7 @@ class Entry:
         if solution.status in cp.settings.ERROR:
             raise cp.SolverError(f"Solver '{solver}' failed: {report_of(solution).reason}")
         if solution.status in cp.settings.INACCURATE:
-            warn_caller(
-                f"Solution may be inaccurate: the status is {solution.status}.", UserWarning
-            )
+            warn_caller(f"Solution may be inaccurate: it is {solution.status}.", UserWarning)
         unpack(self.problem, solution, solver)
         return report_of(solution)
 

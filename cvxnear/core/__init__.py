@@ -27,9 +27,8 @@ def solve(
     plans = [plan(model, options) for model in models]
     starts = warm if len(warm) == len(models) else [None] * len(models)
     for model, chosen, start in zip(models, plans, starts, strict=True):
-        result = complete(
-            chosen.prepared, chosen.settled or _run(chosen, start, started), options.eps
-        )
+        found = chosen.settled or _run(chosen, start, started)
+        result = complete(chosen.prepared, found, options.eps)
         if result.route in ("", chosen.method.name) or not result.reason:
             result.route, result.reason = chosen.route, chosen.reason
         result.declined = chosen.declined

@@ -87,10 +87,8 @@ def _balanced(model: Model, scales: Scales, rows: GeneralRows, y: Array) -> Arra
         used = np.flatnonzero(y)
         values, vectors = dense.eigh(gram[np.ix_(used, used)])
         kept = values > SINGULAR * dense.largest(values)
-        inverse, balanced = (
-            dense.times(vectors[:, kept] / values[kept], vectors[:, kept].T),
-            y.copy(),
-        )
+        inverse = dense.times(vectors[:, kept] / values[kept], vectors[:, kept].T)
+        balanced = y.copy()
         for _ in range(2):  # the second pass removes the rounding of the Gram matrix
             excess = rows.matrix.apply(weights * rows.matrix.adjoint(balanced)) / size
             balanced[used] -= dense.times(inverse, excess[used]) / size[used]

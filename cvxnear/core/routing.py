@@ -20,9 +20,7 @@ AUTO = "AUTO"
 # NEWTON beats PADM up to about this many constraints, or this share of the number of unknowns.
 # An inequality counts as half: many end up inactive.
 NEWTON_COUNT, NEWTON_SHARE = 300, 0.15
-METHODS: dict[str, type[Method]] = {
-    m.name: m for m in (ProximalADM, Newton, Ama, ProximalAma, Procrustes)
-}
+METHODS = {method.name: method for method in (ProximalADM, Newton, Ama, ProximalAma, Procrustes)}
 
 
 class Plan(NamedTuple):
@@ -78,7 +76,6 @@ def _fastest(prepared: Prepared, options: Options) -> tuple[type[Method], str]:
     count = sum(mask.size for mask in equal)
     load = (count + sum(np.count_nonzero(mask) for mask in equal)) / 2
     if prepared.plain.is_diagonal and load > max(NEWTON_SHARE * model.size, NEWTON_COUNT):
-        return ProximalADM.choose(
-            prepared, options
-        ), f"{count} constraints on {model.size} unknowns"
+        reason = f"{count} constraints on {model.size} unknowns"
+        return ProximalADM.choose(prepared, options), reason
     return Newton, f"one cone, {count} constraints, no elementwise weights"

@@ -24,9 +24,8 @@ def is_unique(prepared: Prepared, result: Result) -> bool | None:
     assert x is not None
     if model.weight.all():
         return True
-    held = bounds.fixed | (
-        result.bound_multipliers.sum(axis=0) > HOLDING * scales.slope[bounds.where]
-    )
+    pressure = result.bound_multipliers.sum(axis=0)
+    held = bounds.fixed | (pressure > HOLDING * scales.slope[bounds.where])
     loose = model.weight == 0
     loose[bounds.index[held]] = False
     if not loose.any() or (model.squares and prepared.is_plain):
@@ -38,9 +37,8 @@ def is_unique(prepared: Prepared, result: Result) -> bool | None:
     packing, deviations = floor.cone.packing, np.sqrt(scales.unit[floor.diagonal])
     if packing.is_complex:
         return None
-    values, vectors = dense.eigh(
-        packing.unpack(model.terms[0].argument(x) / packing.outer(deviations))
-    )
+    correlations = model.terms[0].argument(x) / packing.outer(deviations)
+    values, vectors = dense.eigh(packing.unpack(correlations))
     kernel = vectors[:, values < ZERO]
     lower, upper = bounds.at(tested)
     slack = np.minimum(x[tested] - lower, upper - x[tested]) / scales.unit[tested]
@@ -57,9 +55,6 @@ def is_unique(prepared: Prepared, result: Result) -> bool | None:
 def _has_free_direction(columns: Array, i: Array, j: Array) -> bool:
     """Whether a symmetric Δ ≠ 0 on the entries (i, j) has Δ · columns = 0."""
     p = dense.times(columns, columns.T)
-    form = sum(
-        p[np.ix_(a, c)] * (b[:, None] == d)
-        for a, b in ((i, j), (j, i))
-        for c, d in ((i, j), (j, i))
-    )
+    sides = (i, j), (j, i)
+    form = sum(p[np.ix_(a, c)] * (b[:, None] == d) for a, b in sides for c, d in sides)
     return bool(i.size) and dense.eigh(np.asarray(form))[0][0] < NO_MOVEMENT

@@ -172,9 +172,8 @@ def concatenate(pieces: Sequence[Affine]) -> Affine:
         return Affine((sum(sizes),), (Part(None, Entries(None, columns, values)),), constant)
     parts, start = [], 0
     for piece, size in zip(pieces, sizes, strict=True):
-        parts += [
-            Part(s, Entries(e.row_numbers() + start, e.columns, e.values)) for s, e in piece.parts
-        ]
+        for source, own in piece.parts:
+            parts.append(Part(source, own._replace(rows=own.row_numbers() + start)))
         start += size
     return Affine((start,), _merged(parts), constant)
 

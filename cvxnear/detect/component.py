@@ -40,9 +40,7 @@ class Component:
                 squares.append(piece._replace(function=Squares(form[0] / 2)) if rooted else piece)
             elif function.interval and (written := explicit(argument, self.width, np.inf)):
                 rows[k] = written, function.interval
-            elif (slope := function.semidefinite_slope) is not None and self._is_semidefinite(
-                piece
-            ):
+            elif (slope := function.semidefinite_slope) is not None and self._is_psd(piece):
                 self.slopes[k] = slope
                 pull = transpose_parts(argument.parts, slope, self.width).real
                 linear = pull if linear is None else linear + pull
@@ -69,9 +67,8 @@ class Component:
 
     def _add_term(self, k: int, piece: Piece) -> None:
         argument, function = piece.argument, piece.function
-        if argument.is_complex and not (
-            function.is_constraint or function.elementwise or function.squares
-        ):
+        takes_complex = function.is_constraint or function.elementwise or function.squares
+        if argument.is_complex and not takes_complex:
             raise Declined(f"{piece.label} has a complex argument that is not a PSD variable")
         offset = 0.0 if is_zero(argument.constant) else spread(argument.constant, argument.size)
         if function.interval:  # the constant may hold infinite bounds
@@ -92,7 +89,7 @@ class Component:
             self.term_of[k] = len(self.terms), gain
             self.terms.append(term)
 
-    def _is_semidefinite(self, piece: Piece) -> bool:
+    def _is_psd(self, piece: Piece) -> bool:
         """Whether the argument is a Hermitian variable that a cone already makes PSD."""
         if not piece.origin.args[0].is_hermitian():
             return False

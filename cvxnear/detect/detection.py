@@ -48,9 +48,8 @@ class Detection:
         self.duals, self.all_finite = reading.duals, reading.all_finite
         self.sizes = [piece.argument.size for piece in reading.pieces]
         self.groups, members = _connected(reading)
-        self.components = [
-            _component(reading, group, own) for group, own in zip(self.groups, members, strict=True)
-        ]
+        pairs = zip(self.groups, members, strict=True)
+        self.components = [_component(reading, group, own) for group, own in pairs]
         self.models = [component.model for component in self.components]
 
     def values(self, results: Sequence[Result]) -> dict[int, Array]:
@@ -78,15 +77,13 @@ class Detection:
         """The dual of each constraint, by id; without `values`, a certificate of infeasibility."""
         if self.symmetry and self.unfolded and self.symmetry.rows.size:
             gradient = self._unfolded_gradient(self.unfolded, found, values)
-            found = found | {
-                k: found.get(k, 0) + y for k, y in self.symmetry.multipliers(gradient).items()
-            }
+            of_symmetry = self.symmetry.multipliers(gradient)
+            found = found | {k: found.get(k, 0) + y for k, y in of_symmetry.items()}
         found = found | {k: symmetrised(found[k]) for k in self.transposed or () if k in found}
         duals: dict[int, Array] = {}
         listed = Counter(constraint.id for constraint in self.problem.constraints)
-        for constraint, (own, rule, shape) in zip(
-            self.problem.constraints, self.duals, strict=True
-        ):
+        constraints = self.problem.constraints
+        for constraint, (own, rule, shape) in zip(constraints, self.duals, strict=True):
             dual = rule([found[k] if k in found else np.zeros(self.sizes[k]) for k in own])
             if listed[constraint.id] > 1:  # one dual stands for every listing, so it is their mean
                 dual = np.reshape(dual, shape) / listed[constraint.id] + duals.get(constraint.id, 0)
@@ -128,14 +125,11 @@ class Detection:
         for k in sorted(k for k, y in found.items() if y.any()):
             piece, number = reading.pieces[k], owners.get(k)
             text = piece.label if number is None else f"{piece.label}: {describe(piece.origin)}"
-            named.setdefault(text, (number, {}))[1].update(
-                dict.fromkeys(_entries(reading, piece, found[k]))
-            )
+            involved = dict.fromkeys(_entries(reading, piece, found[k]))
+            named.setdefault(text, (number, {}))[1].update(involved)
             if len(named) >= MOST_NAMED:
                 break
-        return tuple(
-            Conflict(number, text, tuple(entries)) for text, (number, entries) in named.items()
-        )
+        return tuple(Conflict(k, text, tuple(entries)) for text, (k, entries) in named.items())
 
 
 def detect(problem: cp.Problem) -> Detection:

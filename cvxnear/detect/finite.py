@@ -51,9 +51,8 @@ def check_constants(problem: cp.Problem) -> None:
 
 def not_finite(label: str, owner: Owner, suspects: set[tuple[int, ...]] | None = None) -> NotFinite:
     """Point at an entry of the user's own array; `suspects` tells which, if some are harmless."""
-    offenders = sorted(
-        _offenders(owner), key=lambda o: (o[1] not in (suspects or ()), not np.isnan(o[2]))
-    )
+    offenders = list(_offenders(owner))
+    offenders.sort(key=lambda o: (o[1] not in (suspects or ()), not np.isnan(o[2])))
     if not offenders:
         return NotFinite(f"{label} is not finite: it divides by zero or overflows.")
     leaf, position, value = offenders[0]

@@ -55,9 +55,8 @@ def _assemble(node: cp.Expression, *values: Value) -> Affine:
     positions = np.asarray(node.numeric(numbers)).astype(int).ravel() - 1
     filled = np.flatnonzero(positions >= 0)
     rows = None if filled.size == positions.size else filled
-    return affine.concatenate(arguments).transform(
-        Entries(rows, positions[filled], 1.0), node.shape
-    )
+    placement = Entries(rows, positions[filled], 1.0)
+    return affine.concatenate(arguments).transform(placement, node.shape)
 
 
 def _sum(node: cp.Expression, argument: Affine) -> Affine:

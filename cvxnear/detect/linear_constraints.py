@@ -91,9 +91,8 @@ class LinearConstraints:
             tighter.at(ends[limits.side], limits.columns, limits.limit)
         self.shares = [(one, ends[one.side][one.columns] == one.limit) for one in found]
         index = np.flatnonzero((ends[LOWER] > -np.inf) | (ends[UPPER] < np.inf))
-        self.bounds = Bounds(
-            index, *(end if index.size == end.size else end[index] for end in ends)
-        )
+        kept = (end if index.size == end.size else end[index] for end in ends)
+        self.bounds = Bounds(index, *kept)
 
     def multipliers(self, of_bounds: Array, of_rows: Array | None) -> list[Array]:
         """The multiplier of each expression."""
@@ -132,11 +131,8 @@ def _limits(batch: int, rows: Rows, lower: Real, upper: Real) -> Iterator[OneSid
             continue
         positions, columns, values = rows.single, rows.columns, rows.values
         if not np.all(chosen):
-            positions, columns, values = (
-                rows.positions(chosen),
-                columns[chosen],
-                pick(values, chosen),
-            )
+            positions = rows.positions(chosen)
+            columns, values = columns[chosen], pick(values, chosen)
         for side, limit in enumerate((lower, upper)[::sign]):
             if not (is_scalar(limit) and np.isinf(limit)):
                 on_x = pick(limit, positions) / values

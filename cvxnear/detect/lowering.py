@@ -47,9 +47,8 @@ def linear_map(argument: Affine, width: int) -> Matrix | Operator:
     written = explicit(argument, width)
     if written is None:
         operator = Operator(argument.parts, argument.size, width)
-        is_nested = any(
-            s is not None and Affine(s.shape, s.parts).is_factored for s, _ in argument.parts
-        )
+        inner = (Affine(s.shape, s.parts) for s, _ in argument.parts if s is not None)
+        is_nested = any(factor.is_factored for factor in inner)
         # A recursion such as P = A @ P @ A.T + X costs two products a level, however small it is.
         return Matrix(operator.sparse()) if is_nested and operator.nonzeros <= SMALL else operator
     return Matrix(sparse_rows(written, width))
@@ -85,9 +84,8 @@ def sort_rows(arguments: Sequence[Affine], width: int) -> Rows:
     for k in order:
         spans[k] = slice(end, end := end + arguments[k].size)
     count = sum(is_gather)
-    gathers, others = (
-        affine.concatenate([arguments[k] for k in ks]) for ks in (order[:count], order[count:])
-    )
+    gathers = affine.concatenate([arguments[k] for k in order[:count]])
+    others = affine.concatenate([arguments[k] for k in order[count:]])
     _, columns, values = gathers.gather or Entries(None, np.zeros(0, int), 1.0)
     if not others.size:
         return Rows(spans, gathers.constant, slice(None), columns, values, np.zeros(0, int), None)
@@ -97,9 +95,8 @@ def sort_rows(arguments: Sequence[Affine], width: int) -> Rows:
     first = np.where(counts[single] == 1, matrix.indptr[single], matrix.nnz)
     if single.size:
         columns = np.append(columns, np.append(matrix.indices, 0)[first])
-        values = affine.join(
-            [values, np.append(matrix.data, 0.0)[first]], [gathers.size, single.size]
-        )
+        coefficients = np.append(matrix.data, 0.0)[first]
+        values = affine.join([values, coefficients], [gathers.size, single.size])
     return Rows(
         spans,
         affine.join([gathers.constant, others.constant], [gathers.size, others.size]),

@@ -63,9 +63,8 @@ class SumReader:
         return Declined(f"{self.owner} has the term {describe(atom)} ({title(atom)})")
 
     def _add(self, atom: cp.Expression, argument: Affine, function: Function) -> None:
-        self.pieces.append(
-            Piece(argument, function, f"the {kind(atom)} term of {self.owner}", atom)
-        )
+        label = f"the {kind(atom)} term of {self.owner}"
+        self.pieces.append(Piece(argument, function, label, atom))
 
     def _argument(self, atom: cp.Expression, real: bool = True) -> Affine:
         return affine_argument(self.interpreter, atom.args[0], atom, real)

@@ -10,7 +10,7 @@ import numpy as np
 from cvxnear.detect import finite
 from cvxnear.detect.affine import densified
 from cvxnear.detect.attributes import read_attributes
-from cvxnear.detect.constraints import read_constraint
+from cvxnear.detect.constraints import ConstraintReader
 from cvxnear.detect.interpreter import Interpreter
 from cvxnear.detect.objective import SumReader
 from cvxnear.detect.pieces import Piece
@@ -59,7 +59,7 @@ def read_problem(problem: cp.Problem, symmetric: Collection[int] = ()) -> Proble
     pieces, duals = reader.pieces, []
     owners = [problem.objective] * len(pieces)
     for k, constraint in enumerate(problem.constraints):
-        reading = read_constraint(interpreter, constraint, f"constraint {k}")
+        reading = ConstraintReader(interpreter, constraint, f"constraint {k}").read()
         own = range(len(pieces), len(pieces) + len(reading.pieces))
         shape = reading.shape or constraint.shape
         duals.append(DualRule(own, reading.dual, shape))
@@ -76,9 +76,8 @@ def read_problem(problem: cp.Problem, symmetric: Collection[int] = ()) -> Proble
             finite.check_piece(piece, interpreter.blocks, owner)
     for variable in problem.variables():
         pieces += read_attributes(interpreter, variable)
-    return ProblemReading(
-        interpreter.blocks, interpreter.width, pieces, linear, duals, interpreter.all_finite
-    )
+    blocks, width = interpreter.blocks, interpreter.width
+    return ProblemReading(blocks, width, pieces, linear, duals, interpreter.all_finite)
 
 
 def value_without_missing(node: cp.Expression) -> Array:

@@ -31,18 +31,14 @@ class Symmetry(NamedTuple):
     def multipliers(self, gradient: Array) -> dict[int, Array]:
         """What to add to the pieces' multipliers to cancel the Lagrangian's skew gradient."""
         y = np.zeros(max(span.stop for span in self.spans))
-        y[self.rows] = -gradient[self.columns] / (
-            self.values * np.bincount(self.columns)[self.columns]
-        )
+        sharing = np.bincount(self.columns)[self.columns]
+        y[self.rows] = -gradient[self.columns] / (self.values * sharing)
         return {k: y[span] for k, span in zip(self.pieces, self.spans, strict=True)}
 
 
 def find_symmetry(blocks: Sequence[Block], pieces: Sequence[Piece], width: int) -> Symmetry | None:
-    square = [
-        k
-        for k, b in enumerate(blocks)
-        if len(b.shape) == 2 and b.shape[0] == b.shape[1] and not (b.packing or b.is_complex)
-    ]
+    plain = {k: b.shape for k, b in enumerate(blocks) if not (b.packing or b.is_complex)}
+    square = [k for k, shape in plain.items() if len(shape) == 2 and shape[0] == shape[1]]
     if not square:
         return None
     chosen = [k for k, p in enumerate(pieces) if p.function is ZERO and not p.argument.is_factored]
@@ -50,9 +46,8 @@ def find_symmetry(blocks: Sequence[Block], pieces: Sequence[Piece], width: int) 
     pairs, first, second, values = np.zeros((4, 0), int)
     if stacked.matrix is not None:
         matrix = stacked.matrix
-        pairs = np.flatnonzero(
-            (np.diff(matrix.indptr) == 2) & (pick(stacked.constant, stacked.general) == 0)
-        )
+        is_homogeneous = pick(stacked.constant, stacked.general) == 0
+        pairs = np.flatnonzero((np.diff(matrix.indptr) == 2) & is_homogeneous)
         pairs = pairs[matrix.data[matrix.indptr[pairs]] == -matrix.data[matrix.indptr[pairs] + 1]]
         starts = matrix.indptr[pairs]
         first, second = matrix.indices[starts], matrix.indices[starts + 1]
@@ -66,9 +61,8 @@ def find_symmetry(blocks: Sequence[Block], pieces: Sequence[Piece], width: int) 
             found.append(k)
             used |= mirrored
     rows = stacked.general[pairs[used]]
-    return (
-        Symmetry(found, chosen, stacked.spans, rows, first[used], values[used]) if found else None
-    )
+    symmetry = Symmetry(found, chosen, stacked.spans, rows, first[used], values[used])
+    return symmetry if found else None
 
 
 def find_invariance(reading: ProblemReading) -> list[int] | None:

@@ -89,9 +89,8 @@ class FeatureSelector(SelectorMixin, BaseEstimator):
         A, norm = _normalised(A)
         gram = gram_operator(A)
         rho = self._relative_rho(norm)
-        point, history, converged = factorize(
-            gram, self._start(A, gram), rho, self.tol, self.max_iter
-        )
+        start = self._start(A, gram)
+        point, history, converged = factorize(gram, start, rho, self.tol, self.max_iter)
 
         self.X_, self.Y_ = point.X, point.Y
         self.scores_ = np.linalg.norm(point.X, axis=1)

@@ -48,9 +48,8 @@ def stated_variances(model: Model, floor: Floor) -> Array:
 
 def unknown_sizes(model: Model, x: Array) -> Array:
     """`own_sizes`, with those that vanish raised to a share of their variable's size."""
-    if len(model.blocks) == len(model.floors) == 1 and _has_stated_variances(
-        model, model.floors[0]
-    ):
+    is_one_matrix = len(model.blocks) == len(model.floors) == 1
+    if is_one_matrix and _has_stated_variances(model, model.floors[0]):
         return own_sizes(model, x)
     sizes = np.abs(x)
     whole = variable_sizes(model, sizes)

@@ -70,9 +70,8 @@ class Anderson:
         factor = 1 / size if size > LEAST_CHANGE * last_size else 0.0
         change *= factor
         move *= factor
-        self.gram[slot, :used] = self.gram[:used, slot] = dense.times(
-            self.residual_changes[:used], change
-        )
+        products = dense.times(self.residual_changes[:used], change)
+        self.gram[slot, :used] = self.gram[:used, slot] = products
         self.gram[slot, slot] += RIDGE[self.dtype] + MOVE_RIDGE * dense.dot(move, move)
 
     def _correction(self, residual: Array) -> Array:

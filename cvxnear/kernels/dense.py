@@ -69,9 +69,8 @@ def times(a: Array, b: Array) -> Array:
     flip_a, flip_b = not a.flags.f_contiguous, not b.flags.f_contiguous
     if b.ndim == 1:
         return routine(blas, a, "gemv")(1.0, a.T if flip_a else a, b, trans=flip_a)
-    return routine(blas, a, "gemm")(
-        1.0, a.T if flip_a else a, b.T if flip_b else b, trans_a=flip_a, trans_b=flip_b
-    )
+    gemm = routine(blas, a, "gemm")
+    return gemm(1.0, a.T if flip_a else a, b.T if flip_b else b, trans_a=flip_a, trans_b=flip_b)
 
 
 def hermitian_times(upper: Array, b: Array) -> Array:

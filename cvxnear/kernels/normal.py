@@ -27,9 +27,8 @@ class NormalEquations:
 
     def __init__(self, diagonal: Array, terms: Sequence[tuple[sp.csr_array, Array]]) -> None:
         empty = sp.csr_array((0, diagonal.size))
-        rows = sp.vstack(
-            [empty, *(a.multiply(np.sqrt(w)[:, None]) for a, w in terms)], format="csr"
-        )
+        weighted = (a.multiply(np.sqrt(w)[:, None]) for a, w in terms)
+        rows = sp.vstack([empty, *weighted], format="csr")
         self.cholesky = self.long = None
         if diagonal.size < DENSE_BELOW:
             matrix = (rows.T @ rows).toarray() + np.diag(diagonal)
@@ -58,9 +57,8 @@ class NormalEquations:
             return dense.cholesky_solve(self.cholesky, b) if b.size else b
         x = self._short_solve(b)
         if self.long is not None:
-            x -= self._short_solve(
-                self.long.T @ dense.cholesky_solve(self.capacitance, self.long @ x)
-            )
+            correction = dense.cholesky_solve(self.capacitance, self.long @ x)
+            x -= self._short_solve(self.long.T @ correction)
         return x
 
     def _short_solve(self, b: Array) -> Array:

@@ -85,9 +85,8 @@ class DualProjection:
         rows = np.concatenate([above, below])
         signs = np.repeat([1.0, -1.0], [above.size, below.size])
         cost = signs * (np.concatenate([self.upper[above], self.lower[below]]) - values[rows])
-        unit = max(
-            dense.largest(np.where(self.equal[rows], cost, np.minimum(cost, 0))), dense.NEAR_ZERO
-        )
+        violations = np.where(self.equal[rows], cost, np.minimum(cost, 0))
+        unit = max(dense.largest(violations), dense.NEAR_ZERO)
         cost = np.minimum(cost, FARTHEST * unit) / unit
         if self.solver is None:
             self.solver = self._set_up(rows, signs, cost)
@@ -98,9 +97,8 @@ class DualProjection:
             raise KeyboardInterrupt
         unbounded = "dual infeasible" in result.info.status
         found = result.dual_inf_cert / RIDGE if unbounded else result.x
-        found = np.where(
-            self.equal[rows] | (found > LEAST_ACTIVE * dense.largest(found)), found, 0.0
-        )
+        is_active = self.equal[rows] | (found > LEAST_ACTIVE * dense.largest(found))
+        found = np.where(is_active, found, 0.0)
         y = unit * np.bincount(rows, signs * found, len(values))
         self.sides = np.where(self.equal, 1, np.sign(y)).astype(int)
         return y

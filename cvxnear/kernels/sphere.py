@@ -29,9 +29,8 @@ def minimise_on_sphere(matrix: Array, g: Array, radius: float, near: Array) -> A
     a = _by_cholesky(matrix, g, radius, theta)
     if a is None:
         values, vectors = dense.eigh(np.array(matrix, order="F"))
-        rotated = _by_spectrum(
-            values, dense.times(vectors.T, g) / radius, dense.times(vectors.T, near)
-        )
+        pull = dense.times(vectors.T, g) / radius
+        rotated = _by_spectrum(values, pull, dense.times(vectors.T, near))
         a = dense.times(vectors, rotated)
     return a * (radius / blas.dnrm2(a))
 

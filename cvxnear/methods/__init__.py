@@ -1,1 +1,1 @@
-"""The algorithms, the driver that they share, and the choice between them."""
+"""The algorithms. `base.Method` says what each one supplies."""

@@ -127,10 +127,8 @@ class Sandwich:
 
     @property
     def output_shape(self) -> tuple[int, int]:
-        return (
-            self.shape[0] if self.left is None else self.left.shape[0],
-            self.shape[1] if self.right is None else self.right.shape[1],
-        )
+        rows = self.shape[0] if self.left is None else self.left.shape[0]
+        return rows, self.shape[1] if self.right is None else self.right.shape[1]
 
     @property
     def size(self) -> int:
@@ -142,9 +140,8 @@ class Sandwich:
 
     def transpose_apply(self, y: Array, width: int) -> Array:
         left, right = (None if side is None else side.T for side in (self.left, self.right))
-        return transpose_parts(
-            self.parts, _between(left, y.reshape(self.output_shape), right), width
-        )
+        inner = _between(left, y.reshape(self.output_shape), right)
+        return transpose_parts(self.parts, inner, width)
 
 
 def _between(left: Array | None, middle: Array, right: Array | None) -> Array:
@@ -176,9 +173,8 @@ def rewrite_parts(
     for source, (rows, read, values) in parts:
         if isinstance(source, Sandwich):
             left, right = (None if s is None else number(s) for s in (source.left, source.right))
-            source = Sandwich(
-                left, rewrite_parts(source.parts, number, columns), source.shape, right
-            )
+            inner = rewrite_parts(source.parts, number, columns)
+            source = Sandwich(left, inner, source.shape, right)
         elif columns is not None:
             read = columns[read]
         result.append(Part(source, Entries(rows, read, number(values))))
@@ -195,9 +191,8 @@ def coefficients(parts: tuple[Part, ...]) -> Iterator[Array]:
 
 def unknowns_read(parts: tuple[Part, ...]) -> Iterator[Array]:
     for source, entries in parts:
-        yield from (
-            unknowns_read(source.parts) if isinstance(source, Sandwich) else [entries.columns]
-        )
+        is_product = isinstance(source, Sandwich)
+        yield from unknowns_read(source.parts) if is_product else [entries.columns]
 
 
 @dataclass(frozen=True)

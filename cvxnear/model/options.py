@@ -40,9 +40,7 @@ class Options:
     step: float | None = None  # AMA's step c, in units of γ/‖A‖²; None: the method's default
     theta: float = 1.0  # AMA's dual relaxation
     solver: str = "AUTO"  # the method that was asked for
-    scs_settings: tuple[
-        tuple[str, object], ...
-    ] = ()  # (name, value) for those of SCS_SETTINGS given
+    scs_settings: tuple[tuple[str, object], ...] = ()  # (name, value), of SCS_SETTINGS
 
     def __post_init__(self) -> None:
         for option in fields(self):

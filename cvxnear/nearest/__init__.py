@@ -2,11 +2,3 @@
 
 from cvxnear.nearest.answers import NearestError, NearestReport, NearestWarning
 from cvxnear.nearest.api import nearest_correlation, nearest_covariance
-
-__all__ = [
-    "NearestError",
-    "NearestReport",
-    "NearestWarning",
-    "nearest_correlation",
-    "nearest_covariance",
-]

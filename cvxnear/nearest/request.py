@@ -40,9 +40,8 @@ def read_settings(
     solver: str,
     given: dict[str, Any],
 ) -> Settings:
-    if isinstance(min_eig, bool) or not (
-        isinstance(min_eig, Real) and 0 <= float(min_eig) < math.inf
-    ):
+    is_number = isinstance(min_eig, Real) and not isinstance(min_eig, bool)
+    if not (is_number and 0 <= min_eig < math.inf):
         raise ValueError(f"min_eig={min_eig!r} is not valid: use a number, at least 0")
     if not isinstance(keep_diagonal, bool | np.bool_):
         raise ValueError(f"keep_variances={keep_diagonal!r} is not valid: use True or False")

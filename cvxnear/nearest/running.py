@@ -71,9 +71,8 @@ def _run_stack(
         for warning in outcome.warnings:
             warned.setdefault(warning, []).append(names[k])
     if declined and executor is not None:  # a warning in another process does not reach this one
-        warn_caller(
-            f"{settings.options.solver} cannot take {len(declined)} of the matrices. {declined[0]}"
-        )
+        solver, count = settings.options.solver, len(declined)
+        warn_caller(f"{solver} cannot take {count} of the matrices. {declined[0]}")
     _warn_once(warned)
     answer = results if full_output else stack.finish(results)
     raise_failures(errors, answer, names)

@@ -44,9 +44,8 @@ class Statement(NamedTuple):
         whole = Slice(slice(0, packing.size), 1.0, packing.size)
         floor = Term(whole, offset, Semidefinite(packing), "the eigenvalue floor")
         block = Block(self.name, self.target.shape, 0, packing)
-        return Model(
-            (block,), weight, target, None, self._bounds(packing.size), (), (floor,), None, rank
-        )
+        bounds = self._bounds(packing.size)
+        return Model((block,), weight, target, None, bounds, terms=(floor,), rank=rank)
 
     def _bounds(self, size: int) -> Bounds:
         ends = np.full(size, -np.inf), np.full(size, np.inf)

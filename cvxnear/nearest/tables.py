@@ -151,9 +151,8 @@ def _number(cell: Any, data: object, name: str, at: Sequence[int]) -> float:
     try:
         return float(cell)
     except (TypeError, ValueError):
-        raise ValueError(
-            f"{_cell_name(data, name, at)} is a {type(cell).__name__}, not a number"
-        ) from None
+        where = _cell_name(data, name, at)
+        raise ValueError(f"{where} is a {type(cell).__name__}, not a number") from None
 
 
 def _cell_name(data: object, name: str, at: Sequence[int]) -> str:

@@ -62,9 +62,8 @@ def read_bound(request: Request, name: str) -> Limits | None:
     tighter, unmeetable = (np.fmax, np.inf) if name == "lower" else (np.fmin, -np.inf)
     bound = np.broadcast_to(tighter(given, given.T), (n, n))
     if (wrong := bound == unmeetable).any():
-        raise ValueError(
-            f"no number meets the bound {unmeetable} at {request.entries(wrong, name)}"
-        )
+        entries = request.entries(wrong, name)
+        raise ValueError(f"no number meets the bound {unmeetable} at {entries}")
     mask = np.isfinite(bound)
     if not given.ndim or request.settings.is_correlation:
         np.fill_diagonal(mask, False)

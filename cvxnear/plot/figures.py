@@ -29,9 +29,8 @@ def convergence(result: Report | cp.Problem) -> Figure:
         return figure
     history = np.array(report.history)
     steps, marker = np.arange(1, len(history) + 1), "o" if len(history) <= MOST_MARKERS else ""
-    for values, name, colour in zip(
-        history.T, ("primal", "dual"), (panels.BLUE, panels.RED), strict=False
-    ):
+    colours = {"primal": panels.BLUE, "dual": panels.RED}
+    for values, (name, colour) in zip(history.T, colours.items(), strict=False):
         label = f"{name} residual" if values.any() else f"{name} residual: zero throughout"
         shown = np.where(values > 0, values, np.nan)
         axes.plot(steps, shown, color=colour, marker=marker, markersize=4, label=label)

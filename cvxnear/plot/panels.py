@@ -69,9 +69,8 @@ def spectra(axes: Axes, before: Array, after: Array) -> None:
     label = f"before: smallest {old[-1]:.3g}, {negative} negative"
     axes.plot(places, old, "o", color=RED, fillstyle="none", markersize=size + 2, label=label)
     smallest = 0.0 if abs(new[-1]) < ZERO_EIGENVALUE * largest else new[-1]
-    axes.plot(
-        places, new, ".-", color=BLUE, markersize=size, label=f"after: smallest {smallest:.3g}"
-    )
+    label = f"after: smallest {smallest:.3g}"
+    axes.plot(places, new, ".-", color=BLUE, markersize=size, label=label)
     bulk = max(-old[-1], float(np.median(np.abs(old))))
     if largest > DOMINANT * bulk > FLAT * largest:
         axes.set_yscale("symlog", linthresh=10.0 ** round(math.log10(bulk)))

@@ -83,9 +83,8 @@ def _target(problem: cp.Problem, variable: cp.Variable) -> Array:
     except Declined:
         raise unknown from None
     number = [v.id for v in detection.variables].index(variable.id)
-    group, model = next(
-        pair for pair in zip(detection.groups, detection.models, strict=True) if number in pair[0]
-    )
+    parts = zip(detection.groups, detection.models, strict=True)
+    group, model = next(part for part in parts if number in part[0])
     block = model.blocks[group.index(number)]
     if model.weight[block.span].any():
         return block.value(np.where(model.weight > 0, model.target, np.nan))

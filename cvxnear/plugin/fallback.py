@@ -40,9 +40,8 @@ def as_solver_errors(options: Options) -> Iterator[None]:
     except (Declined, np.linalg.LinAlgError) as error:
         cause = error if isinstance(error, Declined) else f"numerical failure: {error}".rstrip(".")
         forbidden = "" if options.fallback else ", and fallback=False"
-        raise cp.SolverError(
-            f"{options.solver} cannot take this model{forbidden}: {cause}."
-        ) from None
+        message = f"{options.solver} cannot take this model{forbidden}: {cause}."
+        raise cp.SolverError(message) from None
 
 
 def announce_scs(reason: str, options: Options) -> None:
@@ -72,12 +71,8 @@ class Fallback:
 
     def solve(self, reason: str, spent: float) -> Solution:
         """CVXPY's own chain and SCS, on a twin that keeps its compiled form between solves."""
-        problem, options, cache, started = (
-            self.problem,
-            self.options,
-            self.cache,
-            time.perf_counter(),
-        )
+        problem, options, cache = self.problem, self.options, self.cache
+        started = time.perf_counter()
         require_memory(conic_bytes(problem, cp.SCS), "The fallback to SCS", options.max_memory_gb)
         if options.time_limit_secs:
             options = replace(options, time_limit_secs=max(options.time_limit_secs - spent, MOMENT))
@@ -103,11 +98,8 @@ class Fallback:
     def verified(self, solution: Solution) -> Solution:
         """Under verify=True: the solution with its verification, or SCS's if it fails."""
         report = report_of(solution)
-        if not self.options.verify or solution.status not in (
-            cp.OPTIMAL,
-            cp.INFEASIBLE,
-            cp.UNBOUNDED,
-        ):
+        is_verdict = solution.status in (cp.OPTIMAL, cp.INFEASIBLE, cp.UNBOUNDED)
+        if not (self.options.verify and is_verdict):
             return solution
         report.verification = found = self._verify(solution)
         failure = f"The answer of {report.route} failed verification"

@@ -38,9 +38,8 @@ def read(problem: cp.Problem, options: Options) -> Detection:
     if not problem.is_dcp():
         twin(problem).get_problem_data(cp.SCS)  # raises the DCPError, in CVXPY's words
     if problem.is_mixed_integer():
-        whole = (
-            v for v in problem.variables() if v.attributes["boolean"] or v.attributes["integer"]
-        )
+        variables = problem.variables()
+        whole = (v for v in variables if v.attributes["boolean"] or v.attributes["integer"])
         raise cp.SolverError(
             f"{options.solver} cannot solve a mixed-integer model, and neither can SCS: "
             f"{', '.join(v.name() for v in whole)} has integer or boolean entries."

@@ -74,9 +74,8 @@ class Plain:
         pull /= -self.energy
         if self.is_diagonal:  # the multiplier of a fixed entry absorbs whatever stands here
             fixed = self.model.bounds.fixed
-            pull[self.model.bounds.index[fixed]] = np.asarray(self.bounds.lower)[: fixed.size][
-                fixed
-            ]
+            values = np.asarray(self.bounds.lower)[: fixed.size]
+            pull[self.model.bounds.index[fixed]] = values[fixed]
         return pull
 
     @property
@@ -127,9 +126,8 @@ class Plain:
         if self.model.rows is not None:
             general = self.model.rows.interval
             lower, upper = np.append(lower, general.lower), np.append(upper, general.upper)
-        shift = (
-            self._constrained(np.asarray(self.floor.offset)) if np.ndim(self.floor.offset) else 0.0
-        )
+        offset = np.asarray(self.floor.offset)
+        shift = self._constrained(offset) if offset.ndim else 0.0
         return Interval((lower + shift) / self.lengths, (upper + shift) / self.lengths)
 
     @cached_property
@@ -145,13 +143,11 @@ class Plain:
         """The norms of the constraints' rows in terms of u."""
         if self.is_diagonal:
             entries = self.stretch[self.model.bounds.where]
-            squares: Array | list[float] = (
-                [] if self.rows is None else self.rows.squared.apply(self.stretch**2)
-            )
+            squares = np.zeros(0) if self.rows is None else self.rows.squared.apply(self.stretch**2)
         else:
             p, (i, j) = self._cometric(), self.packing.coordinates(self.model.bounds.index)
             entries = np.sqrt((p[i, i] * p[j, j] + p[i, j] ** 2) / 2)
-            squares = [dense.dot(row, row) for row in map(self.lower_gradient, self._general())]
+            squares = np.array([dense.dot(r, r) for r in map(self.lower_gradient, self._general())])
         lengths = np.append(entries, np.sqrt(squares))
         return np.where(lengths > 0, lengths, 1.0)
 
@@ -170,9 +166,8 @@ class Plain:
             pairs = p[np.ix_(i, i)] * p[np.ix_(j, j)] + p[np.ix_(i, j)] * p[np.ix_(j, i)]
             gram[:count, :count] = pairs * (inverse_metric[0] / 2)
         for k, row in enumerate(self._general(), count):
-            gram[k] = gram[:, k] = self._constrained(
-                self.lift(inverse_metric * self.lower_gradient(row))
-            )
+            moved = self.lift(inverse_metric * self.lower_gradient(row))
+            gram[k] = gram[:, k] = self._constrained(moved)
         return gram / np.multiply.outer(self.lengths, self.lengths)
 
     def multipliers(self, s: Array, y: Array) -> list[Array]:

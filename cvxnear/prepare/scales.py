@@ -168,10 +168,8 @@ def _argument_scale(model: Model, k: int, unit: Array) -> Array:
         return np.where(moved > 0, within, np.minimum(stated, 1.0))
     if function.cone and model.floor_of(k) is None:
         # A ceiling far above X makes the argument large, and it is then rounded at that size.
-        own, offset = (
-            function.condensed(moved),
-            np.abs(pick(term.offset, function.cone.packing.diagonal)),
-        )
+        own = function.condensed(moved)
+        offset = np.abs(pick(term.offset, function.cone.packing.diagonal))
         own = np.where(own > 0, np.maximum(own, LEAST_SHARE**2 * offset), offset)
         return function.cone.packing.outer(np.sqrt(np.where(own > 0, own, moved.max() or 1.0)))
     if function.cone or not moved.all():

@@ -43,9 +43,8 @@ class Monitor:
             show(f"{'iter':>6} {'primal res':>11} {'dual res':>11} {'time (s)':>9}")
         else:
             layout = "{desc} {percentage:3.0f}%|{bar}| {elapsed}{postfix}"
-            self.bar = progress_bar(
-                self.options.progress, total=1, desc=self.name, bar_format=layout
-            )
+            wanted = self.options.progress
+            self.bar = progress_bar(wanted, total=1, desc=self.name, bar_format=layout)
         return self
 
     def __exit__(self, *error: object) -> None:

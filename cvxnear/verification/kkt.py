@@ -81,12 +81,8 @@ class Candidate:
         forces = (largest(y * gains.get(c, c.spread(units.leverage))) for c, y in duals.items())
         noise = PROJECTION_ERROR * max(forces, default=0.0)
         note = "the multipliers are so large that rounding could explain this"
-        return [
-            replace(c, passed=None, note=note)
-            if c.passed is False and (c.residual or 0) < noise
-            else c
-            for c in checks
-        ]
+        noisy = [c for c in checks if c.passed is False and (c.residual or 0) < noise]
+        return [replace(c, passed=None, note=note) if c in noisy else c for c in checks]
 
     def _complementarity(self, c: Condition, dual: Array, gain: Unit, units: Units) -> Array:
         """min(slack, multiplier), in the order of the constraint's cone."""

@@ -62,9 +62,8 @@ def _solve(problem: cp.Problem, solver: str, options: dict[str, float]) -> str:
     if not problem.variables():
         problem.solve()  # CVXPY evaluates it, without a solver
         return problem.status
-    data, chain, inverse = problem.get_problem_data(
-        solver, solver_opts=options, canon_backend=BACKEND
-    )
+    compiled = problem.get_problem_data(solver, solver_opts=options, canon_backend=BACKEND)
+    data, chain, inverse = compiled
     with KEEP_CTRL_C:
         raw = chain.solve_via_data(problem, data, solver_opts=options)
     if solver == cp.SCS and raw["info"]["status_val"] == SCS_INTERRUPTED:
@@ -140,9 +139,8 @@ class _Copy:
             return c.constraint.copy(sides), 1.0, np.array(True)
         unit = self.units.row(c, self.values)
         unit = np.where(unit > 0, unit, 1.0)
-        g = cp.multiply(
-            np.ones(c.shape) / unit, sides[0] - sides[1] if len(sides) == 2 else c.sign * sides[0]
-        )
+        excess = sides[0] - sides[1] if len(sides) == 2 else c.sign * sides[0]
+        g = cp.multiply(np.ones(c.shape) / unit, excess)
         keep = np.asarray(c.value(self.values).real > -np.inf)
         if c.cone == "entrywise":
             return (_select(g, keep) <= 0, unit, keep) if keep.any() else None

@@ -36,10 +36,8 @@ class Statement:
         self.known = [c for c in self.conditions if c.cone != "other"]
 
     def origin(self) -> Values:
-        return {
-            v: np.zeros(v.expr.shape, complex if d.complex else float)
-            for v, d in self.domains.items()
-        }
+        kinds = {v: complex if domain.complex else float for v, domain in self.domains.items()}
+        return {v: np.zeros(v.expr.shape, kind) for v, kind in kinds.items()}
 
     def generic_point(self, rng: np.random.Generator) -> Values:
         """A random point, at which nothing cancels by chance."""

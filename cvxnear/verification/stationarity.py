@@ -65,9 +65,8 @@ class Lagrangian:
         idle = {n: np.zeros(n.expr.shape) for n in kinked if n.kind == "lambda_max"}
         weights = idle | pull.weights
         self.kinks = [of_atom(n, w, values, units) for n, w in weights.items() if n in free]
-        self.kinks += [
-            of_bounds(v, d, units) for v, d in self.domains.items() if d.cone and d.bounded
-        ]
+        domains = self.domains.items()
+        self.kinks += [of_bounds(v, d, units) for v, d in domains if d.cone and d.bounded]
         self.tape = Tape(arg for kink in self.kinks for arg in kink.args)
         # These get one subgradient of possibly many, which can prove but not disprove.
         fixed = (pull.weights.keys() - free) | self.tape.curved
@@ -167,10 +166,8 @@ class Lagrangian:
             point, _ = self._descend(ahead, assumed)
             new = self._ascend(ahead, self._linearised(point), damping)
             trios = list(zip(self.kinks, us, new, strict=True))
-            uphill = sum(
-                inner(ratio(n - a, k.rate), n - u)
-                for (k, u, n), a in zip(trios, ahead, strict=True)
-            )
+            steps = zip(trios, ahead, strict=True)
+            uphill = sum(inner(ratio(n - a, k.rate), n - u) for (k, u, n), a in steps)
             age = age + 1 if uphill >= 0 else 0
             before, us, ahead = ahead, new, [n + age / (age + 3) * (n - u) for _, u, n in trios]
             if count % STEPS_PER_TEST == 0:

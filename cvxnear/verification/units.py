@@ -82,9 +82,7 @@ def sizes(
     result: dict[Node, float] = {}
     for group in groups.values():
         gains = statement.objective_tape.spread(values, dict.fromkeys(group, 1.0), 1)
-        pairs = [
-            (target, largest(gains[node])) for node, target in targets.items() if node in gains
-        ]
+        pairs = [(aim, largest(gains[node])) for node, aim in targets.items() if node in gains]
         needed = _matching(pairs) or _matching(_rows(statement, values, at_origin, group, rows))
         result |= {v: max(size[v], needed) for v in group}
     fallback = max(result.values(), default=0) or 1.0
@@ -142,9 +140,8 @@ def measure(statement: Statement, values: Values, by_row: bool = True) -> Units:
             for v, gradient in pull.gradient.items():
                 pulls[v] = np.maximum(pulls[v], finite(np.maximum(np.abs(gradient), pull.peak[v])))
     work = {v: _work(pulls[v], s) for v, s in size.items()}
-    _, cost = max(
-        ((v.expr.size, largest(w)) for v, w in work.items() if largest(w)), default=(0, 1.0)
-    )
+    working = ((v.expr.size, largest(w)) for v, w in work.items() if largest(w))
+    _, cost = max(working, default=(0, 1.0))
     # No variable is judged by a smaller unit of the objective than the one with most entries.
     force = {
         v: (w * max(cost / largest(w), 1) if largest(w) else cost) / size[v]

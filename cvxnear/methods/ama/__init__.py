@@ -45,9 +45,8 @@ class Ama(Method[AmaState]):
         b = np.zeros(first.operator.shape[0])
         bound = Operator(first.operator, b.size, "A", first.norm).squared_bound or 1.0
         step = None if options.step is None else options.step / bound
-        self.alternation = Alternation(
-            replace(first, norm=bound**0.5), second, b, 1.0, step, options.theta, accelerate
-        )
+        first = replace(first, norm=bound**0.5)
+        self.alternation = Alternation(first, second, b, 1.0, step, options.theta, accelerate)
         if warm is not None and warm.splitting is kind:
             self.alternation.state = warm.iterate
 

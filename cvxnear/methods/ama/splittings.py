@@ -70,10 +70,8 @@ class ConeFirst(Splitting):
         shape = plain.lengths.size, plain.model.size
         rows = LinearOperator(shape, plain.apply, plain.adjoint, dtype=float)
         norm = 1.0 if plain.only_selects else None
-        return (
-            Block(rows, argmin=self._argmin, metric=self.metric, norm=norm),
-            Block(-1.0, prox=plain.bounds.prox, metric=self.metric),
-        )
+        first = Block(rows, argmin=self._argmin, metric=self.metric, norm=norm)
+        return first, Block(-1.0, prox=plain.bounds.prox, metric=self.metric)
 
     def _argmin(self, q: Array, hessian: LinearOperator) -> Array:
         return self._project((self.plain.target + q) / (1 + self.metric))
@@ -134,10 +132,8 @@ class ConeSecond(Splitting):
         shape = self.units.size, self.size
         rows = LinearOperator(shape, self._apply, self._adjoint, dtype=float)
         copies = -np.append(self.damping, np.ones(self.lengths.size)) if self.proximal else -1.0
-        return (
-            Block(rows, argmin=self._argmin, norm=None if self.lengths.size else 1.0),
-            Block(copies, prox=self._prox),
-        )
+        first = Block(rows, argmin=self._argmin, norm=None if self.lengths.size else 1.0)
+        return first, Block(copies, prox=self._prox)
 
     def _apply(self, x: Array) -> Array:
         if not self.lengths.size:

@@ -138,9 +138,8 @@ class Newton(Method[NewtonState]):
         step = self._newton_step(now, SOLVE_SHARE * goal / now.error)
         if self.contraction * now.error**2 > SECOND_ORDER_SHARE * goal:
             moved = self.dual.moved(now, step)
-            step += self._solve(
-                moved, -moved.residual, min(SOLVE_SHARE * goal / moved.error, ROUGH)
-            )
+            accuracy = min(SOLVE_SHARE * goal / moved.error, ROUGH)
+            step += self._solve(moved, -moved.residual, accuracy)
         return step
 
     def _search(self, goal: float) -> None:

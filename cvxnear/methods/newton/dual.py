@@ -72,9 +72,8 @@ class Dual:
         """
         spectrum, diagonal = self._decompose(y, exact), self.on_diagonal
         if self.fixes_diagonal and (first or self.coarse) and spectrum.values.size:
-            totals = (
-                np.cumsum(spectrum.values[::-1]) - ROOT2 * pick(self.bounds.lower, diagonal).sum()
-            )
+            trace = ROOT2 * pick(self.bounds.lower, diagonal).sum()
+            totals = np.cumsum(spectrum.values[::-1]) - trace
             shift = (totals / np.arange(1, totals.size + 1)).max()
             spectrum.shift(-shift)
             y = y.copy()

@@ -46,9 +46,8 @@ class Copy:
         """A better tuning; None if there is no curvature to measure."""
         if not self.measured.any():
             return None
-        return self.tuning * penalty.correction(
-            primal_move[self.measured], dual_move[self.measured]
-        )
+        moves = primal_move[self.measured], dual_move[self.measured]
+        return self.tuning * penalty.correction(*moves)
 
     def prox(self, v: Array, tolerance: float) -> Projected:
         rho = self.energy * (self.root if self.term.function.elementwise else self.root[0]) ** 2

@@ -57,9 +57,8 @@ class Iterate:
         inner = times(move, (old + move / 2).T)
         inner = inner + inner.T
         cross = times(move[:, : layout.head], layout.root.T)
-        return -float(
-            (inner * (self.b22 + inner / 2)).sum() + (cross * (2 * self.cross + cross)).sum()
-        )
+        within = (inner * (self.b22 + inner / 2)).sum()
+        return -float(within + (cross * (2 * self.cross + cross)).sum())
 
     @cached_property
     def normal_part(self) -> Array:

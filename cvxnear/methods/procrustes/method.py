@@ -131,10 +131,8 @@ class Procrustes(Method[Array]):
     def _error(self, semidefinite: bool) -> float:
         """The relative stationarity residual that the multiplier would leave."""
         _, s21, s22 = self.now.multiplier(semidefinite)
-        return max(
-            dense.largest((s21 - self.now.cross) / self.cross_slopes),
-            dense.largest((s22 - self.now.b22) / self.slopes),
-        )
+        across = dense.largest((s21 - self.now.cross) / self.cross_slopes)
+        return max(across, dense.largest((s22 - self.now.b22) / self.slopes))
 
     def _watch(self, error: float) -> None:
         b22 = self.now.b22

@@ -25,9 +25,8 @@ def escape(now: Iterate, limit: int) -> Iterate:
     to leading order, so a short enough one lowers it.
     """
     values, vectors = now.spectrum
-    noise = (
-        ROUNDINGS * dense.ROUNDING * max(dense.largest(now.b22), dense.largest(now.layout.target))
-    )
+    size = max(dense.largest(now.b22), dense.largest(now.layout.target))
+    noise = ROUNDINGS * dense.ROUNDING * size
     count = min(int(np.count_nonzero(values < -noise)), limit - now.rows.shape[1])
     columns = vectors[:, :count] * np.sqrt(-values[:count])
     for length in 0.5 ** np.arange(ESCAPE_HALVINGS if count else 0):
@@ -92,9 +91,8 @@ def _newton_direction(now: Iterate) -> Array:
     """Conjugate gradients on the spheres' tangents, scaled by the rows' own Hessians AᵀA − θI."""
     values, axes = dense.eigh(now.layout.moments(now.rows))
     rows = times(now.rows, axes)
-    curvature = (
-        np.maximum(values, dense.ROUNDING * values[-1]) + np.abs(now.b22.diagonal())[:, None]
-    )
+    positive = np.maximum(values, dense.ROUNDING * values[-1])
+    curvature = positive + np.abs(now.b22.diagonal())[:, None]
     scale = curvature**-0.5
     normals = scale * rows
     normals /= np.sqrt(dense.row_products(normals, normals))[:, None]

@@ -4,15 +4,3 @@ from cvxnear.model.functions.base import Function, Numbers
 from cvxnear.model.functions.cone import Semidefinite
 from cvxnear.model.functions.entrywise import HALF_SQUARE, Interval, Penalty
 from cvxnear.model.functions.norms import Ball, Norm, Nuclear
-
-__all__ = [
-    "HALF_SQUARE",
-    "Ball",
-    "Function",
-    "Interval",
-    "Norm",
-    "Nuclear",
-    "Numbers",
-    "Penalty",
-    "Semidefinite",
-]
