@@ -80,7 +80,9 @@ EQUIVALENT = {
 @pytest.mark.parametrize("name", EQUIVALENT)
 def test_extreme_data_give_the_answer_of_their_limit(name):
     extreme, limit = EQUIVALENT[name]
-    np.testing.assert_allclose(answer(extreme, "PADM"), answer(limit, eps=1e-9), atol=1e-5)
+    # No variance is resolved below 1e-4 eps of the largest datum, which is 1e8 in this one case.
+    found = answer(extreme, "PADM", eps=1e-10 if name == "huge_negative_variance" else 1e-7)
+    np.testing.assert_allclose(found, answer(limit, eps=1e-9), atol=1e-5)
 
 
 @pytest.mark.parametrize("solver", ["PADM", "NEWTON"])
