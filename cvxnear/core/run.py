@@ -8,6 +8,7 @@ from cvxnear.core.polish import polish
 from cvxnear.core.proofs import prove_infeasible, prove_unbounded
 from cvxnear.judge.certificates import may_be_unbounded
 from cvxnear.judge.verdict import Judge
+from cvxnear.kernels.dense import NEAR_ZERO
 from cvxnear.methods.base import Method
 from cvxnear.model import Result
 from cvxnear.prepare.presolve import Prepared
@@ -61,7 +62,8 @@ class Run:
         if estimate < FAR_BELOW * eps:
             self.share /= POLISH_CUT
         if estimate <= self.goal:
-            self.goal *= float(np.clip(TIGHTENING[1] * eps / result.worst, *TIGHTENING))
+            factor = float(np.clip(TIGHTENING[1] * eps / result.worst, *TIGHTENING))
+            self.goal = max(factor * self.goal, NEAR_ZERO)
         self.violation = result.primal_residual
         return None
 

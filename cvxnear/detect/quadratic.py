@@ -53,17 +53,14 @@ def merge_squares(pieces: Sequence[Piece], width: int) -> Quadratic:
         columns, constant = columns[used], constant[used]
         values, strengths = pick(values, used), pick(strengths, used)
     total, target = accumulate(columns, strengths, width), np.zeros(width)
-    # Σ sₖ(x − tₖ)² = (Σ sₖ)(x − t̄)² + Σ sₖ(tₖ − t̄)², for the weighted mean t̄. That is one
-    # of the tₖ plus the mean deviation from that, which is exact where they all agree.
-    targets = constant if is_scalar(values) and values == 1 else constant / values
+    # Σ sₖ(x − tₖ)² = (Σ sₖ)(x − t̄)² + Σ sₖ(tₖ − t̄)², for the weighted mean t̄. Where the tₖ all
+    # agree, that value is kept without rounding.
+    targets = -constant if is_scalar(values) and values == 1 else -constant / values
     target[columns] = targets
-    agreed = target.take(columns)
-    np.negative(target, out=target)
-    if not np.array_equal(agreed, targets):
-        targets = agreed - targets
-        shift = accumulate(columns, strengths * targets, width) / np.where(total > 0, total, 1.0)
-        target += shift
-        targets -= shift[columns]
+    if (disputed := columns[target.take(columns) != targets]).size:
+        mean = accumulate(columns, strengths * targets, width)[disputed] / total[disputed]
+        target[disputed] = mean
+        targets -= target[columns]
         leftover += 0.5 * dense.dot(strengths * targets, targets)
     return Quadratic(total, target, tuple(squares), leftover)
 
