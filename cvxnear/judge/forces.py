@@ -29,6 +29,8 @@ ROW_SPREAD = 10.0
 LIGHT_PAIR = 3e3
 # The entries of a row from which its energy is estimated.
 ROW_SAMPLE = 32
+# An energy this far below the largest changes the objective by some tens of roundings.
+LOST_ENERGY = 1e-14
 # A force passes along a chain of at most this many constraints.
 MOST_SWEEPS = 8
 
@@ -40,7 +42,7 @@ class Forces(NamedTuple):
 
 
 def measure_forces(model: Model, point: Point, sizes: Array) -> Forces:
-    own = _of_objective(model, point, sizes)
+    own = without_dust(model, _of_objective(model, point, sizes), sizes)
     energy = typical(own, sizes if point.x.all() else sizes * (own_sizes(model, point.x) > 0))
     floors = {floor.term: floor for floor in model.floors}
     others = [k for k in range(len(model.terms)) if k not in floors]
@@ -73,6 +75,16 @@ def measure_forces(model: Model, point: Point, sizes: Array) -> Forces:
             np.maximum(forces, MULTIPLIER_SHARE * push, out=forces)
         multipliers.append(size)
     return Forces(forces, multipliers, energy)
+
+
+def without_dust(model: Model, forces: Array, sizes: Array | float) -> Array:
+    """Zero the forces whose energy is lost in the objective's rounding, except in a PSD matrix."""
+    if len(model.blocks) == len(model.floors):
+        return forces
+    is_dust = forces * sizes < LOST_ENERGY * (forces * sizes).max()
+    for floor in model.floors:
+        is_dust[floor.span] = False
+    return np.where(is_dust, 0.0, forces)
 
 
 def pushed(term: Term | Square, multipliers: Array) -> Array:

@@ -8,8 +8,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cvxnear.judge.forces import HELD_SHARE, ROW_SPREAD, pushed, row_energies
-from cvxnear.judge.sizes import LEAST_SHARE, is_unseen, term_sizes, variable_sizes
+from cvxnear.judge.forces import HELD_SHARE, ROW_SPREAD, pushed, row_energies, without_dust
+from cvxnear.judge.sizes import DUST, LEAST_SHARE, is_unseen, term_sizes, variable_sizes
 from cvxnear.kernels import Array, dense
 from cvxnear.kernels.entries import is_scalar, pick, spread, typical
 from cvxnear.model import Floor, Model, Term
@@ -42,12 +42,15 @@ class Scales:
 
 def measure(model: Model, near: Array | None = None) -> Scales:
     """The scales for an answer that is `near` a given point, or else near a rough guess."""
-    target, curvature = model.target, model.curvature
+    target, curvature, stated = model.target, model.curvature, None
     if len(model.blocks) > len(model.floors):
-        seen = ~is_unseen(model, variable_sizes(model, np.zeros(model.size)))
+        stated = variable_sizes(model, np.zeros(model.size))
+        seen = ~is_unseen(model, stated)
         target, curvature = seen * target, seen * curvature
-    near = _rough_answer(model, target.copy(), curvature) if near is None else near
-    unit = _units(model, np.abs(near))
+    guess = np.abs(_rough_answer(model, target.copy(), curvature) if near is None else near)
+    if stated is not None:  # a step has divided by dust
+        guess[DUST * guess > stated] = 0.0
+    unit = _units(model, guess)
     arguments = tuple(_argument_scale(model, k, unit) for k in range(len(model.terms)))
     energies = curvature * unit**2
     pushes = [] if model.linear is None else [np.abs(model.linear)]
@@ -55,7 +58,7 @@ def measure(model: Model, near: Array | None = None) -> Scales:
         pushes += [] if term.function.is_constraint else [_push(term, scale)]
     if pushes:  # an unknown without curvature takes its energy from linear costs and penalties
         energies = np.where(energies > 0, energies, sum(pushes) * unit)
-    energy = typical(energies)
+    energy = typical(without_dust(model, energies, 1.0))
     slope = np.maximum(energies, _least_energies(model, energies, unit, energy), out=energies)
     slope /= unit
     return Scales(unit, slope, energy, arguments)
