@@ -5,7 +5,14 @@ from typing import NamedTuple
 import numpy as np
 
 from cvxnear.judge.forces import Forces, measure_forces
-from cvxnear.judge.sizes import LEAST_SHARE, TINY, argument_yardstick, term_sizes, unknown_sizes
+from cvxnear.judge.sizes import (
+    LEAST_SHARE,
+    TINY,
+    argument_yardstick,
+    felt,
+    term_sizes,
+    unknown_sizes,
+)
 from cvxnear.kernels import Array, dense
 from cvxnear.kernels.entries import spread
 from cvxnear.model import Model, Point
@@ -49,6 +56,8 @@ def residuals(model: Model, point: Point, eps: float) -> Residuals:
     primal, dual, gap = [infeasibility], [0.0], 0.0
     for k, (term, y) in enumerate(zip(model.terms, point.multipliers, strict=True)):
         z, yardstick = term.argument(x), argument_yardstick(model, k, x, sizes)
+        if not term.function.is_constraint:
+            yardstick = felt(term, yardstick, forces.energy)
         mismatch = term.function.mismatch(z, y, yardstick, forces.multipliers.pop(0), eps)
         primal.append(mismatch.primal)
         dual.append(mismatch.dual if model.rank is None else 0.0)

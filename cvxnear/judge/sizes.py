@@ -21,6 +21,8 @@ SMALL_PART = 1e3
 CANCELLATION = 4 * dense.ROUNDING
 # A size passes along a chain of at most this many variables that have no data of their own.
 LONGEST_CHAIN = 3
+# A penalty's entry counts as large enough to cost this share of a typical energy.
+FELT_ENERGY = 1e-6
 # Stands in for a size of zero, so that only a residual of zero passes beside it.
 TINY = 1e-100
 
@@ -124,14 +126,21 @@ def variable_sizes(model: Model, sizes: Array) -> Array:
     curvature = model.curvature
     energy = dense.largest(curvature * np.maximum(sizes, np.abs(model.target)) ** 2)
     energy = max([energy, *(dense.largest(square.offset) ** 2 for square in model.squares)])
+    if energy:  # squares of dust must not make every unknown tiny beside a penalty's data
+        penalties = [term for term in model.terms if not term.function.is_constraint]
+        values = (t.function.value(spread(t.offset, t.map.size)) for t in penalties)
+        energy = max([energy, *(value for value in values if DUST * value > energy)])
     affordable = np.divide(energy, curvature, np.full(model.size, np.inf), where=curvature > 0)
     affordable = np.sqrt(affordable) if energy else np.full(model.size, np.inf)
     lengths = [block.size for block in model.blocks]
     whole = _by_block(model, np.maximum, sizes)
     by_objective, known = _by_block(model, np.minimum, affordable), max(whole.max(), 1.0)
+    by_bounds = _by_bounds(model, known)
     for _ in range(min(len(model.blocks), LONGEST_CHAIN)):
-        inherited = _inherited(model, np.minimum(np.repeat(whole, lengths), affordable))
-        whole = np.maximum(whole, _least_of(np.vstack([*inherited, by_objective]), known))
+        inherited = _inherited(model, np.minimum(np.repeat(whole, lengths), affordable), known)
+        whole = np.maximum(
+            whole, _least_of(np.vstack([*inherited, by_objective, by_bounds]), known)
+        )
     whole = np.where(whole > 0, whole, whole.max() or 1.0)
     return np.minimum(np.repeat(whole, lengths), affordable)
 
@@ -146,7 +155,7 @@ def is_unseen(model: Model, sizes: Array) -> Array:
     return unseen
 
 
-def _inherited(model: Model, whole: Array) -> list[Array]:
+def _inherited(model: Model, whole: Array, known: float) -> list[Array]:
     """For each term and variable, the size at which it would match the rest of the term."""
     found = []
     for term in model.mapped:
@@ -159,12 +168,27 @@ def _inherited(model: Model, whole: Array) -> list[Array]:
         constant = np.sum(term.offset**2)
         if isinstance(term, Square) or not term.function.is_constraint:
             others += constant
-        elif term.function.cone is None:  # a limit may be far away, so it only counts alone
+        elif term.function.cone is None:  # a limit may be distant, so it is a last resort
             limits = term.function.limits(term.map.size)
-            others[others == 0] = constant + np.sum(limits[limits < np.inf] ** 2)
+            alone = others <= DUST**2 * (limit := constant + np.sum(limits[limits < np.inf] ** 2))
+            others[alone] = np.minimum(limit, known**2 * weights[alone])
         ratios = np.divide(others, weights, np.zeros(weights.size), where=weights > 0)
         found.append(np.sqrt(ratios))
     return found
+
+
+def _by_bounds(model: Model, known: float) -> Array:
+    """For each variable, the size that its bounds allow, but no more than a `known` one."""
+    allowed = np.full(model.size, np.inf)
+    allowed[model.bounds.where] = np.maximum(np.abs(model.bounds.lower), np.abs(model.bounds.upper))
+    allowed = _by_block(model, np.maximum, allowed)
+    return np.where(allowed < np.inf, np.minimum(allowed, known), 0.0)
+
+
+def felt(term: Term, size: Array, energy: float) -> Array:
+    """The sizes of a penalty's argument, with dust raised to where the objective could feel it."""
+    steepest = term.function.steepness(np.full(size.size, np.inf))
+    return np.maximum(size, FELT_ENERGY * energy / np.where(steepest, steepest, np.inf))
 
 
 def _least_of(candidates: Array, known: float) -> Array:

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from cvxnear.judge.forces import HELD_SHARE, ROW_SPREAD, pushed, row_energies, without_dust
-from cvxnear.judge.sizes import DUST, LEAST_SHARE, is_unseen, term_sizes, variable_sizes
+from cvxnear.judge.sizes import DUST, LEAST_SHARE, felt, is_unseen, term_sizes, variable_sizes
 from cvxnear.kernels import Array, dense
 from cvxnear.kernels.entries import is_scalar, pick, spread, typical
 from cvxnear.model import Floor, Model, Term
@@ -61,6 +61,8 @@ def measure(model: Model, near: Array | None = None) -> Scales:
     energy = typical(without_dust(model, energies, 1.0))
     slope = np.maximum(energies, _least_energies(model, energies, unit, energy), out=energies)
     slope /= unit
+    pairs = zip(model.terms, arguments, strict=True)
+    arguments = tuple(s if t.function.is_constraint else felt(t, s, energy) for t, s in pairs)
     return Scales(unit, slope, energy, arguments)
 
 
