@@ -4,7 +4,7 @@ import math
 import time
 from collections.abc import Sequence
 
-from cvxnear.core.duals import complete
+from cvxnear.core.completion import complete
 from cvxnear.core.relay import Relay
 from cvxnear.core.routing import AUTO, Plan, plan
 from cvxnear.methods.base import WarmStart

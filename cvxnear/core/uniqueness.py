@@ -10,7 +10,7 @@ from cvxnear.prepare.presolve import Prepared
 MOST_TESTED = 300
 # Relative to their scales: a multiplier that holds its bound, a slack or eigenvalue that counts as
 # zero, and the square of a movement that does.
-HOLDING, ZERO, NO_MOVEMENT = 1e-4, 1e-5, 1e-9
+HOLDING, VANISHED, NO_MOVEMENT = 1e-4, 1e-5, 1e-9
 
 
 def is_unique(prepared: Prepared, result: Result) -> bool | None:
@@ -39,16 +39,16 @@ def is_unique(prepared: Prepared, result: Result) -> bool | None:
         return None
     correlations = model.terms[0].argument(x) / packing.outer(deviations)
     values, vectors = dense.eigh(packing.unpack(correlations))
-    kernel = vectors[:, values < ZERO]
+    kernel = vectors[:, values < VANISHED]
     lower, upper = bounds.at(tested)
     slack = np.minimum(x[tested] - lower, upper - x[tested]) / scales.unit[tested]
-    if _has_free_direction(kernel, *packing.coordinates(tested[slack > ZERO])):
+    if _has_free_direction(kernel, *packing.coordinates(tested[slack > VANISHED])):
         return False
     if tested.size < np.count_nonzero(loose):
         return None
     dual = floor.cone.dual_matrix(result.multipliers[0]) * np.outer(deviations, deviations)
     values, vectors = dense.eigh(dual)
-    support = vectors[:, values > ZERO * scales.energy]
+    support = vectors[:, values > VANISHED * scales.energy]
     return None if _has_free_direction(support, *packing.coordinates(tested)) else True
 
 

@@ -9,7 +9,11 @@ import cvxpy as cp
 import numpy as np
 
 WRAPS = ("nonneg", "nonpos", "psd", "nsd", "symmetric", "hermitian", "skew_symmetric")
-LONGEST, HEAD, TAIL = 70, 45, 20  # characters: a longer expression loses its middle in a message
+LONGEST_TEXT, HEAD, TAIL = (
+    70,
+    45,
+    20,
+)  # characters: a longer expression loses its middle in a message
 
 
 def kind(node: object) -> str:
@@ -27,7 +31,7 @@ def describe(node: object) -> str:
         text = " ".join(str(node).split())
     except (RecursionError, TypeError):  # CVXPY cannot print every index
         text = title(node)
-    return text if len(text) <= LONGEST else f"{text[:HEAD]} ... {text[-TAIL:]}"
+    return text if len(text) <= LONGEST_TEXT else f"{text[:HEAD]} ... {text[-TAIL:]}"
 
 
 @functools.cache

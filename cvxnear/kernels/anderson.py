@@ -6,8 +6,8 @@ from cvxnear.kernels import dense
 from cvxnear.kernels.dense import Array
 
 HISTORY_BYTES = 1.5e9  # the most that a large problem spends on its history
-# The steps remembered below SMALL unknowns, below SINGLE_FROM, and (as a range) beyond that.
-SMALL, SMALL_MEMORY, MEDIUM_MEMORY, LARGE_MEMORY = 3000, 30, 20, (3, 10)
+# The steps remembered below FEW_UNKNOWNS unknowns, below SINGLE_FROM, and (as a range) beyond that.
+FEW_UNKNOWNS, SMALL_MEMORY, MEDIUM_MEMORY, LARGE_MEMORY = 3000, 30, 20, (3, 10)
 # From this length on the history is kept in single precision: differences lose nothing by it.
 SINGLE_FROM = 10_000
 # An extrapolated point is rejected if it multiplies the residual by more than this.
@@ -20,7 +20,7 @@ MOVE_RIDGE = 1e-12  # bounds the step where residuals barely change along a long
 def default_memory(size: int) -> int:
     """Long histories rescue small, ill-conditioned problems; on large ones they cost passes."""
     if size < SINGLE_FROM:
-        return SMALL_MEMORY if size < SMALL else MEDIUM_MEMORY
+        return SMALL_MEMORY if size < FEW_UNKNOWNS else MEDIUM_MEMORY
     return int(np.clip(HISTORY_BYTES / (8 * size), *LARGE_MEMORY))
 
 

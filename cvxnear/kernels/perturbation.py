@@ -8,7 +8,7 @@ import numpy as np
 
 from cvxnear.kernels import dense
 from cvxnear.kernels.dense import Array, adjoint, times
-from cvxnear.kernels.spectral import TINY, Spectrum
+from cvxnear.kernels.spectral import LEAST_GAP, Spectrum
 
 
 def moved_factor(spectrum: Spectrum, change: Array, positive: bool) -> Array:
@@ -31,7 +31,7 @@ def complementary_factors(spectrum: Spectrum, change: Array, limit: float) -> li
     overlap = spectrum.working(times(adjoint(positive), negative))
     if dense.norm(np.abs(overlap).ravel("K")) > limit:
         parts = [spectrum.part(side) for side in (True, False)]
-        above, below = (spectrum.working(np.abs(spectrum.values[p]) + TINY) for p in parts)
+        above, below = (spectrum.working(np.abs(spectrum.values[p]) + LEAST_GAP) for p in parts)
         overlap *= np.sqrt(above)[:, None] * np.sqrt(below) / (above[:, None] + below)
         left, right = (spectrum.basis[:, part] for part in parts)
         if not dense.largest(dense.cross_gram(times(left, overlap), right)) <= limit:

@@ -9,7 +9,7 @@ from cvxnear.kernels import dense
 from cvxnear.kernels.dense import Array, adjoint, times
 from cvxnear.kernels.packing import Packing
 
-TINY = 1e-30  # keeps 0/0 out of the divided differences, even in single precision
+LEAST_GAP = 1e-30  # keeps 0/0 out of the divided differences, even in single precision
 NULL_EIGENVALUE = 1e-10  # of a Gram matrix of unit columns: a smaller one is a rounded zero
 
 
@@ -120,7 +120,7 @@ class Spectrum:
 
         Within that side Ω is 1, which (i, j) and (j, i) share in proportion to the eigenvalues.
         """
-        sizes = self.working(np.abs(self.values) + TINY)
+        sizes = self.working(np.abs(self.values) + LEAST_GAP)
         return (sizes[part, None] / (sizes[part, None] + sizes)).T
 
 

@@ -16,7 +16,7 @@ SINGLE_NOISE = 1e-6
 # Single precision is used while the tolerance is this many times its error.
 SINGLE_MARGIN = 100
 # The linearisation's error is only measured within this relative distance of the anchor.
-NEAR = 0.3
+MEASURABLE = 0.3
 
 
 class Projected(NamedTuple):
@@ -52,7 +52,7 @@ class TrackedProjection:
         if change is not None and self.curvature * distance**2 + self.noise < tolerance:
             self.is_linear = True
             return Projected(v, self._extrapolate(change), is_exact=False)
-        is_near = 0 < distance < NEAR * size
+        is_near = 0 < distance < MEASURABLE * size
         predicted = self._extrapolate(change) if change is not None and is_near else None
         exact, noise_before = tolerance <= SINGLE_MARGIN * SINGLE_NOISE * size, self.noise
         has_jumped, self.is_linear = self.is_linear, False

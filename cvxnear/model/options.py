@@ -19,7 +19,7 @@ SCS_SETTINGS = (
     *("write_data_filename", "log_csv_filename"),
     *("linear_solver", "use_indirect", "gpu", "cudss", "mkl", "apple_ldl", "dense"),
 )
-Rule = tuple[Callable[[Any], bool], str]  # a test of a value, and the valid ones in words
+Validity = tuple[Callable[[Any], bool], str]  # a test of a value, and the valid ones in words
 SCS_MOST_ITERS = 2**31 - 1  # some builds of SCS count in 32 bits
 
 
@@ -89,7 +89,7 @@ class Options:
         return settings
 
 
-def require(name: str, value: object, rule: Rule) -> None:
+def require(name: str, value: object, rule: Validity) -> None:
     valid, choices = rule
     if not valid(value):
         raise ValueError(f"option {name}={value!r} is not valid: use {choices}")
@@ -122,7 +122,7 @@ def _is_limit(value: object) -> bool:
 FLAG = (_is_flag, "True or False")
 COUNT = (_between(0, kind=Integral), "a whole number, at least 1")
 PROXIMAL = (_between(-0.5), "a number above -0.5")
-RULES: dict[str, Rule] = {
+RULES: dict[str, Validity] = {
     "eps": (_between(0, 1), "a number between 0 and 1"),
     "max_iters": COUNT,
     "time_limit_secs": (_is_limit, "a positive number of seconds, or 0 for no limit"),

@@ -12,8 +12,8 @@ from cvxnear.kernels import Array
 from cvxnear.model import Options
 from cvxnear.model.result import INFEASIBLE, LOCAL, OPTIMAL
 from cvxnear.nearest.answers import NearestError, NearestReport
+from cvxnear.nearest.formulation import SIDES, Formulation, Restriction
 from cvxnear.nearest.request import Request
-from cvxnear.nearest.statement import SIDES, Restriction, Statement
 from cvxnear.nearest.target import Notes, read_target
 from cvxnear.nearest.terms import Limits, fill_missing, read_bound, read_fixed, read_weights
 from cvxnear.plugin.fallback import Fallback, as_solver_errors
@@ -37,20 +37,23 @@ def solve(request: Request) -> NearestReport:
     """A report of plain arrays. Raises NearestError unless its matrix is an optimum."""
     started, notes, settings = time.perf_counter(), Notes(), request.settings
     target = read_target(request, notes)
-    statement = _statement(request, target, notes)
+    formulation = _formulation(request, target, notes)
     rank = settings.rank if settings.rank and settings.rank < len(target) else None
-    answer = _answer(statement, rank, settings.options, time.perf_counter() - started)
+    answer = _answer(formulation, rank, settings.options, time.perf_counter() - started)
     if settings.options.verify:
-        answer = _verified(answer, statement, settings.options)
+        answer = _verified(answer, formulation, settings.options)
     found = answer.report
     report = NearestReport(**vars(found), matrix=answer.matrix, input=target)
-    report.cone_multiplier, report.duals = answer.cone_dual, _dual_matrices(statement, answer.duals)
+    report.cone_multiplier, report.duals = (
+        answer.cone_dual,
+        _dual_matrices(formulation, answer.duals),
+    )
     if answer.matrix is not None:
-        report.distance = _distance(answer.matrix, target, statement.weights)
+        report.distance = _distance(answer.matrix, target, formulation.weights)
     if report.status == LOCAL:
         notes.warnings.append(LOCAL_NOTE)
     elif report.status == INFEASIBLE:
-        report.conflicts = _conflicts(request, statement, answer)
+        report.conflicts = _conflicts(request, formulation, answer)
     report.warnings = tuple(notes.warnings)
     report.notes = (*notes.warnings, *notes.remarks, *found.notes)
     report.seconds = time.perf_counter() - started
@@ -59,7 +62,7 @@ def solve(request: Request) -> NearestReport:
     return report
 
 
-def _statement(request: Request, target: Array, notes: Notes) -> Statement:
+def _formulation(request: Request, target: Array, notes: Notes) -> Formulation:
     settings, n, weights = request.settings, len(target), read_weights(request, target)
     lower, upper = read_bound(request, "lower"), read_bound(request, "upper")
     aim, weights = fill_missing(request, target, weights, list(filter(None, (lower, upper))), notes)
@@ -72,11 +75,11 @@ def _statement(request: Request, target: Array, notes: Notes) -> Statement:
         ("upper", "the upper bounds", upper),
     ]
     restrictions = [Restriction(kind, text, limits) for kind, text, limits in given if limits]
-    return Statement(settings.name, aim, weights, settings.min_eig, restrictions)
+    return Formulation(settings.name, aim, weights, settings.min_eig, restrictions)
 
 
-def _answer(statement: Statement, rank: int | None, options: Options, spent: float) -> Answer:
-    model = statement.model(rank)
+def _answer(formulation: Formulation, rank: int | None, options: Options, spent: float) -> Answer:
+    model = formulation.model(rank)
     with as_solver_errors(options):
         try:
             (result,) = results = core.solve([model], options, spent=spent)
@@ -87,13 +90,13 @@ def _answer(statement: Statement, rank: int | None, options: Options, spent: flo
     warn_of_routes(options.solver, results)
     matrix = None if result.x is None else model.blocks[0].value(result.x)
     cone_dual = model.floors[0].cone.dual_matrix(result.multipliers[0])
-    duals = statement.duals(model.bounds, result.bound_multipliers)
+    duals = formulation.duals(model.bounds, result.bound_multipliers)
     return Answer(summarise(results), matrix, cone_dual, duals)
 
 
-def _verified(answer: Answer, statement: Statement, options: Options) -> Answer:
+def _verified(answer: Answer, formulation: Formulation, options: Options) -> Answer:
     """State the request again in CVXPY, for `verify` to check and, if that fails, for SCS."""
-    name, target, weights, min_eig, restrictions = statement
+    name, target, weights, min_eig, restrictions = formulation
     X = cp.Variable(target.shape, symmetric=True, name=name)
     constraints = [X >> min_eig * np.eye(len(target))]
     for kind, _, (rows, columns, values) in restrictions:
@@ -110,10 +113,10 @@ def _verified(answer: Answer, statement: Statement, options: Options) -> Answer:
     return Answer(report_of(kept), kept.primal_vars.get(X.id), found[0], found[1:])
 
 
-def _dual_matrices(statement: Statement, duals: list[Array]) -> dict[str, Array]:
+def _dual_matrices(formulation: Formulation, duals: list[Array]) -> dict[str, Array]:
     """The multiplier of an entry off the diagonal is shared with its mirror image."""
-    matrices = {kind: np.zeros(statement.target.shape) for kind in SIDES}
-    for (kind, _, limits), dual in zip(statement.restrictions, duals, strict=True):
+    matrices = {kind: np.zeros(formulation.target.shape) for kind in SIDES}
+    for (kind, _, limits), dual in zip(formulation.restrictions, duals, strict=True):
         matrices[kind][limits.rows, limits.columns] += np.ravel(dual) / 2
         matrices[kind][limits.columns, limits.rows] += np.ravel(dual) / 2
     return matrices
@@ -127,19 +130,19 @@ def _distance(matrix: Array, target: Array, weights: Array | None) -> float:
     return float(np.linalg.norm(change))
 
 
-def _conflicts(request: Request, statement: Statement, answer: Answer) -> tuple[Conflict, ...]:
+def _conflicts(request: Request, formulation: Formulation, answer: Answer) -> tuple[Conflict, ...]:
     """The entries that the certificate weighs on most; for the cone, those of its diagonal."""
-    floor, k = statement.min_eig, np.arange(len(statement.target))
+    floor, k = formulation.min_eig, np.arange(len(formulation.target))
     cone = f"min_eig={floor:g}" if floor else "no negative eigenvalue"
     parts = [(cone, k, k, answer.cone_dual.diagonal())]
-    for (_, description, limits), dual in zip(statement.restrictions, answer.duals, strict=True):
+    for (_, description, limits), dual in zip(formulation.restrictions, answer.duals, strict=True):
         parts.append((description, limits.rows, limits.columns, dual))
     conflicts, labels = [], request.labels
     for description, rows, columns, dual in parts:
         count = min(np.count_nonzero(dual), MOST_NAMED)
         used = np.argsort(-np.abs(dual), kind="stable")[:count]
         pairs = sorted(zip(columns[used].tolist(), rows[used].tolist(), strict=True))
-        entries = tuple((statement.name, (labels[i], labels[j])) for j, i in pairs)
+        entries = tuple((formulation.name, (labels[i], labels[j])) for j, i in pairs)
         conflicts += [Conflict(None, description, entries)] if entries else []
     return tuple(conflicts)
 

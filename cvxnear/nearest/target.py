@@ -7,9 +7,9 @@ import numpy as np
 from cvxnear.kernels import Array
 from cvxnear.nearest.request import Request
 
-# Differences between the triangles, relative to the entries: up to NOISE they pass without a note,
+# Relative differences between the triangles: up to SILENT they pass without a note,
 # up to FINE_STEP with one, and up to COARSE_STEP only as the last decimal of a rounded table.
-NOISE, FINE_STEP, COARSE_STEP = 1e-6, 1.001e-3, 0.1
+SILENT, FINE_STEP, COARSE_STEP = 1e-6, 1.001e-3, 0.1
 STEP_MARGIN = 1.001  # a decimal step is not exact in binary
 DECIMALS, DECIMAL_ERROR = range(2, 9), 1e-7  # of a rounded table, perhaps in single precision
 DIAGONAL_ERROR = 0.011  # a diagonal of 0.99 or 1.01 is a rounded 1
@@ -87,7 +87,7 @@ def _check_symmetry(request: Request, values: Array, notes: Notes) -> None:
     else:
         deviations = np.sqrt(unit.diagonal())
         np.maximum(unit, np.outer(deviations, deviations), out=unit)
-    if not (gap > NOISE * unit).any():
+    if not (gap > SILENT * unit).any():
         return
     allowed = np.clip(STEP_MARGIN * _last_decimal(values), FINE_STEP * unit, COARSE_STEP * unit)
     if (gross := gap > np.maximum(allowed, allowed.T)).any():

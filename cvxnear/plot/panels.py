@@ -19,7 +19,7 @@ KINDS = {
 }
 # As many as stay legible in one panel.
 MOST_TICKS, MOST_WRITTEN, MOST_BARS, LONGEST_LABEL, MOST_LARGE_MARKERS = 25, 10, 15, 22, 40
-FAINT = 20  # an entry this many times below the largest is too faint to need its number
+FADED = 20  # an entry this many times below the largest is too faint to need its number
 DARK = 0.6  # of the largest: on a darker cell the number is white
 FIXED_FROM, FIXED_BELOW = 1e-3, 1e4  # in this range a number fits its cell without an exponent
 ZERO_EIGENVALUE = 1e-12  # of the largest: what a decomposition leaves of a zero
@@ -53,7 +53,7 @@ def heat_map(axes: Axes, values: Array, names: list[str], caption: str) -> None:
 
 def _write_values(axes: Axes, values: Array, limit: float) -> None:
     decimals = max(0, 1 - math.floor(math.log10(limit)))
-    for i, j in np.argwhere(np.abs(values) >= limit / FAINT):
+    for i, j in np.argwhere(np.abs(values) >= limit / FADED):
         value = values[i, j]
         text = f"{value:.{decimals}f}" if FIXED_FROM <= limit < FIXED_BELOW else f"{value:.0e}"
         colour = "white" if abs(value) > DARK * limit else "black"

@@ -16,13 +16,13 @@ from cvxnear.model import Floor, Model, Term
 from cvxnear.model.maps import LinearMap
 
 # A guess this far below the size of what the variable is combined with comes from cancellation.
-CANCELLED = 1e-3
+IMPLAUSIBLE = 1e-3
 # The first gradient step treats no unknown as flatter than this share of a typical one.
 LEAST_CURVATURE = 1e-3
 # No unknown counts as lighter than this share of the mean, unless its whole row is.
 LEAST_ENERGY = 1e-5
 # A warm start compares about this many scales with those that it was made for.
-SAMPLE = 1000
+COMPARED = 1000
 
 
 @dataclass(frozen=True)
@@ -36,7 +36,7 @@ class Scales:
 
     def decades(self) -> Array:
         """The logarithms of some units and slopes, by which two guesses can be compared."""
-        stride = 1 + self.unit.size // SAMPLE
+        stride = 1 + self.unit.size // COMPARED
         return np.log10(np.append(self.unit[::stride], self.slope[::stride]))
 
 
@@ -86,7 +86,7 @@ def _units(model: Model, guess: Array) -> Array:
     if len(model.blocks) > 1 or model.squares or not unit.all():
         inherited = variable_sizes(model, unit)
         for block in model.blocks:
-            if unit[block.start] < CANCELLED * (size := inherited[block.span].max()):
+            if unit[block.start] < IMPLAUSIBLE * (size := inherited[block.span].max()):
                 unit[block.span] = size
     for floor in model.floors:
         deviations = np.sqrt(_variances(model, floor, guess[floor.span], unit[floor.span.start]))

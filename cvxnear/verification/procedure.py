@@ -17,7 +17,7 @@ from cvxnear.verification.statement import Statement
 from cvxnear.verification.tape import Values
 from cvxnear.verification.units import Units, measure
 
-AUTO = "auto"
+AUTOMATIC = "auto"
 DEFAULT_TOL = 3e-6  # well above the solvers' default eps, since the two measure in other units
 AUTO_MAX_BYTES = 6e7  # a plain model of order 140, which SCS solves in seconds
 AUTO_TIME_LIMIT = 20.0  # seconds, for a cross-check that nobody asked for
@@ -27,7 +27,7 @@ WORKING_ARRAYS = 4  # as a multiple of that, for each variable
 
 def verify(
     prob: cp.Problem,
-    against: str | None = AUTO,
+    against: str | None = AUTOMATIC,
     tol: float = DEFAULT_TOL,
     max_memory_gb: float | None = None,
 ) -> Verification:
@@ -83,7 +83,7 @@ class CrossCheck:
 def _solver(against: str | None) -> str | None:
     """The name in capitals, once it is known to be a choice that exists."""
     solver = against.upper() if isinstance(against, str) else against
-    if solver in (None, AUTO.upper()):
+    if solver in (None, AUTOMATIC.upper()):
         return solver
     independent = [name for name in cp.installed_solvers() if name in cp.settings.SOLVERS]
     if solver not in independent:
@@ -94,7 +94,7 @@ def _solver(against: str | None) -> str | None:
 def _plan(prob: cp.Problem, solver: str | None, max_memory_gb: float | None) -> CrossCheck:
     if solver is None:
         return CrossCheck(None, "not asked for")
-    if solver == AUTO.upper():
+    if solver == AUTOMATIC.upper():
         needed = conic_bytes(prob, cp.SCS)
         if needed > AUTO_MAX_BYTES:
             return CrossCheck(None, "skipped at this size; ask for it with against=cp.SCS")

@@ -157,7 +157,7 @@ class Newton(Method[NewtonState]):
             self.failures, moved = 0, dense.norm(trial.y - now.y)
             self.contraction = search.contraction(now, trial, self.contraction)
             grown = min(search.RADIUS_GROWTH * self.radius, search.WIDEST * self.dual.size)
-            self.radius = 2 * moved + search.TINY if self.steps_back else grown
+            self.radius = 2 * moved + search.LEAST_DIVISOR if self.steps_back else grown
         elif change.rise > change.noise and self.steps_back < search.MOST_STEPS_BACK:
             self.steps_back, self.length = self.steps_back + 1, self.length * change.shortening
             return

@@ -22,7 +22,7 @@ RADIUS_GROWTH, WIDEST = 10.0, 1e14
 # A step is expected to leave at most this share of the error, and at least this times its square.
 SLOWEST_RATE, LEAST_CONTRACTION = 0.1, 2.0
 # Keeps a divisor, and its square, above zero.
-TINY = 1e-150
+LEAST_DIVISOR = 1e-150
 
 
 class Change(NamedTuple):
@@ -55,6 +55,6 @@ def compare(now: Iterate, trial: Iterate) -> Change:
 
 def contraction(now: Iterate, trial: Iterate, before: float) -> float:
     """The constant of quadratic convergence that an accepted step has shown."""
-    measured = trial.error / max(now.error, TINY) ** 2
+    measured = trial.error / max(now.error, LEAST_DIVISOR) ** 2
     # The first error in double precision may be mostly the noise of the last one in single.
     return min(measured, 2 * before) if trial.spectrum.exact > now.spectrum.exact else measured

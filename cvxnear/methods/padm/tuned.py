@@ -16,7 +16,7 @@ import numpy as np
 
 from cvxnear.judge.sizes import term_sizes
 from cvxnear.kernels import Array, dense
-from cvxnear.kernels.anderson import SMALL, Anderson, default_memory
+from cvxnear.kernels.anderson import FEW_UNKNOWNS, Anderson, default_memory
 from cvxnear.methods.base import Method, Step
 from cvxnear.methods.padm import penalty
 from cvxnear.methods.padm.copies import ConeCopy, Copy
@@ -54,7 +54,7 @@ class TunedIteration(Method[TunedState]):
         self.spans = list(map(slice, ends[:-1], ends[1:]))
         memory = 0 if options.accelerate is False else default_memory(ends[-1])
         self.anderson = Anderson(ends[-1], memory)
-        self.schedule = penalty.Schedule(ends[-1] < SMALL) if options.beta is None else None
+        self.schedule = penalty.Schedule(ends[-1] < FEW_UNKNOWNS) if options.beta is None else None
         if warm is None or [z.size for z in warm.arguments] != sizes:
             start = model.bounds.clip(model.target.copy())
             arguments = [copy.term.argument(start) for copy in self.copies]

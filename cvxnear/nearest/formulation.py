@@ -25,7 +25,7 @@ class Restriction(NamedTuple):
         return self.limits.columns * (self.limits.columns + 1) // 2 + self.limits.rows
 
 
-class Statement(NamedTuple):
+class Formulation(NamedTuple):
     """minimise ½‖weights ∘ (X − target)‖²  subject to  X ⪰ min_eig·I  and the restrictions."""
 
     name: str
