@@ -148,9 +148,7 @@ class Relay:
     def _conflict(self) -> Iterator[Result]:
         """A conflict shows sooner without the objective, whose weights may be far from even."""
         relay = self._on_constraints()
-        found = prove_suspicions(relay.judge, relay.prepared)
-        found = found or relay._start(relay.method, relay.prepared).proceed(relay.method.horizon)
-        if found.status == INFEASIBLE:
+        if (found := relay._first_attempt()).status == INFEASIBLE:
             ys = self._with_penalties(found.multipliers)
             if proof := prove_infeasible(self.judge, self.prepared.scales, ys):
                 yield proof
@@ -158,11 +156,18 @@ class Relay:
     def _if_feasible(self, unbounded: Result) -> Result:
         """A ray proves a model unbounded only if the constraints can be met."""
         relay = self._on_constraints()
-        found = prove_suspicions(relay.judge, relay.prepared) or relay.solve(None)
-        if found.status == OPTIMAL:
+        found, eps = relay._first_attempt(), self.options.eps
+        if not (found.is_finished or found.primal_residual <= eps or self.monitor.exhausted):
+            found = relay.solve(None)
+        if found.primal_residual <= eps:  # any feasible point will do, and need not be the nearest
             return unbounded
+        found = cut_short(found) if self.monitor.exhausted and not found.is_finished else found
         ys = self._with_penalties(found.multipliers)
         return replace(found, multipliers=ys, route=unbounded.route)
+
+    def _first_attempt(self) -> Result:
+        proof = prove_suspicions(self.judge, self.prepared)
+        return proof or self._start(self.method, self.prepared).proceed(self.method.horizon)
 
     def _on_constraints(self) -> "Relay":
         prepared = presolve(_projection(self.prepared.model), self.options.eps)

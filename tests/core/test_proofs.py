@@ -1,10 +1,13 @@
 """Infeasible and unbounded models are reported natively, on certificates that are checked here."""
 
+from dataclasses import replace
+
 import cvxpy as cp
 import numpy as np
 import pytest
 
 import cvxnear
+from cvxnear.judge.verdict import Judge
 
 from support.matrices import indefinite, valid
 from support.problems import assert_optimal, nearest, solve, triangle
@@ -140,3 +143,16 @@ def test_wider_class(extra):
     problem, _ = nearest(indefinite(6), extra)
     assert solve(problem).status == "infeasible"
     assert cvxnear.verify(problem).ok
+
+
+def test_a_ray_needs_a_feasible_point_but_not_the_nearest_one(monkeypatch):
+    judge = Judge.point
+
+    def never_optimal(self, point):
+        return replace(judge(self, point), status=cp.USER_LIMIT, dual_residual=1.0, worst=1.0)
+
+    monkeypatch.setattr(Judge, "point", never_optimal)
+    X, t = cp.Variable((2, 2), PSD=True), cp.Variable()
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(X) - t), [t >= X[0, 1], cp.diag(X) == 1])
+    problem.solve(solver="PADM", fallback=False)
+    assert problem.status == cp.UNBOUNDED
