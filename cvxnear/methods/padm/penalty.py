@@ -15,6 +15,8 @@ WORTHWHILE = 2.0
 DIVERGING = 10.0
 # Large multipliers of a feasible model look the same, so that is believed only this many times.
 MOST_DIVERGENCES = 10
+# A penalty is left alone if the residual has fallen by this factor since the last review.
+BRISK = 100.0
 # One review changes a penalty by at most this factor.
 LARGEST_STEP = 10.0
 # Each penalty damps other modes of the error, so a slow solve gains most from frequent reviews.

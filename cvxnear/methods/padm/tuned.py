@@ -103,7 +103,7 @@ class TunedIteration(Method[TunedState]):
         self.next = _join([c.root * z + y / (self.scales.energy * c.root) for c, z, y in parts])
         self.xstep.prepare(self.copies)
         self.anderson.reset()
-        self.reviewed_at: tuple[Array, Array] | None = None  # v and z
+        self.reviewed_at: tuple[Array, Array, float] | None = None  # v, z and the residual's norm
         weights = [self._residual_weights(copy) for copy in self.copies]
         self.weights = [dense.single(_join([pair[k] for pair in weights])) for k in (0, 1)]
 
@@ -132,7 +132,7 @@ class TunedIteration(Method[TunedState]):
         if self.has_jumped:
             self.anderson.skip()
         self.next = self.anderson.next(self.v, self.residual)
-        self.reviewed_at = self.reviewed_at or (self.v, self.z)
+        self.reviewed_at = self.reviewed_at or (self.v, self.z, self.residual_norm)
         return estimates
 
     def settle(self) -> None:
@@ -167,11 +167,13 @@ class TunedIteration(Method[TunedState]):
             primal = max(primal, dense.largest(misses))
         return Step(primal, dual)
 
-    def _review(self, earlier_v: Array, earlier_z: Array) -> bool:
+    def _review(self, earlier_v: Array, earlier_z: Array, earlier_norm: float) -> bool:
         """Adapt the penalties to the moves since the last review, and say whether they changed."""
         primal_move, y = self.z - earlier_z, self.v - self.z
         dual_move = self.v - earlier_v - primal_move
-        self.reviewed_at = self.v, self.z
+        self.reviewed_at = self.v, self.z, self.residual_norm
+        if penalty.BRISK * self.residual_norm < earlier_norm:
+            return False
         diverging = dense.norm(dual_move) > penalty.DIVERGING * dense.norm(primal_move)
         if diverging and self.divergences < penalty.MOST_DIVERGENCES:
             # The multipliers may be running along a certificate, whose direction depends on the
