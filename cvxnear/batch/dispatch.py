@@ -12,7 +12,7 @@ from typing import Any, TypeVar
 
 import cvxpy as cp
 
-from cvxnear.batch.threads import one_thread
+from cvxnear.runtime.threads import one_thread
 from cvxnear.reporting.text import abridged
 from cvxnear.runtime.monitor import progress_bar
 

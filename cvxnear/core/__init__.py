@@ -10,6 +10,7 @@ from cvxnear.core.routing import AUTO, Plan, plan
 from cvxnear.methods.base import WarmStart
 from cvxnear.model import Model, Options, Result
 from cvxnear.runtime.monitor import Monitor
+from cvxnear.runtime.threads import threads_for
 
 
 def solve(
@@ -39,8 +40,15 @@ def solve(
 
 
 def _run(chosen: Plan, warm: WarmStart | None, started: float) -> Result:
-    with Monitor(chosen.method.name, chosen.options, math.inf, started) as monitor:
+    monitor = Monitor(chosen.method.name, chosen.options, math.inf, started)
+    with monitor, threads_for(_largest_order(chosen.prepared.model)):
         automatic = chosen.options.solver == AUTO
         result = Relay(chosen.prepared, chosen.method, automatic, monitor).solve(warm)
     result.history = monitor.history
     return result
+
+
+def _largest_order(model: Model) -> float:
+    """Of the matrices that are decomposed; or that many, whose products cost as much."""
+    cones = (cone.packing.n for term in model.terms if (cone := term.function.cone))
+    return max(model.size**0.5, *cones, 0)

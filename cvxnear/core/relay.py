@@ -1,7 +1,7 @@
 """When a method stalls, hand the model on, until one candidate has passed the judge."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import replace
 
@@ -14,6 +14,7 @@ from cvxnear.judge.verdict import Judge, cut_short
 from cvxnear.kernels import Array
 from cvxnear.methods.base import Method, WarmStart
 from cvxnear.methods.general_solvers import Clarabel, Scs
+from cvxnear.methods.interior import Interior
 from cvxnear.methods.newton import Newton
 from cvxnear.methods.padm import ProximalADM
 from cvxnear.methods.padm.tuned import TunedIteration
@@ -37,6 +38,8 @@ RESCALING_DECADES = 1.5
 GENERAL_SHARE, GENERAL_TRIES = 0.6, 3
 # PADM refines a general solver's answer quickly or not at all.
 REFINING_HORIZON = 200
+# PADM's pace tends to improve, so it is allowed this many times what INTERIOR is estimated to take.
+RACE_MARGIN = 1.5
 
 
 class Relay:
@@ -47,6 +50,7 @@ class Relay:
         self.monitor, self.options = monitor, monitor.options
         self.judge = Judge(prepared.model, self.options.eps)
         self.stalls: list[str] = []  # how each unfinished attempt ended
+        self.has_tried_interior = False
 
     def solve(self, warm: WarmStart | None) -> Result:
         """The first verdict; or else, when the attempts or the budget run out, the best point."""
@@ -83,6 +87,7 @@ class Relay:
         if prepared.model.rank:  # no other method keeps the limit
             yield run.proceed()
             return
+        yield from self._race(run)
         result = self._proceed(run, min(CONFLICT_HORIZON, method.horizon))
         if not (result.is_finished or self.monitor.exhausted):
             yield from self._conflict()
@@ -91,7 +96,10 @@ class Relay:
         yield result
         if self.automatic and method is Newton:
             run = self._start(method := ProximalADM.choose(prepared, self.options), prepared)
+            yield from self._race(run)
             yield (result := self._proceed(run, method.horizon))
+        if self._interior_seconds() < math.inf:
+            yield from self._interior(_rescaled(prepared, result) or prepared)
         if rescaled := _rescaled(prepared, result):
             run = self._start(method, prepared := rescaled)
             yield self._proceed(run, method.horizon)
@@ -100,6 +108,30 @@ class Relay:
         yield from self._general(prepared)
         if not run.is_over:
             yield self._proceed(run, math.inf)
+
+    def _race(self, run: Run) -> Iterator[Result]:
+        """PADM goes on for as long as it looks set to finish sooner than INTERIOR would."""
+        if not isinstance(run.method, TunedIteration):
+            return
+        allowed = RACE_MARGIN * self._interior_seconds() / run.method.seconds
+        if allowed > run.method.horizon:
+            return
+        if (result := run.race(allowed)) is not None:
+            yield self._remembered(run, result)
+        else:
+            self.stalls.append("PADM's pace was too slow.")
+            yield from self._interior(run.prepared)
+
+    def _interior_seconds(self) -> float:
+        """Infinite if INTERIOR may not run, or has done so."""
+        is_allowed = self.automatic and not self.has_tried_interior
+        if is_allowed and first_able((Interior,), self.prepared, self._for_general()):
+            return Interior.estimate(self.prepared.model)
+        return math.inf
+
+    def _interior(self, prepared: Prepared) -> Iterator[Result]:
+        self.has_tried_interior = True
+        yield from self._refined(prepared, lambda _: Interior)
 
     def _start(
         self, method: type[Method], prepared: Prepared, warm: WarmStart | None = None
@@ -112,20 +144,28 @@ class Relay:
     def _proceed(
         self, run: Run, horizon: float, most: float = math.inf, warm: WarmStart | None = None
     ) -> Result:
+        return self._remembered(run, run.proceed(horizon, most), warm)
+
+    def _remembered(self, run: Run, result: Result, warm: WarmStart | None = None) -> Result:
         """An optimal result also says where the next solve can start."""
-        result = run.proceed(horizon, most)
         if result.status == OPTIMAL:
             result.warm = WarmStart.of(run.method, run.prepared, (warm or run).iterations)
         return result
 
     def _general(self, prepared: Prepared) -> Iterator[Result]:
-        """A general solver's answer, and PADM's refinement of it; again if the scales were off."""
+        yield from self._refined(prepared, self._general_solver)
+
+    def _refined(
+        self, prepared: Prepared, choose: Callable[[Prepared], type[Method] | None]
+    ) -> Iterator[Result]:
+        """A solver's answer, and PADM's refinement of it; again if the scales were off."""
         for _ in range(GENERAL_TRIES):
-            if (solver := self._general_solver(prepared)) is None:
+            if (solver := choose(prepared)) is None:
                 return
             with suppress(np.linalg.LinAlgError):
                 general = solver(prepared, self._for_general())
-                yield (result := Run(general, prepared, self.judge, self.monitor).proceed())
+                run = Run(general, prepared, self.judge, self.monitor)
+                yield (result := run.proceed(solver.horizon))
                 rescaled = _rescaled(prepared, result)
                 padm = TunedIteration(prepared := rescaled or prepared, Options())
                 padm.start_at(general.point())

@@ -13,7 +13,7 @@ from cvxnear.methods.base import Method
 from cvxnear.model import Result
 from cvxnear.prepare.presolve import Prepared
 from cvxnear.runtime.monitor import Monitor
-from cvxnear.runtime.progress import Pauses, Progress
+from cvxnear.runtime.progress import LOOKAHEAD, Pauses, Progress
 
 # The share of eps that polishing may use up at first. A constraint on many entries adds up what it
 # moves, so the share is cut whenever a point fails although its estimates are far below eps.
@@ -23,6 +23,8 @@ TIGHTENING = 0.1, 0.7
 # The estimates rest on guessed scales, so the judge may pass a point that they do not. It sees one
 # at each pause within this factor of eps, and otherwise at every few pauses.
 NEAR, PAUSES_PER_LOOK = 1000, 4
+# In a race the pace counts after this many iterations, and this share of those that are allowed.
+FAIR_TRIAL, TRIAL_SHARE = 10, 0.17
 
 
 class Run:
@@ -42,6 +44,16 @@ class Run:
         """
         while (result := self._iterate(horizon, most)) is None:
             pass
+        result.route = self.method.name
+        return result
+
+    def race(self, allowed: float) -> Result | None:
+        """Iterate while the pace promises an end within `allowed` more iterations; else None."""
+        while (result := self._iterate(math.inf, math.inf)) is None:
+            is_due = self.iterations >= max(FAIR_TRIAL, TRIAL_SHARE * allowed)
+            is_late = self.iterations > LOOKAHEAD * allowed
+            if is_due and (is_late or self.estimates.is_hopeless(self.goal, allowed)):
+                return None
         result.route = self.method.name
         return result
 

@@ -9,7 +9,7 @@ import scipy.sparse as sp
 
 from cvxnear.kernels import Array, dense
 from cvxnear.kernels.entries import Entries, Flat, accumulate, add_entries, is_scalar, pick, spread
-from cvxnear.model.maps import Part, Sandwich, coefficients, rewrite_parts
+from cvxnear.model.parts import Part, Sandwich, coefficients, rewrite_parts
 from cvxnear.reporting.notices import Declined
 
 # The source of parts that read the outputs of non-affine atoms, numbered like unknowns.

@@ -1,21 +1,24 @@
 """Assemble the pieces that share variables into one model."""
 
+from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
+from cvxnear.detect import affine
 from cvxnear.detect.affine import is_zero
 from cvxnear.detect.cones import PackedCone, implies, pack_cone
-from cvxnear.detect.linear_constraints import LinearConstraints
+from cvxnear.detect.linear_constraints import LARGE, LinearConstraints
 from cvxnear.detect.lowering import explicit, linear_map
 from cvxnear.detect.pieces import Piece, Squares, cone
 from cvxnear.detect.quadratic import merge_squares
 from cvxnear.kernels import Array, dense
-from cvxnear.kernels.entries import spread
+from cvxnear.kernels.entries import spans, spread
 from cvxnear.model import Block, Model, Result, Term
 from cvxnear.model.functions import Interval
-from cvxnear.model.maps import transpose_parts
+from cvxnear.model.maps import Slice
+from cvxnear.model.parts import transpose_parts
 from cvxnear.reporting.notices import Declined
 
 
@@ -25,10 +28,11 @@ class Component:
     def __init__(self, blocks: tuple[Block, ...], pieces: dict[int, Piece], linear: Array | None):
         self.blocks, self.width = blocks, blocks[-1].span.stop
         self.terms: list[Term] = []
-        self.term_of: dict[int, tuple[int, float]] = {}  # a piece's term, and a cone's gain
+        self.term_of: dict[int, tuple[int, slice]] = {}  # a piece's term, and its rows in that
+        self.cones: dict[int, PackedCone] = {}
         self.slopes: dict[int, Array] = {}  # of the pieces that a cone makes linear
         self._add_cones({k: piece for k, piece in pieces.items() if piece.function.cone})
-        squares, rows = [], {}
+        squares, rows, alike = [], {}, defaultdict[type, dict[int, Piece]](dict)
         # A norm that is the whole objective has the same minimiser as its square.
         costs = [p.function.squares for p in pieces.values() if not p.function.is_constraint]
         rooted = len(costs) == 1 and bool(costs[0] and costs[0][1]) and linear is None
@@ -44,8 +48,12 @@ class Component:
                 self.slopes[k] = slope
                 pull = transpose_parts(argument.parts, slope, self.width).real
                 linear = pull if linear is None else linear + pull
+            elif _may_join(piece) and (written := explicit(argument, self.width)):
+                alike[type(function)][k] = piece._replace(argument=written)
             else:
                 self._add_term(k, piece)
+        for own in alike.values():
+            self._add_joined(own)
         quadratic = merge_squares(squares, self.width)
         self.row_pieces = list(rows)
         self.rows = LinearConstraints(
@@ -74,20 +82,34 @@ class Component:
         if function.interval:  # the constant may hold infinite bounds
             ends = function.interval.ends(argument.size)
             function, offset = Interval(*(np.where(np.isinf(b), b, b - offset) for b in ends)), 0.0
-        self.term_of[k] = len(self.terms), 1.0
+        self.term_of[k] = len(self.terms), slice(None)
         self.terms.append(Term(linear_map(argument, self.width), offset, function, piece.label))
+
+    def _add_joined(self, pieces: dict[int, Piece]) -> None:
+        """Entrywise penalties of one kind, as from a loop, become one term."""
+        (first, *_), own, number = pieces, list(pieces.values()), len(self.terms)
+        sizes = [piece.argument.size for piece in own]
+        data = zip(*(vars(piece.function).values() for piece in own), strict=True)
+        function = type(own[0].function)(*(affine.join(values, sizes) for values in data))
+        argument = affine.concatenate([piece.argument for piece in own])
+        self._add_term(first, own[0]._replace(argument=argument, function=function))
+        self.term_of |= {k: (number, at) for k, at in zip(pieces, spans(sizes), strict=True)}
 
     def _add_cones(self, pieces: dict[int, Piece]) -> None:
         """Of two equal cones the earlier one stays: constraints, with duals, precede attributes."""
-        kept: dict[int, PackedCone] = {}
+        rivals = defaultdict[object, list[int]](list)  # the cones that hold each whole variable
         for k, piece in pieces.items():
             new = pack_cone(piece, self.blocks, self.width)
-            if not any(implies(old.term, new.term) for old in kept.values()):
-                kept = {j: old for j, old in kept.items() if not implies(new.term, old.term)}
-                kept[k] = new
-        for k, (term, gain) in kept.items():
-            self.term_of[k] = len(self.terms), gain
-            self.terms.append(term)
+            own = rivals[new.term.map.span.start] if isinstance(new.term.map, Slice) else []
+            if not any(implies(self.cones[j].term, new.term) for j in own):
+                for j in [j for j in own if implies(new.term, self.cones[j].term)]:
+                    own.remove(j)
+                    del self.cones[j]
+                own.append(k)
+                self.cones[k] = new
+        for k, packed in self.cones.items():
+            self.term_of[k] = len(self.terms), slice(None)
+            self.terms.append(packed.term)
 
     def _is_psd(self, piece: Piece) -> bool:
         """Whether the argument is a Hermitian variable that a cone already makes PSD."""
@@ -101,10 +123,17 @@ class Component:
         of_rows = result.multipliers[-1] if self.rows.term else None
         shared = self.rows.multipliers(result.bound_multipliers, of_rows)
         found = dict(zip(self.row_pieces, shared, strict=True))
-        for k, (position, gain) in self.term_of.items():
-            cone, y = self.terms[position].function.cone, result.multipliers[position]
-            found[k] = cone.dual_matrix(y / -gain).ravel() if cone else y
+        for k, (position, rows) in self.term_of.items():
+            y = result.multipliers[position][rows]
+            found[k] = self.cones[k].multiplier(y) if k in self.cones else y
         return found if result.x is None else found | self.slopes
+
+
+def _may_join(piece: Piece) -> bool:
+    """A large term gains nothing, and would be copied."""
+    return (
+        piece.function.elementwise and not piece.function.interval and piece.argument.size < LARGE
+    )
 
 
 def renumbered(blocks: Sequence[Block], width: int) -> tuple[tuple[Block, ...], Array]:

@@ -8,20 +8,38 @@ from cvxnear.detect import affine
 from cvxnear.detect.affine import Affine, is_zero
 from cvxnear.detect.lowering import linear_map
 from cvxnear.detect.pieces import Piece
-from cvxnear.kernels import Packing, dense
+from cvxnear.detect.rounding import CANCELLED, generic_points
+from cvxnear.kernels import Array, Packing, dense
 from cvxnear.kernels.entries import is_scalar, spread
 from cvxnear.model import Block, Term
+from cvxnear.model.functions import Semidefinite
 from cvxnear.model.maps import LinearMap, Matrix, Slice
+from cvxnear.model.parts import apply_parts
 
 
 class PackedCone(NamedTuple):
     term: Term
     gain: float  # the user's matrix is this multiple of the term's
+    is_doubled: bool = False  # the user's is [[A, −B], [B, A]], and the term's A + iB
+
+    def multiplier(self, y: Array) -> Array:
+        """The piece's, from the term's."""
+        assert self.term.function.cone is not None
+        matrix = self.term.function.cone.dual_matrix(y / -self.gain)
+        if self.is_doubled:
+            matrix = np.block([[matrix.real, -matrix.imag], [matrix.imag, matrix.real]]) / 2
+        return matrix.ravel()
 
 
 def pack_cone(piece: Piece, blocks: tuple[Block, ...], width: int) -> PackedCone:
     matrix, cone = piece.argument, piece.function.cone
     assert cone is not None
+    whole = _whole_variable(matrix, blocks)
+    if whole is None and (halved := _as_complex(matrix, width)):
+        half = Piece(
+            halved, Semidefinite(Packing(halved.shape[0], True)), piece.label, piece.origin
+        )
+        return pack_cone(half, blocks, width)._replace(is_doubled=True)
     packing, offset = cone.packing, matrix.constant
     if not is_zero(offset):
         square = spread(offset, matrix.size).reshape(matrix.shape)
@@ -29,7 +47,6 @@ def pack_cone(piece: Piece, blocks: tuple[Block, ...], width: int) -> PackedCone
         offset = packing.pack((square + dense.adjoint(square)) / 2)
     offset = offset if np.any(offset) else 0.0
     found: LinearMap | None = None
-    whole = _whole_variable(matrix, blocks)
     if whole is None:
         found = linear_map(_hermitian_part(matrix._replace(constant=0.0), packing), width)
         whole = _whole_block(found, packing, blocks)
@@ -39,6 +56,29 @@ def pack_cone(piece: Piece, blocks: tuple[Block, ...], width: int) -> PackedCone
     block, factor = whole
     variable = Slice(block.span, np.sign(factor), width)
     return PackedCone(Term(variable, offset / abs(factor), cone, piece.label), abs(factor))
+
+
+def _as_complex(matrix: Affine, width: int) -> Affine | None:
+    """A + iB, if the symmetric part of a real matrix is [[A, −B], [B, A]]."""
+    n, is_odd = divmod(matrix.shape[0], 2)
+    if is_odd or n < 2 or matrix.is_complex:
+        return None
+
+    def blocks(flat: Array, sign: int) -> Array:
+        square = flat.reshape(2 * n, 2 * n)
+        square = square + square.T
+        return np.array([square[:n, :n] + sign * square[n:, n:], square[n:, :n] + square[:n, n:]])
+
+    constant = spread(matrix.constant, matrix.size)
+    if (np.abs(blocks(constant, -1)) > CANCELLED * blocks(np.abs(constant), 1)).any():
+        return None
+    for point in generic_points(width):
+        values = apply_parts(matrix.parts, point, matrix.size)
+        if (np.abs(blocks(values, -1)) > CANCELLED * blocks(np.abs(values), 1)).any():
+            return None
+    corner = np.arange(n)[:, None] * 2 * n + np.arange(n)
+    starts = {0: 0.5, 2 * n * n + n: 0.5, 2 * n * n: 0.5j, n: -0.5j}
+    return affine.add([matrix.take(corner + k).scale(w) for k, w in starts.items()], (n, n))
 
 
 def _whole_variable(matrix: Affine, blocks: tuple[Block, ...]) -> tuple[Block, float] | None:
@@ -66,9 +106,9 @@ def _hermitian_part(matrix: Affine, packing: Packing) -> Affine:
 def _whole_block(
     found: LinearMap, packing: Packing, blocks: tuple[Block, ...]
 ) -> tuple[Block, float] | None:
-    if not isinstance(found, Matrix) or (np.diff(found.rows.indptr) != 1).any():
+    if not isinstance(found, Matrix) or (found.lengths != 1).any():
         return None
-    values, columns = found.rows.data, found.rows.indices
+    _, columns, values = found.entries()
     for block in blocks:
         if block.packing == packing and block.start == columns[0] and not np.ptp(values):
             return (block, values[0]) if (np.diff(columns) == 1).all() else None

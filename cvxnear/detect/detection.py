@@ -10,13 +10,14 @@ from scipy.sparse.csgraph import connected_components
 
 from cvxnear.detect.component import Component, renumbered
 from cvxnear.detect.finite import NotFinite, check_constants
+from cvxnear.detect.interpreter import Folding
 from cvxnear.detect.pieces import Piece
 from cvxnear.detect.reading import ProblemReading, read_problem
 from cvxnear.detect.symmetry import find_invariance, find_symmetry, symmetrised
 from cvxnear.expressions.kinds import describe
 from cvxnear.kernels import Array, dense
 from cvxnear.model import Result
-from cvxnear.model.maps import apply_parts, rewrite_parts, transpose_parts, unknowns_read
+from cvxnear.model.parts import apply_parts, rewrite_parts, transpose_parts, unknowns_read
 from cvxnear.reporting.notices import Declined
 from cvxnear.reporting.report import MOST_NAMED, Conflict
 
@@ -35,10 +36,12 @@ class Detection:
         self.symmetry = find_symmetry(reading.blocks, reading.pieces, reading.width)
         self.unfolded = reading if self.symmetry else None
         self.transposed = None if self.symmetry else find_invariance(reading)
-        folded = self.symmetry.blocks if self.symmetry else [0] if self.transposed else []
-        self.symmetric = {self.variables[k].id for k in folded}
-        if self.symmetric:
-            reading = read_problem(problem, self.symmetric)
+        self.folding = Folding([0] if self.transposed else [])
+        if self.symmetry:
+            self.folding = Folding(self.symmetry.blocks, self.symmetry.pairs)
+        if any(self.folding):
+            reading = read_problem(problem, self.folding)
+        self.places = reading.places
         cones = enumerate(piece.function.cone for piece in reading.pieces)
         self.cones = {k: cone.packing.n for k, cone in cones if cone}
         if not self.cones and not any(block.packing for block in reading.blocks):
@@ -54,14 +57,15 @@ class Detection:
 
     def values(self, results: Sequence[Result]) -> dict[int, Array]:
         """The value of each variable, by id."""
-        values = {}
+        of_blocks, values = {}, {}
         for group, model, result in zip(self.groups, self.models, results, strict=True):
             assert result.x is not None
-            for k, block in zip(group, model.blocks, strict=True):
-                if k < len(self.variables):
-                    variable, value = self.variables[k], block.value(result.x)
-                    is_diagonal = variable.attributes["diag"]
-                    values[variable.id] = sp.diags_array(value.diagonal()) if is_diagonal else value
+            of_blocks |= {k: b.value(result.x) for k, b in zip(group, model.blocks, strict=True)}
+        for variable in self.variables:
+            k, factor = self.places[variable.id]
+            value = of_blocks[k] if factor is None else (factor * of_blocks[k]).real.copy()
+            is_diagonal = variable.attributes["diag"]
+            values[variable.id] = sp.diags_array(value.diagonal()) if is_diagonal else value
         return values
 
     def multipliers(self, results: Sequence[Result | None]) -> dict[int, Array]:
@@ -119,7 +123,7 @@ class Detection:
 
     def conflicts(self, found: dict[int, Array]) -> tuple[Conflict, ...]:
         """The constraints, and their entries of the variables, that a certificate uses."""
-        reading = read_problem(self.problem, self.symmetric)
+        reading = read_problem(self.problem, self.folding)
         owners = {k: number for number, rule in enumerate(self.duals) for k in rule.pieces}
         named: dict[str, tuple[int | None, dict[tuple, None]]] = {}
         for k in sorted(k for k, y in found.items() if y.any()):

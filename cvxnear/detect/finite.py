@@ -14,7 +14,7 @@ from cvxnear.expressions.kinds import kind
 from cvxnear.kernels import Array
 from cvxnear.kernels.entries import spread
 from cvxnear.model import Block
-from cvxnear.model.maps import coefficients
+from cvxnear.model.parts import coefficients
 
 Owner: TypeAlias = cp.Minimize | cp.Maximize | cp.Constraint
 ADVICE = "Only an entry with zero weight may be missing, and only a bound may be infinite."

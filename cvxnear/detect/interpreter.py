@@ -4,7 +4,7 @@ import bisect
 import math
 from collections.abc import Collection, Hashable, Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
@@ -20,7 +20,7 @@ from cvxnear.expressions.kinds import describe, kind, title
 from cvxnear.kernels import Array, Packing
 from cvxnear.kernels.entries import Entries
 from cvxnear.model import Block
-from cvxnear.model.maps import Part
+from cvxnear.model.parts import Part
 from cvxnear.reporting.notices import Declined
 
 # Results are remembered for shared subexpressions, up to this many entries and more per unknown.
@@ -34,18 +34,38 @@ KEEPING_SPARSE = {
 }
 
 
+class Folding(NamedTuple):
+    """What the constraints make of some variables, by their positions. See `Symmetry`."""
+
+    symmetric: Collection[int] = ()
+    pairs: Sequence[tuple[int, int, float]] = ()
+
+
+class Place(NamedTuple):
+    """A variable is this block; or, with a factor, the real part of its product with that."""
+
+    block: int
+    factor: complex | None = None
+
+
 class Interpreter:
     """Numbers the unknowns of the variables, and the outputs of the non-affine atoms it meets."""
 
-    def __init__(self, variables: Sequence[cp.Variable], symmetric: Collection[int] = ()) -> None:
-        """`symmetric` holds the ids of plain variables that the constraints make symmetric."""
+    def __init__(self, variables: Sequence[cp.Variable], folding: Folding = Folding()) -> None:
         self.blocks: list[Block] = []
         self.width = self.atom_width = 0
         self.atoms: list[cp.Expression] = []
         self.atom_starts: list[int] = []
         self.accounted: set[int] = set()  # the ids of the atoms that have been read
         self.all_finite = True
-        self.variables = {v.id: self._variable(v, v.id in symmetric) for v in variables}
+        self.variables: dict[int, Affine] = {}
+        self.places: dict[int, Place] = {}
+        for real, imaginary, sign in folding.pairs:
+            self._pair(variables[real], variables[imaginary], sign)
+        for k, variable in enumerate(variables):
+            if variable.id not in self.variables:
+                self.places[variable.id] = Place(len(self.blocks))
+                self.variables[variable.id] = self._variable(variable, k in folding.symmetric)
         self.known: dict[Hashable, tuple[cp.Expression, Value]] = {}
         self.held = 0
         self.numberings: dict[tuple[int, ...], Array] = {}
@@ -60,6 +80,16 @@ class Interpreter:
         self.blocks.append(block)
         self.width += block.size
         return Affine(shape, _parts(block))
+
+    def _pair(self, real: cp.Variable, imaginary: cp.Variable, sign: float) -> None:
+        n, number = int(real.shape[0]), len(self.blocks)
+        name = f"({real.name()} {'+' if sign > 0 else '-'} i {imaginary.name()})"
+        whole = self.add_block(name, (n, n), packing=Packing(n, is_complex=True))
+        self.variables[real.id] = whole._replace(parts=whole.parts[:1])
+        self.variables[imaginary.id] = (
+            whole._replace(parts=whole.parts[1:]).scale(-1j * sign).real()
+        )
+        self.places |= {real.id: Place(number, 1.0), imaginary.id: Place(number, -1j * sign)}
 
     def _variable(self, variable: cp.Variable, symmetric: bool) -> Affine:
         attributes, shape = variable.attributes, tuple(map(int, variable.shape))

@@ -4,7 +4,6 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse as sp
 
 from cvxnear.detect.affine import Affine
 from cvxnear.detect.lowering import Rows, sort_rows
@@ -62,25 +61,27 @@ class LinearConstraints:
         self.term = None
         if general:
             matrices, lowers, uppers = zip(*general, strict=True)
-            matrix = matrices[0] if len(general) == 1 else sp.vstack(matrices, format="csr")
             interval = Interval(np.concatenate(lowers), np.concatenate(uppers))
-            self.term = Term(Matrix(matrix), 0.0, interval, "the general linear constraints")
+            self.term = Term(
+                Matrix.stacked(matrices), 0.0, interval, "the general linear constraints"
+            )
 
-    def _general_rows(self, rows: Rows, lower: Real, upper: Real) -> tuple[Array, sp.csr_array]:
+    def _general_rows(self, rows: Rows, lower: Real, upper: Real) -> tuple[Array, Matrix | None]:
         """The rows that limit several unknowns, and those that read none and are false."""
         chosen, matrix = rows.general, rows.matrix
         if matrix is not None:
             bounded = np.isfinite(pick(lower, chosen)) | np.isfinite(pick(upper, chosen))
             if not bounded.all():
-                kept = np.flatnonzero(spread(bounded, chosen.size))
-                chosen, matrix = chosen[kept], matrix[kept]
+                kept = spread(bounded, chosen.size)
+                chosen, matrix = chosen[kept], matrix.take(kept)
         if not np.all(rows.values):
             constant = rows.positions(spread(rows.values == 0, rows.columns.size))
             excess = np.maximum(pick(lower, constant), -pick(upper, constant))
             false = constant[spread(excess > FALSE_BY * self.size, constant.size)]
-            empty = sp.csr_array((false.size, self.width))
-            matrix = empty if matrix is None else sp.vstack([matrix, empty], format="csr")
-            chosen = np.append(chosen, false)
+            if false.size:
+                empty = Matrix.of([], false.size, self.width)
+                matrix = empty if matrix is None else Matrix.stacked([matrix, empty])
+                chosen = np.append(chosen, false)
         return chosen, matrix
 
     def _tighten(self, found: list[OneSided]) -> None:

@@ -4,13 +4,13 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse as sp
 
 from cvxnear.detect import affine
 from cvxnear.detect.affine import Affine
 from cvxnear.kernels import Array
-from cvxnear.kernels.entries import Entries, Flat, add_entries
-from cvxnear.model.maps import SMALL, Matrix, Operator, Part
+from cvxnear.kernels.entries import Entries, Flat
+from cvxnear.model.maps import Matrix, Operator, is_faster_dense
+from cvxnear.model.parts import Part
 
 # A product is written out as rows only if they take at most this many numbers.
 MOST_DENSE = 1e8
@@ -26,32 +26,36 @@ def explicit(argument: Affine, width: int, most_rows: float | None = None) -> Af
         return argument
     if argument.size > (most_rows or min(MOST_WRITTEN_ROWS, width / 2)):
         return None
-    argument = affine.expand_one_sided(argument)
-    if not argument.is_factored:
-        return argument
-    if argument.size > MOST_DENSE_ROWS or argument.size * width > MOST_DENSE:
-        return None
-    rows = Operator(argument.parts, argument.size, width).entries()
+    entries = argument.size * width
+    if not is_faster_dense(entries, _one_sided_nonzeros(argument)):
+        argument = affine.expand_one_sided(argument)
+        if not argument.is_factored:
+            return argument
+    if argument.size > MOST_DENSE_ROWS or entries > MOST_DENSE:
+        argument = affine.expand_one_sided(argument)
+        return None if argument.is_factored else argument
+    rows = Operator(argument.parts, argument.size, width).written.entries()
     return argument._replace(parts=(Part(None, rows),))
 
 
-def sparse_rows(argument: Affine, width: int) -> sp.csr_array:
-    nothing = Entries(np.zeros(0, int), np.zeros(0, int), 1.0)
-    entries = add_entries([entries for _, entries in argument.parts] or [nothing])
-    rows = entries._replace(values=np.real(entries.values)).sparse(argument.size, width)
-    rows.eliminate_zeros()
-    return rows
+def _one_sided_nonzeros(argument: Affine) -> int:
+    """About how many its products with a single matrix have."""
+    products = [part for part in argument.parts if part.source is not None]
+    sides = [(s.left is not None, s.right is not None, s.shape, e) for s, e in products]
+    return sum(shape[right] * e.columns.size for left, right, shape, e in sides if left != right)
+
+
+def _matrix(argument: Affine, width: int) -> Matrix:
+    return Matrix.of([entries for _, entries in argument.parts], argument.size, width)
 
 
 def linear_map(argument: Affine, width: int) -> Matrix | Operator:
     written = explicit(argument, width)
-    if written is None:
-        operator = Operator(argument.parts, argument.size, width)
-        inner = (Affine(s.shape, s.parts) for s, _ in argument.parts if s is not None)
-        is_nested = any(factor.is_factored for factor in inner)
-        # A recursion such as P = A @ P @ A.T + X costs two products a level, however small it is.
-        return Matrix(operator.sparse()) if is_nested and operator.nonzeros <= SMALL else operator
-    return Matrix(sparse_rows(written, width))
+    return (
+        Operator(argument.parts, argument.size, width)
+        if written is None
+        else _matrix(written, width)
+    )
 
 
 class Rows(NamedTuple):
@@ -63,7 +67,7 @@ class Rows(NamedTuple):
     columns: Array
     values: Array | float  # zero for an entry that reads nothing
     general: Array
-    matrix: sp.csr_array | None
+    matrix: Matrix | None
 
     def positions(self, chosen: Array) -> Array:
         """The positions of the `single` entries that a mask chooses."""
@@ -89,13 +93,14 @@ def sort_rows(arguments: Sequence[Affine], width: int) -> Rows:
     _, columns, values = gathers.gather or Entries(None, np.zeros(0, int), 1.0)
     if not others.size:
         return Rows(spans, gathers.constant, slice(None), columns, values, np.zeros(0, int), None)
-    matrix = sparse_rows(others, width)
-    counts = np.diff(matrix.indptr)
-    single, general = np.flatnonzero(counts <= 1), np.flatnonzero(counts > 1)
-    first = np.where(counts[single] == 1, matrix.indptr[single], matrix.nnz)
+    matrix = _matrix(others, width)
+    is_general = matrix.lengths > 1
+    single, general = np.flatnonzero(~is_general), np.flatnonzero(is_general)
     if single.size:
-        columns = np.append(columns, np.append(matrix.indices, 0)[first])
-        coefficients = np.append(matrix.data, 0.0)[first]
+        found = matrix.take(~is_general).entries()
+        read, coefficients = np.zeros(single.size, int), np.zeros(single.size)
+        read[found.rows], coefficients[found.rows] = found.columns, found.values
+        columns = np.append(columns, read)
         values = affine.join([values, coefficients], [gathers.size, single.size])
     return Rows(
         spans,
@@ -104,5 +109,5 @@ def sort_rows(arguments: Sequence[Affine], width: int) -> Rows:
         columns,
         values,
         gathers.size + general,
-        (matrix[general] if single.size else matrix) if general.size else None,
+        matrix.take(is_general) if general.size else None,
     )

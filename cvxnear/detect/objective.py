@@ -86,9 +86,9 @@ class SumReader:
         if inner is None:
             if not self.interpreter.all_finite:
                 argument = argument.scale(1.0 * (weights != 0))
-            if argument.is_complex:
-                argument = argument.realified()
-                weights = weights if is_scalar(weights) else np.tile(weights, 2)
+            argument = _in_reals(argument, atom)
+            if argument.size > atom.args[0].size and not is_scalar(weights):
+                weights = np.tile(weights, 2)
             self._add(atom, argument, Squares(cast(Numbers, weights)))
             return
         rows = inner.row_numbers()
@@ -135,7 +135,7 @@ class SumReader:
     def _norm(self, atom: cp.Expression, weight: float) -> None:
         argument = self._argument(atom, real=False)
         if weight:
-            self._add(atom, argument.realified() if argument.is_complex else argument, Norm(weight))
+            self._add(atom, _in_reals(argument, atom), Norm(weight))
 
     def _read_abs(self, atom: cp.Expression, weights: Flat) -> None:
         if is_modulus(atom):
@@ -199,6 +199,13 @@ def is_modulus(atom: cp.Expression) -> bool:
     return kind(atom) in ("abs", "norm1") and atom.args[0].size == 1 and atom.args[0].is_complex()
 
 
+def _in_reals(argument: Affine, atom: cp.Expression) -> Affine:
+    """Factored products keep complex factors even if they are real, so CVXPY is asked."""
+    if not argument.is_complex:
+        return argument
+    return argument.realified() if atom.args[0].is_complex() else argument.real()
+
+
 def _over_argument(atom: cp.Expression, weights: Array) -> Flat:
     """The weights of a reduction's outputs, spread over the entries that it reduces."""
     if weights.size == 1:
@@ -208,5 +215,7 @@ def _over_argument(atom: cp.Expression, weights: Array) -> Flat:
 
 def _where_weighted(argument: Affine, weights: Flat) -> tuple[Affine, Array]:
     weights = spread(weights, argument.size)
+    if weights.all():
+        return argument._replace(shape=(argument.size,)), weights
     used = np.flatnonzero(weights)
     return argument.take(used), weights[used]

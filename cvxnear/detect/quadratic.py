@@ -11,7 +11,7 @@ from cvxnear.detect.pieces import Piece, Squares
 from cvxnear.kernels import Array, dense
 from cvxnear.kernels.entries import Entries, accumulate, is_scalar, pick, spread
 from cvxnear.model import Square
-from cvxnear.model.maps import Matrix, Part
+from cvxnear.model.parts import Part
 
 
 class Quadratic(NamedTuple):
@@ -40,9 +40,9 @@ def merge_squares(pieces: Sequence[Piece], width: int) -> Quadratic:
     weight = rows.joined(weights)
     if rows.matrix is not None:
         roots = spread(np.sqrt(pick(weight, rows.general)), rows.general.size)
-        matrix = rows.matrix.multiply(roots[:, None]).tocsr()
         if roots.any():
-            squares.append(Square(Matrix(matrix), roots * pick(rows.constant, rows.general), label))
+            offset = roots * pick(rows.constant, rows.general)
+            squares.append(Square(rows.matrix.scaled(roots), offset, label))
     weight = pick(weight, rows.single)
     constant = spread(pick(rows.constant, rows.single), rows.columns.size)
     columns, values = rows.columns, rows.values

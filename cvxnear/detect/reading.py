@@ -1,6 +1,6 @@
 """Interpret a whole problem as pieces. Everything in it is accounted for, or it is declined."""
 
-from collections.abc import Callable, Collection
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -11,13 +11,13 @@ from cvxnear.detect import finite
 from cvxnear.detect.affine import densified
 from cvxnear.detect.attributes import read_attributes
 from cvxnear.detect.constraints import ConstraintReader
-from cvxnear.detect.interpreter import Interpreter
+from cvxnear.detect.interpreter import Folding, Interpreter, Place
 from cvxnear.detect.objective import SumReader
 from cvxnear.detect.pieces import Piece
 from cvxnear.expressions.kinds import kind
 from cvxnear.kernels.dense import Array, require_order
 from cvxnear.model import Block
-from cvxnear.model.maps import transpose_parts
+from cvxnear.model.parts import transpose_parts
 from cvxnear.reporting.notices import Declined
 
 
@@ -29,7 +29,8 @@ class DualRule(NamedTuple):
 
 @dataclass
 class ProblemReading:
-    blocks: list[Block]  # the problem's variables in order, then auxiliary ones
+    blocks: list[Block]  # those of the problem's variables, then auxiliary ones
+    places: dict[int, Place]  # of each variable, by id
     width: int
     pieces: list[Piece]
     linear: Array | None
@@ -45,8 +46,8 @@ def check_orders(problem: cp.Problem) -> None:
             require_order(min(matrix.shape[-2:]))
 
 
-def read_problem(problem: cp.Problem, symmetric: Collection[int] = ()) -> ProblemReading:
-    interpreter = Interpreter(problem.variables(), symmetric)
+def read_problem(problem: cp.Problem, folding: Folding = Folding()) -> ProblemReading:
+    interpreter = Interpreter(problem.variables(), folding)
     objective = interpreter.affine(problem.objective.expr).real()
     if isinstance(problem.objective, cp.Maximize):
         objective = objective.scale(-1.0)
@@ -77,7 +78,9 @@ def read_problem(problem: cp.Problem, symmetric: Collection[int] = ()) -> Proble
     for variable in problem.variables():
         pieces += read_attributes(interpreter, variable)
     blocks, width = interpreter.blocks, interpreter.width
-    return ProblemReading(blocks, width, pieces, linear, duals, interpreter.all_finite)
+    return ProblemReading(
+        blocks, interpreter.places, width, pieces, linear, duals, interpreter.all_finite
+    )
 
 
 def value_without_missing(node: cp.Expression) -> Array:

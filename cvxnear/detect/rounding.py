@@ -4,14 +4,21 @@ import numpy as np
 
 from cvxnear.detect.affine import Affine
 from cvxnear.kernels.dense import NEAR_ZERO, Array
-from cvxnear.model.maps import apply_parts, rewrite_parts
+from cvxnear.model.parts import apply_parts, rewrite_parts
 
 CANCELLED = 1e-13  # a sum this small beside its terms is what rounding leaves of zero
 
 
+def _points(width: int) -> Array:
+    return np.random.default_rng(0).uniform(1, 2, (2, width))
+
+
+_SOME_POINTS = _points(4096)  # for small models, which would take longer to seed a generator
+
+
 def generic_points(width: int) -> Array:
     """Two, since among millions of entries one may vanish at a single point by chance."""
-    return np.random.default_rng(0).uniform(1, 2, (2, width))
+    return _SOME_POINTS[:, :width] if width <= _SOME_POINTS.shape[1] else _points(width)
 
 
 def cancelled(argument: Affine, points: Array) -> Array:

@@ -1,27 +1,30 @@
-"""Plain variables that are symmetric: by equalities, or as the model cannot tell X from Xᵀ."""
+"""Plain variables that are symmetric or Hermitian: by equalities, or as the model cannot tell X from
+Xᵀ. Two real ones may also be the parts of one Hermitian matrix.
+"""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Collection, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from cvxnear.detect.affine import Affine
-from cvxnear.detect.lowering import sort_rows
+from cvxnear.detect.lowering import Rows, sort_rows
 from cvxnear.detect.pieces import ZERO, Piece
 from cvxnear.detect.reading import ProblemReading
 from cvxnear.detect.rounding import CANCELLED, cancelled, generic_points
-from cvxnear.kernels import Array
+from cvxnear.kernels import Array, Packing
 from cvxnear.kernels.entries import is_scalar, pick, spread
 from cvxnear.model import Block
 from cvxnear.model.functions import Numbers
-from cvxnear.model.maps import rewrite_parts
+from cvxnear.model.parts import rewrite_parts
 
 
 class Symmetry(NamedTuple):
-    """Entry rows[k] of the stacked pieces is values[k] · (x[columns[k]] − its mirror image)."""
+    """Entry rows[k] of the stacked pieces ties x[columns[k]], times values[k], to its mirror image."""
 
-    blocks: list[int]
+    blocks: list[int]  # that are symmetric, or Hermitian if they are complex
+    pairs: list[tuple[int, int, float]]  # a real part, an imaginary part, and the sign of that
     pieces: list[int]
     spans: list[slice]
     rows: Array
@@ -29,40 +32,90 @@ class Symmetry(NamedTuple):
     values: Array
 
     def multipliers(self, gradient: Array) -> dict[int, Array]:
-        """What to add to the pieces' multipliers to cancel the Lagrangian's skew gradient."""
+        """What to add to the pieces' multipliers to cancel what is left of the Lagrangian's gradient."""
         y = np.zeros(max(span.stop for span in self.spans))
         sharing = np.bincount(self.columns)[self.columns]
         y[self.rows] = -gradient[self.columns] / (self.values * sharing)
         return {k: y[span] for k, span in zip(self.pieces, self.spans, strict=True)}
 
 
+class Ties(NamedTuple):
+    """Entry rows[k] says x[first[k]] = signs[k] · x[second[k]], with values[k] on the first."""
+
+    rows: Array
+    first: Array
+    second: Array
+    signs: Array
+    values: Array
+
+    def mirroring(self, start: int, n: int, sign: int) -> Array | None:
+        """Those that make the matrix at `start` symmetric, or with sign −1 skew, if they do."""
+        i, j = np.divmod(self.first - start, n)
+        used = (i >= 0) & (i < n) & (self.second - start == j * n + i) & (self.signs == sign)
+        return used if np.unique(self.first[used]).size == n * (n - sign) // 2 else None
+
+
 def find_symmetry(blocks: Sequence[Block], pieces: Sequence[Piece], width: int) -> Symmetry | None:
-    plain = {k: b.shape for k, b in enumerate(blocks) if not (b.packing or b.is_complex)}
-    square = [k for k, shape in plain.items() if len(shape) == 2 and shape[0] == shape[1]]
+    square = [k for k, b in enumerate(blocks) if not b.packing and b.shape == b.shape[:1] * 2 != ()]
     if not square:
         return None
     chosen = [k for k, p in enumerate(pieces) if p.function is ZERO and not p.argument.is_factored]
     stacked = sort_rows([pieces[k].argument for k in chosen], width)
-    pairs, first, second, values = np.zeros((4, 0), int)
-    if stacked.matrix is not None:
-        matrix = stacked.matrix
-        is_homogeneous = pick(stacked.constant, stacked.general) == 0
-        pairs = np.flatnonzero((np.diff(matrix.indptr) == 2) & is_homogeneous)
-        pairs = pairs[matrix.data[matrix.indptr[pairs]] == -matrix.data[matrix.indptr[pairs] + 1]]
-        starts = matrix.indptr[pairs]
-        first, second = matrix.indices[starts], matrix.indices[starts + 1]
-        values = matrix.data[starts]
-    found, used = [], np.zeros(pairs.size, bool)
+    ties, found, skews = _ties(stacked), [], {}
+    used = np.zeros(ties.rows.size, bool)
     for k in square:
         start, n = blocks[k].start, blocks[k].shape[0]
-        i, j = np.divmod(first - start, n)
-        mirrored = (i >= 0) & (i < n) & (second - start == j * n + i)
-        if np.unique(first[mirrored]).size == n * (n - 1) // 2:
+        parts = [ties.mirroring(start, n, 1)]
+        parts += [ties.mirroring(start + n * n, n, -1)] if blocks[k].is_complex else []
+        if all(part is not None for part in parts):
             found.append(k)
-            used |= mirrored
-    rows = stacked.general[pairs[used]]
-    symmetry = Symmetry(found, chosen, stacked.spans, rows, first[used], values[used])
-    return symmetry if found else None
+            used |= np.any(parts, axis=0)
+        elif not blocks[k].is_complex and (skew := ties.mirroring(start, n, -1)) is not None:
+            skews[k] = skew
+    pairs = list(_complex_pairs(blocks, pieces, found, skews)) if skews else []
+    for _, k, _ in pairs:
+        used |= skews[k]
+    own = ties.rows[used], ties.first[used], ties.values[used]
+    return Symmetry(found, pairs, chosen, stacked.spans, *own) if found or pairs else None
+
+
+def _ties(stacked: Rows) -> Ties:
+    """The entries that equate two unknowns up to their sign. A zero is its own negative."""
+    is_zero = (pick(stacked.constant, stacked.single) == 0) & (stacked.values != 0)
+    zeros = spread(is_zero, stacked.columns.size)
+    first, values = stacked.columns[zeros], spread(stacked.values, zeros.size)[zeros]
+    found = [(stacked.positions(zeros), first, first, -np.ones(first.size), values)]
+    if stacked.matrix is not None:
+        pairs = (stacked.matrix.lengths == 2) & (pick(stacked.constant, stacked.general) == 0)
+        _, columns, values = stacked.matrix.take(pairs).entries()
+        signs = -values[1::2] / values[::2]
+        found.append((stacked.general[pairs], columns[::2], columns[1::2], signs, values[::2]))
+    return Ties(*map(np.concatenate, zip(*found, strict=True)))
+
+
+def _complex_pairs(
+    blocks: Sequence[Block], pieces: Sequence[Piece], folded: list[int], skews: Collection[int]
+) -> Iterator[tuple[int, int, float]]:
+    """A symmetric A and a skew B, where a cone has A on its diagonal and ±B below it."""
+    starts, taken = [block.start for block in blocks], set()
+    for argument, function, _, _ in pieces:
+        if not function.cone or argument.is_factored or argument.is_complex:
+            continue
+        n, is_odd = divmod(argument.shape[0], 2)
+        corners = n > 1 and not is_odd and argument.take(np.array([0, 2 * n * n + 1])).gather
+        if not corners:
+            continue
+        real, skew = (np.searchsorted(starts, corners.columns, side="right") - 1).tolist()
+        is_symmetric = real in folded or blocks[real].packing == Packing(n)
+        fits = blocks[real].shape == blocks[skew].shape == (n, n) and not blocks[real].is_complex
+        if is_symmetric and skew in skews and fits and not taken & {real, skew}:
+            taken |= {real, skew}
+            is_mirrored = corners.columns[1] != starts[skew] + 1
+            yield (
+                real,
+                skew,
+                -1.0 if (np.prod(spread(corners.values, 2)) < 0) != is_mirrored else 1.0,
+            )
 
 
 def find_invariance(reading: ProblemReading) -> list[int] | None:

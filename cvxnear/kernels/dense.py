@@ -22,6 +22,7 @@ PREFIX = {"f": "s", "d": "d", "F": "c", "D": "z"}
 # LAPACK counts in 32 bits. The workspace of syevd is 2n² + 6n + 1 numbers, and the real workspace
 # of heevd is 2n² + 5n + 1. Both pass 2³¹ − 1 at n = 32,767.
 LARGEST_ORDER = 32_766
+BLOCKED_ROOM = 72, 4200  # numbers of workspace, for each row and in all, beyond the matrix
 COPY_BELOW = 10_000  # entries; on more, two passes over an array are faster than a copy of it
 CHOLESKY_ERROR = 8 * ROUNDING  # what a factorisation may lose of the diagonal, for each row
 
@@ -41,7 +42,8 @@ def single(a: Array) -> Array:
 
 
 def adjoint(a: Array) -> Array:
-    return a.conj().T if a.dtype.kind == "c" else a.T
+    """Of a matrix, or of each in a stack."""
+    return (a.conj() if a.dtype.kind == "c" else a).swapaxes(-1, -2)
 
 
 def largest(a: Array) -> float:
@@ -83,6 +85,8 @@ def gram(a: Array) -> Array:
     """The upper triangle of a aᴴ."""
     if not a.size:
         return np.zeros((len(a), len(a)), a.dtype, order="F")
+    if a.dtype.kind == "f" and not a.flags.f_contiguous:
+        return routine(blas, a, "syrk")(1.0, a.T, trans=1)
     return routine(blas, a, "syrk", "herk")(1.0, a)
 
 
@@ -115,7 +119,10 @@ def eigh(upper: Array) -> tuple[Array, Array]:
     if not upper.size:
         return np.zeros(0), upper
     require_order(len(upper))
-    values, vectors, info = routine(lapack, upper, "syevd", "heevd")(upper, overwrite_a=True)
+    n, decompose = len(upper), routine(lapack, upper, "syevd", "heevd")
+    # With SciPy's default workspace, heevd cannot work in blocks, and takes half as long again.
+    room = {"lwork": n * (n + BLOCKED_ROOM[0]) + BLOCKED_ROOM[1]} if upper.dtype.kind == "c" else {}
+    values, vectors, info = decompose(upper, overwrite_a=True, **room)
     if info:
         raise np.linalg.LinAlgError("the eigendecomposition did not converge")
     return values.astype(float), vectors
@@ -128,7 +135,10 @@ def cholesky(upper: Array) -> Array | None:
 
 
 def cholesky_solve(factor: Array, b: Array) -> Array:
-    return routine(lapack, factor, "potrs")(factor, b)[0]
+    if b.ndim > 1 and b.size:
+        return routine(lapack, factor, "potrs")(factor, b)[0]
+    solve = routine(blas, factor, "trsv")  # for one vector, two to three times as fast as potrs
+    return solve(factor, solve(factor, b, trans=2), overwrite_x=True) if b.size else b
 
 
 def is_semidefinite(upper: Array) -> bool:

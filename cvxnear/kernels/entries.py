@@ -1,5 +1,6 @@
 """Sparse linear maps with almost no set-up cost, for models made of many small expressions."""
 
+import itertools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -25,6 +26,17 @@ def pick(value: Any, positions: Array | slice) -> Any:
 
 def spread(value: Flat, size: int) -> Array:
     return value if isinstance(value, np.ndarray) and value.ndim else np.full(size, value)
+
+
+def joined(parts: Sequence[Array]) -> Array:
+    return parts[0] if len(parts) == 1 else np.concatenate([np.zeros(0), *parts])
+
+
+def spans(sizes: Sequence[int]) -> list[slice]:
+    """Where parts of these sizes are, once they are joined."""
+    return list(
+        itertools.starmap(slice, itertools.pairwise(itertools.accumulate(sizes, initial=0)))
+    )
 
 
 def typical(values: Array, factors: Flat = 1.0) -> float:

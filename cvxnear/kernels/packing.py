@@ -82,6 +82,30 @@ class Packing:
         np.fill_diagonal(matrix, packed[self.diagonal])
         return matrix
 
+    def stack(self, packed: Array) -> Array:
+        """The full matrix for each row of `packed`."""
+        real, imaginary, signs = self._full_positions
+        matrices = packed.take(real, axis=-1)
+        return matrices + signs * packed.take(imaginary, axis=-1) if self.is_complex else matrices
+
+    def pack_stack(self, matrices: Array) -> Array:
+        """The inverse of `stack`."""
+        numbers = np.ascontiguousarray(matrices).view(float)
+        return numbers.reshape(*matrices.shape[:-2], -1).take(self._packed_positions, axis=-1)
+
+    @cached_property
+    def _full_positions(self) -> tuple[Array, Array, Array]:
+        """Of the real and the imaginary part of each entry, and the factor on the latter."""
+        (i, j), real = np.indices((self.n, self.n)), self.table().reshape(self.n, self.n)
+        return real, np.where(i == j, 0, real - np.maximum(i, j) + self.reals), 1j * np.sign(j - i)
+
+    @cached_property
+    def _packed_positions(self) -> Array:
+        """Of the packed entries, among the real numbers that hold a full matrix."""
+        positions = np.arange(self.size)
+        i, j = self.coordinates(positions)
+        return (i * self.n + j) * (1 + self.is_complex) + (positions >= self.reals)
+
     def is_definite(self, packed: Array, shift: Array) -> bool:
         """Whether the matrix has a Cholesky factor, once `shift` is added to its diagonal."""
         shifted = packed.copy()

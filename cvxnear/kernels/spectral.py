@@ -124,6 +124,19 @@ class Spectrum:
         return (sizes[part, None] / (sizes[part, None] + sizes)).T
 
 
+class StackProjection:
+    """Π₊ of several small matrices of one order, whose isometric forms lie end to end."""
+
+    def __init__(self, packing: Packing) -> None:
+        self.packing, self.roots = packing, np.sqrt(packing.multiplicity())
+
+    def __call__(self, v: Array) -> Array:
+        packing = self.packing
+        values, vectors = np.linalg.eigh(packing.stack(v.reshape(-1, packing.size) / self.roots))
+        kept = vectors * np.maximum(values, 0.0)[:, None]
+        return (packing.pack_stack(kept @ adjoint(vectors)) * self.roots).ravel()
+
+
 def _squares(a: Array) -> Array:
     return a.real**2 + a.imag**2 if a.dtype.kind == "c" else a * a
 

@@ -53,7 +53,7 @@ class ConeProgram:
         for k, (term, size) in enumerate(_all_terms(prepared)):
             self.sizes.append(size := term.function.pooled(size))
             form, start = term.function.epigraph(size), sum(cost.size for cost in costs)
-            rows = sp.diags_array(1 / size) @ term.map.sparse() @ sp.diags_array(unit)
+            rows = sp.diags_array(1 / size) @ term.map.written.sparse() @ sp.diags_array(unit)
             for kind, own, constant in form.memberships:
                 of_z, of_helpers = own[:, : size.size], own[:, size.size :]
                 constant = constant + of_z @ (term.offset / size)
@@ -105,7 +105,7 @@ def _all_terms(prepared: Prepared) -> Iterator[tuple[Term, Array]]:
     for square in model.squares:
         size = np.full(square.map.size, scales.energy**0.5)
         yield Term(square.map, square.offset, HALF_SQUARE, square.label), size
-    chosen = Matrix(select(bounds.index, model.size))
+    chosen = Matrix.picking(bounds.index, model.size)
     yield Term(chosen, 0.0, bounds.interval, "the bounds"), scales.unit[bounds.index]
 
 

@@ -1,22 +1,32 @@
-"""The linear maps of a model, from the vector x of all real unknowns to a real vector."""
+"""The linear maps of a model, from the vector x of all real unknowns to a real vector.
 
-from collections.abc import Callable, Iterator
+Each has `apply`, `adjoint`, the `seconds` that either takes, the map of its `squared`
+coefficients, and its `written` rows.
+"""
+
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Self
 
 import numpy as np
 import scipy.sparse as sp
 
-from cvxnear.kernels import Array, dense
-from cvxnear.kernels.entries import Entries
+from cvxnear.kernels import Array, cost, dense
+from cvxnear.kernels.entries import Entries, accumulate, joined, spans, spread
+from cvxnear.model.parts import (
+    Part,
+    apply_parts,
+    parts_seconds,
+    rewrite_parts,
+    transpose_parts,
+    written_out,
+)
 
 # One random probe measures the sum of a map's squared coefficients to within this factor.
 PROBE_ERROR = 30.0
-# A map with at most this many entries is cheap to hold as a dense matrix.
-SMALL = 20_000
-# Rows with this share of nonzeros are faster as dense ones.
-DENSE_SHARE = 0.25
+# In a Gram matrix, rows with this share of nonzeros are faster as dense ones.
+DENSE_SHARE = 0.07
 
 
 @dataclass(frozen=True)
@@ -35,6 +45,10 @@ class Slice:
     def nonzeros(self) -> int:
         return self.size
 
+    @property
+    def seconds(self) -> float:
+        return cost.CALL + cost.PASS * self.width
+
     def apply(self, x: Array) -> Array:
         return x[self.span] if self.sign > 0 else -x[self.span]
 
@@ -49,155 +63,144 @@ class Slice:
     def squared(self) -> "Slice":
         return Slice(self.span, 1.0, self.width)
 
-    def sparse(self) -> sp.csr_array:
-        columns = np.arange(self.span.start, self.span.stop)
-        return Entries(None, columns, self.sign).sparse(self.size, self.width)
+    @property
+    def written(self) -> "Matrix":
+        return Matrix.picking(np.arange(self.span.start, self.span.stop), self.width, self.sign)
 
 
-@dataclass(frozen=True)
+def is_faster_dense(entries: float, nonzeros: float) -> bool:
+    return cost.dense_product(entries) <= cost.sparse_product(nonzeros)
+
+
 class Matrix:
-    """Explicit rows."""
+    """Explicit `rows`, held dense or sparse, whichever multiplies faster. Never write to them."""
 
-    rows: sp.csr_array
+    def __init__(self, rows: Array | sp.csr_array) -> None:
+        (self.size, self.width), was_dense = rows.shape, isinstance(rows, np.ndarray)
+        self.nonzeros = np.count_nonzero(rows) if was_dense else rows.nnz
+        self.is_dense = is_faster_dense(self.size * self.width, self.nonzeros)
+        if self.is_dense != was_dense:
+            rows = sp.csr_array(rows) if was_dense else rows.toarray()
+        self.rows = rows
+
+    @classmethod
+    def of(cls, maps: Sequence[Entries], size: int, width: int) -> Self:
+        """The real part of their sum."""
+        count = sum(entries.columns.size for entries in maps)
+        if is_faster_dense(size * width, count):
+            rows = np.zeros(size * width)
+            for own in maps:
+                places = own.row_numbers() * width + own.columns
+                rows += accumulate(places, np.real(own.values), rows.size)
+            return cls(rows.reshape(size, width))
+        summands = [own._replace(values=np.real(own.values)).sparse(size, width) for own in maps]
+        total = sum(summands[1:], summands[0]) if maps else sp.csr_array((size, width))
+        total.eliminate_zeros()
+        return cls(total)
+
+    @classmethod
+    def picking(cls, columns: Array, width: int, sign: float = 1.0) -> Self:
+        """sign · x[columns]."""
+        return cls.of([Entries(None, columns, sign)], columns.size, width)
+
+    @classmethod
+    def stacked(cls, parts: Sequence["Matrix"]) -> "Matrix":
+        if len(parts) == 1:
+            return parts[0]
+        entries = sum(part.size for part in parts) * parts[0].width
+        if is_faster_dense(entries, sum(part.nonzeros for part in parts)):
+            return cls(np.vstack([part.array() for part in parts]))
+        return cls(sp.vstack([part.sparse() for part in parts], format="csr"))
 
     @property
-    def size(self) -> int:
-        return self.rows.shape[0]
-
-    @property
-    def nonzeros(self) -> int:
-        return self.rows.nnz
+    def seconds(self) -> float:
+        return min(cost.dense_product(self.size * self.width), cost.sparse_product(self.nonzeros))
 
     @cached_property
-    def filled(self) -> Array | None:
-        """The dense form, where that is faster."""
-        entries = self.size * self.rows.shape[1]
-        return self.rows.toarray() if entries <= max(self.rows.nnz / DENSE_SHARE, SMALL) else None
-
-    @cached_property
-    def transposed(self) -> sp.csc_array:
+    def transposed(self) -> Array | sp.csc_array:
         return self.rows.T
 
     def apply(self, x: Array) -> Array:
-        return self.rows @ x if self.filled is None else dense.times(self.filled, x)
+        return dense.times(self.rows, x) if self.is_dense else self.rows @ x
 
     def adjoint(self, y: Array) -> Array:
-        return self.transposed @ y if self.filled is None else dense.times(self.filled.T, y)
+        return dense.times(self.transposed, y) if self.is_dense else self.transposed @ y
 
     @cached_property
     def squared(self) -> "Matrix":
-        rows = self.rows
-        return Matrix(sp.csr_array((rows.data**2, rows.indices, rows.indptr), shape=rows.shape))
+        return Matrix(self.rows**2 if self.is_dense else self._with(self.rows.data**2))
+
+    @property
+    def written(self) -> Self:
+        return self
+
+    def array(self) -> Array:
+        return self.rows if self.is_dense else self.rows.toarray()
 
     def sparse(self) -> sp.csr_array:
-        return self.rows
+        return sp.csr_array(self.rows) if self.is_dense else self.rows
+
+    @cached_property
+    def lengths(self) -> Array:
+        """The number of unknowns that each row reads."""
+        return (self.rows != 0).sum(axis=1) if self.is_dense else np.diff(self.rows.indptr)
+
+    def entries(self) -> Entries:
+        """The nonzeros, row by row."""
+        rows = np.repeat(np.arange(self.size), self.lengths)
+        if not self.is_dense:
+            return Entries(rows, self.rows.indices.astype(int), self.rows.data)
+        places = np.flatnonzero(self.rows)
+        return Entries(rows, places - rows * self.width, self.rows.ravel()[places])
+
+    def take(self, chosen: Array) -> "Matrix":
+        """The rows that a mask chooses."""
+        return self if chosen.all() else Matrix(self.rows[np.flatnonzero(chosen)])
+
+    def columns(self, chosen: Array) -> "Matrix":
+        """The columns that a mask chooses."""
+        return self if chosen.all() else Matrix(self.rows[:, np.flatnonzero(chosen)])
+
+    def scaled(self, factors: Array | float) -> "Matrix":
+        """Each row times its factor."""
+        factors = spread(factors, self.size)
+        if self.is_dense:
+            return Matrix(self.rows * factors[:, None])
+        return Matrix(self._with(self.rows.data * np.repeat(factors, self.lengths)))
 
     def gram(self, weights: Array) -> Array:
         """A diag(weights) Aᵀ, dense."""
-        if self.filled is not None:
-            upper = dense.gram((self.filled * np.sqrt(weights)).astype(float, order="F"))
+        if self.is_dense:
+            upper = dense.gram(self.rows * np.sqrt(weights))
             return upper + np.triu(upper, 1).T
-        full = np.diff(self.rows.indptr) > DENSE_SHARE * self.rows.shape[1]
+        full = self.lengths > DENSE_SHARE * self.width
         result = np.zeros((self.size, self.size))
         result[~full] = (self.rows[~full].multiply(weights) @ self.transposed).toarray()
         if full.any():
             result[full] = result[:, full].T
-            result[np.ix_(full, full)] = Matrix(self.rows[full]).gram(weights)
+            upper = dense.gram(self.rows[full].toarray() * np.sqrt(weights))
+            result[np.ix_(full, full)] = upper + np.triu(upper, 1).T
         return result
 
+    def normal(self, weights: Array) -> Array:
+        """Aᵀ diag(weights) A. Only its upper triangle is right."""
+        if self.is_dense:
+            return dense.gram((self.rows * np.sqrt(weights)[:, None]).T)
+        rows, full = self.scaled(np.sqrt(weights)).rows, self.lengths > DENSE_SHARE * self.width
+        short = rows[~full] if full.any() else rows
+        result = (short.T @ short).toarray(order="F")
+        return result + dense.gram(rows[full].toarray().T) if full.any() else result
 
-class Part(NamedTuple):
-    """Entries applied to x itself (`source` None), or to the flattened output of a Sandwich.
-
-    While an expression is being read, a string names the outputs of its non-affine atoms.
-    """
-
-    source: Any
-    entries: Entries
-
-
-@dataclass(frozen=True, eq=False)
-class Sandwich:
-    """left @ M @ right, kept factored, where the matrix M of `shape` is the sum of `parts`."""
-
-    left: Array | None
-    parts: tuple[Part, ...]
-    shape: tuple[int, int]
-    right: Array | None
-
-    @property
-    def output_shape(self) -> tuple[int, int]:
-        rows = self.shape[0] if self.left is None else self.left.shape[0]
-        return rows, self.shape[1] if self.right is None else self.right.shape[1]
-
-    @property
-    def size(self) -> int:
-        return self.output_shape[0] * self.output_shape[1]
-
-    def apply(self, x: Array) -> Array:
-        inner = apply_parts(self.parts, x, self.shape[0] * self.shape[1])
-        return _between(self.left, inner.reshape(self.shape), self.right)
-
-    def transpose_apply(self, y: Array, width: int) -> Array:
-        left, right = (None if side is None else side.T for side in (self.left, self.right))
-        inner = _between(left, y.reshape(self.output_shape), right)
-        return transpose_parts(self.parts, inner, width)
-
-
-def _between(left: Array | None, middle: Array, right: Array | None) -> Array:
-    """left @ middle @ right, flattened by rows; transposed so that no product is copied."""
-    flipped = middle.T if right is None else dense.times(right.T, middle.T)
-    return (flipped if left is None else dense.times(flipped, left.T)).T.ravel()
-
-
-def apply_parts(parts: tuple[Part, ...], x: Array, size: int) -> Array:
-    values = (e.apply(s.apply(x) if isinstance(s, Sandwich) else x, size) for s, e in parts)
-    return sum(values, np.zeros(size))
-
-
-def transpose_parts(parts: tuple[Part, ...], y: Array | float, width: int) -> Array:
-    total = np.zeros(width)
-    for source, entries in parts:
-        if not isinstance(source, Sandwich):
-            total = total + entries.transpose_apply(y, width)
-        else:
-            total = total + source.transpose_apply(entries.transpose_apply(y, source.size), width)
-    return total
-
-
-def rewrite_parts(
-    parts: tuple[Part, ...], number: Callable[[Array], Array], columns: Array | None = None
-) -> tuple[Part, ...]:
-    """Pass every coefficient through `number`, and renumber the unknowns by `columns`."""
-    result = []
-    for source, (rows, read, values) in parts:
-        if isinstance(source, Sandwich):
-            left, right = (None if s is None else number(s) for s in (source.left, source.right))
-            inner = rewrite_parts(source.parts, number, columns)
-            source = Sandwich(left, inner, source.shape, right)
-        elif columns is not None:
-            read = columns[read]
-        result.append(Part(source, Entries(rows, read, number(values))))
-    return tuple(result)
-
-
-def coefficients(parts: tuple[Part, ...]) -> Iterator[Array]:
-    for source, entries in parts:
-        yield entries.values
-        if isinstance(source, Sandwich):
-            yield from (side for side in (source.left, source.right) if side is not None)
-            yield from coefficients(source.parts)
-
-
-def unknowns_read(parts: tuple[Part, ...]) -> Iterator[Array]:
-    for source, entries in parts:
-        is_product = isinstance(source, Sandwich)
-        yield from unknowns_read(source.parts) if is_product else [entries.columns]
+    def _with(self, values: Array) -> sp.csr_array:
+        return sp.csr_array((values, self.rows.indices, self.rows.indptr), shape=self.rows.shape)
 
 
 @dataclass(frozen=True)
 class Operator:
-    """The real part of a sum of parts, with at least one Sandwich: explicit rows would cost n⁴."""
+    """The real part of a sum of parts, with at least one Sandwich: explicit rows would cost n⁴.
+
+    Where they cost less than the factors all the same, it uses them.
+    """
 
     parts: tuple[Part, ...]
     size: int
@@ -208,18 +211,36 @@ class Operator:
         """At most, if it were written out."""
         return self.size * self.width
 
+    @cached_property
+    def is_faster_written(self) -> bool:
+        return cost.dense_product(self.nonzeros) <= parts_seconds(self.parts)
+
+    @property
+    def seconds(self) -> float:
+        return min(cost.dense_product(self.nonzeros), parts_seconds(self.parts))
+
+    @cached_property
+    def written(self) -> Matrix:
+        return Matrix(written_out(self.parts, self.size, self.width))
+
     def apply(self, x: Array) -> Array:
+        if self.is_faster_written:
+            return self.written.apply(x)
         return apply_parts(self.parts, x, self.size).real
 
     def adjoint(self, y: Array) -> Array:
+        if self.is_faster_written:
+            return self.written.adjoint(y)
         return transpose_parts(self.parts, y, self.width).real
 
     @cached_property
-    def squared(self) -> "Operator":
-        """An estimate of the entrywise square, which ignores the overlap between parts.
+    def squared(self) -> "Operator | Matrix":
+        """From the factors it is an estimate, which ignores the overlap between parts.
 
-        Long products can make it far too large or small, so one probe checks its total.
+        Long products can make that far too large or small, so one probe checks its total.
         """
+        if self.is_faster_written:
+            return self.written.squared
         parts = rewrite_parts(self.parts, lambda a: np.abs(a) ** 2)
         total = apply_parts(parts, np.ones(self.width), self.size).sum()
         probe = np.random.default_rng(0).standard_normal(self.width)
@@ -228,16 +249,39 @@ class Operator:
             parts = tuple(Part(source, own.scale(measured / total)) for source, own in parts)
         return Operator(parts, self.size, self.width)
 
-    def entries(self) -> Entries:
-        """Explicit rows, one adjoint each."""
-        rows = [self.adjoint(np.eye(1, self.size, k)[0]) for k in range(self.size)]
-        columns = [np.flatnonzero(row) for row in rows]
-        values = np.concatenate([row[c] for row, c in zip(rows, columns, strict=True)])
-        numbers = np.repeat(np.arange(self.size), [c.size for c in columns])
-        return Entries(numbers, np.concatenate(columns), values)
-
-    def sparse(self) -> sp.csr_array:
-        return self.entries().sparse(self.size, self.width)
-
 
 LinearMap = Slice | Matrix | Operator
+
+
+class Stacked:
+    """Several maps, one below the other. Neighbours whose calls outweigh their work become one."""
+
+    def __init__(self, maps: Sequence[LinearMap], width: int) -> None:
+        runs: list[list[LinearMap]] = []
+        for linear_map in maps:
+            if runs and _is_light(linear_map) and _is_light(runs[-1][-1]):
+                runs[-1].append(linear_map)
+            else:
+                runs.append([linear_map])
+        self.maps = [run[0] if len(run) == 1 else Matrix.stacked(_written(run)) for run in runs]
+        sizes = [linear_map.size for linear_map in self.maps]
+        self.spans, self.size, self.width = spans(sizes), sum(sizes), width
+        self.seconds = sum(linear_map.seconds for linear_map in self.maps)
+
+    def apply(self, x: Array) -> Array:
+        return joined([linear_map.apply(x) for linear_map in self.maps])
+
+    def adjoint(self, y: Array) -> Array:
+        """It may be a view of y."""
+        parts = [own.adjoint(y[span]) for own, span in zip(self.maps, self.spans, strict=True)]
+        return sum(parts[1:], parts[0]) if parts else np.zeros(self.width)
+
+
+def _is_light(linear_map: LinearMap) -> bool:
+    if isinstance(linear_map, Operator) and not linear_map.is_faster_written:
+        return False
+    return cost.PASS * linear_map.nonzeros < cost.SPARSE_CALL
+
+
+def _written(maps: Sequence[LinearMap]) -> list[Matrix]:
+    return [linear_map.written for linear_map in maps]

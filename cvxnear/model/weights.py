@@ -6,7 +6,8 @@ import scipy.linalg
 from cvxnear.kernels import Array, Packing, dense
 from cvxnear.kernels.cg import conjugate_gradients
 from cvxnear.kernels.entries import accumulate
-from cvxnear.model.maps import Operator, Sandwich
+from cvxnear.model.maps import Operator
+from cvxnear.model.parts import Sandwich
 from cvxnear.model.problem import Model, Square
 
 # The fit of the weights' logarithms is run to rounding; it takes a few steps.

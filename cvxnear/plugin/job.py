@@ -11,6 +11,7 @@ from cvxnear import core
 from cvxnear.detect.detection import Detection, detect
 from cvxnear.detect.finite import NotFinite
 from cvxnear.detect.reading import check_orders
+from cvxnear.expressions.curvature import is_dcp
 from cvxnear.methods.base import WarmStart
 from cvxnear.model import Model, Options, Result
 from cvxnear.plugin import solutions
@@ -35,7 +36,7 @@ class WarmStarts(list[WarmStart | None]):
 def read(problem: cp.Problem, options: Options) -> Detection:
     """The problem as native models. Raises Declined if it must go to SCS."""
     check_orders(problem)
-    if not problem.is_dcp():
+    if not is_dcp(problem):
         twin(problem).get_problem_data(cp.SCS)  # raises the DCPError, in CVXPY's words
     if problem.is_mixed_integer():
         variables = problem.variables()

@@ -115,7 +115,7 @@ def exposing_rows(model: Model, floor: Floor, variances: Array) -> tuple[Array, 
     traces, y = rows.apply(marks), np.zeros(rows.size)
     room = limits.pressed(traces) - rows.apply(at_floor)
     for k in np.flatnonzero(np.abs(room) < SINGULAR * np.abs(traces))[:MOST_EXPOSING_ROWS]:
-        row = rows.rows[[k]].toarray()[0] * (floor.sign / traces[k])
+        row = rows.take(np.arange(rows.size) == k).array()[0] * (floor.sign / traces[k])
         if np.count_nonzero(row) > np.count_nonzero(row[floor.span]):
             continue
         matrix = floor.cone.dual_matrix(-row[floor.span])

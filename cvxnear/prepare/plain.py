@@ -199,7 +199,7 @@ class Plain:
         return entries if self.rows is None else np.append(entries, self.rows.apply(x))
 
     def _general(self) -> list[Array] | Array:
-        return [] if self.rows is None else self.rows.rows.toarray()
+        return [] if self.rows is None else self.rows.array()
 
     def _cometric(self) -> Array:
         return dense.times(self.root, self.root.T)

@@ -87,7 +87,7 @@ def _units(model: Model, guess: Array) -> Array:
         inherited = variable_sizes(model, unit)
         for block in model.blocks:
             if unit[block.start] < IMPLAUSIBLE * (size := inherited[block.span].max()):
-                unit[block.span] = size
+                unit[block.span], guess[block.span] = size, size
     for floor in model.floors:
         deviations = np.sqrt(_variances(model, floor, guess[floor.span], unit[floor.span.start]))
         unit[floor.span] = floor.cone.packing.outer(deviations)

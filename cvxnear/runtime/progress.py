@@ -20,14 +20,15 @@ class Progress:
         self.iterations.append(iteration)
         self.least.append(min([residual, *self.least[-1:]]))
 
-    def is_hopeless(self, goal: float) -> bool:
-        """Whether the pace of the second half of the run leaves the goal out of sight."""
+    def is_hopeless(self, goal: float, allowed: float | None = None) -> bool:
+        """Whether the pace of the second half of the run misses the goal in `allowed` iterations."""
         halfway = bisect_right(self.iterations, self.iterations[-1] // 2 + 1)
         if halfway in (0, len(self.least)):
             return False
         now = max(self.least[-1], goal)
         gained = math.log(max(self.least[halfway - 1] / now, 1.0))
-        return 2 * LOOKAHEAD * gained <= math.log(now / goal)
+        lookahead = LOOKAHEAD if allowed is None else allowed / self.iterations[-1]
+        return 2 * lookahead * gained <= math.log(now / goal)
 
 
 class Pauses:

@@ -7,7 +7,6 @@ import scipy.sparse as sp
 
 from cvxnear.kernels import dense
 from cvxnear.kernels.anderson import Anderson
-from cvxnear.kernels.normal import NormalEquations
 from cvxnear.kernels.packing import Packing
 from cvxnear.kernels.perturbation import complementary_factors, moved_factor
 from cvxnear.kernels.polyhedron import DualProjection
@@ -93,16 +92,3 @@ def test_polyhedral_projection_with_dependent_rows(seed):
     cp.Problem(cp.Minimize(cp.sum_squares(x - start)), bounds).solve(cp.SCS, eps=1e-10)
     y = DualProjection(A @ A.T, lower, upper)(A @ start)
     np.testing.assert_allclose(start - A.T @ y, x.value, atol=1e-7)
-
-
-@pytest.mark.parametrize("size", [30, 600])
-def test_normal_equations(size):
-    rng = np.random.default_rng(0)
-    rows = sp.vstack([sp.random(size, size, 2 / size, random_state=0), np.ones((1, size))]).tocsr()
-    diagonal, weights, b = (
-        rng.uniform(1, 2, size),
-        rng.uniform(1, 2, size + 1),
-        rng.normal(size=size),
-    )
-    x = NormalEquations(diagonal, [(sp.csr_array(rows), weights)])(b)
-    np.testing.assert_allclose(diagonal * x + rows.T @ (weights * (rows @ x)), b, atol=1e-9)

@@ -6,7 +6,8 @@ import scipy.sparse as sp
 from numpy.testing import assert_allclose
 
 from cvxnear.kernels.entries import Entries
-from cvxnear.model.maps import Matrix, Operator, Part, Sandwich, Slice
+from cvxnear.model.maps import Matrix, Operator, Slice
+from cvxnear.model.parts import Part, Sandwich
 
 rng = np.random.default_rng(0)
 LEFT, RIGHT, OUTER = (rng.normal(size=shape) for shape in [(5, 3), (4, 2), (6, 5)])
@@ -80,7 +81,7 @@ def test_apply_and_adjoint(name):
 @pytest.mark.parametrize("name", MAPS)
 def test_sparse_form(name):
     linear_map, A = MAPS[name]
-    assert_allclose(linear_map.sparse().toarray(), A, atol=1e-12)
+    assert_allclose(linear_map.written.array(), A, atol=1e-12)
     assert linear_map.nonzeros >= np.count_nonzero(A)
 
 

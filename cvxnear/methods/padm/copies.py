@@ -4,12 +4,15 @@ The penalty is energy · root². A copy is held as root · z and its multiplier 
 which makes the penalty 1. `tuning` is the penalty relative to where it started.
 """
 
+from collections.abc import Callable, Sequence
+from itertools import groupby
+
 import numpy as np
 
 from cvxnear.kernels import Array, dense
-from cvxnear.kernels.packing import ROOT2
-from cvxnear.kernels.spectral import face_basis
-from cvxnear.kernels.tracking import Projected, TrackedProjection
+from cvxnear.kernels.packing import ROOT2, Packing
+from cvxnear.kernels.spectral import StackProjection, face_basis
+from cvxnear.kernels.tracking import SMALLEST_TRACKED, Projected, TrackedProjection
 from cvxnear.methods.padm import penalty
 from cvxnear.model import Floor, Term
 from cvxnear.model.functions import Numbers, Semidefinite
@@ -41,6 +44,9 @@ class Copy:
     def tune(self, tuning: Numbers) -> None:
         self.tuning = tuning
         self.root = self.base * tuning**0.5
+        self.rho = (
+            self.energy * (self.root if self.term.function.elementwise else self.root[0]) ** 2
+        )
 
     def reviewed(self, primal_move: Array, dual_move: Array, multiplier: Array) -> Numbers | None:
         """A better tuning; None if there is no curvature to measure."""
@@ -50,9 +56,10 @@ class Copy:
         return self.tuning * penalty.correction(*moves)
 
     def prox(self, v: Array, tolerance: float) -> Projected:
-        rho = self.energy * (self.root if self.term.function.elementwise else self.root[0]) ** 2
         unscaled = v / self.root
-        return Projected(v, v + self.root * (self.term.function.prox(unscaled, rho) - unscaled))
+        return Projected(
+            v, v + self.root * (self.term.function.prox(unscaled, self.rho) - unscaled)
+        )
 
 
 class ConeCopy(Copy):
@@ -93,3 +100,26 @@ class ConeCopy(Copy):
 
     def prox(self, v: Array, tolerance: float) -> Projected:
         return self.projection(v, tolerance)
+
+
+Prox = Callable[[Array, float], Projected]
+
+
+def in_batches(copies: Sequence[Copy], spans: Sequence[slice]) -> list[tuple[Prox, slice]]:
+    """The prox of each copy, with its span. Neighbouring small cones of one order share theirs."""
+    found: list[tuple[Prox, slice]] = []
+    for packing, run in groupby(zip(copies, spans, strict=True), lambda pair: _batch_of(pair[0])):
+        own = [(copy.prox, span) for copy, span in run]
+        if packing is None or len(own) == 1:
+            found += own
+        else:
+            project, span = StackProjection(packing), slice(own[0][1].start, own[-1][1].stop)
+            found.append((lambda v, _, project=project: Projected(v, project(v)), span))
+    return found
+
+
+def _batch_of(copy: Copy) -> Packing | None:
+    cone = copy.term.function.cone
+    return (
+        cone.packing if cone and cone.null is None and cone.packing.n < SMALLEST_TRACKED else None
+    )

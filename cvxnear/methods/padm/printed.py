@@ -22,7 +22,6 @@ from cvxnear.kernels.polyhedron import DualProjection
 from cvxnear.kernels.tracking import TrackedProjection
 from cvxnear.methods.base import Method, Step
 from cvxnear.methods.padm import penalty
-from cvxnear.methods.padm.xstep import MOST_ROWS
 from cvxnear.model import Options, Point
 from cvxnear.prepare.presolve import Prepared
 from cvxnear.reporting.notices import Declined
@@ -31,6 +30,9 @@ from cvxnear.reporting.notices import Declined
 TRACKING = 0.1
 # The least β, in units of the weights. Below it the iteration only slows down.
 LEAST_PENALTY = 0.1
+
+# The projection on the constraints is a dense QP, which takes at most this many of them.
+MOST_ROWS = 2500
 
 
 class PrintedState(NamedTuple):

@@ -17,10 +17,11 @@ import numpy as np
 from cvxnear.judge.sizes import term_sizes
 from cvxnear.kernels import Array, dense
 from cvxnear.kernels.anderson import FEW_UNKNOWNS, Anderson, default_memory
+from cvxnear.kernels.entries import joined, spans
 from cvxnear.methods.base import Method, Step
 from cvxnear.methods.padm import penalty
-from cvxnear.methods.padm.copies import ConeCopy, Copy
-from cvxnear.methods.padm.xstep import XStep
+from cvxnear.methods.padm.copies import ConeCopy, Copy, in_batches
+from cvxnear.methods.padm.xstep import Splitting, x_step
 from cvxnear.model import Floor, Options, Point, Term
 from cvxnear.model.functions import Numbers
 from cvxnear.model.weights import per_variable
@@ -47,14 +48,16 @@ class TunedIteration(Method[TunedState]):
         self, prepared: Prepared, options: Options, warm: TunedState | None = None
     ) -> None:
         self.model, self.scales = model, scales = prepared.model, prepared.scales
-        self.xstep = XStep(model, scales.energy)
-        self.copies = [self._copy(k, term) for k, term in self.xstep.terms.items()]
+        self.splitting = Splitting.cheapest(model)
+        self.seconds = self.splitting.seconds
+        self.xstep = x_step(self.splitting, scales.energy)
+        self.copies = [self._copy(k, term) for k, term in self.splitting.terms.items()]
         sizes = [copy.scale.size for copy in self.copies]
-        ends = np.cumsum([0, *sizes])
-        self.spans = list(map(slice, ends[:-1], ends[1:]))
-        memory = 0 if options.accelerate is False else default_memory(ends[-1])
-        self.anderson = Anderson(ends[-1], memory)
-        self.schedule = penalty.Schedule(ends[-1] < FEW_UNKNOWNS) if options.beta is None else None
+        self.spans, length = spans(sizes), sum(sizes)
+        self.proxes = in_batches(self.copies, self.spans)
+        memory = 0 if options.accelerate is False else default_memory(length)
+        self.anderson = Anderson(length, memory)
+        self.schedule = penalty.Schedule(length < FEW_UNKNOWNS) if options.beta is None else None
         if warm is None or [z.size for z in warm.arguments] != sizes:
             start = model.bounds.clip(model.target.copy())
             arguments = [copy.term.argument(start) for copy in self.copies]
@@ -67,7 +70,9 @@ class TunedIteration(Method[TunedState]):
         """Go on from another solver's point. Copied bounds take up what is left of the gradient."""
         pairs = zip(self.model.terms, point.multipliers, strict=True)
         left = sum((term.map.adjoint(y) for term, y in pairs), self.model.gradient(point.x))
-        terms, given = self.xstep.terms, point.multipliers
+        terms, given = self.splitting.terms, list(point.multipliers)
+        if self.splitting.tied and self.model.rows:
+            given[self.model.rows.term] = given[self.model.rows.term][self.splitting.tied.left]
         ys = [given[k] if k < len(given) else -term.map.apply(left) for k, term in terms.items()]
         arguments = [term.argument(point.x) for term in terms.values()]
         self._restart(TunedState(arguments, ys, [1.0] * len(ys)))
@@ -75,6 +80,8 @@ class TunedIteration(Method[TunedState]):
     def _copy(self, k: int, term: Term) -> Copy:
         scales, floor, is_bounds = self.scales, self.model.floor_of(k), k == len(self.model.terms)
         scale = term.map.apply(scales.unit) if is_bounds else scales.arguments[k]
+        if self.splitting.tied and self.model.rows and k == self.model.rows.term:
+            scale = scale[self.splitting.tied.left]
         if cone := term.function.cone:
             stiffness = self._stiffness(floor) if floor else 1 / cone.condensed(scale)
             return ConeCopy(term, scale, cone, stiffness, floor)
@@ -100,12 +107,12 @@ class TunedIteration(Method[TunedState]):
         for copy, tuning in zip(self.copies, state.tunings, strict=True):
             copy.tune(tuning)
         parts = zip(self.copies, state.arguments, state.multipliers, strict=True)
-        self.next = _join([c.root * z + y / (self.scales.energy * c.root) for c, z, y in parts])
-        self.xstep.prepare(self.copies)
+        self.next = joined([c.root * z + y / (self.scales.energy * c.root) for c, z, y in parts])
+        self.xstep.prepare(joined([copy.root for copy in self.copies]))
         self.anderson.reset()
         self.reviewed_at: tuple[Array, Array, float] | None = None  # v, z and the residual's norm
         weights = [self._residual_weights(copy) for copy in self.copies]
-        self.weights = [dense.single(_join([pair[k] for pair in weights])) for k in (0, 1)]
+        self.weights = [dense.single(joined([pair[k] for pair in weights])) for k in (0, 1)]
 
     def _residual_weights(self, copy: Copy) -> tuple[Array, Array]:
         """The factors from the fixed-point residual to the relative primal and dual residuals."""
@@ -115,7 +122,7 @@ class TunedIteration(Method[TunedState]):
         dual = np.zeros(model.size)
         dual[floor.span] = model.curvature[floor.span] / root + self.scales.energy * root
         dual /= self.scales.slope
-        dual[self.xstep.fixed.index] = 0.0
+        dual[self.splitting.fixed.index] = 0.0
         scale = np.full(model.size, copy.scale[0])
         scale[model.bounds.where] = self.scales.unit[model.bounds.where]
         return 1 / (root * scale[floor.span]), dual[floor.span]
@@ -141,27 +148,20 @@ class TunedIteration(Method[TunedState]):
 
     def _evaluate(self, tolerance: float) -> None:
         """z, x and the residual at v, with projections that are right to about `tolerance`."""
-        pairs = list(zip(self.copies, self.spans, strict=True))
-        found = [copy.prox(self.v[span], tolerance) for copy, span in pairs]
+        found = [prox(self.v[span], tolerance) for prox, span in self.proxes]
         self.is_exact = all(projected.is_exact for projected in found)
         self.has_jumped = any(projected.has_jumped for projected in found)
-        self.z = _join([projected.image for projected in found])
+        self.z = joined([projected.image for projected in found])
         reflected = self.z - self.v
         reflected += self.z
-        attraction = None
-        for copy, span in pairs:
-            reflected[span] *= copy.root
-            part = copy.term.map.adjoint(reflected[span])
-            attraction = part if attraction is None else attraction + part
-        self.xstep.advance(np.zeros(self.model.size) if attraction is None else attraction)
-        self.residual = _join([c.root * c.term.argument(self.xstep.x) for c in self.copies])
+        self.residual = self.xstep.advance(reflected)
         self.residual -= self.z
         self.residual_norm = dense.norm(self.residual)
 
     def _estimates(self) -> Step:
         residual = dense.single(self.residual)
         primal, dual = (dense.largest(residual * weights) for weights in self.weights)
-        if rows := self.xstep.rows:
+        if rows := self.splitting.rows:
             z = rows.matrix.apply(self.xstep.x)
             misses = (z - rows.interval.prox(z)) / self.scales.arguments[rows.term]
             primal = max(primal, dense.largest(misses))
@@ -198,29 +198,39 @@ class TunedIteration(Method[TunedState]):
         pairs = zip(self.copies, self.spans, strict=True)
         return [y[span] * copy.root * self.scales.energy for copy, span in pairs]
 
-    def _of_terms(self, y: Array, of_rows: Array) -> list[Array]:
-        """The multipliers of the model's terms, from the copies' scaled ones and the x-step's."""
-        found = dict(zip(self.xstep.terms, self._multipliers(y), strict=True))
+    def _of_terms(self, y: Array, of_rows: Array, x: Array | None = None) -> list[Array]:
+        """The multipliers of the model's terms, from the copies' scaled ones and the x-step's.
+
+        They go with the objective's gradient at x; without x, they propose a certificate.
+        """
+        found = dict(zip(self.splitting.terms, self._multipliers(y), strict=True))
+        if (tied := self.splitting.tied) and (rows := self.model.rows):
+            gradient = self.splitting.map.adjoint(joined(list(found.values())))
+            gradient = gradient if x is None else gradient + self.model.gradient(x)
+            found[rows.term] = tied.multipliers(found[rows.term], gradient)
         return [found.get(k, of_rows) for k in range(len(self.model.terms))]
 
     def point(self) -> Point:
-        y, equal = self.v - self.z, _join([copy.equal for copy in self.copies])
+        y, equal = self.v - self.z, joined([copy.equal for copy in self.copies])
         if equal.any():  # any multiplier suits an equality, so take the one that x balances
             y += equal * self.residual
-        arguments = dict(zip(self.xstep.terms, self._arguments(self.z), strict=True))
+        arguments = dict(zip(self.splitting.terms, self._arguments(self.z), strict=True))
         projected = tuple(arguments[floor.term] for floor in self.model.floors)
-        return Point(self.xstep.x, self._of_terms(y, self.xstep.row_multipliers), projected)
+        x = self.xstep.x
+        return Point(x, self._of_terms(y, self.xstep.row_multipliers, x), projected)
 
     def pause(self) -> None:
         self.rows_before = self.xstep.row_multipliers
-        if self.xstep.rows:  # one more plain step shows how their multipliers grow with the others
+        if (
+            self.splitting.rows
+        ):  # one more plain step shows how their multipliers grow with the others
             self.v = self.v + self.residual
             self._evaluate(0.0)
         self.drift, self.paused_at = self.xstep.x - self.paused_at, self.xstep.x
 
     def proposals(self) -> Iterator[list[Array]]:
         of_rows = self.xstep.row_multipliers
-        if self.xstep.rows:
+        if self.splitting.rows:
             yield self._of_terms(0 * self.residual, self.rows_before)
         yield self._of_terms(self.residual, of_rows - self.rows_before)
         yield self._of_terms(self.v - self.z, of_rows)
@@ -231,7 +241,3 @@ class TunedIteration(Method[TunedState]):
     def state(self) -> TunedState:
         tunings = [copy.tuning for copy in self.copies]
         return TunedState(self._arguments(self.z), self._multipliers(self.v - self.z), tunings)
-
-
-def _join(parts: list[Array]) -> Array:
-    return parts[0] if len(parts) == 1 else np.concatenate([np.zeros(0), *parts])

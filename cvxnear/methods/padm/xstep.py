@@ -1,159 +1,208 @@
-"""The x-step: minimise the quadratic part plus ½ Σ ‖root (A x + b) − w‖² over a polyhedron."""
+"""The x-step: minimise the quadratic part plus ½ ‖root (A x + b) − w‖² over a polyhedron.
 
-from collections.abc import Sequence
+A and b stand for the maps and offsets of all the copies, one below the other.
+"""
+
+import math
 
 import numpy as np
-import scipy.sparse as sp
 
-from cvxnear.kernels import Array
-from cvxnear.kernels.cg import conjugate_gradients
-from cvxnear.kernels.entries import Entries, is_scalar
-from cvxnear.kernels.normal import DENSE_BELOW, NormalEquations, is_factorable
+from cvxnear.kernels import Array, cost
+from cvxnear.kernels.entries import is_scalar, spread
 from cvxnear.kernels.polyhedron import DualProjection
-from cvxnear.methods.padm.copies import Copy
+from cvxnear.methods.padm import normal
+from cvxnear.methods.padm.subspace import Tied, eliminate
 from cvxnear.model import GeneralRows, Model, Term
 from cvxnear.model.functions import Interval
-from cvxnear.model.maps import LinearMap, Matrix, Operator, Slice
+from cvxnear.model.maps import LinearMap, Matrix, Slice, Stacked
 
-# The dual QP is dense. With more general constraints than this they get a copy of their own.
-MOST_INEQUALITIES, MOST_ROWS = 400, 2500
-# An iterative x-step corrects the last one, so a few digits are enough.
-CG_REDUCTION, CG_STEPS = 1e-3, 300
+# Inequalities with a copy take about this many times the iterations of a projection on them. But
+# the projection's active set then changes, and is factorised again, in about this share of them.
+COPIED_INEQUALITIES, CHANGING_SHARE = 2.0, 0.5
+# The calls of NumPy in an iteration, and its passes over the copies, beside the work of the terms.
+CALLS, PASSES = 50, 40
+TIE_SECONDS = 4 * normal.SOLVES * PASSES * cost.PASS  # what a tie costs as a row with a copy
+# An exact solve need not look at the objective again, except to remove its rounding errors.
+LONGEST_UNCHECKED = 20
 
 
-class XStep:
-    """Also decides the splitting: `terms` are those that need a copy z, by their number.
+class Splitting:
+    """`terms` are those that get a copy z, by their number, and `rows` stay in the x-step.
 
-    If the Hessian is diagonal, the bounds are a clip and the general constraints are projected on
-    exactly, through the dual QP. Otherwise only fixed entries stay here, and the step is a linear
+    If the Hessian is diagonal, the bounds are a clip and the general constraints can be projected
+    on exactly, through the dual QP. Otherwise only fixed and tied entries stay, and the step is a linear
     solve. Bounds that cannot stay get a copy, as do unknowns that nothing else gives curvature.
     """
 
-    def __init__(self, model: Model, energy: float) -> None:
-        """The objective is divided by `energy`, which brings the iterates near 1."""
-        self.model, self.energy = model, energy
-        self.terms = dict(enumerate(model.terms))
-        others = [t for k, t in self.terms.items() if not (model.rows and k == model.rows.term)]
-        self.separable = not model.squares and all(_is_gather(term.map) for term in others)
-        self.separable &= model.rows is None or _is_small(model.rows)
-        self.rows = model.rows if self.separable else None
-        if self.rows:
-            del self.terms[self.rows.term]
-        self.bounds = model.bounds
-        copied = self._copied_unknowns()
-        if copied.size:
+    def __init__(self, model: Model, is_diagonal: bool) -> None:
+        self.model, self.rows = model, model.rows if is_diagonal else None
+        kept = [k for k in range(len(model.terms)) if not (self.rows and k == self.rows.term)]
+        self.terms = {k: model.terms[k] for k in sorted(kept, key=self._cone_order)}
+        self.bounds, self.fixed = model.bounds, model.bounds.subset(model.bounds.fixed)
+        if (copied := self._copied_unknowns(is_diagonal)).size:
             self.bounds = model.bounds.subset(~np.isin(model.bounds.index, copied))
-            select = Matrix(Entries(None, copied, 1.0).sparse(copied.size, model.size))
-            self.terms[len(model.terms)] = Term(select, 0.0, Interval(*model.bounds.at(copied)), "")
-        self.fixed = model.bounds.subset(model.bounds.fixed)
-        self.pull = model.gradient(np.zeros(model.size)) / -energy
-        self.x = self.fixed.clip(np.zeros(model.size))
-        self.row_multipliers = np.zeros(0)
-        self.projection: DualProjection | None = None
-        if not self.separable:
-            self.free = np.ones(model.size, bool)
-            self.free[self.fixed.index] = False
-            self.maps = [s.map for s in model.squares] + [term.map for term in self.terms.values()]
-            self.explicit = [self._explicit(linear_map) for linear_map in self.maps]
+            select, limits = Matrix.picking(copied, model.size), Interval(*model.bounds.at(copied))
+            self.terms[len(model.terms)] = Term(select, 0.0, limits, "")
+        space = None if is_diagonal else eliminate(self.fixed, model.rows, model.size, TIE_SECONDS)
+        self.tied = space if isinstance(space, Tied) else None
+        if self.tied and model.rows:
+            k, matrix, limits = model.rows
+            limits = Interval(*(end[self.tied.left] for end in limits.ends(matrix.size)))
+            self.terms[k] = Term(matrix.take(self.tied.left), 0.0, limits, "")
+        self.map = Stacked([term.map for term in self.terms.values()], model.size)
+        squares = [square.map for square in model.squares]
+        self.form = space and normal.cheapest([*squares, *self.map.maps], space)
 
-    def _copied_unknowns(self) -> Array:
+    @classmethod
+    def cheapest(cls, model: Model) -> "Splitting":
+        others = [t for k, t in enumerate(model.terms) if not (model.rows and k == model.rows.term)]
+        if model.squares or not all(_is_gather(term.map) for term in others):
+            return cls(model, is_diagonal=False)
+        best = cls(model, is_diagonal=True)
+        if model.rows is None or best.seconds < 2 * best.seconds_on_copies:
+            return best
+        copied = cls(model, is_diagonal=False)
+        factor = COPIED_INEQUALITIES if _inequalities(model.rows) else 1.0
+        return copied if factor * copied.seconds < best.seconds else best
+
+    @property
+    def seconds_on_copies(self) -> float:
+        """Of one iteration, without its x-step."""
+        proxes = sum(term.function.prox_seconds(term.map.size) for term in self.terms.values())
+        return (
+            proxes + 2 * self.map.seconds + CALLS * cost.CALL + PASSES * cost.PASS * self.map.size
+        )
+
+    @property
+    def seconds(self) -> float:
+        """Of one iteration, with its share of the factorisations."""
+        if self.form is not None:
+            return self.seconds_on_copies + self.form.seconds / normal.SOLVES
+        if self.rows is None:
+            return self.seconds_on_copies
+        count, rate = self.rows.matrix.size, normal.FACTORISATIONS / normal.SOLVES
+        if count**2 > normal.MOST_ENTRIES:
+            return math.inf
+        forming = min(cost.FLOP * count * self.model.size, self.rows.matrix.seconds) * count
+        factorising = cost.cholesky(count) + cost.GATHER * count**2
+        solving = 2 * self.rows.matrix.seconds + cost.dense_product(3 * count**2)
+        changes = rate + CHANGING_SHARE * _inequalities(self.rows) / count
+        return self.seconds_on_copies + solving + rate * forming + changes * factorising
+
+    def _cone_order(self, k: int) -> tuple[float, bool]:
+        """Cones of one order become neighbours, and can then be projected on together."""
+        cone = self.model.terms[k].function.cone
+        return (cone.packing.n, cone.packing.is_complex) if cone else (math.inf, False)
+
+    def _copied_unknowns(self, is_diagonal: bool) -> Array:
         model, bounds = self.model, self.model.bounds
         copied = model.weight == 0
         for floor in model.floors:
             copied[floor.span] = False
-        if not self.separable:
+        if not is_diagonal:
             copied[bounds.where] = True
         elif self.rows is not None:
             read = self.rows.matrix.squared.adjoint(np.ones(self.rows.matrix.size)) > 0
             copied[bounds.where] |= read[bounds.where]
-        copied[bounds.index[bounds.fixed]] = False
+        copied[self.fixed.index] = False
         return np.flatnonzero(copied)
 
-    def _explicit(self, linear_map: LinearMap) -> sp.csr_array | None:
-        """The columns of the free unknowns, if the map is to be factorised."""
-        if isinstance(linear_map, Operator) and self.model.size >= DENSE_BELOW:
-            return None
-        rows = linear_map.sparse()[:, self.free]
-        return rows if is_factorable(rows) else None
 
-    def prepare(self, copies: Sequence[Copy]) -> None:
-        """Factorise for the copies' current penalties."""
-        self.constant = self.pull
-        for copy in copies:
-            if not is_scalar(copy.term.offset):
-                shift = copy.term.map.adjoint(copy.root**2 * copy.term.offset)
-                self.constant = self.constant - shift
-        if self.separable:
-            self._prepare_diagonal(copies)
-            return
-        self.weights = [np.full(square.map.size, 1 / self.energy) for square in self.model.squares]
-        self.weights += [copy.root**2 for copy in copies]
-        diagonal, factored = self.model.weight / self.energy, []
-        for linear_map, rows, weights in zip(self.maps, self.explicit, self.weights, strict=True):
-            if rows is None:
-                diagonal = diagonal + linear_map.squared.adjoint(weights)
-            else:
-                factored.append((rows, weights))
-        self.factorisation = NormalEquations(diagonal[self.free], factored)
+class XStep:
+    """`image` is root (A x + b). The objective is divided by `energy`, to bring that near 1."""
 
-    def _prepare_diagonal(self, copies: Sequence[Copy]) -> None:
-        diagonal = self.model.weight / self.energy
-        for copy in copies:
-            diagonal += copy.term.map.squared.adjoint(copy.root**2)
-        diagonal[self.fixed.index] = np.inf
+    def __init__(self, splitting: Splitting, energy: float) -> None:
+        self.splitting, self.model, self.energy = splitting, splitting.model, energy
+        self.map, self.x = splitting.map, splitting.fixed.clip(np.zeros(self.model.size))
+        self.row_multipliers, terms = np.zeros(0), splitting.terms.values()
+        offsets = [spread(term.offset, term.map.size) for term in terms]
+        self.offset = None if all(is_scalar(t.offset) for t in terms) else np.concatenate(offsets)
+
+    def prepare(self, root: Array) -> None:
+        """Factorise for new penalties."""
+        raise NotImplementedError
+
+    def advance(self, w: Array) -> Array:
+        """Set the new x, and return its image. `w` is overwritten."""
+        raise NotImplementedError
+
+    def _image(self, root: Array) -> Array:
+        z = self.map.apply(self.x)
+        return root * (z if self.offset is None else z + self.offset)
+
+
+class Projection(XStep):
+    """For a diagonal Hessian."""
+
+    projection: DualProjection | None = None
+
+    def prepare(self, root: Array) -> None:
+        model, self.root = self.model, root
+        self.constant = model.gradient(np.zeros(model.size)) / -self.energy
+        if self.offset is not None:
+            self.constant -= self.map.adjoint(root**2 * self.offset)
+        diagonal = model.weight / self.energy
+        for linear_map, span in zip(self.map.maps, self.map.spans, strict=True):
+            diagonal += linear_map.squared.adjoint(root[span] ** 2)
+        diagonal[self.splitting.fixed.index] = np.inf
         self.inverse = np.reciprocal(diagonal, out=diagonal)
-        if self.rows is not None:
-            (_, rows, limits), before = self.rows, self.projection
+        if self.splitting.rows is not None:
+            (_, rows, limits), before = self.splitting.rows, self.projection
             self.projection = DualProjection(rows.gram(self.inverse), *limits.ends(rows.size))
             if before is not None:
                 self.projection.sides = before.sides
 
-    def advance(self, attraction: Array) -> None:
-        """Set the new x, for attraction = Σ Aᵀ(root w), which is overwritten."""
-        attraction += self.constant
-        self.x = self._project(attraction) if self.separable else self._linear_solve(attraction)
-
-    def _project(self, x: Array) -> Array:
+    def advance(self, w: Array) -> Array:
+        w *= self.root
+        self.x = x = self.map.adjoint(w)
+        x += self.constant
         x *= self.inverse
-        self.bounds.clip(x)
-        if self.rows is not None and self.projection is not None:
-            multipliers = self.projection(self.rows.matrix.apply(x))
-            x -= self.inverse * self.rows.matrix.adjoint(multipliers)
+        self.splitting.bounds.clip(x)
+        if (rows := self.splitting.rows) and self.projection is not None:
+            multipliers = self.projection(rows.matrix.apply(x))
+            x -= self.inverse * rows.matrix.adjoint(multipliers)
             self.row_multipliers = self.energy * multipliers
-        return x
+        return self._image(self.root)
 
-    def _linear_solve(self, b: Array) -> Array:
-        """Correct the last x, so that the error of an inexact solve shrinks with the step."""
-        residual = (b - self._hessian(self.x))[self.free]
-        if all(rows is not None for rows in self.explicit):
-            return self.x + self._embed(self.factorisation(residual))
-        step = conjugate_gradients(
-            lambda d: self._hessian(self._embed(d))[self.free],
-            residual,
-            self.factorisation,
-            CG_REDUCTION,
-            CG_STEPS,
-        )
-        return self.x + self._embed(step)
 
-    def _embed(self, free: Array) -> Array:
-        x = np.zeros(self.model.size)
-        x[self.free] = free
-        return x
+class LinearSolve(XStep):
+    """Each step corrects the last x, so that the error of an inexact solve shrinks with it."""
 
-    def _hessian(self, x: Array) -> Array:
-        result = self.model.weight * x / self.energy
-        for linear_map, weights in zip(self.maps, self.weights, strict=True):
-            result += linear_map.adjoint(weights * linear_map.apply(x))
-        return result
+    def __init__(self, splitting: Splitting, energy: float, form: normal.Form) -> None:
+        super().__init__(splitting, energy)
+        self.form, self.space, self.x = form, form.space, form.space.origin
+        gradient = 2 * sum(square.map.seconds for square in self.model.squares)
+        ratio = gradient / (form.solve + splitting.seconds_on_copies) if form.is_exact else 0.0
+        self.interval = min(1 + int(LONGEST_UNCHECKED**0.5 * ratio), LONGEST_UNCHECKED)
+
+    def prepare(self, root: Array) -> None:
+        weights = [np.full(square.map.size, 1 / self.energy) for square in self.model.squares]
+        weights += [root[span] ** 2 for span in self.map.spans]
+        self.form.factorise(self.space.total(self.model.weight) / self.energy, weights)
+        self.root, self.steps, self.image = root, 0, self._image(root)
+
+    def advance(self, w: Array) -> Array:
+        if self.steps % self.interval:  # x was the minimum for the last w
+            pull = self.map.adjoint(self.root * (w - self.last))
+        else:
+            pull = self.map.adjoint(self.root * (w - self.image))
+            pull -= self.model.gradient(self.x) / self.energy
+        self.x = self.x + self.space.expand(self.form(self.space.reduce(pull)))
+        self.last, self.steps = w, self.steps + 1
+        self.image = self._image(self.root)
+        return self.image.copy()
+
+
+def x_step(splitting: Splitting, energy: float) -> XStep:
+    form = splitting.form
+    return Projection(splitting, energy) if form is None else LinearSolve(splitting, energy, form)
 
 
 def _is_gather(linear_map: LinearMap) -> bool:
     if isinstance(linear_map, Matrix):
-        return bool((np.diff(linear_map.rows.indptr) <= 1).all())
+        return bool((linear_map.lengths <= 1).all())
     return isinstance(linear_map, Slice)
 
 
-def _is_small(rows: GeneralRows) -> bool:
-    inequalities = np.count_nonzero(rows.interval.lower != rows.interval.upper)
-    return rows.matrix.size <= (MOST_INEQUALITIES if inequalities else MOST_ROWS)
+def _inequalities(rows: GeneralRows) -> int:
+    return int(np.count_nonzero(rows.interval.lower != rows.interval.upper))

@@ -4,11 +4,11 @@ from typing import TYPE_CHECKING, ClassVar, NamedTuple
 
 import numpy as np
 
-from cvxnear.kernels import Array, dense
+from cvxnear.kernels import Array, cost, dense
 from cvxnear.model.functions.epigraph import Epigraph
 
 if TYPE_CHECKING:
-    from cvxnear.model.functions import Interval, Semidefinite
+    from cvxnear.model.functions import Ball, Interval, Semidefinite
 
 Numbers = Array | float  # one for each entry, or one for all
 # A relative violation this small is only the rounding of a sum.
@@ -34,6 +34,10 @@ class Function:
     def prox(self, v: Array, rho: Numbers) -> Array:
         """argmin g(z) + (rho/2)‖z − v‖²."""
         raise NotImplementedError
+
+    def prox_seconds(self, length: int) -> float:
+        """An estimate, for an argument of that length."""
+        return 8 * (cost.CALL + cost.PASS * length)
 
     def value(self, z: Array) -> float:
         """g(z), where a constraint counts as met."""
@@ -69,6 +73,16 @@ class Function:
     @property
     def cone(self) -> "Semidefinite | None":
         """The cone, if g only makes its argument semidefinite."""
+        return None
+
+    @property
+    def ball(self) -> "Ball | None":
+        """The ball, if g only bounds the Euclidean norm of its argument."""
+        return None
+
+    @property
+    def slopes(self) -> "tuple[Function, Numbers] | None":
+        """A constraint and a softness, if g(z) is the most of y·z − softness·y²/2 that it allows."""
         return None
 
     @property

@@ -5,7 +5,7 @@ from typing import Self
 
 import numpy as np
 
-from cvxnear.kernels import Array, Packing, dense
+from cvxnear.kernels import Array, Packing, cost, dense
 from cvxnear.kernels.entries import pick
 from cvxnear.kernels.spectral import Spectrum, face_basis, indefiniteness
 from cvxnear.model.functions.base import Function, Mismatch, Numbers
@@ -34,6 +34,9 @@ class Semidefinite(Function):
     def prox(self, v: Array, rho: Numbers = 1.0) -> Array:
         """The projection in the matrix's Frobenius norm, which counts most entries twice."""
         return self.packing.pack(dense.gram(Spectrum(self.packing.unpack(v)).factor()))
+
+    def prox_seconds(self, length: int) -> float:
+        return super().prox_seconds(length) + cost.eigh(self.packing.n, self.packing.is_complex)
 
     def holds(self, z: Array, offset: Numbers, size: Array) -> bool:
         upper, diagonal = self.packing.unpack(z), self.packing.diagonal

@@ -88,6 +88,10 @@ class Penalty(Function):
         with np.errstate(divide="ignore"):
             return np.minimum(np.maximum(self.high, -self.low), size / self.softness)
 
+    @property
+    def slopes(self) -> tuple[Function, Numbers]:
+        return Interval(self.low, self.high), self.softness
+
     def recession(self, d: Array) -> tuple[Array, float]:
         slope = np.where(d > 0, self.high, self.low)
         finite = np.isfinite(slope)

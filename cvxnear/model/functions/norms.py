@@ -1,12 +1,13 @@
 """Norms of a whole argument, and their balls."""
 
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 import scipy.linalg
 import scipy.sparse as sp
 
-from cvxnear.kernels import Array, Packing, dense
+from cvxnear.kernels import Array, Packing, cost, dense
 from cvxnear.model.functions.base import Function, Numbers
 from cvxnear.model.functions.epigraph import Epigraph, Kind, Membership, select, semidefinite
 
@@ -27,6 +28,10 @@ class Norm(Function):
         return self.weight / size.size**0.5
 
     @property
+    def slopes(self) -> tuple[Function, Numbers]:
+        return Ball(self.weight), 0.0
+
+    @property
     def squares(self) -> tuple[float, bool]:
         return self.weight**2, True
 
@@ -45,6 +50,10 @@ class Ball(Function):
     def prox(self, v: Array, rho: Numbers = 1.0) -> Array:
         size = dense.norm(v)
         return v if size <= self.radius else v * (self.radius / size)
+
+    @property
+    def ball(self) -> Self:
+        return self
 
     def limits(self, length: int) -> Array:
         return np.full(length, self.radius / length**0.5 or np.inf)
@@ -74,6 +83,9 @@ class Nuclear(Function):
     def prox(self, v: Array, rho: Numbers) -> Array:
         left, values, right = scipy.linalg.svd(v.reshape(self.shape), False, check_finite=False)
         return dense.times(left * np.maximum(values - self.weight / rho, 0.0), right).ravel()
+
+    def prox_seconds(self, length: int) -> float:
+        return super().prox_seconds(length) + 2 * cost.eigh(length**0.5)
 
     def value(self, z: Array) -> float:
         return self.weight * float(scipy.linalg.svdvals(z.reshape(self.shape)).sum())

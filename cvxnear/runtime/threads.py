@@ -3,11 +3,14 @@
 import functools
 import threading
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext, suppress
 
 from threadpoolctl import ThreadpoolController
 
 from cvxnear.runtime.interrupts import SharedContext
+
+# BLAS starts no threads up to the first order. Up to the second, they cost more than they save.
+UNTHREADED, BEST_ALONE = 25, 150
 
 
 @functools.cache
@@ -54,3 +57,8 @@ PROCESS_LIMIT = SharedContext(_process_limit)
 def one_thread() -> Iterator[None]:
     with PROCESS_LIMIT, _limit():  # a BLAS built on OpenMP has a limit for each calling thread
         yield
+
+
+def threads_for(order: float) -> AbstractContextManager[object]:
+    """One thread, where that is faster on matrices of this order."""
+    return one_thread() if UNTHREADED < order <= BEST_ALONE else nullcontext()

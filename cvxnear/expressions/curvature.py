@@ -1,0 +1,76 @@
+"""`Problem.is_dcp`, without its cost on the long affine expressions that loops build.
+
+CVXPY takes longer to work out their signs and curvatures than cvxnear takes to read them. What is
+plainly affine is therefore passed here, and CVXPY is asked about the rest.
+"""
+
+from enum import IntEnum
+
+import cvxpy as cp
+
+from cvxnear.expressions.kinds import kind
+
+# Linear in all their arguments together.
+LINEAR = {
+    *("AddExpression", "NegExpression", "index", "special_index", "transpose", "reshape"),
+    *("Promote", "broadcast_to", "Sum", "diag_vec", "diag_mat", "Hstack", "Vstack"),
+    *("Concatenate", "trace", "upper_tri", "cumsum", "conj", "real", "imag"),
+}
+PRODUCTS = ("MulExpression", "multiply")
+# Their `is_atom_convex` does not depend on their arguments.
+CONVEX = ("abs", "norm1", "quad_over_lin", "huber", "maximum")
+LINEAR_CONSTRAINTS = ("Equality", "Inequality", "PSD")
+
+
+class Shape(IntEnum):
+    CONSTANT, AFFINE, CONVEX, UNKNOWN = range(4)
+
+
+def is_dcp(problem: cp.Problem) -> bool:
+    shapes: dict[int, Shape] = {}
+    try:
+        for constraint in problem.constraints:
+            is_plain = kind(constraint) in LINEAR_CONSTRAINTS
+            if not (
+                is_plain and _shape(constraint.expr, shapes) <= Shape.AFFINE or constraint.is_dcp()
+            ):
+                return False
+        most = Shape.CONVEX if type(problem.objective) is cp.Minimize else Shape.AFFINE
+        return _shape(problem.objective.expr, shapes) <= most or problem.objective.is_dcp()
+    except RecursionError:
+        return problem.is_dcp()
+
+
+def _shape(node: cp.Expression, known: dict[int, Shape]) -> Shape:
+    """The most that is plain about the node."""
+    if not node.args:
+        is_data = type(node) in (cp.Constant, cp.Parameter)
+        return (
+            Shape.CONSTANT
+            if is_data
+            else Shape.AFFINE
+            if type(node) is cp.Variable
+            else Shape.UNKNOWN
+        )
+    if (found := known.get(id(node))) is None:
+        name = kind(node)
+        shapes = [_shape(argument, known) for argument in node.args] if name else [Shape.UNKNOWN]
+        found = known[id(node)] = _combined(node, name, shapes)
+    return found
+
+
+def _combined(node: cp.Expression, name: str, shapes: list[Shape]) -> Shape:
+    worst = max(shapes)
+    if worst in (Shape.CONSTANT, Shape.UNKNOWN) or name in ("AddExpression", "Sum"):
+        return worst
+    if name in PRODUCTS and Shape.CONSTANT in shapes:
+        keeps = worst == Shape.AFFINE or node.args[shapes.index(Shape.CONSTANT)].is_nonneg()
+        return worst if keeps else Shape.UNKNOWN
+    if name == "DivExpression" and shapes[1] == Shape.CONSTANT:
+        return worst if worst == Shape.AFFINE or node.args[1].is_nonneg() else Shape.UNKNOWN
+    if worst == Shape.CONVEX:
+        return Shape.UNKNOWN
+    if name in LINEAR:
+        return Shape.AFFINE
+    is_convex = name in CONVEX or (name in ("power", "Pnorm") and node.is_atom_convex())
+    return Shape.CONVEX if is_convex else Shape.UNKNOWN

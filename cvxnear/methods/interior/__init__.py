@@ -1,0 +1,161 @@
+"""A primal-dual interior-point method, with Mehrotra's corrector, in dense matrices.
+
+It needs 10 to 25 iterations however degenerate or badly conditioned the model is, but each one
+factorises a matrix over all the unknowns. AUTO turns to it where that costs less than PADM's pace.
+"""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from cvxnear.kernels import Array, cost, dense
+from cvxnear.methods.base import Method, Step
+from cvxnear.methods.interior import systems
+from cvxnear.methods.interior.reduction import Reduction
+from cvxnear.methods.interior.sides import kind_of, make_sides
+from cvxnear.model import Model, Options, Point
+from cvxnear.prepare.presolve import Prepared
+from cvxnear.reporting.notices import Declined
+from cvxnear.runtime.memory import fits_in_memory
+
+TYPICAL_ITERATIONS = 15
+CALLS = 80  # of NumPy in an iteration, for each barrier and for the rest
+# A step goes between these shares of the way to the boundary; further, the longer it is.
+NEAR_BOUNDARY = 0.9, 0.995
+LEAST_CENTRING = 1e-3  # a step aims at no less than this share of μ
+# The method is stuck after this many steps in a row that are shorter than this.
+MOST_SHORT, SHORT = 3, 0.02
+# The gap is closed to this share of the goal. What then remains is to return to the central path.
+GAP_SHARE = 0.1
+CENTRED = 1e-3  # an iterate that is less eccentric gains nothing from a step towards the path
+# On a degenerate model the form over the rows loses its digits near the end. The other one takes
+# over when a refinement changes the direction by this much.
+LARGEST_ERROR = 1e-2
+LONGEST_SECONDS = 60.0  # a solve that is estimated to take longer is left to first-order methods
+
+
+class Interior(Method[None]):
+    name = "INTERIOR"
+    budget, patience, horizon = 60, 6, 30
+
+    @classmethod
+    def choose(cls, prepared: Prepared, options: Options) -> type[Method]:
+        for term in prepared.model.terms:
+            if kind_of(term) is None:
+                raise Declined(f"{term.label} has no barrier")
+        if cls.estimate(prepared.model) > min(options.time_limit_secs or math.inf, LONGEST_SECONDS):
+            raise Declined("the model is too large for an interior-point method")
+        if not fits_in_memory(cls.footprint(prepared.model), options.max_memory_gb):
+            raise Declined("its matrices would not fit in memory")
+        return cls
+
+    @classmethod
+    def footprint(cls, model: Model) -> float:
+        return systems.cheapest(model).costs(model)[1] + 8.0 * 4 * _equalities(model) * model.size
+
+    @staticmethod
+    def estimate(model: Model) -> float:
+        """The seconds of the whole solve."""
+        n, equal = model.size, _equalities(model)
+        cones = [cone for term in model.terms if (cone := term.function.cone)]
+        kinds = len({kind_of(term) for term in model.terms}) + len({c.packing for c in cones})
+        each = systems.cheapest(model).costs(model)[0] + 4 * cost.FLOP * min(equal, n) * n**2
+        each += CALLS * cost.CALL * kinds + 3 * sum(cone.prox_seconds(0) for cone in cones)
+        return cost.STREAM * equal * n * min(equal, n) + TYPICAL_ITERATIONS * each
+
+    def __init__(self, prepared: Prepared, options: Options, warm: None = None) -> None:
+        self.model, self.energy = prepared.model, prepared.scales.energy
+        self.reduction = reduction = Reduction(prepared)
+        self.x, self.gradient = reduction.x, self.model.gradient(reduction.x)
+        mu = max(self.energy, dense.largest(self.gradient * prepared.scales.unit))
+        self.sides = make_sides(reduction.members, self.x, mu)
+        self.system = systems.cheapest(self.model)(self.model, self.sides, reduction.equalities)
+        seconds, needed = systems.OverUnknowns.costs(self.model)
+        is_in_time = TYPICAL_ITERATIONS * seconds < (options.time_limit_secs or LONGEST_SECONDS)
+        self.can_change_form = is_in_time and fits_in_memory(needed, options.max_memory_gb)
+        self.degree = max(sum(side.barrier.degree for side in self.sides), 1)
+        self.infeasibility, self.slackness, self.short = 1.0, 1.0, 0
+        self.move, self.is_off_centre = np.zeros(self.x.size), False
+
+    def step(self, goal: float) -> Step:
+        try:
+            with np.errstate(all="ignore"):
+                length = self._newton()
+        except np.linalg.LinAlgError:
+            return Step(self.infeasibility, self.slackness, is_stuck=True)
+        self.short = self.short + 1 if length < SHORT else 0
+        self.infeasibility *= 1 - length
+        self.slackness, self.is_off_centre = self._mu / self.energy / GAP_SHARE, False
+        if max(self.slackness, self.infeasibility) <= goal:
+            for side in self.sides:
+                own = side.barrier.slackness(side.size, self.energy)
+                self.is_off_centre |= own > goal and side.barrier.eccentricity() > CENTRED
+                self.slackness = max(self.slackness, own)
+        return Step(self.infeasibility, self.slackness, self.short >= MOST_SHORT)
+
+    @property
+    def _mu(self) -> float:
+        return sum(side.barrier.gap() for side in self.sides) / self.degree
+
+    def _newton(self) -> float:
+        """A predictor and a corrector, with one factorisation. Returns the length of the step."""
+        for side in self.sides:
+            side.linearise(self.x)
+        reach = self._plan()
+        if self.system.error > LARGEST_ERROR and self.can_change_form:
+            self.system = systems.OverUnknowns(self.model, self.sides, self.reduction.equalities)
+            reach = self._plan()
+        share = NEAR_BOUNDARY[0] + (NEAR_BOUNDARY[1] - NEAR_BOUNDARY[0]) / max(reach, 1.0)
+        length = share / max(reach, share)
+        if not math.isfinite(length + dense.largest(self.move)):
+            raise np.linalg.LinAlgError("the step overflowed")
+        for side in self.sides:
+            side.advance(length)
+        self.x = self.x + length * self.move
+        self.gradient = self.model.gradient(self.x)
+        return length
+
+    def _plan(self) -> float:
+        self.system.factorise()
+        if self.is_off_centre:
+            return self._direction(self._mu, corrected=False)
+        left = 1 - 1 / max(self._direction(0.0, corrected=False), 1.0)
+        return self._direction(self._mu * max(left**3, LEAST_CENTRING), corrected=True)
+
+    def _direction(self, mu: float, corrected: bool) -> float:
+        """Set the move towards the central point of μ. Returns 1 over the longest step along it."""
+        pull = sum((side.pull(mu, corrected) for side in self.sides), self.gradient)
+        self.move, reach = self.system.solve(pull)
+        return reach
+
+    def _multipliers(self, gradient: Array, ys: list[Array]) -> list[Array]:
+        found: dict[int, Array] = {}
+        for side, y in zip(self.sides, ys, strict=True):
+            found |= side.by_term(y)
+            gradient = gradient + side.map.adjoint(y)
+        return self.reduction.multipliers(found, gradient)
+
+    def point(self) -> Point:
+        ys, slacks = {side: side.multiplier for side in self.sides}, dict[int, Array]()
+        for cones in self.system.cones:
+            slack, ys[cones] = cones.barrier.complementary(cones.size, self.energy)
+            slacks |= cones.by_term(slack)
+        projected = tuple(slacks[floor.term] for floor in self.model.floors)
+        return Point(self.x, self._multipliers(self.gradient, list(ys.values())), projected)
+
+    def proposals(self) -> Iterator[list[Array]]:
+        yield self._multipliers(0 * self.x, [side.multiplier for side in self.sides])
+
+    def rays(self) -> Iterator[Array]:
+        yield self.move
+
+    def state(self) -> None:
+        """A point near the boundary is no start for another solve."""
+
+
+def _equalities(model: Model) -> int:
+    intervals = [(term.function.interval, term.map.size) for term in model.terms]
+    return sum(
+        np.count_nonzero(np.equal(*limits.ends(size))) for limits, size in intervals if limits
+    )

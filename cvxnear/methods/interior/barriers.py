@@ -1,0 +1,335 @@
+"""The sets that the interior-point method stays inside: a box, a ball and semidefinite cones.
+
+Each keeps a point w in its set through a slack s and a multiplier λ, both in a symmetric cone, and
+drives s ∘ λ to μ under the scaling of Nesterov and Todd. Its `force` c is a normal of the set at w.
+Once s and λ are eliminated, Newton's equations say that the next force is D Δw + `aim`.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from cvxnear.kernels import Array, Packing, dense
+from cvxnear.kernels.dense import adjoint
+from cvxnear.kernels.entries import accumulate
+from cvxnear.model.functions import Numbers
+
+
+class Curvature(NamedTuple):
+    """diag(diagonal) + along · uuᵀ."""
+
+    diagonal: Numbers
+    along: float = 0.0
+    u: Array | None = None
+
+    def times(self, a: Array) -> Array:
+        plain = self.diagonal * a
+        return plain if self.u is None else plain + self.along * dense.dot(self.u, a) * self.u
+
+
+class Barrier:
+    degree: int
+
+    def gap(self) -> float:
+        """⟨s, λ⟩, which is `degree` times μ."""
+        raise NotImplementedError
+
+    def force(self) -> Array:
+        raise NotImplementedError
+
+    def curvature(self, inverse: bool) -> Curvature:
+        """D, or its inverse. Cones have blocks instead."""
+        raise NotImplementedError
+
+    def linearise(self, w: Array) -> None:
+        """Set the scaling, and with it D."""
+        raise NotImplementedError
+
+    def aim(self, mu: float, corrected: bool) -> Array:
+        """The next force if w stays. Mehrotra's correction uses the direction of the last `follow`."""
+        raise NotImplementedError
+
+    def follow(self, move: Array) -> float:
+        """Set Δs and Δλ for that Δw. Returns 1 over the step at which one leaves its cone, or less."""
+        raise NotImplementedError
+
+    def advance(self, length: float) -> None:
+        raise NotImplementedError
+
+    def slackness(self, size: Array, energy: float) -> float:
+        """How far s and λ are from being complementary, if w has that size."""
+        raise NotImplementedError
+
+    def eccentricity(self) -> float:
+        """How far s ∘ λ is from the central path, where that costs accuracy; 0 on the path."""
+        return 0.0
+
+
+class Box(Barrier):
+    """lower ≤ w ≤ upper. The force also includes softness · w. D is diagonal."""
+
+    def __init__(
+        self, lower: Array, upper: Array, softness: Numbers, w: Array, size: Array, mu: float
+    ) -> None:
+        below, above = np.flatnonzero(lower > -np.inf), np.flatnonzero(upper < np.inf)
+        self.rows, self.ends = np.append(below, above), np.append(lower[below], upper[above])
+        self.signs = np.repeat([1.0, -1.0], [below.size, above.size])
+        self.softness, self.degree, self.w = softness, self.rows.size, w
+        room = np.minimum(size, np.where(lower < upper, (upper - lower) / 2, size))
+        self.s = np.maximum(np.abs(self._distances(w)), room[self.rows])
+        self.multipliers = mu / self.s
+
+    def gap(self) -> float:
+        return dense.dot(self.s, self.multipliers)
+
+    def force(self) -> Array:
+        return self._force(self.multipliers)
+
+    def _force(self, multipliers: Array) -> Array:
+        return self.softness * self.w - accumulate(self.rows, self.signs * multipliers, self.w.size)
+
+    def _distances(self, w: Array) -> Array:
+        return self.signs * (w[self.rows] - self.ends)
+
+    def linearise(self, w: Array) -> None:
+        self.w, self.ratios, self.miss = w, self.multipliers / self.s, self._distances(w) - self.s
+        self.diagonal = self.softness + accumulate(self.rows, self.ratios, w.size)
+
+    def aim(self, mu: float, corrected: bool) -> Array:
+        self.wanted = (mu - self.ds * self.dm if corrected else mu) / self.s
+        return self._force(self.wanted - self.ratios * self.miss)
+
+    def follow(self, move: Array) -> float:
+        self.ds = self.signs * move[self.rows] + self.miss
+        self.dm = self.wanted - self.ratios * self.ds - self.multipliers
+        return -float(np.minimum(self.ds / self.s, self.dm / self.multipliers).min(initial=0.0))
+
+    def advance(self, length: float) -> None:
+        self.s, self.multipliers = self.s + length * self.ds, self.multipliers + length * self.dm
+
+    def slackness(self, size: Array, energy: float) -> float:
+        size = size[self.rows]
+        return dense.largest(np.minimum(self.s / size, self.multipliers * size / energy))
+
+    def curvature(self, inverse: bool) -> Curvature:
+        return Curvature(1 / (self.diagonal + dense.NEAR_ZERO) if inverse else self.diagonal)
+
+
+class Ball(Barrier):
+    """‖w‖ ≤ radius, through s = (radius, w) in the second-order cone. D is (I + 2uuᵀ) / η²."""
+
+    degree = 1
+
+    def __init__(self, radius: float, length: int, mu: float) -> None:
+        self.radius, axis = radius, np.eye(1, length + 1)[0]
+        self.s, self.multipliers = radius * axis, mu / radius * axis
+
+    def gap(self) -> float:
+        return dense.dot(self.s, self.multipliers)
+
+    def force(self) -> Array:
+        return -self.multipliers[1:]
+
+    def linearise(self, w: Array) -> None:
+        primal, dual = _hyperbolic(self.s), _hyperbolic(self.multipliers)
+        s, multipliers = self.s / primal, self.multipliers / dual
+        point = multipliers - s
+        point[0] = multipliers[0] + s[0]
+        self.point = point / (2 + 2 * dense.dot(s, multipliers)) ** 0.5
+        self.eta = (primal / dual) ** 0.5
+        self.v, self.length = self._scaled(self.s), (primal * dual) ** 0.5
+        self.miss = np.append(self.radius, w) - self.s
+
+    def _scaled(self, a: Array) -> Array:
+        """W⁻¹a: a hyperbolic rotation, over η."""
+        return _rotated(self.point, a) / self.eta
+
+    def aim(self, mu: float, corrected: bool) -> Array:
+        v, product = self.v, np.zeros(self.v.size)
+        if corrected:
+            product = -(self.ds[0] * self.dm + self.dm[0] * self.ds)
+        product[0] = mu - (dense.dot(self.ds, self.dm) if corrected else 0.0)
+        head = (v[0] * product[0] - dense.dot(v[1:], product[1:])) / self.length**2
+        self.wanted = (product - head * v) / v[0]  # it solves v ∘ wanted = product
+        self.wanted[0] = head
+        return -self._scaled(self.wanted - self._scaled(self.miss))[1:]
+
+    def follow(self, move: Array) -> float:
+        self.move = self.miss + np.append(0.0, move)
+        self.ds = self._scaled(self.move)
+        self.dm = self.wanted - self.ds - self.v
+        back = self.v / -self.length
+        back[0] *= -1
+        turned = (_rotated(back, d) for d in (self.ds, self.dm))
+        return max(dense.norm(d[1:]) - d[0] for d in turned) / self.length
+
+    def advance(self, length: float) -> None:
+        self.s = self.s + length * self.move
+        self.multipliers = self.multipliers + length * self._scaled(self.dm)
+
+    def slackness(self, size: Array, energy: float) -> float:
+        s, multipliers = self.s, self.multipliers
+        across = dense.largest(s[0] * multipliers[1:] + multipliers[0] * s[1:])
+        return max(across, self.gap()) / energy
+
+    def eccentricity(self) -> float:
+        return (
+            dense.norm(self.s[0] * self.multipliers[1:] + self.multipliers[0] * self.s[1:])
+            / self.gap()
+        )
+
+    def curvature(self, inverse: bool) -> Curvature:
+        square, u = self.eta**2, self.point[1:]
+        if inverse:
+            return Curvature(square, -2 * square / (1 + 2 * dense.dot(u, u)), u)
+        return Curvature(1 / square, 2 / square, u)
+
+
+def _hyperbolic(a: Array) -> float:
+    """The length of a point inside the second-order cone."""
+    tail = dense.norm(a[1:])
+    if not a[0] > tail:
+        raise np.linalg.LinAlgError("an iterate has left its cone")
+    return float((a[0] - tail) * (a[0] + tail)) ** 0.5
+
+
+def _rotated(point: Array, a: Array) -> Array:
+    """The hyperbolic rotation that takes the cone's axis to `point`, applied to `a`."""
+    inner = dense.dot(point[1:], a[1:])
+    result = a + (a[0] + inner / (1 + point[0])) * point
+    result[0] = point[0] * a[0] + inner
+    return result
+
+
+class Cones(Barrier):
+    """Several packed matrices of one order, end to end, are semidefinite.
+
+    The slack is F diag(σ) Fᴴ and the multiplier G diag(σ) Gᴴ, with FᴴG = I. Steps are taken between
+    the factors, where both are well conditioned. D maps Δ to P Δ P, for P = G Gᴴ.
+    """
+
+    def __init__(self, packing: Packing, variances: Array, face: Array | None, mu: float) -> None:
+        """The slacks start with these diagonals. `face` is orthonormal after scaling by them."""
+        self.packing, self.counts = packing, packing.multiplicity()
+        basis = (np.eye(packing.n) if face is None else face) * (
+            1 + 0j if packing.is_complex else 1
+        )
+        roots, self.identity = np.sqrt(variances)[:, :, None], np.eye(basis.shape[1])
+        self.primal, self.dual, self.degree = (
+            basis * roots,
+            basis / roots,
+            len(roots) * basis.shape[1],
+        )
+        self._rescale(self.identity + 0 * roots[:, :1], mu * self.identity)
+
+    def gap(self) -> float:
+        return dense.dot(self.sigma.ravel(), self.sigma.ravel())
+
+    def _rescale(self, s: Array, multipliers: Array) -> None:
+        factor = np.linalg.cholesky(s)
+        pulled = multipliers @ factor
+        squares, vectors = np.linalg.eigh(adjoint(factor) @ pulled)
+        if not squares.min() > 0:
+            raise np.linalg.LinAlgError("an iterate has left its cone")
+        self.sigma = np.sqrt(squares)[:, None]
+        vectors /= np.sqrt(self.sigma)
+        self.primal = self.primal @ factor @ vectors
+        self.dual = self.dual @ pulled @ (vectors / self.sigma)
+        self.dual_adjoint, self.centre = adjoint(self.dual), self.identity * self.sigma
+
+    def force(self) -> Array:
+        return self.force_of(self.centre)
+
+    def complementary(self, size: Array, energy: float) -> tuple[Array, Array]:
+        """The slack and the force, projected so that their product vanishes exactly."""
+        packing = self.packing
+        s, dual = (a * self.sigma @ adjoint(a) for a in (self.primal, self.dual))
+        guess = size.reshape(len(s), -1)[:, packing.diagonal]
+        variances = np.maximum(guess, s.diagonal(0, 1, 2).real)
+        forces = np.maximum(energy / variances, dual.diagonal(0, 1, 2).real)
+        roots = (variances / forces)[:, :, None] ** 0.25
+        scale = roots * roots.swapaxes(1, 2)
+        values, vectors = np.linalg.eigh(s / scale - dual * scale)
+        s, dual = (
+            vectors * np.maximum(v, 0.0)[:, None] @ adjoint(vectors) for v in (values, -values)
+        )
+        return packing.pack_stack(s * scale).ravel(), (
+            packing.pack_stack(dual / scale) * -self.counts
+        ).ravel()
+
+    def force_of(self, scaled: Array) -> Array:
+        matrices = self.dual @ scaled @ self.dual_adjoint
+        return (self.packing.pack_stack(matrices) * -self.counts).ravel()
+
+    def _scaled(self, w: Array) -> Array:
+        """Exactly Hermitian: D would magnify the rounding of one triangle by 1/μ."""
+        half = (
+            self.dual_adjoint @ self.packing.stack(w.reshape(len(self.sigma), -1) / 2) @ self.dual
+        )
+        return half + adjoint(half)
+
+    def linearise(self, w: Array) -> None:
+        self.miss, columns = self._scaled(w) - self.centre, self.sigma.swapaxes(1, 2)
+        self.sums, self.means = self.sigma + columns, np.sqrt(self.sigma * columns)
+
+    def aim(self, mu: float, corrected: bool) -> Array:
+        self.wanted = self.identity * (mu / self.sigma)
+        if corrected:
+            product = self.ds @ self.dm
+            self.wanted = self.wanted - (product + adjoint(product)) / self.sums
+        return self.force_of(self.wanted - self.miss)
+
+    def follow(self, move: Array) -> float:
+        return self.follow_scaled(self._scaled(move))
+
+    def follow_scaled(self, move: Array) -> float:
+        self.ds = move + self.miss
+        self.dm = self.wanted - self.ds - self.centre
+        return -float(np.linalg.eigvalsh(np.array([self.ds, self.dm]) / self.means).min())
+
+    def advance(self, length: float) -> None:
+        self._rescale(self.centre + length * self.ds, self.centre + length * self.dm)
+
+    def slackness(self, size: Array, energy: float) -> float:
+        return dense.largest((self.complementary(size, energy)[1] - self.force()) * size) / energy
+
+    def eccentricity(self) -> float:
+        return float(np.ptp(self.sigma) / self.sigma.max())
+
+    def blocks(self) -> Array:
+        """D for each cone."""
+        p, everything = self.dual @ self.dual_adjoint, np.arange(self.packing.size)
+        return _congruences(self.packing, p, everything, self.counts)
+
+    def inverse_block(self, k: int, positions: Array) -> Array:
+        """D⁻¹ for cone k, at some of its packed positions."""
+        factor = self.primal[k : k + 1]
+        return _congruences(self.packing, factor @ adjoint(factor), positions, 1.0)[0]
+
+    def yielding(self, force: Array) -> Array:
+        """D⁻¹ force, between the factors."""
+        matrices = self.packing.stack(force.reshape(len(self.sigma), -1) / (2 * self.counts))
+        half = adjoint(self.primal) @ matrices @ self.primal
+        return half + adjoint(half)
+
+    def unscaled(self, scaled: Array) -> Array:
+        """The Δw that stands between the factors like this."""
+        return self.packing.pack_stack(self.primal @ scaled @ adjoint(self.primal)).ravel()
+
+
+def _congruences(packing: Packing, p: Array, positions: Array, counts: Numbers) -> Array:
+    """For each P, the packed matrix of Δ ↦ P Δ P, with its rows and columns times `counts`.
+
+    The entry of Δ that a column stands for is shared with its mirror image.
+    """
+    i, j = packing.coordinates(positions)
+    factors = counts * np.where(positions < packing.reals, 1.0, 1j if packing.is_complex else 0.0)
+    firsts, seconds = p[:, i] * (factors.conj() / 2)[:, None], p[:, j].conj()
+    straight, crossed = firsts.take(i, axis=2), firsts.take(j, axis=2)
+    straight *= seconds.take(j, axis=2)
+    crossed *= seconds.take(i, axis=2)
+    if packing.is_complex:
+        return (straight * factors + crossed * factors.conj()).real
+    straight += crossed
+    straight *= factors
+    return straight

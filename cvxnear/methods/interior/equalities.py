@@ -1,0 +1,59 @@
+"""Eliminate fixed unknowns and linear equalities, so that every iterate meets them."""
+
+import numpy as np
+import scipy.linalg
+
+from cvxnear.kernels import Array, dense
+
+# A pivot below this, among rows of unit length, shows a row that the others imply.
+DEPENDENT = 1e-11
+
+
+class Equalities:
+    """rows @ x = values. The `basic` unknowns follow the `free` ones, and the rest are fixed."""
+
+    def __init__(self, rows: Array, values: Array, movable: Array, unit: Array) -> None:
+        """The pivots are chosen among the `movable` positions, with x in these units."""
+        self.rows, self.values, self.size = rows, values, unit.size
+        self.free, self.basic = movable, movable[:0]
+        scaled = rows[:, movable] * unit[movable]
+        if not scaled.any():
+            return
+        lengths = np.sqrt(dense.row_products(scaled, scaled))
+        lengths[lengths == 0] = 1.0
+        q, r, order = scipy.linalg.qr(
+            scaled / lengths[:, None], mode="economic", pivoting=True, check_finite=False
+        )
+        rank = np.count_nonzero(np.abs(r.diagonal()) > DEPENDENT)
+        self.basic, self.free = movable[order[:rank]], movable[order[rank:]]
+        both = np.hstack([q[:, :rank].T / lengths, r[:rank, rank:] / unit[self.free]])
+        both = scipy.linalg.solve_triangular(r[:rank, :rank], both, check_finite=False)
+        both *= unit[self.basic, None]
+        # A miss is undone by inverse @ miss on the basic unknowns, and a move by coupling @ move.
+        self.inverse, self.coupling = both[:, : len(rows)].copy(), both[:, len(rows) :].copy()
+
+    def restore(self, x: Array) -> Array:
+        """Meet the equalities, in place."""
+        if self.basic.size:
+            x[self.basic] -= dense.times(self.inverse, dense.times(self.rows, x) - self.values)
+        return x
+
+    def reduce(self, gradient: Array) -> Array:
+        """The gradient in the free unknowns; of a matrix, for each column."""
+        if not self.basic.size:
+            return gradient if self.free.size == self.size else gradient[self.free]
+        return gradient[self.free] - dense.times(self.coupling.T, gradient[self.basic])
+
+    def expand(self, move: Array) -> Array:
+        """The adjoint of `reduce`."""
+        whole = np.zeros(self.size)
+        whole[self.free] = move
+        if self.basic.size:
+            whole[self.basic] = -dense.times(self.coupling, move)
+        return whole
+
+    def multipliers(self, gradient: Array) -> Array:
+        """Those of the rows that cancel the gradient on the basic unknowns."""
+        if not self.basic.size:
+            return np.zeros(len(self.rows))
+        return -dense.times(self.inverse.T, gradient[self.basic])

@@ -1,0 +1,240 @@
+"""Newton's equations (H + Σ Aᵀ D A) Δx = −pull, within the equalities, in two forms."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from cvxnear.kernels import Array, cost, dense
+from cvxnear.kernels.entries import is_scalar, spans, spread
+from cvxnear.methods.interior.equalities import Equalities
+from cvxnear.methods.interior.sides import Semidefinites, Side
+from cvxnear.model import Model
+from cvxnear.model.maps import Matrix, Slice
+
+# Ridges, relative to the diagonal, that are tried in turn if rounding leaves no Cholesky factor.
+RIDGES = 1e-15, 1e-13, 1e-10, 1e-7
+# The passes by which the form over the rows removes what its cancellations have lost.
+REFINEMENTS = 2
+# A form holds about this many copies of its largest matrices at once.
+COPIES = 6
+
+
+class System:
+    error = 0.0  # what the last refinement changed, relative to the iterate
+
+    def __init__(self, model: Model, sides: Sequence[Side], equalities: Equalities) -> None:
+        self.model, self.equalities = model, equalities
+        self.cones = [side for side in sides if isinstance(side, Semidefinites)]
+        self.others = [side for side in sides if not isinstance(side, Semidefinites)]
+
+    @staticmethod
+    def costs(model: Model) -> tuple[float, float]:
+        """The seconds of one factorisation, and the bytes that it needs."""
+        raise NotImplementedError
+
+    def factorise(self) -> None:
+        """For sides that have been linearised."""
+        raise NotImplementedError
+
+    def solve(self, pull: Array) -> tuple[Array, float]:
+        """Δx, and 1 over the longest step that the sides, which follow it, can take."""
+        raise NotImplementedError
+
+
+def cheapest(model: Model) -> type[System]:
+    return min(OverUnknowns, OverRows, key=lambda form: form.costs(model)[0])
+
+
+class OverUnknowns(System):
+    """The matrix itself, on the unknowns that the equalities leave free."""
+
+    @staticmethod
+    def costs(model: Model) -> tuple[float, float]:
+        n = model.size
+        seconds, entries = cost.cholesky(n) + 4 * cost.PASS * n**2, COPIES * n**2
+        for term in model.terms:
+            rows, cone = term.map.size, term.function.cone
+            if cone:
+                seconds += _blocks_seconds(rows, cone.packing.is_complex)
+            if not isinstance(term.map, Slice):
+                seconds += cost.FLOP * rows * n * (2 * (n + rows) if cone else n)
+            entries += COPIES * rows**2 * bool(cone)
+        return seconds, 8.0 * (entries + 2 * n * sum(term.map.size for term in model.mapped))
+
+    def __init__(self, model: Model, sides: Sequence[Side], equalities: Equalities) -> None:
+        super().__init__(model, sides, equalities)
+        self.hessian, self.normals = np.diag(model.weight).T, dict[Side, Array]()
+        for square in model.squares:
+            self.hessian += square.map.written.normal(np.ones(square.map.size))
+
+    def factorise(self) -> None:
+        matrix, equalities = self.hessian.copy(order="F"), self.equalities
+        for cones in self.cones:
+            self._add_cones(matrix, cones)
+        for side in self.others:
+            self._add(matrix, side)
+        if equalities.free.size < len(matrix):
+            matrix = np.where(np.tri(len(matrix), dtype=bool), matrix.T, matrix)
+            matrix = equalities.reduce(equalities.reduce(matrix).T)
+        self.factor = _factor(matrix, matrix.diagonal())
+
+    def _add_cones(self, matrix: Array, cones: Semidefinites) -> None:
+        blocks = cones.barrier.blocks()
+        for span, block in zip(cones.spans, blocks, strict=False):
+            matrix[span, span] += block.T
+        if not cones.spans:
+            rows = cones.rows.array()
+            stack = rows.reshape(*blocks.shape[:2], -1)
+            pushed = dense.times(blocks[0], rows) if len(blocks) == 1 else blocks @ stack
+            matrix += dense.times(rows.T, pushed.reshape(rows.shape))
+
+    def _add(self, matrix: Array, side: Side) -> None:
+        diagonal, along, u = side.curvature()
+        if is_scalar(diagonal) and side not in self.normals:
+            self.normals[side] = side.rows.normal(np.ones(side.size.size))
+        if is_scalar(diagonal):
+            matrix += diagonal * self.normals[side]
+        else:
+            matrix += side.rows.normal(np.asarray(diagonal))
+        if u is not None:
+            pulled = side.map.adjoint(u)
+            matrix += np.multiply.outer(along * pulled, pulled).T
+
+    def solve(self, pull: Array) -> tuple[Array, float]:
+        step = dense.cholesky_solve(self.factor, self.equalities.reduce(pull))
+        move = self.equalities.expand(-step)
+        return move, max(
+            [0.0, *(side.follow(side.map.apply(move)) for side in (*self.cones, *self.others))]
+        )
+
+
+class OverRows(System):
+    """If all cones are floors, their D has a known inverse E, and the matrices can be eliminated.
+
+    All else is rows R with a compliance C: D⁻¹ for a side, I for the objective's squares, and 0
+    for equalities. Their forces solve (R E Rᵀ + C) η = R (v − E pull), where v is the move of the
+    unknowns outside the matrices.
+    """
+
+    @staticmethod
+    def costs(model: Model) -> tuple[float, float]:
+        others = [term for term in model.mapped if not isinstance(term.map, Slice)]
+        if len(others) + len(model.floors) < len(model.mapped):
+            return math.inf, math.inf
+        if sum(bool(term.function.cone) for term in model.terms) > len(model.floors):
+            return math.inf, math.inf
+        singles = np.count_nonzero(model.weight) + model.bounds.index.size
+        count = singles + sum(term.map.size for term in others)
+        nonzeros = singles + sum(term.map.nonzeros for term in others)
+        loose = model.size - sum(floor.cone.packing.size for floor in model.floors)
+        seconds = cost.cholesky(count) + cost.cholesky(loose) + cost.FLOP * count**2 * loose
+        entries = count**2 + (count + loose) * loose
+        for floor in model.floors:
+            used = min(floor.cone.packing.size, nonzeros)
+            seconds += (
+                _blocks_seconds(used, floor.cone.packing.is_complex) + 4 * cost.PASS * count**2
+            )
+            seconds += min(2 * cost.FLOP * used * count, cost.PASS * nonzeros) * (used + count)
+            seconds += 2 * (1 + REFINEMENTS) * floor.cone.prox_seconds(0)
+            entries += used * (used + count)
+        return seconds, 8.0 * (COPIES * entries + 2 * nonzeros)
+
+    def __init__(self, model: Model, sides: Sequence[Side], equalities: Equalities) -> None:
+        super().__init__(model, sides, equalities)
+        weighted = np.flatnonzero(model.weight)
+        parts = [side.rows for side in self.others] + [s.map.written for s in model.squares]
+        parts.append(Matrix.picking(weighted, model.size).scaled(np.sqrt(model.weight[weighted])))
+        rigid = [Matrix.picking(model.bounds.index[model.bounds.fixed], model.size)]
+        rigid.append(Matrix(equalities.rows))
+        self.rows = Matrix.stacked(parts + rigid)
+        self.spans = spans([side.size.size for side in self.others])
+        self.compliance = 1.0 * (np.arange(self.rows.size) < sum(part.size for part in parts))
+        is_read, self.loose = (
+            self.rows.squared.adjoint(np.ones(self.rows.size)) > 0,
+            np.ones(model.size, bool),
+        )
+        self.used: list[tuple[Semidefinites, int, Array, Matrix]] = []
+        for cones in self.cones:
+            for k, span in enumerate(cones.spans):
+                chosen, self.loose[span] = np.zeros(model.size, bool), False
+                chosen[span] = is_read[span]
+                self.used.append(
+                    (cones, k, np.flatnonzero(is_read[span]), self.rows.columns(chosen))
+                )
+        self.outside = self.rows.columns(self.loose).array()
+
+    def factorise(self) -> None:
+        self.soft = np.diag(self.compliance)
+        for side, at in zip(self.others, self.spans, strict=True):
+            diagonal, along, u = side.curvature(inverse=True)
+            self.soft[at, at] = np.diag(spread(diagonal, side.size.size))
+            if u is not None:
+                self.soft[at, at] += np.multiply.outer(along * u, u)
+        matrix, sizes = self.soft.copy(), self.soft.diagonal().copy()
+        for cones, k, positions, rows in self.used:
+            block = cones.barrier.inverse_block(k, positions)
+            matrix += rows.apply(rows.apply(block).T)
+            sizes += rows.squared.apply(block.diagonal())
+        if self.outside.size:  # adding a multiple of their own equations keeps the matrix definite
+            lengths = (self.outside**2 / np.where(sizes > 0, sizes, np.inf)[:, None]).sum(axis=0)
+            self.slack = 1 / np.where(lengths > 0, lengths, 1.0)
+            matrix += dense.times(self.outside * self.slack, self.outside.T)
+        self.factor = _factor(matrix, np.maximum(sizes, matrix.diagonal()))
+        self.response = dense.cholesky_solve(self.factor, self.outside)
+        outer = dense.times(self.outside.T, self.response)
+        self.outer_factor = _factor(outer, outer.diagonal())
+
+    def solve(self, pull: Array) -> tuple[Array, float]:
+        """The matrices' moves stay between the factors: E would magnify their rounding by 1/μ²."""
+        scaled, forces = (
+            {cones: 0 * cones.barrier.centre for cones in self.cones},
+            0 * self.compliance,
+        )
+        move, left = np.zeros(pull.size), pull
+        for _ in range(1 + REFINEMENTS):
+            before = dict(scaled)
+            self._yield_to(left, scaled, move)
+            miss = self.rows.apply(move) - dense.times(self.soft, forces)
+            change = dense.cholesky_solve(self.factor, miss)
+            if self.outside.size:
+                pushed = left[self.loose] + dense.times(self.outside.T, change)
+                moved = -dense.cholesky_solve(self.outer_factor, pushed)
+                change += dense.times(self.response, moved)
+                move[self.loose] += moved + self.slack * left[self.loose]
+            forces += change
+            self._yield_to(self.rows.adjoint(change), scaled, move)
+            left = pull + self.rows.adjoint(forces)
+            for cones, own in scaled.items():
+                left -= cones.map.adjoint(cones.barrier.force_of(own))
+        changes = ((scaled[cones] - own) / cones.barrier.means for cones, own in before.items())
+        self.error = max(map(dense.largest, changes), default=0.0)
+        move = self.equalities.expand(move[self.equalities.free])
+        reaches = [cones.barrier.follow_scaled(own) for cones, own in scaled.items()]
+        moves = dense.times(self.soft, forces)  # R Δx, without the rounding that D would magnify
+        reaches += [
+            side.follow(moves[span]) for side, span in zip(self.others, self.spans, strict=True)
+        ]
+        return move, max([0.0, *reaches])
+
+    def _yield_to(self, force: Array, scaled: dict[Semidefinites, Array], move: Array) -> None:
+        """Subtract E force from the moves."""
+        move *= self.loose
+        for cones in self.cones:
+            scaled[cones] = scaled[cones] - cones.barrier.yielding(cones.map.apply(force))
+            move += cones.map.adjoint(cones.barrier.unscaled(scaled[cones]))
+
+
+def _blocks_seconds(size: float, is_complex: bool) -> float:
+    return 2 * cost.GATHER * size**2 * (cost.COMPLEX if is_complex else 1.0)
+
+
+def _factor(matrix: Array, sizes: Array) -> Array:
+    """Of the upper triangle, whose diagonal has been summed from terms of those sizes."""
+    sizes = np.where(sizes > 0, sizes, sizes.max(initial=1.0) / RIDGES[0])
+    for ridge in RIDGES:
+        trial = np.array(matrix, order="F")
+        np.fill_diagonal(trial, matrix.diagonal() + ridge * sizes)
+        if (factor := dense.cholesky(trial) if trial.size else trial) is not None:
+            return factor
+    raise np.linalg.LinAlgError("Newton's equations are singular")

@@ -1,0 +1,270 @@
+"""Solve (diag(d) + Σ Aᵀ diag(w) A) x = b many times, in whichever way is estimated to cost least.
+
+The maps A stay the same, while d and the weights w change a few times. x stays within a
+subspace. Without the rows that read several unknowns, the matrix must still be positive definite.
+"""
+
+import math
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.csgraph import reverse_cuthill_mckee
+from scipy.sparse.linalg import splu
+
+from cvxnear.kernels import Array, cost, dense
+from cvxnear.kernels.cg import conjugate_gradients
+from cvxnear.methods.padm.subspace import Subspace
+from cvxnear.model.maps import DENSE_SHARE, LinearMap, Matrix, Operator
+
+# What a typical run asks for, and the steps of conjugate gradients in a typical solve.
+FACTORISATIONS, SOLVES, TYPICAL_CG_STEPS = 6, 100, 30
+# An iterative solve corrects the last one, so a few digits are enough.
+CG_REDUCTION, CG_STEPS = 1e-3, 300
+# The most numbers in one dense array. A form holds a few such arrays at once.
+MOST_ENTRIES = 1e8
+DIAGONAL_RIDGE = 1e-14  # relative: keeps rounding from making the dense matrix indefinite
+SAME_PROPORTIONS = 1e-14  # weights whose ratios agree to this differ by one factor
+
+
+class Form:
+    """A way to solve the equations. It does no heavy work until `factorise`."""
+
+    is_exact = True
+    once = factorisation = solve = 0.0  # the seconds of each
+
+    def __init__(self, maps: Sequence[LinearMap], space: Subspace) -> None:
+        self.maps, self.space, self.size = maps, space, space.size
+
+    @property
+    def seconds(self) -> float:
+        return self.once + FACTORISATIONS * self.factorisation + SOLVES * self.solve
+
+    def factorise(self, diagonal: Array, weights: Sequence[Array]) -> None:
+        raise NotImplementedError
+
+    def __call__(self, b: Array) -> Array:
+        raise NotImplementedError
+
+
+def cheapest(maps: Sequence[LinearMap], space: Subspace) -> Form:
+    best: Form = Dense(maps, space)
+    for form in Sparse.cheaper_than(best.seconds, maps, space):
+        best = form
+    if SOLVES * Iterative.products(maps) < best.seconds:
+        best = min(best, Iterative(maps, space), key=lambda form: form.seconds)
+    return best
+
+
+class Dense(Form):
+    """One Cholesky factor. A map's share is formed again only if its weights change shape."""
+
+    def __init__(self, maps: Sequence[LinearMap], space: Subspace) -> None:
+        super().__init__(maps, space)
+        self.shares: dict[int, tuple[Array, Array]] = {}  # a map's weights, and its matrix for them
+        self.forming = [_forming_seconds(linear_map, self.size) for linear_map in maps]
+        self.adding = cost.CALL + cost.PASS * self.size**2
+        self.once = sum(self.forming) + sum(map(_writing_seconds, maps))
+        self.factorisation = cost.cholesky(self.size) + len(maps) * self.adding
+        self.solve = cost.dense_product(self.size**2) if self.size**2 < MOST_ENTRIES else math.inf
+
+    def factorise(self, diagonal: Array, weights: Sequence[Array]) -> None:
+        matrix = np.zeros((self.size, self.size), order="F")
+        for k, own in enumerate(weights):
+            matrix += self._share(k, own)
+        np.fill_diagonal(matrix, (matrix.diagonal() + diagonal) * (1 + DIAGONAL_RIDGE))
+        self.factor = _factor(matrix)
+
+    def _share(self, k: int, weights: Array) -> Array:
+        if k in self.shares:
+            ratios = weights / self.shares[k][0]
+            if np.ptp(ratios) <= SAME_PROPORTIONS * ratios[0]:
+                return ratios[0] * self.shares[k][1]
+        share = self.space.restrict(self.maps[k].written).normal(weights)
+        if self.forming[k] > FACTORISATIONS * self.adding:
+            self.shares[k] = weights, share
+        return share
+
+    def __call__(self, b: Array) -> Array:
+        return dense.cholesky_solve(self.factor, b)
+
+
+class Sparse(Form):
+    """A sparse factor for the short rows, which is diagonal if each reads one unknown.
+
+    Rows that are longer than `cutoff` would fill it, and enter by Woodbury's identity.
+    """
+
+    # Each factorisation makes about this many sparse matrices.
+    BUILDS = 8
+
+    def __init__(self, maps: Sequence[LinearMap], space: Subspace, cutoff: float) -> None:
+        super().__init__(maps, space)
+        lengths, width = _lengths(maps), space.width
+        self.is_long, self.long, self.is_diagonal = lengths > cutoff, None, cutoff <= 1
+        count, nonzeros = np.count_nonzero(self.is_long), lengths[self.is_long].sum()
+        product = min(cost.dense_product(count * self.size), cost.sparse_product(nonzeros))
+        entries = count * self.size if cutoff > 1 else min(count * self.size, nonzeros)
+        self.once = sum(map(_writing_seconds, maps))
+        self.factorisation = self.BUILDS * cost.SPARSE_BUILD + cost.cholesky(count)
+        self.factorisation += cost.GATHER * np.sum(lengths[~self.is_long] ** 2.0)
+        self.factorisation += (
+            min(cost.FLOP * (count * width) ** 2, cost.GATHER * entries**2) / width
+        )
+        self.solve = cost.PASS * self.size + 2 * product + cost.dense_product(count**2)
+        self.solve += 0.0 if max(count**2, entries) < MOST_ENTRIES else math.inf
+
+    @classmethod
+    def cheaper_than(
+        cls, seconds: float, maps: Sequence[LinearMap], space: Subspace
+    ) -> Iterator[Form]:
+        """Ever cheaper forms. The fill is estimated only if the rest of the cost leaves hope."""
+        if seconds < FACTORISATIONS * cls.BUILDS * cost.SPARSE_BUILD:
+            return
+        lengths = _lengths(maps)
+        # A row of √n entries costs about as much in the factor as outside it.
+        limits = (1, space.size**0.5, space.width)
+        for cutoff in dict.fromkeys(lengths[lengths <= limit].max(initial=1) for limit in limits):
+            form = cls(maps, space, cutoff)
+            if form.seconds < seconds and form.with_fill() < seconds:
+                seconds = form.seconds
+                yield form
+
+    def with_fill(self) -> float:
+        """Add the sparse factor to the costs, as the fronts of a banded ordering bound it."""
+        if not self.is_diagonal:
+            pattern = abs(self._rows(~self.is_long).sparse())
+            fronts = _fronts((pattern.T @ pattern + sp.eye_array(self.size)).tocsr())
+            solve = 2 * cost.SPARSE_CALL + 2 * cost.GATHER * (fronts.sum() + self.size)
+            self.factorisation += cost.SPARSE_FLOP * np.sum(fronts**2.0)
+            self.factorisation += (FACTORISATIONS + np.count_nonzero(self.is_long)) * solve
+            self.solve += solve * (1 + self.is_long.any())
+        return self.seconds
+
+    def _rows(self, chosen: Array) -> Matrix:
+        masks = np.split(chosen, np.cumsum([linear_map.size for linear_map in self.maps]))
+        pairs = zip(self.maps, masks, strict=False)
+        parts = [linear_map.written.take(mask) for linear_map, mask in pairs if mask.any()]
+        return self.space.restrict(Matrix.stacked(parts or [Matrix.of([], 0, self.space.width)]))
+
+    def factorise(self, diagonal: Array, weights: Sequence[Array]) -> None:
+        if self.long is None:
+            self.short, self.long = self._rows(~self.is_long), self._rows(self.is_long)
+        joined = np.concatenate([np.zeros(0), *weights])
+        self._factorise_short(diagonal, joined[~self.is_long])
+        if not self.long.size:
+            return
+        if self.is_diagonal:
+            inner = self.long.gram(1 / self.diagonal)
+        else:
+            inner = np.array([self.long.apply(self._short_solve(r)) for r in self.long.array()])
+        np.fill_diagonal(
+            inner, (inner.diagonal() + 1 / joined[self.is_long]) * (1 + DIAGONAL_RIDGE)
+        )
+        self.capacitance = _factor(inner)
+
+    def _factorise_short(self, diagonal: Array, weights: Array) -> None:
+        self.diagonal, self.coupled = diagonal + self.short.squared.adjoint(weights), np.zeros(0)
+        if self.is_diagonal:
+            return
+        rows = self.short.scaled(np.sqrt(weights)).sparse()
+        matrix = (rows.T @ rows + sp.diags_array(diagonal)).tocsr()
+        self.coupled = np.flatnonzero(np.diff(matrix.indptr) > 1)
+        if self.coupled.size:
+            self.lu = splu(
+                matrix[self.coupled][:, self.coupled].tocsc(),
+                permc_spec="MMD_AT_PLUS_A",
+                diag_pivot_thresh=0.0,
+                options={"SymmetricMode": True},
+            )
+
+    def __call__(self, b: Array) -> Array:
+        x = self._short_solve(b)
+        if self.long is not None and self.long.size:
+            correction = dense.cholesky_solve(self.capacitance, self.long.apply(x))
+            x -= self._short_solve(self.long.adjoint(correction))
+        return x
+
+    def _short_solve(self, b: Array) -> Array:
+        x = b / self.diagonal
+        if self.coupled.size:
+            x[self.coupled] = self.lu.solve(b[self.coupled])
+        return x
+
+
+class Iterative(Form):
+    """Conjugate gradients. The preconditioner has the explicit rows, if that costs less than the
+    products do, and the diagonal of the rest.
+    """
+
+    is_exact = False
+
+    def __init__(self, maps: Sequence[LinearMap], space: Subspace) -> None:
+        super().__init__(maps, space)
+        self.exact = [
+            k for k, linear_map in enumerate(maps) if not isinstance(linear_map, Operator)
+        ]
+        explicit, products = [maps[k] for k in self.exact], self.products(maps)
+        forms = list(Sparse.cheaper_than(SOLVES * products, explicit, space))
+        if not forms or TYPICAL_CG_STEPS * forms[-1].solve > products:
+            self.exact, forms = [], [Sparse([], space, 1)]
+        self.preconditioner = forms[-1]
+        self.factorisation = self.preconditioner.factorisation
+        self.solve = products + TYPICAL_CG_STEPS * self.preconditioner.solve
+
+    @staticmethod
+    def products(maps: Sequence[LinearMap]) -> float:
+        """The seconds that they take in one solve."""
+        return TYPICAL_CG_STEPS * (2 * sum(m.seconds for m in maps) + 20 * cost.CALL)
+
+    def factorise(self, diagonal: Array, weights: Sequence[Array]) -> None:
+        self.diagonal, self.weights = diagonal, weights
+        for k in set(range(len(weights))) - set(self.exact):
+            diagonal = diagonal + self.space.total(self.maps[k].squared.adjoint(weights[k]))
+        self.preconditioner.factorise(diagonal, [weights[k] for k in self.exact])
+
+    def __call__(self, b: Array) -> Array:
+        return conjugate_gradients(self._product, b, self.preconditioner, CG_REDUCTION, CG_STEPS)
+
+    def _product(self, d: Array) -> Array:
+        x = self.space.expand(d)
+        pairs = zip(self.maps, self.weights, strict=True)
+        parts = (linear_map.adjoint(weights * linear_map.apply(x)) for linear_map, weights in pairs)
+        return self.diagonal * d + self.space.reduce(sum(parts, np.zeros(x.size)))
+
+
+def _lengths(maps: Sequence[LinearMap]) -> Array:
+    """The number of unknowns in each row. A factored product may read them all."""
+    own = (np.full(m.size, m.width) if isinstance(m, Operator) else m.written.lengths for m in maps)
+    return np.concatenate([np.zeros(0, int), *own])
+
+
+def _writing_seconds(linear_map: LinearMap) -> float:
+    if not isinstance(linear_map, Operator):
+        return 0.0
+    if linear_map.nonzeros > MOST_ENTRIES:
+        return math.inf
+    return 4 * cost.GATHER * linear_map.nonzeros * len(linear_map.parts)
+
+
+def _forming_seconds(linear_map: LinearMap, size: int) -> float:
+    """Of `Matrix.normal`."""
+    if isinstance(linear_map, Operator) or (isinstance(linear_map, Matrix) and linear_map.is_dense):
+        return cost.FLOP * linear_map.size * size**2
+    lengths = np.minimum(_lengths([linear_map]), DENSE_SHARE * size)
+    return cost.SPARSE_BUILD + cost.GATHER * float(np.sum(lengths**2))
+
+
+def _fronts(pattern: sp.csr_array) -> Array:
+    """For each pivot in the reverse Cuthill-McKee order, the later rows that it may update."""
+    size = pattern.shape[0]
+    places = np.argsort(reverse_cuthill_mckee(pattern, symmetric_mode=True))
+    firsts = np.minimum.reduceat(places[pattern.indices], pattern.indptr[:-1])
+    return np.bincount(firsts, minlength=size).cumsum() - np.arange(1, size + 1)
+
+
+def _factor(matrix: Array) -> Array:
+    factor = dense.cholesky(matrix) if matrix.size else matrix
+    if factor is None:
+        raise np.linalg.LinAlgError("the normal equations are singular")
+    return factor

@@ -1,0 +1,185 @@
+"""Linear maps as sums of parts, in which products with dense matrices stay factored."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from cvxnear.kernels import Array, cost, dense
+from cvxnear.kernels.entries import Entries, accumulate, spread
+
+# A product is written out in batches of rows that take about this many numbers.
+BATCH = 1_000_000
+
+
+class Part(NamedTuple):
+    """Entries applied to x itself (`source` None), or to the flattened output of a Sandwich.
+
+    While an expression is being read, a string names the outputs of its non-affine atoms.
+    """
+
+    source: Any
+    entries: Entries
+
+
+@dataclass(frozen=True, eq=False)
+class Sandwich:
+    """left @ M @ right, kept factored, where the matrix M of `shape` is the sum of `parts`."""
+
+    left: Array | None
+    parts: tuple[Part, ...]
+    shape: tuple[int, int]
+    right: Array | None
+
+    @property
+    def output_shape(self) -> tuple[int, int]:
+        rows = self.shape[0] if self.left is None else self.left.shape[0]
+        return rows, self.shape[1] if self.right is None else self.right.shape[1]
+
+    @property
+    def size(self) -> int:
+        return self.output_shape[0] * self.output_shape[1]
+
+    @property
+    def flops(self) -> int:
+        (p, q), (rows, columns) = self.shape, self.output_shape
+        return 2 * columns * p * (q * (self.right is not None) + rows * (self.left is not None))
+
+    def apply(self, x: Array) -> Array:
+        inner = apply_parts(self.parts, x, self.shape[0] * self.shape[1])
+        return _between(self.left, inner.reshape(self.shape), self.right)
+
+    def transpose_apply(self, y: Array, width: int) -> Array:
+        left, right = (None if side is None else side.T for side in (self.left, self.right))
+        inner = _between(left, y.reshape(self.output_shape), right)
+        return transpose_parts(self.parts, inner, width)
+
+    def inner_rows(self, rows: Array) -> Array:
+        """For rows of coefficients on the output, those on the inner matrix."""
+        stack = rows.reshape(-1, *self.output_shape)
+        stack = stack if self.left is None else self.left.T @ stack
+        return (stack if self.right is None else stack @ self.right.T).reshape(len(rows), -1)
+
+
+def _between(left: Array | None, middle: Array, right: Array | None) -> Array:
+    """left @ middle @ right, flattened by rows; transposed so that no product is copied."""
+    flipped = middle.T if right is None else dense.times(right.T, middle.T)
+    return (flipped if left is None else dense.times(flipped, left.T)).T.ravel()
+
+
+def apply_parts(parts: tuple[Part, ...], x: Array, size: int) -> Array:
+    values = (e.apply(s.apply(x) if isinstance(s, Sandwich) else x, size) for s, e in parts)
+    return sum(values, np.zeros(size))
+
+
+def transpose_parts(parts: tuple[Part, ...], y: Array | float, width: int) -> Array:
+    total = np.zeros(width)
+    for source, entries in parts:
+        if not isinstance(source, Sandwich):
+            total = total + entries.transpose_apply(y, width)
+        else:
+            total = total + source.transpose_apply(entries.transpose_apply(y, source.size), width)
+    return total
+
+
+def rewrite_parts(
+    parts: tuple[Part, ...], number: Callable[[Array], Array], columns: Array | None = None
+) -> tuple[Part, ...]:
+    """Pass every coefficient through `number`, and renumber the unknowns by `columns`."""
+    result = []
+    for source, (rows, read, values) in parts:
+        if isinstance(source, Sandwich):
+            left, right = (None if s is None else number(s) for s in (source.left, source.right))
+            inner = rewrite_parts(source.parts, number, columns)
+            source = Sandwich(left, inner, source.shape, right)
+        elif columns is not None:
+            read = columns[read]
+        result.append(Part(source, Entries(rows, read, number(values))))
+    return tuple(result)
+
+
+def coefficients(parts: tuple[Part, ...]) -> Iterator[Array]:
+    for source, entries in parts:
+        yield entries.values
+        if isinstance(source, Sandwich):
+            yield from (side for side in (source.left, source.right) if side is not None)
+            yield from coefficients(source.parts)
+
+
+def unknowns_read(parts: tuple[Part, ...]) -> Iterator[Array]:
+    for source, entries in parts:
+        is_product = isinstance(source, Sandwich)
+        yield from unknowns_read(source.parts) if is_product else [entries.columns]
+
+
+def parts_seconds(parts: tuple[Part, ...]) -> float:
+    """The time that `apply_parts` takes."""
+    total = 0.0
+    for source, entries in parts:
+        total += 4 * cost.CALL + 2 * cost.GATHER * entries.columns.size
+        if isinstance(source, Sandwich):
+            total += 4 * cost.CALL + cost.FLOP * source.flops + parts_seconds(source.parts)
+    return total
+
+
+def written_out(parts: tuple[Part, ...], size: int, width: int) -> Array:
+    """The real part of the map, as a dense matrix."""
+    total = np.zeros((size, width))
+    for source, entries in parts:
+        if not isinstance(source, Sandwich):
+            places = entries.row_numbers() * width + entries.columns
+            np.add.at(total.ravel(), places, np.real(entries.values))
+        elif entries.columns.size:
+            for rows, inner in _inner_rows(source, entries):
+                total[rows] += _pulled_back(inner, source.parts, width)
+    return total
+
+
+def _inner_rows(product: Sandwich, entries: Entries) -> Iterator[tuple[Array, Array]]:
+    """In batches, the outputs of `entries` and their coefficients on the product's inner matrix.
+
+    Entry (i, j) of L M R has the outer product of row i of L and column j of R. An output that
+    adds up very many entries is cheaper as Lᵀ Y Rᵀ, for its own coefficients Y.
+    """
+    rows, counts = np.unique(entries.row_numbers(), return_counts=True)
+    most, inner = counts.max(), product.shape[0] * product.shape[1]
+    slots = np.minimum(np.arange(most), counts[:, None] - 1) + (counts.cumsum() - counts)[:, None]
+    values = spread(entries.values, entries.columns.size)[slots]
+    values, columns = values * (np.arange(most) < counts[:, None]), entries.columns[slots]
+    is_few = most * inner <= product.size + product.flops
+    length = max(BATCH // (inner + (most * sum(product.shape) if is_few else product.size)), 1)
+    for at in (slice(start, start + length) for start in range(0, rows.size, length)):
+        if is_few:
+            i, j = np.divmod(columns[at], product.output_shape[1])
+            left = _rows_of(product.left, i, product.shape[0]) * values[at, :, None]
+            right = _rows_of(
+                None if product.right is None else product.right.T, j, product.shape[1]
+            )
+            yield rows[at], (left.swapaxes(1, 2) @ right).reshape(-1, inner)
+        else:
+            yield rows[at], product.inner_rows(_scattered(values[at], columns[at], product.size))
+
+
+def _rows_of(matrix: Array | None, numbers: Array, order: int) -> Array:
+    """None stands for the identity."""
+    return 1.0 * (numbers[..., None] == np.arange(order)) if matrix is None else matrix[numbers]
+
+
+def _scattered(values: Array, columns: Array, width: int) -> Array:
+    """Rows of that width, each with its values added up at its columns."""
+    places = columns + width * np.arange(len(values))[:, None]
+    return accumulate(places.ravel(), values.ravel(), len(values) * width).reshape(-1, width)
+
+
+def _pulled_back(rows: Array, parts: tuple[Part, ...], width: int) -> Array:
+    """The real part of `transpose_parts` of each row."""
+    total = np.zeros((len(rows), width))
+    for source, (own, columns, values) in parts:
+        weighted = (rows if own is None else rows[:, own]) * values
+        if isinstance(source, Sandwich):
+            inner = source.inner_rows(_scattered(weighted, columns, source.size))
+            total += _pulled_back(inner, source.parts, width)
+        else:
+            total += _scattered(weighted.real, columns, width)
+    return total
