@@ -6,13 +6,13 @@ from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent import futures  # its pools cannot be imported once the main thread has ended
 from concurrent.futures import BrokenExecutor, Executor, Future
-from contextlib import ExitStack, closing, suppress
+from contextlib import ExitStack, closing, contextmanager, nullcontext, suppress
 from itertools import islice
 from typing import Any, TypeVar
 
 import cvxpy as cp
 
-from cvxnear.runtime.threads import one_thread
+from cvxnear.runtime.threads import BEST_ALONE, one_thread
 from cvxnear.reporting.text import abridged
 from cvxnear.runtime.monitor import progress_bar
 
@@ -22,8 +22,6 @@ Task = Callable[[], Any]
 # A chunk holds at most this many tasks and matrix entries: enough to hide the cost of a round trip.
 CHUNK_TASKS, CHUNK_ENTRIES = 32, 200_000
 CHUNKS_PER_WORKER = 3  # in flight, so that no worker waits for its next one
-# On matrices up to this size, BLAS is slower with several threads than with one.
-SINGLE_THREAD_ENTRIES = 150**2
 ERRORS_SHOWN = 5  # in the message; the error holds them all
 # The arguments of a ProcessPoolExecutor, which it keeps in private attributes of the same names.
 POOL_SETTINGS = ("mp_context", "initializer", "initargs", "max_tasks_per_child")
@@ -72,29 +70,31 @@ def outcomes(
     count: int,
     entries: int,
     executor: Executor | None,
-    progress: bool | None,
+    at_once: int = CHUNK_TASKS,
 ) -> Iterator[Any]:
     """The result or exception of each task, in order. Tasks are drawn only as there is room.
 
-    `entries` is the size of the largest task's matrices.
+    `entries` is the size of the largest task's matrices. A chunk has up to `at_once` tasks.
     """
     with ExitStack() as cleanup:
         if executor is None:
-            if entries <= SINGLE_THREAD_ENTRIES:
+            if count and entries <= BEST_ALONE**2:
                 cleanup.enter_context(one_thread())
             stream: Iterator[object] = map(attempt, tasks)
         else:
             pool = cleanup.enter_context(closing(Pool(executor)))
             share = count // (2 * CHUNKS_PER_WORKER * pool.workers)
-            size = min(CHUNK_TASKS, CHUNK_ENTRIES // max(entries, 1), share)
+            size = min(at_once, CHUNK_ENTRIES // max(entries, 1), share)
             stream = pool.run(iter(tasks), max(size, 1))
-        bar = progress_bar(progress, total=count, desc="cvxnear", unit="problem")
-        if bar is not None:
-            cleanup.callback(bar.close)
-        for outcome in stream:
-            if bar is not None:
-                bar.update()
-            yield outcome
+        yield from stream
+
+
+@contextmanager
+def counting(progress: bool | None, total: int) -> Iterator[Callable[[int], object]]:
+    """Yields a function that adds finished problems to a progress bar, if there is one."""
+    bar = progress_bar(progress, total=total, desc="cvxnear", unit="problem")
+    with nullcontext() if bar is None else bar:
+        yield (lambda count: None) if bar is None else bar.update
 
 
 class Chunk:

@@ -10,7 +10,7 @@ from typing import Any
 
 import cvxpy as cp
 
-from cvxnear.batch.dispatch import Task, attempt, nothing, outcomes, raise_failures
+from cvxnear.batch.dispatch import Task, attempt, counting, nothing, outcomes, raise_failures
 from cvxnear.core import routing
 from cvxnear.model import Options, Result
 from cvxnear.plugin.fallback import COMPILER_SETTINGS
@@ -63,13 +63,14 @@ def solve_many(
     entries = max((sum(v.size for v in problem.variables()) for problem in batch), default=0)
     reports: list[Any] = []
     errors = {}
-    stream = outcomes(tasks(), len(batch), entries, executor, settings.progress)
-    for k, outcome in enumerate(stream):
-        entry = waiting.popleft()
-        report = entry if isinstance(entry, Exception) else attempt(partial(entry.finish, outcome))
-        if isinstance(report, Exception):
-            errors[k], report = report, None
-        reports.append(report)
+    with counting(settings.progress, len(batch)) as count:
+        for k, outcome in enumerate(outcomes(tasks(), len(batch), entries, executor)):
+            entry = waiting.popleft()
+            report = entry if isinstance(entry, Exception) else attempt(partial(entry.finish, outcome))
+            if isinstance(report, Exception):
+                errors[k], report = report, None
+            reports.append(report)
+            count(1)
     raise_failures(errors, reports, [f"problem {k}" for k in range(len(batch))])
     return reports
 

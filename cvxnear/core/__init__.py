@@ -4,7 +4,8 @@ import math
 import time
 from collections.abc import Sequence
 
-from cvxnear.core.completion import complete
+from cvxnear.core.completion import complete, for_norm
+from cvxnear.core.partition import partition, reunite
 from cvxnear.core.relay import Relay
 from cvxnear.core.routing import AUTO, Plan, plan
 from cvxnear.methods.base import WarmStart
@@ -16,7 +17,7 @@ from cvxnear.runtime.threads import threads_for
 def solve(
     models: Sequence[Model],
     options: Options,
-    warm: Sequence[WarmStart | None] = (),
+    warm: Sequence[Sequence[WarmStart | None]] = (),
     spent: float = 0.0,
 ) -> list[Result]:
     """Solve the independent parts of a problem, of whose time limit `spent` seconds are gone.
@@ -25,18 +26,28 @@ def solve(
     """
     clock = time.perf_counter()
     started, results = clock - spent, []
-    plans = [plan(model, options) for model in models]
-    starts = warm if len(warm) == len(models) else [None] * len(models)
-    for model, chosen, start in zip(models, plans, starts, strict=True):
-        found = chosen.settled or _run(chosen, start, started)
-        result = complete(chosen.prepared, found, options.eps)
-        if result.route in ("", chosen.method.name) or not result.reason:
-            result.route, result.reason = chosen.route, chosen.reason
-        result.declined = chosen.declined
+    shares = [partition(model) for model in models]
+    pairs = list(zip(models, shares, strict=True))
+    plans = [[plan(m, options) for m in [s.model for s in own] or [model]] for model, own in pairs]
+    starts = warm if len(warm) == len(models) else [()] * len(models)
+    for (model, own), chosen, start in zip(pairs, plans, starts, strict=True):
+        earlier = start if len(start) == len(chosen) else [None] * len(chosen)
+        found = [_follow(*pair, started) for pair in zip(chosen, earlier, strict=True)]
+        result = for_norm(model, reunite(model, own, found) if own else found[0], options.eps)
+        result.warm = tuple(part.warm[0] if part.warm else None for part in found)
         del result.multipliers[len(model.terms) :]  # presolve may add terms
         result.seconds, clock = time.perf_counter() - clock, time.perf_counter()
         results.append(result)
     return results
+
+
+def _follow(chosen: Plan, warm: WarmStart | None, started: float) -> Result:
+    found = chosen.settled or _run(chosen, warm, started)
+    result = complete(chosen.prepared, found, chosen.options.eps)
+    if result.route in ("", chosen.method.name) or not result.reason:
+        result.route, result.reason = chosen.route, chosen.reason
+    result.declined = chosen.declined
+    return result
 
 
 def _run(chosen: Plan, warm: WarmStart | None, started: float) -> Result:

@@ -5,6 +5,7 @@ from dataclasses import replace
 from cvxnear.core.uniqueness import is_unique
 from cvxnear.judge.sizes import unknown_sizes
 from cvxnear.judge.verdict import Judge
+from cvxnear.model import Model
 from cvxnear.model.result import OPTIMAL, Point, Result
 from cvxnear.prepare.faces import lift_multipliers
 from cvxnear.prepare.presolve import Prepared
@@ -27,10 +28,16 @@ def complete(prepared: Prepared, result: Result, eps: float) -> Result:
             variances = unknown_sizes(model, x)[floor.diagonal]
             ys = lift_multipliers(model, floor, ys, variances, eps * result.energy)
             of_bounds, notes = Judge(model, eps).point(Point(x, ys)).bound_multipliers, [FACE_NOTE]
-    if model.root_constant is not None:
-        # The derivative of √(2f) is 1/√(2f). At a distance of zero, zero is a subgradient.
-        distance = (2 * max(model.gradient_and_value(x)[1] + model.root_constant, 0.0)) ** 0.5
-        factor = 1 / distance if distance > ZERO_DISTANCE * eps * result.energy**0.5 else 0.0
-        ys, of_bounds = [factor * y for y in ys], factor * of_bounds
     notes = result.notes + notes
     return replace(result, multipliers=ys, bound_multipliers=of_bounds, unique=unique, notes=notes)
+
+
+def for_norm(model: Model, result: Result, eps: float) -> Result:
+    """With the multipliers of √(2f), if that is what the user minimises. Its slope is 1/√(2f)."""
+    if model.root_constant is None or result.x is None:
+        return result
+    distance = (2 * max(model.gradient_and_value(result.x)[1] + model.root_constant, 0.0)) ** 0.5
+    # At a distance of zero, zero is a subgradient.
+    factor = 1 / distance if distance > ZERO_DISTANCE * eps * result.energy**0.5 else 0.0
+    ys, of_bounds = [factor * y for y in result.multipliers], factor * result.bound_multipliers
+    return replace(result, multipliers=ys, bound_multipliers=of_bounds)

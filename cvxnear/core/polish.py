@@ -37,16 +37,16 @@ def _rescaled(model: Model, floor: Floor, z: Array, allowance: float) -> Array:
     packing = floor.cone.packing
     limits = floor.limits(model.bounds, packing.diagonal)
     wanted = np.maximum(np.clip(z[packing.diagonal], *limits), 0.0)
-    margin = _margin(floor, z, wanted, allowance)
+    lowest = -np.max(pick(floor.offset, packing.diagonal))
+    largest = max(2 * dense.dot(z, z) - dense.dot(wanted, wanted), 0.0) ** 0.5
+    margin = _margin(largest, lowest, wanted, allowance)
     if floor.cone.null is not None and margin.any():  # stay on the face: the duals rely on it
         roots = np.sqrt(margin)
         z = z + packing.pack(dense.gram(roots[:, None] * _face(floor.cone.null, roots)))
         margin = 0.0 * margin
     diagonal = np.maximum(z[packing.diagonal], 0.0) + margin
     ratios = np.divide(wanted, diagonal, np.zeros_like(wanted), where=diagonal > 0)
-    # Shrinking the off-diagonal entries by a few roundings outweighs the rounding of Z itself.
-    shrinking = 1 - GRAM_ROUNDINGS * (packing.n + 2) * dense.ROUNDING
-    rescaled = packing.outer(np.sqrt(ratios * shrinking))
+    rescaled = packing.outer(np.sqrt(ratios * _shrinking(packing.n)))
     rescaled *= z
     rescaled[packing.diagonal] = wanted
     if not is_scalar(floor.offset):
@@ -54,12 +54,23 @@ def _rescaled(model: Model, floor: Floor, z: Array, allowance: float) -> Array:
     return rescaled if floor.sign > 0 else -rescaled
 
 
-def _margin(floor: Floor, z: Array, diagonal: Array, allowance: float) -> Array:
-    """What to add to the diagonal for `cp.quad_form` to accept the matrix."""
-    lowest = -np.max(pick(floor.offset, floor.cone.packing.diagonal))
-    largest = max(2 * dense.dot(z, z) - dense.dot(diagonal, diagonal), 0.0) ** 0.5
-    needed = QUAD_FORM_RATIO * largest - QUAD_FORM_SHIFT - max(lowest, 0.0)
-    margin = np.minimum(max(needed, 0.0), allowance * diagonal)
+def polish_stack(z: Array, wanted: Array, floor: float, allowance: float) -> Array:
+    """The same for a stack of full matrices Z. Their diagonals are left for the caller to set."""
+    largest = np.sqrt((z * z).sum(axis=(1, 2)))[:, None]
+    ratios = wanted / (z.diagonal(0, 1, 2) + _margin(largest, floor, wanted, allowance))
+    roots = np.sqrt(ratios * (_shrinking(z.shape[1]) / 2))[:, None]
+    return (z + z.swapaxes(1, 2)) * (roots * roots.swapaxes(1, 2))
+
+
+def _shrinking(n: int) -> float:
+    """Shrinking the off-diagonal entries by a few roundings outweighs the rounding of Z itself."""
+    return 1 - GRAM_ROUNDINGS * (n + 2) * dense.ROUNDING
+
+
+def _margin(largest: Array | float, lowest: float, diagonal: Array, allowance: float) -> Array:
+    """What to add to the diagonal for `cp.quad_form` to accept a matrix with such eigenvalues."""
+    needed = QUAD_FORM_RATIO * largest - (QUAD_FORM_SHIFT + max(lowest, 0.0))
+    margin = np.minimum(np.maximum(needed, 0.0), allowance * diagonal)
     return np.where(margin >= USEFUL_SHARE * needed, margin, 0.0)
 
 

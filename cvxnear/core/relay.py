@@ -149,7 +149,7 @@ class Relay:
     def _remembered(self, run: Run, result: Result, warm: WarmStart | None = None) -> Result:
         """An optimal result also says where the next solve can start."""
         if result.status == OPTIMAL:
-            result.warm = WarmStart.of(run.method, run.prepared, (warm or run).iterations)
+            result.warm = (WarmStart.of(run.method, run.prepared, (warm or run).iterations),)
         return result
 
     def _general(self, prepared: Prepared) -> Iterator[Result]:

@@ -20,6 +20,8 @@ AUTO = "AUTO"
 # NEWTON beats PADM up to about this many constraints, or this share of the number of unknowns.
 # An inequality counts as half: many end up inactive.
 NEWTON_COUNT, NEWTON_SHARE = 300, 0.15
+UNCHANGED = "UNCHANGED", "the target, within its bounds, meets every constraint"  # route and reason
+NEWTON_REASON = "one cone, {} constraints, no elementwise weights"
 METHODS = {method.name: method for method in (ProximalADM, Newton, Ama, ProximalAma, Procrustes)}
 
 
@@ -50,7 +52,7 @@ def plan(model: Model, options: Options) -> Plan:
     (method, reason), settled = _fastest(prepared, options), _settled(prepared, options.eps)
     route = method.name
     if settled is not None and settled.x is not None:
-        route, reason = "UNCHANGED", "the target, within its bounds, meets every constraint"
+        route, reason = UNCHANGED
     elif method is Newton and not model.bounds.index.size and model.rows is None:
         route, reason = "PROJECTION", "the cone is the only constraint"
     return Plan(prepared, options, method, route, reason, settled, declined)
@@ -78,4 +80,4 @@ def _fastest(prepared: Prepared, options: Options) -> tuple[type[Method], str]:
     if prepared.plain.is_diagonal and load > max(NEWTON_SHARE * model.size, NEWTON_COUNT):
         reason = f"{count} constraints on {model.size} unknowns"
         return ProximalADM.choose(prepared, options), reason
-    return Newton, f"one cone, {count} constraints, no elementwise weights"
+    return Newton, NEWTON_REASON.format(count)

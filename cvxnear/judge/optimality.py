@@ -58,9 +58,11 @@ def residuals(model: Model, point: Point, eps: float) -> Residuals:
         z, yardstick = term.argument(x), argument_yardstick(model, k, x, sizes)
         if not term.function.is_constraint:
             yardstick = felt(term, yardstick, forces.energy)
-        mismatch = term.function.mismatch(z, y, yardstick, forces.multipliers.pop(0), eps)
+        seen = y if model.rank is None else 0 * y  # which spares decomposing the dual
+        mismatch = term.function.mismatch(z, seen, yardstick, forces.multipliers.pop(0), eps)
         primal.append(mismatch.primal)
-        dual.append(mismatch.dual if model.rank is None else 0.0)
+        dual.append(mismatch.dual)
+        gap += 0.0 if model.rank is None else abs(dense.dot(y, z))
         gap, value = gap + mismatch.gap, value + term.function.value(z)
         if not term.function.is_constraint:
             pull += term.map.adjoint(y)

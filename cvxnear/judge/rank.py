@@ -3,7 +3,7 @@
 import numpy as np
 
 from cvxnear.kernels import dense
-from cvxnear.kernels.spectral import Spectrum, face_basis
+from cvxnear.kernels.spectral import face_basis
 from cvxnear.model import Model, Point
 from cvxnear.model.weights import product_weights
 
@@ -19,7 +19,8 @@ def is_global_minimum(model: Model, point: Point, eps: float) -> bool:
     packing, null = floor.cone.packing, floor.cone.null
     roots = np.sqrt(product_weights(model)[0])
     face = None if null is None else face_basis(null / roots[:, None])
-    dual = Spectrum(floor.cone.dual_matrix(y) / np.outer(roots, roots), face).values
-    primal = dense.eigh(packing.unpack(point.x * packing.outer(roots)))[0]
+    scaled = floor.cone.dual_matrix(y) / np.outer(roots, roots)
+    dual = dense.eigenvalues(scaled if face is None else dense.congruence(face, scaled))
+    primal = dense.eigenvalues(packing.unpack(point.x * packing.outer(roots)))
     least_kept, left_out = primal[-model.rank], -dual.min(initial=0.0)
     return bool(left_out * (1 + packing.n * eps) < max(least_kept, eps * primal.mean()))

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.linalg import blas, lapack
+from scipy.linalg import blas, eigvalsh, lapack
 
 Array = NDArray[Any]
 
@@ -126,6 +126,11 @@ def eigh(upper: Array) -> tuple[Array, Array]:
     if info:
         raise np.linalg.LinAlgError("the eigendecomposition did not converge")
     return values.astype(float), vectors
+
+
+def eigenvalues(upper: Array) -> Array:
+    """Ascending. Overwrites `upper`."""
+    return eigvalsh(upper, lower=False, overwrite_a=True, check_finite=False, driver="ev")
 
 
 def cholesky(upper: Array) -> Array | None:

@@ -19,7 +19,7 @@ def is_scalar(value: object) -> bool:
     return not getattr(value, "ndim", 0)
 
 
-def pick(value: Any, positions: Array | slice) -> Any:
+def pick(value: Any, positions: Array | slice | int) -> Any:
     """value[positions], where a scalar stands for a constant array."""
     return value if is_scalar(value) else value[positions]
 

@@ -127,14 +127,16 @@ class Spectrum:
 class StackProjection:
     """Π₊ of several small matrices of one order, whose isometric forms lie end to end."""
 
-    def __init__(self, packing: Packing) -> None:
-        self.packing, self.roots = packing, np.sqrt(packing.multiplicity())
+    def __init__(self, packing: Packing, keeps: Array) -> None:
+        """Those that `keeps` marks are left exactly as they are while they are definite."""
+        self.packing, self.roots, self.keeps = packing, np.sqrt(packing.multiplicity()), keeps
 
     def __call__(self, v: Array) -> Array:
-        packing = self.packing
-        values, vectors = np.linalg.eigh(packing.stack(v.reshape(-1, packing.size) / self.roots))
+        packing, rows = self.packing, v.reshape(-1, self.packing.size)
+        values, vectors = np.linalg.eigh(packing.stack(rows / self.roots))
         kept = vectors * np.maximum(values, 0.0)[:, None]
-        return (packing.pack_stack(kept @ adjoint(vectors)) * self.roots).ravel()
+        images = packing.pack_stack(kept @ adjoint(vectors)) * self.roots
+        return np.where((self.keeps & (values[:, 0] > 0))[:, None], rows, images).ravel()
 
 
 def _squares(a: Array) -> Array:

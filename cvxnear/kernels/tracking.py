@@ -34,8 +34,11 @@ class TrackedProjection:
     afresh at each new anchor. The linearisation is firmly nonexpansive, as Π₊ is.
     """
 
-    def __init__(self, packing: Packing, face: Array | None = None) -> None:
-        self.packing, self.face = packing, face
+    def __init__(self, packing: Packing, face: Array | None = None, is_floor: bool = True) -> None:
+        """A floor's exact image is a Gram matrix, which polishing relies on. Any other is formed
+        from the smaller side, so that a distant cone leaves its argument exactly as it is.
+        """
+        self.packing, self.face, self.is_floor = packing, face, is_floor
         self.tracks = packing.n >= SMALLEST_TRACKED
         self.spectrum: Spectrum | None = None
         self.anchor = self.image = np.zeros(0)
@@ -73,7 +76,7 @@ class TrackedProjection:
         self.spectrum = None
         upper = self.packing.to_matrix(v if exact else dense.single(v))
         self.spectrum = Spectrum(upper, self.face, coarse=self.tracks)
-        positive = exact or self.spectrum.prefers_positive
+        positive = (exact and self.is_floor) or self.spectrum.prefers_positive
         part = self.packing.from_matrix(dense.gram(self.spectrum.factor(positive)))
         if self.tracks:
             self.spectrum.coarsened()

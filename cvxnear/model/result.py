@@ -1,6 +1,7 @@
 """What a method shows the judge, and what the core hands back."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -56,7 +57,27 @@ class Result:
     notes: list[str] = field(default_factory=list)
     history: list[Iteration] = field(default_factory=list)
     seconds: float = 0.0
-    warm: "WarmStart | None" = None  # where the next solve can start
+    # Where the next solve can start, for each share of the model that is solved apart.
+    warm: "tuple[WarmStart | None, ...]" = ()
+
+    @classmethod
+    def summary(cls, status: str, parts: Sequence["Result"]) -> "Result":
+        """All that independent parts have in common: everything but the point."""
+        unique = [part.unique for part in parts]
+        return cls(
+            status,
+            primal_residual=max(part.primal_residual for part in parts),
+            dual_residual=max(part.dual_residual for part in parts),
+            gap=max(part.gap for part in parts),
+            energy=min(part.energy for part in parts),
+            route="+".join(dict.fromkeys(part.route for part in parts)),
+            reason="; ".join(dict.fromkeys(part.declined or part.reason for part in parts)),
+            declined=next((part.declined for part in parts if part.declined), ""),
+            unique=False if False in unique else None if None in unique else True,
+            notes=list(dict.fromkeys(note for part in parts for note in part.notes)),
+            history=[line for part in parts for line in part.history],
+            seconds=sum(part.seconds for part in parts),
+        )
 
     @property
     def is_finished(self) -> bool:

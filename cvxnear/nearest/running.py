@@ -1,14 +1,17 @@
 """Solve one matrix or a stack, and hand the answers back in the caller's own containers."""
 
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import Executor
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from contextlib import suppress
 from functools import partial
 
 import numpy as np
 
-from cvxnear.batch.dispatch import Task, nothing, outcomes, raise_failures
+from cvxnear.batch.dispatch import Task, counting, nothing, outcomes, raise_failures
+from cvxnear.kernels import Array
+from cvxnear.nearest import together
 from cvxnear.nearest.answers import NearestError, NearestReport, NearestWarning
 from cvxnear.nearest.request import Extras, Request, Settings
 from cvxnear.nearest.solving import solve
@@ -20,6 +23,8 @@ from cvxnear.reporting.text import abridged, listing
 BLANK = "blank"  # the status of a matrix without data
 BLANK_NOTE = "Every entry is missing, so the matrix was left blank."
 WARNINGS_SHOWN = 3  # different ones, in the single warning that a stack issues
+FEWEST_CHUNKS = 12  # for an executor, so that even a short stack keeps its workers busy
+Outcome = tuple[int, Table, NearestReport | Exception]  # of the matrix at that position
 
 
 def run(
@@ -29,8 +34,13 @@ def run(
     if stack is not None:
         return _run_stack(stack, extras, settings, full_output, executor)
     table = read_table(data, settings.name)
+    extras = extras.aligned(table)
+    if together.can_take(len(table.values), extras, settings) and not settings.options.progress:
+        found = together.solve_together(table.values[None], extras.weights, settings, full_output)
+        if found.positions.size:
+            return _dress(found.reports[0], table) if full_output else table.dress(found.matrices[0])
     try:
-        report = solve(Request(table.values, table.names(), extras.aligned(table), settings))
+        report = solve(Request(table.values, table.names(), extras, settings), full_output)
     except NearestError as error:
         _dress(error.report, table)
         raise
@@ -51,12 +61,26 @@ def _dress(report: NearestReport, table: Table) -> NearestReport:
 def _run_stack(
     stack: Stack, extras: Extras, settings: Settings, full_output: bool, executor: Executor | None
 ) -> object:
-    solved = _solve_each(stack, extras, settings, full_output, executor)
     results: Results = [None] * len(stack) if full_output else stack.empty()
+    job = Job(stack, extras, _stacked_extras(extras, stack), settings, full_output, executor)
+    with counting(settings.options.progress, len(stack)) as count:
+        left = job.solve_together(results, count)
+        errors = _collect(job, job.solve_each(left), results, count) if left else {}
+    answer = results if full_output else stack.finish(results)
+    raise_failures(errors, answer, stack.names() if errors else ())
+    return answer
+
+
+def _collect(
+    job: "Job", solved: Iterator[Outcome], results: Results, count: Callable[[int], object]
+) -> dict[int, Exception]:
+    """Store the answers, warn once, and return the errors."""
+    stack, settings = job.stack, job.settings
     errors: dict[int, Exception] = {}
     warned: dict[str, list[str]] = {}
     names, declined = stack.names(), []
-    for k, (table, outcome) in enumerate(solved):
+    for k, table, outcome in solved:
+        count(1)
         if isinstance(outcome, NearestError):
             _dress(outcome.report, table)
         if isinstance(outcome, Exception):
@@ -64,50 +88,83 @@ def _run_stack(
             continue
         if settings.options.solver not in ("AUTO", outcome.route) and outcome.status != BLANK:
             declined.append(f"{outcome.route} solved {names[k]}: {outcome.reason}.")
-        if full_output:
+        if job.full_output:
             results[k] = _dress(outcome, table)
             continue
         stack.store(results, k, table, outcome.matrix)
         for warning in outcome.warnings:
             warned.setdefault(warning, []).append(names[k])
-    if declined and executor is not None:  # a warning in another process does not reach this one
-        solver, count = settings.options.solver, len(declined)
-        warn_caller(f"{solver} cannot take {count} of the matrices. {declined[0]}")
+    if declined and job.executor is not None:  # a warning in another process does not reach this one
+        solver = settings.options.solver
+        warn_caller(f"{solver} cannot take {len(declined)} of the matrices. {declined[0]}")
     _warn_once(warned)
-    answer = results if full_output else stack.finish(results)
-    raise_failures(errors, answer, names)
-    return answer
+    return errors
 
 
-def _solve_each(
-    stack: Stack, extras: Extras, settings: Settings, full_output: bool, executor: Executor | None
-) -> Iterator[tuple[Table, NearestReport | Exception]]:
-    """Each matrix in turn, with its report or its error."""
-    tables: deque[tuple[Table, ValueError | None]] = deque()  # of the tasks in flight
-    stacked, quiet = _stacked_extras(extras, stack), replace(settings.options, progress=False)
-    each = replace(settings, options=quiet)
+@dataclass
+class Job:
+    stack: Stack
+    extras: Extras
+    stacked: dict[str, Stack]  # the extras that differ from matrix to matrix
+    settings: Settings
+    full_output: bool
+    executor: Executor | None
 
-    def tasks() -> Iterator[Task]:
-        """Matrices with the same labels share their extras, which then travel once in a chunk."""
-        last = None
-        for k in range(len(stack)):
-            try:
-                table = stack.table(k)
-                if stacked or last is None or not _same_labels(last, table):
-                    own = extras._replace(**{name: s.item(k) for name, s in stacked.items()})
-                    aligned, labels, last = own.aligned(table), table.names(), table
-            except ValueError as error:
-                tables.append((Table(np.empty((0, 0))), error))
-                yield nothing
-            else:
-                tables.append((table, None))
-                request = Request(table.values, labels, aligned, each)
-                yield partial(solve_member, request, full_output)
+    def solve_together(self, results: Results, count: Callable[[int], object]) -> list[int]:
+        """Store what can be solved in chunks of one array. Returns the positions that are left."""
+        stack, left, chunks = self.stack, np.ones(len(self.stack), bool), list(self._chunks())
+        tasks = (task for _, task in chunks)
+        stream = outcomes(tasks, len(chunks), stack.entries(), self.executor, at_once=1)
+        for (positions, _), found in zip(chunks, stream, strict=True):
+            if isinstance(found, Exception):  # one by one, only a matrix that is at fault fails
+                continue
+            positions = positions[found.positions]
+            for k, report in zip(positions.tolist(), found.reports, strict=False):
+                results[k] = _dress(report, stack.table(k))
+            if not self.full_output:
+                stack.store_all(results, positions, found.matrices)
+            left[positions] = False
+            count(positions.size)
+        return np.flatnonzero(left).tolist()
 
-    stream = outcomes(tasks(), len(stack), stack.entries(), executor, settings.options.progress)
-    for outcome in stream:
-        table, error = tables.popleft()
-        yield table, error or outcome
+    def _chunks(self) -> Iterator[tuple[Array, Task]]:
+        for positions, table, values in () if self.stacked else self.stack.runs():
+            with suppress(ValueError):  # each matrix gets that error later
+                extras, n = self.extras.aligned(table), len(table.values)
+                if together.can_take(n, extras, self.settings):
+                    given, length = (extras.weights, self.settings), together.chunk_length(n)
+                    if self.executor is not None:
+                        length = min(length, -(-len(values) // FEWEST_CHUNKS))
+                    for at in (slice(k, k + length) for k in range(0, len(values), length)):
+                        task = partial(together.solve_together, values[at], *given, self.full_output)
+                        yield positions[at], task
+
+    def solve_each(self, positions: list[int]) -> Iterator[Outcome]:
+        stack, quiet = self.stack, replace(self.settings.options, progress=False)
+        tables: deque[tuple[int, Table, ValueError | None]] = deque()  # of the tasks in flight
+        each = replace(self.settings, options=quiet)
+
+        def tasks() -> Iterator[Task]:
+            """Matrices with the same labels share their extras, which travel once in a chunk."""
+            last = None
+            for k in positions:
+                try:
+                    table = stack.table(k)
+                    if self.stacked or last is None or not _same_labels(last, table):
+                        own = {name: extra.item(k) for name, extra in self.stacked.items()}
+                        aligned = self.extras._replace(**own).aligned(table)
+                        labels, last = table.names(), table
+                except ValueError as error:
+                    tables.append((k, Table(np.empty((0, 0))), error))
+                    yield nothing
+                else:
+                    tables.append((k, table, None))
+                    request = Request(table.values, labels, aligned, each)
+                    yield partial(solve_member, request, self.full_output)
+
+        for outcome in outcomes(tasks(), len(positions), stack.entries(), self.executor):
+            k, table, failure = tables.popleft()
+            yield k, table, failure or outcome
 
 
 def _warn_once(warned: dict[str, list[str]]) -> None:
@@ -143,7 +200,7 @@ def solve_member(request: Request, full_output: bool) -> NearestReport:
         report.matrix, report.input = request.values.copy(), request.values.copy()
         report.warnings = report.notes
         return report
-    report = solve(request)
+    report = solve(request, full_output)
     if full_output:
         return report
     return replace(report, input=None, duals={}, cone_multiplier=None, history=())

@@ -1,6 +1,8 @@
 """Solve one request in the core, and report in the request's own terms."""
 
 import time
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import cvxpy as cp
@@ -29,12 +31,15 @@ LOCAL_NOTE = "The answer is a local optimum: another matrix of this rank may be 
 class Answer(NamedTuple):
     report: Report
     matrix: Array | None
-    cone_dual: Array
+    cone_dual: Callable[[], Array]  # it is only unpacked if it is needed
     duals: list[Array]  # of each restriction
 
 
-def solve(request: Request) -> NearestReport:
-    """A report of plain arrays. Raises NearestError unless its matrix is an optimum."""
+def solve(request: Request, full_output: bool) -> NearestReport:
+    """A report of plain arrays. Raises NearestError unless its matrix is an optimum.
+
+    An optimum has its duals and its distance only under `full_output`.
+    """
     started, notes, settings = time.perf_counter(), Notes(), request.settings
     target = read_target(request, notes)
     formulation = _formulation(request, target, notes)
@@ -44,12 +49,11 @@ def solve(request: Request) -> NearestReport:
         answer = _verified(answer, formulation, settings.options)
     found = answer.report
     report = NearestReport(**vars(found), matrix=answer.matrix, input=target)
-    report.cone_multiplier, report.duals = (
-        answer.cone_dual,
-        _dual_matrices(formulation, answer.duals),
-    )
-    if answer.matrix is not None:
-        report.distance = _distance(answer.matrix, target, formulation.weights)
+    if full_output or report.status not in (OPTIMAL, LOCAL):
+        report.cone_multiplier = answer.cone_dual()
+        report.duals = _dual_matrices(formulation, answer.duals)
+        if answer.matrix is not None:
+            report.distance = _distance(answer.matrix, target, formulation.weights)
     if report.status == LOCAL:
         notes.warnings.append(LOCAL_NOTE)
     elif report.status == INFEASIBLE:
@@ -89,7 +93,7 @@ def _answer(formulation: Formulation, rank: int | None, options: Options, spent:
             raise ValueError(f"rank={rank} cannot be used here: {obstacle}") from None
     warn_of_routes(options.solver, results)
     matrix = None if result.x is None else model.blocks[0].value(result.x)
-    cone_dual = model.floors[0].cone.dual_matrix(result.multipliers[0])
+    cone_dual = partial(model.floors[0].cone.dual_matrix, result.multipliers[0])
     duals = formulation.duals(model.bounds, result.bound_multipliers)
     return Answer(summarise(results), matrix, cone_dual, duals)
 
@@ -105,12 +109,12 @@ def _verified(answer: Answer, formulation: Formulation, options: Options) -> Ans
         constraints.append(sides[kind])
     error = X - target if weights is None else cp.multiply(weights, X - target)
     problem = cp.Problem(cp.Minimize(0.5 * cp.sum_squares(error)), constraints)
-    duals = dict(zip((c.id for c in constraints), (answer.cone_dual, *answer.duals), strict=True))
+    duals = dict(zip((c.id for c in constraints), (answer.cone_dual(), *answer.duals), strict=True))
     point = {} if answer.matrix is None else {X.id: answer.matrix}
     ours = Solution(answer.report.status, np.inf, point, duals, attributes(answer.report))
     kept = Fallback(problem, options, {}, False).verified(ours)
     found = [kept.dual_vars.get(c.id, np.zeros(c.shape)) for c in constraints]
-    return Answer(report_of(kept), kept.primal_vars.get(X.id), found[0], found[1:])
+    return Answer(report_of(kept), kept.primal_vars.get(X.id), lambda: found[0], found[1:])
 
 
 def _dual_matrices(formulation: Formulation, duals: list[Array]) -> dict[str, Array]:
@@ -134,7 +138,7 @@ def _conflicts(request: Request, formulation: Formulation, answer: Answer) -> tu
     """The entries that the certificate weighs on most; for the cone, those of its diagonal."""
     floor, k = formulation.min_eig, np.arange(len(formulation.target))
     cone = f"min_eig={floor:g}" if floor else "no negative eigenvalue"
-    parts = [(cone, k, k, answer.cone_dual.diagonal())]
+    parts = [(cone, k, k, answer.cone_dual().diagonal())]
     for (_, description, limits), dual in zip(formulation.restrictions, answer.duals, strict=True):
         parts.append((description, limits.rows, limits.columns, dual))
     conflicts, labels = [], request.labels

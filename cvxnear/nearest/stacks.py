@@ -1,12 +1,14 @@
 """The three shapes in which several matrices arrive, and return."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Iterator, Sequence
+from contextlib import suppress
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import scipy.sparse as sp
 
 from cvxnear.kernels import Array
+from cvxnear.methods.newton.stacked import LARGEST_ORDER
 from cvxnear.nearest.tables import Table, is_pandas, numbers, read_table
 
 if TYPE_CHECKING:
@@ -40,8 +42,24 @@ class Stack:
     def table(self, k: int) -> Table:
         return read_table(self.items[k], self.name)
 
+    def runs(self) -> Iterator[tuple[Array, Table, Array]]:
+        """Readable matrices of one size and order of labels: positions, a first table, and values."""
+        runs: dict[Hashable, list[tuple[int, Table]]] = {}
+        for k in range(len(self)):
+            with suppress(ValueError):
+                table = self.table(k)
+                runs.setdefault((table.labels is None, *table.names()), []).append((k, table))
+        for run in runs.values():
+            if len(run[0][1].values) <= LARGEST_ORDER:
+                values = np.array([table.values for _, table in run])
+                yield np.array([k for k, _ in run]), run[0][1], values
+
     def empty(self) -> Results:
         return [None] * len(self)
+
+    def store_all(self, results: Results, positions: Array, matrices: Array) -> None:
+        for k, matrix in zip(positions.tolist(), matrices, strict=True):
+            self.store(results, k, self.table(k), matrix.copy())
 
     def store(self, results: Results, k: int, table: Table, matrix: Array) -> None:
         results[k] = table.dress(matrix)
@@ -55,8 +73,21 @@ class ArrayStack(Stack):
 
     items: Array
 
+    def entries(self) -> int:
+        return self.items.shape[1] ** 2
+
+    def runs(self) -> Iterator[tuple[Array, Table, Array]]:
+        if type(self.items) is not np.ndarray or self.items.dtype.kind != "f" or not self.items.size:
+            yield from super().runs()
+        else:
+            yield np.arange(len(self)), self.table(0), self.items
+
     def empty(self) -> Results:
         return np.full(self.items.shape, np.nan)
+
+    def store_all(self, results: Results, positions: Array, matrices: Array) -> None:
+        assert isinstance(results, np.ndarray)
+        results[positions] = matrices
 
     def store(self, results: Results, k: int, table: Table, matrix: Array) -> None:
         results[k] = matrix

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from cvxnear.kernels import Array
-from cvxnear.nearest.request import Request
+from cvxnear.nearest.request import Request, Settings
 
 # Relative differences between the triangles: up to SILENT they pass without a note,
 # up to FINE_STEP with one, and up to COARSE_STEP only as the last decimal of a rounded table.
@@ -40,6 +40,18 @@ def read_target(request: Request, notes: Notes) -> Array:
         return values.copy()
     _check_symmetry(request, values, notes)
     return (values + values.T) / 2
+
+
+def are_unremarkable(stack: Array, settings: Settings) -> Array:
+    """Which matrices `read_target` would only average, without any error, warning or note."""
+    with np.errstate(invalid="ignore"):
+        sizes, gaps = np.abs(stack), np.abs(stack - stack.swapaxes(1, 2))
+        if settings.is_correlation:
+            is_usual = sizes.max(axis=(1, 2)) <= TYPICAL_PERCENTAGE
+            is_usual &= np.abs(stack.diagonal(0, 1, 2) - 1).max(axis=1) <= DIAGONAL_ERROR
+            return is_usual & (gaps.max(axis=(1, 2)) <= SILENT)
+        deviations = np.sqrt(sizes.diagonal(0, 1, 2))[:, None]
+        return (gaps <= SILENT * deviations * deviations.swapaxes(1, 2)).all(axis=(1, 2))
 
 
 def _mirrored(request: Request, notes: Notes) -> Array:

@@ -26,7 +26,7 @@ WARM = "cvxnear warm start"
 BYTES_TO_READ = 64
 
 
-class WarmStarts(list[WarmStart | None]):
+class WarmStarts(list[Sequence[WarmStart | None]]):
     """One for each independent part. They only save time, so a pickle leaves them out."""
 
     def __reduce__(self) -> tuple[type, tuple[()]]:
@@ -89,7 +89,7 @@ class Job:
 
 
 def _solve(
-    models: list[Model], options: Options, warm: Sequence[WarmStart | None], spent: float
+    models: list[Model], options: Options, warm: Sequence[Sequence[WarmStart | None]], spent: float
 ) -> list[Result]:
     with as_solver_errors(options):
         return core.solve(models, options, warm, spent)

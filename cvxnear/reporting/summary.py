@@ -16,20 +16,19 @@ UNIQUENESS_NOTES = {
 
 def summarise(results: Sequence[Result]) -> Report:
     """One report for the independent parts of a problem."""
-    history = tuple(line for result in results for line in result.history)
-    unique = [result.unique for result in results]
+    whole = Result.summary(overall(results), results)
     report = Report(
-        overall(results),
-        route="+".join(dict.fromkeys(result.route for result in results)),
-        reason="; ".join(dict.fromkeys(result.declined or result.reason for result in results)),
-        iterations=len(history),
-        seconds=sum(result.seconds for result in results),
-        primal_residual=max(result.primal_residual for result in results),
-        dual_residual=max(result.dual_residual for result in results),
-        gap=max(result.gap for result in results),
-        history=history,
-        unique=False if False in unique else None if None in unique else True,
-        notes=tuple(dict.fromkeys(note for result in results for note in result.notes)),
+        whole.status,
+        whole.route,
+        whole.reason,
+        len(whole.history),
+        whole.seconds,
+        whole.primal_residual,
+        whole.dual_residual,
+        tuple(whole.history),
+        unique=whole.unique,
+        notes=tuple(whole.notes),
+        gap=whole.gap,
     )
     if report.status == OPTIMAL and not report.unique:
         report.notes += (UNIQUENESS_NOTES[report.unique],)
@@ -42,5 +41,5 @@ def warn_of_routes(solver: str, results: Sequence[Result]) -> None:
     """Once if `solver` declined a part, and once if a solver that is not ours took one over."""
     for result in [result for result in results if result.declined][:1]:
         announce(solver, result.declined, result.route)
-    for result in [result for result in results if result.route in GENERAL_SOLVERS][:1]:
+    for result in [result for result in results if GENERAL_SOLVERS.keys() & result.route.split("+")][:1]:
         warn_caller(f"{result.route} took over, because {result.reason}.")

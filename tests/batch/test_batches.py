@@ -15,7 +15,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 import cvxnear
 from cvxnear import BatchError, NearestError, nearest_correlation, solve_many
 from cvxnear.batch import dispatch
-from cvxnear.nearest import running
+from cvxnear.nearest import running, together
 
 from support.matrices import indefinite
 from support.one_call import close, reference
@@ -197,7 +197,7 @@ def test_workers_use_one_thread_and_restore_the_limit():
             pytest.skip("this BLAS has no thread pool for the process")
         for kind in (ThreadPoolExecutor, ProcessPoolExecutor):
             with kind(3) as pool:
-                assert list(dispatch.outcomes([blas_threads] * 9, 9, 1, pool, False)) == [{1}] * 9
+                assert list(dispatch.outcomes([blas_threads] * 9, 9, 1, pool)) == [{1}] * 9
                 assert blas_threads() == before
                 with threadpool_limits(1, "blas"):
                     assert blas_threads() == {1}
@@ -214,10 +214,16 @@ def test_progress_is_silent_unless_asked_for(capsys):
 
 @pytest.mark.skipif("fork" not in multiprocessing.get_all_start_methods(), reason="needs fork")
 def test_a_matrix_that_kills_its_process(monkeypatch, answers):
-    def solve(request, solve=running.solve):
-        return os._exit(1) if np.array_equal(request.values, STACK[9]) else solve(request)
+    def solve(request, full_output, solve=running.solve):
+        is_fatal = np.array_equal(request.values, STACK[9])
+        return os._exit(1) if is_fatal else solve(request, full_output)
+
+    def solve_stack(repairs, options, solve=together.solve_stack):
+        is_fatal = (repairs.targets == STACK[9]).all(axis=(1, 2)).any()
+        return os._exit(1) if is_fatal else solve(repairs, options)
 
     monkeypatch.setattr(running, "solve", solve)
+    monkeypatch.setattr(together, "solve_stack", solve_stack)
     pool = ProcessPoolExecutor(2, multiprocessing.get_context("fork"))
     with pool, pytest.raises(BatchError) as caught:
         nearest_correlation(STACK, executor=pool)
@@ -271,5 +277,5 @@ def prepare(name):
 def test_the_spare_pool_keeps_the_initializer():
     tasks = [partial(os._exit, 1), *[partial(os.getenv, "WORKER")] * 5]
     with ProcessPoolExecutor(1, initializer=prepare, initargs=("ready",)) as pool:
-        death, *others = dispatch.outcomes(tasks, len(tasks), 1, pool, False)
+        death, *others = dispatch.outcomes(tasks, len(tasks), 1, pool)
     assert isinstance(death, Exception) and others == ["ready"] * 5

@@ -6,6 +6,7 @@ import pytest
 
 import cvxnear
 from cvxnear.methods import general_solvers
+from cvxnear.methods.interior import Interior
 from cvxnear.methods.newton import Newton
 from cvxnear.methods.padm.tuned import TunedIteration, TunedState
 
@@ -105,6 +106,7 @@ def test_newton_hands_over_to_padm_whatever_the_budget(monkeypatch, max_iters):
 def test_clarabel_finishes_with_a_warning(monkeypatch, solver):
     stall(monkeypatch, Newton)
     stall(monkeypatch, TunedIteration)
+    stall(monkeypatch, Interior)
     problem, _ = nearest(C)
     with pytest.warns(cvxnear.FallbackWarning, match="CLARABEL took over.*stopped improving"):
         problem.solve(solver=solver)

@@ -295,7 +295,8 @@ def test_every_acceptance_model_is_declined_or_passes_the_judge():
         assert_agrees(build, cvxnear.PROCRUSTES)
         taken.add(name)
     assert taken >= {"variances", "fixed_block", "diagonal_weights", "two_cones", "floor_too_high"}
-    assert not taken & {"elementwise_weights", "full_weights", "box", "trace_only"}
+    assert "elementwise_weights" in taken
+    assert not taken & {"full_weights", "box", "trace_only"}
 
 
 @needs_data

@@ -79,7 +79,7 @@ class ConeCopy(Copy):
         self.root = packing.outer(np.sqrt(ROOT2 * stiffness))
         self.root[packing.diagonal] = stiffness
         face = None if null is None else face_basis(null / np.sqrt(stiffness)[:, None])
-        self.projection = TrackedProjection(packing, face)
+        self.projection = TrackedProjection(packing, face, self.floor is not None)
 
     def reviewed(self, primal_move: Array, dual_move: Array, multiplier: Array) -> Numbers:
         """Each variable's penalty follows its own row, which evens out disparate scales."""
@@ -109,11 +109,12 @@ def in_batches(copies: Sequence[Copy], spans: Sequence[slice]) -> list[tuple[Pro
     """The prox of each copy, with its span. Neighbouring small cones of one order share theirs."""
     found: list[tuple[Prox, slice]] = []
     for packing, run in groupby(zip(copies, spans, strict=True), lambda pair: _batch_of(pair[0])):
-        own = [(copy.prox, span) for copy, span in run]
+        own = list(run)
         if packing is None or len(own) == 1:
-            found += own
+            found += [(copy.prox, span) for copy, span in own]
         else:
-            project, span = StackProjection(packing), slice(own[0][1].start, own[-1][1].stop)
+            project = StackProjection(packing, np.array([copy.floor is None for copy, _ in own]))
+            span = slice(own[0][1].start, own[-1][1].stop)
             found.append((lambda v, _, project=project: Projected(v, project(v)), span))
     return found
 

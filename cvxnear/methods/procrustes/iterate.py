@@ -1,4 +1,4 @@
-"""A feasible factor with its multipliers θ, and the certificate B₂₂ = A₂A₂ᵀ − R₂₂ − Θ."""
+"""A feasible factor with its multipliers θ, and the certificate B₂₂ = H ∘ (A₂A₂ᵀ − R₂₂) − Θ."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -22,8 +22,9 @@ class Iterate:
 
     @cached_property
     def cross(self) -> Array:
-        """G₂₁ − R₂₁."""
-        return times(self.rows[:, : self.layout.head], self.layout.root.T) - self.layout.cross
+        """G₂₁ − R₂₁, times the weights."""
+        layout = self.layout
+        return layout.cross_weights * (times(self.rows[:, : layout.head], layout.root.T) - layout.cross)
 
     @property
     def b22(self) -> Array:
@@ -37,7 +38,7 @@ class Iterate:
     @cached_property
     def _stationarity(self) -> tuple[Array, Array]:
         layout, rows = self.layout, self.rows
-        b22 = times(rows, rows.T) - layout.target
+        b22 = layout.weighted(times(rows, rows.T).T - layout.target)
         np.fill_diagonal(b22, 0.0)
         gradient = times(b22, rows)
         gradient[:, : layout.head] += times(self.cross, layout.root)
@@ -57,8 +58,8 @@ class Iterate:
         inner = times(move, (old + move / 2).T)
         inner = inner + inner.T
         cross = times(move[:, : layout.head], layout.root.T)
-        within = (inner * (self.b22 + inner / 2)).sum()
-        return -float(within + (cross * (2 * self.cross + cross)).sum())
+        within = (inner * (self.b22 + layout.weighted(inner) / 2)).sum()
+        return -float(within + (cross * (2 * self.cross + layout.cross_weights * cross)).sum())
 
     @cached_property
     def normal_part(self) -> Array:
@@ -66,8 +67,9 @@ class Iterate:
         if not self.tail.size:
             return self.b22
         basis = scipy.linalg.qr(self.tail, mode="economic", check_finite=False)[0]
-        half = self.b22 - times(basis, times(basis.T, self.b22))
-        return half - times(times(half, basis), basis.T)
+        image = times(self.b22, basis)
+        image -= times(basis, times(basis.T, image)) / 2
+        return self.b22 - times(np.hstack([basis, image]), np.hstack([image, basis]).T).T
 
     @cached_property
     def spectrum(self) -> tuple[Array, Array]:

@@ -1,8 +1,11 @@
 """Recognise Knol and ten Berge's problem in a plain model, and put it in their order."""
 
 from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
+import scipy.sparse as sp
 
 from cvxnear.judge.certificates import MARGIN
 from cvxnear.kernels import Array, dense
@@ -11,10 +14,18 @@ from cvxnear.prepare.faces import SINGULAR
 from cvxnear.prepare.plain import Plain
 from cvxnear.reporting.notices import Declined
 
+FEW_WEIGHTS = 0.1  # up to this share of the entries, a sparse product beats a dense one
+
+
+class Seen(NamedTuple):
+    weights: sp.csr_array
+    targets: Array
+    places: Array  # in the upper triangle of a matrix that is stored by columns
+
 
 @dataclass(frozen=True)
 class Layout:
-    """minimise ½‖G − R‖²  subject to  G ⪰ 0,  G₁₁ = R₁₁,  diag G₂₂ = diag R₂₂.
+    """minimise ½ Σ H ∘ (G − R)²  subject to  G ⪰ 0,  G₁₁ = R₁₁,  diag G₂₂ = diag R₂₂.
 
     G = AAᵀ with A = [A₁₁ 0; A₂₁ A₂₂]. Only the free rows A₂ = [A₂₁ A₂₂] move; A₂₂ is their *tail*.
     Variables without variance have zero rows in A, and are left out.
@@ -27,6 +38,34 @@ class Layout:
     cross: Array  # R₂₁
     target: Array  # R₂₂
     radii: Array  # the lengths of the free rows
+    weights: Array | None  # H₂₂ with a zero diagonal; None if all of H is 1
+    cross_weights: Array | float  # H₂₁
+
+    def weighted(self, matrix: Array) -> Array:
+        return matrix if self.weights is None else self.weights * matrix
+
+    @cached_property
+    def size(self) -> float:
+        """That of the objective's terms."""
+        return float(self.weighted(self.target**2).sum())
+
+    @cached_property
+    def seen(self) -> Seen | None:
+        """The entries with a weight, if they are few enough to be worth picking out."""
+        if self.weights is None or np.count_nonzero(self.weights) > FEW_WEIGHTS * self.weights.size:
+            return None
+        i, j = np.nonzero(self.weights)
+        places = np.minimum(i, j) + len(self.weights) * np.maximum(i, j)
+        return Seen(sp.csr_array(self.weights), self.target[i, j], places)
+
+    @cached_property
+    def neighbours(self) -> tuple[Array, Array]:
+        """For each free row, Σ weight · ‖a‖² over the other rows, and how many carry most of that."""
+        lengths = dense.row_products(self.root, self.root)
+        across = np.broadcast_to(self.cross_weights * lengths, self.cross.shape)
+        terms = np.hstack([across, self.weighted(np.ones(self.target.shape)) * self.radii**2])
+        totals = terms.sum(axis=1)
+        return totals, np.maximum(totals**2 / (dense.row_products(terms, terms) + dense.NEAR_ZERO), 1.0)
 
     @property
     def head(self) -> int:
@@ -63,9 +102,10 @@ def require_layout(plain: Plain) -> None:
     packing, bounds, name = plain.packing, plain.model.bounds, plain.model.blocks[0].name
     if packing.is_complex:
         raise Declined(f"{name} is complex")
-    if plain.weight is not None or not plain.is_diagonal:
-        weights = "elementwise weights" if plain.is_diagonal else "a full two-sided weight"
-        raise Declined(f"the objective has {weights}, not one weight for each variable")
+    if not plain.is_diagonal:
+        raise Declined("the objective has a full two-sided weight")
+    if plain.weight is not None and plain.pull[plain.weight == 0].any():
+        raise Declined("the objective is linear in some entries")
     if rows := plain.model.rows:
         raise Declined(f"{plain.model.terms[rows.term].label} combines several entries of {name}")
     i, j = packing.coordinates(bounds.index)
@@ -93,24 +133,39 @@ def lay_out(plain: Plain) -> Layout:
     values, vectors = dense.eigh(target[np.ix_(block, block)] / np.outer(deviations, deviations))
     kept = values > SINGULAR * block.size
     roots, vectors = np.sqrt(values[kept]), vectors[:, kept]
+    weights, across = None, 1.0
+    if plain.weight is not None:
+        whole = plain.packing.full(plain.weight)
+        weights, across = square_part(whole, free), whole[np.ix_(free, block)]
+        np.fill_diagonal(weights, 0.0)
     return Layout(
         block,
         free,
         root=deviations[:, None] * vectors * roots,
         inverse=(vectors / roots).T / deviations,
         cross=target[np.ix_(free, block)],
-        target=target[np.ix_(free, free)],
+        target=square_part(target, free),
         radii=np.sqrt(target.diagonal()[free]),
+        weights=weights,
+        cross_weights=across,
     )
+
+
+def square_part(matrix: Array, members: Array) -> Array:
+    """Of a symmetric matrix, stored by rows. It may be the matrix itself."""
+    matrix = matrix.T if matrix.flags.f_contiguous else matrix
+    return matrix if members.size == len(matrix) else matrix[np.ix_(members, members)]
 
 
 def contradiction(plain: Plain) -> Array | None:
     """A vector v on the fixed block with vᵀRv < 0, which no PSD matrix can match."""
     members = _members(plain)
+    if not members.size:
+        return None
     deviations = np.sqrt(_variances(plain)[members])
     block = as_matrix(plain.packing, plain.target)[np.ix_(members, members)]
     values, vectors = dense.eigh(block / np.outer(deviations, deviations))
-    if not values.size or values[0] >= -MARGIN * members.size:
+    if values[0] >= -MARGIN * members.size:
         return None
     direction = np.zeros(plain.packing.n)
     direction[members] = vectors[:, 0] / deviations

@@ -1,14 +1,13 @@
-"""Row-wise oblique Procrustes (Knol and ten Berge, 1989).
+"""Row-wise oblique Procrustes (Knol and ten Berge, 1989), at scale and under weights.
 
 In the plain form (see `Plain`), which has absorbed per-variable weights and the floor,
 
-    minimise  ½‖AAᵀ − R‖²  subject to a fixed diagonal and one fixed principal block.
+    minimise  ½ Σ H ∘ (AAᵀ − R)²  subject to a fixed diagonal and one fixed principal block.
 
-Each iteration is one sweep, which minimises over every free row of A on its sphere. With the
-spheres' multipliers θ, a stationary A is the global minimum if B₂₂ = A₂A₂ᵀ − R₂₂ − Θ ⪰ 0, and B₂₂
-then extends to the cone's multiplier. Between sweeps A gains the columns that B₂₂ shows to be
-missing and loses those that are dying. Unless `accelerate=False`, it is also rotated and
-extrapolated.
+A sweep minimises over every free row of A on its sphere. With the spheres' multipliers θ, a
+stationary A is the global minimum if B₂₂ = H ∘ (A₂A₂ᵀ − R₂₂) − Θ ⪰ 0, and B₂₂ then extends to the
+cone's multiplier. A gains the columns that B₂₂ shows to be missing, and loses those that are dying.
+An iteration is a sweep and, unless `accelerate=False`, a run of quasi-Newton steps on all rows.
 """
 
 import math
@@ -20,6 +19,7 @@ import numpy as np
 from cvxnear.kernels import Array, dense
 from cvxnear.methods.base import Method, Step
 from cvxnear.methods.procrustes import moves
+from cvxnear.methods.procrustes.descent import descend, evaluate
 from cvxnear.methods.procrustes.iterate import Iterate
 from cvxnear.methods.procrustes.layout import (
     as_isometric,
@@ -27,6 +27,7 @@ from cvxnear.methods.procrustes.layout import (
     contradiction,
     lay_out,
     require_layout,
+    square_part,
 )
 from cvxnear.methods.procrustes.sweeps import first_rows, sweep
 from cvxnear.model import Options, Point
@@ -34,9 +35,14 @@ from cvxnear.prepare.presolve import Prepared
 from cvxnear.reporting.notices import Declined
 
 # Sweeps that lower neither the residual nor the objective, before the method gives up.
-MOST_IDLE, ERROR_FALL, VALUE_FALL = 30, 0.99, 1 - 1e-12
+MOST_IDLE, ERROR_FALL = 30, 0.99
 # The share of eps below which two residuals are equally good.
 NEGLIGIBLE = 1e-3
+# A run of quasi-Newton steps ends when the rows move by this share of the goal. It has a budget,
+# which starts at the first of these and doubles up to the second.
+SETTLED, RUN_STEPS = 1e-2, (50, 400)
+# Fitting m entries needs no more than √(2m) columns. Real data need about this many times √m.
+FIRST_COLUMNS = 0.6
 
 
 class Procrustes(Method[Array]):
@@ -50,6 +56,8 @@ class Procrustes(Method[Array]):
         require_layout(plain)
         if rank is not None and np.any(plain.floor.offset):
             raise Declined(f"rank={rank} cannot be combined with a nonzero eigenvalue floor")
+        if rank is not None and plain.weight is not None:
+            raise Declined("the objective has elementwise weights, not one weight for each variable")
         if rank and (needed := lay_out(plain).head) > rank and contradiction(plain) is None:
             raise Declined(f"the fixed block has rank {needed}, which exceeds rank={rank}")
         return cls
@@ -66,8 +74,13 @@ class Procrustes(Method[Array]):
         slopes = as_matrix(plain.packing, plain.scales.slope * plain.stretch / plain.energy)
         np.fill_diagonal(slopes, np.inf)
         self.cross_slopes = slopes[np.ix_(layout.free, layout.block)]
-        self.slopes = slopes[np.ix_(layout.free, layout.free)]
-        self.now = Iterate(layout, first_rows(layout, self._guess(warm), self.limit))
+        self.slopes = square_part(slopes, layout.free)
+        width = self.limit
+        if layout.weights is not None and warm is None:
+            count = np.count_nonzero(layout.weights) / 2 + layout.free.size
+            width = min(width, layout.head + math.ceil(FIRST_COLUMNS * count**0.5))
+        self.now = Iterate(layout, first_rows(layout, self._guess(warm), width))
+        self.steps = RUN_STEPS[1] if self.limit < self.widest else RUN_STEPS[0]
         self.deadline = time.perf_counter() + (options.time_limit_secs or math.inf)
         self.cold, self.started, self.idle = warm is None, False, 0
         self.least_error = self.least_value = math.inf
@@ -75,8 +88,8 @@ class Procrustes(Method[Array]):
     def step(self, goal: float) -> Step:
         if self.conflict is not None or not self.layout.free.size:
             return Step(0.0, 0.0, is_stuck=True)
-        if self.started or self._error(not self._is_capped) > goal:
-            self._advance()
+        if self.started or self.accelerate or self._error(not self._is_capped) > goal:
+            self._advance(goal)
         self.started, self.cold = True, False
         error = self._error(not self._is_capped)
         self._watch(error)
@@ -85,8 +98,9 @@ class Procrustes(Method[Array]):
     def point(self) -> Point:
         packing, layout = self.plain.packing, self.layout
         # Under a rank limit, a PSD multiplier is still preferred if it is about as accurate.
-        semidefinite = not self._is_capped or self._error(True) <= min(
-            self.eps, 2 * self._error(False) + NEGLIGIBLE * self.eps
+        semidefinite = not self._is_capped or (
+            self._may_be_semidefinite
+            and self._error(True) <= min(self.eps, 2 * self._error(False) + NEGLIGIBLE * self.eps)
         )
         s11, s21, s22 = self.now.multiplier(semidefinite)
         s = -as_matrix(packing, self.plain.target)  # stays in the rows without variance
@@ -108,6 +122,12 @@ class Procrustes(Method[Array]):
         """Whether the rank limit forbids another column."""
         return self.now.rows.shape[1] >= self.limit < self.widest
 
+    @property
+    def _may_be_semidefinite(self) -> bool:
+        """A Cholesky factorisation spares most decompositions."""
+        shift = self.eps * dense.largest(np.nan_to_num(self.slopes, posinf=0.0)) * len(self.slopes)
+        return dense.cholesky(self.now.normal_part + shift * np.eye(len(self.slopes))) is not None
+
     def _guess(self, warm: Array | None) -> Array:
         """The target, or an earlier answer rescaled to the target's diagonal."""
         target = as_matrix(self.plain.packing, self.plain.target)
@@ -119,14 +139,20 @@ class Procrustes(Method[Array]):
         np.fill_diagonal(guess, wanted)
         return guess
 
-    def _advance(self) -> None:
-        """One sweep. The moves before it need multipliers, which a cold start does not have."""
-        now = self.now
+    def _advance(self, goal: float) -> None:
+        """New columns need multipliers, which a cold start does not have.
+
+        The first run of steps comes before any sweep, unless the spheres are pairs of points.
+        """
+        now, layout = self.now, self.layout
         if not (self.cold or self._is_capped):
             now = moves.escape(now, self.limit)
-        if self.accelerate and not self.cold:
-            now = moves.extrapolate(moves.align(now))
-        self.now = moves.prune(Iterate(self.layout, sweep(self.layout, now.rows, self.deadline)))
+        if self.started or not self.accelerate or now.rows.shape[1] == 1:
+            now = Iterate(layout, sweep(layout, now.rows, self.deadline))
+        if self.accelerate:
+            rows = descend(layout, moves.align(now).rows, SETTLED * goal, self.steps, self.deadline)
+            now, self.steps = Iterate(layout, rows), min(2 * self.steps, RUN_STEPS[1])
+        self.now = moves.prune(now)
 
     def _error(self, semidefinite: bool) -> float:
         """The relative stationarity residual that the multiplier would leave."""
@@ -135,10 +161,9 @@ class Procrustes(Method[Array]):
         return max(across, dense.largest((s22 - self.now.b22) / self.slopes))
 
     def _watch(self, error: float) -> None:
-        b22 = self.now.b22
-        value = float((np.triu(b22, 1) ** 2).sum() + (self.now.cross**2).sum())
-        improved = error < ERROR_FALL * self.least_error or value < VALUE_FALL * self.least_value
+        now = evaluate(self.layout, np.ascontiguousarray(self.now.rows))
+        improved = error < ERROR_FALL * self.least_error or now.value < self.least_value - now.noise
         self.idle = 0 if improved else self.idle + 1
         if improved:
             self.least_error = min(error, self.least_error)
-            self.least_value = min(value, self.least_value)
+            self.least_value = min(now.value, self.least_value)

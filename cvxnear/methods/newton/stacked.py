@@ -1,0 +1,60 @@
+"""Newton's method on a whole stack of small matrices, in a few calls of NumPy for each step.
+
+It takes full steps and solves its equations directly. A matrix that needs more care is left
+unfinished, for `Newton`.
+"""
+
+import numpy as np
+
+from cvxnear.kernels import Array
+from cvxnear.kernels.spectral import LEAST_GAP
+from cvxnear.methods.newton.dual import LEAST_SENSITIVITY, LOG_RANGE
+
+# The Jacobian takes n⁴ operations. Above this order, one matrix at a time is as fast.
+LARGEST_ORDER = 40
+MOST_STEPS = 12  # a matrix that needs more is unlikely to converge without a line search
+
+
+def project(targets: Array, wanted: Array, goal: float, steps: int) -> tuple[Array, Array, Array]:
+    """For the nearest PSD matrices with the diagonals `wanted`: the spectra of target − diag(y),
+    as values and vectors, and the relative error of the diagonal at each step.
+    """
+    count, n = wanted.shape
+    values, vectors = np.zeros((count, n)), np.zeros(targets.shape)
+    history, active = np.full((count, steps), np.nan), np.arange(count)
+    shifted, counts = targets.copy(), np.arange(1.0, n + 1)
+    traces = wanted.sum(axis=1, keepdims=True)
+    for step in range(steps):
+        own, basis = np.linalg.eigh(shifted)
+        shift = ((own[:, ::-1].cumsum(axis=1) - traces) / counts).max(axis=1, keepdims=True)
+        own -= shift  # which makes the trace right, and keeps the eigenvectors
+        positive = np.maximum(own, 0.0)
+        diagonal = (basis * basis @ positive[:, :, None])[:, :, 0] + LEAST_GAP
+        ratios = wanted / diagonal - 1
+        history[active, step] = error = np.abs(ratios).max(axis=1)
+        if step == steps - 1 or error.min() <= goal:
+            going = (error > goal) & (step < steps - 1)
+            values[active], vectors[active] = own, basis
+            if not going.any():
+                break
+            state = active, shifted, wanted, traces, own, basis, positive, diagonal, ratios
+            active, shifted, wanted, traces, own, basis, positive, diagonal, ratios = (
+                array[going] for array in state
+            )
+        excess = diagonal * np.log1p(np.minimum(np.maximum(ratios, LOG_RANGE[0]), LOG_RANGE[1]))
+        move = np.linalg.solve(_jacobian(own, positive, basis), excess[:, :, None])
+        shifted.reshape(-1, n * n)[:, :: n + 1] += move[:, :, 0]
+    return values, vectors, history
+
+
+def _jacobian(values: Array, positive: Array, vectors: Array) -> Array:
+    """Of diag Π₊ in the diagonal: Σ Ωₐᵦ (qₐ∘qᵦ)(qₐ∘qᵦ)ᵀ, shared out as in `Spectrum.weights`."""
+    count, n = values.shape
+    first = int((positive.max(axis=0) > 0).argmax())  # no earlier eigenvalue is positive
+    sizes = np.abs(values) + LEAST_GAP
+    weights = positive[:, first:, None] / (sizes[:, first:, None] + sizes[:, None])
+    rows = vectors.swapaxes(1, 2)
+    products = (rows[:, first:, None] * rows[:, None]).reshape(count, -1, n)
+    jacobian = (products * (2 * weights).reshape(count, -1, 1)).swapaxes(1, 2) @ products
+    jacobian.reshape(count, -1)[:, :: n + 1] += LEAST_SENSITIVITY
+    return jacobian
