@@ -12,7 +12,7 @@ from cvxnear.core.run import Run
 from cvxnear.judge.sizes import stated_sizes
 from cvxnear.judge.verdict import Judge, cut_short
 from cvxnear.kernels import Array
-from cvxnear.methods.base import Method, WarmStart
+from cvxnear.methods.base import Method, WarmStart, first_able
 from cvxnear.methods.general_solvers import Clarabel, Scs
 from cvxnear.methods.interior import Interior
 from cvxnear.methods.newton import Newton
@@ -22,7 +22,6 @@ from cvxnear.model import Model, Options
 from cvxnear.model.result import INFEASIBLE, OPTIMAL, UNBOUNDED, Result
 from cvxnear.prepare.presolve import Prepared, presolve
 from cvxnear.prepare.scales import measure
-from cvxnear.reporting.notices import Declined
 from cvxnear.runtime.memory import require_memory
 from cvxnear.runtime.monitor import MOMENT, Monitor
 
@@ -94,7 +93,7 @@ class Relay:
             if run.iterations < method.horizon and not (run.is_over or self.monitor.exhausted):
                 result = self._proceed(run, method.horizon)
         yield result
-        if self.automatic and method is Newton:
+        if self.automatic and method.name != ProximalADM.name:
             run = self._start(method := ProximalADM.choose(prepared, self.options), prepared)
             yield from self._race(run)
             yield (result := self._proceed(run, method.horizon))
@@ -219,15 +218,6 @@ class Relay:
         """The multipliers of all terms, with zeros for those that are not constraints."""
         given, terms = iter(of_constraints), self.prepared.model.terms
         return [next(given) if t.function.is_constraint else np.zeros(t.map.size) for t in terms]
-
-
-def first_able(
-    methods: tuple[type[Method], ...], prepared: Prepared, options: Options
-) -> type[Method] | None:
-    for method in methods:
-        with suppress(Declined):
-            return method.choose(prepared, options)
-    return None
 
 
 def _rescaled(prepared: Prepared, result: Result) -> Prepared | None:

@@ -7,11 +7,13 @@ import numpy as np
 
 from cvxnear.core.proofs import prove_suspicions
 from cvxnear.judge.verdict import Judge
+from cvxnear.kernels import cost
 from cvxnear.methods.ama import Ama, ProximalAma
-from cvxnear.methods.base import Method
+from cvxnear.methods.base import Method, first_able
 from cvxnear.methods.newton import Newton
 from cvxnear.methods.padm import ProximalADM
 from cvxnear.methods.procrustes import Procrustes
+from cvxnear.methods.procrustes.layout import FEW_WEIGHTS
 from cvxnear.model import Model, Options, Result
 from cvxnear.prepare.presolve import Prepared, presolve
 from cvxnear.reporting.notices import Declined
@@ -20,6 +22,8 @@ AUTO = "AUTO"
 # NEWTON beats PADM up to about this many constraints, or this share of the number of unknowns.
 # An inequality counts as half: many end up inactive.
 NEWTON_COUNT, NEWTON_SHARE = 300, 0.15
+# Under sparse weights, PROCRUSTES takes about this many steps for each decomposition that PADM does.
+FACTORED_STEPS = 8
 UNCHANGED = "UNCHANGED", "the target, within its bounds, meets every constraint"  # route and reason
 NEWTON_REASON = "one cone, {} constraints, no elementwise weights"
 METHODS = {method.name: method for method in (ProximalADM, Newton, Ama, ProximalAma, Procrustes)}
@@ -67,10 +71,21 @@ def _settled(prepared: Prepared, eps: float) -> Result | None:
     return result if result.is_finished else None
 
 
+def _favours_factors(prepared: Prepared, options: Options) -> bool:
+    model = prepared.model
+    if not prepared.is_plain or np.count_nonzero(model.weight) > FEW_WEIGHTS * model.size:
+        return False
+    seconds = FACTORED_STEPS * Procrustes.step_seconds(model)
+    is_faster = seconds < cost.eigh(prepared.plain.packing.n)
+    return is_faster and first_able((Procrustes,), prepared, options) is not None
+
+
 def _fastest(prepared: Prepared, options: Options) -> tuple[type[Method], str]:
     try:
         Newton.choose(prepared, options)
     except Declined as obstacle:
+        if _favours_factors(prepared, options):
+            return Procrustes, "few entries have a weight"
         return ProximalADM.choose(prepared, options), str(obstacle)
     model = prepared.model
     intervals = [model.bounds.interval, *([model.rows.interval] if model.rows else [])]

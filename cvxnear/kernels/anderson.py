@@ -7,12 +7,13 @@ from cvxnear.kernels.dense import Array
 
 HISTORY_BYTES = 1.5e9  # the most that a large problem spends on its history
 # The steps remembered below FEW_UNKNOWNS unknowns, below SINGLE_FROM, and (as a range) beyond that.
-FEW_UNKNOWNS, SMALL_MEMORY, MEDIUM_MEMORY, LARGE_MEMORY = 3000, 30, 20, (3, 10)
+FEW_UNKNOWNS, SMALL_MEMORY, MEDIUM_MEMORY, LARGE_MEMORY = 3000, 30, 20, (3, 5)
 # From this length on the history is kept in single precision: differences lose nothing by it.
 SINGLE_FROM = 10_000
 # An extrapolated point is rejected if it multiplies the residual by more than this.
 TOLERATED_GROWTH = 2.0
-LEAST_CHANGE = 1e-9  # relative: a smaller change of the residual is rounding, and is not used
+# Relative: a smaller change of the residual is rounding, and is not used.
+LEAST_CHANGE = {np.float32: 1e-5, np.float64: 1e-9}
 RIDGE = {np.float32: 1e-6, np.float64: 1e-10}  # above the rounding error of the Gram matrix
 MOVE_RIDGE = 1e-12  # bounds the step where residuals barely change along a long move
 
@@ -32,7 +33,8 @@ class Anderson:
         self.dtype = np.float32 if size >= SINGLE_FROM else np.float64
         self.residual_changes = np.empty((self.memory, size), self.dtype)
         self.image_changes = np.empty((self.memory, size), self.dtype)
-        self.gram = np.zeros((self.memory, self.memory))
+        self.gram = np.zeros((self.memory, self.memory))  # of the residuals' changes, times `factors`
+        self.factors = np.zeros(self.memory)
         self.stored = 0
         self.last: tuple[Array, Array, float] | None = None  # image, residual and its norm
         self.extrapolated = False
@@ -48,6 +50,7 @@ class Anderson:
         image = v + residual
         if not self.memory:
             return image
+        residual = residual.astype(self.dtype, copy=False)
         size = dense.norm(residual)
         if self.last is not None:
             last_image, _, last_size = self.last
@@ -67,19 +70,17 @@ class Anderson:
         change = np.subtract(residual, last_residual, out=self.residual_changes[slot])
         move = np.subtract(image, last_image, out=self.image_changes[slot])
         size = dense.norm(change)
-        factor = 1 / size if size > LEAST_CHANGE * last_size else 0.0
-        change *= factor
-        move *= factor
-        products = dense.times(self.residual_changes[:used], change)
+        self.factors[slot] = factor = 1 / size if size > LEAST_CHANGE[self.dtype] * last_size else 0.0
+        products = dense.times(self.residual_changes[:used], change) * (factor * self.factors[:used])
         self.gram[slot, :used] = self.gram[:used, slot] = products
-        self.gram[slot, slot] += RIDGE[self.dtype] + MOVE_RIDGE * dense.dot(move, move)
+        self.gram[slot, slot] += RIDGE[self.dtype] + MOVE_RIDGE * (factor * dense.norm(move)) ** 2
 
     def _correction(self, residual: Array) -> Array:
         used = min(self.stored, self.memory)
-        products = dense.times(self.residual_changes[:used], residual.astype(self.dtype))
+        products = dense.times(self.residual_changes[:used], residual) * self.factors[:used]
         factor = dense.cholesky(np.array(self.gram[:used, :used], order="F"))
         if factor is None:
             self.reset()
             return np.zeros_like(residual)
-        mix = dense.cholesky_solve(factor, products.astype(float))
+        mix = dense.cholesky_solve(factor, products) * self.factors[:used]
         return dense.times(self.image_changes[:used].T, mix.astype(self.dtype))

@@ -75,6 +75,13 @@ def times(a: Array, b: Array) -> Array:
     return gemm(1.0, a.T if flip_a else a, b.T if flip_b else b, trans_a=flip_a, trans_b=flip_b)
 
 
+def add_product(total: Array, factor: float, a: Array, b: Array) -> Array:
+    """factor · total + a @ b, in the place of `total` if that is stored by columns."""
+    if not (a.size and b.size):
+        return factor * total
+    return routine(blas, a, "gemm")(1.0, a, b, factor, total, overwrite_c=True)
+
+
 def hermitian_times(upper: Array, b: Array) -> Array:
     if not b.size:
         return np.zeros_like(b)

@@ -36,19 +36,22 @@ class Spectrum:
     def shift(self, amount: float) -> None:
         """Become the spectrum of Z + amount·I."""
         self.values = self.values + amount
-        self.__dict__.pop("_side", None)
+        self._forget("_side", "_others")
 
     def release(self) -> None:
         """Free the eigenvectors, before the next decomposition claims its workspace."""
         self.vectors = self.vectors[:0, :0].copy()
-        self.__dict__.pop("basis", None)
-        self.__dict__.pop("_side", None)
+        self._forget("basis", "_side", "_others")
 
     def coarsened(self) -> Self:
         """Keep only what the derivatives need."""
         self.vectors, self.exact = self.basis, False
-        self.__dict__.pop("_side", None)
+        self._forget("_side", "_others")
         return self
+
+    def _forget(self, *names: str) -> None:
+        for name in names:
+            vars(self).pop(name, None)
 
     def part(self, positive: bool) -> slice:
         split = int(self.values.searchsorted(0.0, "right"))
@@ -72,21 +75,50 @@ class Spectrum:
 
     def derivative(self, change: Array) -> Array:
         """Π₊′[Δ], where Δ has the type that `working` gives."""
-        side, weights = self._side
-        rotated = times(adjoint(self.basis), dense.hermitian_times(change, side))
-        result = dense.cross_gram(side, times(self.basis, weights * rotated))
-        return result if self.prefers_positive else change - result
+        result = self.side_derivative(change)
+        return result if self.prefers_positive else np.subtract(change, result, out=result)
 
-    def derivative_diagonal(self, change: Array) -> Array:
-        """diag Π₊′[diag(change)], in half the products."""
-        side, weights = self._side
-        rotated = times(adjoint(self.basis), self.working(change)[:, None] * side)
+    def side_derivative(self, change: Array) -> Array:
+        """That of the smaller side: Π₊′[Δ], or Δ − Π₊′[Δ]."""
+        side = self._side[0]
+        return dense.cross_gram(side, self._partner(dense.hermitian_times(change, side)))
+
+    def derivative_within(self, diagonal: Array, members: Array, block: Array) -> tuple[Array, Array]:
+        """The diagonal of Π₊′[Δ], and its principal block on `members`, in half the products.
+
+        Δ is diag(diagonal) plus that block.
+        """
+        side = self._side[0]
+        moved, own = self.working(diagonal)[:, None] * side, side[members]
+        if members.size:
+            moved[members] += times(self.working(block), own)
+        partner = self._partner(moved)
+        result = 2.0 * dense.row_products(side, partner).astype(float)
+        within = times(own, adjoint(partner[members]))
+        within = within + adjoint(within)
+        if self.prefers_positive:
+            return result, within
+        whole = diagonal.copy()
+        whole[members] += block.diagonal().real
+        return whole - result, block + np.diag(diagonal[members]) - within
+
+    def _partner(self, moved: Array) -> Array:
+        """The Y for which Y Sᴴ + S Yᴴ is the derivative of the side S, from ΔS.
+
+        Within the side Ω is 1, so its vectors need not take part: they are I minus the others.
+        That subtraction is only as accurate as `coarse` needs.
+        """
+        if not self.coarse or self.on_face:
+            rotated = times(adjoint(self.basis), moved)
+            rotated *= self._side[1]
+            return times(self.basis, rotated)
+        others, weights = self._others
+        rotated = times(adjoint(others), moved)
         rotated *= weights
-        result = 2.0 * dense.row_products(side, times(self.basis, rotated)).astype(float)
-        return result if self.prefers_positive else change - result
+        return dense.add_product(moved, 0.5, others, rotated)
 
     def diagonal_jacobian(self) -> Array:
-        """The matrix of `derivative_diagonal`. It costs n³k: for small real matrices."""
+        """Of diag Π₊ in the diagonal of Z. It costs n³k: for small real matrices."""
         side, weights = self._side
         products = (self.basis[:, :, None] * side[:, None, :]).reshape(len(side), -1)
         result = times(products * (2.0 * weights.ravel()), products.T)
@@ -102,6 +134,17 @@ class Spectrum:
             result = 2.0 * dense.row_products(squares, mixed).astype(float)
         return result if self.prefers_positive else 1.0 - result
 
+    def block_sensitivities(self, members: Array) -> tuple[Array, Array]:
+        """Axes U in which Π₊′ on a principal block is nearly diagonal, and that diagonal.
+
+        They are those of the block's own part of the projector on the smaller side.
+        """
+        (side, weights), rows = self._side, self.basis[members]
+        axes = dense.eigh(dense.gram(side[members]))[1]
+        turned, own = (_squares(times(adjoint(axes), a)) for a in (rows, side[members]))
+        half = times(own, times(turned, weights).T).astype(float)
+        return axes, half + half.T if self.prefers_positive else 1.0 - half - half.T
+
     def working(self, a: Array) -> Array:
         """`a` in the precision of the derivatives."""
         return dense.single(a) if self.coarse else a
@@ -114,6 +157,11 @@ class Spectrum:
     def _side(self) -> tuple[Array, Array]:
         part = self.part(self.prefers_positive)
         return self.basis[:, part], self.weights(part)
+
+    @cached_property
+    def _others(self) -> tuple[Array, Array]:
+        part = self.part(not self.prefers_positive)
+        return self.basis[:, part], np.asfortranarray(self._side[1][part] - 0.5)
 
     def weights(self, part: slice) -> Array:
         """The columns of Ω for one side of the spectrum.

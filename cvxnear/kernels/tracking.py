@@ -7,6 +7,7 @@ import numpy as np
 from cvxnear.kernels import dense
 from cvxnear.kernels.dense import Array
 from cvxnear.kernels.packing import Packing
+from cvxnear.kernels.perturbation import moved_factor
 from cvxnear.kernels.spectral import Spectrum
 
 # Below this order a decomposition is cheaper than the bookkeeping that would avoid it.
@@ -14,7 +15,7 @@ SMALLEST_TRACKED = 48
 # The relative error of a projection in single precision, in the Frobenius norm.
 SINGLE_NOISE = 1e-6
 # Single precision is used while the tolerance is this many times its error.
-SINGLE_MARGIN = 100
+SINGLE_MARGIN = 10
 # The linearisation's error is only measured within this relative distance of the anchor.
 MEASURABLE = 0.3
 
@@ -45,19 +46,26 @@ class TrackedProjection:
         self.curvature = self.noise = 0.0
         self.is_linear = False  # whether the last result came from the linearisation
 
-    def __call__(self, v: Array, tolerance: float = 0.0) -> Projected:
-        """Π₊(v), with an error of about `tolerance` in the Euclidean norm."""
+    def __call__(self, v: Array, tolerance: float = 0.0, is_final: bool = False) -> Projected:
+        """Π₊(v), with an error of about `tolerance` in the Euclidean norm.
+
+        A final one is a Gram matrix in double precision, as an answer needs it to be.
+        """
         if not self.tracks:
             return Projected(v, self._decompose(v, exact=True))
-        size = dense.norm(v)
-        change = dense.single(v - self.anchor) if self.spectrum else None
+        change = self._change(v) if self.spectrum else None
         distance = np.inf if change is None else dense.norm(change)
         if change is not None and self.curvature * distance**2 + self.noise < tolerance:
-            self.is_linear = True
-            return Projected(v, self._extrapolate(change), is_exact=False)
+            if not is_final:
+                self.is_linear = True
+                return Projected(v, self._extrapolate(change), is_exact=False)
+            if self.spectrum and self.spectrum.exact and self.face is None:
+                factor = moved_factor(self.spectrum, self.packing.to_matrix(change), positive=True)
+                return Projected(v, self.packing.from_matrix(dense.gram(factor)), has_jumped=True)
+        size = dense.norm(v)
         is_near = 0 < distance < MEASURABLE * size
         predicted = self._extrapolate(change) if change is not None and is_near else None
-        exact, noise_before = tolerance <= SINGLE_MARGIN * SINGLE_NOISE * size, self.noise
+        exact, noise_before = is_final or tolerance <= SINGLE_MARGIN * SINGLE_NOISE * size, self.noise
         has_jumped, self.is_linear = self.is_linear, False
         self.anchor, self.image = v, self._decompose(v, exact)
         self.noise = 0.0 if exact else SINGLE_NOISE * size
@@ -67,10 +75,15 @@ class TrackedProjection:
             self.curvature = error / distance**2
         return Projected(v, self.image, exact, has_jumped)
 
+    def _change(self, v: Array) -> Array:
+        return np.subtract(v, self.anchor, out=np.empty(v.size, np.float32))
+
     def _extrapolate(self, change: Array) -> Array:
         assert self.spectrum is not None
-        moved = self.spectrum.derivative(self.packing.to_matrix(change))
-        return self.image + self.packing.from_matrix(moved)
+        moved = self.packing.from_matrix(self.spectrum.side_derivative(self.packing.to_matrix(change)))
+        if not self.spectrum.prefers_positive:
+            np.subtract(change, moved, out=moved)
+        return self.image + moved
 
     def _decompose(self, v: Array, exact: bool) -> Array:
         self.spectrum = None
@@ -78,6 +91,4 @@ class TrackedProjection:
         self.spectrum = Spectrum(upper, self.face, coarse=self.tracks)
         positive = (exact and self.is_floor) or self.spectrum.prefers_positive
         part = self.packing.from_matrix(dense.gram(self.spectrum.factor(positive)))
-        if self.tracks:
-            self.spectrum.coarsened()
         return part.astype(float, copy=False) if positive else v + part

@@ -1,6 +1,7 @@
 """What an algorithm supplies. The core stops it, and the judge gives the status."""
 
 from collections.abc import Iterator
+from contextlib import suppress
 from typing import Any, ClassVar, Generic, NamedTuple, Self, TypeVar
 
 import numpy as np
@@ -8,6 +9,7 @@ import numpy as np
 from cvxnear.kernels import Array
 from cvxnear.model import Model, Options, Point
 from cvxnear.prepare.presolve import Prepared
+from cvxnear.reporting.notices import Declined
 
 State = TypeVar("State")
 # Doubles at the peak, for each unknown and for each entry of a term: about 28 n² for one matrix.
@@ -70,6 +72,15 @@ class Method(Generic[State]):
 
     def state(self) -> State:
         raise NotImplementedError
+
+
+def first_able(
+    methods: tuple[type[Method], ...], prepared: Prepared, options: Options
+) -> type[Method] | None:
+    for method in methods:
+        with suppress(Declined):
+            return method.choose(prepared, options)
+    return None
 
 
 class WarmStart(NamedTuple):

@@ -16,6 +16,7 @@ from cvxnear.kernels.packing import ROOT2
 from cvxnear.kernels.perturbation import complementary_factors, moved_factor
 from cvxnear.kernels.spectral import Spectrum
 from cvxnear.kernels.tracking import SMALLEST_TRACKED
+from cvxnear.methods.newton.corner import Corner
 from cvxnear.model import Point
 from cvxnear.prepare.plain import Plain
 
@@ -53,6 +54,7 @@ class Dual:
         self.on_diagonal = np.flatnonzero(diagonal[rows] == index)
         # If only diagonal entries are constrained, their rows: no product then needs n² passes.
         self.rows = rows if plain.only_selects and self.on_diagonal.size == index.size else None
+        self.corner = Corner.of(self.packing, index) if plain.only_selects else None
         whole = self.on_diagonal.size == diagonal.size and self.equal[self.on_diagonal].all()
         self.fixes_diagonal = plain.is_diagonal and whole
         self.size = dense.norm(plain.target) + dense.norm(self.bounds.prox(0.0 * self.equal))
@@ -112,9 +114,9 @@ class Dual:
 
     def hessian(self, spectrum: Spectrum, d: Array) -> Array:
         """B Π₊′[Bᵀd]."""
-        if self.rows is not None:
-            change = np.bincount(self.rows, d, self.packing.n)
-            return spectrum.derivative_diagonal(change)[self.rows]
+        if corner := self.corner:
+            diagonal, block = spectrum.derivative_within(corner.diagonal(d), corner.members, corner.block(d))
+            return corner.entries(diagonal, block)
         return self.response(spectrum, spectrum.working(self.plain.adjoint(d)))
 
     def response(self, spectrum: Spectrum, change: Array) -> Array:
@@ -156,7 +158,19 @@ class Dual:
             diagonal *= packed.mean()
             diagonal[: plain.model.bounds.index.size] = packed[plain.model.bounds.where]
         inverse = 1 / (np.maximum(diagonal, LEAST_SENSITIVITY) + damping)
-        return lambda r: inverse * r
+        if not (corner := self.corner) or not (corner.is_full and active[corner.inside].all()):
+            return lambda r: inverse * r
+        axes, curvatures = spectrum.block_sensitivities(corner.members)
+        curvatures = np.maximum(curvatures, LEAST_SENSITIVITY) + damping
+
+        def precondition(r: Array) -> Array:
+            block = corner.block(r) + np.diag(corner.diagonal(r)[corner.members])
+            block = dense.congruence(dense.adjoint(axes), dense.congruence(axes, block) / curvatures)
+            diagonal = corner.diagonal(inverse * r)
+            diagonal[corner.members] = block.diagonal().real
+            return corner.entries(diagonal, block)
+
+        return precondition
 
     def point(self, now: Iterate, step: Array | None, eps: float) -> Point:
         """The point at an exact iterate; after `step`, if that keeps u and s complementary."""

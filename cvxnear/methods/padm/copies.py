@@ -55,7 +55,7 @@ class Copy:
         moves = primal_move[self.measured], dual_move[self.measured]
         return self.tuning * penalty.correction(*moves)
 
-    def prox(self, v: Array, tolerance: float) -> Projected:
+    def prox(self, v: Array, tolerance: float, is_final: bool) -> Projected:
         unscaled = v / self.root
         return Projected(
             v, v + self.root * (self.term.function.prox(unscaled, self.rho) - unscaled)
@@ -98,11 +98,11 @@ class ConeCopy(Copy):
         upper = self.cone.packing.unpack(move)
         return np.sqrt(dense.row_products(upper, upper) + dense.row_products(upper.T, upper.T))
 
-    def prox(self, v: Array, tolerance: float) -> Projected:
-        return self.projection(v, tolerance)
+    def prox(self, v: Array, tolerance: float, is_final: bool) -> Projected:
+        return self.projection(v, tolerance, is_final)
 
 
-Prox = Callable[[Array, float], Projected]
+Prox = Callable[[Array, float, bool], Projected]
 
 
 def in_batches(copies: Sequence[Copy], spans: Sequence[slice]) -> list[tuple[Prox, slice]]:
@@ -115,7 +115,7 @@ def in_batches(copies: Sequence[Copy], spans: Sequence[slice]) -> list[tuple[Pro
         else:
             project = StackProjection(packing, np.array([copy.floor is None for copy, _ in own]))
             span = slice(own[0][1].start, own[-1][1].stop)
-            found.append((lambda v, _, project=project: Projected(v, project(v)), span))
+            found.append((lambda v, *_, project=project: Projected(v, project(v)), span))
     return found
 
 

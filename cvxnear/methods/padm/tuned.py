@@ -31,6 +31,7 @@ from cvxnear.prepare.presolve import Prepared
 STEEP = 100.0
 # Linearised projections can make a feasible model diverge, so they stop at this many signs of it.
 DIVERGENCES_TRACKED = 2
+FINAL_SHARE = 0.3  # of the residual, that the projection behind an answer may be off by
 
 
 class TunedState(NamedTuple):
@@ -144,11 +145,11 @@ class TunedIteration(Method[TunedState]):
 
     def settle(self) -> None:
         if not self.is_exact:
-            self._evaluate(0.0)
+            self._evaluate(FINAL_SHARE * self.residual_norm, is_final=True)
 
-    def _evaluate(self, tolerance: float) -> None:
+    def _evaluate(self, tolerance: float, is_final: bool = False) -> None:
         """z, x and the residual at v, with projections that are right to about `tolerance`."""
-        found = [prox(self.v[span], tolerance) for prox, span in self.proxes]
+        found = [prox(self.v[span], tolerance, is_final) for prox, span in self.proxes]
         self.is_exact = all(projected.is_exact for projected in found)
         self.has_jumped = any(projected.has_jumped for projected in found)
         self.z = joined([projected.image for projected in found])

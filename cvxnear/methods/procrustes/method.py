@@ -16,7 +16,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from cvxnear.kernels import Array, dense
+from cvxnear.kernels import Array, cost, dense
 from cvxnear.methods.base import Method, Step
 from cvxnear.methods.procrustes import moves
 from cvxnear.methods.procrustes.descent import descend, evaluate
@@ -30,7 +30,7 @@ from cvxnear.methods.procrustes.layout import (
     square_part,
 )
 from cvxnear.methods.procrustes.sweeps import first_rows, sweep
-from cvxnear.model import Options, Point
+from cvxnear.model import Model, Options, Point
 from cvxnear.prepare.presolve import Prepared
 from cvxnear.reporting.notices import Declined
 
@@ -42,13 +42,15 @@ NEGLIGIBLE = 1e-3
 # which starts at the first of these and doubles up to the second.
 SETTLED, RUN_STEPS = 1e-2, (50, 400)
 # Fitting m entries needs no more than √(2m) columns. Real data need about this many times √m.
-FIRST_COLUMNS = 0.6
+FIRST_COLUMNS = 0.7
+# The passes over the factor in a quasi-Newton step, and the calls of NumPy.
+PASSES, CALLS = 40, 100
 
 
 class Procrustes(Method[Array]):
     name, paper = "PROCRUSTES", "knol1989least"
     own_options = ("accelerate",)
-    budget = 5000
+    budget, horizon = 5000, 30
 
     @classmethod
     def choose(cls, prepared: Prepared, options: Options) -> type[Method]:
@@ -61,6 +63,13 @@ class Procrustes(Method[Array]):
         if rank and (needed := lay_out(plain).head) > rank and contradiction(plain) is None:
             raise Declined(f"the fixed block has rank {needed}, which exceeds rank={rank}")
         return cls
+
+    @staticmethod
+    def step_seconds(model: Model) -> float:
+        """An estimate for one quasi-Newton step under sparse weights."""
+        n, count = model.floors[0].cone.packing.n, int(np.count_nonzero(model.weight))
+        each_column = cost.FLOP * n**2 + cost.PASS * (2 * count + PASSES * n)
+        return CALLS * cost.CALL + FIRST_COLUMNS * count**0.5 * each_column
 
     def __init__(self, prepared: Prepared, options: Options, warm: Array | None = None) -> None:
         """The state is the factor A."""

@@ -8,8 +8,9 @@ from cvxnear.kernels.dense import Array, times
 from cvxnear.methods.procrustes.iterate import Iterate
 
 ESCAPE_HALVINGS = 20  # how often new columns are halved before they are given up
-# A column is added only if its eigenvalue is at least this share of the most negative one.
-URGENT = 0.7
+# Many negative eigenvalues are only the error of the present columns. A new one needs this share of
+# the most negative, and the factor grows by at most this share at a time.
+URGENT, GROWTH = 0.5, 0.1
 # Axes are dropped if they are shorter than these shares of the push on them, boldest first.
 PRUNING_SHARES = (1.0, 0.1, 1e-3, 0.0)
 # An eigenvalue within this many roundings of zero is zero.
@@ -26,6 +27,7 @@ def escape(now: Iterate, limit: int) -> Iterate:
     size = max(dense.largest(now.b22), dense.largest(now.layout.target))
     noise = ROUNDINGS * dense.ROUNDING * size
     count = min(int(np.count_nonzero(values < min(-noise, URGENT * values[0]))), limit - now.rows.shape[1])
+    count = min(count, 2 + int(GROWTH * now.rows.shape[1]))
     columns = vectors[:, :count] * np.sqrt(-values[:count])
     for length in 0.5 ** np.arange(ESCAPE_HALVINGS if count else 0):
         rows = now.layout.on_spheres(np.hstack([now.rows, length * columns]))
