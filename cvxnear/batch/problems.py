@@ -66,7 +66,9 @@ def solve_many(
     with counting(settings.progress, len(batch)) as count:
         for k, outcome in enumerate(outcomes(tasks(), len(batch), entries, executor)):
             entry = waiting.popleft()
-            report = entry if isinstance(entry, Exception) else attempt(partial(entry.finish, outcome))
+            report = (
+                entry if isinstance(entry, Exception) else attempt(partial(entry.finish, outcome))
+            )
             if isinstance(report, Exception):
                 errors[k], report = report, None
             reports.append(report)

@@ -32,7 +32,11 @@ def partition(model: Model) -> list[Share]:
     """Empty if the model does not fall apart."""
     packing = model.blocks[0].packing
     is_one_cone = len(model.blocks) == len(model.floors) == len(model.terms) == 1
-    if not (is_one_cone and packing and packing.n >= 2 * LEAST_ORDER) or model.squares or model.rank:
+    if (
+        not (is_one_cone and packing and packing.n >= 2 * LEAST_ORDER)
+        or model.squares
+        or model.rank
+    ):
         return []
     if model.target[packing.diagonal - np.arange(packing.n)].all():  # the first row joins all
         return []
@@ -75,7 +79,11 @@ def _share(model: Model, packing: Packing, members: Array) -> Share:
         target=model.target[positions],
         linear=None if model.linear is None else model.linear[positions],
         bounds=Bounds(index, lower[index], upper[index]),
-        terms=(replace(term, map=whole, offset=pick(term.offset, positions), function=Semidefinite(own)),),
+        terms=(
+            replace(
+                term, map=whole, offset=pick(term.offset, positions), function=Semidefinite(own)
+            ),
+        ),
     )
     return Share(part, positions, np.searchsorted(model.bounds.index, positions[index]))
 
@@ -85,11 +93,18 @@ def reunite(model: Model, shares: Sequence[Share], results: Sequence[Result]) ->
     status, pairs = overall(results), list(zip(shares, results, strict=True))
     if status == INFEASIBLE:
         pairs = [pair for pair in pairs if pair[1].status == INFEASIBLE][:1]
-    x, y, of_bounds = np.zeros(model.size), np.zeros(model.size), np.zeros((2, model.bounds.index.size))
+    x, y, of_bounds = (
+        np.zeros(model.size),
+        np.zeros(model.size),
+        np.zeros((2, model.bounds.index.size)),
+    )
     for share, result in pairs:
         x[share.positions] = 0.0 if result.x is None else result.x
         if result.multipliers:
-            y[share.positions], of_bounds[:, share.slots] = result.multipliers[0], result.bound_multipliers
+            y[share.positions], of_bounds[:, share.slots] = (
+                result.multipliers[0],
+                result.bound_multipliers,
+            )
     results = [result for _, result in pairs]
     whole = Result.summary(status, results)
     whole.x = None if any(result.x is None for result in results) else x

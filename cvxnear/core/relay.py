@@ -79,6 +79,9 @@ class Relay:
 
     def _native(self, warm: WarmStart | None) -> Iterator[Result]:
         prepared, method = self.prepared, self.method
+        if method is Interior:
+            yield from self._interior(prepared)
+            method = self.method = TunedIteration
         if warm is not None and warm.suits(method, prepared):
             most = WARM_FACTOR * warm.iterations + WARM_EXTRA
             yield self._proceed(self._start(method, prepared, warm), method.horizon, most, warm)

@@ -10,8 +10,10 @@ from cvxnear.judge.verdict import Judge
 from cvxnear.kernels import cost
 from cvxnear.methods.ama import Ama, ProximalAma
 from cvxnear.methods.base import Method, first_able
+from cvxnear.methods.interior import Interior
 from cvxnear.methods.newton import Newton
 from cvxnear.methods.padm import ProximalADM
+from cvxnear.methods.padm.xstep import least_seconds
 from cvxnear.methods.procrustes import Procrustes
 from cvxnear.methods.procrustes.layout import FEW_WEIGHTS
 from cvxnear.model import Model, Options, Result
@@ -24,6 +26,7 @@ AUTO = "AUTO"
 NEWTON_COUNT, NEWTON_SHARE = 300, 0.15
 # Under sparse weights, PROCRUSTES takes about this many steps for each decomposition that PADM does.
 FACTORED_STEPS = 8
+USUAL_ITERATIONS = 80  # of PADM, on a model with penalties, inequalities or several variables
 UNCHANGED = "UNCHANGED", "the target, within its bounds, meets every constraint"  # route and reason
 NEWTON_REASON = "one cone, {} constraints, no elementwise weights"
 METHODS = {method.name: method for method in (ProximalADM, Newton, Ama, ProximalAma, Procrustes)}
@@ -80,12 +83,25 @@ def _favours_factors(prepared: Prepared, options: Options) -> bool:
     return is_faster and first_able((Procrustes,), prepared, options) is not None
 
 
+def _favours_barriers(prepared: Prepared, options: Options) -> bool:
+    """On one matrix under equalities, PADM is often done at once, and so gets the first try."""
+    model = prepared.model
+    others = [term.function for k, term in enumerate(model.terms) if not model.floor_of(k)]
+    is_smooth = all(g.interval and np.all(g.interval.lower == g.interval.upper) for g in others)
+    if prepared.is_plain or (is_smooth and model.bounds.fixed.all() and len(model.blocks) == 1):
+        return False
+    is_faster = Interior.estimate(model) < USUAL_ITERATIONS * least_seconds(model.terms)
+    return is_faster and first_able((Interior,), prepared, options) is not None
+
+
 def _fastest(prepared: Prepared, options: Options) -> tuple[type[Method], str]:
     try:
         Newton.choose(prepared, options)
     except Declined as obstacle:
         if _favours_factors(prepared, options):
             return Procrustes, "few entries have a weight"
+        if _favours_barriers(prepared, options):
+            return Interior, f"the model is small, and {obstacle}"
         return ProximalADM.choose(prepared, options), str(obstacle)
     model = prepared.model
     intervals = [model.bounds.interval, *([model.rows.interval] if model.rows else [])]

@@ -16,10 +16,9 @@ from cvxnear.reporting.notices import Declined
 ATOMS = object()
 # Sums of up to this many gathers stay apart, which keeps indexing them cheap.
 MOST_PARTS = 4
-# The most nonzeros to which a product is written out: by choice, and if there is no other way.
-MOST_EXPANDED, MOST_FORCED = 3e7, 3e8
+MOST_FORCED = 3e8  # nonzeros to which a product is written out, if there is no other way
 THIN = 3  # nonzeros a row: a product with so sparse a matrix is cheaper written out than factored
-FEW_ENTRIES = 8  # so few are cheaper to compute from the factors than by writing the product out
+FEW_PRODUCTS = 1000  # and so is a product with a vector, as in v @ X @ v, with so few in all
 
 Constant: TypeAlias = Array | sp.sparray  # the value of an expression without variables
 SPARSE = (sp.sparray, sp.spmatrix)
@@ -45,7 +44,7 @@ class Affine(NamedTuple):
 
     @property
     def is_complex(self) -> bool:
-        return any(np.iscomplexobj(a) for a in (self.constant, *coefficients(self.parts)))
+        return _is_complex(self.constant) or any(map(_is_complex, coefficients(self.parts)))
 
     @property
     def is_factored(self) -> bool:
@@ -100,6 +99,8 @@ class Affine(NamedTuple):
         direct = (part for part in self.parts if not isinstance(part.source, Sandwich))
         parts = tuple(Part(s, Entries(e.rows, e.columns, np.real(e.values))) for s, e in direct)
         products = tuple(part for part in self.parts if isinstance(part.source, Sandwich))
+        if not products:
+            return Affine(self.shape, parts, self.constant.real)
         factored = Affine(self.shape, products)  # Re Z = (Z + Z̄)/2 keeps these factored
         halves = factored.scale(0.5).parts + factored.conjugate().scale(0.5).parts
         return Affine(self.shape, parts + halves, np.real(self.constant))
@@ -109,8 +110,12 @@ class Affine(NamedTuple):
         return concatenate([self.real(), self.scale(-1j).real()])
 
 
+def _is_complex(value: Flat) -> bool:
+    return value.dtype.kind == "c" if isinstance(value, np.ndarray) else isinstance(value, complex)
+
+
 def is_zero(constant: Flat) -> bool:
-    return is_scalar(constant) and bool(constant == 0)
+    return not getattr(constant, "ndim", 0) and bool(constant == 0)
 
 
 def masked_product(weight: Flat, value: Flat) -> Flat:
@@ -173,7 +178,7 @@ def concatenate(pieces: Sequence[Affine]) -> Affine:
     parts, start = [], 0
     for piece, size in zip(pieces, sizes, strict=True):
         for source, own in piece.parts:
-            parts.append(Part(source, own._replace(rows=own.row_numbers() + start)))
+            parts.append(Part(source, Entries(own.row_numbers() + start, own.columns, own.values)))
         start += size
     return Affine((start,), _merged(parts), constant)
 
@@ -197,6 +202,11 @@ def multiply(matrix: Constant, inner: Affine, on_left: bool) -> Affine:
         return inner.scale(flat_constant(diagonal[:, None] if on_left else diagonal, inner.shape))
     is_vector = (columns if on_left else rows) == 1
     is_thin = is_diagonal or (count <= THIN * max(matrix.shape) and min(matrix.shape) > THIN)
+    is_thin |= (
+        min(matrix.shape) == 1
+        and count * max(inner.shape) <= FEW_PRODUCTS
+        and not inner.is_factored
+    )
     if is_thin or (is_vector and not inner.is_factored) or inner.split_atoms()[0] is not None:
         return inner.transform(_kronecker(matrix, inner.shape, on_left), shape)
     matrix = densified(matrix)
@@ -238,19 +248,3 @@ def _kronecker(matrix: Constant, inner_shape: tuple[int, ...], on_left: bool) ->
     else:
         rows, columns = other * matrix.shape[1] + j, other * matrix.shape[0] + i
     return Entries(rows.ravel(), columns.ravel(), np.tile(values, other.size))
-
-
-def expand_one_sided(affine: Affine) -> Affine:
-    """Write out the products with a single matrix, where that is affordable."""
-    summands = [Affine(affine.shape, (), affine.constant)]
-    for source, entries in affine.parts:
-        summand = Affine(affine.shape, (Part(source, entries),))
-        if source is not None and (source.left is None) != (source.right is None):
-            on_left = source.right is None
-            matrix = source.left if on_left else source.right
-            if matrix.size * source.shape[on_left] <= MOST_EXPANDED and affine.size > FEW_ENTRIES:
-                inner = expand_one_sided(Affine(source.shape, source.parts))
-                product = inner.transform(_kronecker(matrix, source.shape, on_left), (source.size,))
-                summand = product.transform(entries, affine.shape)
-        summands.append(summand)
-    return add(summands, affine.shape)

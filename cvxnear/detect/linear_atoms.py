@@ -18,7 +18,7 @@ from cvxnear.detect.affine import (
     flat_constant,
 )
 from cvxnear.detect.running_sums import running_sums
-from cvxnear.expressions.kinds import title
+from cvxnear.expressions.kinds import kind, title
 from cvxnear.kernels import Array
 from cvxnear.kernels.entries import Entries
 from cvxnear.reporting.notices import Declined
@@ -50,18 +50,23 @@ def select(node: cp.Expression, argument: Affine, numbers: Array) -> Affine:
 def _assemble(node: cp.Expression, *values: Value) -> Affine:
     """An atom that arranges the entries of its arguments, and perhaps zeros."""
     arguments = _arguments(node, values)
+    if len(node.shape) == 1 and kind(node) == "Hstack":
+        return affine.concatenate(arguments)
     starts = np.cumsum([1] + [argument.size for argument in arguments])
     numbers = [start + numbering(a.shape) for start, a in zip(starts, arguments, strict=False)]
     positions = np.asarray(node.numeric(numbers)).astype(int).ravel() - 1
+    whole = affine.concatenate(arguments)
+    if np.array_equal(positions, np.arange(whole.size)):
+        return whole._replace(shape=node.shape)
     filled = np.flatnonzero(positions >= 0)
     rows = None if filled.size == positions.size else filled
     placement = Entries(rows, positions[filled], 1.0)
-    return affine.concatenate(arguments).transform(placement, node.shape)
+    return whole.transform(placement, node.shape)
 
 
 def _sum(node: cp.Expression, argument: Affine) -> Affine:
     if node.size == 1:
-        return argument.move(np.broadcast_to(0, argument.size), node.shape)
+        return argument.move(np.zeros(argument.size, int), node.shape)
     destinations = np.broadcast_to(numbering(kept_shape(node)), argument.shape)
     return argument.move(destinations.ravel(), node.shape)
 

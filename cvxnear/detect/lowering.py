@@ -9,11 +9,11 @@ from cvxnear.detect import affine
 from cvxnear.detect.affine import Affine
 from cvxnear.kernels import Array
 from cvxnear.kernels.entries import Entries, Flat
-from cvxnear.model.maps import Matrix, Operator, is_faster_dense
-from cvxnear.model.parts import Part
+from cvxnear.model.maps import Matrix, Operator
+from cvxnear.model.parts import Part, expanded, expanded_count
 
-# A product is written out as rows only if they take at most this many numbers.
-MOST_DENSE = 1e8
+# A product is written out as rows only if they take at most this many numbers, dense or sparse.
+MOST_DENSE, MOST_EXPANDED = 1e8, 3e7
 # With more dense rows than this, the methods are many times faster on the factored product.
 MOST_DENSE_ROWS = 2500
 # In the objective or a cone, a product keeps its factors above this many rows, or half the width.
@@ -26,23 +26,16 @@ def explicit(argument: Affine, width: int, most_rows: float | None = None) -> Af
         return argument
     if argument.size > (most_rows or min(MOST_WRITTEN_ROWS, width / 2)):
         return None
-    entries = argument.size * width
-    if not is_faster_dense(entries, _one_sided_nonzeros(argument)):
-        argument = affine.expand_one_sided(argument)
-        if not argument.is_factored:
-            return argument
-    if argument.size > MOST_DENSE_ROWS or entries > MOST_DENSE:
-        argument = affine.expand_one_sided(argument)
-        return None if argument.is_factored else argument
-    rows = Operator(argument.parts, argument.size, width).written.entries()
-    return argument._replace(parts=(Part(None, rows),))
-
-
-def _one_sided_nonzeros(argument: Affine) -> int:
-    """About how many its products with a single matrix have."""
-    products = [part for part in argument.parts if part.source is not None]
-    sides = [(s.left is not None, s.right is not None, s.shape, e) for s, e in products]
-    return sum(shape[right] * e.columns.size for left, right, shape, e in sides if left != right)
+    operator, count = Operator(argument.parts, argument.size, width), expanded_count(argument.parts)
+    if (
+        operator.is_dense
+        and argument.size <= MOST_DENSE_ROWS
+        and argument.size * width <= MOST_DENSE
+    ):
+        return argument._replace(parts=(Part(None, operator.written.entries()),))
+    if count <= MOST_EXPANDED:
+        return argument._replace(parts=tuple(Part(None, own) for own in expanded(argument.parts)))
+    return None
 
 
 def _matrix(argument: Affine, width: int) -> Matrix:

@@ -7,8 +7,10 @@ plainly affine is therefore passed here, and CVXPY is asked about the rest.
 from enum import IntEnum
 
 import cvxpy as cp
+import numpy as np
 
 from cvxnear.expressions.kinds import kind
+from cvxnear.kernels import dense
 
 # Linear in all their arguments together.
 LINEAR = {
@@ -72,5 +74,15 @@ def _combined(node: cp.Expression, name: str, shapes: list[Shape]) -> Shape:
         return Shape.UNKNOWN
     if name in LINEAR:
         return Shape.AFFINE
+    if name == "QuadForm" and type(matrix := node.args[1]) is cp.Constant:
+        return Shape.CONVEX if _is_definite(matrix.value) else Shape.UNKNOWN
     is_convex = name in CONVEX or (name in ("power", "Pnorm") and node.is_atom_convex())
     return Shape.CONVEX if is_convex else Shape.UNKNOWN
+
+
+def _is_definite(matrix: object) -> bool:
+    """CVXPY would run ARPACK on it twice."""
+    if not (isinstance(matrix, np.ndarray) and matrix.dtype == float and matrix.ndim == 2):
+        return False
+    is_symmetric = np.isfinite(matrix).all() and np.array_equal(matrix, matrix.T)
+    return bool(is_symmetric) and dense.cholesky(matrix.copy(order="F")) is not None

@@ -3,6 +3,8 @@
 Where those terms vanish, a small share of the size that the data give the variable stands in.
 """
 
+from functools import cache
+
 import numpy as np
 
 from cvxnear.kernels import Array, dense
@@ -41,11 +43,15 @@ def stated_sizes(model: Model) -> Array:
     return unknown_sizes(model, model.bounds.clip(model.target.copy()))
 
 
-def stated_variances(model: Model, floor: Floor) -> Array:
-    """The diagonal of `stated_sizes`, which a fixed diagonal gives without any work."""
-    if _has_stated_variances(model, floor):
-        return np.abs(model.bounds.at(floor.diagonal)[0])
-    return stated_sizes(model)[floor.diagonal]
+def stated_variances(model: Model) -> list[Array]:
+    """Each floor's diagonal of `stated_sizes`, which a fixed diagonal gives without any work."""
+    sizes = cache(lambda: stated_sizes(model))
+    return [
+        np.abs(model.bounds.at(floor.diagonal)[0])
+        if _has_stated_variances(model, floor)
+        else sizes()[floor.diagonal]
+        for floor in model.floors
+    ]
 
 
 def unknown_sizes(model: Model, x: Array) -> Array:
@@ -137,10 +143,11 @@ def variable_sizes(model: Model, sizes: Array) -> Array:
     by_objective, known = _by_block(model, np.minimum, affordable), max(whole.max(), 1.0)
     by_bounds = _by_bounds(model, known)
     for _ in range(min(len(model.blocks), LONGEST_CHAIN)):
-        inherited = _inherited(model, np.minimum(np.repeat(whole, lengths), affordable), known)
-        whole = np.maximum(
-            whole, _least_of(np.vstack([*inherited, by_objective, by_bounds]), known)
-        )
+        inherited = _inherited(model, np.minimum(whole.repeat(lengths), affordable), known)
+        least = _least_of(np.concatenate([inherited, [by_objective, by_bounds]]), known)
+        if (least <= whole).all():
+            break
+        whole = np.maximum(whole, least)
     whole = np.where(whole > 0, whole, whole.max() or 1.0)
     return np.minimum(np.repeat(whole, lengths), affordable)
 
@@ -155,30 +162,29 @@ def is_unseen(model: Model, sizes: Array) -> Array:
     return unseen
 
 
-def _inherited(model: Model, whole: Array, known: float) -> list[Array]:
-    """For each term and variable, the size at which it would match the rest of the term."""
-    found = []
-    for term in model.mapped:
-        squared = term.map.squared
-        gains = squared.adjoint(np.ones(term.map.size))
-        weights = _by_block(model, np.add, gains)
-        parts = _by_block(model, np.add, gains * whole**2)
-        # Summed from both ends, since subtracting a variable's part would cancel the others.
-        others = np.append(0, parts.cumsum()[:-1]) + np.append(parts[::-1].cumsum()[-2::-1], 0)
-        constant = np.sum(term.offset**2)
+def _inherited(model: Model, whole: Array, known: float) -> Array:
+    """For each coupling term and variable, the size at which it would match the rest of the term."""
+    terms, gains = model.couplings
+    weights, parts = _by_block(model, np.add, gains), _by_block(model, np.add, gains * whole**2)
+    # Summed from both ends, since subtracting a variable's part would cancel the others.
+    others = np.zeros(parts.shape)
+    others[:, 1:] = parts.cumsum(axis=1)[:, :-1]
+    others[:, :-1] += parts[:, ::-1].cumsum(axis=1)[:, -2::-1]
+    for term, own, weight in zip(terms, others, weights, strict=True):
         if isinstance(term, Square) or not term.function.is_constraint:
-            others += constant
+            own += np.dot(term.offset, term.offset)
         elif term.function.cone is None:  # a limit may be distant, so it is a last resort
             limits = term.function.limits(term.map.size)
-            alone = others <= DUST**2 * (limit := constant + np.sum(limits[limits < np.inf] ** 2))
-            others[alone] = np.minimum(limit, known**2 * weights[alone])
-        ratios = np.divide(others, weights, np.zeros(weights.size), where=weights > 0)
-        found.append(np.sqrt(ratios))
-    return found
+            limit = np.dot(term.offset, term.offset) + (limits[limits < np.inf] ** 2).sum()
+            alone = own <= DUST**2 * limit
+            own[alone] = np.minimum(limit, known**2 * weight[alone])
+    return np.sqrt(np.divide(others, weights, np.zeros(weights.shape), where=weights > 0))
 
 
 def _by_bounds(model: Model, known: float) -> Array:
     """For each variable, the size that its bounds allow, but no more than a `known` one."""
+    if not model.bounds.index.size:
+        return np.zeros(len(model.blocks))
     allowed = np.full(model.size, np.inf)
     allowed[model.bounds.where] = np.maximum(np.abs(model.bounds.lower), np.abs(model.bounds.upper))
     allowed = _by_block(model, np.maximum, allowed)
@@ -204,4 +210,4 @@ def _least_of(candidates: Array, known: float) -> Array:
 
 
 def _by_block(model: Model, reduction: np.ufunc, values: Array) -> Array:
-    return reduction.reduceat(values, [block.start for block in model.blocks])
+    return reduction.reduceat(values, model.starts, axis=-1)

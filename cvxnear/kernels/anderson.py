@@ -33,7 +33,9 @@ class Anderson:
         self.dtype = np.float32 if size >= SINGLE_FROM else np.float64
         self.residual_changes = np.empty((self.memory, size), self.dtype)
         self.image_changes = np.empty((self.memory, size), self.dtype)
-        self.gram = np.zeros((self.memory, self.memory))  # of the residuals' changes, times `factors`
+        self.gram = np.zeros(
+            (self.memory, self.memory)
+        )  # of the residuals' changes, times `factors`
         self.factors = np.zeros(self.memory)
         self.stored = 0
         self.last: tuple[Array, Array, float] | None = None  # image, residual and its norm
@@ -70,8 +72,12 @@ class Anderson:
         change = np.subtract(residual, last_residual, out=self.residual_changes[slot])
         move = np.subtract(image, last_image, out=self.image_changes[slot])
         size = dense.norm(change)
-        self.factors[slot] = factor = 1 / size if size > LEAST_CHANGE[self.dtype] * last_size else 0.0
-        products = dense.times(self.residual_changes[:used], change) * (factor * self.factors[:used])
+        self.factors[slot] = factor = (
+            1 / size if size > LEAST_CHANGE[self.dtype] * last_size else 0.0
+        )
+        products = dense.times(self.residual_changes[:used], change) * (
+            factor * self.factors[:used]
+        )
         self.gram[slot, :used] = self.gram[:used, slot] = products
         self.gram[slot, slot] += RIDGE[self.dtype] + MOVE_RIDGE * (factor * dense.norm(move)) ** 2
 

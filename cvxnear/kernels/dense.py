@@ -23,6 +23,9 @@ PREFIX = {"f": "s", "d": "d", "F": "c", "D": "z"}
 # of heevd is 2n² + 5n + 1. Both pass 2³¹ − 1 at n = 32,767.
 LARGEST_ORDER = 32_766
 BLOCKED_ROOM = 72, 4200  # numbers of workspace, for each row and in all, beyond the matrix
+TINY_PRODUCT = (
+    2000  # entries; NumPy multiplies so few sooner than SciPy is called, and on one thread
+)
 COPY_BELOW = 10_000  # entries; on more, two passes over an array are faster than a copy of it
 CHOLESKY_ERROR = 8 * ROUNDING  # what a factorisation may lose of the diagonal, for each row
 
@@ -50,11 +53,11 @@ def largest(a: Array) -> float:
     """The largest magnitude in `a`; NaN if it holds one."""
     if a.size > COPY_BELOW and a.dtype.kind == "f":
         return float(np.maximum(a.max(), -a.min()))
-    return float(np.abs(a).max()) if a.size else 0.0
+    return float(np.maximum.reduce(np.abs(a), None)) if a.size else 0.0
 
 
 def dot(a: Array, b: Array) -> float:
-    return float(routine(blas, a, "dot")(a, b)) if a.size else 0.0
+    return (blas.ddot if a.dtype.char == "d" else blas.sdot)(a, b) if a.size else 0.0
 
 
 def norm(a: Array) -> float:
@@ -63,6 +66,8 @@ def norm(a: Array) -> float:
 
 def times(a: Array, b: Array) -> Array:
     """a @ b for a matrix a, without copying operands that are contiguous in either order."""
+    if a.size <= TINY_PRODUCT and b.ndim == 1:
+        return a.dot(b)
     if a.dtype != b.dtype:
         common = np.result_type(a, b)
         a, b = a.astype(common, copy=False), b.astype(common, copy=False)

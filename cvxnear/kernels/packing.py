@@ -62,6 +62,10 @@ class Packing:
         j = np.searchsorted(self.diagonal, local)
         return local - j * (j + 1) // 2, j + imaginary
 
+    @cached_property
+    def all_coordinates(self) -> Array:
+        return np.array(self.coordinates(np.arange(self.size)))
+
     def pack(self, upper: Array) -> Array:
         if not self.is_complex:
             return _triangle(upper)
@@ -102,9 +106,8 @@ class Packing:
     @cached_property
     def _packed_positions(self) -> Array:
         """Of the packed entries, among the real numbers that hold a full matrix."""
-        positions = np.arange(self.size)
-        i, j = self.coordinates(positions)
-        return (i * self.n + j) * (1 + self.is_complex) + (positions >= self.reals)
+        i, j = self.all_coordinates
+        return (i * self.n + j) * (1 + self.is_complex) + (np.arange(self.size) >= self.reals)
 
     def is_definite(self, packed: Array, shift: Array) -> bool:
         """Whether the matrix has a Cholesky factor, once `shift` is added to its diagonal."""

@@ -83,7 +83,9 @@ class Spectrum:
         side = self._side[0]
         return dense.cross_gram(side, self._partner(dense.hermitian_times(change, side)))
 
-    def derivative_within(self, diagonal: Array, members: Array, block: Array) -> tuple[Array, Array]:
+    def derivative_within(
+        self, diagonal: Array, members: Array, block: Array
+    ) -> tuple[Array, Array]:
         """The diagonal of Π₊′[Δ], and its principal block on `members`, in half the products.
 
         Δ is diag(diagonal) plus that block.

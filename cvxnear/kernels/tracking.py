@@ -65,7 +65,10 @@ class TrackedProjection:
         size = dense.norm(v)
         is_near = 0 < distance < MEASURABLE * size
         predicted = self._extrapolate(change) if change is not None and is_near else None
-        exact, noise_before = is_final or tolerance <= SINGLE_MARGIN * SINGLE_NOISE * size, self.noise
+        exact, noise_before = (
+            is_final or tolerance <= SINGLE_MARGIN * SINGLE_NOISE * size,
+            self.noise,
+        )
         has_jumped, self.is_linear = self.is_linear, False
         self.anchor, self.image = v, self._decompose(v, exact)
         self.noise = 0.0 if exact else SINGLE_NOISE * size
@@ -80,7 +83,9 @@ class TrackedProjection:
 
     def _extrapolate(self, change: Array) -> Array:
         assert self.spectrum is not None
-        moved = self.packing.from_matrix(self.spectrum.side_derivative(self.packing.to_matrix(change)))
+        moved = self.packing.from_matrix(
+            self.spectrum.side_derivative(self.packing.to_matrix(change))
+        )
         if not self.spectrum.prefers_positive:
             np.subtract(change, moved, out=moved)
         return self.image + moved

@@ -17,6 +17,8 @@ from cvxnear.kernels.entries import Entries, accumulate, joined, spans, spread
 from cvxnear.model.parts import (
     Part,
     apply_parts,
+    expanded,
+    expanded_count,
     parts_seconds,
     rewrite_parts,
     transpose_parts,
@@ -206,22 +208,28 @@ class Operator:
     size: int
     width: int
 
+    @cached_property
+    def nonzeros(self) -> float:
+        """About, if it were written out."""
+        return min(self.size * self.width, expanded_count(self.parts))
+
     @property
-    def nonzeros(self) -> int:
-        """At most, if it were written out."""
-        return self.size * self.width
+    def is_dense(self) -> bool:
+        return is_faster_dense(self.size * self.width, self.nonzeros)
 
     @cached_property
     def is_faster_written(self) -> bool:
-        return cost.dense_product(self.nonzeros) <= parts_seconds(self.parts)
+        return cost.dense_product(self.size * self.width) <= parts_seconds(self.parts)
 
     @property
     def seconds(self) -> float:
-        return min(cost.dense_product(self.nonzeros), parts_seconds(self.parts))
+        return min(cost.dense_product(self.size * self.width), parts_seconds(self.parts))
 
     @cached_property
     def written(self) -> Matrix:
-        return Matrix(written_out(self.parts, self.size, self.width))
+        if self.is_dense:
+            return Matrix(written_out(self.parts, self.size, self.width))
+        return Matrix.of(list(expanded(self.parts)), self.size, self.width)
 
     def apply(self, x: Array) -> Array:
         if self.is_faster_written:

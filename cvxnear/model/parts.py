@@ -1,5 +1,6 @@
 """Linear maps as sums of parts, in which products with dense matrices stay factored."""
 
+import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -121,6 +122,39 @@ def parts_seconds(parts: tuple[Part, ...]) -> float:
         if isinstance(source, Sandwich):
             total += 4 * cost.CALL + cost.FLOP * source.flops + parts_seconds(source.parts)
     return total
+
+
+def expanded_count(parts: tuple[Part, ...]) -> float:
+    """About how many nonzeros `expanded` gives. Infinite if a product has two sides."""
+    total = 0.0
+    for source, entries in parts:
+        if not isinstance(source, Sandwich):
+            total += entries.columns.size
+        elif source.left is not None and source.right is not None:
+            return math.inf
+        else:
+            others = source.shape[source.left is not None]
+            total += entries.columns.size * expanded_count(source.parts) / others
+    return total
+
+
+def expanded(parts: tuple[Part, ...]) -> Iterator[Entries]:
+    """Sparse maps that add up to the parts, whose products must have one side."""
+    for source, entries in parts:
+        if not isinstance(source, Sandwich):
+            yield entries
+            continue
+        (i, j), (p, q) = np.divmod(entries.columns, source.output_shape[1]), source.shape
+        if source.left is not None:
+            factors, positions = source.left[i], np.arange(p) * q + j[:, None]
+        else:
+            assert source.right is not None
+            factors, positions = source.right.T[j], np.arange(q) + q * i[:, None]
+        factors = factors * spread(entries.values, i.size)[:, None]
+        kept = factors != 0
+        rows = np.repeat(entries.row_numbers(), kept.sum(axis=1))
+        for inner in expanded(source.parts):
+            yield inner.take(positions[kept]).scale(factors[kept]).move(rows)
 
 
 def written_out(parts: tuple[Part, ...], size: int, width: int) -> Array:

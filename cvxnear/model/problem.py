@@ -31,7 +31,7 @@ class Block:
     packing: Packing | None = None
     is_complex: bool = False  # unpacked, the imaginary parts follow the real ones
 
-    @property
+    @cached_property
     def size(self) -> int:
         return self.packing.size if self.packing else math.prod(self.shape) * (1 + self.is_complex)
 
@@ -146,7 +146,7 @@ class Floor:
     offset: Numbers
     cone: Semidefinite
 
-    @property
+    @cached_property
     def diagonal(self) -> Array:
         """The positions of the variable's diagonal in x."""
         return self.span.start + self.cone.packing.diagonal
@@ -203,7 +203,11 @@ class Model:
 
     def floor_of(self, k: int) -> Floor | None:
         """The floor that term k is, if it is one."""
-        return next((floor for floor in self.floors if floor.term == k), None)
+        return self._floors_by_term.get(k)
+
+    @cached_property
+    def _floors_by_term(self) -> dict[int, Floor]:
+        return {floor.term: floor for floor in self.floors}
 
     def only(self, k: int, y: Array) -> list[Array]:
         """Multipliers of the terms that are zero, except for term k."""
@@ -212,6 +216,17 @@ class Model:
     @property
     def mapped(self) -> tuple[Square | Term, ...]:
         return (*self.squares, *self.terms)
+
+    @cached_property
+    def starts(self) -> Array:
+        return np.array([block.start for block in self.blocks])
+
+    @cached_property
+    def couplings(self) -> tuple[list[Square | Term], Array]:
+        """All that is mapped, but whole variables; and for each, its squared coefficients by unknown."""
+        terms = [term for term in self.mapped if not isinstance(term.map, Slice)]
+        gains = [term.map.squared.adjoint(np.ones(term.map.size)) for term in terms]
+        return terms, np.reshape(gains, (-1, self.size))
 
     @cached_property
     def curvature(self) -> Array:

@@ -38,7 +38,9 @@ def run(
     if together.can_take(len(table.values), extras, settings) and not settings.options.progress:
         found = together.solve_together(table.values[None], extras.weights, settings, full_output)
         if found.positions.size:
-            return _dress(found.reports[0], table) if full_output else table.dress(found.matrices[0])
+            return (
+                _dress(found.reports[0], table) if full_output else table.dress(found.matrices[0])
+            )
     try:
         report = solve(Request(table.values, table.names(), extras, settings), full_output)
     except NearestError as error:
@@ -94,7 +96,9 @@ def _collect(
         stack.store(results, k, table, outcome.matrix)
         for warning in outcome.warnings:
             warned.setdefault(warning, []).append(names[k])
-    if declined and job.executor is not None:  # a warning in another process does not reach this one
+    if (
+        declined and job.executor is not None
+    ):  # a warning in another process does not reach this one
         solver = settings.options.solver
         warn_caller(f"{solver} cannot take {len(declined)} of the matrices. {declined[0]}")
     _warn_once(warned)
@@ -136,7 +140,9 @@ class Job:
                     if self.executor is not None:
                         length = min(length, -(-len(values) // FEWEST_CHUNKS))
                     for at in (slice(k, k + length) for k in range(0, len(values), length)):
-                        task = partial(together.solve_together, values[at], *given, self.full_output)
+                        task = partial(
+                            together.solve_together, values[at], *given, self.full_output
+                        )
                         yield positions[at], task
 
     def solve_each(self, positions: list[int]) -> Iterator[Outcome]:

@@ -77,7 +77,11 @@ class ArrayStack(Stack):
         return self.items.shape[1] ** 2
 
     def runs(self) -> Iterator[tuple[Array, Table, Array]]:
-        if type(self.items) is not np.ndarray or self.items.dtype.kind != "f" or not self.items.size:
+        if (
+            type(self.items) is not np.ndarray
+            or self.items.dtype.kind != "f"
+            or not self.items.size
+        ):
             yield from super().runs()
         else:
             yield np.arange(len(self)), self.table(0), self.items

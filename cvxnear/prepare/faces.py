@@ -152,6 +152,8 @@ def lift_multipliers(
     ys = list(ys)
     ys[floor.term] = ys[floor.term] + t * floor.cone.multiplier(dense.gram(null))
     if model.rows is not None:
-        rows = exposing_rows(model, floor, stated_variances(model, floor))[1]
+        rows = exposing_rows(
+            model, floor, stated_variances(model)[[f.term for f in model.floors].index(floor.term)]
+        )[1]
         ys[model.rows.term] = ys[model.rows.term] + t * rows
     return ys

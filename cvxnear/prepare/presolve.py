@@ -70,8 +70,10 @@ def presolve(model: Model, eps: float) -> Prepared:
     model = replace(model, bounds=_uncrossed(model.bounds))
     scales, terms = measure(model), list(model.terms)
     suspicions = list(_missed_rows(model, scales))
-    for floor in model.floors:
-        variances = stated_variances(model, floor)
+    may_have_face = model.bounds.index.size or model.rows
+    for floor, variances in zip(
+        model.floors, stated_variances(model) if may_have_face else (), strict=False
+    ):
         directions, values = forced_directions(model.bounds, floor, variances)
         if values.size and values.min() < -MARGIN:
             worst = dense.gram(directions[:, [values.argmin()]])

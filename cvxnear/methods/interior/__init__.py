@@ -23,11 +23,12 @@ TYPICAL_ITERATIONS = 15
 CALLS = 80  # of NumPy in an iteration, for each barrier and for the rest
 # A step goes between these shares of the way to the boundary; further, the longer it is.
 NEAR_BOUNDARY = 0.9, 0.995
-LEAST_CENTRING = 1e-3  # a step aims at no less than this share of μ
+LEAST_CENTRING = 0.02  # a step aims at no less than this share of μ
 # The method is stuck after this many steps in a row that are shorter than this.
 MOST_SHORT, SHORT = 3, 0.02
 # The gap is closed to this share of the goal. What then remains is to return to the central path.
 GAP_SHARE = 0.1
+MARGIN = 10  # the slackness rests on guessed sizes, and the judge tends to find it this much larger
 CENTRED = 1e-3  # an iterate that is less eccentric gains nothing from a step towards the path
 # On a degenerate model the form over the rows loses its digits near the end. The other one takes
 # over when a refinement changes the direction by this much.
@@ -89,7 +90,7 @@ class Interior(Method[None]):
         self.slackness, self.is_off_centre = self._mu / self.energy / GAP_SHARE, False
         if max(self.slackness, self.infeasibility) <= goal:
             for side in self.sides:
-                own = side.barrier.slackness(side.size, self.energy)
+                own = MARGIN * side.barrier.slackness(side.size, self.energy)
                 self.is_off_centre |= own > goal and side.barrier.eccentricity() > CENTRED
                 self.slackness = max(self.slackness, own)
         return Step(self.infeasibility, self.slackness, self.short >= MOST_SHORT)

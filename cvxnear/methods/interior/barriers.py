@@ -322,7 +322,7 @@ def _congruences(packing: Packing, p: Array, positions: Array, counts: Numbers) 
 
     The entry of Δ that a column stands for is shared with its mirror image.
     """
-    i, j = packing.coordinates(positions)
+    i, j = packing.all_coordinates[:, positions]
     factors = counts * np.where(positions < packing.reals, 1.0, 1j if packing.is_complex else 0.0)
     firsts, seconds = p[:, i] * (factors.conj() / 2)[:, None], p[:, j].conj()
     straight, crossed = firsts.take(i, axis=2), firsts.take(j, axis=2)

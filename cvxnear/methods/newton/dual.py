@@ -115,7 +115,9 @@ class Dual:
     def hessian(self, spectrum: Spectrum, d: Array) -> Array:
         """B Π₊′[Bᵀd]."""
         if corner := self.corner:
-            diagonal, block = spectrum.derivative_within(corner.diagonal(d), corner.members, corner.block(d))
+            diagonal, block = spectrum.derivative_within(
+                corner.diagonal(d), corner.members, corner.block(d)
+            )
             return corner.entries(diagonal, block)
         return self.response(spectrum, spectrum.working(self.plain.adjoint(d)))
 
@@ -165,7 +167,9 @@ class Dual:
 
         def precondition(r: Array) -> Array:
             block = corner.block(r) + np.diag(corner.diagonal(r)[corner.members])
-            block = dense.congruence(dense.adjoint(axes), dense.congruence(axes, block) / curvatures)
+            block = dense.congruence(
+                dense.adjoint(axes), dense.congruence(axes, block) / curvatures
+            )
             diagonal = corner.diagonal(inverse * r)
             diagonal[corner.members] = block.diagonal().real
             return corner.entries(diagonal, block)

@@ -15,10 +15,12 @@ from scipy.sparse.linalg import splu
 from cvxnear.kernels import Array, cost, dense
 from cvxnear.kernels.cg import conjugate_gradients
 from cvxnear.methods.padm.subspace import Subspace
-from cvxnear.model.maps import DENSE_SHARE, LinearMap, Matrix, Operator
+from cvxnear.model.maps import DENSE_SHARE, LinearMap, Matrix, Operator, Slice
 
-# What a typical run asks for, and the steps of conjugate gradients in a typical solve.
-FACTORISATIONS, SOLVES, TYPICAL_CG_STEPS = 6, 100, 30
+# What a typical run asks for, and the steps of conjugate gradients in a well-conditioned solve.
+FACTORISATIONS, SOLVES, TYPICAL_CG_STEPS = 6, 100, 8
+# Conjugate gradients give way to a factorisation once they have spent this share of its cost.
+PATIENCE = 0.2
 # An iterative solve corrects the last one, so a few digits are enough.
 CG_REDUCTION, CG_STEPS = 1e-3, 300
 # The most numbers in one dense array. A form holds a few such arrays at once.
@@ -52,7 +54,7 @@ def cheapest(maps: Sequence[LinearMap], space: Subspace) -> Form:
     for form in Sparse.cheaper_than(best.seconds, maps, space):
         best = form
     if SOLVES * Iterative.products(maps) < best.seconds:
-        best = min(best, Iterative(maps, space), key=lambda form: form.seconds)
+        best = min(best, Iterative(maps, space, best), key=lambda form: form.seconds)
     return best
 
 
@@ -101,7 +103,10 @@ class Sparse(Form):
     def __init__(self, maps: Sequence[LinearMap], space: Subspace, cutoff: float) -> None:
         super().__init__(maps, space)
         lengths, width = _lengths(maps), space.width
-        self.is_long, self.long, self.is_diagonal = lengths > cutoff, None, cutoff <= 1
+        self.is_long, self.long = lengths > cutoff, None
+        self.is_diagonal = cutoff <= 1 and all(
+            m.nonzeros > m.size for m in maps if isinstance(m, Operator)
+        )
         count, nonzeros = np.count_nonzero(self.is_long), lengths[self.is_long].sum()
         product = min(cost.dense_product(count * self.size), cost.sparse_product(nonzeros))
         entries = count * self.size if cutoff > 1 else min(count * self.size, nonzeros)
@@ -195,12 +200,15 @@ class Sparse(Form):
 class Iterative(Form):
     """Conjugate gradients. The preconditioner has the explicit rows, if that costs less than the
     products do, and the diagonal of the rest.
+
+    The number of steps cannot be foreseen. If it turns out high, the `direct` form takes over.
     """
 
     is_exact = False
 
-    def __init__(self, maps: Sequence[LinearMap], space: Subspace) -> None:
+    def __init__(self, maps: Sequence[LinearMap], space: Subspace, direct: Form) -> None:
         super().__init__(maps, space)
+        self.direct, self.has_given_way, self.steps, self.solves = direct, False, 0, 0
         self.exact = [
             k for k, linear_map in enumerate(maps) if not isinstance(linear_map, Operator)
         ]
@@ -219,24 +227,42 @@ class Iterative(Form):
 
     def factorise(self, diagonal: Array, weights: Sequence[Array]) -> None:
         self.diagonal, self.weights = diagonal, weights
+        if self.has_given_way:
+            self.direct.factorise(diagonal, weights)
+            return
         for k in set(range(len(weights))) - set(self.exact):
             diagonal = diagonal + self.space.total(self.maps[k].squared.adjoint(weights[k]))
         self.preconditioner.factorise(diagonal, [weights[k] for k in self.exact])
 
     def __call__(self, b: Array) -> Array:
+        spent = self.steps * self.solve / TYPICAL_CG_STEPS
+        is_slower = SOLVES * spent > self.solves * self.direct.seconds
+        if is_slower and spent > PATIENCE * self.direct.seconds and not self.has_given_way:
+            self.has_given_way = True
+            self.factorise(self.diagonal, self.weights)
+        if self.has_given_way:
+            return self.direct(b)
+        self.solves += 1
         return conjugate_gradients(self._product, b, self.preconditioner, CG_REDUCTION, CG_STEPS)
 
     def _product(self, d: Array) -> Array:
-        x = self.space.expand(d)
+        x, self.steps = self.space.expand(d), self.steps + 1
         pairs = zip(self.maps, self.weights, strict=True)
         parts = (linear_map.adjoint(weights * linear_map.apply(x)) for linear_map, weights in pairs)
         return self.diagonal * d + self.space.reduce(sum(parts, np.zeros(x.size)))
 
 
 def _lengths(maps: Sequence[LinearMap]) -> Array:
-    """The number of unknowns in each row. A factored product may read them all."""
-    own = (np.full(m.size, m.width) if isinstance(m, Operator) else m.written.lengths for m in maps)
-    return np.concatenate([np.zeros(0, int), *own])
+    """The number of unknowns in each row. For a factored product it is a mean."""
+    lengths = [np.zeros(0, int)]
+    for linear_map in maps:
+        if isinstance(linear_map, Matrix):
+            lengths.append(linear_map.lengths)
+        else:
+            lengths.append(
+                np.full(linear_map.size, math.ceil(linear_map.nonzeros / linear_map.size))
+            )
+    return np.concatenate(lengths)
 
 
 def _writing_seconds(linear_map: LinearMap) -> float:
@@ -244,12 +270,16 @@ def _writing_seconds(linear_map: LinearMap) -> float:
         return 0.0
     if linear_map.nonzeros > MOST_ENTRIES:
         return math.inf
-    return 4 * cost.GATHER * linear_map.nonzeros * len(linear_map.parts)
+    return (
+        cost.GATHER
+        * linear_map.nonzeros
+        * (4 * len(linear_map.parts) if linear_map.is_dense else 20)
+    )
 
 
 def _forming_seconds(linear_map: LinearMap, size: int) -> float:
     """Of `Matrix.normal`."""
-    if isinstance(linear_map, Operator) or (isinstance(linear_map, Matrix) and linear_map.is_dense):
+    if not isinstance(linear_map, Slice) and linear_map.is_dense:
         return cost.FLOP * linear_map.size * size**2
     lengths = np.minimum(_lengths([linear_map]), DENSE_SHARE * size)
     return cost.SPARSE_BUILD + cost.GATHER * float(np.sum(lengths**2))

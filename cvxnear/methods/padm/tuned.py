@@ -113,7 +113,8 @@ class TunedIteration(Method[TunedState]):
         self.anderson.reset()
         self.reviewed_at: tuple[Array, Array, float] | None = None  # v, z and the residual's norm
         weights = [self._residual_weights(copy) for copy in self.copies]
-        self.weights = [dense.single(joined([pair[k] for pair in weights])) for k in (0, 1)]
+        sides = (joined([pair[k] for pair in weights]) for k in (0, 1))
+        self.weights = [side.astype(self.anderson.dtype) for side in sides]
 
     def _residual_weights(self, copy: Copy) -> tuple[Array, Array]:
         """The factors from the fixed-point residual to the relative primal and dual residuals."""
@@ -139,7 +140,7 @@ class TunedIteration(Method[TunedState]):
             estimates = self._estimates()
         if self.has_jumped:
             self.anderson.skip()
-        self.next = self.anderson.next(self.v, self.residual)
+        self.next = self.anderson.next(self.v, self.rounded)
         self.reviewed_at = self.reviewed_at or (self.v, self.z, self.residual_norm)
         return estimates
 
@@ -157,11 +158,11 @@ class TunedIteration(Method[TunedState]):
         reflected += self.z
         self.residual = self.xstep.advance(reflected)
         self.residual -= self.z
-        self.residual_norm = dense.norm(self.residual)
+        self.rounded = self.residual.astype(self.anderson.dtype, copy=False)
+        self.residual_norm = dense.norm(self.rounded)
 
     def _estimates(self) -> Step:
-        residual = dense.single(self.residual)
-        primal, dual = (dense.largest(residual * weights) for weights in self.weights)
+        primal, dual = (dense.largest(self.rounded * weights) for weights in self.weights)
         if rows := self.splitting.rows:
             z = rows.matrix.apply(self.xstep.x)
             misses = (z - rows.interval.prox(z)) / self.scales.arguments[rows.term]

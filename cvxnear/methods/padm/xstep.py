@@ -4,6 +4,7 @@ A and b stand for the maps and offsets of all the copies, one below the other.
 """
 
 import math
+from collections.abc import Collection
 
 import numpy as np
 
@@ -24,6 +25,12 @@ CALLS, PASSES = 50, 40
 TIE_SECONDS = 4 * normal.SOLVES * PASSES * cost.PASS  # what a tie costs as a row with a copy
 # An exact solve need not look at the objective again, except to remove its rounding errors.
 LONGEST_UNCHECKED = 20
+
+
+def least_seconds(terms: Collection[Term]) -> float:
+    """Of one iteration with a copy for each of the terms, without its products and its x-step."""
+    proxes = sum(term.function.prox_seconds(term.map.size) for term in terms)
+    return proxes + CALLS * cost.CALL + PASSES * cost.PASS * sum(term.map.size for term in terms)
 
 
 class Splitting:
@@ -68,10 +75,7 @@ class Splitting:
     @property
     def seconds_on_copies(self) -> float:
         """Of one iteration, without its x-step."""
-        proxes = sum(term.function.prox_seconds(term.map.size) for term in self.terms.values())
-        return (
-            proxes + 2 * self.map.seconds + CALLS * cost.CALL + PASSES * cost.PASS * self.map.size
-        )
+        return least_seconds(self.terms.values()) + 2 * self.map.seconds
 
     @property
     def seconds(self) -> float:

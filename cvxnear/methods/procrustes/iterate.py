@@ -24,7 +24,9 @@ class Iterate:
     def cross(self) -> Array:
         """G₂₁ − R₂₁, times the weights."""
         layout = self.layout
-        return layout.cross_weights * (times(self.rows[:, : layout.head], layout.root.T) - layout.cross)
+        return layout.cross_weights * (
+            times(self.rows[:, : layout.head], layout.root.T) - layout.cross
+        )
 
     @property
     def b22(self) -> Array:

@@ -65,7 +65,9 @@ class Layout:
         across = np.broadcast_to(self.cross_weights * lengths, self.cross.shape)
         terms = np.hstack([across, self.weighted(np.ones(self.target.shape)) * self.radii**2])
         totals = terms.sum(axis=1)
-        return totals, np.maximum(totals**2 / (dense.row_products(terms, terms) + dense.NEAR_ZERO), 1.0)
+        return totals, np.maximum(
+            totals**2 / (dense.row_products(terms, terms) + dense.NEAR_ZERO), 1.0
+        )
 
     @property
     def head(self) -> int:

@@ -59,7 +59,9 @@ class Procrustes(Method[Array]):
         if rank is not None and np.any(plain.floor.offset):
             raise Declined(f"rank={rank} cannot be combined with a nonzero eigenvalue floor")
         if rank is not None and plain.weight is not None:
-            raise Declined("the objective has elementwise weights, not one weight for each variable")
+            raise Declined(
+                "the objective has elementwise weights, not one weight for each variable"
+            )
         if rank and (needed := lay_out(plain).head) > rank and contradiction(plain) is None:
             raise Declined(f"the fixed block has rank {needed}, which exceeds rank={rank}")
         return cls

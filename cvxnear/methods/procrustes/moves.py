@@ -26,7 +26,9 @@ def escape(now: Iterate, limit: int) -> Iterate:
     values, vectors = now.spectrum
     size = max(dense.largest(now.b22), dense.largest(now.layout.target))
     noise = ROUNDINGS * dense.ROUNDING * size
-    count = min(int(np.count_nonzero(values < min(-noise, URGENT * values[0]))), limit - now.rows.shape[1])
+    count = min(
+        int(np.count_nonzero(values < min(-noise, URGENT * values[0]))), limit - now.rows.shape[1]
+    )
     count = min(count, 2 + int(GROWTH * now.rows.shape[1]))
     columns = vectors[:, :count] * np.sqrt(-values[:count])
     for length in 0.5 ** np.arange(ESCAPE_HALVINGS if count else 0):

@@ -39,7 +39,9 @@ def _principal_factor(matrix: Array, scale: float, most: int) -> Array:
     """
     n, trace = len(matrix), matrix.trace()
     if most < FEW_COLUMNS * n:
-        values, vectors = scipy.linalg.eigh(matrix, subset_by_index=(n - most, n - 1), check_finite=False)
+        values, vectors = scipy.linalg.eigh(
+            matrix, subset_by_index=(n - most, n - 1), check_finite=False
+        )
     else:
         values, vectors = dense.eigh(matrix.T)
     values, vectors = values[::-1], vectors[:, ::-1]
