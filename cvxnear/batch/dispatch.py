@@ -12,9 +12,9 @@ from typing import Any, TypeVar
 
 import cvxpy as cp
 
-from cvxnear.runtime.threads import BEST_ALONE, one_thread
 from cvxnear.reporting.text import abridged
 from cvxnear.runtime.monitor import progress_bar
+from cvxnear.runtime.threads import BEST_ALONE, one_thread
 
 T = TypeVar("T")
 Task = Callable[[], Any]

@@ -149,4 +149,4 @@ class Delegated:
 
 def _without_warm_starts(task: Callable[[], list[Result]]) -> list[Result]:
     """They are large, and nothing in a batch would use them."""
-    return [replace(result, warm=None) for result in task()]
+    return [replace(result, warm=()) for result in task()]

@@ -24,7 +24,7 @@ AUTO = "AUTO"
 # NEWTON beats PADM up to about this many constraints, or this share of the number of unknowns.
 # An inequality counts as half: many end up inactive.
 NEWTON_COUNT, NEWTON_SHARE = 300, 0.15
-# Under sparse weights, PROCRUSTES takes about this many steps for each decomposition that PADM does.
+# Under sparse weights, PROCRUSTES takes about this many steps for each decomposition of PADM.
 FACTORED_STEPS = 8
 USUAL_ITERATIONS = 80  # of PADM, on a model with penalties, inequalities or several variables
 UNCHANGED = "UNCHANGED", "the target, within its bounds, meets every constraint"  # route and reason

@@ -28,9 +28,8 @@ def solve_stack(repairs: Repairs, options: Options) -> Repaired:
             plain = slack[invalid] * outer / energy[:, None]
             goal = GOAL_SHARE * options.eps
             values, vectors, history[invalid] = project(plain, wanted * w / energy, goal, steps)
-            factors = (
-                vectors * np.sqrt(np.maximum(np.array([values, -values]) * energy, 0.0))[:, :, None]
-            )
+            sides = np.maximum(np.array([values, -values]) * energy, 0.0)
+            factors = vectors * np.sqrt(sides)[:, :, None]
             z, s = factors @ factors.swapaxes(2, 3)
             z = polish_stack(z / outer, wanted, floor, POLISH_SHARE * options.eps)
             matrices[invalid] = np.where(identity, variances[invalid, None], z)

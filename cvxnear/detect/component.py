@@ -131,9 +131,8 @@ class Component:
 
 def _may_join(piece: Piece) -> bool:
     """A large term gains nothing, and would be copied."""
-    return (
-        piece.function.elementwise and not piece.function.interval and piece.argument.size < LARGE
-    )
+    is_penalty = piece.function.elementwise and not piece.function.interval
+    return is_penalty and piece.argument.size < LARGE
 
 
 def renumbered(blocks: Sequence[Block], width: int) -> tuple[tuple[Block, ...], Array]:

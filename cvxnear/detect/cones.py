@@ -36,9 +36,8 @@ def pack_cone(piece: Piece, blocks: tuple[Block, ...], width: int) -> PackedCone
     assert cone is not None
     whole = _whole_variable(matrix, blocks)
     if whole is None and (halved := _as_complex(matrix, width)):
-        half = Piece(
-            halved, Semidefinite(Packing(halved.shape[0], True)), piece.label, piece.origin
-        )
+        function = Semidefinite(Packing(halved.shape[0], is_complex=True))
+        half = piece._replace(argument=halved, function=function)
         return pack_cone(half, blocks, width)._replace(is_doubled=True)
     packing, offset = cone.packing, matrix.constant
     if not is_zero(offset):

@@ -32,7 +32,7 @@ class Detection:
         self.problem, self.variables = problem, problem.variables()
         if not self.variables:
             raise Declined("the model has no variable")
-        reading = read_problem(problem)
+        reading = read_problem(problem, Folding())
         self.symmetry = find_symmetry(reading.blocks, reading.pieces, reading.width)
         self.unfolded = reading if self.symmetry else None
         self.transposed = None if self.symmetry else find_invariance(reading)
@@ -57,7 +57,7 @@ class Detection:
 
     def values(self, results: Sequence[Result]) -> dict[int, Array]:
         """The value of each variable, by id."""
-        of_blocks, values = {}, {}
+        of_blocks, values = dict[int, Array](), {}
         for group, model, result in zip(self.groups, self.models, results, strict=True):
             assert result.x is not None
             of_blocks |= {k: b.value(result.x) for k, b in zip(group, model.blocks, strict=True)}

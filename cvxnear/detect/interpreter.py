@@ -51,7 +51,7 @@ class Place(NamedTuple):
 class Interpreter:
     """Numbers the unknowns of the variables, and the outputs of the non-affine atoms it meets."""
 
-    def __init__(self, variables: Sequence[cp.Variable], folding: Folding = Folding()) -> None:
+    def __init__(self, variables: Sequence[cp.Variable], folding: Folding) -> None:
         self.blocks: list[Block] = []
         self.width = self.atom_width = 0
         self.atoms: list[cp.Expression] = []

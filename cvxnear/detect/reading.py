@@ -46,7 +46,7 @@ def check_orders(problem: cp.Problem) -> None:
             require_order(min(matrix.shape[-2:]))
 
 
-def read_problem(problem: cp.Problem, folding: Folding = Folding()) -> ProblemReading:
+def read_problem(problem: cp.Problem, folding: Folding) -> ProblemReading:
     interpreter = Interpreter(problem.variables(), folding)
     objective = interpreter.affine(problem.objective.expr).real()
     if isinstance(problem.objective, cp.Maximize):

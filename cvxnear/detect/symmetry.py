@@ -1,5 +1,5 @@
-"""Plain variables that are symmetric or Hermitian: by equalities, or as the model cannot tell X from
-Xᵀ. Two real ones may also be the parts of one Hermitian matrix.
+"""Plain variables that are symmetric or Hermitian: by equalities, or as the model cannot tell X
+from Xᵀ. Two real ones may also be the parts of one Hermitian matrix.
 """
 
 import math
@@ -21,7 +21,7 @@ from cvxnear.model.parts import rewrite_parts
 
 
 class Symmetry(NamedTuple):
-    """Entry rows[k] of the stacked pieces ties x[columns[k]], times values[k], to its mirror image."""
+    """Entry rows[k] of the stacked pieces ties values[k] · x[columns[k]] to its mirror image."""
 
     blocks: list[int]  # that are symmetric, or Hermitian if they are complex
     pairs: list[tuple[int, int, float]]  # a real part, an imaginary part, and the sign of that
@@ -32,7 +32,7 @@ class Symmetry(NamedTuple):
     values: Array
 
     def multipliers(self, gradient: Array) -> dict[int, Array]:
-        """What to add to the pieces' multipliers to cancel what is left of the Lagrangian's gradient."""
+        """What to add to the pieces' multipliers to cancel the Lagrangian's gradient."""
         y = np.zeros(max(span.stop for span in self.spans))
         sharing = np.bincount(self.columns)[self.columns]
         y[self.rows] = -gradient[self.columns] / (self.values * sharing)
@@ -67,9 +67,9 @@ def find_symmetry(blocks: Sequence[Block], pieces: Sequence[Piece], width: int) 
         start, n = blocks[k].start, blocks[k].shape[0]
         parts = [ties.mirroring(start, n, 1)]
         parts += [ties.mirroring(start + n * n, n, -1)] if blocks[k].is_complex else []
-        if all(part is not None for part in parts):
+        if len(complete := [part for part in parts if part is not None]) == len(parts):
             found.append(k)
-            used |= np.any(parts, axis=0)
+            used |= np.any(complete, axis=0)
         elif not blocks[k].is_complex and (skew := ties.mirroring(start, n, -1)) is not None:
             skews[k] = skew
     pairs = list(_complex_pairs(blocks, pieces, found, skews)) if skews else []
@@ -97,7 +97,7 @@ def _complex_pairs(
     blocks: Sequence[Block], pieces: Sequence[Piece], folded: list[int], skews: Collection[int]
 ) -> Iterator[tuple[int, int, float]]:
     """A symmetric A and a skew B, where a cone has A on its diagonal and ±B below it."""
-    starts, taken = [block.start for block in blocks], set()
+    starts, taken = [block.start for block in blocks], set[int]()
     for argument, function, _, _ in pieces:
         if not function.cone or argument.is_factored or argument.is_complex:
             continue
@@ -111,11 +111,8 @@ def _complex_pairs(
         if is_symmetric and skew in skews and fits and not taken & {real, skew}:
             taken |= {real, skew}
             is_mirrored = corners.columns[1] != starts[skew] + 1
-            yield (
-                real,
-                skew,
-                -1.0 if (np.prod(spread(corners.values, 2)) < 0) != is_mirrored else 1.0,
-            )
+            is_negated = np.prod(spread(corners.values, 2)) < 0
+            yield real, skew, -1.0 if is_negated != is_mirrored else 1.0
 
 
 def find_invariance(reading: ProblemReading) -> list[int] | None:

@@ -28,14 +28,16 @@ class Shape(IntEnum):
     CONSTANT, AFFINE, CONVEX, UNKNOWN = range(4)
 
 
+LEAVES = {cp.Constant: Shape.CONSTANT, cp.Parameter: Shape.CONSTANT, cp.Variable: Shape.AFFINE}
+
+
 def is_dcp(problem: cp.Problem) -> bool:
     shapes: dict[int, Shape] = {}
     try:
         for constraint in problem.constraints:
-            is_plain = kind(constraint) in LINEAR_CONSTRAINTS
-            if not (
-                is_plain and _shape(constraint.expr, shapes) <= Shape.AFFINE or constraint.is_dcp()
-            ):
+            is_linear = kind(constraint) in LINEAR_CONSTRAINTS
+            is_plain = is_linear and _shape(constraint.expr, shapes) <= Shape.AFFINE
+            if not (is_plain or constraint.is_dcp()):
                 return False
         most = Shape.CONVEX if type(problem.objective) is cp.Minimize else Shape.AFFINE
         return _shape(problem.objective.expr, shapes) <= most or problem.objective.is_dcp()
@@ -46,14 +48,7 @@ def is_dcp(problem: cp.Problem) -> bool:
 def _shape(node: cp.Expression, known: dict[int, Shape]) -> Shape:
     """The most that is plain about the node."""
     if not node.args:
-        is_data = type(node) in (cp.Constant, cp.Parameter)
-        return (
-            Shape.CONSTANT
-            if is_data
-            else Shape.AFFINE
-            if type(node) is cp.Variable
-            else Shape.UNKNOWN
-        )
+        return LEAVES.get(type(node), Shape.UNKNOWN)
     if (found := known.get(id(node))) is None:
         name = kind(node)
         shapes = [_shape(argument, known) for argument in node.args] if name else [Shape.UNKNOWN]

@@ -9,11 +9,8 @@ import cvxpy as cp
 import numpy as np
 
 WRAPS = ("nonneg", "nonpos", "psd", "nsd", "symmetric", "hermitian", "skew_symmetric")
-LONGEST_TEXT, HEAD, TAIL = (
-    70,
-    45,
-    20,
-)  # characters: a longer expression loses its middle in a message
+# In characters: a longer expression loses its middle in a message.
+LONGEST_TEXT, HEAD, TAIL = 70, 45, 20
 
 
 def kind(node: object) -> str:

@@ -163,7 +163,7 @@ def is_unseen(model: Model, sizes: Array) -> Array:
 
 
 def _inherited(model: Model, whole: Array, known: float) -> Array:
-    """For each coupling term and variable, the size at which it would match the rest of the term."""
+    """For each coupling term and variable, the size at which it would match the term's rest."""
     terms, gains = model.couplings
     weights, parts = _by_block(model, np.add, gains), _by_block(model, np.add, gains * whole**2)
     # Summed from both ends, since subtracting a variable's part would cancel the others.

@@ -23,9 +23,8 @@ PREFIX = {"f": "s", "d": "d", "F": "c", "D": "z"}
 # of heevd is 2n² + 5n + 1. Both pass 2³¹ − 1 at n = 32,767.
 LARGEST_ORDER = 32_766
 BLOCKED_ROOM = 72, 4200  # numbers of workspace, for each row and in all, beyond the matrix
-TINY_PRODUCT = (
-    2000  # entries; NumPy multiplies so few sooner than SciPy is called, and on one thread
-)
+# NumPy multiplies this many entries sooner than SciPy is called, and on one thread.
+TINY_PRODUCT = 2000
 COPY_BELOW = 10_000  # entries; on more, two passes over an array are faster than a copy of it
 CHOLESKY_ERROR = 8 * ROUNDING  # what a factorisation may lose of the diagonal, for each row
 

@@ -65,11 +65,8 @@ class TrackedProjection:
         size = dense.norm(v)
         is_near = 0 < distance < MEASURABLE * size
         predicted = self._extrapolate(change) if change is not None and is_near else None
-        exact, noise_before = (
-            is_final or tolerance <= SINGLE_MARGIN * SINGLE_NOISE * size,
-            self.noise,
-        )
-        has_jumped, self.is_linear = self.is_linear, False
+        exact = is_final or tolerance <= SINGLE_MARGIN * SINGLE_NOISE * size
+        noise_before, has_jumped, self.is_linear = self.noise, self.is_linear, False
         self.anchor, self.image = v, self._decompose(v, exact)
         self.noise = 0.0 if exact else SINGLE_NOISE * size
         if predicted is None:

@@ -7,7 +7,7 @@ coefficients, and its `written` rows.
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 import scipy.sparse as sp
@@ -78,12 +78,12 @@ class Matrix:
     """Explicit `rows`, held dense or sparse, whichever multiplies faster. Never write to them."""
 
     def __init__(self, rows: Array | sp.csr_array) -> None:
-        (self.size, self.width), was_dense = rows.shape, isinstance(rows, np.ndarray)
-        self.nonzeros = np.count_nonzero(rows) if was_dense else rows.nnz
+        self.size, self.width = rows.shape
+        self.nonzeros = int(np.count_nonzero(rows) if isinstance(rows, np.ndarray) else rows.nnz)
         self.is_dense = is_faster_dense(self.size * self.width, self.nonzeros)
-        if self.is_dense != was_dense:
-            rows = sp.csr_array(rows) if was_dense else rows.toarray()
-        self.rows = rows
+        if self.is_dense != isinstance(rows, np.ndarray):
+            rows = sp.csr_array(rows) if isinstance(rows, np.ndarray) else rows.toarray()
+        self.rows: Any = rows  # an array if `is_dense`, else CSR
 
     @classmethod
     def of(cls, maps: Sequence[Entries], size: int, width: int) -> Self:

@@ -223,7 +223,7 @@ class Model:
 
     @cached_property
     def couplings(self) -> tuple[list[Square | Term], Array]:
-        """All that is mapped, but whole variables; and for each, its squared coefficients by unknown."""
+        """All that is mapped, but whole variables; and their squared coefficients, by unknown."""
         terms = [term for term in self.mapped if not isinstance(term.map, Slice)]
         gains = [term.map.squared.adjoint(np.ones(term.map.size)) for term in terms]
         return terms, np.reshape(gains, (-1, self.size))

@@ -4,7 +4,6 @@ from collections import deque
 from collections.abc import Callable, Iterator
 from concurrent.futures import Executor
 from dataclasses import dataclass, replace
-from contextlib import suppress
 from functools import partial
 
 import numpy as np
@@ -37,10 +36,10 @@ def run(
     extras = extras.aligned(table)
     if together.can_take(len(table.values), extras, settings) and not settings.options.progress:
         found = together.solve_together(table.values[None], extras.weights, settings, full_output)
+        if found.reports:
+            return _dress(found.reports[0], table)
         if found.positions.size:
-            return (
-                _dress(found.reports[0], table) if full_output else table.dress(found.matrices[0])
-            )
+            return table.dress(found.matrices[0])
     try:
         report = solve(Request(table.values, table.names(), extras, settings), full_output)
     except NearestError as error:
@@ -96,9 +95,7 @@ def _collect(
         stack.store(results, k, table, outcome.matrix)
         for warning in outcome.warnings:
             warned.setdefault(warning, []).append(names[k])
-    if (
-        declined and job.executor is not None
-    ):  # a warning in another process does not reach this one
+    if declined and job.executor is not None:  # a warning in another process does not reach us
         solver = settings.options.solver
         warn_caller(f"{solver} cannot take {len(declined)} of the matrices. {declined[0]}")
     _warn_once(warned)
@@ -133,17 +130,18 @@ class Job:
 
     def _chunks(self) -> Iterator[tuple[Array, Task]]:
         for positions, table, values in () if self.stacked else self.stack.runs():
-            with suppress(ValueError):  # each matrix gets that error later
+            try:
                 extras, n = self.extras.aligned(table), len(table.values)
-                if together.can_take(n, extras, self.settings):
-                    given, length = (extras.weights, self.settings), together.chunk_length(n)
-                    if self.executor is not None:
-                        length = min(length, -(-len(values) // FEWEST_CHUNKS))
-                    for at in (slice(k, k + length) for k in range(0, len(values), length)):
-                        task = partial(
-                            together.solve_together, values[at], *given, self.full_output
-                        )
-                        yield positions[at], task
+            except ValueError:  # each matrix gets that error later
+                continue
+            if not together.can_take(n, extras, self.settings):
+                continue
+            given = extras.weights, self.settings, self.full_output
+            length = together.chunk_length(n)
+            if self.executor is not None:
+                length = min(length, -(-len(values) // FEWEST_CHUNKS))
+            for at in (slice(k, k + length) for k in range(0, len(values), length)):
+                yield positions[at], partial(together.solve_together, values[at], *given)
 
     def solve_each(self, positions: list[int]) -> Iterator[Outcome]:
         stack, quiet = self.stack, replace(self.settings.options, progress=False)

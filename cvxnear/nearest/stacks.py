@@ -43,7 +43,7 @@ class Stack:
         return read_table(self.items[k], self.name)
 
     def runs(self) -> Iterator[tuple[Array, Table, Array]]:
-        """Readable matrices of one size and order of labels: positions, a first table, and values."""
+        """Readable matrices with the same labels: their positions, a first table, and values."""
         runs: dict[Hashable, list[tuple[int, Table]]] = {}
         for k in range(len(self)):
             with suppress(ValueError):
@@ -77,14 +77,10 @@ class ArrayStack(Stack):
         return self.items.shape[1] ** 2
 
     def runs(self) -> Iterator[tuple[Array, Table, Array]]:
-        if (
-            type(self.items) is not np.ndarray
-            or self.items.dtype.kind != "f"
-            or not self.items.size
-        ):
-            yield from super().runs()
-        else:
+        if type(self.items) is np.ndarray and self.items.dtype.kind == "f" and self.items.size:
             yield np.arange(len(self)), self.table(0), self.items
+        else:
+            yield from super().runs()
 
     def empty(self) -> Results:
         return np.full(self.items.shape, np.nan)

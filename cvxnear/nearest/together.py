@@ -68,7 +68,8 @@ def solve_together(
     if found is None:
         return Solved(np.zeros(0, int), values[:0], [])
     (solved,), seconds = found.is_optimal.nonzero(), (time.perf_counter() - started) / len(values)
-    reports = [_report(repairs, found, k, settings, seconds) for k in solved if full_output]
+    wanted = solved.tolist() if full_output else []
+    reports = [_report(repairs, found, k, settings, seconds) for k in wanted]
     return Solved(taken.nonzero()[0][solved], found.matrices[solved], reports)
 
 

@@ -41,7 +41,6 @@ def warn_of_routes(solver: str, results: Sequence[Result]) -> None:
     """Once if `solver` declined a part, and once if a solver that is not ours took one over."""
     for result in [result for result in results if result.declined][:1]:
         announce(solver, result.declined, result.route)
-    for result in [
-        result for result in results if GENERAL_SOLVERS.keys() & result.route.split("+")
-    ][:1]:
+    foreign = [result for result in results if GENERAL_SOLVERS.keys() & result.route.split("+")]
+    for result in foreign[:1]:
         warn_caller(f"{result.route} took over, because {result.reason}.")

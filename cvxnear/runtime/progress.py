@@ -21,7 +21,7 @@ class Progress:
         self.least.append(min([residual, *self.least[-1:]]))
 
     def is_hopeless(self, goal: float, allowed: float | None = None) -> bool:
-        """Whether the pace of the second half of the run misses the goal in `allowed` iterations."""
+        """Whether the pace of the run's second half misses the goal in `allowed` iterations."""
         halfway = bisect_right(self.iterations, self.iterations[-1] // 2 + 1)
         if halfway in (0, len(self.least)):
             return False

@@ -3,7 +3,6 @@
 import cvxpy as cp
 import numpy as np
 import pytest
-import scipy.sparse as sp
 
 from cvxnear.kernels import dense
 from cvxnear.kernels.anderson import Anderson

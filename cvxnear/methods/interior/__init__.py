@@ -157,6 +157,4 @@ class Interior(Method[None]):
 
 def _equalities(model: Model) -> int:
     intervals = [(term.function.interval, term.map.size) for term in model.terms]
-    return sum(
-        np.count_nonzero(np.equal(*limits.ends(size))) for limits, size in intervals if limits
-    )
+    return sum(int(np.equal(*limits.ends(size)).sum()) for limits, size in intervals if limits)

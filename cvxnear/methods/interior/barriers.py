@@ -29,6 +29,8 @@ class Curvature(NamedTuple):
 
 class Barrier:
     degree: int
+    ds: Array  # Δs and Δλ, from the last call of `follow`
+    dm: Array
 
     def gap(self) -> float:
         """⟨s, λ⟩, which is `degree` times μ."""
@@ -46,11 +48,11 @@ class Barrier:
         raise NotImplementedError
 
     def aim(self, mu: float, corrected: bool) -> Array:
-        """The next force if w stays. Mehrotra's correction uses the direction of the last `follow`."""
+        """The next force if w stays. Mehrotra's correction uses the last call of `follow`."""
         raise NotImplementedError
 
     def follow(self, move: Array) -> float:
-        """Set Δs and Δλ for that Δw. Returns 1 over the step at which one leaves its cone, or less."""
+        """Set Δs and Δλ for that Δw. Returns 1 over the step at which one leaves its cone."""
         raise NotImplementedError
 
     def advance(self, length: float) -> None:
@@ -173,10 +175,8 @@ class Ball(Barrier):
         return max(across, self.gap()) / energy
 
     def eccentricity(self) -> float:
-        return (
-            dense.norm(self.s[0] * self.multipliers[1:] + self.multipliers[0] * self.s[1:])
-            / self.gap()
-        )
+        s, multipliers = self.s, self.multipliers
+        return dense.norm(s[0] * multipliers[1:] + multipliers[0] * s[1:]) / self.gap()
 
     def curvature(self, inverse: bool) -> Curvature:
         square, u = self.eta**2, self.point[1:]
@@ -211,15 +211,11 @@ class Cones(Barrier):
     def __init__(self, packing: Packing, variances: Array, face: Array | None, mu: float) -> None:
         """The slacks start with these diagonals. `face` is orthonormal after scaling by them."""
         self.packing, self.counts = packing, packing.multiplicity()
-        basis = (np.eye(packing.n) if face is None else face) * (
-            1 + 0j if packing.is_complex else 1
-        )
+        basis = np.eye(packing.n) if face is None else face
+        basis = basis.astype(complex if packing.is_complex else float)
         roots, self.identity = np.sqrt(variances)[:, :, None], np.eye(basis.shape[1])
-        self.primal, self.dual, self.degree = (
-            basis * roots,
-            basis / roots,
-            len(roots) * basis.shape[1],
-        )
+        self.primal, self.dual = basis * roots, basis / roots
+        self.degree = len(roots) * basis.shape[1]
         self._rescale(self.identity + 0 * roots[:, :1], mu * self.identity)
 
     def gap(self) -> float:
@@ -250,12 +246,10 @@ class Cones(Barrier):
         roots = (variances / forces)[:, :, None] ** 0.25
         scale = roots * roots.swapaxes(1, 2)
         values, vectors = np.linalg.eigh(s / scale - dual * scale)
-        s, dual = (
-            vectors * np.maximum(v, 0.0)[:, None] @ adjoint(vectors) for v in (values, -values)
-        )
-        return packing.pack_stack(s * scale).ravel(), (
-            packing.pack_stack(dual / scale) * -self.counts
-        ).ravel()
+        sides = np.maximum([values, -values], 0.0)[:, :, None]
+        s, dual = vectors * sides @ adjoint(vectors)
+        force = packing.pack_stack(dual / scale) * -self.counts
+        return packing.pack_stack(s * scale).ravel(), force.ravel()
 
     def force_of(self, scaled: Array) -> Array:
         matrices = self.dual @ scaled @ self.dual_adjoint
@@ -263,9 +257,8 @@ class Cones(Barrier):
 
     def _scaled(self, w: Array) -> Array:
         """Exactly Hermitian: D would magnify the rounding of one triangle by 1/μ."""
-        half = (
-            self.dual_adjoint @ self.packing.stack(w.reshape(len(self.sigma), -1) / 2) @ self.dual
-        )
+        matrices = self.packing.stack(w.reshape(len(self.sigma), -1) / 2)
+        half = self.dual_adjoint @ matrices @ self.dual
         return half + adjoint(half)
 
     def linearise(self, w: Array) -> None:

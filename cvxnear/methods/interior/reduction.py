@@ -86,6 +86,6 @@ def _on_face(member: Member, points: list[Array]) -> Member:
     if cone.null is not None:
         return member._replace(face=face_basis(roots[:, None] * cone.null))
     matrices = cone.packing.stack(np.array([member.term.argument(x) / member.size for x in points]))
-    _, values, vectors = np.linalg.svd(np.vstack(matrices), full_matrices=False)
+    _, values, vectors = np.linalg.svd(np.vstack(list(matrices)), full_matrices=False)
     kept = values > SINGULAR * values[0]
     return member._replace(face=adjoint(vectors[kept])) if 0 < kept.sum() < kept.size else member

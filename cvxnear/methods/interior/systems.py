@@ -104,9 +104,8 @@ class OverUnknowns(System):
     def solve(self, pull: Array) -> tuple[Array, float]:
         step = dense.cholesky_solve(self.factor, self.equalities.reduce(pull))
         move = self.equalities.expand(-step)
-        return move, max(
-            [0.0, *(side.follow(side.map.apply(move)) for side in (*self.cones, *self.others))]
-        )
+        reaches = [side.follow(side.map.apply(move)) for side in (*self.cones, *self.others)]
+        return move, max([0.0, *reaches])
 
 
 class OverRows(System):
@@ -124,17 +123,16 @@ class OverRows(System):
             return math.inf, math.inf
         if sum(bool(term.function.cone) for term in model.terms) > len(model.floors):
             return math.inf, math.inf
-        singles = np.count_nonzero(model.weight) + model.bounds.index.size
+        singles = int(np.count_nonzero(model.weight)) + model.bounds.index.size
         count = singles + sum(term.map.size for term in others)
         nonzeros = singles + sum(term.map.nonzeros for term in others)
         loose = model.size - sum(floor.cone.packing.size for floor in model.floors)
         seconds = cost.cholesky(count) + cost.cholesky(loose) + cost.FLOP * count**2 * loose
-        entries = count**2 + (count + loose) * loose
+        entries: float = count**2 + (count + loose) * loose
         for floor in model.floors:
             used = min(floor.cone.packing.size, nonzeros)
-            seconds += (
-                _blocks_seconds(used, floor.cone.packing.is_complex) + 4 * cost.PASS * count**2
-            )
+            seconds += _blocks_seconds(used, floor.cone.packing.is_complex)
+            seconds += 4 * cost.PASS * count**2
             seconds += min(2 * cost.FLOP * used * count, cost.PASS * nonzeros) * (used + count)
             seconds += 2 * (1 + REFINEMENTS) * floor.cone.prox_seconds(0)
             entries += used * (used + count)
@@ -150,18 +148,15 @@ class OverRows(System):
         self.rows = Matrix.stacked(parts + rigid)
         self.spans = spans([side.size.size for side in self.others])
         self.compliance = 1.0 * (np.arange(self.rows.size) < sum(part.size for part in parts))
-        is_read, self.loose = (
-            self.rows.squared.adjoint(np.ones(self.rows.size)) > 0,
-            np.ones(model.size, bool),
-        )
+        is_read = self.rows.squared.adjoint(np.ones(self.rows.size)) > 0
+        self.loose = np.ones(model.size, bool)  # the unknowns outside the matrices
         self.used: list[tuple[Semidefinites, int, Array, Matrix]] = []
         for cones in self.cones:
             for k, span in enumerate(cones.spans):
                 chosen, self.loose[span] = np.zeros(model.size, bool), False
                 chosen[span] = is_read[span]
-                self.used.append(
-                    (cones, k, np.flatnonzero(is_read[span]), self.rows.columns(chosen))
-                )
+                positions = np.flatnonzero(is_read[span])
+                self.used.append((cones, k, positions, self.rows.columns(chosen)))
         self.outside = self.rows.columns(self.loose).array()
 
     def factorise(self) -> None:
@@ -187,11 +182,8 @@ class OverRows(System):
 
     def solve(self, pull: Array) -> tuple[Array, float]:
         """The matrices' moves stay between the factors: E would magnify their rounding by 1/μ²."""
-        scaled, forces = (
-            {cones: 0 * cones.barrier.centre for cones in self.cones},
-            0 * self.compliance,
-        )
-        move, left = np.zeros(pull.size), pull
+        scaled = {cones: 0 * cones.barrier.centre for cones in self.cones}
+        forces, move, left = 0 * self.compliance, np.zeros(pull.size), pull
         for _ in range(1 + REFINEMENTS):
             before = dict(scaled)
             self._yield_to(left, scaled, move)
@@ -213,7 +205,7 @@ class OverRows(System):
         reaches = [cones.barrier.follow_scaled(own) for cones, own in scaled.items()]
         moves = dense.times(self.soft, forces)  # R Δx, without the rounding that D would magnify
         reaches += [
-            side.follow(moves[span]) for side, span in zip(self.others, self.spans, strict=True)
+            side.follow(moves[at]) for side, at in zip(self.others, self.spans, strict=True)
         ]
         return move, max([0.0, *reaches])
 

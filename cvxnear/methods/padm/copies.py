@@ -44,9 +44,8 @@ class Copy:
     def tune(self, tuning: Numbers) -> None:
         self.tuning = tuning
         self.root = self.base * tuning**0.5
-        self.rho = (
-            self.energy * (self.root if self.term.function.elementwise else self.root[0]) ** 2
-        )
+        root = self.root if self.term.function.elementwise else self.root[0]
+        self.rho = self.energy * root**2
 
     def reviewed(self, primal_move: Array, dual_move: Array, multiplier: Array) -> Numbers | None:
         """A better tuning; None if there is no curvature to measure."""
@@ -57,9 +56,8 @@ class Copy:
 
     def prox(self, v: Array, tolerance: float, is_final: bool) -> Projected:
         unscaled = v / self.root
-        return Projected(
-            v, v + self.root * (self.term.function.prox(unscaled, self.rho) - unscaled)
-        )
+        move = self.term.function.prox(unscaled, self.rho) - unscaled
+        return Projected(v, v + self.root * move)
 
 
 class ConeCopy(Copy):
@@ -121,6 +119,6 @@ def in_batches(copies: Sequence[Copy], spans: Sequence[slice]) -> list[tuple[Pro
 
 def _batch_of(copy: Copy) -> Packing | None:
     cone = copy.term.function.cone
-    return (
-        cone.packing if cone and cone.null is None and cone.packing.n < SMALLEST_TRACKED else None
-    )
+    if cone and cone.null is None and cone.packing.n < SMALLEST_TRACKED:
+        return cone.packing
+    return None

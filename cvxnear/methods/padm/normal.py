@@ -25,6 +25,8 @@ PATIENCE = 0.2
 CG_REDUCTION, CG_STEPS = 1e-3, 300
 # The most numbers in one dense array. A form holds a few such arrays at once.
 MOST_ENTRIES = 1e8
+# Writing a product out takes about this many gathers for each entry: of each part, if it is dense.
+DENSE_GATHERS, SPARSE_GATHERS = 4, 20
 DIAGONAL_RIDGE = 1e-14  # relative: keeps rounding from making the dense matrix indefinite
 SAME_PROPORTIONS = 1e-14  # weights whose ratios agree to this differ by one factor
 
@@ -103,19 +105,17 @@ class Sparse(Form):
     def __init__(self, maps: Sequence[LinearMap], space: Subspace, cutoff: float) -> None:
         super().__init__(maps, space)
         lengths, width = _lengths(maps), space.width
-        self.is_long, self.long = lengths > cutoff, None
-        self.is_diagonal = cutoff <= 1 and all(
-            m.nonzeros > m.size for m in maps if isinstance(m, Operator)
-        )
-        count, nonzeros = np.count_nonzero(self.is_long), lengths[self.is_long].sum()
+        self.is_long = lengths > cutoff
+        self.long: Matrix | None = None  # the rows are split at the first factorisation
+        products = [linear_map for linear_map in maps if isinstance(linear_map, Operator)]
+        self.is_diagonal = cutoff <= 1 and all(m.nonzeros > m.size for m in products)
+        count, nonzeros = int(self.is_long.sum()), lengths[self.is_long].sum()
         product = min(cost.dense_product(count * self.size), cost.sparse_product(nonzeros))
         entries = count * self.size if cutoff > 1 else min(count * self.size, nonzeros)
         self.once = sum(map(_writing_seconds, maps))
         self.factorisation = self.BUILDS * cost.SPARSE_BUILD + cost.cholesky(count)
         self.factorisation += cost.GATHER * np.sum(lengths[~self.is_long] ** 2.0)
-        self.factorisation += (
-            min(cost.FLOP * (count * width) ** 2, cost.GATHER * entries**2) / width
-        )
+        self.factorisation += min(cost.FLOP * count**2 * width, cost.GATHER * entries**2 / width)
         self.solve = cost.PASS * self.size + 2 * product + cost.dense_product(count**2)
         self.solve += 0.0 if max(count**2, entries) < MOST_ENTRIES else math.inf
 
@@ -163,13 +163,13 @@ class Sparse(Form):
             inner = self.long.gram(1 / self.diagonal)
         else:
             inner = np.array([self.long.apply(self._short_solve(r)) for r in self.long.array()])
-        np.fill_diagonal(
-            inner, (inner.diagonal() + 1 / joined[self.is_long]) * (1 + DIAGONAL_RIDGE)
-        )
+        raised = (inner.diagonal() + 1 / joined[self.is_long]) * (1 + DIAGONAL_RIDGE)
+        np.fill_diagonal(inner, raised)
         self.capacitance = _factor(inner)
 
     def _factorise_short(self, diagonal: Array, weights: Array) -> None:
-        self.diagonal, self.coupled = diagonal + self.short.squared.adjoint(weights), np.zeros(0)
+        self.diagonal = diagonal + self.short.squared.adjoint(weights)
+        self.coupled: Array = np.zeros(0, int)  # the unknowns that share a row
         if self.is_diagonal:
             return
         rows = self.short.scaled(np.sqrt(weights)).sparse()
@@ -209,9 +209,7 @@ class Iterative(Form):
     def __init__(self, maps: Sequence[LinearMap], space: Subspace, direct: Form) -> None:
         super().__init__(maps, space)
         self.direct, self.has_given_way, self.steps, self.solves = direct, False, 0, 0
-        self.exact = [
-            k for k, linear_map in enumerate(maps) if not isinstance(linear_map, Operator)
-        ]
+        self.exact = [k for k, own in enumerate(maps) if not isinstance(own, Operator)]
         explicit, products = [maps[k] for k in self.exact], self.products(maps)
         forms = list(Sparse.cheaper_than(SOLVES * products, explicit, space))
         if not forms or TYPICAL_CG_STEPS * forms[-1].solve > products:
@@ -259,9 +257,8 @@ def _lengths(maps: Sequence[LinearMap]) -> Array:
         if isinstance(linear_map, Matrix):
             lengths.append(linear_map.lengths)
         else:
-            lengths.append(
-                np.full(linear_map.size, math.ceil(linear_map.nonzeros / linear_map.size))
-            )
+            mean = math.ceil(linear_map.nonzeros / linear_map.size)
+            lengths.append(np.full(linear_map.size, mean))
     return np.concatenate(lengths)
 
 
@@ -270,11 +267,8 @@ def _writing_seconds(linear_map: LinearMap) -> float:
         return 0.0
     if linear_map.nonzeros > MOST_ENTRIES:
         return math.inf
-    return (
-        cost.GATHER
-        * linear_map.nonzeros
-        * (4 * len(linear_map.parts) if linear_map.is_dense else 20)
-    )
+    gathers = DENSE_GATHERS * len(linear_map.parts) if linear_map.is_dense else SPARSE_GATHERS
+    return gathers * cost.GATHER * linear_map.nonzeros
 
 
 def _forming_seconds(linear_map: LinearMap, size: int) -> float:

@@ -42,7 +42,7 @@ class Subspace:
 
 
 class Tied(Subspace):
-    """The ties form a forest, whose roots are fixed or free. `left` are the rows that still count."""
+    """The ties form a forest, whose roots are fixed or free. The rows in `left` still count."""
 
     def __init__(self, fixed: Bounds, rows: GeneralRows, ties: Array) -> None:
         super().__init__(fixed, rows.matrix.width)
@@ -76,7 +76,7 @@ class Tied(Subspace):
         return Matrix(matrix.rows @ self.matrix)
 
     def multipliers(self, of_left: Array, gradient: Array) -> Array:
-        """Of all the rows. The ties cancel the Lagrangian's gradient on every unknown but the roots."""
+        """Of all the rows. The ties cancel the Lagrangian's gradient, except at the roots."""
         y = np.zeros(self.left.size)
         y[self.left], y[self.numbers] = of_left, self.lu.solve(-gradient[self.children], trans="T")
         return y

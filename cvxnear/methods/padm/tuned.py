@@ -114,7 +114,7 @@ class TunedIteration(Method[TunedState]):
         self.reviewed_at: tuple[Array, Array, float] | None = None  # v, z and the residual's norm
         weights = [self._residual_weights(copy) for copy in self.copies]
         sides = (joined([pair[k] for pair in weights]) for k in (0, 1))
-        self.weights = [side.astype(self.anderson.dtype) for side in sides]
+        self.weights: list[Array] = [side.astype(self.anderson.dtype) for side in sides]
 
     def _residual_weights(self, copy: Copy) -> tuple[Array, Array]:
         """The factors from the fixed-point residual to the relative primal and dual residuals."""
@@ -223,9 +223,7 @@ class TunedIteration(Method[TunedState]):
 
     def pause(self) -> None:
         self.rows_before = self.xstep.row_multipliers
-        if (
-            self.splitting.rows
-        ):  # one more plain step shows how their multipliers grow with the others
+        if self.splitting.rows:  # one more plain step shows how their multipliers grow
             self.v = self.v + self.residual
             self._evaluate(0.0)
         self.drift, self.paused_at = self.xstep.x - self.paused_at, self.xstep.x

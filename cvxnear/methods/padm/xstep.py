@@ -37,8 +37,8 @@ class Splitting:
     """`terms` are those that get a copy z, by their number, and `rows` stay in the x-step.
 
     If the Hessian is diagonal, the bounds are a clip and the general constraints can be projected
-    on exactly, through the dual QP. Otherwise only fixed and tied entries stay, and the step is a linear
-    solve. Bounds that cannot stay get a copy, as do unknowns that nothing else gives curvature.
+    on exactly, through the dual QP. Otherwise only fixed and tied entries stay, and the step is a
+    linear solve. Bounds that cannot stay get a copy, as do unknowns that have no other curvature.
     """
 
     def __init__(self, model: Model, is_diagonal: bool) -> None:
@@ -58,7 +58,7 @@ class Splitting:
             self.terms[k] = Term(matrix.take(self.tied.left), 0.0, limits, "")
         self.map = Stacked([term.map for term in self.terms.values()], model.size)
         squares = [square.map for square in model.squares]
-        self.form = space and normal.cheapest([*squares, *self.map.maps], space)
+        self.form = normal.cheapest([*squares, *self.map.maps], space) if space else None
 
     @classmethod
     def cheapest(cls, model: Model) -> "Splitting":
@@ -171,6 +171,8 @@ class Projection(XStep):
 
 class LinearSolve(XStep):
     """Each step corrects the last x, so that the error of an inexact solve shrinks with it."""
+
+    last: Array  # the w of the last step
 
     def __init__(self, splitting: Splitting, energy: float, form: normal.Form) -> None:
         super().__init__(splitting, energy)

@@ -68,10 +68,10 @@ def descend(layout: Layout, rows: Array, tolerance: float, steps: int, deadline:
     factor = 1.0
 
     def scaled(a: Array) -> Array:
-        return _product(_product(a, axes) * inverse, axes.T)
+        return factor * _product(_product(a, axes) * inverse, axes.T)
 
     for _ in range(steps):
-        direction = _two_loops(now.gradient, pairs, lambda a, factor=factor: factor * scaled(a))
+        direction = _two_loops(now.gradient, pairs, scaled)
         direction -= (row_products(direction, now.rows) / layout.radii**2)[:, None] * now.rows
         reach = float((row_products(direction, direction) / layout.radii**2).max()) ** 0.5
         if reach <= tolerance or time.perf_counter() > deadline:

@@ -60,14 +60,13 @@ class Layout:
 
     @cached_property
     def neighbours(self) -> tuple[Array, Array]:
-        """For each free row, Σ weight · ‖a‖² over the other rows, and how many carry most of that."""
+        """For each free row, Σ weight · ‖a‖² over the other rows, and how many carry most of it."""
         lengths = dense.row_products(self.root, self.root)
         across = np.broadcast_to(self.cross_weights * lengths, self.cross.shape)
         terms = np.hstack([across, self.weighted(np.ones(self.target.shape)) * self.radii**2])
         totals = terms.sum(axis=1)
-        return totals, np.maximum(
-            totals**2 / (dense.row_products(terms, terms) + dense.NEAR_ZERO), 1.0
-        )
+        counts = totals**2 / (dense.row_products(terms, terms) + dense.NEAR_ZERO)
+        return totals, np.maximum(counts, 1.0)
 
     @property
     def head(self) -> int:

@@ -4,7 +4,7 @@ import numpy as np
 import scipy.linalg
 
 from cvxnear.kernels import dense
-from cvxnear.kernels.dense import Array, times
+from cvxnear.kernels.dense import times
 from cvxnear.methods.procrustes.iterate import Iterate
 
 ESCAPE_HALVINGS = 20  # how often new columns are halved before they are given up

@@ -82,7 +82,7 @@ class Function:
 
     @property
     def slopes(self) -> "tuple[Function, Numbers] | None":
-        """A constraint and a softness, if g(z) is the most of y·z − softness·y²/2 that it allows."""
+        """A constraint on y and a softness, if g(z) is the most of y·z − softness·y²/2."""
         return None
 
     @property
