@@ -65,10 +65,8 @@ def solve_many(
     errors = {}
     with counting(settings.progress, len(batch)) as count:
         for k, outcome in enumerate(outcomes(tasks(), len(batch), entries, executor)):
-            entry = waiting.popleft()
-            report = (
-                entry if isinstance(entry, Exception) else attempt(partial(entry.finish, outcome))
-            )
+            job = waiting.popleft()
+            report = job if isinstance(job, Exception) else attempt(partial(job.finish, outcome))
             if isinstance(report, Exception):
                 errors[k], report = report, None
             reports.append(report)

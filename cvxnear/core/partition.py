@@ -13,7 +13,7 @@ import numpy as np
 from cvxnear.judge.verdict import overall
 from cvxnear.kernels import Array, Packing
 from cvxnear.kernels.entries import pick
-from cvxnear.model import Bounds, Model, Result
+from cvxnear.model import Bounds, Model, Result, Term
 from cvxnear.model.functions import Semidefinite
 from cvxnear.model.maps import Slice
 from cvxnear.model.result import INFEASIBLE
@@ -32,11 +32,8 @@ def partition(model: Model) -> list[Share]:
     """Empty if the model does not fall apart."""
     packing = model.blocks[0].packing
     is_one_cone = len(model.blocks) == len(model.floors) == len(model.terms) == 1
-    if (
-        not (is_one_cone and packing and packing.n >= 2 * LEAST_ORDER)
-        or model.squares
-        or model.rank
-    ):
+    is_separable = is_one_cone and not (model.squares or model.rank)
+    if not (is_separable and packing and packing.n >= 2 * LEAST_ORDER):
         return []
     if model.target[packing.diagonal - np.arange(packing.n)].all():  # the first row joins all
         return []
@@ -72,6 +69,7 @@ def _share(model: Model, packing: Packing, members: Array) -> Share:
     lower, upper = model.bounds.at(positions)
     index = np.flatnonzero((lower > -np.inf) | (upper < np.inf))
     whole = Slice(slice(0, own.size), model.floors[0].sign, own.size)
+    floor = Term(whole, pick(term.offset, positions), Semidefinite(own), term.label)
     part = replace(
         model,
         blocks=(replace(model.blocks[0], shape=(own.n, own.n), packing=own),),
@@ -79,11 +77,7 @@ def _share(model: Model, packing: Packing, members: Array) -> Share:
         target=model.target[positions],
         linear=None if model.linear is None else model.linear[positions],
         bounds=Bounds(index, lower[index], upper[index]),
-        terms=(
-            replace(
-                term, map=whole, offset=pick(term.offset, positions), function=Semidefinite(own)
-            ),
-        ),
+        terms=(floor,),
     )
     return Share(part, positions, np.searchsorted(model.bounds.index, positions[index]))
 
@@ -93,18 +87,13 @@ def reunite(model: Model, shares: Sequence[Share], results: Sequence[Result]) ->
     status, pairs = overall(results), list(zip(shares, results, strict=True))
     if status == INFEASIBLE:
         pairs = [pair for pair in pairs if pair[1].status == INFEASIBLE][:1]
-    x, y, of_bounds = (
-        np.zeros(model.size),
-        np.zeros(model.size),
-        np.zeros((2, model.bounds.index.size)),
-    )
+    x, y = np.zeros(model.size), np.zeros(model.size)
+    of_bounds = np.zeros((2, model.bounds.index.size))
     for share, result in pairs:
         x[share.positions] = 0.0 if result.x is None else result.x
         if result.multipliers:
-            y[share.positions], of_bounds[:, share.slots] = (
-                result.multipliers[0],
-                result.bound_multipliers,
-            )
+            y[share.positions] = result.multipliers[0]
+            of_bounds[:, share.slots] = result.bound_multipliers
     results = [result for _, result in pairs]
     whole = Result.summary(status, results)
     whole.x = None if any(result.x is None for result in results) else x

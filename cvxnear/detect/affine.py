@@ -202,7 +202,7 @@ def multiply(matrix: Constant, inner: Affine, on_left: bool) -> Affine:
         return inner.scale(flat_constant(diagonal[:, None] if on_left else diagonal, inner.shape))
     is_vector = (columns if on_left else rows) == 1
     is_thin = is_diagonal or (count <= THIN * max(matrix.shape) and min(matrix.shape) > THIN)
-    is_vector |= min(matrix.shape) == 1 and count * max(inner.shape) <= FEW_PRODUCTS
+    is_vector |= min(matrix.shape) == 1 and int(count) * max(inner.shape) <= FEW_PRODUCTS
     if is_thin or (is_vector and not inner.is_factored) or inner.split_atoms()[0] is not None:
         return inner.transform(_kronecker(matrix, inner.shape, on_left), shape)
     matrix = densified(matrix)

@@ -86,9 +86,8 @@ class Interpreter:
         name = f"({real.name()} {'+' if sign > 0 else '-'} i {imaginary.name()})"
         whole = self.add_block(name, (n, n), packing=Packing(n, is_complex=True))
         self.variables[real.id] = whole._replace(parts=whole.parts[:1])
-        self.variables[imaginary.id] = (
-            whole._replace(parts=whole.parts[1:]).scale(-1j * sign).real()
-        )
+        skew = whole._replace(parts=whole.parts[1:])
+        self.variables[imaginary.id] = skew.scale(-1j * sign).real()
         self.places |= {real.id: Place(number, 1.0), imaginary.id: Place(number, -1j * sign)}
 
     def _variable(self, variable: cp.Variable, symmetric: bool) -> Affine:

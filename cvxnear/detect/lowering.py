@@ -27,11 +27,8 @@ def explicit(argument: Affine, width: int, most_rows: float | None = None) -> Af
     if argument.size > (most_rows or min(MOST_WRITTEN_ROWS, width / 2)):
         return None
     operator, count = Operator(argument.parts, argument.size, width), expanded_count(argument.parts)
-    if (
-        operator.is_dense
-        and argument.size <= MOST_DENSE_ROWS
-        and argument.size * width <= MOST_DENSE
-    ):
+    is_small = argument.size <= MOST_DENSE_ROWS and argument.size * width <= MOST_DENSE
+    if operator.is_dense and is_small:
         return argument._replace(parts=(Part(None, operator.written.entries()),))
     if count <= MOST_EXPANDED:
         return argument._replace(parts=tuple(Part(None, own) for own in expanded(argument.parts)))
@@ -43,12 +40,9 @@ def _matrix(argument: Affine, width: int) -> Matrix:
 
 
 def linear_map(argument: Affine, width: int) -> Matrix | Operator:
-    written = explicit(argument, width)
-    return (
-        Operator(argument.parts, argument.size, width)
-        if written is None
-        else _matrix(written, width)
-    )
+    if (written := explicit(argument, width)) is None:
+        return Operator(argument.parts, argument.size, width)
+    return _matrix(written, width)
 
 
 class Rows(NamedTuple):

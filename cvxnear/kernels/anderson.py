@@ -72,12 +72,10 @@ class Anderson:
         change = np.subtract(residual, last_residual, out=self.residual_changes[slot])
         move = np.subtract(image, last_image, out=self.image_changes[slot])
         size = dense.norm(change)
-        self.factors[slot] = factor = (
-            1 / size if size > LEAST_CHANGE[self.dtype] * last_size else 0.0
-        )
-        products = dense.times(self.residual_changes[:used], change) * (
-            factor * self.factors[:used]
-        )
+        is_felt = size > LEAST_CHANGE[self.dtype] * last_size
+        self.factors[slot] = factor = 1 / size if is_felt else 0.0
+        factors = factor * self.factors[:used]
+        products = dense.times(self.residual_changes[:used], change) * factors
         self.gram[slot, :used] = self.gram[:used, slot] = products
         self.gram[slot, slot] += RIDGE[self.dtype] + MOVE_RIDGE * (factor * dense.norm(move)) ** 2
 

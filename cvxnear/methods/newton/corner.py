@@ -20,10 +20,8 @@ class Corner:
     def __init__(self, packing: Packing, index: Array, i: Array, j: Array, members: Array) -> None:
         self.n, self.members, self.size = packing.n, members, index.size
         self.on, self.off = np.flatnonzero(i == j), np.flatnonzero(i != j)
-        self.rows, self.i, self.j = (
-            i[self.on],
-            *np.searchsorted(members, [i[self.off], j[self.off]]),
-        )
+        self.rows = i[self.on]
+        self.i, self.j = np.searchsorted(members, [i[self.off], j[self.off]])
         self.inside = np.isin(i, members)
         self.is_full = 0 < np.count_nonzero(self.inside) == Packing(members.size).size
 
@@ -46,8 +44,6 @@ class Corner:
 
     def entries(self, diagonal: Array, block: Array) -> Array:
         entries = np.empty(self.size)
-        entries[self.on], entries[self.off] = (
-            diagonal[self.rows],
-            ROOT2 * block[self.i, self.j].real,
-        )
+        entries[self.on] = diagonal[self.rows]
+        entries[self.off] = ROOT2 * block[self.i, self.j].real
         return entries

@@ -54,6 +54,11 @@ class Copy:
         moves = primal_move[self.measured], dual_move[self.measured]
         return self.tuning * penalty.correction(*moves)
 
+    def balance(self, y: Array, residual: Array) -> None:
+        """Adding the residual to y makes x stationary. Any multiplier suits an equality."""
+        if self.equal.any():
+            y += self.equal * residual
+
     def prox(self, v: Array, tolerance: float, is_final: bool) -> Projected:
         unscaled = v / self.root
         move = self.term.function.prox(unscaled, self.rho) - unscaled
@@ -91,6 +96,14 @@ class ConeCopy(Copy):
         factors = np.maximum(factors, (duals / ceiling) ** 2 if ceiling else 0.0)
         tuning = self.tuning * np.clip(factors, 1 / penalty.LARGEST_STEP, penalty.LARGEST_STEP)
         return np.clip(tuning, 1 / penalty.RANGE, penalty.RANGE)
+
+    def balance(self, y: Array, residual: Array) -> None:
+        """A cone that x is still drifting towards already gets the force that drives the drift.
+
+        Behind a distant constant, that would open a large gap instead.
+        """
+        if not (self.floor or y.any()) and (np.abs(self.term.offset) <= self.scale).all():
+            y += self.cone.signed(residual * self.root) / self.root
 
     def _row_norms(self, move: Array) -> Array:
         upper = self.cone.packing.unpack(move)

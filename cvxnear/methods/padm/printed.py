@@ -59,9 +59,8 @@ class PrintedIteration(Method[PrintedState]):
         self.y_weight = 2 * weight - self.x_weight
         self.x_pull = self.x_weight * plain.target
         self.y_pull = 2 * plain.pull - self.x_pull
-        self.r, self.s = (
-            p if p > 0 else p * self.x_weight for p in (options.r or 0, options.s or 0)
-        )
+        given = options.r or 0, options.s or 0
+        self.r, self.s = (p if p > 0 else p * self.x_weight for p in given)
         self.projection = TrackedProjection(plain.packing, plain.face)
         self.polyhedron: DualProjection | None = None
         as_printed = options.r is not None or options.s is not None
@@ -81,9 +80,8 @@ class PrintedIteration(Method[PrintedState]):
         self.beta, plain, before = beta, self.plain, self.polyhedron
         self.inverse = 1 / (self.y_weight + beta + self.s)
         if not plain.only_selects:
-            gram = (
-                plain.gram(self.inverse) if plain.is_diagonal else plain.unit_gram * self.inverse[0]
-            )
+            inverse = self.inverse
+            gram = plain.gram(inverse) if plain.is_diagonal else plain.unit_gram * inverse[0]
             self.polyhedron = DualProjection(gram, *plain.bounds.ends(len(gram)))
             if before is not None:
                 self.polyhedron.sides = before.sides

@@ -213,9 +213,9 @@ class TunedIteration(Method[TunedState]):
         return [found.get(k, of_rows) for k in range(len(self.model.terms))]
 
     def point(self) -> Point:
-        y, equal = self.v - self.z, joined([copy.equal for copy in self.copies])
-        if equal.any():  # any multiplier suits an equality, so take the one that x balances
-            y += equal * self.residual
+        y = self.v - self.z
+        for copy, span in zip(self.copies, self.spans, strict=True):
+            copy.balance(y[span], self.residual[span])
         arguments = dict(zip(self.splitting.terms, self._arguments(self.z), strict=True))
         projected = tuple(arguments[floor.term] for floor in self.model.floors)
         x = self.xstep.x
