@@ -15,22 +15,16 @@ import batch
 import cvxpy as cp
 import families
 import numpy as np
+from everyday_calls import everyday
+from field_race import field, growth
 from measure import Case, eigh_seconds, has_r, in_child, profile, race, settle, stopwatch
+from tables import header, row
 
 import cvxnear
 
 REAL = ("derived_sp452", "derived_insteval1128", "bccd16")
 # Clarabel's memory grows as n⁴: about 7 GB at this order, and 22 GB at 200.
 LARGEST_FOR_CLARABEL = 150
-
-
-def row(*cells):
-    print("| " + " | ".join(map(str, cells)) + " |", flush=True)
-
-
-def header(*cells):
-    row(*cells)
-    row(*["---"] * len(cells))
 
 
 def in_units(cases, solver):
@@ -245,8 +239,9 @@ def batches(given):
 
 
 SECTIONS = families.by_name(
-    units, real, peers, hard, embedded, small, small_hard, warm, routing, detection, scale, batches
-)
+    units, real, everyday, field, growth, peers, hard, embedded, small, small_hard, warm, routing,
+    detection, scale, batches,
+)  # fmt: skip
 
 
 def main():

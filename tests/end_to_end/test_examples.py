@@ -52,7 +52,8 @@ def test_benchmark(tmp_path):
     command = [sys.executable, ROOT / "examples/benchmarks/run.py", "--quick", "--out", tmp_path]
     result = subprocess.run(command, capture_output=True, text=True)
     assert result.returncode == 0, result.stderr
-    assert "| operator | PADM |" in result.stdout and (tmp_path / "performance.png").exists()
+    assert "| operator |" in result.stdout and "| geometric mean |" in result.stdout
+    assert (tmp_path / "performance.png").exists()
 
 
 def test_bitterlich_experiments(tmp_path, capsys):

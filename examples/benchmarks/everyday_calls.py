@@ -1,0 +1,71 @@
+"""Everyday calls, on real data and on stacks, in eigendecompositions of their own input."""
+
+from functools import partial
+
+import cvxpy as cp
+import families
+import numpy as np
+import scipy.linalg
+from measure import settle, stopwatch
+from tables import header, row
+
+import cvxnear
+from cvxnear import nearest_correlation
+
+STRESSED, STRESS_LEVEL, STRESS_WEIGHT = 40, 0.85, 100
+
+
+def weighted(C, H):
+    problem = families.correlation(C, H)()
+    problem.solve(solver=cvxnear.AUTO, fallback=False)
+    assert problem.status == cp.OPTIMAL
+
+
+def random_stack(count, n):
+    rng = np.random.default_rng(0)
+    return np.array([families.random_matrix(n, rng) for _ in range(count)])
+
+
+def on_real_data(folder):
+    """Each call's description, input and function."""
+    stocks, ratings = (np.load(folder / f"derived_{n}.npz") for n in ("sp452", "insteval1128"))
+    C, n = stocks["C"], len(stocks["C"])
+    block = np.outer(*[np.arange(n) < STRESSED] * 2)
+    stressed = np.where(block & ~np.eye(n, dtype=bool), STRESS_LEVEL, C)
+    seen = families.symmetric(1.0 * (np.random.default_rng(0).random((n, n)) > 0.3))
+    yield "Stocks, a stressed block fixed", stressed, partial(nearest_correlation, fixed=block)
+    heavy = np.where(block, STRESS_WEIGHT, 1.0)
+    yield "Stocks, that block weighted by 100", stressed, partial(weighted, H=heavy)
+    yield "Stocks, 30% zero weights", C, partial(weighted, H=seen)
+    counts = np.sqrt(ratings["nobs"])
+    yield "Ratings, weighted by their overlap counts", ratings["C"], partial(weighted, H=counts)
+
+
+def on_made_data(shrink):
+    """The same, with sizes divided by `shrink`."""
+    n = 500 // shrink
+    decaying = 0.5 + 0.5 * np.exp(-0.05 * np.abs(np.subtract.outer(range(n), range(n))))
+    yield f"Rank 10 at n = {n}", decaying, partial(nearest_correlation, rank=10, full_output=True)
+    blocks = scipy.linalg.block_diag(*random_stack(10, 200 // shrink))
+    yield f"Ten independent blocks, n = {len(blocks)}", blocks, nearest_correlation
+    for count, n in (3000 // shrink, 5), (3000 // shrink, 10), (1000 // shrink, 30):
+        yield f"A stack of {count} at n = {n}", random_stack(count, n), nearest_correlation
+    yield "One matrix at n = 10", random_stack(1, 10)[0], nearest_correlation
+
+
+def best_seconds(call, C, patience):
+    settle()
+    times = []
+    while not times or (len(times) < 20 and sum(times) < patience):
+        times.append(stopwatch(partial(call, C)))
+    return min(times)
+
+
+def everyday(given):
+    """The best of a few runs. The first rows need --data."""
+    header("Call", "Seconds", "Units")
+    real = on_real_data(given.data) if given.data else ()
+    for description, C, call in (*real, *on_made_data(20 if given.quick else 1)):
+        patience = 0 if given.quick else 1.5
+        unit, seconds = (best_seconds(f, C, patience) for f in (np.linalg.eigh, call))
+        row(description, f"{seconds:.2g}", f"{seconds / unit:.1f}")

@@ -1,0 +1,78 @@
+"""What a spelling hides is found: the model shrinks, and values and duals stay the user's."""
+
+import cvxpy as cp
+import numpy as np
+import pytest
+
+from support.internals import model_of
+from support.matrices import hermitian, indefinite
+from support.problems import any_weights, assert_agrees, nearest
+
+N = 4
+TARGET = hermitian(N, 0, is_complex=True) / 4
+
+
+def in_real_blocks(sign=1, symmetric=False):
+    re, im = cp.Variable((N, N), symmetric=symmetric), cp.Variable((N, N))
+    cone = cp.bmat([[re, -sign * im], [sign * im, re]]) >> 0
+    cost = cp.sum_squares(re - TARGET.real) + 2 * cp.sum_squares(im - TARGET.imag)
+    ties = [im == -im.T] if symmetric else [re == re.T, im + im.T == 0]
+    return cp.Problem(cp.Minimize(cost), [*ties, cone, cp.trace(re) == 1, im[0, 1] >= 0.05])
+
+
+def complex_variable():
+    X = cp.Variable((N, N), complex=True)
+    cost = cp.sum_squares(X - TARGET - np.triu(TARGET))
+    return cp.Problem(cp.Minimize(cost), [X == X.H, X >> 0, cp.trace(X) == 1])
+
+
+HERMITIAN = {
+    "real blocks": in_real_blocks,
+    "real blocks, conjugated": lambda: in_real_blocks(-1),
+    "real blocks, one symmetric": lambda: in_real_blocks(symmetric=True),
+    "X == X.H": complex_variable,
+}
+
+
+@any_weights
+@pytest.mark.parametrize("name", HERMITIAN)
+def test_a_hermitian_matrix_in_disguise(name, solver):
+    model = model_of(HERMITIAN[name]())
+    assert model.size == N**2 and model.floors[0].cone.packing.is_complex
+    assert_agrees(HERMITIAN[name], solver)
+
+
+@any_weights
+def test_real_blocks_that_are_not_hermitian_stay_real(solver):
+    def build():
+        A, B = cp.Variable((N, N), symmetric=True), cp.Variable((N, N))
+        cost = cp.sum_squares(A - TARGET.real) + cp.sum_squares(B - TARGET.imag)
+        return cp.Problem(cp.Minimize(cost), [B == -B.T, cp.bmat([[A, -B], [B, 2 * A]]) >> 0])
+
+    cones = [term.function.cone for term in model_of(build()).terms if term.function.cone]
+    assert [cone.packing.n for cone in cones] == [2 * N]
+    assert_agrees(build, solver)
+
+
+@any_weights
+def test_penalties_from_a_loop_become_one_term(solver):
+    def build():
+        problem, X = nearest(indefinite(5))
+        pairs = list(zip(*np.triu_indices(5, 1), strict=True))
+        loop = sum((1 + i) / 20 * cp.abs(X[i, j] - 0.1 * j) + cp.pos(X[i, j]) for i, j in pairs)
+        loop += sum(cp.huber(X[i, j] + X[j, 0], 0.2) for i, j in pairs)
+        return cp.Problem(cp.Minimize(problem.objective.expr + loop), problem.constraints)
+
+    assert len(model_of(build()).terms) == 2  # with the cone
+    assert_agrees(build, solver)
+
+
+@any_weights
+def test_many_small_cones(solver):
+    def build():
+        p = cp.Variable((8, 3))
+        cones = [cp.bmat([[p[k, 0], p[k, 1]], [p[k, 1], p[k, 2]]]) >> 0 for k in range(8)]
+        cost = cp.sum_squares(p - indefinite(8)[:, :3]) + cp.sum_squares(p[1:] - p[:-1])
+        return cp.Problem(cp.Minimize(cost), cones)
+
+    assert_agrees(build, solver)

@@ -1,0 +1,111 @@
+"""The interior-point method, in both forms of its equations, against Clarabel and SCS."""
+
+import cvxpy as cp
+import numpy as np
+import pytest
+
+import cvxnear
+from cvxnear.core import routing
+from cvxnear.methods.interior import Interior, systems
+
+from support.matrices import hermitian, indefinite, low_rank
+from support.problems import assert_agrees, assert_optimal, nearest, solve, triangle
+
+N = 5
+C, M = indefinite(N), np.random.default_rng(0).normal(size=(N + 2, N))
+UNITS = np.outer(*[np.logspace(-2, 2, N)] * 2)
+
+
+def penalised(term, extra=lambda X: []):
+    def build():
+        problem, X = nearest(C, extra)
+        return cp.Problem(cp.Minimize(problem.objective.expr + term(X)), problem.constraints)
+
+    return build
+
+
+def constrained(extra):
+    return lambda: nearest(C, extra)[0]
+
+
+def with_slacks():
+    X, d = cp.Variable((N, N), PSD=True), cp.Variable(N, nonneg=True)
+    cost = cp.sum_squares(X + cp.diag(d) - C) + 0.3 * cp.trace(X) + 0.1 * cp.sum_squares(d)
+    return cp.Problem(cp.Minimize(cost), [cp.sum(d) <= 1])
+
+
+def complex_state():
+    X = cp.Variable((N, N), hermitian=True)
+    cost = cp.sum_squares(X - hermitian(N, 0, True) / 5) + cp.norm(M @ X, "fro") / 10
+    return cp.Problem(cp.Minimize(cost), [X >> 0, cp.real(cp.trace(X)) == 1])
+
+
+def several_cones():
+    parts = [cp.Variable((3, 3), PSD=True) for _ in range(4)]
+    cost = sum(cp.sum_squares(E - indefinite(3, k)) for k, E in enumerate(parts))
+    return cp.Problem(cp.Minimize(cost), [sum(parts) == 2 * np.eye(3)])
+
+
+ON_FLOORS = {
+    "bounds": constrained(lambda X: [X >= -0.2, X[0, 1] <= 0.1]),
+    "rows": constrained(lambda X: [cp.sum(X) <= 4, X[0, 1] + X[1, 2] == 0.5]),
+    "repeated rows": constrained(lambda X: [cp.trace(X) == N, cp.sum(X) == 4, cp.sum(2 * X) == 8]),
+    "a ball": constrained(lambda X: [cp.norm(X - np.eye(N), "fro") <= 0.7]),
+    "absolute values": penalised(lambda X: 0.3 * cp.norm1(X)),
+    "Huber and a hinge": penalised(lambda X: cp.sum(cp.huber(M @ X, 0.5) + cp.pos(M @ X))),
+    "a norm": penalised(lambda X: cp.norm(M @ X, "fro")),
+    "slacks": with_slacks,
+    "complex": complex_state,
+    "several cones": several_cones,
+    "infeasible": constrained(triangle(0.3)),
+}
+OTHER_CONES = {
+    "a ceiling": constrained(lambda X: [cp.lambda_max(X) <= 1.5]),
+    "a congruence": constrained(lambda X: [M[:3] @ X @ M[:3].T >> 2 * np.eye(3)]),
+    "a cone without interior": constrained(lambda X: [M @ (X - 0.1 * np.eye(N)) @ M.T >> 0]),
+}
+
+
+@pytest.fixture
+def interior(monkeypatch):
+    monkeypatch.setattr(routing, "_fastest", lambda *_: (Interior, "it is under test"))
+
+
+@pytest.mark.parametrize("form", [systems.OverUnknowns, systems.OverRows])
+@pytest.mark.parametrize("name", ON_FLOORS)
+def test_both_forms_agree_with_a_conic_solver(name, form, interior, monkeypatch):
+    monkeypatch.setattr(systems, "cheapest", lambda model: form)
+    report = assert_agrees(ON_FLOORS[name]).solver_stats.extra_stats
+    assert report.route == "INTERIOR" and report.iterations <= Interior.horizon
+
+
+@pytest.mark.parametrize("name", OTHER_CONES)
+def test_cones_on_any_expression(name, interior):
+    report = assert_agrees(OTHER_CONES[name]).solver_stats.extra_stats
+    assert report.route == "INTERIOR" and report.iterations <= Interior.horizon
+
+
+def test_a_singular_fixed_block(interior):
+    problem, _ = nearest(C, lambda X: [X[:3, :3] == low_rank(3, 2), X[3, 4] >= 0.2])
+    assert solve(problem).route == "INTERIOR"
+    assert_optimal(problem)
+
+
+def test_variances_far_apart(interior):
+    def views(X):
+        return [X[0, 4] >= 0.5 * UNITS[0, 4]]
+
+    problem, X = nearest(C * UNITS, views, UNITS.diagonal(), lambda E: E / UNITS)
+    assert solve(problem).route == "INTERIOR"
+    even, Y = nearest(C, lambda Y: [Y[0, 4] >= 0.5])
+    even.solve(cp.SCS, eps=1e-10)
+    np.testing.assert_allclose(X.value / UNITS, Y.value, atol=1e-5)
+
+
+def test_only_auto_chooses_it_and_only_for_small_models():
+    def build(n):
+        return nearest(indefinite(n), lambda X: [cp.lambda_max(X) <= 2])[0]
+
+    assert cvxnear.explain(build(4)).route == "INTERIOR"
+    assert cvxnear.explain(build(100)).route == "PADM"
+    assert solve(build(4), "PADM").route == "PADM"

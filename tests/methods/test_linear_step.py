@@ -1,0 +1,119 @@
+"""Every form of PADM's linear step solves the same equations, and ties only remove unknowns."""
+
+import cvxpy as cp
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from numpy.testing import assert_allclose
+
+from cvxnear.kernels.entries import Entries
+from cvxnear.methods.padm import normal, xstep
+from cvxnear.methods.padm.subspace import Subspace, Tied, eliminate
+from cvxnear.model import Bounds, GeneralRows
+from cvxnear.model.functions import Interval
+from cvxnear.model.maps import Matrix, Operator, Slice
+from cvxnear.model.parts import Part, Sandwich
+
+from support.internals import model_of
+from support.matrices import indefinite
+from support.problems import assert_agrees, nearest, solve
+
+SIDE = 20
+WIDTH = SIDE**2
+FORMS = {
+    "dense": normal.Dense,
+    "diagonal and Woodbury": lambda maps, space: normal.Sparse(maps, space, 1),
+    "sparse and Woodbury": lambda maps, space: normal.Sparse(maps, space, 10),
+    "sparse": lambda maps, space: normal.Sparse(maps, space, WIDTH),
+    "iterative": lambda maps, space: normal.Iterative(maps, space, normal.Dense(maps, space)),
+    "cheapest": normal.cheapest,
+}
+
+
+def fixing(index, values):
+    return Bounds(np.array(index, int), *np.array([values, values], float))
+
+
+def some_maps(rng):
+    """A whole variable, short rows, long rows and a product."""
+    whole = (Part(None, Entries(None, np.arange(WIDTH), 1.0)),)
+    product = Sandwich(rng.normal(size=(2, SIDE)), whole, (SIDE, SIDE), rng.normal(size=(SIDE, 3)))
+    return [
+        Slice(slice(0, WIDTH), -1.0, WIDTH),
+        Matrix(sp.csr_array(rng.normal(size=(150, WIDTH)) * (rng.random((150, WIDTH)) < 0.008))),
+        Matrix(rng.normal(size=(4, WIDTH))),
+        Operator((Part(product, Entries(None, np.arange(6), 1.0)),), 6, WIDTH),
+    ]
+
+
+@pytest.mark.parametrize("form", FORMS)
+@pytest.mark.parametrize("fixed", [[], [0, 7, 399]])
+def test_a_form_solves_the_normal_equations(form, fixed):
+    rng = np.random.default_rng(0)
+    maps, space = some_maps(rng), Subspace(fixing(fixed, np.ones(len(fixed))), WIDTH)
+    solver, b = FORMS[form](maps, space), rng.normal(size=space.size)
+    rows = np.delete(np.vstack([own.written.array() for own in maps]), fixed, axis=1)
+    weights = [rng.uniform(0.5, 2, own.size) for own in maps]
+    # The second weights keep their proportions, and so reuse what the first have formed.
+    for weights in weights, [3 * w for w in weights], [w**2 for w in weights]:  # noqa: B020
+        diagonal = rng.uniform(0, 1, space.size)
+        solver.factorise(diagonal, weights)
+        matrix, x = np.diag(diagonal) + rows.T * np.concatenate(weights) @ rows, 0 * b
+        for _ in range(1 if solver.is_exact else 4):
+            x = x + solver(b - matrix @ x)
+        assert_allclose(x, np.linalg.solve(matrix, b), atol=1e-8)
+
+
+def test_conjugate_gradients_give_way_when_they_crawl():
+    rng = np.random.default_rng(0)
+    maps, space = [Matrix(rng.normal(size=(WIDTH, WIDTH)))], Subspace(fixing([], []), WIDTH)
+    solver = FORMS["iterative"](maps, space)
+    solver.factorise(np.full(WIDTH, 1e-6), [np.logspace(-4, 4, WIDTH)])
+    for _ in range(20):
+        solver(rng.normal(size=WIDTH))
+    assert solver.has_given_way
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_ties_span_exactly_the_solutions(seed):
+    """Random ties have chains, cycles and fixed ends."""
+    rng, width, count = np.random.default_rng(seed), 12, 9
+    x, A = rng.integers(-4, 5, width).astype(float), np.zeros((count, width))
+    for row in A:
+        row[rng.choice(width, 2, replace=False)] = rng.choice([-2.0, 2.0], 2)
+    rows = GeneralRows(0, Matrix(A), Interval(A @ x, A @ x))
+    space = eliminate(fixing([1, 5], x[[1, 5]]), rows, width, worth=1.0)
+    assert isinstance(space, Tied)
+    used = np.vstack([A[~space.left], np.eye(width)[[1, 5]]])
+    basis = np.array([space.expand(u) for u in np.eye(space.size)]).T
+    assert space.size == width - np.linalg.matrix_rank(used) == np.linalg.matrix_rank(basis)
+    assert_allclose(used @ basis, 0, atol=1e-12)
+    assert_allclose(used @ space.origin, used @ x, atol=1e-12)
+    assert_allclose(space.reduce(x), basis.T @ x, atol=1e-12)
+
+
+TIES = {
+    "Toeplitz": lambda X: [X[1:, 1:] == X[:-1, :-1]],
+    "persymmetric, with a bound": lambda X: [X[::-1, ::-1] == X, X[0, 1] >= 0.5],
+    "opposite, with a shift": lambda X: [X[0, 1:4] + X[1, 2:5] == 0.2, cp.sum(X) <= 3],
+    "tied to a fixed entry": lambda X: [X[0, 1] == 0.3, X[0, 1:5] == X[0, 2:6]],
+    "contradictory": lambda X: [X[0, 1] == X[0, 2], X[0, 2] == X[1, 2], X[1, 2] - X[0, 1] == 0.1],
+}
+
+
+@pytest.mark.parametrize("name", TIES)
+def test_tied_models_have_the_right_duals(name, monkeypatch):
+    def build():
+        M = np.random.default_rng(0).normal(size=(7, 6))
+        return nearest(indefinite(6), TIES[name], residual=lambda E: M @ E)[0]
+
+    monkeypatch.setattr(xstep, "TIE_SECONDS", 1.0)
+    assert xstep.Splitting.cheapest(model_of(build())).tied
+    assert_agrees(build, "PADM")
+
+
+def test_a_large_toeplitz_fit_is_tied_unasked():
+    problem, X = nearest(indefinite(60), TIES["Toeplitz"])
+    assert xstep.Splitting.cheapest(model_of(problem)).tied
+    assert solve(problem, "PADM").status == cp.OPTIMAL
+    assert_allclose(X.value[1:, 1:], X.value[:-1, :-1], atol=1e-6)
