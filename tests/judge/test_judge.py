@@ -168,11 +168,13 @@ def test_small_entries_of_a_vector_are_not_excused_by_a_large_one(entries):
 
 @pytest.mark.parametrize("kappa", [1e3, 1e7, 1e8])
 @pytest.mark.parametrize("units", [1.0, 1e-6])
-def test_a_condition_limit_holds(kappa, units):
-    S = units * np.cov(np.random.default_rng(1).normal(size=(4, 7)).T)
+@pytest.mark.parametrize(("solver", "seed"), [("AUTO", 1), ("PADM", 2), ("PADM", 3)])
+def test_a_condition_limit_holds(kappa, units, solver, seed):
+    S = units * np.cov(np.random.default_rng(seed).normal(size=(4, 7)).T)
     X, t = cp.Variable((7, 7), symmetric=True), cp.Variable()
     limits = [X >> t * np.eye(7), X << kappa * t * np.eye(7)]
-    assert solve(cp.Problem(cp.Minimize(cp.sum_squares(X - S)), limits)).status == cp.OPTIMAL
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(X - S)), limits)
+    assert solve(problem, solver).status == cp.OPTIMAL
     values = np.linalg.eigvalsh(X.value)
     assert values[-1] / values[0] == pytest.approx(kappa, rel=1e-2)
 

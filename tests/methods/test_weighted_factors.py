@@ -6,7 +6,7 @@ import pytest
 
 import cvxnear
 
-from support.matrices import indefinite, symmetric, valid
+from support.matrices import indefinite, low_rank, symmetric, valid
 from support.problems import assert_agrees, assert_optimal, nearest, solve, weighted
 
 
@@ -45,6 +45,16 @@ def test_auto_takes_the_factored_form_only_under_sparse_weights():
     assert cvxnear.explain(build(0.5)).route == "PADM"
     assert solve(problem := build(0.01)).route == "PROCRUSTES"
     assert_optimal(problem)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_a_singular_block_keeps_moderate_duals(seed):
+    """Its multipliers are free along the null space, and a large drift would ruin the gap."""
+    w = np.logspace(-1, 1, 100)[np.random.default_rng(seed).permutation(100)]
+    fit = weighted(np.sqrt(np.outer(w, w)))
+    problem, X = nearest(indefinite(100), lambda X: [X[:12, :12] == low_rank(12, 9, seed)], 1, fit)
+    S = solve(problem, "NEWTON").cone_multiplier
+    assert abs(np.sum(S * X.value)) < 1e-4 * problem.value
 
 
 @pytest.mark.parametrize("level", [0.5, 0.85, 0.99])

@@ -160,16 +160,17 @@ class Dual:
             diagonal *= packed.mean()
             diagonal[: plain.model.bounds.index.size] = packed[plain.model.bounds.where]
         inverse = 1 / (np.maximum(diagonal, LEAST_SENSITIVITY) + damping)
-        if not (corner := self.corner) or not (corner.is_full and active[corner.inside].all()):
+        # On a face some axes of the block have no curvature, and y would run away along them.
+        corner = self.corner if plain.face is None else None
+        if not (corner and corner.is_full and active[corner.inside].all()):
             return lambda r: inverse * r
         axes, curvatures = spectrum.block_sensitivities(corner.members)
         curvatures = np.maximum(curvatures, LEAST_SENSITIVITY) + damping
 
         def precondition(r: Array) -> Array:
             block = corner.block(r) + np.diag(corner.diagonal(r)[corner.members])
-            block = dense.congruence(
-                dense.adjoint(axes), dense.congruence(axes, block) / curvatures
-            )
+            turned = dense.congruence(axes, block) / curvatures
+            block = dense.congruence(dense.adjoint(axes), turned)
             diagonal = corner.diagonal(inverse * r)
             diagonal[corner.members] = block.diagonal().real
             return corner.entries(diagonal, block)
