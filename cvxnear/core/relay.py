@@ -18,6 +18,7 @@ from cvxnear.methods.interior import Interior
 from cvxnear.methods.newton import Newton
 from cvxnear.methods.padm import ProximalADM
 from cvxnear.methods.padm.tuned import TunedIteration
+from cvxnear.methods.padm.xstep import least_seconds
 from cvxnear.model import Model, Options
 from cvxnear.model.result import INFEASIBLE, OPTIMAL, UNBOUNDED, Result
 from cvxnear.prepare.presolve import Prepared, presolve
@@ -29,8 +30,9 @@ from cvxnear.runtime.monitor import MOMENT, Monitor
 WARM_FACTOR, WARM_EXTRA = 2, 10
 # The constraints alone are tried if the pace is too slow after this many iterations.
 CONFLICT_HORIZON = 250
-# SCS is seldom faster than our own methods, so they get this many times their horizon before it.
-PATIENCE_BEFORE_SCS = 5
+# A method gets this many times its horizon before SCS, which is seldom faster; and before INTERIOR,
+# as long as that takes less time than INTERIOR would.
+MOST_PATIENCE = 5
 # Scales are measured again at a stall, and used if they have moved by this many decades.
 RESCALING_DECADES = 1.5
 # A general solver gets this share of the remaining time, and this many tries with new scales.
@@ -100,13 +102,19 @@ class Relay:
             run = self._start(method := ProximalADM.choose(prepared, self.options), prepared)
             yield from self._race(run)
             yield (result := self._proceed(run, method.horizon))
-        if self._interior_seconds() < math.inf:
-            yield from self._interior(_rescaled(prepared, result) or prepared)
         if rescaled := _rescaled(prepared, result):
             run = self._start(method, prepared := rescaled)
+            yield from self._race(run)
             yield self._proceed(run, method.horizon)
+        if (seconds := self._interior_seconds()) < math.inf:
+            worth = min(
+                seconds / least_seconds(prepared.model.terms), MOST_PATIENCE * method.horizon
+            )
+            if worth > run.iterations and not run.is_over:
+                yield self._proceed(run, worth)
+            yield from self._interior(prepared)
         if self._general_solver(prepared) is Scs and not run.is_over:
-            yield self._proceed(run, PATIENCE_BEFORE_SCS * method.horizon)
+            yield self._proceed(run, MOST_PATIENCE * method.horizon)
         yield from self._general(prepared)
         if not run.is_over:
             yield self._proceed(run, math.inf)

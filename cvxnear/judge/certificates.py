@@ -10,6 +10,7 @@ import numpy as np
 
 from cvxnear.judge.sizes import (
     CANCELLATION,
+    LONGEST_CHAIN,
     TINY,
     own_sizes,
     stated_sizes,
@@ -135,6 +136,20 @@ def is_descent_ray(model: Model, direction: Array) -> bool:
         image = term.map.apply(d)
         stray = max(stray, dense.largest(term.function.recession(image / size)[0]))
         rate += 0.0 if term.function.is_constraint else term.function.recession(image)[1]
-    descent = -rate / terms
+    descent = -rate / dense.dot(np.abs(model.linear), _masked_lengths(model, lengths))
     # A ray that strays from a cone by t can gain √t from it, so the test is quadratic.
-    return descent > LEAST_DESCENT and stray <= STRICTNESS * min(descent, 1.0) ** 2
+    return -rate / terms > LEAST_DESCENT and stray <= STRICTNESS * min(descent, 1.0) ** 2
+
+
+def _masked_lengths(model: Model, lengths: Array) -> Array:
+    """Raised to where each unknown would match the rest of its rows, and so on along chains.
+
+    Straying is relative to whole rows, so a long move at no cost could hide a short one that gains.
+    """
+    terms, gains = model.couplings
+    for _ in range(LONGEST_CHAIN):
+        before = lengths
+        for term, gain in zip(terms, gains, strict=True):
+            rows = term.map.squared.adjoint(term.map.squared.apply(before**2)) ** 0.5
+            lengths = np.maximum(lengths, np.divide(rows, gain, 0 * gain, where=gain > 0))
+    return lengths

@@ -129,6 +129,17 @@ def test_a_small_coefficient_blocks_a_ray(coefficient, is_ray):
     assert is_descent_ray(model, 1.0 * (model.weight == 0)) == is_ray
 
 
+@pytest.mark.parametrize("links", [0, 1])
+def test_a_long_move_at_no_cost_hides_no_blocked_descent(links):
+    """The cone says t ≥ 0 however large u is, but a large u makes that look like rounding."""
+    u, t, s = cp.Variable(name="u"), cp.Variable(name="t"), cp.Variable(name="s")
+    X, last = cp.Variable((1, 1), PSD=True), s if links else t
+    cone = u * np.ones((2, 2)) + last * np.eye(2) + X[0, 0] >> 0
+    model = model_of(cp.Problem(cp.Minimize(cp.sum_squares(X) + t), [cone, *[t >= s] * links]))
+    moves = {"u": 1.0, "t": -1e-8, "s": -1e-8}
+    assert not is_descent_ray(model, np.array([moves.get(b.name, 0.0) for b in model.blocks]))
+
+
 @pytest.mark.parametrize("loss", [cp.square, cp.abs, cp.huber])
 @pytest.mark.parametrize("units", [1e-4, 1.0, 1e4])
 def test_an_intercept_on_centred_data(loss, units):
@@ -176,7 +187,10 @@ def test_a_condition_limit_holds(kappa, units, solver, seed):
     problem = cp.Problem(cp.Minimize(cp.sum_squares(X - S)), limits)
     assert solve(problem, solver).status == cp.OPTIMAL
     values = np.linalg.eigvalsh(X.value)
-    assert values[-1] / values[0] == pytest.approx(kappa, rel=1e-2)
+    assert values[-1] / values[0] <= 1.01 * kappa
+    assert np.abs(X.value - S).max() <= np.trace(S) * (1 / kappa + 1e-7)
+    if solver == "PADM":  # an interior point may stay inside the limit, by the default eps
+        assert values[-1] / values[0] == pytest.approx(kappa, rel=1e-2)
 
 
 @pytest.mark.parametrize("solver", ["PADM", "NEWTON"])

@@ -102,6 +102,13 @@ def test_variances_far_apart(interior):
     np.testing.assert_allclose(X.value / UNITS, Y.value, atol=1e-5)
 
 
+def test_an_unbounded_set_of_optima_gives_a_moderate_point(interior):
+    t = cp.Variable()
+    problem, _ = nearest(C, lambda X: [t >= cp.sum(X), cp.norm(X - np.eye(N), "fro") <= 0.7])
+    assert solve(problem).route == "INTERIOR" and t.value < 1e5
+    assert_optimal(problem)
+
+
 def test_only_auto_chooses_it_and_only_for_small_models():
     def build(n):
         return nearest(indefinite(n), lambda X: [cp.lambda_max(X) <= 2])[0]

@@ -5,6 +5,7 @@ factorises a matrix over all the unknowns. AUTO turns to it where that costs les
 """
 
 import math
+import time
 from collections.abc import Iterator
 
 import numpy as np
@@ -24,6 +25,9 @@ CALLS = 80  # of NumPy in an iteration, for each barrier and for the rest
 # A step goes between these shares of the way to the boundary; further, the longer it is.
 NEAR_BOUNDARY = 0.9, 0.995
 LEAST_CENTRING = 0.02  # a step aims at no less than this share of μ
+# Where the optimum is not bounded, a barrier would push its slack away for ever. A linear cost that
+# vanishes with μ stops it at its first value over this.
+DAMPING = 0.01
 # The method is stuck after this many steps in a row that are shorter than this.
 MOST_SHORT, SHORT = 3, 0.02
 # The gap is closed to this share of the goal. What then remains is to return to the central path.
@@ -71,10 +75,13 @@ class Interior(Method[None]):
         self.x, self.gradient = reduction.x, self.model.gradient(reduction.x)
         mu = max(self.energy, dense.largest(self.gradient * prepared.scales.unit))
         self.sides = make_sides(reduction.members, self.x, mu)
+        pulls = (side.map.adjoint(side.multiplier) for side in self.sides)
+        self.damping = -DAMPING / mu * sum(pulls, np.zeros(self.x.size))
         self.system = systems.cheapest(self.model)(self.model, self.sides, reduction.equalities)
         seconds, needed = systems.OverUnknowns.costs(self.model)
         is_in_time = TYPICAL_ITERATIONS * seconds < (options.time_limit_secs or LONGEST_SECONDS)
         self.can_change_form = is_in_time and fits_in_memory(needed, options.max_memory_gb)
+        self.deadline = time.perf_counter() + (options.time_limit_secs or math.inf)
         self.degree = max(sum(side.barrier.degree for side in self.sides), 1)
         self.infeasibility, self.slackness, self.short = 1.0, 1.0, 0
         self.move, self.is_off_centre = np.zeros(self.x.size), False
@@ -93,7 +100,8 @@ class Interior(Method[None]):
                 own = MARGIN * side.barrier.slackness(side.size, self.energy)
                 self.is_off_centre |= own > goal and side.barrier.eccentricity() > CENTRED
                 self.slackness = max(self.slackness, own)
-        return Step(self.infeasibility, self.slackness, self.short >= MOST_SHORT)
+        is_stuck = self.short >= MOST_SHORT or time.perf_counter() > self.deadline
+        return Step(self.infeasibility, self.slackness, is_stuck)
 
     @property
     def _mu(self) -> float:
@@ -127,7 +135,7 @@ class Interior(Method[None]):
     def _direction(self, mu: float, corrected: bool) -> float:
         """Set the move towards the central point of μ. Returns 1 over the longest step along it."""
         pull = sum((side.pull(mu, corrected) for side in self.sides), self.gradient)
-        self.move, reach = self.system.solve(pull)
+        self.move, reach = self.system.solve(pull + mu * self.damping)
         return reach
 
     def _multipliers(self, gradient: Array, ys: list[Array]) -> list[Array]:
