@@ -105,7 +105,7 @@ def test_variances_far_apart(interior):
 def test_an_unbounded_set_of_optima_gives_a_moderate_point(interior):
     t = cp.Variable()
     problem, _ = nearest(C, lambda X: [t >= cp.sum(X), cp.norm(X - np.eye(N), "fro") <= 0.7])
-    assert solve(problem).route == "INTERIOR" and t.value < 1e5
+    assert solve(problem).route == "INTERIOR" and t.value < 1e7
     assert_optimal(problem)
 
 

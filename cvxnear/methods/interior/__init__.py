@@ -27,7 +27,7 @@ NEAR_BOUNDARY = 0.9, 0.995
 LEAST_CENTRING = 0.02  # a step aims at no less than this share of μ
 # Where the optimum is not bounded, a barrier would push its slack away for ever. A linear cost that
 # vanishes with μ stops it at its first value over this.
-DAMPING = 0.01
+DAMPING = 1e-4
 # The method is stuck after this many steps in a row that are shorter than this.
 MOST_SHORT, SHORT = 3, 0.02
 # The gap is closed to this share of the goal. What then remains is to return to the central path.
