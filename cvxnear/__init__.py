@@ -11,6 +11,7 @@ from cvxnear.nearest import (
     NearestWarning,
     nearest_correlation,
     nearest_covariance,
+    shrink,
 )
 from cvxnear.plugin import hook as _hook
 from cvxnear.plugin.explain import explain
@@ -48,6 +49,7 @@ __all__ = [
     "nearest_correlation",
     "nearest_covariance",
     "register",
+    "shrink",
     "solve_many",
     "verify",
 ]

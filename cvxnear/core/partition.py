@@ -32,6 +32,7 @@ def partition(model: Model) -> list[Share]:
     """Empty if the model does not fall apart."""
     packing = model.blocks[0].packing
     is_one_cone = len(model.blocks) == len(model.floors) == len(model.terms) == 1
+    is_one_cone = is_one_cone and model.terms[0].function.is_bare_cone
     is_separable = is_one_cone and not (model.squares or model.rank)
     if not (is_separable and packing and packing.n >= 2 * LEAST_ORDER):
         return []

@@ -26,7 +26,8 @@ def polish(prepared: Prepared, point: Point, allowance: float) -> Point:
     x = model.bounds.clip(point.x.copy())
     for floor, z in zip(model.floors, point.projected, strict=True):
         growth = dense.largest(z[floor.cone.packing.diagonal] / scales.unit[floor.diagonal])
-        x[floor.span] = _rescaled(model, floor, z, allowance / max(growth, 1.0))
+        own = 0.0 if model.terms[floor.term].function.barrier else allowance / max(growth, 1.0)
+        x[floor.span] = _rescaled(model, floor, z, own)
         lower, upper = model.bounds.at(floor.diagonal)
         x[floor.diagonal[lower == upper]] = lower[lower == upper]
     return Point(x, point.multipliers)

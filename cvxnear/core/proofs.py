@@ -122,7 +122,11 @@ def _absorb_imbalance(judge: Judge, scales: Scales, floor: Floor, ys: list[Array
     y = ys[floor.term] - floor.sign * imbalance[floor.span]
     dual = floor.cone.dual_matrix(y)
     used = np.flatnonzero(dual.any(axis=0))
-    if used.size and np.isfinite(floor.limits(model.bounds, packing.diagonal[used])[1]).all():
+    domain = model.terms[floor.term].function.domain
+    if domain is not None and not domain.is_bare_cone:  # S may then be indefinite
+        y[packing.diagonal] -= 2 * dense.norm(y - domain.signed(y))
+        ys[floor.term] = y
+    elif used.size and np.isfinite(floor.limits(model.bounds, packing.diagonal[used])[1]).all():
         deviations = np.sqrt(scales.unit[floor.diagonal[used]])
         values = dense.eigh(dual[np.ix_(used, used)] * np.outer(deviations, deviations))[0]
         shift = max(-values[0], 0.0) + used.size * dense.ROUNDING * abs(values[-1])

@@ -16,6 +16,7 @@ from cvxnear.methods.base import Method, WarmStart, first_able
 from cvxnear.methods.general_solvers import Clarabel, Scs
 from cvxnear.methods.interior import Interior
 from cvxnear.methods.newton import Newton
+from cvxnear.methods.newton.determinant import Determinant
 from cvxnear.methods.padm import ProximalADM
 from cvxnear.methods.padm.tuned import TunedIteration
 from cvxnear.methods.padm.xstep import least_seconds
@@ -93,7 +94,8 @@ class Relay:
             return
         yield from self._race(run)
         result = self._proceed(run, min(CONFLICT_HORIZON, method.horizon))
-        if not (result.is_finished or self.monitor.exhausted):
+        has_given_way = run.is_over and method is Determinant  # which says nothing of a conflict
+        if not (result.is_finished or self.monitor.exhausted or has_given_way):
             yield from self._conflict()
             if run.iterations < method.horizon and not (run.is_over or self.monitor.exhausted):
                 result = self._proceed(run, method.horizon)
@@ -136,7 +138,7 @@ class Relay:
         """Infinite if INTERIOR may not run, or has done so."""
         is_allowed = self.automatic and not self.has_tried_interior
         if is_allowed and first_able((Interior,), self.prepared, self._for_general()):
-            return Interior.estimate(self.prepared.model)
+            return Interior.estimate(self.prepared)
         return math.inf
 
     def _interior(self, prepared: Prepared) -> Iterator[Result]:
@@ -228,7 +230,7 @@ class Relay:
     def _with_penalties(self, of_constraints: list[Array]) -> list[Array]:
         """The multipliers of all terms, with zeros for those that are not constraints."""
         given, terms = iter(of_constraints), self.prepared.model.terms
-        return [next(given) if t.function.is_constraint else np.zeros(t.map.size) for t in terms]
+        return [next(given) if t.function.domain else np.zeros(t.map.size) for t in terms]
 
 
 def _rescaled(prepared: Prepared, result: Result) -> Prepared | None:
@@ -245,5 +247,5 @@ def _projection(model: Model) -> Model:
     for floor in model.floors:
         weight[floor.span] *= floor.cone.packing.multiplicity()
         target[floor.diagonal] = floor.sign * unit[floor.diagonal]
-    terms = tuple(term for term in model.terms if term.function.is_constraint)
+    terms = tuple(replace(t, function=t.function.domain) for t in model.terms if t.function.domain)
     return Model(model.blocks, weight, target, None, model.bounds, (), terms)

@@ -12,9 +12,11 @@ from cvxnear.methods.ama import Ama, ProximalAma
 from cvxnear.methods.base import Method, first_able
 from cvxnear.methods.interior import Interior
 from cvxnear.methods.newton import Newton
+from cvxnear.methods.newton.determinant import Determinant
 from cvxnear.methods.padm import ProximalADM
 from cvxnear.methods.padm.xstep import least_seconds
 from cvxnear.methods.procrustes import Procrustes
+from cvxnear.methods.procrustes.factors import Factors
 from cvxnear.methods.procrustes.layout import FEW_WEIGHTS
 from cvxnear.model import Model, Options, Result
 from cvxnear.prepare.presolve import Prepared, presolve
@@ -45,6 +47,9 @@ class Plan(NamedTuple):
 def plan(model: Model, options: Options) -> Plan:
     """Raises Declined if the solver cannot take the model and no other may."""
     prepared, name, declined = presolve(model, options.eps), options.solver, ""
+    if Factors.suits(model):
+        reason, settled = f"{model.rank} factors and a diagonal", _settled(prepared, options.eps)
+        return Plan(prepared, options, Factors, Factors.name, reason, settled)
     if model.rank or name != AUTO:
         name, reason = (Procrustes.name, "the rank is limited") if model.rank else (name, "")
         try:
@@ -68,6 +73,8 @@ def plan(model: Model, options: Options) -> Plan:
 def _settled(prepared: Prepared, eps: float) -> Result | None:
     judge = Judge(prepared.model, eps)
     proof = prove_suspicions(judge, prepared)
+    if prepared.is_singular and not proof:
+        raise Declined("the constraints make a matrix singular, where log_det has no finite value")
     if proof or prepared.model.rank or (point := prepared.unchanged()) is None:
         return proof
     result = judge.point(point)
@@ -90,13 +97,14 @@ def _favours_barriers(prepared: Prepared, options: Options) -> bool:
     is_smooth = all(g.interval and np.all(g.interval.lower == g.interval.upper) for g in others)
     if prepared.is_plain or (is_smooth and model.bounds.fixed.all() and len(model.blocks) == 1):
         return False
-    is_faster = Interior.estimate(model) < USUAL_ITERATIONS * least_seconds(model.terms)
+    is_faster = Interior.estimate(prepared) < USUAL_ITERATIONS * least_seconds(model.terms)
     return is_faster and first_able((Interior,), prepared, options) is not None
 
 
 def _fastest(prepared: Prepared, options: Options) -> tuple[type[Method], str]:
     try:
-        Newton.choose(prepared, options)
+        if Newton.choose(prepared, options) is Determinant:
+            return Determinant, "a log_det with a linear term and fixed entries at most"
     except Declined as obstacle:
         if _favours_factors(prepared, options):
             return Procrustes, "few entries have a weight"

@@ -19,7 +19,6 @@ from cvxnear.model import Block, Model, Result, Term
 from cvxnear.model.functions import Interval
 from cvxnear.model.maps import Slice
 from cvxnear.model.parts import transpose_parts
-from cvxnear.reporting.notices import Declined
 
 
 class Component:
@@ -31,6 +30,7 @@ class Component:
         self.term_of: dict[int, tuple[int, slice]] = {}  # a piece's term, and its rows in that
         self.cones: dict[int, PackedCone] = {}
         self.slopes: dict[int, Array] = {}  # of the pieces that a cone makes linear
+        self.complex: set[int] = set()  # the pieces whose imaginary parts follow the real ones
         self._add_cones({k: piece for k, piece in pieces.items() if piece.function.cone})
         squares, rows, alike = [], {}, defaultdict[type, dict[int, Piece]](dict)
         # A norm that is the whole objective has the same minimiser as its square.
@@ -75,9 +75,9 @@ class Component:
 
     def _add_term(self, k: int, piece: Piece) -> None:
         argument, function = piece.argument, piece.function
-        takes_complex = function.is_constraint or function.elementwise or function.squares
-        if argument.is_complex and not takes_complex:
-            raise Declined(f"{piece.label} has a complex argument that is not a PSD variable")
+        if piece.is_complex:
+            self.complex.add(k)
+            argument = argument.realified()
         offset = 0.0 if is_zero(argument.constant) else spread(argument.constant, argument.size)
         if function.interval:  # the constant may hold infinite bounds
             ends = function.interval.ends(argument.size)
@@ -112,9 +112,7 @@ class Component:
             self.terms.append(packed.term)
 
     def _is_psd(self, piece: Piece) -> bool:
-        """Whether the argument is a Hermitian variable that a cone already makes PSD."""
-        if not piece.origin.args[0].is_hermitian():
-            return False
+        """Whether the argument, which is Hermitian, is a variable that a cone makes PSD."""
         probe = pack_cone(cone(piece.argument, piece.label, piece.origin), self.blocks, self.width)
         return any(implies(term, probe.term) for term in self.terms)
 
@@ -125,6 +123,7 @@ class Component:
         found = dict(zip(self.row_pieces, shared, strict=True))
         for k, (position, rows) in self.term_of.items():
             y = result.multipliers[position][rows]
+            y = y[: y.size // 2] + 1j * y[y.size // 2 :] if k in self.complex else y
             found[k] = self.cones[k].multiplier(y) if k in self.cones else y
         return found if result.x is None else found | self.slopes
 

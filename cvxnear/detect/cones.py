@@ -32,10 +32,10 @@ class PackedCone(NamedTuple):
 
 
 def pack_cone(piece: Piece, blocks: tuple[Block, ...], width: int) -> PackedCone:
-    matrix, cone = piece.argument, piece.function.cone
+    matrix, function, cone = piece.argument, piece.function, piece.function.cone
     assert cone is not None
     whole = _whole_variable(matrix, blocks)
-    if whole is None and (halved := _as_complex(matrix, width)):
+    if whole is None and function.is_bare_cone and (halved := _as_complex(matrix, width)):
         function = Semidefinite(Packing(halved.shape[0], is_complex=True))
         half = piece._replace(argument=halved, function=function)
         return pack_cone(half, blocks, width)._replace(is_doubled=True)
@@ -51,10 +51,10 @@ def pack_cone(piece: Piece, blocks: tuple[Block, ...], width: int) -> PackedCone
         whole = _whole_block(found, packing, blocks)
     if whole is None:
         assert found is not None
-        return PackedCone(Term(found, offset, cone, piece.label), 1.0)
+        return PackedCone(Term(found, offset, function, piece.label), 1.0)
     block, factor = whole
     variable = Slice(block.span, np.sign(factor), width)
-    return PackedCone(Term(variable, offset / abs(factor), cone, piece.label), abs(factor))
+    return PackedCone(Term(variable, offset / abs(factor), function, piece.label), abs(factor))
 
 
 def _as_complex(matrix: Affine, width: int) -> Affine | None:
@@ -115,8 +115,8 @@ def _whole_block(
 
 
 def implies(first: Term, second: Term) -> bool:
-    """Whether both are floors (or ceilings) of one variable, and the first is as tight."""
-    cone = first.function.cone
+    """Whether both are floors (or ceilings) of one variable, and the second adds nothing."""
+    cone = first.function.cone if second.function.is_bare_cone else None
     if not (cone and isinstance(first.map, Slice) and first.map == second.map):
         return False
     difference = np.asarray(second.offset - first.offset)

@@ -2,10 +2,12 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import cvxpy as cp
 import numpy as np
+from scipy.linalg import svdvals
 
 from cvxnear.detect import affine
 from cvxnear.detect.affine import Affine, constant_affine
@@ -16,14 +18,17 @@ from cvxnear.detect.pieces import (
     ZERO,
     Piece,
     affine_argument,
+    are_equal,
     cone,
     eigenvalue_ceiling,
+    hermitian,
+    packing_of,
 )
 from cvxnear.detect.rounding import real_equations
 from cvxnear.expressions.kinds import describe, kind, title
 from cvxnear.kernels import Array, dense
-from cvxnear.kernels.entries import Entries, accumulate
-from cvxnear.model.functions import Ball, Function
+from cvxnear.kernels.entries import Entries, accumulate, spread
+from cvxnear.model.functions import Ball, Conditioned, Function, SpectralBall, SumBall
 from cvxnear.reporting.notices import Declined
 
 
@@ -110,7 +115,12 @@ class ConstraintReader:
             diagonal = slice(None, None, atom.args[0].shape[0] + 1)
             return Reading(pieces, lambda ys: -ys[0][diagonal].real.sum())
         if rest.size == 1 and not rest.parts:
-            return self._ball(atoms, -float(np.sum(rest.constant)))
+            limit = -float(np.sum(rest.constant))
+            if name == "lambda_max" and limit == 0 and (reading := self._condition(atoms)):
+                return reading
+            if is_one_atom and name == "sigma_max" and 0 <= limit < np.inf:
+                return self._spectral_ball(atom, float(np.sum(own.values)), limit)
+            return self._ball(atoms, limit)
         raise Declined(f"{self.label} has the term {describe(atom)} ({title(atom)})")
 
     def _cases(self, atom: cp.Expression) -> list[Affine]:
@@ -149,10 +159,59 @@ class ConstraintReader:
         readings = [self._nonpositive(e) for e in expressions]
         return _each(readings, owners, rest.size)
 
+    def _condition(self, atoms: Entries) -> Reading | None:
+        """a·λ_max(A) + b·λ_max(−A) ≤ 0, which is how CVXPY writes a limit on the condition."""
+        if atoms.columns.size != 2:
+            return None
+        found = [self.interpreter.atom_at(output)[0] for output in atoms.columns]
+        weights = spread(atoms.values, 2)
+        (top, bottom), (a, b) = (found[k] for k in np.argsort(weights)), np.sort(weights)
+        if not (kind(top) == kind(bottom) == "lambda_max" and 0 < a < b):
+            return None
+        matrix, other = (affine_argument(self.interpreter, t.args[0], t) for t in (top, bottom))
+        points = self.interpreter.points
+        if matrix.shape != other.shape or not are_equal(matrix, other.scale(-1.0), points):
+            return None
+        self.interpreter.accounted |= {id(top), id(bottom)}
+        limit = self._piece(matrix, Conditioned(packing_of(matrix, self.label), b / a))
+        diagonal = slice(None, None, matrix.shape[0] + 1)
+        pieces = [limit, *hermitian(self.interpreter, top, matrix, self.label)]
+        # The multiplier is the dual times aP − bQ, for P and Q of unit trace.
+        return Reading(pieces, lambda ys: max(ys[0][diagonal].real.sum() / (a - b), 0.0))
+
+    def _spectral_ball(self, atom: cp.Expression, weight: float, limit: float) -> Reading:
+        if not weight:
+            return self._nonpositive(constant_affine(-limit, (1,)))
+        reader, radius = SumReader(self.interpreter, self.label), limit / weight
+        ball = reader.singular(atom, partial(SpectralBall, radius))
+        ball = ball._replace(label=self.label, origin=self.constraint)
+        shape = ball.argument.shape
+        return Reading([ball], lambda ys: svdvals(ys[0].reshape(shape)).sum() / weight)
+
+    def _sum_ball(self, pieces: list[Piece], limit: float) -> Reading | None:
+        """If the pieces are weighted sums of absolute values."""
+        arguments = []
+        for piece in pieces:
+            slopes, softness = piece.function.slopes or (piece.function, 1.0)
+            limits = slopes.interval
+            if not limits or np.any(softness) or np.any(limits.lower + limits.upper):
+                return None
+            arguments.append(piece.argument.scale(limits.upper))
+        argument = affine.concatenate(arguments)
+        if not (argument.size and 0 <= limit < np.inf):
+            return self._nonpositive(constant_affine(-limit, (1,)))
+        return Reading([self._piece(argument, SumBall(limit))], lambda ys: dense.largest(ys[0]))
+
     def _ball(self, atoms: Entries, limit: float) -> Reading:
         """A norm, or a sum of squares, that is at most `limit`."""
         reader = SumReader(self.interpreter, self.label)
         reader.read(atoms)
+        if (
+            reader.pieces
+            and not reader.linear
+            and (reading := self._sum_ball(reader.pieces, limit))
+        ):
+            return reading
         forms = [form for piece in reader.pieces if (form := piece.function.squares)]
         squared = not any(is_root for _, is_root in forms)
         if len(forms) < len(reader.pieces) or not (squared or len(forms) == 1):

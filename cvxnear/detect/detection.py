@@ -42,9 +42,9 @@ class Detection:
         if any(self.folding):
             reading = read_problem(problem, self.folding)
         self.places = reading.places
-        cones = enumerate(piece.function.cone for piece in reading.pieces)
-        self.cones = {k: cone.packing.n for k, cone in cones if cone}
-        if not self.cones and not any(block.packing for block in reading.blocks):
+        cones = {k: p for k, p in enumerate(reading.pieces) if p.function.cone}
+        self.cones = {k: p.argument.shape[0] for k, p in cones.items() if p.function.is_bare_cone}
+        if not cones and not any(block.packing for block in reading.blocks):
             raise Declined(
                 "the model has no symmetric matrix variable and no semidefinite constraint"
             )
@@ -108,7 +108,7 @@ class Detection:
             gradient += 0.0 if reading.linear is None else reading.linear
             for variable, block in zip(self.variables, reading.blocks, strict=False):
                 x[block.span] = block.unknowns(values[variable.id])
-        for k, (argument, function, _, _) in enumerate(reading.pieces):
+        for k, (argument, function, *_) in enumerate(reading.pieces):
             y = found.get(k)
             if y is None and values is not None and function.squares:
                 z = apply_parts(argument.parts, x, argument.size).real + argument.constant

@@ -1,6 +1,7 @@
 """Read a weighted sum of non-affine atoms as pieces."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 from typing import cast
 
 import cvxpy as cp
@@ -10,11 +11,30 @@ from cvxnear.detect import affine
 from cvxnear.detect.affine import SPARSE, Affine, densified, flat_constant
 from cvxnear.detect.interpreter import Interpreter
 from cvxnear.detect.linear_atoms import kept_shape
-from cvxnear.detect.pieces import Piece, Squares, affine_argument, eigenvalue_ceiling
+from cvxnear.detect.pieces import (
+    Piece,
+    Squares,
+    affine_argument,
+    are_equal,
+    eigenvalue_ceiling,
+    mirrored,
+    packing_of,
+)
 from cvxnear.expressions.kinds import describe, kind, title
 from cvxnear.kernels import Array, dense
 from cvxnear.kernels.entries import Entries, Flat, accumulate, is_scalar, pick, spread
-from cvxnear.model.functions import Function, Norm, Nuclear, Numbers, Penalty
+from cvxnear.model.functions import (
+    Function,
+    LogDet,
+    MatrixForm,
+    MaxNorm,
+    Norm,
+    Nuclear,
+    Numbers,
+    Penalty,
+    Semidefinite,
+    Spectral,
+)
 from cvxnear.reporting.notices import Declined
 
 MOST_DECOMPOSED = 4000  # the order of a quad_form's matrix; a larger one takes too long to factor
@@ -63,8 +83,10 @@ class SumReader:
         return Declined(f"{self.owner} has the term {describe(atom)} ({title(atom)})")
 
     def _add(self, atom: cp.Expression, argument: Affine, function: Function) -> None:
-        label = f"the {kind(atom)} term of {self.owner}"
-        self.pieces.append(Piece(argument, function, label, atom))
+        self.pieces.append(Piece(argument, function, self._label(atom), atom))
+
+    def _label(self, atom: cp.Expression) -> str:
+        return f"the {kind(atom)} term of {self.owner}"
 
     def _argument(self, atom: cp.Expression, real: bool = True) -> Affine:
         return affine_argument(self.interpreter, atom.args[0], atom, real)
@@ -180,18 +202,62 @@ class SumReader:
         sign = 1.0 if kind(atom) == "maximum" else -1.0
         return difference.scale(sign), second.broadcast(atom.shape)
 
+    def _read_norm_inf(self, atom: cp.Expression, weights: Array) -> None:
+        if atom.size > 1:
+            raise self._unknown(atom)
+        self._max_norm(atom, self._argument(atom), weights[0])
+
+    def _read_max(self, atom: cp.Expression, weights: Array) -> None:
+        """The largest of some multiples of absolute values."""
+        inner, rest = self.interpreter.affine(atom.args[0]).split_atoms()
+        if inner is None or atom.size > 1 or rest.parts or np.any(rest.constant):
+            raise self._unknown(atom)
+        factors = spread(inner.values, inner.columns.size)
+        if not np.diff(inner.row_numbers()).all() or (factors < 0).any():
+            raise self._unknown(atom)
+        outputs, slots = np.unique(inner.columns, return_inverse=True)
+        largest, arguments = np.zeros(outputs.size), []
+        np.maximum.at(largest, slots, factors)
+        for base, own in self._claim(outputs, largest):
+            if kind(base) != "abs":
+                raise self._unknown(atom)
+            argument, own = _where_weighted(self._argument(base), own)
+            arguments.append(argument.scale(own))
+        self._max_norm(atom, affine.concatenate(arguments), weights[0])
+
+    def _max_norm(self, atom: cp.Expression, argument: Affine, weight: float) -> None:
+        if weight:
+            self._add(atom, argument, MaxNorm(weight))
+
     def _read_normnuc(self, atom: cp.Expression, weights: Array) -> None:
-        argument = self._argument(atom, real=False)
-        if len(argument.shape) != 2:
-            raise Declined(f"the argument of {describe(atom)} is not a matrix")
         if weights[0]:
-            self._add(atom, argument, Nuclear(weights[0], argument.shape))
+            self.pieces.append(self.singular(atom, partial(Nuclear, weights[0])))
+
+    def _read_sigma_max(self, atom: cp.Expression, weights: Array) -> None:
+        if weights[0]:
+            self.pieces.append(self.singular(atom, partial(Spectral, weights[0])))
+
+    def singular(self, atom: cp.Expression, function: Callable[[MatrixForm], Function]) -> Piece:
+        """A function of the singular values of the atom's argument."""
+        is_complex = bool(atom.args[0].is_complex())
+        matrix = self._argument(atom, real=not is_complex)
+        if len(matrix.shape) != 2:
+            raise Declined(f"the argument of {describe(atom)} is not a matrix")
+        is_square, points = matrix.shape[0] == matrix.shape[1], self.interpreter.points
+        is_hermitian = is_square and are_equal(matrix, mirrored(matrix), points)
+        form = MatrixForm(matrix.shape, is_complex, is_hermitian)
+        return Piece(matrix, function(form), self._label(atom), atom, is_complex)
+
+    def _read_log_det(self, atom: cp.Expression, weights: Array) -> None:
+        matrix = self._argument(atom, real=False)
+        packing = packing_of(matrix, self._label(atom))
+        function = LogDet(packing, -weights[0]) if weights[0] else Semidefinite(packing)
+        self._add(atom, matrix, function)
 
     def _read_lambda_max(self, atom: cp.Expression, weights: Array) -> None:
         bound = self.interpreter.add_block("lambda_max", ())
         self.linear.append(bound.scale(weights[0]))
-        label = f"the lambda_max term of {self.owner}"
-        self.pieces += eigenvalue_ceiling(self.interpreter, atom, 1.0, bound, label)
+        self.pieces += eigenvalue_ceiling(self.interpreter, atom, 1.0, bound, self._label(atom))
 
 
 def is_modulus(atom: cp.Expression) -> bool:

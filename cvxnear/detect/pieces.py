@@ -9,7 +9,7 @@ import numpy as np
 from cvxnear.detect import affine
 from cvxnear.detect.affine import Affine
 from cvxnear.detect.interpreter import Interpreter
-from cvxnear.detect.rounding import real_equations
+from cvxnear.detect.rounding import CANCELLED, cancelled, real_equations
 from cvxnear.expressions.kinds import describe
 from cvxnear.kernels import Packing
 from cvxnear.kernels.dense import Array, require_order
@@ -36,13 +36,15 @@ class Squares(Function):
 
 class Piece(NamedTuple):
     """function(argument). Its multiplier y has the argument's entries, and adds y·argument to the
-    Lagrangian. The argument is real, except that a cone takes any square matrix's Hermitian part.
+    Lagrangian. The argument is real, except that a cone takes any square matrix's Hermitian part,
+    and that a function of singular values may take a complex matrix.
     """
 
     argument: Affine
     function: Function
     label: str
     origin: Origin  # the CVXPY expression or constraint, for messages
+    is_complex: bool = False  # it is such a matrix
 
 
 def affine_argument(
@@ -59,10 +61,26 @@ def affine_argument(
     return argument.real()
 
 
-def cone(matrix: Affine, label: str, origin: Origin) -> Piece:
+def packing_of(matrix: Affine, label: str) -> Packing:
     if len(matrix.shape) != 2:
         raise Declined(f"{label} is a batch of cones")
-    return Piece(matrix, Semidefinite(Packing(matrix.shape[0], matrix.is_complex)), label, origin)
+    require_order(matrix.shape[0])
+    return Packing(matrix.shape[0], matrix.is_complex)
+
+
+def cone(matrix: Affine, label: str, origin: Origin) -> Piece:
+    return Piece(matrix, Semidefinite(packing_of(matrix, label)), label, origin)
+
+
+def are_equal(first: Affine, second: Affine, points: Array) -> bool:
+    """Wherever the unknowns are, to rounding."""
+    difference = affine.add([first, second.scale(-1.0)], first.shape)
+    is_near = np.abs(difference.constant) <= CANCELLED * np.max(np.abs(first.constant))
+    return bool(np.all(is_near) and cancelled(difference, points).all())
+
+
+def mirrored(matrix: Affine) -> Affine:
+    return (matrix.conjugate() if matrix.is_complex else matrix).transpose()
 
 
 def eigenvalue_ceiling(
@@ -75,11 +93,17 @@ def eigenvalue_ceiling(
         raise Declined(f"{describe(atom)} has a batch of matrices")
     n = matrix.shape[0]
     identity = ceiling.broadcast((n,)).move(np.arange(n) * (n + 1), matrix.shape)
-    pieces = [cone(affine.add([identity, matrix.scale(-factor)], matrix.shape), label, atom)]
-    if not atom.args[0].is_hermitian():
-        mirror = (matrix.conjugate() if matrix.is_complex else matrix).transpose()
-        skew = affine.add([matrix, mirror.scale(-1.0)], matrix.shape)
-        scale = np.abs(matrix.constant).max()
-        skew = real_equations(skew, atom.args[0].is_complex(), interpreter.points, scale)
-        pieces.append(Piece(skew, ZERO, label, atom))
-    return pieces
+    slack = affine.add([identity, matrix.scale(-factor)], matrix.shape)
+    return [cone(slack, label, atom), *hermitian(interpreter, atom, matrix, label)]
+
+
+def hermitian(
+    interpreter: Interpreter, atom: cp.Expression, matrix: Affine, label: str
+) -> list[Piece]:
+    """The equalities that make `matrix`, the atom's argument, Hermitian."""
+    if atom.args[0].is_hermitian():
+        return []
+    skew = affine.add([matrix, mirrored(matrix).scale(-1.0)], matrix.shape)
+    scale = np.abs(matrix.constant).max()
+    skew = real_equations(skew, atom.args[0].is_complex(), interpreter.points, scale)
+    return [Piece(skew, ZERO, label, atom)]

@@ -26,7 +26,7 @@ class Quadratic(NamedTuple):
 def merge_squares(pieces: Sequence[Piece], width: int) -> Quadratic:
     arguments, weights, label = [], [], ""
     factored: list[tuple[Affine, str]] = []
-    for argument, function, name, _ in pieces:
+    for argument, function, name, *_ in pieces:
         weight = 2 * cast(Squares, function).weight
         written = explicit(argument, width)
         if written is None:

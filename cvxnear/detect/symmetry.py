@@ -98,8 +98,8 @@ def _complex_pairs(
 ) -> Iterator[tuple[int, int, float]]:
     """A symmetric A and a skew B, where a cone has A on its diagonal and ±B below it."""
     starts, taken = [block.start for block in blocks], set[int]()
-    for argument, function, _, _ in pieces:
-        if not function.cone or argument.is_factored or argument.is_complex:
+    for argument, function, *_ in pieces:
+        if not function.is_bare_cone or argument.is_factored or argument.is_complex:
             continue
         n, is_odd = divmod(argument.shape[0], 2)
         corners = n > 1 and not is_odd and argument.take(np.array([0, 2 * n * n + 1])).gather
@@ -135,7 +135,7 @@ def find_invariance(reading: ProblemReading) -> list[int] | None:
         return bool(cancelled(difference, points).all())
 
     transposed = []
-    for k, (argument, function, _, _) in enumerate(pieces):
+    for k, (argument, function, *_) in enumerate(pieces):
         image = argument._replace(parts=rewrite_parts(argument.parts, lambda a: a, swap))
         if same(argument, image):
             continue

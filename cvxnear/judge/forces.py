@@ -113,7 +113,8 @@ def _of_objective(model: Model, point: Point, sizes: Array) -> Array:
     unseen, gentlest = forces == 0, np.full(model.size, np.inf)
     for k in penalties:
         term = model.terms[k]
-        forces += pushed(term, point.multipliers[k])
+        y = point.multipliers[k]
+        forces += pushed(term, term.function.pooled(np.abs(y)) if term.function.cone else y)
         steepness = spread(term.function.steepness(term_sizes(term, sizes) + TINY), term.map.size)
         push = pushed(term, steepness)
         gentlest = np.where(push > 0, np.minimum(gentlest, push), gentlest)

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cvxnear.judge.forces import Forces, measure_forces
+from cvxnear.judge.rank import slackness
 from cvxnear.judge.sizes import (
     LEAST_SHARE,
     TINY,
@@ -52,26 +53,31 @@ def residuals(model: Model, point: Point, eps: float) -> Residuals:
     forces = measure_forces(model, point, sizes)
     bounded = x[bounds.where]
     infeasibility = dense.largest((bounds.interval.prox(bounded) - bounded) / sizes[bounds.where])
-    pull, value = model.gradient_and_value(x)
-    primal, dual, gap = [infeasibility], [0.0], 0.0
+    primal, dual, gap, penalties = [infeasibility], [0.0], 0.0, 0.0
     for k, (term, y) in enumerate(zip(model.terms, point.multipliers, strict=True)):
         z, yardstick = term.argument(x), argument_yardstick(model, k, x, sizes)
         if not term.function.is_constraint:
             yardstick = felt(term, yardstick, forces.energy)
         seen = y if model.rank is None else 0 * y  # which spares decomposing the dual
-        mismatch = term.function.mismatch(z, seen, yardstick, forces.multipliers.pop(0), eps)
+        mismatch = term.function.mismatch(z, seen, yardstick, force := forces.multipliers.pop(0), eps)
         primal.append(mismatch.primal)
         dual.append(mismatch.dual)
-        gap += 0.0 if model.rank is None else abs(dense.dot(y, z))
-        gap, value = gap + mismatch.gap, value + term.function.value(z)
+        if model.rank and (cone := term.function.cone):
+            dual.append(slackness(cone, z, y, yardstick, force))
+            gap += abs(dense.dot(y, z))
+        gap, penalties = gap + mismatch.gap, penalties + term.function.value(z)
+    noise = _noise(model, sizes)
+    pull, value = model.gradient_and_value(x)
+    value += penalties
+    for term, y in zip(model.terms, point.multipliers, strict=True):
         if not term.function.is_constraint:
             pull += term.map.adjoint(y)
     imbalance, multipliers = _imbalance(model, point, pull, sizes, forces)
     relative = np.divide(imbalance, forces.unknowns, out=forces.unknowns)
     dual.append(float(relative.max()) / _root_share(model, value, forces))
-    gap += _possible_gain(model, imbalance, sizes)
+    gap += _possible_gain(model, imbalance, sizes, scratch=relative)
     gap += abs(bounds.interval.support(multipliers) - dense.dot(multipliers, bounded))
-    noise = NOISE * dense.dot(np.abs(multipliers), sizes[bounds.where]) + _noise(model, sizes)
+    noise += NOISE * dense.dot(np.abs(multipliers), sizes[bounds.where])
     gap /= GAP_ALLOWANCE * (_gap_yardstick(model, x, value, pull, imbalance, sizes) + noise / eps)
     if gap > eps and _fit(model, x, sizes) <= eps:
         gap = 0.0
@@ -91,12 +97,18 @@ def _imbalance(
         if term.function.is_constraint:
             gradient += term.map.adjoint(y)
     bounded, own = point.x[bounds.where], gradient[bounds.where]
-    stiffness = forces.unknowns[bounds.where] / sizes[bounds.where]
-    free_step = bounded - own / stiffness
-    blocked_step = bounds.interval.prox(free_step)
-    blocked = bounds.fixed | ((free_step - blocked_step) * own < 0)
-    multipliers = np.where(blocked, -own, 0.0)
-    gradient[bounds.where] = np.where(blocked, (bounded - blocked_step) * stiffness, own)
+    force, size = forces.unknowns[bounds.where], sizes[bounds.where]
+    step = own / force  # on a large matrix every further array would add to the peak of memory
+    np.subtract(bounded, np.multiply(step, size, out=step), out=step)
+    blocked = (
+        bounds.fixed | ((step < bounds.lower) & (own > 0)) | ((step > bounds.upper) & (own < 0))
+    )
+    np.minimum(np.maximum(step, bounds.lower, out=step), bounds.upper, out=step)
+    step -= bounded
+    still_moving = np.multiply(np.divide(step, size, out=step), force, out=step)[blocked]
+    multipliers = np.negative(np.multiply(own, blocked, out=step), out=step)
+    own[blocked] = still_moving
+    gradient[bounds.where] = own
     return np.abs(gradient, out=gradient), multipliers
 
 
@@ -108,11 +120,11 @@ def _root_share(model: Model, value: float, forces: Forces) -> float:
     return float(np.clip(distance, LEAST_SHARE**2, 1.0))
 
 
-def _possible_gain(model: Model, imbalance: Array, sizes: Array) -> float:
+def _possible_gain(model: Model, imbalance: Array, sizes: Array, scratch: Array) -> float:
     """How far the Lagrangian could still fall, if no unknown moves by more than its size."""
     firmness = model.weight + model.curvature / WORST_CONDITION if model.squares else model.weight
     with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
-        moves = imbalance / firmness
+        moves = np.divide(imbalance, firmness, out=scratch)
     return dense.dot(imbalance, np.fmin(moves, sizes, out=moves))
 
 
@@ -144,7 +156,7 @@ def _noise(model: Model, sizes: Array) -> float:
 
 def _fit(model: Model, x: Array, sizes: Array) -> float:
     """The largest relative change of the objective's data that would make it zero at x."""
-    if model.linear is not None:
+    if model.linear is not None or any(term.function.barrier for term in model.terms):
         return np.inf
     misses = [dense.largest(np.where(model.weight > 0, x - model.target, 0.0) / sizes)]
     for square in model.squares:

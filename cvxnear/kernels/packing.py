@@ -111,12 +111,14 @@ class Packing:
 
     def is_definite(self, packed: Array, shift: Array) -> bool:
         """Whether the matrix has a Cholesky factor, once `shift` is added to its diagonal."""
-        shifted = packed.copy()
-        shifted[self.diagonal] += shift
         if self.is_complex:
-            return cholesky(self.unpack(shifted)) is not None
+            upper = self.unpack(packed)
+            np.fill_diagonal(upper, packed[self.diagonal] + shift)
+            return cholesky(upper) is not None
         # LAPACK's rectangular packed format is as fast as the full one, in half the memory.
-        rectangle = lapack.dtpttf(self.n, shifted)[0]
+        rectangle, j, half = lapack.dtpttf(self.n, packed)[0], np.arange(self.n), self.n // 2
+        height = 2 * half + 1
+        rectangle[np.where(j < half, half + 1 + j + height * j, j + height * (j - half))] += shift
         return not lapack.dpftrf(self.n, rectangle, overwrite_a=True)[1]
 
     def outer(self, d: Array) -> Array:

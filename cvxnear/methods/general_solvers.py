@@ -88,8 +88,10 @@ class ConeRows(NamedTuple):
 
     @property
     def order(self) -> int:
-        """The size of the cone, as the solvers count it."""
+        """The size of the cone, as the solvers count it; of exponential ones, their number."""
         size = self.constant.size
+        if self.kind == Kind.EXPONENTIAL:
+            return size // 3
         return math.isqrt(2 * size) if self.kind == Kind.SEMIDEFINITE else size
 
     def widened(self, width: int) -> sp.csr_array:
@@ -127,10 +129,8 @@ class GeneralSolver(Method[None]):
         return Step(float(residuals[0]), float(residuals[1]), is_stuck=True)
 
     def point(self) -> Point:
-        model = self.prepared.model
-        pairs = ((model.terms[f.term], self.program.sizes[f.term]) for f in model.floors)
-        projected = (size * t.function.prox(t.argument(self.x) / size, 1.0) for t, size in pairs)
-        return Point(self.x, self.ys, tuple(projected))
+        floors = self.prepared.model.floors
+        return Point(self.x, self.ys, tuple(self.prepared.within(f, self.x) for f in floors))
 
     def proposals(self) -> Iterator[list[Array]]:
         yield self.ys
@@ -160,8 +160,7 @@ class Clarabel(GeneralSolver):
         settings.tol_infeas_abs = settings.tol_infeas_rel = tolerance
         settings.chordal_decomposition_enable = False
         settings.max_step_fraction = CENTRED_STEP
-        kinds = clarabel.ZeroConeT, clarabel.NonnegativeConeT, clarabel.SecondOrderConeT
-        cones = [(*kinds, clarabel.PSDTriangleConeT)[b.kind](b.order) for b in program.cones]
+        cones = [cone for rows in program.cones for cone in _for_clarabel(rows)]
         data = program.hessian, program.cost, program.matrix, program.constant
         try:
             found = clarabel.DefaultSolver(*data, cones, settings).solve()
@@ -170,6 +169,13 @@ class Clarabel(GeneralSolver):
         except BaseException as error:  # a panic in Rust is not an Exception
             raise np.linalg.LinAlgError(f"Clarabel broke down: {error}") from None
         return np.array(found.x), np.array(found.z), found.r_prim, found.r_dual
+
+
+def _for_clarabel(rows: ConeRows) -> list[object]:
+    if rows.kind == Kind.EXPONENTIAL:
+        return [clarabel.ExponentialConeT() for _ in range(rows.order)]
+    kinds = clarabel.ZeroConeT, clarabel.NonnegativeConeT, clarabel.SecondOrderConeT
+    return [(*kinds, clarabel.PSDTriangleConeT)[rows.kind](rows.order)]
 
 
 class Scs(GeneralSolver):
@@ -184,6 +190,7 @@ class Scs(GeneralSolver):
         program, options = self.program, self.options
         orders = [[b.order for b in program.cones if b.kind == kind] for kind in Kind]
         cones = {"z": sum(orders[0]), "l": sum(orders[1]), "q": orders[2], "s": orders[3]}
+        cones["ep"] = sum(orders[4])
         order = np.arange(program.constant.size)
         for rows, end in zip(program.cones, program.ends, strict=True):
             if rows.kind == Kind.SEMIDEFINITE:  # SCS lists the upper triangle by rows

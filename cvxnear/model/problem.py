@@ -138,7 +138,7 @@ class Bounds:
 
 @dataclass(frozen=True)
 class Floor:
-    """The first cone that holds a whole variable: terms[term] says sign·X + offset ⪰ 0."""
+    """The first cone that holds a whole variable: terms[term] implies sign·X + offset ⪰ 0."""
 
     term: int
     span: slice
@@ -190,9 +190,13 @@ class Model:
             if (cone := term.function.cone) and isinstance(term.map, Slice):
                 floor = Floor(k, term.map.span, term.map.sign, term.offset, cone)
                 rival = found.get(floor.span.start)
-                if rival is None or rival.sign < floor.sign:
+                if rival is None or self._precedence(rival) < self._precedence(floor):
                     found[floor.span.start] = floor
         return tuple(found.values())
+
+    def _precedence(self, floor: Floor) -> tuple[float, bool]:
+        """Only a floor is met exactly, which a constraint needs more than a barrier."""
+        return floor.sign, self.terms[floor.term].function.is_constraint
 
     @cached_property
     def rows(self) -> GeneralRows | None:

@@ -26,6 +26,8 @@ class NearestReport(Report):
     distance: float = float("nan")  # ‖H ∘ (matrix − input)‖_F over the entries that were given
     duals: dict[str, Any] = field(default_factory=dict)
     warnings: tuple[str, ...] = ()  # the notes that are issued even without full_output
+    loadings: Any = field(default=None, kw_only=True)  # with `factors`: a column for each
+    alpha: float | None = field(default=None, kw_only=True)  # from `shrink`: the target's share
 
     def _rows(self) -> list[tuple[str, str]]:
         status, *rest = super()._rows()

@@ -1,10 +1,12 @@
-"""The two public functions."""
+"""The public functions."""
 
 from concurrent.futures import Executor
 from typing import Any
 
-from cvxnear.nearest.request import Extras, read_settings
+from cvxnear.model import Options
+from cvxnear.nearest.request import Extras
 from cvxnear.nearest.running import run
+from cvxnear.nearest.settings import Settings, read_options
 from cvxnear.plugin.solvers import SOLVERS
 
 
@@ -17,6 +19,8 @@ def nearest_correlation(
     min_eig: float = 0,
     rank: int | None = None,
     *,
+    factors: int | None = None,
+    max_condition: float | None = None,
     solver: str = SOLVERS["AUTO"],
     full_output: bool = False,
     executor: Executor | None = None,
@@ -27,9 +31,10 @@ def nearest_correlation(
     Parameters
     ----------
     C : matrix, or stack of matrices
-        NaN marks a missing entry, and a blank triangle is mirrored. A DataFrame comes back as a
-        DataFrame, and the other arguments are aligned with it by label. A stack is an array of
-        shape (count, n, n), a list of matrices, or the result of `rolling().corr()`.
+        NaN marks a missing entry, which gets the maximum determinant if the known ones allow it.
+        A blank triangle is mirrored. A DataFrame comes back as a DataFrame, and the other
+        arguments are aligned with it by label. A stack is an array of shape (count, n, n), a list
+        of matrices, or the result of `rolling().corr()`.
     weights : vector w or matrix H
         Minimise ‖W^½ (X − C) W^½‖_F with W = diag(w), or ‖H ∘ (X − C)‖_F.
     fixed : boolean matrix
@@ -40,6 +45,10 @@ def nearest_correlation(
         The smallest eigenvalue allowed.
     rank : int
         The largest rank allowed. This is not convex, so the answer may be a local optimum.
+    factors : int
+        Make X = B Bᵀ + a diagonal, where the loadings B have this many columns. Nor is this convex.
+    max_condition : float
+        The largest ratio allowed between the largest and the smallest eigenvalue.
     solver, **options
         As for `Problem.solve`: eps, max_iters, time_limit_secs, verify, progress and so on.
     full_output : bool
@@ -56,7 +65,9 @@ def nearest_correlation(
     BatchError
         Some matrices of a stack failed. The error holds the other results.
     """
-    settings = read_settings(True, True, min_eig, rank, solver, options)
+    settings = Settings(
+        "C", True, True, min_eig, read_options(solver, options), rank, factors, max_condition
+    )
     return run(C, Extras(weights, fixed, lower, upper), settings, full_output, executor)
 
 
@@ -70,6 +81,8 @@ def nearest_covariance(
     rank: int | None = None,
     *,
     keep_variances: bool = True,
+    factors: int | None = None,
+    max_condition: float | None = None,
     solver: str = SOLVERS["AUTO"],
     full_output: bool = False,
     executor: Executor | None = None,
@@ -81,5 +94,44 @@ def nearest_covariance(
     a matrix of bounds counts too. Large variances dominate the distance; `weights=1 / variances`
     measures it between the correlations instead.
     """
-    settings = read_settings(False, keep_variances, min_eig, rank, solver, options)
+    settings = Settings(
+        "S",
+        False,
+        keep_variances,
+        min_eig,
+        read_options(solver, options),
+        rank,
+        factors,
+        max_condition,
+    )
     return run(S, Extras(weights, fixed, lower, upper), settings, full_output, executor)
+
+
+def shrink(
+    C: Any, target: Any = None, fixed: Any = None, min_eig: float = 0, full_output: bool = False
+) -> Any:
+    """α·target + (1 − α)·C, for the least α that makes it valid.
+
+    Every entry moves by the same share, so the answer is not the nearest one, but it is easy to
+    explain and costs one eigenvalue.
+
+    Parameters
+    ----------
+    C : matrix, or stack of matrices
+        Correlations or covariances, as for `nearest_correlation`, but without gaps.
+    target : matrix
+        By default the diagonal of C.
+    fixed : boolean matrix
+        The entries that keep their value: the target takes them from C.
+    min_eig : float
+        The smallest eigenvalue allowed.
+    full_output : bool
+        Return a NearestReport, which has `alpha`, instead of the matrix.
+
+    Raises
+    ------
+    NearestError
+        No α between 0 and 1 gives a valid matrix.
+    """
+    settings = Settings("C", False, False, min_eig, Options(), is_shrinking=True)
+    return run(C, Extras(fixed=fixed, target=target), settings, full_output, None)

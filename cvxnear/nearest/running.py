@@ -12,7 +12,8 @@ from cvxnear.batch.dispatch import Task, counting, nothing, outcomes, raise_fail
 from cvxnear.kernels import Array
 from cvxnear.nearest import together
 from cvxnear.nearest.answers import NearestError, NearestReport, NearestWarning
-from cvxnear.nearest.request import Extras, Request, Settings
+from cvxnear.nearest.request import Extras, Request
+from cvxnear.nearest.settings import Settings
 from cvxnear.nearest.solving import solve
 from cvxnear.nearest.stacks import Results, Stack, as_stack
 from cvxnear.nearest.tables import Table, read_table
@@ -29,6 +30,7 @@ Outcome = tuple[int, Table, NearestReport | Exception]  # of the matrix at that 
 def run(
     data: object, extras: Extras, settings: Settings, full_output: bool, executor: Executor | None
 ) -> object:
+    settings.refuse("factors", fixed=extras.fixed, lower=extras.lower, upper=extras.upper)
     stack = as_stack(data, settings.name)
     if stack is not None:
         return _run_stack(stack, extras, settings, full_output, executor)
@@ -41,7 +43,8 @@ def run(
         if found.positions.size:
             return table.dress(found.matrices[0])
     try:
-        report = solve(Request(table.values, table.names(), extras, settings), full_output)
+        request = Request(table.values, table.names(), extras, settings, settings.name)
+        report = solve(request, full_output)
     except NearestError as error:
         _dress(error.report, table)
         raise
@@ -55,6 +58,7 @@ def run(
 def _dress(report: NearestReport, table: Table) -> NearestReport:
     report.matrix, report.input = table.dress(report.matrix), table.dress(report.input)
     report.cone_multiplier = table.dress(report.cone_multiplier)
+    report.loadings = table.dress_rows(report.loadings)
     report.duals = {name: table.dress(dual) for name, dual in report.duals.items()}
     return report
 
@@ -163,7 +167,7 @@ class Job:
                     yield nothing
                 else:
                     tables.append((k, table, None))
-                    request = Request(table.values, labels, aligned, each)
+                    request = Request(table.values, labels, aligned, each, each.name)
                     yield partial(solve_member, request, self.full_output)
 
         for outcome in outcomes(tasks(), len(positions), stack.entries(), self.executor):

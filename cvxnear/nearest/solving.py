@@ -1,38 +1,30 @@
-"""Solve one request in the core, and report in the request's own terms."""
+"""Solve one request, and report in the request's own terms."""
 
 import time
-from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
-from typing import NamedTuple
 
 import cvxpy as cp
 import numpy as np
-from cvxpy.reductions.solution import Solution
 
-from cvxnear import core
 from cvxnear.kernels import Array
 from cvxnear.model import Options
-from cvxnear.model.result import INFEASIBLE, LOCAL, OPTIMAL
+from cvxnear.model.result import INFEASIBLE, LOCAL
+from cvxnear.nearest import shrinking
+from cvxnear.nearest.answering import Answer, answer, verified
 from cvxnear.nearest.answers import NearestError, NearestReport
+from cvxnear.nearest.exactness import exact
 from cvxnear.nearest.formulation import SIDES, Formulation, Restriction
 from cvxnear.nearest.request import Request
 from cvxnear.nearest.target import Notes, read_target
-from cvxnear.nearest.terms import Limits, fill_missing, read_bound, read_fixed, read_weights
-from cvxnear.plugin.fallback import Fallback, as_solver_errors
-from cvxnear.plugin.solutions import attributes, report_of
-from cvxnear.reporting.notices import Declined
+from cvxnear.nearest.terms import Limits, find_gaps, read_bound, read_fixed, read_weights
 from cvxnear.reporting.report import MOST_NAMED, Conflict, Report
-from cvxnear.reporting.summary import summarise, warn_of_routes
 
 KEPT_VARIANCES = "the kept variances"
-LOCAL_NOTE = "The answer is a local optimum: another matrix of this rank may be nearer."
-
-
-class Answer(NamedTuple):
-    report: Report
-    matrix: Array | None
-    cone_dual: Callable[[], Array]  # it is only unpacked if it is needed
-    duals: list[Array]  # of each restriction
+LOCAL_NOTE = "The answer is a local optimum: another matrix {} may be nearer."
+INEXACT_NOTE = (
+    "The limits leave so little room that they hold only to about eps={:g}, and not exactly."
+)
 
 
 def solve(request: Request, full_output: bool) -> NearestReport:
@@ -40,36 +32,41 @@ def solve(request: Request, full_output: bool) -> NearestReport:
 
     An optimum has its duals and its distance only under `full_output`.
     """
-    started, notes, settings = time.perf_counter(), Notes(), request.settings
+    if request.settings.is_shrinking:
+        return shrinking.solve(request, full_output)
+    started, notes, options = time.perf_counter(), Notes(), request.settings.options
     target = read_target(request, notes)
-    formulation = _formulation(request, target, notes)
-    rank = settings.rank if settings.rank and settings.rank < len(target) else None
-    answer = _answer(formulation, rank, settings.options, time.perf_counter() - started)
-    if settings.options.verify:
-        answer = _verified(answer, formulation, settings.options)
-    found = answer.report
-    report = NearestReport(**vars(found), matrix=answer.matrix, input=target)
-    if full_output or report.status not in (OPTIMAL, LOCAL):
-        report.cone_multiplier = answer.cone_dual()
-        report.duals = _dual_matrices(formulation, answer.duals)
-        if answer.matrix is not None:
-            report.distance = _distance(answer.matrix, target, formulation.weights)
-    if report.status == LOCAL:
-        notes.warnings.append(LOCAL_NOTE)
+    formulation, gaps = _formulation(request, target, notes)
+    found = answer(formulation, gaps, options, time.perf_counter() - started)
+    if options.verify:
+        found = verified(found, formulation, options)
+    report = NearestReport(**vars(found.report), matrix=found.matrix, input=target)
+    report.loadings = found.loadings
+    if found.is_optimum:
+        report.matrix = _finished(found, formulation, gaps, request, notes, started)
     elif report.status == INFEASIBLE:
-        report.conflicts = _conflicts(request, formulation, answer)
+        report.conflicts = _conflicts(request, formulation, found)
+    if full_output or not found.is_optimum:
+        report.cone_multiplier = found.cone_dual()
+        report.duals = _dual_matrices(formulation, found.duals)
+        if report.matrix is not None:
+            report.distance = _distance(report.matrix, target, formulation.weights)
     report.warnings = tuple(notes.warnings)
-    report.notes = (*notes.warnings, *notes.remarks, *found.notes)
+    report.notes = (*notes.warnings, *notes.remarks, *found.report.notes)
     report.seconds = time.perf_counter() - started
-    if report.status not in (OPTIMAL, LOCAL):
-        raise NearestError(_failure(report, found), report)
+    if not found.is_optimum:
+        raise NearestError(_failure(report, found.report), report)
     return report
 
 
-def _formulation(request: Request, target: Array, notes: Notes) -> Formulation:
+def _formulation(request: Request, target: Array, notes: Notes) -> tuple[Formulation, Array | None]:
+    """With the entries that are left to fill, if any."""
     settings, n, weights = request.settings, len(target), read_weights(request, target)
     lower, upper = read_bound(request, "lower"), read_bound(request, "upper")
-    aim, weights = fill_missing(request, target, weights, list(filter(None, (lower, upper))), notes)
+    rank = settings.rank if settings.rank and settings.rank < n else None
+    gaps = find_gaps(request, target, list(filter(None, (lower, upper))), notes, rank)
+    if gaps is not None:
+        weights = np.where(gaps, 0.0, 1.0 if weights is None else weights)
     variances = np.ones(n) if settings.is_correlation else target.diagonal().copy()
     diagonal = Limits(np.arange(n), np.arange(n), variances) if settings.keep_diagonal else None
     given = [
@@ -79,42 +76,49 @@ def _formulation(request: Request, target: Array, notes: Notes) -> Formulation:
         ("upper", "the upper bounds", upper),
     ]
     restrictions = [Restriction(kind, text, limits) for kind, text, limits in given if limits]
-    return Formulation(settings.name, aim, weights, settings.min_eig, restrictions)
+    aim = np.where(missing, 0.0, target) if (missing := np.isnan(target)).any() else target
+    shape = settings.max_condition, rank, settings.factors and min(settings.factors, n)
+    return Formulation(request.name, aim, weights, settings.min_eig, restrictions, *shape), gaps
 
 
-def _answer(formulation: Formulation, rank: int | None, options: Options, spent: float) -> Answer:
-    model = formulation.model(rank)
-    with as_solver_errors(options):
-        try:
-            (result,) = results = core.solve([model], options, spent=spent)
-        except Declined as obstacle:
-            if rank is None:
-                raise
-            raise ValueError(f"rank={rank} cannot be used here: {obstacle}") from None
-    warn_of_routes(options.solver, results)
-    matrix = None if result.x is None else model.blocks[0].value(result.x)
-    cone_dual = partial(model.floors[0].cone.dual_matrix, result.multipliers[0])
-    duals = formulation.duals(model.bounds, result.bound_multipliers)
-    return Answer(summarise(results), matrix, cone_dual, duals)
+def _finished(
+    found: Answer,
+    formulation: Formulation,
+    gaps: Array | None,
+    request: Request,
+    notes: Notes,
+    started: float,
+) -> Array:
+    """The optimum as it is handed over, with all that its user must know about it."""
+    assert found.matrix is not None
+    if gaps is not None:
+        notes.warnings.append(
+            f"Missing entries were filled {found.filling} They are {request.entries(gaps)}."
+        )
+    if found.report.status == LOCAL:
+        shape = "of this rank" if formulation.rank else "with as many factors"
+        notes.warnings.append(LOCAL_NOTE.format(shape))
+    if formulation.rank or formulation.factors:  # their limits hold to rounding
+        return formulation.snapped(found.matrix)
+    options, again = request.settings.options, partial(_again, gaps=gaps, started=started)
+    matrix = exact(found.matrix, formulation, options, found.report.iterations, again)
+    if matrix is None:
+        notes.warnings.append(INEXACT_NOTE.format(options.eps))
+    return found.matrix if matrix is None else matrix
 
 
-def _verified(answer: Answer, formulation: Formulation, options: Options) -> Answer:
-    """State the request again in CVXPY, for `verify` to check and, if that fails, for SCS."""
-    name, target, weights, min_eig, restrictions = formulation
-    X = cp.Variable(target.shape, symmetric=True, name=name)
-    constraints = [X >> min_eig * np.eye(len(target))]
-    for kind, _, (rows, columns, values) in restrictions:
-        entries = X[rows, columns]
-        sides = {"fixed": entries == values, "lower": entries >= values, "upper": entries <= values}
-        constraints.append(sides[kind])
-    error = X - target if weights is None else cp.multiply(weights, X - target)
-    problem = cp.Problem(cp.Minimize(0.5 * cp.sum_squares(error)), constraints)
-    duals = dict(zip((c.id for c in constraints), (answer.cone_dual(), *answer.duals), strict=True))
-    point = {} if answer.matrix is None else {X.id: answer.matrix}
-    ours = Solution(answer.report.status, np.inf, point, duals, attributes(answer.report))
-    kept = Fallback(problem, options, {}, False).verified(ours)
-    found = [kept.dual_vars.get(c.id, np.zeros(c.shape)) for c in constraints]
-    return Answer(report_of(kept), kept.primal_vars.get(X.id), lambda: found[0], found[1:])
+def _again(
+    formulation: Formulation, options: Options, gaps: Array | None, started: float
+) -> Array | None:
+    """The optimum of a further solve. AUTO takes over, unannounced, from a solver that cannot."""
+    try:
+        found = answer(formulation, gaps, options, time.perf_counter() - started)
+    except cp.SolverError:
+        if options.solver == "AUTO":
+            return None
+        automatic = replace(options, solver="AUTO", r=None, s=None, accelerate=None)
+        return _again(formulation, automatic, gaps, started)
+    return found.matrix if found.is_optimum else None
 
 
 def _dual_matrices(formulation: Formulation, duals: list[Array]) -> dict[str, Array]:
@@ -136,8 +140,10 @@ def _distance(matrix: Array, target: Array, weights: Array | None) -> float:
 
 def _conflicts(request: Request, formulation: Formulation, answer: Answer) -> tuple[Conflict, ...]:
     """The entries that the certificate weighs on most; for the cone, those of its diagonal."""
-    floor, k = formulation.min_eig, np.arange(len(formulation.target))
+    floor, k = formulation.floor, np.arange(len(formulation.target))
     cone = f"min_eig={floor:g}" if floor else "no negative eigenvalue"
+    if formulation.max_condition:
+        cone += f", and max_condition={formulation.max_condition:g}"
     parts = [(cone, k, k, answer.cone_dual().diagonal())]
     for (_, description, limits), dual in zip(formulation.restrictions, answer.duals, strict=True):
         parts.append((description, limits.rows, limits.columns, dual))

@@ -37,6 +37,11 @@ class Table(NamedTuple):
             return matrix
         return sys.modules["pandas"].DataFrame(matrix, *self.axes, copy=False)
 
+    def dress_rows(self, matrix: Array | None) -> "Array | DataFrame | None":
+        if self.axes is None or matrix is None:
+            return matrix
+        return sys.modules["pandas"].DataFrame(matrix, self.axes[0], copy=False)
+
 
 def read_table(data: object, name: str) -> Table:
     values = numbers(data, name)

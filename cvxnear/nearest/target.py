@@ -5,7 +5,8 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from cvxnear.kernels import Array
-from cvxnear.nearest.request import Request, Settings
+from cvxnear.nearest.request import Request
+from cvxnear.nearest.settings import Settings
 
 # Relative differences between the triangles: up to SILENT they pass without a note,
 # up to FINE_STEP with one, and up to COARSE_STEP only as the last decimal of a rounded table.
@@ -26,7 +27,7 @@ class Notes:
 
 def read_target(request: Request, notes: Notes) -> Array:
     """A new symmetric matrix, with NaN where neither triangle has a value."""
-    values, name = request.values, request.settings.name
+    values, name = request.values, request.name
     if not np.isfinite(values).all():
         values = _mirrored(request, notes)
     if request.settings.is_correlation:
@@ -61,7 +62,7 @@ def _mirrored(request: Request, notes: Notes) -> Array:
         raise ValueError(f"{request.entry(i, j)} is infinite; a missing entry is marked with NaN")
     blank = np.isnan(values)
     if blank.all():
-        raise ValueError(f"every entry of {request.settings.name} is missing")
+        raise ValueError(f"every entry of {request.name} is missing")
     if count := np.count_nonzero(blank & ~blank.T):
         notes.remarks.append(f"Blank entries ({count}) were mirrored from the other triangle.")
     return np.where(blank, values.T, values)
@@ -123,6 +124,6 @@ def _asymmetry(request: Request, values: Array, gap: Array) -> str:
     if not (np.triu(values, 1).any() and np.tril(values, -1).any()):
         advice = "One triangle is all zeros: if it is meant to be blank, fill it with NaN."
     return (
-        f"{request.settings.name} is not symmetric: {request.entry(i, j)} is {values[i, j]:g}, "
+        f"{request.name} is not symmetric: {request.entry(i, j)} is {values[i, j]:g}, "
         f"but {request.entry(j, i)} is {values[j, i]:g}. {advice}"
     )

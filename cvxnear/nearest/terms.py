@@ -22,7 +22,7 @@ def _upper_triangle(mask: Array, values: Array) -> Limits | None:
     return Limits(rows, columns, values[rows, columns]) if rows.size else None
 
 
-def _require_square(request: Request, data: Array, name: str, other: str = "") -> None:
+def require_square(request: Request, data: Array, name: str, other: str = "") -> None:
     n = len(request.values)
     if data.shape != (n, n):
         raise ValueError(f"{name} must be {other}a {n} × {n} matrix, but its shape is {data.shape}")
@@ -33,7 +33,7 @@ def read_fixed(request: Request, target: Array) -> Limits | None:
     given = request.extras.fixed
     if given is None:
         return None
-    _require_square(request, given, "fixed")
+    require_square(request, given, "fixed")
     mask = given == 1
     if (other := ~(mask | (given == 0) | np.isnan(given))).any():
         i, j = np.argwhere(other)[0]
@@ -58,7 +58,7 @@ def read_bound(request: Request, name: str) -> Limits | None:
     if given is None:
         return None
     if given.ndim:
-        _require_square(request, given, name, "a number or ")
+        require_square(request, given, name, "a number or ")
     tighter, unmeetable = (np.fmax, np.inf) if name == "lower" else (np.fmin, -np.inf)
     bound = np.broadcast_to(tighter(given, given.T), (n, n))
     if (wrong := bound == unmeetable).any():
@@ -81,7 +81,7 @@ def read_weights(request: Request, target: Array) -> Array | None:
             names = request.variables(bad)
             raise ValueError(f"weights must be finite and not negative, unlike those of {names}")
         return np.outer(np.sqrt(vector), np.sqrt(vector))
-    _require_square(request, given, "weights", f"a vector of length {n} or ")
+    require_square(request, given, "weights", f"a vector of length {n} or ")
     weights = np.where(np.isnan(given), given.T, given)
     unused = np.isnan(target)
     np.fill_diagonal(unused, request.settings.keep_diagonal)
@@ -92,34 +92,19 @@ def read_weights(request: Request, target: Array) -> Array | None:
     return weights if np.array_equal(weights, weights.T) else np.hypot(weights, weights.T) / 2**0.5
 
 
-def fill_missing(
-    request: Request, target: Array, weights: Array | None, bounds: list[Limits], notes: Notes
-) -> tuple[Array, Array | None]:
-    """A finite target, and weights under which the missing entries are free."""
+def find_gaps(
+    request: Request, target: Array, bounds: list[Limits], notes: Notes, rank: int | None
+) -> Array | None:
+    """The missing entries that are free, if any. The others are aimed at zero."""
     missing = np.isnan(target)
-    filled = np.where(missing, 0.0, target) if missing.any() else target
     np.fill_diagonal(missing, False)
-    if not missing.any():
-        return filled, weights
-    rank = request.settings.rank
-    if rank is not None and rank < len(target):
-        raise ValueError(
-            f"rank={rank} cannot be used with missing entries: {request.entries(missing)}. "
-            "Fill them first, for example by a call without rank."
-        )
-    isolated = _isolated(missing, bounds)
-    if isolated.any():
-        notes.warnings.append(
-            f"Every entry is missing for {request.variables(isolated)}: filled with zeros."
-        )
+    if missing.any() and (isolated := _isolated(missing, bounds)).any():
+        names = request.variables(isolated)
+        if rank is not None:
+            raise ValueError(f"rank={rank} cannot be used while every entry is missing for {names}")
+        notes.warnings.append(f"Every entry is missing for {names}: filled with zeros.")
         missing[isolated] = missing[:, isolated] = False
-    if not missing.any():
-        return filled, weights
-    notes.warnings.append(
-        f"Missing entries were filled: {request.entries(missing)}. "
-        "The values make the matrix valid; they are not estimates."
-    )
-    return filled, np.where(missing, 0.0, 1.0 if weights is None else weights)
+    return missing if missing.any() else None
 
 
 def _isolated(missing: Array, bounds: list[Limits]) -> Array:

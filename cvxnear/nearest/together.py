@@ -18,7 +18,8 @@ from cvxnear.model import Iteration
 from cvxnear.model.result import OPTIMAL
 from cvxnear.model.stack import Repaired, Repairs
 from cvxnear.nearest.answers import NearestReport
-from cvxnear.nearest.request import Extras, Settings
+from cvxnear.nearest.request import Extras
+from cvxnear.nearest.settings import Settings
 from cvxnear.nearest.target import are_unremarkable
 
 # A chunk's Jacobians take this many numbers, which keeps them in the cache.
@@ -30,7 +31,7 @@ LEAST_TIME_LIMIT = 0.1
 def can_take(n: int, extras: Extras, settings: Settings) -> bool:
     """For aligned `extras`."""
     options, w = settings.options, extras.weights
-    if not (1 < n <= LARGEST_ORDER and settings.keep_diagonal) or (settings.rank or n) < n:
+    if not (1 < n <= LARGEST_ORDER and settings.is_simple) or (settings.rank or n) < n:
         return False
     if options.solver not in (AUTO, Newton.name) or options.verify or options.verbose:
         return False

@@ -1,5 +1,6 @@
 """Say what would happen to a problem, without solving it."""
 
+import re
 from collections.abc import Iterator
 from typing import Any
 
@@ -62,11 +63,14 @@ def _recognised(plan: routing.Plan) -> Iterator[tuple[str, str]]:
         if limits := term.function.interval:
             equal = np.count_nonzero(limits.lower == limits.upper)
             yield "linear", f"{equal} equalities, {term.map.size - equal} inequalities"
+        elif not term.function.is_bare_cone:
+            words = re.findall("[A-Z][a-z]*", type(term.function).__name__)
+            yield " ".join(words).lower(), term.label
         elif floor := model.floor_of(k):
             face = ", on a face: the constraints make it singular" * (floor.cone.null is not None)
             yield "cone", f"{term.label}{', with a floor' if np.ndim(term.offset) else ''}{face}"
         else:
-            yield "cone" if term.function.cone else type(term.function).__name__.lower(), term.label
+            yield "cone", term.label
     if plan.settled and plan.settled.x is None:
         yield "presolve", "the constraints are infeasible"
 

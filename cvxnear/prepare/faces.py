@@ -11,6 +11,7 @@ import numpy as np
 
 from cvxnear.judge.sizes import stated_variances
 from cvxnear.kernels import Array, dense
+from cvxnear.kernels.cg import conjugate_gradients
 from cvxnear.kernels.spectral import face_basis
 from cvxnear.model import Bounds, Floor, Model
 
@@ -20,6 +21,8 @@ SINGULAR = 1e-13
 MOST_EXPOSING_ROWS = 200
 # And after this many correlations of ±1 for each variable; more can only repeat a direction.
 MOST_PAIRS = 4
+# A multiplier's drift is removed to this share, which takes a few steps for separate blocks.
+DRIFT_SHARE, DRIFT_STEPS = 1e-8, 30
 Direction = tuple[list[int] | Array, Array, float]  # the variables, a vector v on them, and vᴴZv
 
 
@@ -129,6 +132,33 @@ def exposing_rows(model: Model, floor: Floor, variances: Array) -> tuple[Array, 
     return np.hstack(columns), y
 
 
+def _fixed_entries(bounds: Bounds, floor: Floor) -> Array:
+    lower, upper = bounds.at(np.arange(floor.span.start, floor.span.stop))
+    return floor.cone.packing.magnitudes(1.0 * (lower != upper)) == 0
+
+
+def _least_dual(dual: Array, null: Array, fixed: Array) -> Array:
+    """The least S + N Wᴴ + W Nᴴ that differs from S only at fixed entries.
+
+    The face does not see that difference, so a method may have drifted far along it.
+    """
+    allowed = dense.times(1.0 * ~fixed, 1.0 * (null != 0)) == 0
+    null = null / np.linalg.norm(null, axis=0)
+
+    def change(flat: Array) -> Array:
+        half = dense.times(flat.view(null.dtype).reshape(null.shape), dense.adjoint(null))
+        return half + dense.adjoint(half)
+
+    def pulled(matrix: Array) -> Array:
+        return np.ascontiguousarray(allowed * dense.times(matrix, null)).ravel().view(float)
+
+    def normal(flat: Array) -> Array:
+        return pulled(change(flat)) + DRIFT_SHARE * flat  # some W change nothing
+
+    drift = conjugate_gradients(normal, pulled(dual), np.copy, DRIFT_SHARE, DRIFT_STEPS)
+    return dual - change(drift)
+
+
 def lift_multipliers(
     model: Model, floor: Floor, ys: list[Array], variances: Array, slack: float
 ) -> list[Array]:
@@ -142,6 +172,7 @@ def lift_multipliers(
     deviations = np.sqrt(variances)
     dual = floor.cone.dual_matrix(ys[floor.term]) * np.outer(deviations, deviations)
     scaled = null * deviations[:, None]
+    dual = _least_dual(dual, scaled, _fixed_entries(model.bounds, floor))
     face = face_basis(scaled)
     strengths, vectors = dense.eigh(dense.gram(scaled))
     rest = vectors[:, face.shape[1] :] / np.sqrt(strengths[face.shape[1] :])
@@ -150,7 +181,8 @@ def lift_multipliers(
     needed = dense.gram(coupling / np.sqrt(np.maximum(values, 0.0) + slack))
     t = max(dense.eigh(needed - dense.congruence(rest, dual))[0][-1], 0.0)
     ys = list(ys)
-    ys[floor.term] = ys[floor.term] + t * floor.cone.multiplier(dense.gram(null))
+    lifted = dual / np.outer(deviations, deviations) + t * dense.gram(null)
+    ys[floor.term] = floor.cone.multiplier(lifted)
     if model.rows is not None:
         rows = exposing_rows(
             model, floor, stated_variances(model)[[f.term for f in model.floors].index(floor.term)]

@@ -215,7 +215,8 @@ def as_plain(model: Model, scales: Scales) -> Plain:
         raise Declined(f"{name} is not a symmetric matrix with a semidefinite floor")
     floor = model.floors[0]
     for k, term in enumerate(model.terms):
-        if k not in (floor.term, model.rows and model.rows.term):
+        is_floor = k == floor.term and term.function.is_bare_cone
+        if not (is_floor or (model.rows and k == model.rows.term)):
             raise Declined(f"{term.label} is beyond one cone and explicit linear constraints")
     unit = scales.unit[floor.diagonal]
     if not model.squares:

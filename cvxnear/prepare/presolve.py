@@ -10,7 +10,7 @@ from cvxnear.judge.certificates import MARGIN, crossed_slots
 from cvxnear.judge.sizes import CANCELLATION, stated_variances
 from cvxnear.kernels import Array, dense
 from cvxnear.kernels.cg import conjugate_gradients
-from cvxnear.model import Bounds, Model, Point, Term
+from cvxnear.model import Bounds, Floor, Model, Point, Term
 from cvxnear.model.functions import HALF_SQUARE
 from cvxnear.model.maps import LinearMap
 from cvxnear.model.weights import SAME
@@ -32,6 +32,7 @@ class Prepared:
     model: Model
     scales: Scales
     suspicions: tuple[list[Array], ...] = ()  # multipliers that may prove it infeasible at once
+    is_singular: bool = False  # the constraints leave a log_det no definite matrix
 
     @cached_property
     def plain(self) -> Plain:
@@ -44,6 +45,13 @@ class Prepared:
             return bool(self.plain)
         except Declined:
             return False
+
+    def within(self, floor: Floor, x: Array) -> Array:
+        """The floor's argument at x, projected on its domain in the guessed units."""
+        term = self.model.terms[floor.term]
+        assert term.function.domain is not None
+        size = term.function.pooled(self.scales.arguments[floor.term])
+        return size * term.function.domain.prox(term.argument(x) / size, 1.0)
 
     def unchanged(self) -> Point | None:
         """The minimum of the objective within the bounds, if it satisfies everything else."""
@@ -70,18 +78,18 @@ def presolve(model: Model, eps: float) -> Prepared:
     model = replace(model, bounds=_uncrossed(model.bounds))
     scales, terms = measure(model), list(model.terms)
     suspicions = list(_missed_rows(model, scales))
-    may_have_face = model.bounds.index.size or model.rows
-    for floor, variances in zip(
-        model.floors, stated_variances(model) if may_have_face else (), strict=False
-    ):
+    may_have_face, is_singular = model.bounds.index.size or model.rows, False
+    stated = stated_variances(model) if may_have_face else ()
+    for floor, variances in zip(model.floors, stated, strict=False):
         directions, values = forced_directions(model.bounds, floor, variances)
         if values.size and values.min() < -MARGIN:
             worst = dense.gram(directions[:, [values.argmin()]])
             suspicions.append(model.only(floor.term, floor.cone.multiplier(worst)))
         null = np.hstack([directions, exposing_rows(model, floor, variances)[0]])
-        if null.size:
+        if null.size and terms[floor.term].function.is_bare_cone:
             terms[floor.term] = replace(terms[floor.term], function=replace(floor.cone, null=null))
-    return Prepared(replace(model, terms=tuple(terms)), scales, tuple(suspicions))
+        is_singular |= bool(null.size and terms[floor.term].function.barrier)
+    return Prepared(replace(model, terms=tuple(terms)), scales, tuple(suspicions), is_singular)
 
 
 def _without_negative_dust(model: Model) -> Model:

@@ -13,7 +13,7 @@ from cvxnear.judge.sizes import DUST, LEAST_SHARE, felt, is_unseen, term_sizes, 
 from cvxnear.kernels import Array, dense
 from cvxnear.kernels.entries import is_scalar, pick, spread, typical
 from cvxnear.model import Floor, Model, Term
-from cvxnear.model.maps import LinearMap
+from cvxnear.model.maps import LinearMap, Slice
 
 # A guess this far below the size of what the variable is combined with comes from cancellation.
 IMPLAUSIBLE = 1e-3
@@ -103,7 +103,9 @@ def _rough_answer(model: Model, x: Array, curvature: Array) -> Array:
         if bend > 0:
             x -= direction * min(dense.dot(direction, gradient) / bend, 1.0)
     for k, term in enumerate(model.terms):
-        if not term.function.is_constraint:
+        if term.function.barrier and isinstance(term.map, Slice):
+            _balance_diagonal(model, term, x)
+        elif not (term.function.is_constraint or term.function.cone):
             x += _penalty_move(term, x, curvature)
         elif term.function.cone is None:
             z = term.argument(model.bounds.clip(x))
@@ -117,6 +119,19 @@ def _rough_answer(model: Model, x: Array, curvature: Array) -> Array:
             lowest = -pick(floor.offset, floor.cone.packing.diagonal)
             x[floor.diagonal] = floor.sign * np.maximum(floor.sign * x[floor.diagonal], lowest)
     return model.bounds.clip(x)
+
+
+def _balance_diagonal(model: Model, term: Term, x: Array) -> None:
+    """Move each variance alone to where the objective balances the barrier, if it does."""
+    assert isinstance(term.map, Slice) and term.function.cone
+    diagonal, weight = term.function.cone.packing.diagonal, term.function.barrier
+    at, z = term.map.span.start + diagonal, term.argument(x)[diagonal]
+    curvature = model.curvature[at]
+    half = (term.map.sign * model.gradient(x)[at] - curvature * z) / 2
+    larger = np.abs(half) + np.sqrt(half**2 + curvature * weight)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        balanced = np.where(half > 0, weight / larger, larger / curvature)
+    x[at] += term.map.sign * np.where(np.isfinite(balanced), balanced - z, 0.0)
 
 
 def _penalty_move(term: Term, x: Array, curvature: Array) -> Array:

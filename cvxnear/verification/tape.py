@@ -53,11 +53,22 @@ def record(expressions: list[cp.Expression]) -> list[Node]:
         if kind in ("transpose", "diag_mat", "reshape", "add", "negate"):
             node = shared.setdefault((kind, args, str(expr.get_data())), node)
         # Only one of two nested kinks is searched, so max(abs(z)) is read as a single kink.
-        if kind == "max" and varies and args[0].kind == "abs" and not isinstance(expr.axis, tuple):
-            norm = cp.norm_inf(args[0].expr.args[0], axis=expr.axis, keepdims=expr.keepdims)
-            node = Node(norm, "norm_inf", args[0].args, varies, affine)
+        is_largest = kind == "max" and varies and not isinstance(expr.axis, tuple)
+        if is_largest and (inner := _within_abs(args[0])):
+            norm = cp.norm_inf(inner.expr, axis=expr.axis, keepdims=expr.keepdims)
+            node = Node(norm, "norm_inf", (inner,), varies, affine)
         nodes[id(expr)] = node
     return [nodes[id(expr)] for expr in expressions]
+
+
+def _within_abs(node: Node) -> Node | None:
+    """The z for which the node is |z|. A nonnegative weight outside can move inside."""
+    if node.kind != "multiply":
+        return node.args[0] if node.kind == "abs" else None
+    weight, other = sorted(node.args, key=lambda arg: arg.varies)
+    if weight.varies or not weight.expr.is_nonneg() or not (z := _within_abs(other)):
+        return None
+    return Node(cp.multiply(weight.expr, z.expr), "multiply", (weight, z), True, z.affine)
 
 
 def _is_linear(expr: cp.Expression, kind: str) -> bool:

@@ -139,7 +139,8 @@ class Doubled(type(-cp.Variable())):
 @pytest.mark.parametrize(
     ("objective", "constraints", "reason"),
     [
-        (lambda X: cp.norm(X - C), lambda X: [], "sigma_max"),
+        (lambda X: cp.norm(X - C, 1), lambda X: [], "max"),
+        (lambda X: cp.max(cp.abs(X - C) + C), lambda X: [], "max"),
         (lambda X: cp.sum(cp.exp(X - C)), lambda X: [], "exp"),
         (lambda X: cp.sum(cp.power(X - C, 4)), lambda X: [], "(?i)power"),
         (lambda X: cp.pnorm(X - C, 3), lambda X: [], "Pnorm"),
@@ -149,7 +150,9 @@ class Doubled(type(-cp.Variable())):
         (lambda X: cp.quad_over_lin(X - C, X[0, 0]), lambda X: [], "quad_over_lin"),
         (lambda X: cp.trace(C @ X), lambda X: [], "objective is linear"),
         (lambda X: cp.sum_squares(Doubled(X) - C), lambda X: [], "Doubled|quad_over_lin"),
-        (cp.sum_squares, lambda X: [cp.sum(cp.abs(X)) <= 9], "constraint 0"),
+        (cp.sum_squares, lambda X: [cp.sum(cp.pos(X)) <= 9], "constraint 0"),
+        (cp.sum_squares, lambda X: [cp.log_det(X) >= 0], "constraint 0"),
+        (cp.sum_squares, lambda X: [cp.lambda_max(X) <= 9 * cp.lambda_min(2 * X)], "constraint 0"),
         (cp.sum_squares, lambda X: [cp.norm(X, "fro") <= X[0, 0]], "constraint 0"),
         (cp.sum_squares, lambda X: [cp.SOC(X[0, 0], X[1])], "constraint 0 is of type SOC"),
     ],

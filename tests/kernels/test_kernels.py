@@ -91,3 +91,11 @@ def test_polyhedral_projection_with_dependent_rows(seed):
     cp.Problem(cp.Minimize(cp.sum_squares(x - start)), bounds).solve(cp.SCS, eps=1e-10)
     y = DualProjection(A @ A.T, lower, upper)(A @ start)
     np.testing.assert_allclose(start - A.T @ y, x.value, atol=1e-7)
+
+
+@pytest.mark.parametrize("n", [1, 2, 5, 6])
+def test_a_definiteness_test_shifts_each_diagonal_entry(n):
+    packing, diagonal = Packing(n), np.arange(1.0, n + 1)
+    packed = packing.pack(np.diag(-diagonal))
+    assert packing.is_definite(packed, diagonal + 0.1)
+    assert not any(packing.is_definite(packed, diagonal + 0.1 - row) for row in np.eye(n))

@@ -1,6 +1,7 @@
 """Every form of PADM's linear step solves the same equations, and ties only remove unknowns."""
 
 import cvxpy as cp
+import families
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -25,7 +26,7 @@ FORMS = {
     "diagonal and Woodbury": lambda maps, space: normal.Sparse(maps, space, 1),
     "sparse and Woodbury": lambda maps, space: normal.Sparse(maps, space, 10),
     "sparse": lambda maps, space: normal.Sparse(maps, space, WIDTH),
-    "iterative": lambda maps, space: normal.Iterative(maps, space, normal.Dense(maps, space)),
+    "iterative": normal.Iterative,
     "cheapest": normal.cheapest,
 }
 
@@ -71,7 +72,13 @@ def test_conjugate_gradients_give_way_when_they_crawl():
     solver.factorise(np.full(WIDTH, 1e-6), [np.logspace(-4, 4, WIDTH)])
     for _ in range(20):
         solver(rng.normal(size=WIDTH))
-    assert solver.has_given_way
+    assert solver.direct
+
+
+def test_a_large_product_is_not_written_out_to_be_costed():
+    model = model_of(families.operator(150, 0)())
+    assert isinstance(xstep.Splitting.cheapest(model).form, normal.Iterative)
+    assert "written" not in vars(model.squares[0].map)
 
 
 @pytest.mark.parametrize("seed", range(10))

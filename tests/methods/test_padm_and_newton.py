@@ -122,7 +122,7 @@ def test_auto_needs_a_handful_of_decompositions(monkeypatch):
 
 
 @pytest.mark.parametrize(
-    ("family", "doubles"), [("random", 12), ("factor", 12), ("box", 30), ("weighted", 30)]
+    ("family", "doubles"), [("random", 8.3), ("factor", 8.3), ("box", 22.5), ("weighted", 20)]
 )
 def test_peak_memory(family, doubles):
     n = 400

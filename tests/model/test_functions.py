@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from cvxnear.kernels import Packing
-from cvxnear.model.functions import Ball, Interval, Norm, Nuclear, Penalty, Semidefinite
+from cvxnear.model.functions import Ball, Interval, MatrixForm, Norm, Nuclear, Penalty, Semidefinite
 from cvxnear.model.functions.epigraph import Kind
 
 LOWER, UPPER = np.array([-1, 0.5, -9, 0, -1, -2]), np.array([1, 0.5, 0, 9, 3, -1])
@@ -16,7 +16,10 @@ PENALTIES = {
     "huber": (Penalty(-1.0, 1.0, 0.5), lambda z: cp.sum(cp.huber(z, 0.5))),
     "squared hinge": (Penalty(0.0, np.inf, 0.5), lambda z: cp.sum_squares(cp.pos(z))),
     "norm": (Norm(0.7), lambda z: 0.7 * cp.norm(z)),
-    "nuclear": (Nuclear(0.7, (2, 3)), lambda z: 0.7 * cp.normNuc(cp.reshape(z, (2, 3), order="C"))),
+    "nuclear": (
+        Nuclear(0.7, MatrixForm((2, 3))),
+        lambda z: 0.7 * cp.normNuc(cp.reshape(z, (2, 3), order="C")),
+    ),
 }
 CONSTRAINTS = {
     "interval": (Interval(LOWER, UPPER), lambda z: [z >= LOWER, z <= UPPER]),

@@ -19,9 +19,9 @@ from support.problems import METHODS, assert_optimal, nearest, solve
 from support.processes import run_python
 
 
-def with_log_det(n=4):
+def with_tr_inv(n=4):
     X = cp.Variable((n, n), PSD=True)
-    return cp.Problem(cp.Minimize(cp.sum_squares(X - indefinite(n)) - cp.log_det(X))), X
+    return cp.Problem(cp.Minimize(cp.sum_squares(X - indefinite(n)) + cp.tr_inv(X))), X
 
 
 @pytest.mark.parametrize("solver", METHODS)
@@ -87,13 +87,13 @@ def test_a_limit_is_never_optimal(solver, limit):
 
 
 def test_fallback_warns_once_with_the_reason_and_obeys_the_option():
-    problem, X = with_log_det()
-    with pytest.warns(cvxnear.FallbackWarning, match="log_det") as caught:
+    problem, X = with_tr_inv()
+    with pytest.warns(cvxnear.FallbackWarning, match="tr_inv") as caught:
         problem.solve(solver=cvxnear.PADM)
     assert len(caught) == 1 and caught[0].filename == __file__
     assert problem.solver_stats.extra_stats.route == cvxnear.explain(problem).route == "SCS"
     ours = X.value
-    with pytest.raises(cp.SolverError, match="log_det"):
+    with pytest.raises(cp.SolverError, match="tr_inv"):
         problem.solve(solver=cvxnear.PADM, fallback=False)
     problem.solve(solver=cp.SCS, eps=1e-9)
     np.testing.assert_allclose(ours, X.value, atol=1e-5)
@@ -101,7 +101,7 @@ def test_fallback_warns_once_with_the_reason_and_obeys_the_option():
 
 def test_the_fallback_follows_parameters_and_compiler_settings():
     a, X = cp.Parameter(nonneg=True), cp.Variable((1, 1), PSD=True)
-    problem = cp.Problem(cp.Minimize(a * a * cp.trace(X) - cp.log_det(X)))
+    problem = cp.Problem(cp.Minimize(a * a * cp.trace(X) - cp.log(X[0, 0])))
     for value in (1.0, 2.0):
         a.value = value
         with pytest.warns(UserWarning) as caught:
@@ -113,7 +113,7 @@ def test_the_fallback_follows_parameters_and_compiler_settings():
 
 
 def test_limits_carry_over_to_scs():
-    problem, _ = with_log_det()
+    problem, _ = with_tr_inv()
     with pytest.warns(UserWarning):
         problem.solve(solver=cvxnear.AUTO, max_iters=3)
     assert problem.status != cp.OPTIMAL and problem.solver_stats.num_iters == 3

@@ -13,6 +13,7 @@ import numpy as np
 from cvxnear.kernels import Array, cost, dense
 from cvxnear.methods.base import Method, Step
 from cvxnear.methods.interior import systems
+from cvxnear.methods.interior.lifting import Lifted, can_lift
 from cvxnear.methods.interior.reduction import Reduction
 from cvxnear.methods.interior.sides import kind_of, make_sides
 from cvxnear.model import Model, Options, Point
@@ -46,12 +47,11 @@ class Interior(Method[None]):
 
     @classmethod
     def choose(cls, prepared: Prepared, options: Options) -> type[Method]:
-        for term in prepared.model.terms:
-            if kind_of(term) is None:
-                raise Declined(f"{term.label} has no barrier")
-        if cls.estimate(prepared.model) > min(options.time_limit_secs or math.inf, LONGEST_SECONDS):
+        if cls.estimate(prepared) > min(options.time_limit_secs or math.inf, LONGEST_SECONDS):
             raise Declined("the model is too large for an interior-point method")
-        if not fits_in_memory(cls.footprint(prepared.model), options.max_memory_gb):
+        if not fits_in_memory(
+            cls.footprint(Lifted(prepared).prepared.model), options.max_memory_gb
+        ):
             raise Declined("its matrices would not fit in memory")
         return cls
 
@@ -60,8 +60,11 @@ class Interior(Method[None]):
         return systems.cheapest(model).costs(model)[1] + 8.0 * 4 * _equalities(model) * model.size
 
     @staticmethod
-    def estimate(model: Model) -> float:
-        """The seconds of the whole solve."""
+    def estimate(prepared: Prepared) -> float:
+        """The seconds of the whole solve. Infinite if it cannot take the model."""
+        if not can_lift(prepared.model, LONGEST_SECONDS / TYPICAL_ITERATIONS):
+            return math.inf
+        model = Lifted(prepared).prepared.model
         n, equal = model.size, _equalities(model)
         cones = [cone for term in model.terms if (cone := term.function.cone)]
         kinds = len({kind_of(term) for term in model.terms}) + len({c.packing for c in cones})
@@ -70,6 +73,8 @@ class Interior(Method[None]):
         return cost.STREAM * equal * n * min(equal, n) + TYPICAL_ITERATIONS * each
 
     def __init__(self, prepared: Prepared, options: Options, warm: None = None) -> None:
+        self.lifted = Lifted(prepared)
+        prepared = self.lifted.prepared
         self.model, self.energy = prepared.model, prepared.scales.energy
         self.reduction = reduction = Reduction(prepared)
         self.x, self.gradient = reduction.x, self.model.gradient(reduction.x)
@@ -143,21 +148,22 @@ class Interior(Method[None]):
         for side, y in zip(self.sides, ys, strict=True):
             found |= side.by_term(y)
             gradient = gradient + side.map.adjoint(y)
-        return self.reduction.multipliers(found, gradient)
+        return self.lifted.multipliers(self.reduction.multipliers(found, gradient))
 
     def point(self) -> Point:
         ys, slacks = {side: side.multiplier for side in self.sides}, dict[int, Array]()
         for cones in self.system.cones:
             slack, ys[cones] = cones.barrier.complementary(cones.size, self.energy)
             slacks |= cones.by_term(slack)
-        projected = tuple(slacks[floor.term] for floor in self.model.floors)
-        return Point(self.x, self._multipliers(self.gradient, list(ys.values())), projected)
+        return self.lifted.point(
+            self.x, self._multipliers(self.gradient, list(ys.values())), slacks
+        )
 
     def proposals(self) -> Iterator[list[Array]]:
         yield self._multipliers(0 * self.x, [side.multiplier for side in self.sides])
 
     def rays(self) -> Iterator[Array]:
-        yield self.move
+        yield self.move[: self.lifted.original.model.size]
 
     def state(self) -> None:
         """A point near the boundary is no start for another solve."""

@@ -208,18 +208,23 @@ class Cones(Barrier):
     the factors, where both are well conditioned. D maps Δ to P Δ P, for P = G Gᴴ.
     """
 
-    def __init__(self, packing: Packing, variances: Array, face: Array | None, mu: float) -> None:
-        """The slacks start with these diagonals. `face` is orthonormal after scaling by them."""
-        self.packing, self.counts = packing, packing.multiplicity()
+    def __init__(
+        self, packing: Packing, variances: Array, face: Array | None, mu: float, weight: float
+    ) -> None:
+        """The slacks start with these diagonals. `face` is orthonormal after scaling by them.
+
+        A cost of −weight · log det is one more barrier, which adds its weight to every μ.
+        """
+        self.packing, self.counts, self.weight = packing, packing.multiplicity(), weight
         basis = np.eye(packing.n) if face is None else face
         basis = basis.astype(complex if packing.is_complex else float)
         roots, self.identity = np.sqrt(variances)[:, :, None], np.eye(basis.shape[1])
         self.primal, self.dual = basis * roots, basis / roots
         self.degree = len(roots) * basis.shape[1]
-        self._rescale(self.identity + 0 * roots[:, :1], mu * self.identity)
+        self._rescale(self.identity + 0 * roots[:, :1], (mu + weight) * self.identity)
 
     def gap(self) -> float:
-        return dense.dot(self.sigma.ravel(), self.sigma.ravel())
+        return float(np.abs(self.sigma**2 - self.weight).sum())
 
     def _rescale(self, s: Array, multipliers: Array) -> None:
         factor = np.linalg.cholesky(s)
@@ -237,9 +242,11 @@ class Cones(Barrier):
         return self.force_of(self.centre)
 
     def complementary(self, size: Array, energy: float) -> tuple[Array, Array]:
-        """The slack and the force, projected so that their product vanishes exactly."""
+        """The slack and the force, projected so that without a weight their product vanishes."""
         packing = self.packing
         s, dual = (a * self.sigma @ adjoint(a) for a in (self.primal, self.dual))
+        if self.weight:
+            return packing.pack_stack(s).ravel(), self.force()
         guess = size.reshape(len(s), -1)[:, packing.diagonal]
         variances = np.maximum(guess, s.diagonal(0, 1, 2).real)
         forces = np.maximum(energy / variances, dual.diagonal(0, 1, 2).real)
@@ -266,7 +273,7 @@ class Cones(Barrier):
         self.sums, self.means = self.sigma + columns, np.sqrt(self.sigma * columns)
 
     def aim(self, mu: float, corrected: bool) -> Array:
-        self.wanted = self.identity * (mu / self.sigma)
+        self.wanted = self.identity * ((mu + self.weight) / self.sigma)
         if corrected:
             product = self.ds @ self.dm
             self.wanted = self.wanted - (product + adjoint(product)) / self.sums

@@ -80,7 +80,7 @@ def _products(packing: Packing, null: Array) -> Array:
 
 def _on_face(member: Member, points: list[Array]) -> Member:
     """Leave out the directions in which a cone's matrix vanishes wherever the equalities hold."""
-    if not (cone := member.term.function.cone):
+    if not (cone := member.term.function.cone) or member.term.function.barrier:
         return member
     roots = np.sqrt(cone.condensed(member.size))
     if cone.null is not None:

@@ -105,7 +105,8 @@ class Semidefinites(Side):
         size = self.size.reshape(len(maps), -1)
         excess = np.abs(z.reshape(size.shape) / size).max(axis=1, initial=1.0)
         variances = size[:, cone.packing.diagonal] * excess[:, None]
-        return Cones(cone.packing, variances, self.members[0].face, mu)
+        first = self.members[0]
+        return Cones(cone.packing, variances, first.face, mu, first.term.function.barrier)
 
 
 class Support(Side):
@@ -168,7 +169,9 @@ def kind_of(term: Term) -> type[Side] | None:
         return Slopes if limits.interval else Length if limits.ball else None
     if function.ball:
         return Radius if function.ball.radius else None
-    return Semidefinites if function.cone else Limits if function.interval else None
+    if function.is_bare_cone or function.barrier:
+        return Semidefinites
+    return Limits if function.interval else None
 
 
 def make_sides(members: Sequence[Member], x: Array, mu: float) -> list[Side]:
@@ -176,7 +179,8 @@ def make_sides(members: Sequence[Member], x: Array, mu: float) -> list[Side]:
     for member in members:
         kind, cone = kind_of(member.term), member.term.function.cone
         assert kind is not None
-        shape = cone and (cone.packing, isinstance(member.term.map, Slice))
+        is_whole = isinstance(member.term.map, Slice)
+        shape = cone and (cone.packing, is_whole, member.term.function.barrier)
         is_alone = kind in (Radius, Length) or member.face is not None
         groups[kind, member.number if is_alone else shape].append(member)
     return [kind(group, x, mu) for (kind, _), group in groups.items()]

@@ -19,6 +19,7 @@ from cvxnear.kernels import Array, dense
 from cvxnear.kernels.spectral import Spectrum
 from cvxnear.methods.base import Method, Step
 from cvxnear.methods.newton import search
+from cvxnear.methods.newton.determinant import Determinant
 from cvxnear.methods.newton.dual import Dual, Iterate
 from cvxnear.model import Model, Options, Point
 from cvxnear.prepare.presolve import Prepared
@@ -63,6 +64,8 @@ class Newton(Method[NewtonState]):
 
     @classmethod
     def choose(cls, prepared: Prepared, options: Options) -> type[Method]:
+        if any(term.function.barrier for term in prepared.model.terms):
+            return Determinant.choose(prepared, options)
         if prepared.plain.weight is not None:
             raise Declined("the objective has elementwise weights")
         return cls

@@ -10,6 +10,7 @@ from itertools import groupby
 import numpy as np
 
 from cvxnear.kernels import Array, dense
+from cvxnear.kernels.entries import typical
 from cvxnear.kernels.packing import ROOT2, Packing
 from cvxnear.kernels.spectral import StackProjection, face_basis
 from cvxnear.kernels.tracking import SMALLEST_TRACKED, Projected, TrackedProjection
@@ -113,6 +114,30 @@ class ConeCopy(Copy):
         return self.projection(v, tolerance, is_final)
 
 
+class EigenvalueCopy(ConeCopy):
+    """For a function that is more than its cone. Only a barrier allows uneven penalties."""
+
+    def __init__(
+        self, term: Term, scale: Array, stiffness: Array, floor: Floor | None, energy: float
+    ):
+        assert term.function.cone is not None
+        self.energy, self.is_even = energy, not term.function.barrier
+        stiffness = np.full(stiffness.size, typical(stiffness)) if self.is_even else stiffness
+        super().__init__(term, scale, term.function.cone, stiffness, floor)
+
+    def reviewed(self, primal_move: Array, dual_move: Array, multiplier: Array) -> Numbers:
+        if not self.is_even:
+            return super().reviewed(primal_move, dual_move, multiplier)
+        tuning = self.tuning * penalty.correction(primal_move, dual_move)
+        return np.clip(tuning, 1 / penalty.RANGE, penalty.RANGE)
+
+    def prox(self, v: Array, tolerance: float, is_final: bool) -> Projected:
+        packing = self.cone.packing
+        values, vectors = dense.eigh(packing.to_matrix(v))
+        values = ROOT2 * self.term.function.eigenvalue_prox(values / ROOT2, self.energy)
+        return Projected(v, packing.from_matrix(dense.gram(vectors * np.sqrt(values))))
+
+
 Prox = Callable[[Array, float, bool], Projected]
 
 
@@ -131,7 +156,7 @@ def in_batches(copies: Sequence[Copy], spans: Sequence[slice]) -> list[tuple[Pro
 
 
 def _batch_of(copy: Copy) -> Packing | None:
-    cone = copy.term.function.cone
+    cone = copy.term.function.cone if copy.term.function.is_bare_cone else None
     if cone and cone.null is None and cone.packing.n < SMALLEST_TRACKED:
         return cone.packing
     return None

@@ -20,7 +20,8 @@ from cvxnear.model.maps import DENSE_SHARE, LinearMap, Matrix, Operator, Slice
 # What a typical run asks for, and the steps of conjugate gradients in a well-conditioned solve.
 FACTORISATIONS, SOLVES, TYPICAL_CG_STEPS = 6, 100, 8
 # Conjugate gradients give way to a factorisation once they have spent this share of its cost.
-PATIENCE = 0.2
+# They look for one whenever their own cost has grown by this factor.
+PATIENCE, REVIEWS = 0.2, 1.5
 # An iterative solve corrects the last one, so a few digits are enough.
 CG_REDUCTION, CG_STEPS = 1e-3, 300
 # The most numbers in one dense array. A form holds a few such arrays at once.
@@ -53,11 +54,16 @@ class Form:
 
 def cheapest(maps: Sequence[LinearMap], space: Subspace) -> Form:
     best: Form = Dense(maps, space)
-    for form in Sparse.cheaper_than(best.seconds, maps, space):
-        best = form
     if SOLVES * Iterative.products(maps) < best.seconds:
-        best = min(best, Iterative(maps, space, best), key=lambda form: form.seconds)
-    return best
+        best = min(best, Iterative(maps, space), key=lambda form: form.seconds)
+    return [best, *Sparse.cheaper_than(best.seconds, maps, space)][-1]
+
+
+def _direct_within(seconds: float, maps: Sequence[LinearMap], space: Subspace) -> Form | None:
+    """Estimating a sparse factor costs a share of it, so none beyond that budget is looked at."""
+    whole = Dense(maps, space)
+    best = [whole, *Sparse.cheaper_than(min(seconds, whole.seconds), maps, space)][-1]
+    return best if best.seconds < seconds else None
 
 
 class Dense(Form):
@@ -201,14 +207,15 @@ class Iterative(Form):
     """Conjugate gradients. The preconditioner has the explicit rows, if that costs less than the
     products do, and the diagonal of the rest.
 
-    The number of steps cannot be foreseen. If it turns out high, the `direct` form takes over.
+    The number of steps cannot be foreseen. If it turns out high, a `direct` form takes over.
     """
 
     is_exact = False
 
-    def __init__(self, maps: Sequence[LinearMap], space: Subspace, direct: Form) -> None:
+    def __init__(self, maps: Sequence[LinearMap], space: Subspace) -> None:
         super().__init__(maps, space)
-        self.direct, self.has_given_way, self.steps, self.solves = direct, False, 0, 0
+        self.direct: Form | None = None
+        self.steps, self.solves, self.next_review = 0, 0, 0.0
         self.exact = [k for k, own in enumerate(maps) if not isinstance(own, Operator)]
         explicit, products = [maps[k] for k in self.exact], self.products(maps)
         forms = list(Sparse.cheaper_than(SOLVES * products, explicit, space))
@@ -225,7 +232,7 @@ class Iterative(Form):
 
     def factorise(self, diagonal: Array, weights: Sequence[Array]) -> None:
         self.diagonal, self.weights = diagonal, weights
-        if self.has_given_way:
+        if self.direct:
             self.direct.factorise(diagonal, weights)
             return
         for k in set(range(len(weights))) - set(self.exact):
@@ -234,11 +241,12 @@ class Iterative(Form):
 
     def __call__(self, b: Array) -> Array:
         spent = self.steps * self.solve / TYPICAL_CG_STEPS
-        is_slower = SOLVES * spent > self.solves * self.direct.seconds
-        if is_slower and spent > PATIENCE * self.direct.seconds and not self.has_given_way:
-            self.has_given_way = True
-            self.factorise(self.diagonal, self.weights)
-        if self.has_given_way:
+        if spent > self.next_review and not self.direct:
+            self.next_review, budget = REVIEWS * spent, spent / max(PATIENCE, self.solves / SOLVES)
+            self.direct = _direct_within(budget, self.maps, self.space)
+            if self.direct:
+                self.factorise(self.diagonal, self.weights)
+        if self.direct:
             return self.direct(b)
         self.solves += 1
         return conjugate_gradients(self._product, b, self.preconditioner, CG_REDUCTION, CG_STEPS)

@@ -20,7 +20,7 @@ from cvxnear.kernels.anderson import FEW_UNKNOWNS, Anderson, default_memory
 from cvxnear.kernels.entries import joined, spans
 from cvxnear.methods.base import Method, Step
 from cvxnear.methods.padm import penalty
-from cvxnear.methods.padm.copies import ConeCopy, Copy, in_batches
+from cvxnear.methods.padm.copies import ConeCopy, Copy, EigenvalueCopy, in_batches
 from cvxnear.methods.padm.xstep import Splitting, x_step
 from cvxnear.model import Floor, Options, Point, Term
 from cvxnear.model.functions import Numbers
@@ -65,7 +65,7 @@ class TunedIteration(Method[TunedState]):
             warm = TunedState(arguments, [0.0] * len(sizes), [1.0] * len(sizes))
         self._restart(warm._replace(tunings=[options.beta or tuning for tuning in warm.tunings]))
         self.residual_norm, self.divergences = np.inf, 0
-        self.paused_at = self.xstep.x
+        self.paused_at: Numbers = 0.0
 
     def start_at(self, point: Point) -> None:
         """Go on from another solver's point. Copied bounds take up what is left of the gradient."""
@@ -85,7 +85,9 @@ class TunedIteration(Method[TunedState]):
             scale = scale[self.splitting.tied.left]
         if cone := term.function.cone:
             stiffness = self._stiffness(floor) if floor else 1 / cone.condensed(scale)
-            return ConeCopy(term, scale, cone, stiffness, floor)
+            if term.function.is_bare_cone:
+                return ConeCopy(term, scale, cone, stiffness, floor)
+            return EigenvalueCopy(term, scale, stiffness, floor, scales.energy)
         if term.function.interval:
             moved = term_sizes(term, scales.unit, constant=False)
             if is_bounds:

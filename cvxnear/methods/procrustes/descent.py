@@ -40,6 +40,8 @@ def evaluate(layout: Layout, rows: Array) -> Trial:
         gradient[:, : layout.head] += times(forces, layout.root)
         value += _dot(forces, misses) / 2
     theta = row_products(gradient, rows) / layout.radii**2
+    if layout.is_ball:
+        theta = np.minimum(theta, 0.0) * layout.at_edge(rows)
     gradient -= theta[:, None] * rows
     return Trial(rows, value, VALUE_NOISE * (size + abs(value)), gradient, theta)
 
@@ -49,7 +51,11 @@ def _within(layout: Layout, rows: Array) -> tuple[float, float, Array]:
     if (weights := layout.weights) is None:  # no matrix of order n is formed
         moments, pulled = times(rows.T, rows), _product(layout.target, rows)
         square = _dot(moments, moments)
-        return square / 4 - _dot(pulled, rows) / 2, square, _product(rows, moments) - pulled
+        value, gradient = square / 4 - _dot(pulled, rows) / 2, _product(rows, moments) - pulled
+        if layout.is_ball:
+            lengths = row_products(rows, rows)
+            value, gradient = value - _dot(lengths, lengths) / 4, gradient - lengths[:, None] * rows
+        return value, square, gradient
     if (seen := layout.seen) is None:
         misses = times(rows, rows.T).T - layout.target
         forces = weights * misses
@@ -72,7 +78,12 @@ def descend(layout: Layout, rows: Array, tolerance: float, steps: int, deadline:
 
     for _ in range(steps):
         direction = _two_loops(now.gradient, pairs, scaled)
-        direction -= (row_products(direction, now.rows) / layout.radii**2)[:, None] * now.rows
+        inward = row_products(direction, now.rows) / layout.radii**2
+        if layout.is_ball:  # a row that its edge does not hold must not be stopped by it
+            stopped = (now.theta == 0) & (inward < 0) & layout.at_edge(now.rows)
+            direction[stopped] = now.gradient[stopped] * inverse[stopped, -1:]
+            inward *= now.theta != 0
+        direction -= inward[:, None] * now.rows
         reach = float((row_products(direction, direction) / layout.radii**2).max()) ** 0.5
         if reach <= tolerance or time.perf_counter() > deadline:
             break
@@ -89,6 +100,11 @@ def descend(layout: Layout, rows: Array, tolerance: float, steps: int, deadline:
             pairs.append((move, change, curvature))
         now = trial
     return now.rows
+
+
+def narrowed(rows: Array, count: int) -> Array:
+    """On their `count` longest principal axes."""
+    return _product(rows, dense.eigh(times(rows.T, rows))[1][:, -count:])
 
 
 def _metric(layout: Layout, now: Trial) -> tuple[Array, Array]:

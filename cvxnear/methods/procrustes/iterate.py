@@ -11,6 +11,16 @@ from cvxnear.kernels.dense import Array, times
 from cvxnear.methods.procrustes.layout import Layout
 
 
+def off_span(matrix: Array, columns: Array) -> Array:
+    """P matrix P, where P projects on the orthogonal complement of the columns."""
+    if not columns.size:
+        return matrix
+    basis = scipy.linalg.qr(columns, mode="economic", check_finite=False)[0]
+    image = times(matrix, basis)
+    image -= times(basis, times(basis.T, image)) / 2
+    return matrix - times(np.hstack([basis, image]), np.hstack([image, basis]).T).T
+
+
 @dataclass
 class Iterate:
     layout: Layout
@@ -66,12 +76,7 @@ class Iterate:
     @cached_property
     def normal_part(self) -> Array:
         """B₂₂ on the orthogonal complement of the tail, where all of it lies at a solution."""
-        if not self.tail.size:
-            return self.b22
-        basis = scipy.linalg.qr(self.tail, mode="economic", check_finite=False)[0]
-        image = times(self.b22, basis)
-        image -= times(basis, times(basis.T, image)) / 2
-        return self.b22 - times(np.hstack([basis, image]), np.hstack([image, basis]).T).T
+        return off_span(self.b22, self.tail)
 
     @cached_property
     def spectrum(self) -> tuple[Array, Array]:

@@ -14,6 +14,7 @@ from cvxnear.prepare.faces import SINGULAR
 from cvxnear.prepare.plain import Plain
 from cvxnear.reporting.notices import Declined
 
+EDGE = 1e-12  # a row this near to its radius has reached it
 FEW_WEIGHTS = 0.1  # up to this share of the entries, a sparse product beats a dense one
 
 
@@ -40,6 +41,13 @@ class Layout:
     radii: Array  # the lengths of the free rows
     weights: Array | None  # H₂₂ with a zero diagonal; None if all of H is 1
     cross_weights: Array | float  # H₂₁
+    is_ball: bool = False  # the rows may be shorter than their radii, and diag R₂₂ does not count
+
+    @classmethod
+    def of_balls(cls, target: Array, radii: Array, weights: Array | None) -> "Layout":
+        """For a target with a zero diagonal."""
+        free, empty = np.arange(radii.size), np.zeros((0, 0))
+        return cls(free[:0], free, empty, empty, target[:, :0], target, radii, weights, 1.0, True)
 
     def weighted(self, matrix: Array) -> Array:
         return matrix if self.weights is None else self.weights * matrix
@@ -74,8 +82,13 @@ class Layout:
         return self.root.shape[1]
 
     def on_spheres(self, rows: Array) -> Array:
+        """Or within the balls."""
         lengths = np.sqrt(dense.row_products(rows, rows))
-        return rows * (self.radii / np.where(lengths > 0, lengths, 1.0))[:, None]
+        factors = self.radii / np.where(lengths > 0, lengths, 1.0)
+        return rows * (np.minimum(factors, 1.0) if self.is_ball else factors)[:, None]
+
+    def at_edge(self, rows: Array) -> Array:
+        return dense.row_products(rows, rows) > (1 - EDGE) * self.radii**2
 
     def moments(self, rows: Array) -> Array:
         """AᵀA."""

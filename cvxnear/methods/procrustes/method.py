@@ -43,6 +43,8 @@ NEGLIGIBLE = 1e-3
 SETTLED, RUN_STEPS = 1e-2, (50, 400)
 # Fitting m entries needs no more than √(2m) columns. Real data need about this many times √m.
 FIRST_COLUMNS = 0.7
+# A fit that only serves as a start has twice the columns and these, and this tolerance.
+SPARE_COLUMNS, ROUGHLY = 2, 1e-4
 # The passes over the factor in a quasi-Newton step, and the calls of NumPy.
 PASSES, CALLS = 40, 100
 
@@ -58,10 +60,6 @@ class Procrustes(Method[Array]):
         require_layout(plain)
         if rank is not None and np.any(plain.floor.offset):
             raise Declined(f"rank={rank} cannot be combined with a nonzero eigenvalue floor")
-        if rank is not None and plain.weight is not None:
-            raise Declined(
-                "the objective has elementwise weights, not one weight for each variable"
-            )
         if rank and (needed := lay_out(plain).head) > rank and contradiction(plain) is None:
             raise Declined(f"the fixed block has rank {needed}, which exceeds rank={rank}")
         return cls
@@ -86,14 +84,16 @@ class Procrustes(Method[Array]):
         np.fill_diagonal(slopes, np.inf)
         self.cross_slopes = slopes[np.ix_(layout.free, layout.block)]
         self.slopes = square_part(slopes, layout.free)
-        width = self.limit
+        width, self.cold = self.limit, warm is None
         if layout.weights is not None and warm is None:
             count = np.count_nonzero(layout.weights) / 2 + layout.free.size
             width = min(width, layout.head + math.ceil(FIRST_COLUMNS * count**0.5))
+        self.deadline = time.perf_counter() + (options.time_limit_secs or math.inf)
+        if layout.weights is not None and self.limit < self.widest and self.conflict is None:
+            warm = self._wider_fit()
         self.now = Iterate(layout, first_rows(layout, self._guess(warm), width))
         self.steps = RUN_STEPS[1] if self.limit < self.widest else RUN_STEPS[0]
-        self.deadline = time.perf_counter() + (options.time_limit_secs or math.inf)
-        self.cold, self.started, self.idle = warm is None, False, 0
+        self.started, self.idle = False, 0
         self.least_error = self.least_value = math.inf
 
     def step(self, goal: float) -> Step:
@@ -138,6 +138,15 @@ class Procrustes(Method[Array]):
         """A Cholesky factorisation spares most decompositions."""
         shift = self.eps * dense.largest(np.nan_to_num(self.slopes, posinf=0.0)) * len(self.slopes)
         return dense.cholesky(self.now.normal_part + shift * np.eye(len(self.slopes))) is not None
+
+    def _wider_fit(self) -> Array:
+        """Under weights the target's leading axes are a poor start. Spare columns let the rows
+        pass the obstacles that would hold them in a local minimum.
+        """
+        layout, width = self.layout, min(2 * self.limit + SPARE_COLUMNS, self.widest)
+        rows = first_rows(layout, self._guess(None), width)
+        rows = descend(layout, rows, ROUGHLY, RUN_STEPS[1], self.deadline)
+        return layout.factor(rows, self.plain.packing.n)
 
     def _guess(self, warm: Array | None) -> Array:
         """The target, or an earlier answer rescaled to the target's diagonal."""

@@ -72,9 +72,16 @@ def sweep(layout: Layout, rows: Array, deadline: float) -> Array:
             moments = blas.dger(-1.0, old, old, a=moments, overwrite_a=True)
         targets = layout.target[k] * (1.0 if layout.weights is None else layout.weights[k])
         pull = pulls[k] + dense.times(rows.T, targets)
-        rows[k] = new = minimise_on_sphere(moments, pull, radius, old)
+        minimise = _minimise_in_ball if layout.is_ball else minimise_on_sphere
+        rows[k] = new = minimise(moments, pull, radius, old)
         moments = blas.dger(1.0, new, new, a=moments, overwrite_a=True)
     return rows
+
+
+def _minimise_in_ball(moments: Array, pull: Array, radius: float, old: Array) -> Array:
+    """A ball is a sphere with one more coordinate, which costs nothing."""
+    padded = np.append(old, max(radius**2 - dense.dot(old, old), 0.0) ** 0.5)
+    return minimise_on_sphere(np.pad(moments, (0, 1)), np.append(pull, 0.0), radius, padded)[:-1]
 
 
 def _weighted_moments(layout: Layout, rows: Array, k: int) -> Array:

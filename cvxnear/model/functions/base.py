@@ -40,7 +40,7 @@ class Function:
         return 8 * (cost.CALL + cost.PASS * length)
 
     def value(self, z: Array) -> float:
-        """g(z), where a constraint counts as met."""
+        """g(z), where a constraint counts as met. So does a barrier, whose zero is arbitrary."""
         return 0.0
 
     def steepness(self, size: Array) -> Numbers:
@@ -72,8 +72,22 @@ class Function:
 
     @property
     def cone(self) -> "Semidefinite | None":
-        """The cone, if g only makes its argument semidefinite."""
+        """The cone, if g makes its argument semidefinite. It is g itself if that is all."""
         return None
+
+    @property
+    def domain(self) -> "Function | None":
+        """The constraint that g puts on its argument, if any."""
+        return self if self.is_constraint else None
+
+    @property
+    def barrier(self) -> float:
+        """w, if g is −w log det. A congruence then changes g only by a constant."""
+        return 0.0
+
+    def eigenvalue_prox(self, values: Array, rho: float) -> Array:
+        """What `prox` makes of ascending eigenvalues, if g has a `cone` and is more than that."""
+        raise NotImplementedError
 
     @property
     def ball(self) -> "Ball | None":
@@ -94,6 +108,10 @@ class Function:
     def semidefinite_slope(self) -> Array | None:
         """The gradient, if g is linear on the semidefinite matrices."""
         return None
+
+    @property
+    def is_bare_cone(self) -> bool:
+        return self.cone is self
 
     def dense_block(self) -> int:
         """The order of the dense block that g gives an interior-point method."""

@@ -9,7 +9,7 @@ from cvxnear.kernels import Array, Packing, cost, dense
 from cvxnear.kernels.entries import pick
 from cvxnear.kernels.spectral import Spectrum, face_basis, indefiniteness
 from cvxnear.model.functions.base import Function, Mismatch, Numbers
-from cvxnear.model.functions.epigraph import Epigraph, semidefinite
+from cvxnear.model.functions.epigraph import Epigraph, Pattern, semidefinite
 
 # What a Cholesky factorisation may lose, in roundings for each row.
 ROUNDINGS_PER_ROW = 8
@@ -90,16 +90,7 @@ class Semidefinite(Function):
         return self.prox(-d), 0.0
 
     def epigraph(self, size: Array) -> Epigraph:
-        """A Hermitian A + iB is PSD if the real matrix [[A, −B], [B, A]] is."""
-        packing, n = self.packing, self.packing.n
-        real = packing.table().reshape(n, n)
-        if not packing.is_complex:
-            return Epigraph([semidefinite(real, 1.0, size.size)])
-        i, j = np.indices((n, n))
-        imaginary = np.where(i == j, 0, real - np.maximum(i, j) + packing.reals)
-        positions = np.block([[real, imaginary], [imaginary, real]])
-        signs = np.block([[np.ones((n, n)), np.sign(i - j)], [np.sign(j - i), np.ones((n, n))]])
-        return Epigraph([semidefinite(positions, signs, size.size)])
+        return Epigraph([semidefinite(size.size, Pattern.packed(self.packing))])
 
     def dense_block(self) -> int:
         return Packing(self.packing.n * (1 + self.packing.is_complex)).size

@@ -40,7 +40,8 @@ class Interval(Function):
 
     def support(self, y: Array) -> float:
         side = self.pressed(y)
-        return dense.dot(y, np.where(np.isfinite(side), side, 0.0))
+        side[~np.isfinite(side)] = 0.0
+        return dense.dot(y, side)
 
     def ends(self, length: int) -> tuple[Array, Array]:
         return spread(self.lower, length), spread(self.upper, length)

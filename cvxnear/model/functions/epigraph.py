@@ -12,11 +12,14 @@ from cvxnear.kernels import Array, Packing
 class Kind(IntEnum):
     """The standard cones, in the order in which SCS wants them."""
 
-    ZERO, NONNEGATIVE, SECOND_ORDER, SEMIDEFINITE = range(4)
+    ZERO, NONNEGATIVE, SECOND_ORDER, SEMIDEFINITE, EXPONENTIAL = range(5)
 
 
 class Membership(NamedTuple):
-    """rows @ (z, helpers) + constant lies in a cone. A semidefinite one is in isometric form."""
+    """rows @ (z, helpers) + constant lies in a cone. A semidefinite one is in isometric form.
+
+    An exponential one has three rows (t, s, u) for each inequality s·exp(t/s) ≤ u.
+    """
 
     kind: Kind
     rows: sp.csr_array
@@ -37,9 +40,48 @@ def select(columns: Array, width: int, values: Array | float = 1.0) -> sp.csr_ar
     return sp.csr_array((data, (np.arange(columns.size), columns)), shape=(columns.size, width))
 
 
-def semidefinite(positions: Array, signs: Array | float, width: int) -> Membership:
-    """The real symmetric matrix of the entries at `positions`, times `signs`, is PSD."""
-    packing = Packing(len(positions))
-    upper = packing.coordinates(np.arange(packing.size))
-    values = np.broadcast_to(signs, positions.shape)[upper] * np.sqrt(packing.multiplicity())
-    return Membership(Kind.SEMIDEFINITE, select(positions[upper], width, values))
+class Pattern(NamedTuple):
+    """A real matrix whose entries are `factors` times the numbers at `positions`."""
+
+    positions: Array
+    factors: Array
+
+    @classmethod
+    def packed(cls, packing: Packing, start: int = 0) -> "Pattern":
+        """A packed matrix. A Hermitian one is `realified`."""
+        real, (i, j) = packing.table().reshape(packing.n, -1), np.indices((packing.n,) * 2)
+        if not packing.is_complex:
+            return cls(start + real, np.ones(real.shape))
+        imaginary = np.where(i == j, 0, real - np.maximum(i, j) + packing.reals)
+        return cls.realified(start + real, start + imaginary, np.sign(j - i))
+
+    @classmethod
+    def realified(cls, real: Array, imaginary: Array, signs: Array) -> "Pattern":
+        """[[A, −B], [B, A]] for A + iB. It has every eigenvalue or singular value twice."""
+        a, b = cls(real, np.ones(real.shape)), cls(imaginary, signs)
+        return cls.block([[a, b.scaled(-1.0)], [b, a]])
+
+    @classmethod
+    def identity(cls, order: int, position: int) -> "Pattern":
+        return cls(np.full((order, order), position), np.eye(order))
+
+    @classmethod
+    def block(cls, rows: "list[list[Pattern]]") -> "Pattern":
+        return cls(*(np.block([[part[k] for part in row] for row in rows]) for k in (0, 1)))
+
+    @property
+    def transposed(self) -> "Pattern":
+        return Pattern(self.positions.T, self.factors.T)
+
+    def scaled(self, factor: float) -> "Pattern":
+        return Pattern(self.positions, factor * self.factors)
+
+
+def semidefinite(width: int, *summands: Pattern) -> Membership:
+    """Their sum, which is symmetric, is PSD."""
+    packing = Packing(len(summands[0].positions))
+    upper, roots = packing.coordinates(np.arange(packing.size)), np.sqrt(packing.multiplicity())
+    first, *others = (select(p[upper], width, factors[upper] * roots) for p, factors in summands)
+    rows = sum(others, first)
+    rows.eliminate_zeros()
+    return Membership(Kind.SEMIDEFINITE, rows)

@@ -1,15 +1,14 @@
-"""Norms of a whole argument, and their balls."""
+"""The Euclidean norm of a whole argument, and its ball."""
 
 from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
-import scipy.linalg
 import scipy.sparse as sp
 
-from cvxnear.kernels import Array, Packing, cost, dense
+from cvxnear.kernels import Array, dense
 from cvxnear.model.functions.base import Function, Numbers
-from cvxnear.model.functions.epigraph import Epigraph, Kind, Membership, select, semidefinite
+from cvxnear.model.functions.epigraph import Epigraph, Kind, Membership, select
 
 
 @dataclass(frozen=True)
@@ -71,42 +70,3 @@ class Ball(Function):
         rows = sp.eye_array(size.size + 1, size.size, k=-1, format="csr")
         radius = np.append(self.radius / size[0], np.zeros(size.size))
         return Epigraph([Membership(Kind.SECOND_ORDER, rows, radius)])
-
-
-@dataclass(frozen=True)
-class Nuclear(Function):
-    """weight · (sum of the singular values) of a real matrix, flattened by rows."""
-
-    weight: float
-    shape: tuple[int, ...]
-
-    def prox(self, v: Array, rho: Numbers) -> Array:
-        left, values, right = scipy.linalg.svd(v.reshape(self.shape), False, check_finite=False)
-        return dense.times(left * np.maximum(values - self.weight / rho, 0.0), right).ravel()
-
-    def prox_seconds(self, length: int) -> float:
-        return super().prox_seconds(length) + 2 * cost.eigh(length**0.5)
-
-    def value(self, z: Array) -> float:
-        return self.weight * float(scipy.linalg.svdvals(z.reshape(self.shape)).sum())
-
-    def steepness(self, size: Array) -> Numbers:
-        return self.weight / max(self.shape) ** 0.5
-
-    def epigraph(self, size: Array) -> Epigraph:
-        """The least half trace of a PSD matrix with Z as its corner."""
-        left, right = (Packing(n) for n in self.shape)
-        corner = np.arange(size.size).reshape(self.shape)
-        first = size.size + left.table().reshape(left.n, left.n)
-        last = size.size + left.size + right.table().reshape(right.n, right.n)
-        cost = np.zeros(left.size + right.size)
-        cost[left.diagonal] = cost[left.size + right.diagonal] = self.weight * size[0] / 2
-        whole = np.block([[first, corner], [corner.T, last]])
-        return Epigraph([semidefinite(whole, 1.0, size.size + cost.size)], cost)
-
-    @property
-    def semidefinite_slope(self) -> Array | None:
-        return self.weight * np.eye(self.shape[0]).ravel() if len(set(self.shape)) == 1 else None
-
-    def dense_block(self) -> int:
-        return Packing(sum(self.shape)).size

@@ -1,0 +1,167 @@
+"""Functions of a packed matrix's eigenvalues, whose domain lies in the semidefinite cone.
+
+Each has that `cone`, and so can be a variable's floor, with the cone's conventions for multipliers.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from cvxnear.kernels import Array, Packing, dense
+from cvxnear.model.functions.base import Function, Mismatch, Numbers
+from cvxnear.model.functions.cone import Semidefinite
+from cvxnear.model.functions.epigraph import (
+    Epigraph,
+    Kind,
+    Membership,
+    Pattern,
+    select,
+    semidefinite,
+)
+
+# The least eigenvalue is resolved to this many times eps of itself, as far as rounding allows.
+LEAST_RESOLUTION, ROUNDING_SHARE = 1e3, 1e-6
+
+
+class OfEigenvalues(Function):
+    packing: Packing
+
+    @property
+    def cone(self) -> Semidefinite:
+        return Semidefinite(self.packing)
+
+    def prox(self, v: Array, rho: Numbers = 1.0) -> Array:
+        """In the matrix's Frobenius norm, as for the cone."""
+        values, vectors = dense.eigh(self.packing.unpack(v))
+        roots = np.sqrt(self.eigenvalue_prox(values, float(rho)))
+        return self.packing.pack(dense.gram(vectors * roots))
+
+    def prox_seconds(self, length: int) -> float:
+        return self.cone.prox_seconds(length)
+
+    def condensed(self, sizes: Array) -> Array:
+        return self.cone.condensed(sizes)
+
+    def _miss(self, z: Array, y: Array, size: Array, force: Array) -> float:
+        """Of one proximal step, in the metric of these diagonals. g must allow their congruence."""
+        packing = self.packing
+        scale = packing.outer((size / force) ** 0.25)
+        reached = self.prox(z / scale + y * scale / packing.multiplicity())
+        return dense.largest((z - scale * reached) / packing.outer(np.sqrt(size)))
+
+
+@dataclass(frozen=True)
+class LogDet(OfEigenvalues):
+    """−weight · log det Z. Its multiplier is that of the cone, with Z S = weight · I."""
+
+    packing: Packing
+    weight: float
+
+    @property
+    def barrier(self) -> float:
+        return self.weight
+
+    @property
+    def domain(self) -> Semidefinite:
+        return self.cone
+
+    def eigenvalue_prox(self, values: Array, rho: float) -> Array:
+        """The positive root of λ − weight / (rho λ) = value, without cancellation."""
+        product = self.weight / rho
+        larger = np.abs(values) / 2 + np.hypot(values / 2, product**0.5)
+        return np.where(values > 0, larger, product / larger)
+
+    def steepness(self, size: Array) -> Numbers:
+        return self.weight / size
+
+    def pooled(self, sizes: Array) -> Array:
+        return self.cone.pooled(sizes)
+
+    def signed(self, y: Array) -> Array:
+        return self.cone.signed(y)
+
+    def recession(self, d: Array) -> tuple[Array, float]:
+        return self.cone.recession(d)
+
+    def mismatch(self, z: Array, y: Array, size: Array, force: Array, eps: float) -> Mismatch:
+        """The gap is Σ (t − 1 − log t) over the eigenvalues t of Z S / weight."""
+        upper, dual = self.packing.unpack(z), self.cone.dual_matrix(y / self.weight)
+        factors = [dense.cholesky(matrix) for matrix in (upper, dual)]
+        gap = np.inf
+        if factors[0] is not None and factors[1] is not None:
+            log_det = 2 * np.log((factors[0].diagonal() * factors[1].diagonal()).real).sum()
+            gap = abs(self.weight * (self.packing.n + log_det) + dense.dot(y, z))
+        return Mismatch(self._miss(z, y, size, force), 0.0, gap)
+
+    def epigraph(self, size: Array) -> Epigraph:
+        """det Z is the most of Π diag L, for a lower triangle L with [[Z, L], [Lᵀ, diag L]] ⪰ 0."""
+        own = Pattern.packed(self.packing)
+        helpers = Packing(n := len(own.positions))
+        table = Pattern.packed(helpers, size.size).positions
+        lower, diagonal = Pattern(table, np.tri(n)), Pattern(table, np.eye(n))
+        width = size.size + helpers.size + n
+        whole = semidefinite(width, Pattern.block([[own, lower], [lower.transposed, diagonal]]))
+        logs = np.arange(width - n, width)
+        triples = np.column_stack([logs, logs, table.diagonal()]).ravel()
+        is_one = np.tile([0.0, 1.0, 0.0], n)
+        below = Membership(Kind.EXPONENTIAL, select(triples, width, 1 - is_one), is_one)
+        cost = np.append(np.zeros(helpers.size), np.full(n, -self.weight * self.packing.n / n))
+        return Epigraph([whole, below], cost)
+
+    def dense_block(self) -> int:
+        return Packing(2 * self.packing.n * (1 + self.packing.is_complex)).size
+
+
+@dataclass(frozen=True)
+class Conditioned(OfEigenvalues):
+    """The constraint λ_max ≤ limit · λ_min, for a limit above 1. It is a convex cone."""
+
+    packing: Packing
+    limit: float
+    is_constraint = True
+
+    def eigenvalue_prox(self, values: Array, rho: float) -> Array:
+        """Clipped to [t, limit · t]. The distance's slope in t is linear between its knots."""
+        limit, count = self.limit, values.size
+        if values[-1] <= limit * values[0]:
+            return values
+        knots = np.sort(np.maximum(np.concatenate([[0.0], values, values / limit]), 0.0))
+        sums = np.append(0.0, values.cumsum())
+        tails = np.append(values[::-1].cumsum()[::-1], 0.0)
+        below = values.searchsorted(knots, "right")
+        above = (values / limit).searchsorted(knots, "right")
+        roots = (sums[below] + limit * tails[above]) / (below + limit**2 * (count - above))
+        first = np.argmax(roots <= np.append(knots[1:], np.inf))
+        least = max(roots[first], knots[first])
+        return np.clip(values, least, limit * least)
+
+    def pooled(self, sizes: Array) -> Array:
+        return np.full(sizes.size, sizes[self.packing.diagonal].max())
+
+    def signed(self, y: Array) -> Array:
+        counts = self.packing.multiplicity()
+        return y - counts * self.prox(y / counts)
+
+    def recession(self, d: Array) -> tuple[Array, float]:
+        return d - self.prox(d), 0.0
+
+    def holds(self, z: Array, offset: Numbers, size: Array) -> bool:
+        values = dense.eigenvalues(self.packing.unpack(z))
+        return bool(values[-1] <= self.limit * values[0])
+
+    def mismatch(self, z: Array, y: Array, size: Array, force: Array, eps: float) -> Mismatch:
+        """The limit must also hold relative to λ_min, which may be far below the entries."""
+        least, largest = dense.eigenvalues(self.packing.unpack(z))[[0, -1]]
+        unit = max(LEAST_RESOLUTION * least, ROUNDING_SHARE * max(largest, size.max()))
+        even = (np.full(size.size, a.max()) for a in (size, force))
+        outside = max((largest / self.limit - least) / unit, 0.0)
+        return Mismatch(outside, self._miss(z, y, *even), abs(dense.dot(y, z)))
+
+    def epigraph(self, size: Array) -> Epigraph:
+        own, width = Pattern.packed(self.packing), size.size + 1
+        top = Pattern.identity(len(own.positions), size.size)
+        sides = (top, own.scaled(-1.0)), (own, top.scaled(-1 / self.limit))
+        return Epigraph([semidefinite(width, *summands) for summands in sides], np.zeros(1))
+
+    def dense_block(self) -> int:
+        return self.cone.dense_block()

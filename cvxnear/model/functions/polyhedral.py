@@ -1,0 +1,83 @@
+"""The maximum norm, and the ball of its dual norm."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse as sp
+
+from cvxnear.kernels import Array, cost, dense
+from cvxnear.model.functions.base import Function, Numbers
+from cvxnear.model.functions.epigraph import Epigraph, Kind, Membership
+
+SORTING_PASSES = 30  # a sort costs about this many passes over its entries
+
+
+def within_sum(v: Array, radius: float) -> Array:
+    """The nearest point whose absolute values add up to at most `radius`."""
+    sizes = np.abs(v)
+    if sizes.sum() <= radius:
+        return v
+    level = ((np.sort(sizes)[::-1].cumsum() - radius) / np.arange(1, v.size + 1)).max()
+    return v - np.clip(v, -level, level)
+
+
+def _enveloping(helpers: sp.sparray) -> Membership:
+    """|z| ≤ helpers @ u."""
+    identity = sp.eye_array(helpers.shape[0])
+    rows = sp.block_array([[identity, helpers], [-identity, helpers]], format="csr")
+    return Membership(Kind.NONNEGATIVE, rows)
+
+
+@dataclass(frozen=True)
+class MaxNorm(Function):
+    """weight · max |z|."""
+
+    weight: float
+
+    def prox(self, v: Array, rho: Numbers) -> Array:
+        return v - within_sum(v, self.weight / float(rho))
+
+    def prox_seconds(self, length: int) -> float:
+        return super().prox_seconds(length) + SORTING_PASSES * cost.PASS * length
+
+    def value(self, z: Array) -> float:
+        return self.weight * dense.largest(z)
+
+    def steepness(self, size: Array) -> Numbers:
+        return self.weight / size.size
+
+    def epigraph(self, size: Array) -> Epigraph:
+        common = sp.csr_array(np.ones((size.size, 1)))
+        return Epigraph([_enveloping(common)], self.weight * size[:1])
+
+
+@dataclass(frozen=True)
+class SumBall(Function):
+    """The constraint Σ |z| ≤ radius."""
+
+    radius: float
+    is_constraint = True
+
+    def prox(self, v: Array, rho: Numbers = 1.0) -> Array:
+        return within_sum(v, self.radius)
+
+    def prox_seconds(self, length: int) -> float:
+        return super().prox_seconds(length) + SORTING_PASSES * cost.PASS * length
+
+    def limits(self, length: int) -> Array:
+        return np.full(length, self.radius / length or np.inf)
+
+    def signed(self, y: Array) -> Array:
+        return y
+
+    def support(self, y: Array) -> float:
+        return self.radius * dense.largest(y)
+
+    def recession(self, d: Array) -> tuple[Array, float]:
+        return d, 0.0
+
+    def epigraph(self, size: Array) -> Epigraph:
+        count = size.size
+        mean = sp.csr_array(np.repeat([[0.0, -1 / count]], count, axis=1))
+        total = Membership(Kind.NONNEGATIVE, mean, self.radius / (count * size[0]))
+        return Epigraph([_enveloping(sp.eye_array(count)), total], np.zeros(count))
