@@ -62,19 +62,6 @@ def gram_operator(A: Array | sp.csr_array) -> Gram:
     return lambda V: dense @ V
 
 
-def random_start(gram: Gram, norms: Array, p: int, rng: np.random.RandomState) -> Factors:
-    """X with unit columns, and the best multiple of a random Y. `norms` are A's column norms.
-
-    X is drawn heavy-tailed: uniform columns are nearly parallel, which is close to a saddle.
-    Its rows follow `norms`, or the penalty parks X's weight on features that are nearly zero.
-    """
-    X = norms[:, None] / (1 - rng.uniform(size=(len(norms), p)))
-    X /= np.linalg.norm(X, axis=0)
-    Y = rng.uniform(size=(p, len(norms)))
-    GX = gram(X)
-    return X, Y * (_inner(GX.T, Y) / _inner(X.T @ GX, Y @ Y.T))
-
-
 def factorize(gram: Gram, start: Factors, rho: float, tol: float, max_iter: int) -> Factorization:
     """Iterate until F falls by at most tol × F in one step, or `max_iter` times."""
     X, Y = start

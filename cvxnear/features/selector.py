@@ -14,7 +14,8 @@ from sklearn.feature_selection import SelectorMixin
 from sklearn.utils import Tags, check_array, check_random_state
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from cvxnear.features.factorization import Factors, Gram, factorize, gram_operator, random_start
+from cvxnear.features.factorization import Factors, Gram, factorize, gram_operator
+from cvxnear.features.start import greedy_start
 from cvxnear.kernels import Array
 
 RELATIVE_RHO = 0.01  # of ‖A‖²_F; the paper's choices come to 0.004 on Yale and 0.013 on ORL
@@ -39,13 +40,13 @@ class FeatureSelector(SelectorMixin, BaseEstimator):
     rho : float, optional
         The penalty ρ > 0. By default 0.01‖A‖²_F, so that the data's units do not matter.
     init : (X, Y), optional
-        Nonnegative starting factors. By default they are random.
+        Nonnegative starting factors. By default they come from a greedy choice of features.
     tol : float
         Stop when an iteration lowers F by at most this fraction.
     max_iter : int
         Stop after this many iterations, with a ConvergenceWarning.
     random_state : int, RandomState or None
-        Seeds the random start. The problem is not convex, so the selection depends on it.
+        Seeds the small random part of the default start, which seldom changes the selection.
 
     Attributes
     ----------
@@ -132,8 +133,7 @@ class FeatureSelector(SelectorMixin, BaseEstimator):
         if p > m:
             raise ValueError(f"n_features={p}, but the data has only {m} feature(s).")
         if self.init is None:
-            norms = np.sqrt((A * A).sum(axis=0))
-            return random_start(gram, norms, p, check_random_state(self.random_state))
+            return greedy_start(A, gram, p, check_random_state(self.random_state))
         if not isinstance(self.init, tuple | list) or len(self.init) != 2:
             raise ValueError("init must be None or a pair of matrices (X, Y).")
         return _factor("X", self.init[0], (m, p)), _factor("Y", self.init[1], (p, m))

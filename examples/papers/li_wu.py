@@ -15,7 +15,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from li_wu_baselines import Array, mffs_scores, printed_iterates, udfs_scores
+from li_wu_baselines import Array, mffs_scores, printed_iterates, qr_scores, udfs_scores
 from matplotlib.figure import Figure
 from scipy.optimize import linear_sum_assignment
 from sklearn.cluster import KMeans
@@ -57,9 +57,10 @@ EXAMPLE_ANSWER = (
     np.array([[0.0005, 0.9781, 0.6839, 1.3647], [0, 0, 0, 0], [1.0662, 0.0966, 1.1570, 0.8467]]),
 )
 EXAMPLE_ITERATIONS = 500
+MFFS_ITERATIONS = 1000  # as in the paper; it has no stopping rule
 
 IMAGE_SETS = ("Yale", "ORL", "COIL20")
-METHODS = ("FeatureSelector", "MaxVar", "MFFS", "UDFS", "Random")
+METHODS = ("FeatureSelector", "MaxVar", "MFFS", "UDFS", "Pivoted QR", "Random")
 METRICS = ("ACC", "NMI")
 
 
@@ -139,12 +140,14 @@ def compare(data: Dataset, max_iter: int, runs: int) -> Outcome:
     """Cluster on every method's selection of every size. Random draws afresh for each run."""
     A, rng = data.A, np.random.default_rng(0)
     scores = {"MaxVar": A.var(axis=0), "UDFS": udfs_scores(A, len(np.unique(data.labels)))}
+    scores["Pivoted QR"] = qr_scores(A)
     curves, converged = defaultdict(list), 0
     for p in data.counts:
         print(f"{data.name}: {p} features", file=sys.stderr)
         selector = FeatureSelector(p, max_iter=max_iter).fit(A)
         converged += selector.converged_
-        scores |= {"FeatureSelector": selector.scores_, "MFFS": mffs_scores(A, p, max_iter, rng)}
+        scores["FeatureSelector"] = selector.scores_
+        scores["MFFS"] = mffs_scores(A, p, min(max_iter, MFFS_ITERATIONS), rng)
         for method, score in scores.items():
             curves[method].append(cluster(data, [np.argsort(-score, kind="stable")[:p]] * runs))
         draws = [rng.permutation(A.shape[1])[:p] for _ in range(runs)]
@@ -178,14 +181,14 @@ def plot(outcomes: Sequence[Outcome]) -> Figure:
     grid = figure.subplots(len(METRICS), len(outcomes), sharex="col", squeeze=False)
     for column, outcome in zip(grid.T, outcomes, strict=True):
         for k, axes in enumerate(column):
-            for method, style in zip(METHODS, ("o-", "s-", "^-", "v-", "k--"), strict=True):
+            for method, style in zip(METHODS, ("o-", "s-", "^-", "v-", "d-", "k--"), strict=True):
                 axes.plot(outcome.data.counts, outcome.curves[method][:, k], style, label=method)
             level = np.full(len(outcome.data.counts), outcome.all_features[k])
             axes.plot(outcome.data.counts, level, ":", color="grey", label="All features")
             axes.set_ylabel(METRICS[k])
         column[0].set_title(outcome.data.name)
         column[-1].set(xlabel="Features selected", xticks=outcome.data.counts)
-    figure.legend(*grid[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=3)
+    figure.legend(*grid[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=4)
     return figure
 
 
@@ -208,7 +211,7 @@ def parse_arguments() -> argparse.Namespace:
         "--data", type=Path, help=f"folder of {', '.join(files)}: X (samples × pixels) and y"
     )
     parser.add_argument("--out", type=Path, help="folder for li_wu.md and li_wu.png")
-    parser.add_argument("--max-iter", type=int, default=1000, help="for FeatureSelector and MFFS")
+    parser.add_argument("--max-iter", type=int, default=5000, help="for each fit")
     parser.add_argument("--quick", action="store_true", help="fewer sizes, iterations and runs")
     args = parser.parse_args()
     if args.data and (missing := [file for file in files if not (args.data / file).is_file()]):

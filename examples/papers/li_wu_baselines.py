@@ -1,10 +1,10 @@
-"""What li_wu.py compares against: the paper's three rivals, and its update as printed."""
+"""What li_wu.py compares against: the paper's rivals, pivoted QR, and the printed update."""
 
 from collections.abc import Callable, Iterator
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.linalg import eigh
+from scipy.linalg import eigh, qr
 from sklearn.neighbors import NearestNeighbors
 
 Array = NDArray[np.float64]
@@ -53,8 +53,28 @@ def _gram(A: Array) -> Callable[[Array], Array]:
     return lambda V: G @ V
 
 
+def qr_scores(A: Array) -> Array:
+    """Higher for the columns that pivoted QR takes sooner. It starts afresh once none adds rank."""
+    left, order = np.arange(A.shape[1]), []
+    while left.size:
+        pivots = qr(A[:, left], mode="r", pivoting=True)[1]
+        order += left[pivots[: len(A)]].tolist()
+        left = left[pivots[len(A) :]]
+    return -np.argsort(order).astype(float)
+
+
 def udfs_scores(A: Array, n_clusters: int) -> Array:
-    """UDFS (Yang et al., 2011): minimise tr(WᵀMW) + γ‖W‖₂,₁ over WᵀW = I, by reweighting."""
+    """UDFS (Yang et al., 2011): minimise tr(WᵀMW) + γ‖W‖₂,₁ over WᵀW = I, by reweighting.
+
+    M grows with the square of each feature, so on raw data it selects the faintest ones. Each
+    feature is therefore scaled to unit length, and one that is all zero is left out.
+    """
+    lengths, scores = np.linalg.norm(A, axis=0), np.zeros(A.shape[1])
+    scores[lengths > 0] = raw_udfs_scores(A[:, lengths > 0] / lengths[lengths > 0], n_clusters)
+    return scores
+
+
+def raw_udfs_scores(A: Array, n_clusters: int) -> Array:
     M = A.T @ _local_discriminants(A) @ A
     norms = np.full(A.shape[1], 0.5)
     for _ in range(UDFS_ITERATIONS):

@@ -178,7 +178,34 @@ def test_defaults_are_quiet_and_keep_half():
     assert FeatureSelector().fit_transform(data()).shape == (30, 6)
 
 
-def test_the_seed_decides_the_start():
+@pytest.mark.parametrize("shape", [(60, 400), (300, 40)])
+def test_the_selection_follows_the_data_and_not_the_seed(shape):
+    rng = np.random.default_rng(0)
+    A = rng.random((shape[0], 8)) @ rng.random((8, shape[1])) + 0.1 * rng.random(shape)
+    order = rng.permutation(shape[1])
+    kept = FeatureSelector(6, random_state=1).fit(A).get_support()
+    assert_array_equal(FeatureSelector(6, random_state=2).fit(A[:, order]).get_support(), kept[order])
+
+
+@pytest.mark.parametrize("offset", [0, 1e7])
+@pytest.mark.parametrize("shape", [(9, 20), (20, 9)])
+def test_the_start_is_the_greedy_choice(shape, offset):
+    A, chosen = data(*shape), []
+    A[:, ::2] += offset
+    start = FeatureSelector(6, max_iter=1).fit(A).X_.argmax(axis=0).tolist()
+    for feature in start:
+        left = [unexplained(A, [*chosen, j]) for j in range(shape[1])]
+        assert left[feature] <= min(left) * (1 + 1e-4)
+        chosen.append(feature)
+
+
+def test_more_features_than_the_rank_or_than_are_not_zero():
+    A = np.column_stack([np.zeros(3), data(3, 6), np.zeros(3)])
+    assert_array_equal(FeatureSelector(6).fit(A).get_support(indices=True), range(1, 7))
+    assert FeatureSelector(8).fit(A).get_support().all()
+
+
+def test_the_seed_varies_the_rest_of_the_start():
     a, b, c = (FeatureSelector(4, max_iter=2, random_state=s).fit(data()).X_ for s in (1, 1, 2))
     assert_array_equal(a, b)
     assert not np.allclose(a, c)
