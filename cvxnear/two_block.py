@@ -65,6 +65,17 @@ def solve(
 
     The status is "optimal" if the relative KKT residuals of the returned point are within `eps`,
     and otherwise "user_limit". A step or a metric outside the theorem raises ValueError.
+
+    Examples
+    --------
+    Minimise ½‖x − y‖² + ‖z‖₁ subject to x − z = 0:
+
+    >>> from cvxnear.two_block import Block, solve
+    >>> y = np.array([3.0, -2.0])
+    >>> fit = Block(1.0, prox=lambda v, t: (v + t * y) / (1 + t))
+    >>> penalty = Block(-1.0, prox=lambda v, t: v - np.clip(v, -t, t))
+    >>> print(solve(fit, penalty, np.zeros(2), gamma=1.0).x.round(4))
+    [ 2. -1.]
     """
     options = Options(
         eps=eps,

@@ -40,6 +40,15 @@ def solve_many(
 
     Raises BatchError, after solving all the others, if any problem raised an exception or killed
     its worker. An infeasible problem is not an error: it has that status.
+
+    Examples
+    --------
+    >>> C = np.array([[1, 1, 0], [1, 1, 1], [0, 1, 1]])
+    >>> X = cp.Variable((3, 3), PSD=True)
+    >>> fit = cp.Minimize(cp.sum_squares(X - C))
+    >>> problems = [cp.Problem(fit, [cp.diag(X) == 1, X[0, 2] >= view]) for view in (0.5, 1.5)]
+    >>> [report.status for report in cvxnear.solve_many(problems)]
+    ['optimal', 'infeasible']
     """
     chosen, batch = require_solver(solver), _listed(problems)
     settings = _read_options(chosen, options)

@@ -11,6 +11,7 @@ from cvxnear.core.routing import AUTO, Plan, plan
 from cvxnear.methods.base import WarmStart
 from cvxnear.model import Model, Options, Result
 from cvxnear.runtime.monitor import Monitor
+from cvxnear.runtime.streams import show
 from cvxnear.runtime.threads import threads_for
 
 
@@ -47,6 +48,8 @@ def _follow(chosen: Plan, warm: WarmStart | None, started: float) -> Result:
     if result.route in ("", chosen.method.name) or not result.reason:
         result.route, result.reason = chosen.route, chosen.reason
     result.declined = chosen.declined
+    if chosen.options.verbose:
+        show(f"cvxnear: {result.status} after {len(result.history)} iterations ({result.reason})")
     return result
 
 

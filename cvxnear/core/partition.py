@@ -39,7 +39,7 @@ def partition(model: Model) -> list[Share]:
     if model.target[packing.diagonal - np.arange(packing.n)].all():  # the first row joins all
         return []
     groups = _groups(packing.magnitudes(_links(model).astype(np.float32)) > 0)
-    return [_share(model, packing, group) for group in groups] if len(groups) > 1 else []
+    return [submatrix(model, group) for group in groups] if len(groups) > 1 else []
 
 
 def _links(model: Model) -> Array:
@@ -62,7 +62,10 @@ def _groups(joined: Array) -> list[Array]:
     return groups
 
 
-def _share(model: Model, packing: Packing, members: Array) -> Share:
+def submatrix(model: Model, members: Array) -> Share:
+    """Those rows and columns of a model that has one matrix, and its floor as the only term."""
+    packing = model.blocks[0].packing
+    assert packing is not None
     own, (term,) = Packing(members.size, packing.is_complex), model.terms
     i, j = (members[k] for k in own.coordinates(np.arange(own.size)))
     positions = j * (j + 1) // 2 + i

@@ -19,6 +19,7 @@ from cvxnear.methods.procrustes import Procrustes
 from cvxnear.methods.procrustes.factors import Factors
 from cvxnear.methods.procrustes.layout import FEW_WEIGHTS
 from cvxnear.model import Model, Options, Result
+from cvxnear.model.result import CLIPPED_REASON, UNCHANGED, VALID_REASON
 from cvxnear.prepare.presolve import Prepared, presolve
 from cvxnear.reporting.notices import Declined
 
@@ -29,7 +30,6 @@ NEWTON_COUNT, NEWTON_SHARE = 300, 0.15
 # Under sparse weights, PROCRUSTES takes about this many steps for each decomposition of PADM.
 FACTORED_STEPS = 8
 USUAL_ITERATIONS = 80  # of PADM, on a model with penalties, inequalities or several variables
-UNCHANGED = "UNCHANGED", "the target, within its bounds, meets every constraint"  # route and reason
 NEWTON_REASON = "one cone, {} constraints, no elementwise weights"
 METHODS = {method.name: method for method in (ProximalADM, Newton, Ama, ProximalAma, Procrustes)}
 
@@ -64,7 +64,8 @@ def plan(model: Model, options: Options) -> Plan:
     (method, reason), settled = _fastest(prepared, options), _settled(prepared, options.eps)
     route = method.name
     if settled is not None and settled.x is not None:
-        route, reason = UNCHANGED
+        has_moved = ((settled.x != model.target) & (model.weight > 0)).any()
+        route, reason = UNCHANGED, CLIPPED_REASON if has_moved else VALID_REASON
     elif method is Newton and not model.bounds.index.size and model.rows is None:
         route, reason = "PROJECTION", "the cone is the only constraint"
     return Plan(prepared, options, method, route, reason, settled, declined)

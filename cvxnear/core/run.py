@@ -58,7 +58,7 @@ class Run:
         return result
 
     def _iterate(self, horizon: float, most: float) -> Result | None:
-        estimate, eps = self._step(), self.judge.eps
+        (estimate, ruled), eps = self._step(), self.judge.eps
         paused, is_due = self.pauses.tick(estimate), self.iterations >= horizon
         stalled = self.is_over or (is_due and self.estimates.is_hopeless(self.goal))
         ended = stalled or self.iterations >= most or bool(self.monitor.exhausted)
@@ -68,7 +68,7 @@ class Run:
         look = paused and (is_near or self.pauses.count % PAUSES_PER_LOOK == 0)
         if not (estimate <= self.goal or ended or look):
             return None
-        result = self._ruling()
+        result = ruled or self._ruling()
         if result.is_finished or ended or (is_due and is_near and self.rulings.is_hopeless(eps)):
             return result
         if estimate < FAR_BELOW * eps:
@@ -79,17 +79,20 @@ class Run:
         self.violation = result.primal_residual
         return None
 
-    def _step(self) -> float:
-        """The larger of the method's estimates."""
-        primal, dual, is_stuck = self.method.step(self.goal)
-        self.monitor.record(primal, dual)
+    def _step(self) -> tuple[float, Result | None]:
+        """The larger of the method's estimates; and the judge's ruling, if it measured none."""
+        primal, dual, is_stuck, is_measured = self.method.step(self.goal)
+        self.iterations += 1
+        ruled = None if is_measured else self._ruling()
+        self.monitor.record(
+            *((ruled.primal_residual, ruled.dual_residual) if ruled else (primal, dual))
+        )
         if not math.isfinite(primal + dual):
             raise np.linalg.LinAlgError(f"{self.method.name} overflowed")
-        self.iterations += 1
         self.estimates.record(self.iterations, max(primal, dual))
         is_spent = self.monitor.options.max_iters is None and self.iterations >= self.method.budget
         self.is_over = is_stuck or is_spent
-        return max(primal, dual)
+        return max(primal, dual), ruled
 
     def _proof(self, estimate: float) -> Result | None:
         method, judge, scales = self.method, self.judge, self.prepared.scales

@@ -28,7 +28,7 @@ from cvxnear.detect.rounding import real_equations
 from cvxnear.expressions.kinds import describe, kind, title
 from cvxnear.kernels import Array, dense
 from cvxnear.kernels.entries import Entries, accumulate, spread
-from cvxnear.model.functions import Ball, Conditioned, Function, SpectralBall, SumBall
+from cvxnear.model.functions import Ball, Conditioned, Function, SecondOrder, SpectralBall, SumBall
 from cvxnear.reporting.notices import Declined
 
 
@@ -75,15 +75,20 @@ class ConstraintReader:
         return Reading([piece], dual)
 
     def _second_order(self) -> Reading:
-        """One cone ‖z‖ ≤ t with a constant t. Its dual is that of t, followed by that of z."""
-        radius, argument = (self.interpreter.affine(arg) for arg in self.constraint.args)
-        limit, is_complex = np.sum(radius.constant), self.constraint.args[1].is_complex()
-        if radius.parts or radius.size > 1 or is_complex or not 0 <= limit < np.inf:
-            raise Declined(
-                f"{self.label} is of type SOC, and not one real ball with a constant radius"
-            )
-        ball, shape = self._piece(argument.real(), Ball(float(limit))), (1 + argument.size,)
-        return Reading([ball], lambda ys: np.append(dense.norm(ys[0]), -ys[0]), shape)
+        """Cones ‖z‖ ≤ t. For each in turn, the dual is that of t, followed by that of z."""
+        radius, z = (self.interpreter.affine(arg).real() for arg in self.constraint.args)
+        limit, shape = np.sum(radius.constant), (radius.size + z.size,)
+        if self.constraint.args[1].is_complex() or not np.isfinite(limit):
+            raise Declined(f"{self.label} is of type SOC, and complex or without a finite radius")
+        if not radius.parts and radius.size == 1 and limit >= 0:
+            ball = self._piece(z, Ball(float(limit)))
+            return Reading([ball], lambda ys: np.append(dense.norm(ys[0]), -ys[0]), shape)
+        count, flat = radius.size, np.arange(radius.size, *shape)
+        own = flat.reshape(count, -1) if self.constraint.axis else flat.reshape(-1, count).T
+        cones = affine.concatenate([radius, z]).take(np.column_stack([range(count), own]).ravel())
+        return Reading(
+            [self._piece(cones, SecondOrder(1 + own.shape[1]))], lambda ys: -ys[0], shape
+        )
 
     def _nonpositive(self, expression: Affine) -> Reading:
         """expression ≤ 0."""

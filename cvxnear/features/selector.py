@@ -62,6 +62,12 @@ class FeatureSelector(SelectorMixin, BaseEstimator):
         The number of iterations.
     converged_ : bool
         Whether `tol` was met within `max_iter`.
+
+    Examples
+    --------
+    >>> A = np.array([[1, 2, 0], [2, 4, 0], [0, 0, 1]])
+    >>> cvxnear.features.FeatureSelector(2).fit_transform(A).shape
+    (3, 2)
     """
 
     __module__ = "cvxnear.features"  # pickles use the public name

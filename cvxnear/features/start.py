@@ -5,13 +5,15 @@ column begins at one feature, chosen greedily for how much of the data it explai
 before it (Farahat, Ghodsi and Kamel, 2011).
 """
 
+from typing import TypeAlias
+
 import numpy as np
 import scipy.sparse as sp
 
 from cvxnear.features.factorization import Factors, Gram
 from cvxnear.kernels import Array
 
-Data = Array | sp.csr_array
+Data: TypeAlias = Array | sp.csr_array
 # A feature of which this little is left, as a share of its square, is explained already.
 EXPLAINED = 1e-20
 # Updated sums lose their digits, so they are measured again once they have fallen by this factor.
@@ -80,7 +82,7 @@ class Residual:
 def _greedy(A: Data, squares: Array, p: int) -> list[int]:
     """Once the chosen features explain everything, the choice starts afresh among the others."""
     chosen: list[int] = []
-    while len(chosen) < min(p, np.count_nonzero(squares)):
+    while len(chosen) < min(p, int(np.count_nonzero(squares))):
         left = Residual(A, max(p, LEAST_BATCH))
         while len(chosen) < p:
             usable = left.lengths > np.maximum(EXPLAINED * squares, left.least)

@@ -59,7 +59,9 @@ def residuals(model: Model, point: Point, eps: float) -> Residuals:
         if not term.function.is_constraint:
             yardstick = felt(term, yardstick, forces.energy)
         seen = y if model.rank is None else 0 * y  # which spares decomposing the dual
-        mismatch = term.function.mismatch(z, seen, yardstick, force := forces.multipliers.pop(0), eps)
+        mismatch = term.function.mismatch(
+            z, seen, yardstick, force := forces.multipliers.pop(0), eps
+        )
         primal.append(mismatch.primal)
         dual.append(mismatch.dual)
         if model.rank and (cone := term.function.cone):

@@ -1,12 +1,12 @@
 """Stationarity under a rank limit, and the certificate of a global minimum."""
 
 import numpy as np
-
 from scipy.linalg import blas
-from cvxnear.model.functions import Semidefinite
+
 from cvxnear.kernels import Array, dense
 from cvxnear.kernels.spectral import face_basis
 from cvxnear.model import Model, Point
+from cvxnear.model.functions import Semidefinite
 from cvxnear.model.weights import product_weights
 
 
@@ -18,8 +18,12 @@ def slackness(cone: Semidefinite, z: Array, y: Array, size: Array, force: Array)
     if cone.null is not None:
         return 0.0
     n, lengths, strengths = cone.packing.n, np.sqrt(size), np.sqrt(force)
-    pushed = blas.dspmv(n, 1.0, y / cone.packing.multiplicity(), np.sin(np.arange(1, n + 1) ** 2) / strengths)
-    return dense.largest(blas.dspmv(n, 1.0, z, pushed) / lengths) / (n * dense.dot(lengths, strengths))
+    pushed = blas.dspmv(
+        n, 1.0, y / cone.packing.multiplicity(), np.sin(np.arange(1, n + 1) ** 2) / strengths
+    )
+    return dense.largest(blas.dspmv(n, 1.0, z, pushed) / lengths) / (
+        n * dense.dot(lengths, strengths)
+    )
 
 
 def is_global_minimum(model: Model, point: Point, eps: float) -> bool:

@@ -22,6 +22,7 @@ class Step(NamedTuple):
     primal: float
     dual: float
     is_stuck: bool = False  # further steps cannot help
+    is_measured: bool = True  # if not, it only asks for the judge, whose residuals are recorded
 
 
 class Method(Generic[State]):

@@ -17,6 +17,10 @@ OPTIMAL, INFEASIBLE, UNBOUNDED, USER_LIMIT = "optimal", "infeasible", "unbounded
 INACCURATE = "optimal_inaccurate"
 # Under a rank limit only: a stationary point that no certificate shows to be the global optimum.
 LOCAL = "locally_optimal"
+# The route of a model that needs no method, and the two reasons for it.
+UNCHANGED = "UNCHANGED"
+VALID_REASON = "the target meets every constraint"
+CLIPPED_REASON = "the target meets every constraint once its entries are put within their limits"
 
 
 class Point(NamedTuple):

@@ -1,11 +1,16 @@
 """What the one-call functions tell their user."""
 
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field
+from itertools import chain, repeat
 from typing import Any
 
 import cvxpy as cp
+import numpy as np
 
+from cvxnear.kernels import Array
 from cvxnear.reporting.report import Report
+from cvxnear.reporting.text import NAMES_SHOWN
 
 
 @dataclass(repr=False, eq=False)
@@ -28,12 +33,43 @@ class NearestReport(Report):
     warnings: tuple[str, ...] = ()  # the notes that are issued even without full_output
     loadings: Any = field(default=None, kw_only=True)  # with `factors`: a column for each
     alpha: float | None = field(default=None, kw_only=True)  # from `shrink`: the target's share
+    # If the limits conflict: how far each must give way, under "fixed", "lower" and "upper".
+    amounts: dict[str, Any] | None = field(default=None, kw_only=True)
+    labels: tuple[Hashable, ...] | None = field(default=None, kw_only=True)  # of rows and columns
 
     def _rows(self) -> list[tuple[str, str]]:
-        status, *rest = super()._rows()
-        n = len(self.input)
+        before, n = np.asarray(self.input, float), len(self.input)
+        after = None if self.matrix is None else np.asarray(self.matrix, float)
+        rows = [("smallest eigenvalue", f"{_least_eigenvalue(before)} before")]
+        if after is not None:
+            rows = [(rows[0][0], f"{rows[0][1]}, {_least_eigenvalue(after)} after")]
+            labels = self.labels or list(getattr(self.input, "index", range(n)))
+            changes = _largest_changes(before, after, labels) or ["none"]
+            rows += zip(chain(["largest changes"], repeat("")), changes, strict=False)
         distance = f", at a distance of {self.distance:.6g}" if self.distance >= 0 else ""
-        return [status, ("matrix", f"{n} × {n}{distance}"), *rest]
+        rows.append(("matrix", f"{n} × {n}{distance}"))
+        if self.alpha is not None:
+            rows.append(("alpha", f"{self.alpha:.6g}"))
+        return rows + super()._rows()
+
+    @property
+    def _is_unchanged(self) -> bool:
+        return self.matrix is None or np.array_equal(self.matrix, self.input)
+
+
+def _least_eigenvalue(matrix: Array) -> str:
+    return f"{np.linalg.eigvalsh(matrix)[0]:.3g}" if np.isfinite(matrix).all() else "unknown"
+
+
+def _largest_changes(before: Array, after: Array, labels: Sequence[Hashable]) -> list[str]:
+    """Among the entries that were given."""
+    sizes = np.triu(np.nan_to_num(np.abs(after - before)))
+    largest = np.argsort(-sizes, axis=None, kind="stable")[
+        : min(np.count_nonzero(sizes), NAMES_SHOWN)
+    ]
+    places = (divmod(k, len(sizes)) for k in largest.tolist())
+    changes = ((labels[i], labels[j], before[i, j], after[i, j]) for i, j in places)
+    return [f"{a}/{b}: {old:.4g} → {new:.4g} ({new - old:+.2g})" for a, b, old, new in changes]
 
 
 class NearestError(cp.SolverError):
@@ -44,6 +80,11 @@ class NearestError(cp.SolverError):
     def __init__(self, message: str, report: NearestReport) -> None:
         super().__init__(message)
         self.report = report
+
+    @property
+    def amounts(self) -> dict[str, Any] | None:
+        """The least relaxation of conflicting limits, as the report has it."""
+        return self.report.amounts
 
     def __reduce__(self) -> tuple[object, ...]:
         return NearestError, (str(self), self.report)

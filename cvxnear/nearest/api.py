@@ -3,6 +3,8 @@
 from concurrent.futures import Executor
 from typing import Any
 
+from numpy.typing import DTypeLike
+
 from cvxnear.model import Options
 from cvxnear.nearest.request import Extras
 from cvxnear.nearest.running import run
@@ -21,6 +23,8 @@ def nearest_correlation(
     *,
     factors: int | None = None,
     max_condition: float | None = None,
+    decimals: int | None = None,
+    dtype: DTypeLike | None = None,
     solver: str = SOLVERS["AUTO"],
     full_output: bool = False,
     executor: Executor | None = None,
@@ -32,9 +36,9 @@ def nearest_correlation(
     ----------
     C : matrix, or stack of matrices
         NaN marks a missing entry, which gets the maximum determinant if the known ones allow it.
-        A blank triangle is mirrored. A DataFrame comes back as a DataFrame, and the other
-        arguments are aligned with it by label. A stack is an array of shape (count, n, n), a list
-        of matrices, or the result of `rolling().corr()`.
+        A blank triangle is mirrored. A pandas DataFrame comes back as one. The other arguments
+        are aligned by label, and may be dicts such as {("a", "b"): 0.9}. A stack is an array of
+        shape (count, n, n), a list of matrices, or the result of `rolling().corr()`.
     weights : vector w or matrix H
         Minimise ‖W^½ (X − C) W^½‖_F with W = diag(w), or ‖H ∘ (X − C)‖_F.
     fixed : boolean matrix
@@ -49,6 +53,10 @@ def nearest_correlation(
         Make X = B Bᵀ + a diagonal, where the loadings B have this many columns. Nor is this convex.
     max_condition : float
         The largest ratio allowed between the largest and the smallest eigenvalue.
+    decimals : int
+        Round the answer to this many decimals, in such a way that it passes Cholesky.
+    dtype : np.float32 or np.float64
+        Give the answer this type, in such a way that it passes Cholesky in it.
     solver, **options
         As for `Problem.solve`: eps, max_iters, time_limit_secs, verify, progress and so on.
     full_output : bool
@@ -61,13 +69,20 @@ def nearest_correlation(
     ValueError
         The input cannot be understood.
     NearestError
-        The constraints conflict, or the method did not converge.
+        The constraints conflict, the method did not converge, or no rounded matrix is valid.
     BatchError
         Some matrices of a stack failed. The error holds the other results.
+
+    Examples
+    --------
+    >>> C = [[1, 1, 0], [1, 1, 1], [0, 1, 1]]
+    >>> cvxnear.nearest_correlation(C).round(4)
+    array([[1.    , 0.7607, 0.1573],
+           [0.7607, 1.    , 0.7607],
+           [0.1573, 0.7607, 1.    ]])
     """
-    settings = Settings(
-        "C", True, True, min_eig, read_options(solver, options), rank, factors, max_condition
-    )
+    shape = rank, factors, max_condition, decimals, dtype
+    settings = Settings("C", True, True, min_eig, read_options(solver, options), *shape)
     return run(C, Extras(weights, fixed, lower, upper), settings, full_output, executor)
 
 
@@ -83,6 +98,8 @@ def nearest_covariance(
     keep_variances: bool = True,
     factors: int | None = None,
     max_condition: float | None = None,
+    decimals: int | None = None,
+    dtype: DTypeLike | None = None,
     solver: str = SOLVERS["AUTO"],
     full_output: bool = False,
     executor: Executor | None = None,
@@ -93,17 +110,15 @@ def nearest_covariance(
     The arguments are those of `nearest_correlation`, in the units of S, except that the diagonal of
     a matrix of bounds counts too. Large variances dominate the distance; `weights=1 / variances`
     measures it between the correlations instead.
+
+    Examples
+    --------
+    >>> cvxnear.nearest_covariance([[4, 7], [7, 9]]).round(4)
+    array([[4., 6.],
+           [6., 9.]])
     """
-    settings = Settings(
-        "S",
-        False,
-        keep_variances,
-        min_eig,
-        read_options(solver, options),
-        rank,
-        factors,
-        max_condition,
-    )
+    shape = rank, factors, max_condition, decimals, dtype
+    settings = Settings("S", False, keep_variances, min_eig, read_options(solver, options), *shape)
     return run(S, Extras(weights, fixed, lower, upper), settings, full_output, executor)
 
 
@@ -132,6 +147,12 @@ def shrink(
     ------
     NearestError
         No α between 0 and 1 gives a valid matrix.
+
+    Examples
+    --------
+    >>> report = cvxnear.shrink([[1, 1, 0], [1, 1, 1], [0, 1, 1]], full_output=True)
+    >>> round(report.alpha, 4)
+    0.2929
     """
     settings = Settings("C", False, False, min_eig, Options(), is_shrinking=True)
     return run(C, Extras(fixed=fixed, target=target), settings, full_output, None)

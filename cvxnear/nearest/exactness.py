@@ -23,13 +23,18 @@ ITERATION_FACTOR, EXTRA_ITERATIONS = 3, 60
 Solver = Callable[[Formulation, Options], Array | None]  # None if it finds no optimum
 
 
+def further_options(options: Options, iterations: int) -> Options:
+    """For a solve that may come to nothing, after a first one that took so many iterations."""
+    budget = ITERATION_FACTOR * iterations + EXTRA_ITERATIONS
+    return replace(options, max_iters=budget, fallback=False, verbose=False)
+
+
 def exact(
     matrix: Array, formulation: Formulation, options: Options, iterations: int, solver: Solver
 ) -> Array | None:
     """None if no such matrix is found: the limits may leave no room at all."""
-    budget = ITERATION_FACTOR * iterations + EXTRA_ITERATIONS
     eps = max(TIGHTENING * options.eps, LEAST_EPS)
-    tight = replace(options, eps=eps, max_iters=budget, fallback=False, verbose=False)
+    tight = replace(further_options(options, iterations), eps=eps)
     margin = max(RAISE * options.eps, LEAST_EPS / TIGHTENING)
 
     def answers() -> Iterator[Array | None]:

@@ -8,12 +8,13 @@ from scipy.linalg import lapack, svd
 
 from cvxnear.kernels import Array, Packing, dense
 from cvxnear.model import Block, Bounds, Model, Result, Term
-from cvxnear.model.functions import Conditioned, Function, LogDet, Numbers, Semidefinite
-from cvxnear.model.maps import Slice
+from cvxnear.model.functions import Conditioned, Function, LogDet, Numbers, Penalty, Semidefinite
+from cvxnear.model.maps import Matrix, Slice
 from cvxnear.nearest.terms import Limits
 
 LOWER, UPPER = 0, 1
 SIDES = {"fixed": (LOWER, UPPER), "lower": (LOWER,), "upper": (UPPER,)}
+HINGES = {"lower": Penalty(-np.inf, 0.0, 1.0), "upper": Penalty(0.0, np.inf, 1.0)}  # half squares
 TIGHTER = {LOWER: np.maximum, UPPER: np.minimum}
 
 
@@ -50,7 +51,7 @@ class Formulation(NamedTuple):
         weight = packing.multiplicity()
         if self.weights is not None:
             weight *= packing.pack(self.weights.T) ** 2
-        bounds, terms = self._bounds(), self._cones()
+        bounds, terms = self.bounds(), self._cones()
         if self.factors:
             weight[packing.diagonal] = 0.0
             bounds = Bounds(bounds.index, np.full(packing.n, -np.inf), bounds.upper - self.floor)
@@ -68,6 +69,21 @@ class Formulation(NamedTuple):
         limits = model.terms if np.any(self.floor) or self.max_condition else ()
         return replace(model, weight=zeros, target=zeros, terms=(*limits, barrier))
 
+    def violation_model(self, soft: list[Restriction]) -> Model:
+        """The least squares of the amounts by which further restrictions are missed."""
+        size = self.packing.size
+        model, weight, target = self.model(), np.zeros(size), np.zeros(size)
+        terms = list(model.terms)
+        for restriction in soft:
+            at, (kind, description, limits) = restriction.positions, restriction
+            if kind == "fixed":
+                weight[at], target[at] = 1.0, limits.values
+            else:
+                terms.append(
+                    Term(Matrix.picking(at, size), -limits.values, HINGES[kind], description)
+                )
+        return replace(model, weight=weight, target=target, terms=tuple(terms))
+
     def _cones(self) -> tuple[Term, ...]:
         packing, terms = self.packing, []
         if np.any(self.floor) or not self.max_condition:
@@ -82,7 +98,7 @@ class Formulation(NamedTuple):
         size = self.packing.size
         return Term(Slice(slice(0, size), 1.0, size), offset, function, label)
 
-    def _bounds(self) -> Bounds:
+    def bounds(self) -> Bounds:
         ends = np.full(self.packing.size, -np.inf), np.full(self.packing.size, np.inf)
         for restriction in self.restrictions:
             at = restriction.positions

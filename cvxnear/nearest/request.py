@@ -10,8 +10,6 @@ from cvxnear.nearest.settings import Settings
 from cvxnear.nearest.tables import Table, read_aligned
 from cvxnear.reporting.text import NAMES_SHOWN, listing
 
-PARTIAL = ("fixed", "lower", "upper")  # these may leave labels out
-
 
 class Extras(NamedTuple):
     """The arguments that go with a matrix, entry by entry: as given, or once `aligned`, arrays."""
@@ -24,7 +22,7 @@ class Extras(NamedTuple):
 
     def aligned(self, table: Table) -> "Extras":
         pairs = zip(self, self._fields, strict=True)
-        return Extras(*(read_aligned(data, name, table, name in PARTIAL) for data, name in pairs))
+        return Extras(*(read_aligned(data, name, table) for data, name in pairs))
 
 
 class Request(NamedTuple):
@@ -41,6 +39,14 @@ class Request(NamedTuple):
         """The first few entries in a symmetric mask, each pair once."""
         found = np.argwhere(np.triu(mask))
         return listing([self.entry(i, j, name) for i, j in found[:NAMES_SHOWN]], len(found))
+
+    def quoted(self, mask: Array, values: Array, name: str = "") -> str:
+        """The largest few entries in a symmetric mask, with their values."""
+        found = np.argwhere(np.triu(mask))
+        shown = found[np.argsort(-np.abs(values[tuple(found.T)]), kind="stable")[:NAMES_SHOWN]]
+        return listing(
+            [f"{self.entry(i, j, name)} is {values[i, j]:g}" for i, j in shown], len(found)
+        )
 
     def variables(self, mask: Array) -> str:
         return listing([self.labels[k] for k in np.flatnonzero(mask).tolist()])

@@ -60,13 +60,16 @@ def _dress(report: NearestReport, table: Table) -> NearestReport:
     report.cone_multiplier = table.dress(report.cone_multiplier)
     report.loadings = table.dress_rows(report.loadings)
     report.duals = {name: table.dress(dual) for name, dual in report.duals.items()}
+    if report.amounts is not None:
+        report.amounts = {name: table.dress(own) for name, own in report.amounts.items()}
+    report.labels = None if table.labels is None else tuple(table.labels)
     return report
 
 
 def _run_stack(
     stack: Stack, extras: Extras, settings: Settings, full_output: bool, executor: Executor | None
 ) -> object:
-    results: Results = [None] * len(stack) if full_output else stack.empty()
+    results: Results = [None] * len(stack) if full_output else stack.empty(settings.dtype or float)
     job = Job(stack, extras, _stacked_extras(extras, stack), settings, full_output, executor)
     with counting(settings.options.progress, len(stack)) as count:
         left = job.solve_together(results, count)
@@ -196,16 +199,15 @@ def _stacked_extras(extras: Extras, stack: Stack) -> dict[str, Stack]:
 
 
 def _same_labels(one: Table, other: Table) -> bool:
-    if one.labels is None or other.labels is None:
-        return one.labels is other.labels and one.values.shape == other.values.shape
-    return bool(one.labels.equals(other.labels))
+    return one.labels == other.labels and one.values.shape == other.values.shape
 
 
 def solve_member(request: Request, full_output: bool) -> NearestReport:
     """A worker's part. The windows before a rolling estimate has any data stay blank."""
     if np.isnan(request.values).all():
         report = NearestReport(BLANK, "NONE", "there is no data", notes=(BLANK_NOTE,))
-        report.matrix, report.input = request.values.copy(), request.values.copy()
+        report.matrix = request.values.astype(request.settings.dtype or float)
+        report.input = request.values.copy()
         report.warnings = report.notes
         return report
     report = solve(request, full_output)

@@ -2,14 +2,18 @@
 
 import math
 from dataclasses import dataclass
-from numbers import Real
+from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from cvxnear.model.options import COUNT, Options, require
 from cvxnear.plugin.keywords import parse_options, rerouting
 from cvxnear.plugin.solvers import require_solver
+
+PRECISIONS = np.float32, np.float64  # those in which LAPACK has a Cholesky factorisation
+MOST_DECIMALS = 22  # a higher power of ten is not exact in double precision
 
 
 @dataclass(frozen=True)
@@ -22,6 +26,8 @@ class Settings:
     rank: int | None = None
     factors: int | None = None
     max_condition: float | None = None
+    decimals: int | None = None
+    dtype: DTypeLike | None = None
     is_shrinking: bool = False
 
     def __post_init__(self) -> None:
@@ -35,13 +41,26 @@ class Settings:
         object.__setattr__(
             self, "max_condition", float(limit) if limit and limit < math.inf else None
         )
+        self._check_rounding()
+        object.__setattr__(self, "dtype", None if self.dtype is None else np.dtype(self.dtype).name)
         if self.rank is not None:
             self._check_shape("rank", self.rank, ("AUTO", "PROCRUSTES"))
+            self.refuse("rank", decimals=self.decimals, dtype=self.dtype)
         if self.factors is not None:
             self._check_shape("factors", self.factors, ("AUTO",))
             self.refuse("factors", rank=self.rank)
             if not self.keep_diagonal:
                 raise ValueError("factors cannot be combined with keep_variances=False")
+
+    def _check_rounding(self) -> None:
+        count = self.decimals
+        is_whole = _is_number(count) and isinstance(count, Integral)
+        if count is not None and not (is_whole and 0 <= count <= MOST_DECIMALS):
+            raise ValueError(
+                f"decimals={count!r} is not valid: use a whole number from 0 to {MOST_DECIMALS}"
+            )
+        if self.dtype is not None and not _is_precision(self.dtype):
+            raise ValueError(f"dtype={self.dtype!r} is not valid: use float32 or float64")
 
     def _check_shape(self, name: str, count: int, solvers: tuple[str, ...]) -> None:
         require(name, count, COUNT)
@@ -63,13 +82,25 @@ class Settings:
     @property
     def is_simple(self) -> bool:
         """Whether it asks for no more than the nearest matrix with a given diagonal and floor."""
-        return self.keep_diagonal and not (self.factors or self.max_condition or self.is_shrinking)
+        is_more = self.factors or self.max_condition or self.is_shrinking or self.is_rounding
+        return self.keep_diagonal and not is_more
+
+    @property
+    def is_rounding(self) -> bool:
+        return self.decimals is not None or self.dtype is not None
 
 
 def read_options(solver: str, given: dict[str, Any]) -> Options:
     if argument := rerouting(given):
         raise ValueError(f"{argument} applies to a CVXPY problem, and not to a one-call function")
     return parse_options(require_solver(solver), given)
+
+
+def _is_precision(dtype: DTypeLike) -> bool:
+    try:
+        return np.dtype(dtype) in PRECISIONS
+    except TypeError:
+        return False
 
 
 def _is_number(value: object) -> bool:

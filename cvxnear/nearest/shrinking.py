@@ -54,7 +54,7 @@ def _target(request: Request, given: Array, notes: Notes) -> Array:
     else:
         require_square(request, own, "target")
         target = _complete(request._replace(values=own, name="target"), notes)
-    if fixed := read_fixed(request, given):
+    if fixed := read_fixed(request, given, notes):
         target[fixed.rows, fixed.columns] = target[fixed.columns, fixed.rows] = fixed.values
     return target
 

@@ -6,10 +6,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import scipy.sparse as sp
+from numpy.typing import DTypeLike
 
 from cvxnear.kernels import Array
 from cvxnear.methods.newton.stacked import LARGEST_ORDER
-from cvxnear.nearest.tables import Table, is_pandas, numbers, read_table
+from cvxnear.nearest.tables import Table, as_sheet, is_a, numbers, read_table
 
 if TYPE_CHECKING:
     from pandas import DataFrame, Index
@@ -54,7 +55,7 @@ class Stack:
                 values = np.array([table.values for _, table in run])
                 yield np.array([k for k, _ in run]), run[0][1], values
 
-    def empty(self) -> Results:
+    def empty(self, dtype: DTypeLike) -> Results:
         return [None] * len(self)
 
     def store_all(self, results: Results, positions: Array, matrices: Array) -> None:
@@ -82,8 +83,8 @@ class ArrayStack(Stack):
         else:
             yield from super().runs()
 
-    def empty(self) -> Results:
-        return np.full(self.items.shape, np.nan)
+    def empty(self, dtype: DTypeLike) -> Results:
+        return np.full(self.items.shape, np.nan, dtype)
 
     def store_all(self, results: Results, positions: Array, matrices: Array) -> None:
         assert isinstance(results, np.ndarray)
@@ -110,16 +111,16 @@ class FrameStack(ArrayStack):
             )
         self.members = np.arange(len(frame)) // n
         items = np.empty((len(frame) // n, n, n))
-        items[self.members, self.rows] = numbers(frame, name)
+        items[self.members, self.rows] = numbers(as_sheet(frame, name))
         super().__init__(items, name)
-        self.keys = keys[::n]
+        self.keys, self.labels = keys[::n], frame.columns.tolist()
 
     def item(self, k: int) -> object:
         return self.table(k).dress(self.items[k])
 
     def table(self, k: int) -> Table:
         columns = self.frame.columns
-        return Table(self.items[k], columns, (columns, columns))
+        return Table(self.items[k], self.labels, (columns, columns), is_strict=True)
 
     def finish(self, results: Results) -> object:
         rows = np.asarray(results)[self.members, self.rows]
@@ -128,7 +129,7 @@ class FrameStack(ArrayStack):
 
 def as_stack(data: Any, name: str) -> Stack | None:
     """None, if `data` is not a stack of matrices."""
-    if is_pandas(data):
+    if is_a(data, "pandas", "DataFrame"):
         nested = data.index.nlevels > data.columns.nlevels and data.size
         stacked = nested and _split_index(data)[1][0] in set(data.columns)
         return FrameStack(data, name) if stacked else None
@@ -138,7 +139,8 @@ def as_stack(data: Any, name: str) -> Stack | None:
         return None
     if data.shape[1] != data.shape[2]:
         raise ValueError(f"a stack must have the shape (count, n, n), but {name} has {data.shape}")
-    return ArrayStack(data if isinstance(data, np.ndarray) else numbers(data, name), name)
+    is_indexable = isinstance(data, np.ndarray) or is_a(data, "xarray", "DataArray")
+    return ArrayStack(data if is_indexable else numbers(as_sheet(data, name)), name)
 
 
 def _split_index(frame: "DataFrame") -> "tuple[Index, Index]":
@@ -156,7 +158,7 @@ def _are_whole_matrices(keys: "Index", rows: Array) -> bool:
 def _is_matrix(item: object) -> bool:
     if isinstance(item, list | tuple):
         return bool(item) and (isinstance(item[0], list | tuple) or np.ndim(item[0]) == 1)
-    return sp.issparse(item) or getattr(item, "ndim", 0) == 2
+    return sp.issparse(item) or len(getattr(item, "shape", ())) == 2
 
 
 def _length(item: object) -> tuple[int]:

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from cvxnear.kernels import Array
+from cvxnear.kernels.dense import ROUNDING, Array
 from cvxnear.nearest.request import Request
 from cvxnear.nearest.settings import Settings
 
@@ -17,6 +17,10 @@ DIAGONAL_ERROR = 0.011  # a diagonal of 0.99 or 1.01 is a rounded 1
 PERCENT_ERROR = 1e-3  # relative: a diagonal this near to 100 is in percent
 # A typical "correlation" this large is more likely a percentage than an estimate gone wrong.
 TYPICAL_PERCENTAGE = 10
+# No correlation is larger than this. Covariances from different windows can imply somewhat more.
+LARGEST_CORRELATION, LARGEST_IMPLIED = 1 + DIAGONAL_ERROR, 2.0
+# The rounding error of an entry is at most this many times the median of those in its row.
+NOISE_SPREAD = 1e3
 
 
 @dataclass
@@ -30,17 +34,20 @@ def read_target(request: Request, notes: Notes) -> Array:
     values, name = request.values, request.name
     if not np.isfinite(values).all():
         values = _mirrored(request, notes)
-    if request.settings.is_correlation:
-        _check_units(request, values, notes)
-    elif (unknown := np.isnan(values.diagonal())).any():
+    in_percent = request.settings.is_correlation and _check_units(request, values, notes)
+    if not request.settings.is_correlation and (unknown := np.isnan(values.diagonal())).any():
         raise ValueError(
             f"{name} has no variance for {request.variables(unknown)}, and nothing else says how "
             "large it is: give one, or leave the variable out"
         )
     if np.array_equal(values, values.T, equal_nan=values is not request.values):
-        return values.copy()
-    _check_symmetry(request, values, notes)
-    return (values + values.T) / 2
+        values = values.copy()
+    else:
+        _check_symmetry(request, values, notes)
+        values = (values + values.T) / 2
+    if not in_percent:
+        _check_range(request, values, notes)
+    return values
 
 
 def are_unremarkable(stack: Array, settings: Settings) -> Array:
@@ -48,11 +55,17 @@ def are_unremarkable(stack: Array, settings: Settings) -> Array:
     with np.errstate(invalid="ignore"):
         sizes, gaps = np.abs(stack), np.abs(stack - stack.swapaxes(1, 2))
         if settings.is_correlation:
-            is_usual = sizes.max(axis=(1, 2)) <= TYPICAL_PERCENTAGE
+            is_usual = sizes.max(axis=(1, 2)) <= LARGEST_CORRELATION
             is_usual &= np.abs(stack.diagonal(0, 1, 2) - 1).max(axis=1) <= DIAGONAL_ERROR
             return is_usual & (gaps.max(axis=(1, 2)) <= SILENT)
         deviations = np.sqrt(sizes.diagonal(0, 1, 2))[:, None]
-        return (gaps <= SILENT * deviations * deviations.swapaxes(1, 2)).all(axis=(1, 2))
+        units = deviations * deviations.swapaxes(1, 2)
+        return ((gaps <= SILENT * units) & (sizes <= LARGEST_IMPLIED * units)).all(axis=(1, 2))
+
+
+def has_zero_triangle(values: Array) -> bool:
+    """Whether one triangle is all zeros, and the other is not."""
+    return bool(np.triu(values, 1).any() != np.tril(values, -1).any())
 
 
 def _mirrored(request: Request, notes: Notes) -> Array:
@@ -68,7 +81,8 @@ def _mirrored(request: Request, notes: Notes) -> Array:
     return np.where(blank, values.T, values)
 
 
-def _check_units(request: Request, values: Array, notes: Notes) -> None:
+def _check_units(request: Request, values: Array, notes: Notes) -> bool:
+    """Returns whether the user has been told that the entries look like percentages."""
     diagonal = values.diagonal()
     given = diagonal[~np.isnan(diagonal)]
     large = np.nanmax(values) > TYPICAL_PERCENTAGE or np.nanmin(values) < -TYPICAL_PERCENTAGE
@@ -81,8 +95,28 @@ def _check_units(request: Request, values: Array, notes: Notes) -> None:
             "rescaling; for a covariance matrix, use nearest_covariance."
         )
     elif suspect:
+        largest = request.quoted(np.abs(values) > LARGEST_CORRELATION, values)
         notes.warnings.append(
-            "Most entries of C are far beyond ±1. If they are percentages, divide them by 100."
+            f"Most entries of C are far beyond ±1: {largest}. "
+            "If they are percentages, divide them by 100."
+        )
+    return suspect and not off.any()
+
+
+def _check_range(request: Request, values: Array, notes: Notes) -> None:
+    """Name the cells that no estimate can give, such as a typing error or a code for a gap."""
+    limit: Array | float = LARGEST_CORRELATION
+    variances = np.nan_to_num(values.diagonal(), nan=1.0)
+    if not request.settings.is_correlation or variances.max() > LARGEST_CORRELATION:
+        is_real = variances > NOISE_SPREAD * ROUNDING * variances.max()  # the others imply nothing
+        roots = np.sqrt(np.where(is_real, variances, np.inf))
+        limit = np.outer(LARGEST_IMPLIED * roots, roots)
+    impossible = (values > limit) | (values < -limit)
+    np.fill_diagonal(impossible, False)
+    if impossible.any():
+        notes.warnings.append(
+            f"{request.quoted(impossible, values)}, and so stands for a correlation beyond ±1. "
+            "Such a value pulls the other entries with it; if it marks a missing entry, use NaN."
         )
 
 
@@ -103,11 +137,21 @@ def _check_symmetry(request: Request, values: Array, notes: Notes) -> None:
     if not (gap > SILENT * unit).any():
         return
     allowed = np.clip(STEP_MARGIN * _last_decimal(values), FINE_STEP * unit, COARSE_STEP * unit)
+    np.maximum(allowed, _noise(values, gap), out=allowed)
     if (gross := gap > np.maximum(allowed, allowed.T)).any():
         raise ValueError(_asymmetry(request, values, np.where(gross, gap, 0.0)))
     notes.remarks.append(
         f"The triangles differed by rounding (up to {np.nanmax(gap):.1e}), and were averaged."
     )
+
+
+def _noise(values: Array, gap: Array) -> Array:
+    """How far the triangles may differ in each row, if they differ a little nearly everywhere.
+
+    A difference of two matrices has the rounding errors of those, however small it is itself.
+    """
+    typical = np.quantile(np.nan_to_num(gap), 0.5, axis=1, keepdims=True, method="lower")
+    return np.minimum(NOISE_SPREAD * typical, FINE_STEP * np.nanmax(np.abs(values)))
 
 
 def _last_decimal(values: Array) -> float:
@@ -120,8 +164,13 @@ def _last_decimal(values: Array) -> float:
 
 def _asymmetry(request: Request, values: Array, gap: Array) -> str:
     i, j = divmod(int(gap.argmax()), len(gap))
-    advice = "If both triangles are meant, average the matrix with its transpose."
-    if not (np.triu(values, 1).any() and np.tril(values, -1).any()):
+    advice = "If one of them was edited, set its mirror image too, or leave that blank."
+    if np.count_nonzero(gap) > 2 * len(gap):  # more pairs than in one whole row
+        advice = (
+            "Many pairs differ. If one triangle is meant, blank the other; if both are estimates, "
+            "average the matrix with its transpose."
+        )
+    if has_zero_triangle(values):
         advice = "One triangle is all zeros: if it is meant to be blank, fill it with NaN."
     return (
         f"{request.name} is not symmetric: {request.entry(i, j)} is {values[i, j]:g}, "

@@ -6,7 +6,9 @@ import numpy as np
 
 from cvxnear.kernels import Array
 from cvxnear.nearest.request import Request
-from cvxnear.nearest.target import Notes
+from cvxnear.nearest.target import LARGEST_CORRELATION, Notes, has_zero_triangle
+
+NO_BOUND = 1e6  # a bound on a correlation that is this large stands for infinity
 
 
 class Limits(NamedTuple):
@@ -28,7 +30,7 @@ def require_square(request: Request, data: Array, name: str, other: str = "") ->
         raise ValueError(f"{name} must be {other}a {n} × {n} matrix, but its shape is {data.shape}")
 
 
-def read_fixed(request: Request, target: Array) -> Limits | None:
+def read_fixed(request: Request, target: Array, notes: Notes) -> Limits | None:
     """The entries that keep their value, apart from a diagonal that is fixed anyway."""
     given = request.extras.fixed
     if given is None:
@@ -41,7 +43,13 @@ def read_fixed(request: Request, target: Array) -> Limits | None:
             f"fixed must be a boolean mask, but {request.entry(i, j, 'fixed')} is {given[i, j]:g}. "
             "To set an entry to a value, give that value as its lower and upper bound."
         )
-    mask = mask | mask.T
+    mask, blank = mask | mask.T, np.isnan(given)
+    if (zeros := given == 0).any() and np.triu(blank & blank.T, 1).any():
+        notes.warnings.append(
+            f"A 0 does not fix an entry at 0, but leaves it free: "
+            f"{request.entries(zeros | zeros.T, 'fixed')}. To set an entry to a value, give that "
+            "value as its lower and upper bound; to leave it free, write False."
+        )
     if request.settings.keep_diagonal:
         np.fill_diagonal(mask, False)
     if (unknown := mask & np.isnan(target)).any():
@@ -52,7 +60,7 @@ def read_fixed(request: Request, target: Array) -> Limits | None:
     return _upper_triangle(mask, target)
 
 
-def read_bound(request: Request, name: str) -> Limits | None:
+def read_bound(request: Request, name: str, notes: Notes) -> Limits | None:
     """`name` is "lower" or "upper". Where the two triangles differ, the tighter bound holds."""
     given, n = getattr(request.extras, name), len(request.values)
     if given is None:
@@ -67,7 +75,29 @@ def read_bound(request: Request, name: str) -> Limits | None:
     mask = np.isfinite(bound)
     if not given.ndim or request.settings.is_correlation:
         np.fill_diagonal(mask, False)
+    if given.ndim and has_zero_triangle(given) and (zeros := np.triu(bound == 0, 1)).any():
+        notes.warnings.append(
+            f"One triangle of {name} is all zeros, which count as bounds of 0, at "
+            f"{request.entries(zeros, name)}. If they are meant to be blank, fill them with NaN."
+        )
+    if request.settings.is_correlation:
+        _check_percent(request, name, given, notes)
     return _upper_triangle(mask, bound)
+
+
+def _check_percent(request: Request, name: str, given: Array, notes: Notes) -> None:
+    beyond = (np.abs(given) > LARGEST_CORRELATION) & (np.abs(given) < NO_BOUND)
+    if beyond.any():
+        values = np.where(beyond, given, given.T)
+        cells = (
+            request.quoted(beyond | beyond.T, values, name)
+            if given.ndim
+            else f"{name} is {given:g}"
+        )
+        notes.warnings.append(
+            f"{cells}, which is beyond ±1. If it is in percent, divide it by 100. "
+            "NaN means no bound."
+        )
 
 
 def read_weights(request: Request, target: Array) -> Array | None:
@@ -88,7 +118,7 @@ def read_weights(request: Request, target: Array) -> Array | None:
     weights[unused & np.isnan(weights)] = 0.0
     if (bad := ~(np.isfinite(weights) & (weights >= 0))).any():
         entries = request.entries(bad | bad.T, "weights")
-        raise ValueError(f"weights must be finite and not negative, unlike {entries}")
+        raise ValueError(f"weights must be given, finite and not negative, unlike {entries}")
     return weights if np.array_equal(weights, weights.T) else np.hypot(weights, weights.T) / 2**0.5
 
 

@@ -9,13 +9,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cvxnear.core.routing import AUTO, NEWTON_REASON, UNCHANGED
+from cvxnear.core.routing import AUTO, NEWTON_REASON
 from cvxnear.core.stack import solve_stack
 from cvxnear.kernels import Array
 from cvxnear.methods.newton import Newton
 from cvxnear.methods.newton.stacked import LARGEST_ORDER
 from cvxnear.model import Iteration
-from cvxnear.model.result import OPTIMAL
+from cvxnear.model.result import CLIPPED_REASON, OPTIMAL, UNCHANGED, VALID_REASON
 from cvxnear.model.stack import Repaired, Repairs
 from cvxnear.nearest.answers import NearestReport
 from cvxnear.nearest.request import Extras
@@ -79,7 +79,9 @@ def _report(
 ) -> NearestReport:
     errors = found.history[k][~np.isnan(found.history[k])].tolist()
     history = tuple(Iteration(e, 0.0, seconds * j / len(errors)) for j, e in enumerate(errors, 1))
-    route = (Newton.name, NEWTON_REASON.format(repairs.weights.size)) if history else UNCHANGED
+    is_same = np.array_equal(found.matrices[k], repairs.targets[k])
+    route = UNCHANGED, VALID_REASON if is_same else CLIPPED_REASON
+    route = (Newton.name, NEWTON_REASON.format(repairs.weights.size)) if history else route
     route = route if settings.options.solver == AUTO else (Newton.name, "NEWTON was asked for")
     primal, dual, gap = found.residuals[k].tolist()
     report = NearestReport(OPTIMAL, *route, len(history), seconds, primal, dual, history, gap=gap)

@@ -20,7 +20,14 @@ MOST_MARKERS = 50  # on a line; more would run together
 
 
 def convergence(result: Report | cp.Problem) -> Figure:
-    """The primal and dual residuals at each iteration."""
+    """The primal and dual residuals at each iteration.
+
+    Examples
+    --------
+    >>> C = [[1, 1, 0], [1, 1, 1], [0, 1, 1]]
+    >>> report = cvxnear.nearest_correlation(C, upper=0.7, full_output=True)
+    >>> figure = cvxnear.plot.convergence(report)
+    """
     report = sources.report_of(result)
     figure, axes = plt.subplots(figsize=ONE_PANEL, layout="constrained")
     axes.set_title(f"{report.route}: {report.status} after {report.iterations} iterations")
@@ -53,6 +60,12 @@ def changes(
 
     For a problem, `variable` is by default its largest square one, and `before` the matrix that
     the objective pulls it towards. Missing entries are grey, and count as zero in the spectrum.
+
+    Examples
+    --------
+    >>> C = [[1, 1, 0], [1, 1, 1], [0, 1, 1]]
+    >>> report = cvxnear.nearest_correlation(C, upper=0.7, full_output=True)
+    >>> figure = cvxnear.plot.changes(report)
     """
     before, after = sources.before_and_after(result, variable, before)
     names = panels.shortened(sources.names(labels, len(after), before))
@@ -76,6 +89,12 @@ def binding(
     """Where the constraints bind, and the largest duals. If infeasible, where they conflict.
 
     Equalities on the diagonal are left out, unless nothing else binds.
+
+    Examples
+    --------
+    >>> C = [[1, 1, 0], [1, 1, 1], [0, 1, 1]]
+    >>> report = cvxnear.nearest_correlation(C, upper=0.7, full_output=True)
+    >>> figure = cvxnear.plot.binding(report)
     """
     sources.require_result(result)
     if isinstance(result, NearestReport):

@@ -10,7 +10,7 @@ from cvxnear.detect.detection import Detection
 from cvxnear.kernels import Array
 from cvxnear.model import Options
 from cvxnear.nearest.answers import NearestReport
-from cvxnear.nearest.tables import is_pandas
+from cvxnear.nearest.tables import is_a
 from cvxnear.prepare.presolve import presolve
 from cvxnear.reporting.notices import Declined
 from cvxnear.reporting.report import Report
@@ -48,7 +48,7 @@ def matrix_variable(problem: cp.Problem, variable: Any) -> cp.Variable:
 
 def names(labels: Sequence[Any] | None, n: int, matrix: Any = None) -> list[str]:
     if labels is None:
-        labels = matrix.columns if is_pandas(matrix) else range(n)
+        labels = matrix.columns if is_a(matrix, "pandas", "DataFrame") else range(n)
         if is_pandas(labels, "RangeIndex"):
             labels = matrix.index
     if len(labels) != n:
@@ -68,7 +68,7 @@ def before_and_after(result: Any, variable: Any, before: Any) -> tuple[Any, Arra
     before = _target(result, variable) if before is None else before
     if np.shape(before) != after.shape:
         raise ValueError(f"before has the shape {np.shape(before)}, and the answer {after.shape}")
-    return (before if is_pandas(before) else _dense(before)), after
+    return (before if is_a(before, "pandas", "DataFrame") else _dense(before)), after
 
 
 def _dense(matrix: Any) -> Array:

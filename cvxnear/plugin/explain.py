@@ -10,7 +10,7 @@ import numpy as np
 from cvxnear.core import routing
 from cvxnear.plugin.hook import is_attached
 from cvxnear.plugin.job import read
-from cvxnear.plugin.keywords import parse_options, require_no_solver, rerouting
+from cvxnear.plugin.keywords import parse_options, require_no_solver, require_problem, rerouting
 from cvxnear.plugin.solvers import find_solver, require_solver
 from cvxnear.prepare.presolve import Prepared
 from cvxnear.reporting.notices import Declined
@@ -18,7 +18,18 @@ from cvxnear.reporting.report import Explanation
 
 
 def explain(problem: cp.Problem, solver: str = routing.AUTO, **options: Any) -> Explanation:
-    """What is recognised in `problem`, and the route that `solver` would take with `options`."""
+    """What is recognised in `problem`, and the route that `solver` would take with `options`.
+
+    Nothing is solved. Print the result, or read its `route` and `reason`.
+
+    Examples
+    --------
+    >>> X = cp.Variable((3, 3), PSD=True)
+    >>> C = np.array([[1, 1, 0], [1, 1, 1], [0, 1, 1]])
+    >>> cvxnear.explain(cp.Problem(cp.Minimize(cp.sum_squares(X - C)), [cp.diag(X) == 1])).route
+    'NEWTON'
+    """
+    require_problem(problem, "explain")
     chosen = require_solver(solver)
     if path := options.pop("solver_path", None):
         require_no_solver(chosen)

@@ -18,6 +18,14 @@ BISECTION = ("low", "high", "max_iters_interval_search")
 KEYWORDS = (*COMPILING, *REROUTING, "qcp", "warm_start", "verbose", "solver_verbose", "bibtex")
 
 
+def require_problem(problem: object, caller: str) -> None:
+    if not isinstance(problem, cp.Problem):
+        raise TypeError(
+            f"{caller} takes a cvxpy.Problem, not a {type(problem).__name__}. For a table, call "
+            "nearest_correlation or nearest_covariance with full_output=True, and print the report."
+        )
+
+
 def parse_options(solver: Solver, given: Mapping[str, Any]) -> Options:
     """The solver's options, out of all the arguments of a call like `Problem.solve`."""
     if given.get("enforce_dpp") and given.get("ignore_dpp"):

@@ -8,6 +8,12 @@ def register() -> None:
 
     This is for libraries that check a solver's name before they pass it on. CVXPY's choice for a
     problem that names no solver stays as it was.
+
+    Examples
+    --------
+    >>> cvxnear.register()
+    >>> "PADM" in cp.installed_solvers()
+    True
     """
     from cvxpy.reductions.solvers import defines  # private, so `import cvxnear` must not need it
 

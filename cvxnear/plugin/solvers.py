@@ -1,7 +1,7 @@
 """The objects that users pass as `solver=`."""
 
 from collections.abc import Mapping
-from typing import Any, Self
+from typing import Any, Self, SupportsIndex
 
 from cvxpy.reductions.solvers.conic_solvers.scs_conif import SCS
 
@@ -9,6 +9,7 @@ from cvxnear.core.routing import AUTO, METHODS
 from cvxnear.model import Options
 from cvxnear.plugin.citations import bibtex
 from cvxnear.plugin.fallback import announce_scs, with_finite_bounds
+from cvxnear.plugin.manual import manual
 from cvxnear.reporting.notices import warn_caller
 from cvxnear.runtime.interrupts import KEEP_CTRL_C
 
@@ -26,6 +27,13 @@ class Solver(str, SCS):
 
     def upper(self) -> Self:  # CVXPY upper-cases names, which must not lose the object
         return self
+
+    def split(self, sep: str | None = None, maxsplit: SupportsIndex = -1) -> list[str]:
+        """`help` takes any string for a dotted name, and splits it to find what it names."""
+        return ["cvxnear", self.name()] if sep == "." else super().split(sep, maxsplit)
+
+    def strip(self, chars: str | None = None) -> str:  # as `help` does first
+        return self if super().strip(chars) == self else super().strip(chars)
 
     def cite(self, data: object) -> str:
         names = ("NEWTON", "PADM") if self == AUTO else (self,)
@@ -58,6 +66,8 @@ class Solver(str, SCS):
 
 
 SOLVERS = {name: Solver(name) for name in (AUTO, *METHODS)}
+for _name, _solver in SOLVERS.items():
+    _solver.__doc__ = manual(_name, () if _name == AUTO else METHODS[_name].own_options)
 
 
 def find_solver(solver: object) -> Solver | None:

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 from cvxnear.kernels import Array
 from cvxnear.model import Iteration
+from cvxnear.model.result import UNCHANGED, VALID_REASON
 from cvxnear.reporting.text import abridged, html_table, listing, text_table
 
 ENTRIES_SHOWN, CONFLICTS_SHOWN = 8, 12  # a conflict fits on a line, and a report on a screen
@@ -25,6 +26,11 @@ class Conflict(NamedTuple):
         shown = [f"{name}[{', '.join(map(str, at))}]" if at else name for name, at in self.entries]
         listed = listing(shown, shown=ENTRIES_SHOWN)
         return f"{self.description}, at {listed}" if listed else self.description
+
+
+def _shown(route: str, is_unchanged: bool) -> str:
+    """The route UNCHANGED only says that no method ran, and must not be read as more."""
+    return route if is_unchanged and route == UNCHANGED else route.replace(UNCHANGED, "no method")
 
 
 class Printed:
@@ -69,8 +75,13 @@ class Report(Printed):
         self.history = tuple(Iteration(*line) for line in self.history)
         self.conflicts = tuple(Conflict(*conflict) for conflict in self.conflicts)
 
+    @property
+    def _is_unchanged(self) -> bool:
+        return self.reason == VALID_REASON
+
     def _rows(self) -> list[tuple[str, str]]:
-        rows = [("status", self.status), ("route", f"{self.route} ({self.reason})")]
+        route = f"{_shown(self.route, self._is_unchanged)} ({self.reason})"
+        rows = [("status", self.status), ("route", route)]
         rows.append(("work", f"{self.iterations} iterations, {self.seconds:.3g} s"))
         if not math.isnan(self.primal_residual):
             gap = "" if math.isnan(self.gap) else f", gap {self.gap:.1e}"
@@ -92,4 +103,8 @@ class Explanation(Printed):
     recognised: list[tuple[str, str]] = field(default_factory=list)
 
     def _rows(self) -> list[tuple[str, str]]:
-        return [("route", self.route), ("reason", self.reason), *self.recognised]
+        return [
+            ("route", _shown(self.route, self.reason == VALID_REASON)),
+            ("reason", self.reason),
+            *self.recognised,
+        ]

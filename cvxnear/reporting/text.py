@@ -21,6 +21,12 @@ def listing(items: Sequence[object], total: int | None = None, shown: int = NAME
     return " ".join([", ".join(names[:shown]), *names[shown:]])
 
 
+def in_words(items: Sequence[str]) -> str:
+    """Such as "a, b and c". The last item may be an "and 4 more"."""
+    *firsts, last = items
+    return f"{', '.join(firsts)} and {last.removeprefix('and ')}" if firsts else last
+
+
 def text_table(rows: Sequence[Row]) -> list[str]:
     """A line for each row, with the columns aligned."""
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]

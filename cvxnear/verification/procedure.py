@@ -44,6 +44,15 @@ def verify(
 
     Raises:
         MemoryError: The checks or the named solver would not fit. Clarabel needs n⁴ memory.
+
+    Examples
+    --------
+    >>> C = np.array([[1, 1, 0], [1, 1, 1], [0, 1, 1]])
+    >>> X = cp.Variable((3, 3), PSD=True)
+    >>> prob = cp.Problem(cp.Minimize(cp.sum_squares(X - C)), [cp.diag(X) == 1])
+    >>> value = prob.solve(solver=cvxnear.AUTO)
+    >>> cvxnear.verify(prob).ok
+    True
     """
     if not isinstance(prob, cp.Problem):
         raise TypeError(f"verify takes a cvxpy.Problem, not {type(prob).__name__}")

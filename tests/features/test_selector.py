@@ -184,7 +184,9 @@ def test_the_selection_follows_the_data_and_not_the_seed(shape):
     A = rng.random((shape[0], 8)) @ rng.random((8, shape[1])) + 0.1 * rng.random(shape)
     order = rng.permutation(shape[1])
     kept = FeatureSelector(6, random_state=1).fit(A).get_support()
-    assert_array_equal(FeatureSelector(6, random_state=2).fit(A[:, order]).get_support(), kept[order])
+    assert_array_equal(
+        FeatureSelector(6, random_state=2).fit(A[:, order]).get_support(), kept[order]
+    )
 
 
 @pytest.mark.parametrize("offset", [0, 1e7])

@@ -17,10 +17,10 @@ from cvxnear.prepare.presolve import Prepared
 
 
 def can_lift(model: Model, seconds: float) -> bool:
-    """Whether an iteration could then take less than that. A ball of radius zero has no inside."""
+    """Whether an iteration could then take less than that. Second-order cones have no barrier."""
     terms = [term for term in model.terms if kind_of(term) is None]
     order = max([0, *(max(min(t.map.size, model.size), t.function.dense_block()) for t in terms)])
-    return cost.cholesky(order) < seconds and not any(term.function.ball for term in terms)
+    return cost.cholesky(order) < seconds and not any(term.function.is_round for term in terms)
 
 
 class Lifted:

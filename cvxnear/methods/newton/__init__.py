@@ -89,11 +89,10 @@ class Newton(Method[NewtonState]):
             self.has_started = True
         elif self.direction is None and self._can_finish(goal):
             self.direction = self._last_step(goal)
-            return Step(goal, 0.0)
+            return Step(goal, 0.0, is_measured=False)
         else:
             self._search(goal)
-        error = self.now.error if self.now.spectrum.exact else max(self.now.error, 2 * goal)
-        return Step(error, 0.0, self.failures >= MOST_FAILURES)
+        return Step(self.now.error, 0.0, self.failures >= MOST_FAILURES)
 
     def settle(self) -> None:
         if self.steps_back or not self.now.spectrum.exact:

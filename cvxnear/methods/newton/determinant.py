@@ -14,11 +14,11 @@ import numpy as np
 from scipy.linalg import lapack
 
 from cvxnear.kernels import Array, cost, dense
-from cvxnear.kernels.chordal import inverse_completion
-from cvxnear.methods.padm.xstep import least_seconds
 from cvxnear.kernels.cg import conjugate_gradients
+from cvxnear.kernels.chordal import inverse_completion
 from cvxnear.kernels.entries import spread
 from cvxnear.methods.base import Method, Step
+from cvxnear.methods.padm.xstep import least_seconds
 from cvxnear.model import Options, Point
 from cvxnear.prepare.presolve import Prepared
 from cvxnear.reporting.notices import Declined

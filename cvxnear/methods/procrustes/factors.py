@@ -61,7 +61,7 @@ class Factors(Method[None]):
 
     def step(self, goal: float) -> Step:
         if not self.free.size:
-            return Step(0.0, 0.0, is_stuck=True)
+            return Step(0.0, 0.0, is_stuck=True, is_measured=False)
         if self.now is None:
             rows = min(self._trials(), key=lambda trial: trial.value).rows
         else:

@@ -98,7 +98,7 @@ class Procrustes(Method[Array]):
 
     def step(self, goal: float) -> Step:
         if self.conflict is not None or not self.layout.free.size:
-            return Step(0.0, 0.0, is_stuck=True)
+            return Step(0.0, 0.0, is_stuck=True, is_measured=False)
         if self.started or self.accelerate or self._error(not self._is_capped) > goal:
             self._advance(goal)
         self.started, self.cold = True, False

@@ -4,6 +4,6 @@ from cvxnear.model.functions.base import Function, Numbers
 from cvxnear.model.functions.cone import Semidefinite
 from cvxnear.model.functions.eigenvalues import Conditioned, LogDet
 from cvxnear.model.functions.entrywise import HALF_SQUARE, Interval, Penalty
-from cvxnear.model.functions.norms import Ball, Norm
+from cvxnear.model.functions.norms import Ball, Norm, SecondOrder
 from cvxnear.model.functions.polyhedral import MaxNorm, SumBall
 from cvxnear.model.functions.singular import MatrixForm, Nuclear, Spectral, SpectralBall

@@ -30,6 +30,7 @@ class Function:
 
     elementwise: ClassVar[bool] = False  # whether `prox` accepts a different rho for each entry
     is_constraint: ClassVar[bool] = False
+    is_round: ClassVar[bool] = False  # whether it is a set that needs a second-order cone
 
     def prox(self, v: Array, rho: Numbers) -> Array:
         """argmin g(z) + (rho/2)‖z − v‖²."""

@@ -1,4 +1,4 @@
-"""The Euclidean norm of a whole argument, and its ball."""
+"""The Euclidean norm of a whole argument, its ball and its cone."""
 
 from dataclasses import dataclass
 from typing import Self
@@ -44,7 +44,7 @@ class Ball(Function):
     """The constraint ‖z‖₂ ≤ radius."""
 
     radius: float
-    is_constraint = True
+    is_constraint = is_round = True
 
     def prox(self, v: Array, rho: Numbers = 1.0) -> Array:
         size = dense.norm(v)
@@ -70,3 +70,29 @@ class Ball(Function):
         rows = sp.eye_array(size.size + 1, size.size, k=-1, format="csr")
         radius = np.append(self.radius / size[0], np.zeros(size.size))
         return Epigraph([Membership(Kind.SECOND_ORDER, rows, radius)])
+
+
+@dataclass(frozen=True)
+class SecondOrder(Function):
+    """The constraint ‖z‖₂ ≤ t on each run (t, z) of `length` entries."""
+
+    length: int
+    is_constraint = is_round = True
+
+    def prox(self, v: Array, rho: Numbers = 1.0) -> Array:
+        cones = v.reshape(-1, self.length)
+        t, norms = cones[:, 0], np.linalg.norm(cones[:, 1:], axis=1)
+        heights = np.maximum(np.maximum(t + norms, 0.0) / 2, t)
+        reached = cones * (np.minimum(heights, norms) / np.where(norms > 0, norms, 1.0))[:, None]
+        reached[:, 0] = heights
+        return reached.ravel()
+
+    def signed(self, y: Array) -> Array:
+        return -self.prox(-y)
+
+    def recession(self, d: Array) -> tuple[Array, float]:
+        return d - self.prox(d), 0.0
+
+    def epigraph(self, size: Array) -> Epigraph:
+        cones = np.arange(size.size).reshape(-1, self.length)
+        return Epigraph([Membership(Kind.SECOND_ORDER, select(own, size.size)) for own in cones])

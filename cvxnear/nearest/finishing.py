@@ -1,0 +1,81 @@
+"""From an optimum to the matrix that is handed over, and what its user must know about it."""
+
+import time
+from dataclasses import dataclass, replace
+from functools import partial
+
+import cvxpy as cp
+import numpy as np
+
+from cvxnear.kernels import Array, dense
+from cvxnear.model import Options
+from cvxnear.model.result import LOCAL
+from cvxnear.nearest.answering import Answer, answer
+from cvxnear.nearest.exactness import exact, further_options
+from cvxnear.nearest.formulation import Formulation
+from cvxnear.nearest.request import Request
+from cvxnear.nearest.rounding import Grid, rounded
+
+LOCAL_NOTE = "The answer is a local optimum: another matrix {} may be nearer."
+INEXACT_NOTE = (
+    "The limits leave so little room that they hold only to about eps={:g}, and not exactly."
+)
+FAR_NOTE = "To stay valid with {}, entries had to move by up to {:.2g}."
+ROUNDED_LIMITS_NOTE = "Limits that cannot be met with {} were rounded too, at {}."
+FAR_STEPS = 10  # rounding seldom costs more than three
+
+
+@dataclass
+class Finishing:
+    request: Request
+    formulation: Formulation
+    gaps: Array | None
+    warnings: list[str]  # it adds to them
+    started: float
+
+    def finished(self, found: Answer) -> Array | None:
+        """None if it is to be rounded, and that cannot be done."""
+        assert found.matrix is not None
+        if self.gaps is not None:
+            entries = self.request.entries(self.gaps)
+            self.warnings.append(f"Missing entries were filled {found.filling} They are {entries}.")
+        if found.report.status == LOCAL:
+            shape = "of this rank" if self.formulation.rank else "with as many factors"
+            self.warnings.append(LOCAL_NOTE.format(shape))
+        finish = self._rounded if self.request.settings.is_rounding else self._exact
+        return finish(found.matrix, found.report.iterations)
+
+    def _exact(self, optimum: Array, iterations: int) -> Array | None:
+        formulation, options = self.formulation, self.request.settings.options
+        if formulation.rank or formulation.factors:  # their limits hold to rounding
+            return formulation.snapped(optimum)
+        matrix = exact(optimum, formulation, options, iterations, self._again)
+        if matrix is None:
+            self.warnings.append(INEXACT_NOTE.format(options.eps))
+        return optimum if matrix is None else matrix
+
+    def _rounded(self, optimum: Array, iterations: int) -> Array | None:
+        settings, formulation = self.request.settings, self.formulation
+        grid = Grid(settings.decimals, settings.dtype)
+        again = partial(self._again, options=further_options(settings.options, iterations))
+        matrix = rounded(optimum, formulation, grid, again)
+        if matrix is None or not grid.step:
+            return matrix
+        error = max(len(optimum) * grid.precision, settings.options.eps) * dense.largest(optimum)
+        if (move := dense.largest(matrix - optimum)) > FAR_STEPS * max(grid.step, error):
+            self.warnings.append(FAR_NOTE.format(grid, move))
+        misses = np.abs(formulation.snapped(matrix.astype(float)) - matrix)
+        if (missed := misses > 2 * grid.precision * np.abs(matrix)).any():
+            self.warnings.append(ROUNDED_LIMITS_NOTE.format(grid, self.request.entries(missed)))
+        return matrix
+
+    def _again(self, formulation: Formulation, options: Options) -> Array | None:
+        """The optimum of a further solve. AUTO takes over, quietly, from a solver that cannot."""
+        try:
+            found = answer(formulation, self.gaps, options, time.perf_counter() - self.started)
+        except cp.SolverError:
+            if options.solver == "AUTO":
+                return None
+            automatic = replace(options, solver="AUTO", r=None, s=None, accelerate=None)
+            return self._again(formulation, automatic)
+        return found.matrix if found.is_optimum else None
