@@ -13,6 +13,7 @@ from cvxnear import core
 from cvxnear.core.partition import submatrix
 from cvxnear.kernels import Array
 from cvxnear.kernels.entries import pick, spread
+from cvxnear.methods.padm.xstep import least_seconds
 from cvxnear.model import Model, Options, Result, Square, Term
 from cvxnear.model.functions import HALF_SQUARE
 from cvxnear.model.maps import Operator
@@ -27,6 +28,8 @@ ROOM = 100
 # Hard limits may leave no such room. Trying takes at most this many times the first solve, plus so
 # many iterations.
 ITERATION_FACTOR, EXTRA_ITERATIONS = 3, 200
+# A brief solve gets as many iterations as are estimated to fit in this time, or at least so many.
+BRIEF_SECONDS, BRIEF_ITERATIONS = 1.0, 200
 
 
 class Reduced(NamedTuple):
@@ -46,8 +49,13 @@ class Reduced(NamedTuple):
 class LeastViolation:
     """`result` has a point of least violation, unless the model's own constraints conflict."""
 
-    def __init__(self, model: Model, options: Options, spent: float = 0.0) -> None:
+    def __init__(
+        self, model: Model, options: Options, spent: float, is_brief: bool = False
+    ) -> None:
         self.reduced, self.options = _reduced(model), options
+        if is_brief:
+            affordable = int(BRIEF_SECONDS / least_seconds(self.reduced.model.terms))
+            options = replace(options, max_iters=max(affordable, BRIEF_ITERATIONS))
         (self.found,) = core.solve([self.reduced.model], options, spent=spent)
         self.spent, self.result = spent + self.found.seconds, self.reduced.whole(self.found)
 

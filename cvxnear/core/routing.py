@@ -7,7 +7,7 @@ import numpy as np
 
 from cvxnear.core.proofs import prove_suspicions
 from cvxnear.judge.verdict import Judge
-from cvxnear.kernels import cost
+from cvxnear.kernels import cost, dense
 from cvxnear.methods.ama import Ama, ProximalAma
 from cvxnear.methods.base import Method, first_able
 from cvxnear.methods.interior import Interior
@@ -64,7 +64,7 @@ def plan(model: Model, options: Options) -> Plan:
     (method, reason), settled = _fastest(prepared, options), _settled(prepared, options.eps)
     route = method.name
     if settled is not None and settled.x is not None:
-        has_moved = ((settled.x != model.target) & (model.weight > 0)).any()
+        has_moved = dense.differences(model.target, settled.x)[model.weight > 0].any()
         route, reason = UNCHANGED, CLIPPED_REASON if has_moved else VALID_REASON
     elif method is Newton and not model.bounds.index.size and model.rows is None:
         route, reason = "PROJECTION", "the cone is the only constraint"

@@ -42,7 +42,7 @@ def least_step(start: Array, end: Array) -> Shrinking:
             return Shrinking(None, count)
         alpha = min(max((clearance * dense.dot(witness, witness) - value) / slope, alpha), 1.0)
         if is_least_step(end if alpha == 1 else start + alpha * direction, direction, witness):
-            return Shrinking(alpha, count)
+            return Shrinking(float(alpha), count)
         witness = None
     raise np.linalg.LinAlgError("the least eigenvalue did not settle")
 

@@ -121,7 +121,7 @@ class ConstraintReader:
             return Reading(pieces, lambda ys: -ys[0][diagonal].real.sum())
         if rest.size == 1 and not rest.parts:
             limit = -float(np.sum(rest.constant))
-            if name == "lambda_max" and limit == 0 and (reading := self._condition(atoms)):
+            if name == "lambda_max" and (reading := self._condition(atoms, limit)):
                 return reading
             if is_one_atom and name == "sigma_max" and 0 <= limit < np.inf:
                 return self._spectral_ball(atom, float(np.sum(own.values)), limit)
@@ -164,9 +164,9 @@ class ConstraintReader:
         readings = [self._nonpositive(e) for e in expressions]
         return _each(readings, owners, rest.size)
 
-    def _condition(self, atoms: Entries) -> Reading | None:
-        """a·λ_max(A) + b·λ_max(−A) ≤ 0, which is how CVXPY writes a limit on the condition."""
-        if atoms.columns.size != 2:
+    def _condition(self, atoms: Entries, excess: float) -> Reading | None:
+        """a·λ_max(A) + b·λ_max(−A) ≤ excess limits the condition of A + excess / (b − a) · I."""
+        if atoms.columns.size != 2 or not np.isfinite(excess):
             return None
         found = [self.interpreter.atom_at(output)[0] for output in atoms.columns]
         weights = spread(atoms.values, 2)
@@ -178,7 +178,9 @@ class ConstraintReader:
         if matrix.shape != other.shape or not are_equal(matrix, other.scale(-1.0), points):
             return None
         self.interpreter.accounted |= {id(top), id(bottom)}
-        limit = self._piece(matrix, Conditioned(packing_of(matrix, self.label), b / a))
+        shift = constant_affine(excess / (b - a) * np.eye(matrix.shape[0]).ravel(), matrix.shape)
+        shifted = affine.add([matrix, shift], matrix.shape) if excess else matrix
+        limit = self._piece(shifted, Conditioned(packing_of(matrix, self.label), b / a))
         diagonal = slice(None, None, matrix.shape[0] + 1)
         pieces = [limit, *hermitian(self.interpreter, top, matrix, self.label)]
         # The multiplier is the dual times aP − bQ, for P and Q of unit trace.

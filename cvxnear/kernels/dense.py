@@ -48,6 +48,12 @@ def adjoint(a: Array) -> Array:
     return (a.conj() if a.dtype.kind == "c" else a).swapaxes(-1, -2)
 
 
+def differences(before: Array, after: Array) -> Array:
+    """The size of each change. It is zero for a blank, and where only the last bits differ."""
+    sizes = np.abs(after - before)
+    return np.where(sizes > CHOLESKY_ERROR * np.abs(before), sizes, 0.0)
+
+
 def largest(a: Array) -> float:
     """The largest magnitude in `a`; NaN if it holds one."""
     if a.size > COPY_BELOW and a.dtype.kind == "f":

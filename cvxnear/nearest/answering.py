@@ -10,6 +10,7 @@ from cvxpy.reductions.solution import Solution
 
 from cvxnear import core
 from cvxnear.kernels import Array
+from cvxnear.methods.base import WarmStart
 from cvxnear.model import Options
 from cvxnear.model.result import LOCAL, OPTIMAL
 from cvxnear.nearest.completion import complete
@@ -20,6 +21,7 @@ from cvxnear.reporting.notices import Declined
 from cvxnear.reporting.report import Report
 from cvxnear.reporting.summary import summarise, warn_of_routes
 
+Warm = tuple[WarmStart | None, ...]
 COMPLETED = "with the maximum determinant, which assumes least about them."
 REPAIRED = "by the repair, since {}. The values make the matrix valid, and others might do as well."
 NO_COMPLETION = "the known entries have no positive definite completion within the limits"
@@ -34,29 +36,32 @@ class Answer(NamedTuple):
     duals: list[Array]  # of each restriction
     filling: str = ""  # how any gaps were filled, as the end of a sentence
     loadings: Array | None = None
+    warm: Warm = ()
 
     @property
     def is_optimum(self) -> bool:
         return self.report.status in (OPTIMAL, LOCAL)
 
 
-def answer(formulation: Formulation, gaps: Array | None, options: Options, spent: float) -> Answer:
+def answer(
+    formulation: Formulation, gaps: Array | None, options: Options, spent: float, warm: Warm = ()
+) -> Answer:
     if gaps is None or formulation.rank or formulation.factors:
-        return _repaired(formulation, options, spent)._replace(filling=FITTED)
+        return _repaired(formulation, options, spent, warm)._replace(filling=FITTED)
     result = complete(formulation, gaps, options, spent)
     if result is not None and result.status == OPTIMAL:
         report, zeros = summarise([replace(result, unique=True)]), np.zeros(gaps.shape)
         duals = [np.zeros(r.limits.values.size) for r in formulation.restrictions]
         return Answer(report, formulation.matrix(result), lambda: zeros, duals, COMPLETED)
-    found = _repaired(formulation, options, spent + (result.seconds if result else 0.0))
+    found = _repaired(formulation, options, spent + (result.seconds if result else 0.0), warm)
     return found._replace(filling=REPAIRED.format(NONE_FOUND if result else NO_COMPLETION))
 
 
-def _repaired(formulation: Formulation, options: Options, spent: float) -> Answer:
+def _repaired(formulation: Formulation, options: Options, spent: float, warm: Warm) -> Answer:
     model = formulation.model()
     with as_solver_errors(options):
         try:
-            (result,) = results = core.solve([model], options, spent=spent)
+            (result,) = results = core.solve([model], options, [warm], spent)
         except Declined as obstacle:
             if formulation.rank is None:
                 raise
@@ -70,7 +75,7 @@ def _repaired(formulation: Formulation, options: Options, spent: float) -> Answe
         return model.floors[0].cone.dual_matrix(sum(result.multipliers[1:], result.multipliers[0]))
 
     duals = formulation.duals(model.bounds, result.bound_multipliers)
-    return Answer(summarise(results), matrix, cone_dual, duals, loadings=loadings)
+    return Answer(summarise(results), matrix, cone_dual, duals, loadings=loadings, warm=result.warm)
 
 
 def verified(found: Answer, formulation: Formulation, options: Options) -> Answer:

@@ -8,7 +8,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from cvxnear.kernels import Array
+from cvxnear.kernels import Array, dense
 from cvxnear.reporting.report import Report
 from cvxnear.reporting.text import NAMES_SHOWN
 
@@ -54,7 +54,8 @@ class NearestReport(Report):
 
     @property
     def _is_unchanged(self) -> bool:
-        return self.matrix is None or np.array_equal(self.matrix, self.input)
+        before, after = np.asarray(self.input, float), np.asarray(self.matrix, float)
+        return not (np.isnan(before).any() or dense.differences(before, after).any())
 
 
 def _least_eigenvalue(matrix: Array) -> str:
@@ -63,7 +64,7 @@ def _least_eigenvalue(matrix: Array) -> str:
 
 def _largest_changes(before: Array, after: Array, labels: Sequence[Hashable]) -> list[str]:
     """Among the entries that were given."""
-    sizes = np.triu(np.nan_to_num(np.abs(after - before)))
+    sizes = np.triu(dense.differences(before, after))
     largest = np.argsort(-sizes, axis=None, kind="stable")[
         : min(np.count_nonzero(sizes), NAMES_SHOWN)
     ]

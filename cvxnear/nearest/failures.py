@@ -8,9 +8,9 @@ from cvxnear.nearest.answers import NearestReport
 from cvxnear.nearest.conflicts import Diagnosis, Examination
 from cvxnear.nearest.formulation import Formulation
 from cvxnear.nearest.request import Request
+from cvxnear.nearest.wording import KEPT_VARIANCES, describe
 from cvxnear.reporting.report import MOST_NAMED, Conflict
 
-KEPT_VARIANCES = "the kept variances"
 NOT_ROUNDED = (
     "No matrix with {} was found that passes Cholesky within the limits: they may force it to be "
     "singular, or a variance may be too small or too large to be held. This error's "
@@ -29,10 +29,14 @@ def explain_failure(
             "Allow more with max_iters or time_limit_secs, or ask for less with eps. "
             "This error's `report.matrix` is the last iterate."
         )
-    diagnosis = Examination(request, formulation, started).diagnosis()
+    diagnosis = Examination(formulation, request.settings, started).diagnosis()
     report.conflicts = _conflicts(request, formulation, found, diagnosis)
     report.amounts = diagnosis.amounts if diagnosis else None
-    text = diagnosis.text if diagnosis else _without_relaxation(report, request, formulation)
+    text = (
+        describe(diagnosis, request)
+        if diagnosis
+        else _without_relaxation(report, request, formulation)
+    )
     if any(conflict.description == KEPT_VARIANCES for conflict in report.conflicts):
         text += "\nWith keep_variances=False the variances could move to resolve this."
     return f"The constraints are infeasible. {text}"

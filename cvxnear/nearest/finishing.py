@@ -7,10 +7,10 @@ from functools import partial
 import cvxpy as cp
 import numpy as np
 
-from cvxnear.kernels import Array, dense
+from cvxnear.kernels import Array
 from cvxnear.model import Options
 from cvxnear.model.result import LOCAL
-from cvxnear.nearest.answering import Answer, answer
+from cvxnear.nearest.answering import Answer, Warm, answer
 from cvxnear.nearest.exactness import exact, further_options
 from cvxnear.nearest.formulation import Formulation
 from cvxnear.nearest.request import Request
@@ -22,7 +22,8 @@ INEXACT_NOTE = (
 )
 FAR_NOTE = "To stay valid with {}, entries had to move by up to {:.2g}."
 ROUNDED_LIMITS_NOTE = "Limits that cannot be met with {} were rounded too, at {}."
-FAR_STEPS = 10  # rounding seldom costs more than three
+# A correlation that moves by this many steps of the last decimal, or by this much, is announced.
+FAR_STEPS, FAR_SHARE = 10, 0.1
 
 
 @dataclass
@@ -32,6 +33,7 @@ class Finishing:
     gaps: Array | None
     warnings: list[str]  # it adds to them
     started: float
+    warm: Warm = ()
 
     def finished(self, found: Answer) -> Array | None:
         """None if it is to be rounded, and that cannot be done."""
@@ -42,6 +44,7 @@ class Finishing:
         if found.report.status == LOCAL:
             shape = "of this rank" if self.formulation.rank else "with as many factors"
             self.warnings.append(LOCAL_NOTE.format(shape))
+        self.warm = found.warm
         finish = self._rounded if self.request.settings.is_rounding else self._exact
         return finish(found.matrix, found.report.iterations)
 
@@ -61,9 +64,11 @@ class Finishing:
         matrix = rounded(optimum, formulation, grid, again)
         if matrix is None or not grid.step:
             return matrix
-        error = max(len(optimum) * grid.precision, settings.options.eps) * dense.largest(optimum)
-        if (move := dense.largest(matrix - optimum)) > FAR_STEPS * max(grid.step, error):
-            self.warnings.append(FAR_NOTE.format(grid, move))
+        roots, moves = np.sqrt(matrix.diagonal()), np.abs(matrix - optimum)
+        step = max(grid.step / roots.min() ** 2, len(roots) * grid.precision, settings.options.eps)
+        allowed = np.maximum(min(FAR_STEPS * step, FAR_SHARE) * np.outer(roots, roots), grid.step)
+        if (moves > allowed).any():
+            self.warnings.append(FAR_NOTE.format(grid, moves.max()))
         misses = np.abs(formulation.snapped(matrix.astype(float)) - matrix)
         if (missed := misses > 2 * grid.precision * np.abs(matrix)).any():
             self.warnings.append(ROUNDED_LIMITS_NOTE.format(grid, self.request.entries(missed)))
@@ -72,7 +77,8 @@ class Finishing:
     def _again(self, formulation: Formulation, options: Options) -> Array | None:
         """The optimum of a further solve. AUTO takes over, quietly, from a solver that cannot."""
         try:
-            found = answer(formulation, self.gaps, options, time.perf_counter() - self.started)
+            spent = time.perf_counter() - self.started
+            found = answer(formulation, self.gaps, options, spent, self.warm)
         except cp.SolverError:
             if options.solver == "AUTO":
                 return None

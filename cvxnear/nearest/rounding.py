@@ -17,7 +17,8 @@ from cvxnear.nearest.formulation import Formulation, Restriction
 from cvxnear.nearest.terms import Limits
 
 # The floor is raised at most this often, each time by this many times what is lacking.
-RAISES, OVERSHOOT = 5, 1.3
+RAISES, OVERSHOOT = 6, 1.1
+LEAST_LACK = 0.25  # of a step: a smaller raise would change too few of the rounded entries
 GROWTH = 1.5  # of the move towards the neutral matrix, from one try to the next
 Solver = Callable[[Formulation], Array | None]  # None if it finds no optimum
 
@@ -90,13 +91,13 @@ def _candidates(
 
 
 def _lack(matrix: Array, wanted: Formulation, units: Array) -> float:
-    """How many of these units the diagonal lacks for the floor; at least a fraction of one."""
+    """How many of these units the diagonal lacks for the floor."""
     floor = wanted.floor
     if wanted.max_condition:
         floor = np.maximum(floor, dense.eigenvalues(matrix.copy().T)[-1] / wanted.max_condition)
     roots = np.sqrt(units)
     slack = (matrix - np.diag(floor)) / np.outer(roots, roots)
-    return max(-dense.eigenvalues(slack.T)[0], OVERSHOOT - 1)
+    return max(-dense.eigenvalues(slack.T)[0], LEAST_LACK)
 
 
 def _on_grid(formulation: Formulation, grid: Grid) -> Formulation:

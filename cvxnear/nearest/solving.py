@@ -8,13 +8,14 @@ from cvxnear.kernels import Array
 from cvxnear.nearest import shrinking
 from cvxnear.nearest.answering import answer, verified
 from cvxnear.nearest.answers import NearestError, NearestReport
-from cvxnear.nearest.failures import KEPT_VARIANCES, NOT_ROUNDED, explain_failure
+from cvxnear.nearest.failures import NOT_ROUNDED, explain_failure
 from cvxnear.nearest.finishing import Finishing
 from cvxnear.nearest.formulation import SIDES, Formulation, Restriction
 from cvxnear.nearest.request import Request
 from cvxnear.nearest.rounding import Grid
 from cvxnear.nearest.target import Notes, read_target
 from cvxnear.nearest.terms import Limits, find_gaps, read_bound, read_fixed, read_weights
+from cvxnear.nearest.wording import KEPT_VARIANCES
 
 
 def solve(request: Request, full_output: bool) -> NearestReport:

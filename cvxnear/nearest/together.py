@@ -11,7 +11,7 @@ import numpy as np
 
 from cvxnear.core.routing import AUTO, NEWTON_REASON
 from cvxnear.core.stack import solve_stack
-from cvxnear.kernels import Array
+from cvxnear.kernels import Array, dense
 from cvxnear.methods.newton import Newton
 from cvxnear.methods.newton.stacked import LARGEST_ORDER
 from cvxnear.model import Iteration
@@ -79,7 +79,7 @@ def _report(
 ) -> NearestReport:
     errors = found.history[k][~np.isnan(found.history[k])].tolist()
     history = tuple(Iteration(e, 0.0, seconds * j / len(errors)) for j, e in enumerate(errors, 1))
-    is_same = np.array_equal(found.matrices[k], repairs.targets[k])
+    is_same = not history and not dense.differences(repairs.targets[k], found.matrices[k]).any()
     route = UNCHANGED, VALID_REASON if is_same else CLIPPED_REASON
     route = (Newton.name, NEWTON_REASON.format(repairs.weights.size)) if history else route
     route = route if settings.options.solver == AUTO else (Newton.name, "NEWTON was asked for")

@@ -68,6 +68,7 @@ def changes(
     >>> figure = cvxnear.plot.changes(report)
     """
     before, after = sources.before_and_after(result, variable, before)
+    labels = getattr(result, "labels", None) if labels is None else labels
     names = panels.shortened(sources.names(labels, len(after), before))
     before = np.asarray(before, dtype=after.dtype)
     change = np.abs(after - before) if np.iscomplexobj(after) else after - before
@@ -98,6 +99,7 @@ def binding(
     """
     sources.require_result(result)
     if isinstance(result, NearestReport):
+        labels = result.labels if labels is None else labels
         names = sources.names(labels, len(result.input), result.input)
         found = list(duals.of_report(result))
     else:

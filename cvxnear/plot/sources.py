@@ -49,7 +49,7 @@ def matrix_variable(problem: cp.Problem, variable: Any) -> cp.Variable:
 def names(labels: Sequence[Any] | None, n: int, matrix: Any = None) -> list[str]:
     if labels is None:
         labels = matrix.columns if is_a(matrix, "pandas", "DataFrame") else range(n)
-        if is_pandas(labels, "RangeIndex"):
+        if is_a(labels, "pandas", "RangeIndex"):
             labels = matrix.index
     if len(labels) != n:
         raise ValueError(f"there are {len(labels)} labels for {n} rows")

@@ -154,7 +154,11 @@ class Doubled(type(-cp.Variable())):
         (cp.sum_squares, lambda X: [cp.log_det(X) >= 0], "constraint 0"),
         (cp.sum_squares, lambda X: [cp.lambda_max(X) <= 9 * cp.lambda_min(2 * X)], "constraint 0"),
         (cp.sum_squares, lambda X: [cp.norm(X, "fro") <= X[0, 0]], "constraint 0"),
-        (cp.sum_squares, lambda X: [cp.SOC(X[0, 0], X[1])], "constraint 0 is of type SOC"),
+        (
+            cp.sum_squares,
+            lambda X: [cp.ExpCone(X[0, 1], 1, X[1, 1])],
+            "constraint 0 is of type ExpCone",
+        ),
     ],
 )
 def test_declines_with_the_reason(objective, constraints, reason):

@@ -6,10 +6,7 @@ from field_models import MODELS
 
 from support.problems import assert_optimal, solve
 
-FOR_SCS = {
-    "sensor_ml_relaxation",
-    *("chi_fit_spectral", "graphical_lasso", "max_det_completion", "cocolasso_max_norm"),
-}
+FOR_SCS = {"sensor_ml_relaxation"}
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")

@@ -11,7 +11,9 @@ import pytest
 import cvxnear
 
 from support.comparison import compare, disagreement
+from support.problems import assert_optimal, solve
 from support.random_models import random_model
+from support.spectral_models import spectral_model
 from support.structured_models import structured_model
 
 COUNT, CHUNK = int(os.environ.get("CVXNEAR_MODELS", 300)), 25
@@ -48,3 +50,17 @@ def test_models_on_structured_data_agree(first):
             problem.solve(solver="AUTO")
         assert compare(build, problem) is None, build.description
     assert len(stalled) <= 1 and all("absolute" in description for description in stalled)
+
+
+@pytest.mark.parametrize("first", range(0, COUNT // 3, CHUNK))
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_models_with_norms_barriers_and_condition_limits_agree(first):
+    for seed in range(first, first + CHUNK):
+        build = spectral_model(seed)
+        problem, reference = build(), build()
+        solve(problem)
+        reference.solve(cp.CLARABEL)
+        assert problem.status == reference.status.removesuffix("_inaccurate"), build.words
+        assert problem.value == pytest.approx(reference.value, rel=2e-5, abs=2e-6), build.words
+        if problem.status == cp.OPTIMAL:
+            assert_optimal(problem)

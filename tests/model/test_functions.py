@@ -5,7 +5,22 @@ import numpy as np
 import pytest
 
 from cvxnear.kernels import Packing
-from cvxnear.model.functions import Ball, Interval, MatrixForm, Norm, Nuclear, Penalty, Semidefinite
+from cvxnear.model.functions import (
+    Ball,
+    Conditioned,
+    Interval,
+    LogDet,
+    MatrixForm,
+    MaxNorm,
+    Norm,
+    Nuclear,
+    Penalty,
+    SecondOrder,
+    Semidefinite,
+    Spectral,
+    SpectralBall,
+    SumBall,
+)
 from cvxnear.model.functions.epigraph import Kind
 
 LOWER, UPPER = np.array([-1, 0.5, -9, 0, -1, -2]), np.array([1, 0.5, 0, 9, 3, -1])
@@ -16,6 +31,11 @@ PENALTIES = {
     "huber": (Penalty(-1.0, 1.0, 0.5), lambda z: cp.sum(cp.huber(z, 0.5))),
     "squared hinge": (Penalty(0.0, np.inf, 0.5), lambda z: cp.sum_squares(cp.pos(z))),
     "norm": (Norm(0.7), lambda z: 0.7 * cp.norm(z)),
+    "maximum": (MaxNorm(2.5), lambda z: 2.5 * cp.norm_inf(z)),
+    "spectral": (
+        Spectral(0.7, MatrixForm((2, 3))),
+        lambda z: 0.7 * cp.sigma_max(cp.reshape(z, (2, 3), order="C")),
+    ),
     "nuclear": (
         Nuclear(0.7, MatrixForm((2, 3))),
         lambda z: 0.7 * cp.normNuc(cp.reshape(z, (2, 3), order="C")),
@@ -24,6 +44,16 @@ PENALTIES = {
 CONSTRAINTS = {
     "interval": (Interval(LOWER, UPPER), lambda z: [z >= LOWER, z <= UPPER]),
     "ball": (Ball(1.5), lambda z: [cp.norm(z) <= 1.5]),
+    "l1 ball": (SumBall(1.5), lambda z: [cp.norm1(z) <= 1.5]),
+    "spectral ball": (
+        SpectralBall(1.5, MatrixForm((2, 3))),
+        lambda z: [cp.sigma_max(cp.reshape(z, (2, 3), order="C")) <= 1.5],
+    ),
+    "second order": (SecondOrder(3), lambda z: [cp.SOC(z[k], z[k + 1 : k + 3]) for k in (0, 3)]),
+    "condition": (
+        Conditioned(Packing(3), 4.0),
+        lambda z: [cp.lambda_max(matrix(z, TABLE)) <= 4 * cp.lambda_min(matrix(z, TABLE))],
+    ),
     "cone": (Semidefinite(Packing(3)), lambda z: [matrix(z, TABLE) >> 0]),
 }
 V = np.array([-2.5, -0.3, 1.3, 3.2, -1.1, 0.7])
@@ -49,6 +79,8 @@ def stated(epigraph, z):
             packing = Packing(int((2 * image.size) ** 0.5))
             entries = image / np.sqrt(packing.multiplicity())
             constraints.append(matrix(entries, packing.table().reshape(packing.n, -1)) >> 0)
+        elif kind == Kind.EXPONENTIAL:
+            constraints.append(cp.ExpCone(image[0::3], image[1::3], image[2::3]))
         elif kind == Kind.SECOND_ORDER:
             constraints.append(cp.SOC(image[0], image[1:]))
         else:
@@ -80,6 +112,16 @@ def test_a_constraint_has_the_projection_support_and_epigraph_of_its_set(name):
     np.testing.assert_allclose(function.prox(V, 1.0), z.value, atol=1e-7)
     y = function.signed(V)
     assert y.any() and function.support(y) == pytest.approx(-least(-y @ z, within(z)), abs=1e-6)
+
+
+def test_the_barrier_has_the_prox_and_epigraph_of_log_det():
+    function, z = LogDet(Packing(3), 0.7), cp.Variable(6)
+    distance = 1.5 * Packing(3).multiplicity() @ cp.square(z - V)
+    least(distance - 0.7 * cp.log_det(matrix(z, TABLE)))
+    np.testing.assert_allclose(function.prox(V, 3.0), z.value, atol=1e-7)
+    cost, constraints = stated(function.epigraph(np.full(6, 4.0)), z / 4)
+    least(distance + cost, constraints)
+    np.testing.assert_allclose(function.prox(V, 3.0), z.value, atol=1e-7)
 
 
 @pytest.mark.parametrize("name", [*PENALTIES, *CONSTRAINTS])

@@ -85,13 +85,15 @@ def test_published_answers(name, tolerance):
 @needs_data
 def test_large_entries_are_not_taken_for_percentages():
     C = real_matrix("mmb13")["C"]
-    close(nearest_correlation(C), reference(C))
+    with pytest.warns(NearestWarning, match="beyond ±1. Such a value"):
+        close(nearest_correlation(C), reference(C))
 
 
 @needs_data
 def test_variances_far_apart_are_each_kept():
     S = real_matrix("mmb13_cov")["C"]
-    np.testing.assert_allclose(nearest_covariance(S).diagonal(), S.diagonal(), rtol=1e-12)
+    report = nearest_covariance(S, full_output=True)
+    np.testing.assert_allclose(report.matrix.diagonal(), S.diagonal(), rtol=1e-12)
 
 
 def test_rank_limit():
@@ -148,7 +150,7 @@ def test_triangles_that_differ_in_the_last_decimal_are_averaged():
 def test_missing_entries_are_free_and_announced():
     C, known = indefinite(N), np.ones((N, N))
     known[1, 4] = known[4, 1] = 0
-    with pytest.warns(NearestWarning, match=r"filled: C\[1, 4\]") as caught:
+    with pytest.warns(NearestWarning, match=r"filled by the repair.*C\[1, 4\]") as caught:
         X = nearest_correlation(np.where(known, C, np.nan))
     assert caught[0].filename == __file__
     close(X, reference(C, known))
@@ -202,7 +204,7 @@ def test_a_negative_variance_cannot_be_kept():
         (indefinite(N), {"rank": 0}, "rank"),
         (indefinite(N), {"rank": 2, "solver": PADM}, "cannot limit the rank"),
         (indefinite(N), {"rank": 2, "min_eig": 0.1}, "rank=2"),
-        ([[1, None], [None, 1]], {"rank": 1}, "rank=1 cannot be used with missing"),
+        ([[1, None], [None, 1]], {"rank": 1}, "rank=1 cannot be used while every entry is missing"),
         (indefinite(N), {"max_iter": 5}, "did you mean 'max_iters'"),
     ],
 )

@@ -69,7 +69,7 @@ def test_a_constant_column_is_uncorrelated():
 
 def test_conflicts_are_named_by_label():
     lower = pd.DataFrame({"b": {"a": 0.9, "c": 0.9}})
-    with pytest.raises(NearestError, match=r"upper bounds, at C\[a, c\]") as caught:
+    with pytest.raises(NearestError, match="a/b ≥ 0.9 and b/c ≥ 0.9 force a/c") as caught:
         nearest_correlation(
             frame(indefinite(N)), lower=lower, upper=pd.DataFrame({"a": {"c": -0.9}})
         )
@@ -93,7 +93,7 @@ def test_labels_are_escaped_in_html():
         (frame(indefinite(N)), {"weights": pd.Series(W, LABELS)[1:]}, "only in the matrix: 'a'"),
         (frame(indefinite(N)), {"lower": pd.DataFrame({"a": {"z": 0}})}, "only in lower: 'z'"),
         (frame([[1, "?"], [0, 1]], ["p", "q"]), {}, r"C\[p, q\] is the text"),
-        (frame(indefinite(N)).reset_index(), {}, r"C\[0, asset\] is the text"),
+        (frame(indefinite(N)).reset_index(), {}, "'asset' holds the labels"),
         (frame([[1, 0.2], [0.7, 1]], ["p", "q"]), {}, r"C\[p, q\] is 0.2"),
         (returns().rolling(3).corr().iloc[1:], {}, "rows dropped"),
     ],

@@ -17,7 +17,7 @@ from support.one_call import close, reference
 def varied(n):
     """Random, valid, singular, rounded, hollow and far from valid."""
     kinds = indefinite(n), valid(n), low_rank(n, 1), low_rank(n, 2).round(1), np.eye(n)
-    return np.array([*kinds, np.sign(indefinite(n, 1)), 3 * indefinite(n, 2) - 2 * np.eye(n)])
+    return np.array([*kinds, np.sign(indefinite(n, 1)), 2 * np.eye(n) - 1])
 
 
 @pytest.fixture

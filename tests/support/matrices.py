@@ -31,3 +31,14 @@ def hermitian(n, seed, is_complex=False):
     rng = np.random.default_rng(seed)
     a = rng.normal(size=(n, n)) + (1j * rng.normal(size=(n, n)) if is_complex else 0)
     return a + a.conj().T
+
+
+def pairwise(n, seed=0):
+    """Correlations of returns with a market factor, each from the days that its pair shares."""
+    rng = np.random.default_rng(seed)
+    returns = rng.normal(size=(40, 1)) + rng.normal(size=(40, n))
+    seen = rng.random((40, n)) > 0.25
+    squares = (returns**2 * seen).T @ seen
+    C = (returns * seen).T @ (returns * seen) / np.sqrt(squares * squares.T)
+    np.fill_diagonal(C, 1.0)
+    return (C + C.T) / 2

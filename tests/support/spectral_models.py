@@ -59,6 +59,9 @@ def limits(X, C, inside, rng, is_complex):
         "a floor": lambda: [X >> np.linalg.eigvalsh(inside)[0] / room * np.eye(n)],
         "a spectral ball": lambda: [2 * cp.norm(X - C) <= 2 * distance],
         "a condition limit": lambda: [cp.lambda_max(X) <= condition * cp.lambda_min(X)],
+        "one with an excess": lambda: [
+            cp.lambda_max(X) <= 3 * cp.lambda_min(X) + room * np.linalg.norm(inside, 2)
+        ],
         "one turned round": lambda: [cp.lambda_min(X) >= cp.lambda_max(X) / condition],
     }
     if is_complex:
@@ -68,6 +71,7 @@ def limits(X, C, inside, rng, is_complex):
         "a weighted one": lambda: [
             cp.sum(cp.multiply(H, cp.abs(X - C))) <= room * np.sum(H * np.abs(inside - C))
         ],
+        "second-order cones": lambda: [cp.SOC(room * cp.diag(X) * n**0.5, X - C / 4)],
         "an infeasible l1 ball": lambda: [cp.norm1(X) <= n - 0.5, cp.trace(X) >= n],
         "an infeasible spectral ball": lambda: [cp.norm(X) <= 0.9, X[0, 0] >= 1],
         "an infeasible condition": lambda: [

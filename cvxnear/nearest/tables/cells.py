@@ -1,5 +1,6 @@
 """Read cells as numbers, or name the one that is not."""
 
+import os
 import re
 from contextlib import suppress
 from typing import Any
@@ -18,6 +19,7 @@ ADVICE = {
         'if that is a decimal comma, read the file with decimal=","; if not, remove it'
     ),
     r"\([\d.,]+\)": "write a negative number with a minus sign",
+    r".*\.(csv|tsv|txt|xlsx?)": "if that is a file, read it first, for example with pandas",
     r"#.*": "mend that formula, or leave the cell blank if the entry is unknown",
     r".*": "leave a cell blank if its entry is unknown, and keep labels out of the cells",
 }
@@ -59,6 +61,7 @@ def are_false(cells: Array) -> Array:
 
 
 def _complaint(cell: object) -> str:
+    cell = os.fspath(cell) if isinstance(cell, os.PathLike) else cell
     if not isinstance(cell, str):
         return f"a {type(cell).__name__}, not a number"
     advice = next(text for form, text in ADVICE.items() if re.fullmatch(form, cell.strip(), re.S))

@@ -56,7 +56,7 @@ class Sheet(NamedTuple):
             suspects = [k for k, label in enumerate(labels) if is_unnamed(label)]
         if suspects and labels and other and self.cells.ndim == 2:  # "NA" is read as a blank
             found = places(labels, other)
-            suspects = [k for k in suspects if found[k] < 0]
+            suspects = [k for k in suspects if found[k] < 0 or is_unnamed(other[found[k]])]
         return [k for k in suspects if all(map(is_blank, np.ravel(self.cells.take(k, axis))))]
 
 

@@ -47,6 +47,8 @@ def read_table(data: Any, name: str) -> Table:
     if kept := sheet.used_lines():
         sheet, axes = sheet.take(kept), axes and (axes[0][kept[0]], axes[1][kept[1]])
     shape = sheet.cells.shape
+    if not shape:
+        numbers(sheet)  # which names whatever is not even a number
     if len(shape) != 2 or shape[0] != shape[1] or not shape[0]:
         cause = layout_fault(sheet) or _shape_fault(sheet)
         raise ValueError(f"{name} must be a square matrix, but its shape is {shape}{cause}")
@@ -116,8 +118,7 @@ def _layout_faults(sheet: Sheet) -> Iterator[str]:
 
 def _shape_fault(sheet: Sheet) -> str:
     if sheet.cells.ndim != 2:
-        is_path = sheet.cells.ndim == 0 and number(sheet.cells.item()) is None
-        return ": if that is a file, read it first, for example with pandas" * is_path
+        return ""
     rows, columns = (axis or () for axis in sheet.axes)
     if (places(rows, columns) >= 0).any() and not isinstance(rows, range):
         return f": {_axes_fault(sheet)}"
