@@ -2,16 +2,19 @@
 
 from collections import Counter
 from collections.abc import Sequence
+from dataclasses import replace
 
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
+from cvxnear.detect.affine import constant_affine
+from cvxnear.detect.brackets import Bracket, find_brackets
 from cvxnear.detect.component import Component, renumbered
 from cvxnear.detect.finite import NotFinite, check_constants
 from cvxnear.detect.interpreter import Folding
-from cvxnear.detect.pieces import Piece
+from cvxnear.detect.pieces import ZERO, Piece
 from cvxnear.detect.reading import ProblemReading, read_problem
 from cvxnear.detect.symmetry import find_invariance, find_symmetry, symmetrised
 from cvxnear.expressions.kinds import describe
@@ -50,8 +53,11 @@ class Detection:
             )
         self.duals, self.all_finite = reading.duals, reading.all_finite
         self.sizes = [piece.argument.size for piece in reading.pieces]
-        self.groups, members = _connected(reading)
-        pairs = zip(self.groups, members, strict=True)
+        self.blocks, self.brackets = reading.blocks, list(find_brackets(reading))
+        reading = _with_conditions(reading, self.brackets)
+        gone = [[bracket.block] for bracket in self.brackets]
+        pairs = [pair for pair in zip(*_connected(reading), strict=True) if pair[0] not in gone]
+        self.groups = [group for group, _ in pairs]
         self.components = [_component(reading, group, own) for group, own in pairs]
         self.models = [component.model for component in self.components]
 
@@ -61,6 +67,13 @@ class Detection:
         for group, model, result in zip(self.groups, self.models, results, strict=True):
             assert result.x is not None
             of_blocks |= {k: b.value(result.x) for k, b in zip(group, model.blocks, strict=True)}
+        if self.brackets:
+            known = enumerate(self.blocks)
+            x = np.concatenate([b.unknowns(of_blocks.get(k, np.zeros(b.shape))) for k, b in known])
+            for bracket in self.brackets:
+                of_blocks[bracket.block] = np.full(
+                    self.blocks[bracket.block].shape, bracket.value(x)
+                )
         for variable in self.variables:
             k, factor = self.places[variable.id]
             value = of_blocks[k] if factor is None else (factor * of_blocks[k]).real.copy()
@@ -73,6 +86,8 @@ class Detection:
         found: dict[int, Array] = {}
         for component, result in zip(self.components, results, strict=True):
             found |= {} if result is None else component.multipliers(result)
+        for bracket in self.brackets:
+            found |= bracket.multipliers(found[bracket.below]) if bracket.below in found else {}
         return found
 
     def dual_values(
@@ -148,6 +163,16 @@ def detect(problem: cp.Problem) -> Detection:
         reason = f"the model could not be read ({type(error).__name__}: {error})"
     check_constants(problem)
     raise Declined(reason)
+
+
+def _with_conditions(reading: ProblemReading, brackets: list[Bracket]) -> ProblemReading:
+    """Each bracket becomes one piece. The others that it replaces keep their places, empty."""
+    pieces = reading.pieces.copy()
+    for bracket in brackets:
+        for k in bracket.replaced:
+            pieces[k] = pieces[k]._replace(argument=constant_affine(0.0, (0,)), function=ZERO)
+        pieces[bracket.below] = bracket.piece(reading.pieces[bracket.below])
+    return replace(reading, pieces=pieces)
 
 
 def _entries(reading: ProblemReading, piece: Piece, y: Array) -> list[tuple[str, tuple[int, ...]]]:

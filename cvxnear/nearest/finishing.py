@@ -70,6 +70,7 @@ class Finishing:
         if (moves > allowed).any():
             self.warnings.append(FAR_NOTE.format(grid, moves.max()))
         misses = np.abs(formulation.snapped(matrix.astype(float)) - matrix)
+        np.fill_diagonal(misses, 0.0)  # nobody expects variances to escape the rounding
         if (missed := misses > 2 * grid.precision * np.abs(matrix)).any():
             self.warnings.append(ROUNDED_LIMITS_NOTE.format(grid, self.request.entries(missed)))
         return matrix

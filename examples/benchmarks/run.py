@@ -18,6 +18,7 @@ import numpy as np
 from everyday_calls import everyday
 from field_race import field, growth
 from measure import Case, eigh_seconds, has_r, in_child, profile, race, settle, stopwatch
+from specialists import specialists
 from tables import header, row
 
 import cvxnear
@@ -239,8 +240,8 @@ def batches(given):
 
 
 SECTIONS = families.by_name(
-    units, real, everyday, field, growth, peers, hard, embedded, small, small_hard, warm, routing,
-    detection, scale, batches,
+    units, real, everyday, field, growth, specialists, peers, hard, embedded, small, small_hard,
+    warm, routing, detection, scale, batches,
 )  # fmt: skip
 
 

@@ -4,9 +4,11 @@ import cvxpy as cp
 import numpy as np
 import pytest
 
+import cvxnear
+
 from support.internals import model_of
 from support.matrices import hermitian, indefinite
-from support.problems import any_weights, assert_agrees, nearest
+from support.problems import any_weights, assert_agrees, nearest, solve
 
 N = 4
 TARGET = hermitian(N, 0, is_complex=True) / 4
@@ -76,3 +78,40 @@ def test_many_small_cones(solver):
         return cp.Problem(cp.Minimize(cost), cones)
 
     assert_agrees(build, solver)
+
+
+BRACKETS = {
+    "plain": lambda X, t, E: [X >> t * E, X << 5 * t * E],
+    "scaled and turned round": lambda X, t, E: [
+        10 * E * t - 3 * X >> 0,
+        2 * X - t * E >> 0,
+        t >= 0,
+    ],
+    "eigenvalues": lambda X, t, E: [cp.lambda_max(X) <= t, cp.lambda_min(X) >= t / 5],
+    "shifted": lambda X, t, E: [X + E >> t * E, X + E << 2 * t * E, cp.diag(X) == 1],
+    "at the apex": lambda X, t, E: [-X - 9 * E >> t * E, -X - 9 * E << 2 * t * E],
+    "infeasible": lambda X, t, E: [X >> t * E, X << 2 * t * E, cp.diag(X) == 1, X[0, 1] == 0.5],
+}
+NOT_BRACKETS = {
+    "t is bounded": lambda X, t, E: [X >> t * E, X << 5 * t * E, t >= 0.7],
+    "t is used": lambda X, t, E: [X >> t * E, X << 5 * t * E, X[0, 0] == t + 0.1],
+    "other matrices": lambda X, t, E: [X >> t * E, X + E << 5 * t * E],
+    "not the identity": lambda X, t, E: [X >> t * (E + 0.1), X << 5 * t * E],
+    "no room": lambda X, t, E: [X >> t * E, X << t * E],
+}
+
+
+@pytest.mark.parametrize("kind", ["symmetric", "hermitian", "plain"])
+@pytest.mark.parametrize("name", BRACKETS | NOT_BRACKETS)
+def test_two_cones_around_a_scalar_are_a_condition_limit(name, kind):
+    def build():
+        X, t = cp.Variable((4, 4), **({} if kind == "plain" else {kind: True})), cp.Variable()
+        limits = (BRACKETS | NOT_BRACKETS)[name](X, t, np.eye(4)) + [X == X.T] * (kind == "plain")
+        fit = cp.sum_squares(X - hermitian(4, 1, kind == "hermitian") / 2 - np.eye(4))
+        return cp.Problem(cp.Minimize(fit), limits)
+
+    problem, reference = build(), build()
+    assert ("conditioned" in str(cvxnear.explain(problem))) == (name in BRACKETS)
+    solve(problem)
+    assert problem.value == pytest.approx(reference.solve(cp.SCS, eps=1e-9), rel=1e-6)
+    assert cvxnear.verify(problem, against=None).ok

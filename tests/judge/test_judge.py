@@ -177,7 +177,7 @@ def test_small_entries_of_a_vector_are_not_excused_by_a_large_one(entries):
     assert solve(cp.Problem(cp.Minimize(cost), limits)).status == cp.INFEASIBLE
 
 
-@pytest.mark.parametrize("kappa", [1e3, 1e7, 1e8])
+@pytest.mark.parametrize("kappa", [1e3, 1e6, 1e7, 1e8])
 @pytest.mark.parametrize("units", [1.0, 1e-6])
 @pytest.mark.parametrize(("solver", "seed"), [("AUTO", 1), ("PADM", 2), ("PADM", 3)])
 def test_a_condition_limit_holds(kappa, units, solver, seed):
@@ -187,10 +187,18 @@ def test_a_condition_limit_holds(kappa, units, solver, seed):
     problem = cp.Problem(cp.Minimize(cp.sum_squares(X - S)), limits)
     assert solve(problem, solver).status == cp.OPTIMAL
     values = np.linalg.eigvalsh(X.value)
-    assert values[-1] / values[0] <= 1.01 * kappa
+    assert values[-1] / values[0] == pytest.approx(kappa, rel=1e-2)
     assert np.abs(X.value - S).max() <= np.trace(S) * (1 / kappa + 1e-7)
-    if solver == "PADM":  # an interior point may stay inside the limit, by the default eps
-        assert values[-1] / values[0] == pytest.approx(kappa, rel=1e-2)
+
+
+@pytest.mark.parametrize("kappa", [1e3, 1e7, 1e8])
+@pytest.mark.parametrize("solver", ["AUTO", "PADM"])
+def test_it_also_holds_where_its_scalar_has_another_use(kappa, solver):
+    S = np.cov(np.random.default_rng(2).normal(size=(4, 7)).T)
+    X, t = cp.Variable((7, 7), symmetric=True), cp.Variable()
+    limits = [X >> t * np.eye(7), X << kappa * t * np.eye(7), t <= 1]
+    assert solve(cp.Problem(cp.Minimize(cp.sum_squares(X - S)), limits), solver).status == "optimal"
+    assert np.linalg.cond(X.value) <= 1.01 * kappa
 
 
 @pytest.mark.parametrize("solver", ["PADM", "NEWTON"])
