@@ -26,6 +26,7 @@ CALLS = 80  # of NumPy in an iteration, for each barrier and for the rest
 # A step goes between these shares of the way to the boundary; further, the longer it is.
 NEAR_BOUNDARY = 0.9, 0.995
 LEAST_CENTRING = 0.02  # a step aims at no less than this share of μ
+SPOILED = 2.0  # a corrector that shortens the predictor's step by this factor is left out
 # Where the optimum is not bounded, a barrier would push its slack away for ever. A linear cost that
 # vanishes with μ stops it at its first value over this.
 DAMPING = 1e-4
@@ -134,8 +135,10 @@ class Interior(Method[None]):
         self.system.factorise()
         if self.is_off_centre:
             return self._direction(self._mu, corrected=False)
-        left = 1 - 1 / max(self._direction(0.0, corrected=False), 1.0)
-        return self._direction(self._mu * max(left**3, LEAST_CENTRING), corrected=True)
+        predicted = max(self._direction(0.0, corrected=False), 1.0)
+        mu = self._mu * max((1 - 1 / predicted) ** 3, LEAST_CENTRING)
+        reach = self._direction(mu, corrected=True)
+        return reach if reach < SPOILED * predicted else self._direction(mu, corrected=False)
 
     def _direction(self, mu: float, corrected: bool) -> float:
         """Set the move towards the central point of μ. Returns 1 over the longest step along it."""

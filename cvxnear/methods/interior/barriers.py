@@ -166,17 +166,21 @@ class Ball(Barrier):
         return max(dense.norm(d[1:]) - d[0] for d in turned) / self.length
 
     def advance(self, length: float) -> None:
+        """λ is not taken from v, whose rounding the scaling would magnify by 1/μ."""
         self.s = self.s + length * self.move
-        self.multipliers = self.multipliers + length * self._scaled(self.dm)
+        reached = self._scaled(self.wanted - self.ds)
+        self.multipliers = self.multipliers + length * (reached - self.multipliers)
+
+    def _across(self) -> Array:
+        """The part of s ∘ λ that vanishes on the central path."""
+        return self.s[0] * self.multipliers[1:] + self.multipliers[0] * self.s[1:]
 
     def slackness(self, size: Array, energy: float) -> float:
-        s, multipliers = self.s, self.multipliers
-        across = dense.largest(s[0] * multipliers[1:] + multipliers[0] * s[1:])
-        return max(across, self.gap()) / energy
+        return max(dense.largest(self._across()), self.gap()) / energy
 
     def eccentricity(self) -> float:
-        s, multipliers = self.s, self.multipliers
-        return dense.norm(s[0] * multipliers[1:] + multipliers[0] * s[1:]) / self.gap()
+        across = dense.norm(self._across())
+        return across / (across + abs(self.gap()) + dense.NEAR_ZERO)
 
     def curvature(self, inverse: bool) -> Curvature:
         square, u = self.eta**2, self.point[1:]
