@@ -26,8 +26,7 @@ def polish(prepared: Prepared, point: Point, allowance: float) -> Point:
     x = model.bounds.clip(point.x.copy())
     for floor, z in zip(model.floors, point.projected, strict=True):
         growth = dense.largest(z[floor.cone.packing.diagonal] / scales.unit[floor.diagonal])
-        own = 0.0 if model.terms[floor.term].function.barrier else allowance / max(growth, 1.0)
-        x[floor.span] = _rescaled(model, floor, z, own)
+        x[floor.span] = _rescaled(model, floor, z, allowance / max(growth, 1.0))
         lower, upper = model.bounds.at(floor.diagonal)
         x[floor.diagonal[lower == upper]] = lower[lower == upper]
     return Point(x, point.multipliers)
@@ -40,14 +39,15 @@ def _rescaled(model: Model, floor: Floor, z: Array, allowance: float) -> Array:
     wanted = np.maximum(np.clip(z[packing.diagonal], *limits), 0.0)
     lowest = -np.max(pick(floor.offset, packing.diagonal))
     largest = max(2 * dense.dot(z, z) - dense.dot(wanted, wanted), 0.0) ** 0.5
-    margin = _margin(largest, lowest, wanted, allowance)
+    is_inside = bool(model.terms[floor.term].function.barrier)  # and it would feel any move
+    margin = _margin(largest, lowest, wanted, 0.0 if is_inside else allowance)
     if floor.cone.null is not None and margin.any():  # stay on the face: the duals rely on it
         roots = np.sqrt(margin)
         z = z + packing.pack(dense.gram(roots[:, None] * _face(floor.cone.null, roots)))
         margin = 0.0 * margin
     diagonal = np.maximum(z[packing.diagonal], 0.0) + margin
     ratios = np.divide(wanted, diagonal, np.zeros_like(wanted), where=diagonal > 0)
-    rescaled = packing.outer(np.sqrt(ratios * _shrinking(packing.n)))
+    rescaled = packing.outer(np.sqrt(ratios * (1.0 if is_inside else _shrinking(packing.n))))
     rescaled *= z
     rescaled[packing.diagonal] = wanted
     if not is_scalar(floor.offset):

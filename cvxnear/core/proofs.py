@@ -1,6 +1,7 @@
 """Turn a method's rough proposals into certificates. The judge decides whether they are proofs."""
 
 from collections.abc import Iterator
+from itertools import chain
 
 import numpy as np
 
@@ -28,7 +29,8 @@ ROUGHEST = 1e-2
 def prove_suspicions(judge: Judge, prepared: Prepared) -> Result | None:
     """The result "infeasible", if presolve has seen why."""
     proofs = (prove_infeasible(judge, prepared.scales, ys) for ys in prepared.suspicions)
-    return judge.crossed_bounds() or next(filter(None, proofs), None)
+    exact = map(judge.certificate, prepared.suspicions if judge.model.barriers else ())
+    return judge.crossed_bounds() or next(filter(None, chain(proofs, exact)), None)
 
 
 def prove_infeasible(
@@ -161,4 +163,6 @@ def prove_unbounded(judge: Judge, scales: Scales, direction: Array) -> Result | 
         span = relative[floor.span]
         span[:] = floor.cone.packing.lesser(span[floor.cone.packing.diagonal])
     rays = (direction * (relative >= cut * relative.max()) for cut in RAY_CUTS)
-    return next(filter(None, map(judge.ray, rays)), None)
+    # A log_det drives its variance up so slowly that the other moves never look small beside it.
+    alone = [direction * (relative == relative.max())] if judge.model.barriers else []
+    return next(filter(None, map(judge.ray, chain(rays, alone))), None)

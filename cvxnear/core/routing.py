@@ -74,8 +74,6 @@ def plan(model: Model, options: Options) -> Plan:
 def _settled(prepared: Prepared, eps: float) -> Result | None:
     judge = Judge(prepared.model, eps)
     proof = prove_suspicions(judge, prepared)
-    if prepared.is_singular and not proof:
-        raise Declined("the constraints make a matrix singular, where log_det has no finite value")
     if proof or prepared.model.rank or (point := prepared.unchanged()) is None:
         return proof
     result = judge.point(point)

@@ -1,6 +1,7 @@
 """The one loop around every method: iterate, and show the judge what the method finds."""
 
 import math
+from itertools import chain
 
 import numpy as np
 
@@ -100,7 +101,8 @@ class Run:
         violation = max(estimate, self.violation)
         proofs = [(prove_infeasible(judge, scales, ys, violation) for ys in method.proposals())]
         if may_be_unbounded(judge.model):
-            proofs.append(prove_unbounded(judge, scales, ray) for ray in method.rays())
+            rays = chain(method.rays(), self.prepared.level_rays)
+            proofs.append(prove_unbounded(judge, scales, ray) for ray in rays)
         return next((proof for tries in proofs for proof in tries if proof), None)
 
     def _ruling(self) -> Result:

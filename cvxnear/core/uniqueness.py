@@ -4,6 +4,7 @@ import numpy as np
 
 from cvxnear.kernels import Array, dense
 from cvxnear.model import Result
+from cvxnear.model.maps import Slice
 from cvxnear.prepare.presolve import Prepared
 
 # The test factorises a dense matrix over the loose entries, so it looks at no more than this many.
@@ -28,6 +29,9 @@ def is_unique(prepared: Prepared, result: Result) -> bool | None:
     held = bounds.fixed | (pressure > HOLDING * scales.slope[bounds.where])
     loose = model.weight == 0
     loose[bounds.index[held]] = False
+    for term in model.barriers:  # which are strictly convex
+        if isinstance(term.map, Slice):
+            loose[term.map.span] = False
     if not loose.any() or (model.squares and prepared.is_plain):
         return True
     tested = np.flatnonzero(loose)[:MOST_TESTED]

@@ -31,6 +31,8 @@ FAINT = 1e-3
 DISTANT = 1e6
 # Along a ray the objective must fall by at least this share of the terms that make up its slope.
 LEAST_DESCENT = 1e-6
+# Under a log_det, a slope or an eigenvalue that is this small beside its terms is a rounded zero.
+ROUNDED_ZERO = 1e-13
 
 
 class Farkas(NamedTuple):
@@ -78,6 +80,8 @@ class Refuter:
         model = self.model
         ys = [term.function.signed(y) for term, y in zip(model.terms, proposal, strict=True)]
         blocked, gain, imbalance = self.farkas(ys)
+        if self._leaves_no_interior(ys, Farkas(blocked, gain, imbalance)):
+            return ys, blocked
         if not gain > 0:
             return None
         terms = np.zeros(model.size)
@@ -93,6 +97,17 @@ class Refuter:
         if not gain > max(slack, MARGIN * max(constants, dense.dot(terms, self.least_radii))):
             return None
         return [y / gain for y in ys], blocked / gain
+
+    def _leaves_no_interior(self, ys: list[Array], found: Farkas) -> bool:
+        """A log_det needs a definite matrix, which a gain of zero is enough to rule out."""
+        if not self.model.barriers:
+            return False
+        own = others = 0.0
+        for term, y in zip(self.model.terms, ys, strict=True):
+            size = dense.dot(np.abs(y), term_sizes(term, self.sizes))
+            own, others = (own + size, others) if term.function.barrier else (own, others + size)
+        doubt = dense.dot(np.abs(found.imbalance), self.sizes) + dense.ROUNDING * others
+        return max(doubt, abs(found.gain)) < ROUNDED_ZERO * own
 
     def _radii(self, terms: Array, constants: float) -> Array:
         """How large each unknown must be for its terms to match the constants."""
@@ -114,20 +129,20 @@ def crossed_slots(model: Model, eps: float) -> Array:
 
 
 def may_be_unbounded(model: Model) -> bool:
-    return model.linear is not None and not model.weight.all()
+    return (model.linear is not None or bool(model.barriers)) and not model.weight.all()
 
 
 def is_descent_ray(model: Model, direction: Array) -> bool:
     """Whether the objective falls without limit along `direction` and no constraint blocks it."""
-    if model.linear is None or not np.isfinite(direction).all():
+    if not (may_be_unbounded(model) and np.isfinite(direction).all()):
         return False
     d = np.where(model.weight > 0, 0.0, direction)
     d[model.bounds.where] -= model.bounds.interval.recession(d[model.bounds.where])[0]
-    rate, stray = dense.dot(model.linear, d), 0.0
-    if not rate < 0:
+    linear = np.zeros(model.size) if model.linear is None else model.linear
+    rate, stray, lengths = dense.dot(linear, d), 0.0, own_sizes(model, d)
+    terms = dense.dot(np.abs(linear), lengths)
+    if not (rate < 0 or (model.barriers and rate <= ROUNDED_ZERO * terms)):
         return False
-    lengths = own_sizes(model, d)
-    terms = dense.dot(np.abs(model.linear), lengths)
     for square in model.squares:
         size = term_sizes(square, lengths, constant=False) + TINY
         stray = max(stray, dense.largest(square.map.apply(d) / size))
@@ -136,9 +151,20 @@ def is_descent_ray(model: Model, direction: Array) -> bool:
         image = term.map.apply(d)
         stray = max(stray, dense.largest(term.function.recession(image / size)[0]))
         rate += 0.0 if term.function.is_constraint else term.function.recession(image)[1]
-    descent = -rate / dense.dot(np.abs(model.linear), _masked_lengths(model, lengths))
+    if rate <= ROUNDED_ZERO * terms and stray <= ROUNDED_ZERO and _widens_a_barrier(model, d):
+        return True
+    if not rate < 0:
+        return False
+    descent = -rate / dense.dot(np.abs(linear), _masked_lengths(model, lengths))
     # A ray that strays from a cone by t can gain √t from it, so the test is quadratic.
     return -rate / terms > LEAST_DESCENT and stray <= STRICTNESS * min(descent, 1.0) ** 2
+
+
+def _widens_a_barrier(model: Model, d: Array) -> bool:
+    """Then the objective falls as a logarithm does, even if the rest of it is level."""
+    lengths = _masked_lengths(model, own_sizes(model, d))
+    pairs = ((term.map.apply(d), term_sizes(term, lengths, False)) for term in model.barriers)
+    return any(dense.largest(image) > FAINT * dense.largest(size) for image, size in pairs)
 
 
 def _masked_lengths(model: Model, lengths: Array) -> Array:

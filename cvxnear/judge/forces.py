@@ -41,7 +41,8 @@ class Forces(NamedTuple):
     energy: float  # that of a typical unknown
 
 
-def measure_forces(model: Model, point: Point, sizes: Array) -> Forces:
+def measure_forces(model: Model, point: Point, sizes: Array, most: float) -> Forces:
+    """`most` limits the energy that may excuse an error in a multiplier."""
     own = without_dust(model, _of_objective(model, point, sizes), sizes)
     energy = typical(own, sizes if point.x.all() else sizes * (own_sizes(model, point.x) > 0))
     floors = {floor.term: floor for floor in model.floors}
@@ -59,17 +60,18 @@ def measure_forces(model: Model, point: Point, sizes: Array) -> Forces:
     if not own.all():  # some may be tied to the objective by nothing that is active, or by dust
         least = np.where(forces > 0, DUST * (own == 0), HELD_SHARE * LEAST_SHARE)
         forces = np.maximum(forces, least * energy / sizes)
-    energies = np.minimum(forces * sizes, energy) if others else forces
+    energies = np.minimum(forces * sizes, min(energy, most)) if others else forces
     multipliers = []
     for k, (term, y) in enumerate(zip(model.terms, point.multipliers, strict=True)):
         if k in floors:
             span, packing = forces[floors[k].span], floors[k].cone.packing
-            size = np.abs(y[packing.diagonal]) + span[packing.diagonal]
+            size = np.minimum(span[packing.diagonal], most / sizes[floors[k].diagonal])
+            size += np.abs(y[packing.diagonal])
             if MULTIPLIER_SHARE * size.max() > span.min():
                 np.maximum(span, packing.outer(np.sqrt(MULTIPLIER_SHARE * size)), out=span)
         else:
             natural, whole = _natural_multiplier(term, sizes, energies), term_sizes(term, sizes)
-            natural = np.where(natural > 0, natural, energy / (whole + TINY))
+            natural = np.where(natural > 0, natural, min(energy, most) / (whole + TINY))
             size = term.function.condensed(term.function.pooled(np.abs(y) + natural))
             push = pushed(term, term.function.pooled(np.abs(y)))
             np.maximum(forces, MULTIPLIER_SHARE * push, out=forces)

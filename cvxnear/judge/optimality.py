@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from cvxnear.judge import barriers
 from cvxnear.judge.forces import Forces, measure_forces
 from cvxnear.judge.rank import slackness
 from cvxnear.judge.sizes import (
@@ -49,8 +50,8 @@ def residuals(model: Model, point: Point, eps: float) -> Residuals:
     that a projected gradient step finds blocked.
     """
     x, bounds = point.x, model.bounds
-    sizes = unknown_sizes(model, x)
-    forces = measure_forces(model, point, sizes)
+    sizes, whole = unknown_sizes(model, x), barriers.objective_size(model, x)
+    forces = measure_forces(model, point, sizes, barriers.MULTIPLIER_ROOM * whole / model.size)
     bounded = x[bounds.where]
     infeasibility = dense.largest((bounds.interval.prox(bounded) - bounded) / sizes[bounds.where])
     primal, dual, gap, penalties = [infeasibility], [0.0], 0.0, 0.0
@@ -77,10 +78,12 @@ def residuals(model: Model, point: Point, eps: float) -> Residuals:
     imbalance, multipliers = _imbalance(model, point, pull, sizes, forces)
     relative = np.divide(imbalance, forces.unknowns, out=forces.unknowns)
     dual.append(float(relative.max()) / _root_share(model, value, forces))
-    gap += _possible_gain(model, imbalance, sizes, scratch=relative)
+    gain = _possible_gain(model, imbalance, sizes, scratch=relative)
     gap += abs(bounds.interval.support(multipliers) - dense.dot(multipliers, bounded))
     noise += NOISE * dense.dot(np.abs(multipliers), sizes[bounds.where])
-    gap /= GAP_ALLOWANCE * (_gap_yardstick(model, x, value, pull, imbalance, sizes) + noise / eps)
+    of_barriers = (gap + barriers.possible_gain(model, gain, sizes)) / whole if model.barriers else 0
+    gap = (gap + gain) / (_gap_yardstick(model, x, value, pull, imbalance, sizes) + noise / eps)
+    gap = max(gap, of_barriers) / GAP_ALLOWANCE
     if gap > eps and _fit(model, x, sizes) <= eps:
         gap = 0.0
     found = Residuals(float(np.max(primal)), float(np.max(dual)), gap, multipliers, forces.energy)
@@ -158,7 +161,7 @@ def _noise(model: Model, sizes: Array) -> float:
 
 def _fit(model: Model, x: Array, sizes: Array) -> float:
     """The largest relative change of the objective's data that would make it zero at x."""
-    if model.linear is not None or any(term.function.barrier for term in model.terms):
+    if model.linear is not None or model.barriers:
         return np.inf
     misses = [dense.largest(np.where(model.weight > 0, x - model.target, 0.0) / sizes)]
     for square in model.squares:

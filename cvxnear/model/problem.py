@@ -205,6 +205,10 @@ class Model:
                 return GeneralRows(k, term.map, interval)
         return None
 
+    @cached_property
+    def barriers(self) -> tuple[Term, ...]:
+        return tuple(term for term in self.terms if term.function.barrier)
+
     def floor_of(self, k: int) -> Floor | None:
         """The floor that term k is, if it is one."""
         return self._floors_by_term.get(k)

@@ -12,7 +12,7 @@ from cvxnear.kernels import Array, dense
 from cvxnear.kernels.cg import conjugate_gradients
 from cvxnear.model import Bounds, Floor, Model, Point, Term
 from cvxnear.model.functions import HALF_SQUARE
-from cvxnear.model.maps import LinearMap
+from cvxnear.model.maps import LinearMap, Slice
 from cvxnear.model.weights import SAME
 from cvxnear.prepare.faces import exposing_rows, forced_directions
 from cvxnear.prepare.plain import Plain, as_plain
@@ -32,7 +32,6 @@ class Prepared:
     model: Model
     scales: Scales
     suspicions: tuple[list[Array], ...] = ()  # multipliers that may prove it infeasible at once
-    is_singular: bool = False  # the constraints leave a log_det no definite matrix
 
     @cached_property
     def plain(self) -> Plain:
@@ -45,6 +44,22 @@ class Prepared:
             return bool(self.plain)
         except Declined:
             return False
+
+    @cached_property
+    def level_rays(self) -> list[Array]:
+        """For the log_det of each variable, the way to widen it that the linear term resists least.
+
+        A singular sample covariance does not resist at all, and no method would get far enough
+        along that ray to show it.
+        """
+        model, rays = self.model, []
+        for term in model.barriers if model.linear is not None else ():
+            if isinstance(own := term.map, Slice) and (cone := term.function.cone):
+                cost = cone.dual_matrix(-own.apply(model.linear))
+                roots = np.sqrt(np.where(cost.diagonal() != 0, np.abs(cost.diagonal()), 1.0))
+                axis = dense.eigh(cost / np.outer(roots, roots))[1][:, :1] / roots[:, None]
+                rays.append(own.adjoint(cone.packing.pack(dense.gram(axis))))
+        return rays
 
     def within(self, floor: Floor, x: Array) -> Array:
         """The floor's argument at x, projected on its domain in the guessed units."""
@@ -78,18 +93,21 @@ def presolve(model: Model, eps: float) -> Prepared:
     model = replace(model, bounds=_uncrossed(model.bounds))
     scales, terms = measure(model), list(model.terms)
     suspicions = list(_missed_rows(model, scales))
-    may_have_face, is_singular = model.bounds.index.size or model.rows, False
-    stated = stated_variances(model) if may_have_face else ()
+    stated = stated_variances(model) if model.bounds.index.size or model.rows else ()
     for floor, variances in zip(model.floors, stated, strict=False):
         directions, values = forced_directions(model.bounds, floor, variances)
         if values.size and values.min() < -MARGIN:
             worst = dense.gram(directions[:, [values.argmin()]])
             suspicions.append(model.only(floor.term, floor.cone.multiplier(worst)))
-        null = np.hstack([directions, exposing_rows(model, floor, variances)[0]])
+        exposed, of_rows = exposing_rows(model, floor, variances)
+        null = np.hstack([directions, exposed])
         if null.size and terms[floor.term].function.is_bare_cone:
             terms[floor.term] = replace(terms[floor.term], function=replace(floor.cone, null=null))
-        is_singular |= bool(null.size and terms[floor.term].function.barrier)
-    return Prepared(replace(model, terms=tuple(terms)), scales, tuple(suspicions), is_singular)
+        elif null.size and terms[floor.term].function.barrier:
+            suspicions.append(model.only(floor.term, floor.cone.multiplier(dense.gram(null))))
+            if model.rows:
+                suspicions[-1][model.rows.term] = of_rows
+    return Prepared(replace(model, terms=tuple(terms)), scales, tuple(suspicions))
 
 
 def _without_negative_dust(model: Model) -> Model:

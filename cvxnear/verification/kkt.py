@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from cvxnear.verification import arrays
+from cvxnear.verification import arrays, logarithms
 from cvxnear.verification.arrays import Array, Unit, finite, inner, largest, ratio
 from cvxnear.verification.checks import Check
 from cvxnear.verification.conditions import Condition, Duals
@@ -119,7 +119,8 @@ class Candidate:
         for c, dual in duals.items():
             gap -= inner(dual, finite(c.value(self.values)))
             unit += np.sum(np.abs(dual) * units.row(c, self.values))
-        checks = [check, Check.measured("gap", abs(gap) / unit, self.tol)]
+        hidden = logarithms.gain_along_axes(self.statement, self.values, duals)
+        checks = [check, Check.measured("gap", max(abs(gap) / unit, hidden), self.tol)]
         if check.passed or not (lagrangian.guessed or lagrangian.exhausted):
             return checks
         note = f"the search for subgradients ran out of its {lagrangian.max_steps} steps"

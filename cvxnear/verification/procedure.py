@@ -9,7 +9,7 @@ import numpy as np
 
 from cvxnear.expressions.footprint import conic_bytes
 from cvxnear.runtime.memory import fits_in_memory, require_memory
-from cvxnear.verification import comparison, farkas, kkt
+from cvxnear.verification import comparison, farkas, kkt, logarithms
 from cvxnear.verification.checks import Check, Verification
 from cvxnear.verification.linear import Unsupported
 from cvxnear.verification.reference import Reference, doubled, solve_copy
@@ -172,6 +172,8 @@ def _verify_claim(statement: Statement, cross_check: CrossCheck, tol: float) -> 
         second = comparison.compare_status(statement, status, duals if proved else None, reference)
     except Unsupported as reason:
         second = Check(comparison.NAME, None, note=str(reason))
+    if statement.log_dets:
+        *checks, second = logarithms.undecided([*checks, second])
     return Verification(status, (*checks, second), proved or bool(second.passed))
 
 

@@ -64,7 +64,7 @@ class Newton(Method[NewtonState]):
 
     @classmethod
     def choose(cls, prepared: Prepared, options: Options) -> type[Method]:
-        if any(term.function.barrier for term in prepared.model.terms):
+        if prepared.model.barriers:
             return Determinant.choose(prepared, options)
         if prepared.plain.weight is not None:
             raise Declined("the objective has elementwise weights")

@@ -43,7 +43,7 @@ class Determinant(Method[None]):
     def choose(cls, prepared: Prepared, options: Options) -> type[Method]:
         model = prepared.model
         if len(model.terms) > 1 or len(model.blocks) > 1 or not model.floors:
-            raise Declined("the model has more than one log_det of one variable")
+            raise Declined("there is more to the model than the log_det of one variable")
         if model.weight.any() or model.squares or not model.bounds.fixed.all():
             raise Declined("a log_det stands beside squares or inequalities")
         if model.floors[0].cone.packing.is_complex:

@@ -21,6 +21,7 @@ from cvxnear.model.functions.epigraph import (
 
 # The least eigenvalue is resolved to this many times eps of itself, as far as rounding allows.
 LEAST_RESOLUTION, ROUNDING_SHARE = 1e3, 1e-6
+INVERSE_RESOLUTION = 5.0  # under a log_det, the matrix's inverse is right to this many times eps
 
 
 class OfEigenvalues(Function):
@@ -41,13 +42,6 @@ class OfEigenvalues(Function):
 
     def condensed(self, sizes: Array) -> Array:
         return self.cone.condensed(sizes)
-
-    def _miss(self, z: Array, y: Array, size: Array, force: Array) -> float:
-        """Of one proximal step, in the metric of these diagonals. g must allow their congruence."""
-        packing = self.packing
-        scale = packing.outer((size / force) ** 0.25)
-        reached = self.prox(z / scale + y * scale / packing.multiplicity())
-        return dense.largest((z - scale * reached) / packing.outer(np.sqrt(size)))
 
 
 @dataclass(frozen=True)
@@ -84,14 +78,17 @@ class LogDet(OfEigenvalues):
         return self.cone.recession(d)
 
     def mismatch(self, z: Array, y: Array, size: Array, force: Array, eps: float) -> Mismatch:
-        """The gap is Σ (t − 1 − log t) over the eigenvalues t of Z S / weight."""
-        upper, dual = self.packing.unpack(z), self.cone.dual_matrix(y / self.weight)
-        factors = [dense.cholesky(matrix) for matrix in (upper, dual)]
-        gap = np.inf
-        if factors[0] is not None and factors[1] is not None:
-            log_det = 2 * np.log((factors[0].diagonal() * factors[1].diagonal()).real).sum()
-            gap = abs(self.weight * (self.packing.n + log_det) + dense.dot(y, z))
-        return Mismatch(self._miss(z, y, size, force), 0.0, gap)
+        """With Z = RᴴR, the matrix R S Rᴴ / weight must be the identity.
+
+        That measures each direction by its own eigenvalue, so Z⁻¹ is as accurate as Z. The gap is
+        Σ (t − 1 − log t) over the eigenvalues t of that matrix, here to second order.
+        """
+        if (factor := dense.cholesky(self.packing.unpack(z))) is None:
+            return Mismatch(1.0, 0.0, np.inf)
+        miss = dense.congruence(dense.adjoint(factor), self.cone.dual_matrix(y / self.weight))
+        miss = np.abs(miss - np.eye(len(miss))).ravel()
+        gap = self.weight * dense.dot(miss, miss) / 2
+        return Mismatch(dense.largest(miss) / INVERSE_RESOLUTION, 0.0, gap)
 
     def epigraph(self, size: Array) -> Epigraph:
         """det Z is the most of Π diag L, for a lower triangle L with [[Z, L], [Lᵀ, diag L]] ⪰ 0."""
@@ -153,9 +150,9 @@ class Conditioned(OfEigenvalues):
         """The limit must also hold relative to λ_min, which may be far below the entries."""
         least, largest = dense.eigenvalues(self.packing.unpack(z))[[0, -1]]
         unit = max(LEAST_RESOLUTION * least, ROUNDING_SHARE * max(largest, size.max()))
-        even = (np.full(size.size, a.max()) for a in (size, force))
         outside = max((largest / self.limit - least) / unit, 0.0)
-        return Mismatch(outside, self._miss(z, y, *even), abs(dense.dot(y, z)))
+        reached = self.prox(z + y * (size.max() / force.max()) / self.packing.multiplicity())
+        return Mismatch(outside, dense.largest(z - reached) / size.max(), abs(dense.dot(y, z)))
 
     def epigraph(self, size: Array) -> Epigraph:
         own, width = Pattern.packed(self.packing), size.size + 1
