@@ -13,6 +13,7 @@ from cvxnear.detect.affine import densified
 from cvxnear.detect.finite import check_constants
 from cvxnear.expressions.curvature import is_dcp
 from cvxnear.expressions.kinds import describe, kind
+from cvxnear.expressions.trees import post_order
 from cvxnear.judge.verdict import overall
 from cvxnear.kernels import Array
 from cvxnear.model import Options
@@ -25,6 +26,8 @@ from cvxnear.reporting.notices import Declined
 from cvxnear.reporting.report import CONFLICTS_SHOWN, Printed
 from cvxnear.reporting.summary import warn_of_routes
 from cvxnear.reporting.text import abridged
+
+CONES = "PSD", "lambda_max"  # CVXPY writes lambda_min in terms of lambda_max
 
 
 @dataclass(repr=False, eq=False)
@@ -68,7 +71,7 @@ def relax(
     ----------
     problem : cp.Problem
     constraints : list of its constraints
-        Those that may give way. By default all but the semidefinite ones and those on a diagonal,
+        Those that may give way. By default all but those on eigenvalues or on a diagonal,
         and then there is an amount for every constraint of the problem.
     **options
         As for AUTO: eps, max_iters, time_limit_secs, fallback and so on.
@@ -132,12 +135,17 @@ def _defaults(problem: cp.Problem) -> Iterator[Loosening]:
             value = np.triu(value, 1) + np.triu(value, 1).conj().T
         probe[variable.id] = value
     for constraint in problem.constraints:
-        if not is_relaxable(constraint) or kind(constraint) == "PSD":
+        if not is_relaxable(constraint) or _is_cone(constraint):
             continue
         excess = Loosening(constraint).excess
         movable = evaluate(excess, probe) != evaluate(excess, zeros)
         if movable.any():
             yield Loosening(constraint, movable if kind(constraint) in EQUALITIES else True)
+
+
+def _is_cone(constraint: cp.Constraint) -> bool:
+    """However it is spelt: `lambda_min(X) >= 0` says what `X >> 0` does."""
+    return any(kind(own) in CONES for own in (constraint, *post_order(constraint.args)))
 
 
 def _amounts(

@@ -110,3 +110,18 @@ def test_errors_name_their_cause():
     for function in (relax, cvxnear.explain):
         with pytest.raises(TypeError, match="cvxpy.Problem, not a ndarray"):
             function(np.eye(3))
+
+
+@pytest.mark.parametrize(
+    ("cone", "amount"),
+    [
+        (lambda X: cp.lambda_min(X) >= 0, 0.2),
+        (lambda X: cp.lambda_min(X) >= 0.5, 0.7),
+        (lambda X: cp.lambda_max(X) <= 3 * cp.lambda_min(X), 0.7),
+    ],
+)
+def test_by_default_a_cone_stays_however_it_is_spelt(cone, amount):
+    X = cp.Variable((2, 2), symmetric=True)
+    limits = [cone(X), cp.diag(X) == 1, X[0, 1] >= 1.2]
+    amounts = relax(cp.Problem(cp.Minimize(cp.sum_squares(X)), limits), fallback=False).amounts
+    assert not amounts[0].any() and amounts[2] == pytest.approx(amount, abs=1e-4)
