@@ -1,7 +1,8 @@
 """Find which limits of a request cannot hold together, and how far they must give way.
 
 The least relaxation, in the sum of squares, moves exactly the limits that take part. The cone and a
-kept diagonal are never relaxed.
+kept diagonal are never relaxed. Among covariances of different sizes, the large ones move too
+little to be seen, so what takes part is found from a relaxation of the correlations.
 """
 
 import time
@@ -50,6 +51,16 @@ class Group(NamedTuple):
     forcing: Forcing | None  # a conflict among the leading ones, of which none can be spared
 
 
+class Relaxed(NamedTuple):
+    moves: list[Array]  # an array for each field of the Limits that move, the furthest first
+    variances: Array
+    is_least: bool
+
+    @property
+    def cost(self) -> float:
+        return float(np.linalg.norm(self.moves[-1]))
+
+
 class Diagnosis(NamedTuple):
     amounts: dict[str, Array]  # by kind: symmetric, and with the signs of `relax`
     variances: Array  # of a matrix that meets the relaxed limits
@@ -65,44 +76,55 @@ class Examination:
         self.options = Options(**{name: getattr(settings.options, name) for name in SHARED_OPTIONS})
         self.started, kept = started, int(settings.keep_diagonal)
         hard, self.soft = formulation.restrictions[:kept], formulation.restrictions[kept:]
-        self.hard = formulation._replace(restrictions=hard, weights=None, rank=None, factors=None)
+        variances = hard[0].limits.values if hard else formulation.target.diagonal()
+        target = np.diag(np.where(variances > 0, variances, np.abs(variances).max() or 1.0))
+        self.hard = Formulation(
+            formulation.name, target, None, formulation.floor, hard, formulation.max_condition
+        )
 
     def diagnosis(self) -> Diagnosis | None:
         """None if the limits are not to blame, or no relaxation is found in time."""
-        if not self.soft or (found := self._attempt(self.hard, self.soft)) is None:
+        units = _deviations(self.hard)
+        if not self.soft or (even := self._relaxed(units)) is None:
+            return None
+        least = even
+        if np.ptp(units):
+            own = self._relaxed(np.ones(units.size))
+            is_better = own and (own.is_least or own.cost < even.cost)
+            least = own if own and is_better else even._replace(is_least=False)
+        kinds, rows, columns, _, changes = least.moves
+        amounts = np.zeros((len(KINDS), units.size, units.size))
+        signed = np.where(kinds == KINDS.index("fixed"), changes, np.abs(changes))
+        amounts[kinds, rows, columns] = amounts[kinds, columns, rows] = signed
+        by_kind, leading = dict(zip(KINDS, amounts, strict=True)), _leading(least.moves)
+        groups, count = self._groups(even.moves)
+        return Diagnosis(
+            by_kind, least.variances, leading, rows.size, groups, count, least.is_least
+        )
+
+    def _relaxed(self, units: Array) -> Relaxed | None:
+        if (found := self._attempt(self.hard, self.soft, units)) is None:
             return None
         is_least = found.result.status == OPTIMAL
         matrix = self.hard.matrix(found.with_room() if is_least else found.result)
         if not (is_least or self.hard.has_room(matrix := self._mended(matrix))):
             return None
-        kinds, rows, columns, _, changes = moves = self._moves(matrix, self.soft)
-        if not kinds.size:
-            return None
-        amounts = np.zeros((len(KINDS), *matrix.shape))
-        signed = np.where(kinds == KINDS.index("fixed"), changes, np.abs(changes))
-        amounts[kinds, rows, columns] = amounts[kinds, columns, rows] = signed
-        graph = sp.coo_array((np.ones(rows.size), (rows, columns)), shape=matrix.shape)
-        owners = connected_components(graph, directed=False)[1][rows]
-        numbers = list(dict.fromkeys(owners.tolist()))
-        groups = [
-            self._group([part[owners == k] for part in moves]) for k in numbers[:GROUPS_SHOWN]
-        ]
-        by_kind = dict(zip(KINDS, amounts, strict=True))
-        return Diagnosis(
-            by_kind, matrix.diagonal(), _leading(moves), rows.size, groups, len(numbers), is_least
-        )
+        moves = self._moves(matrix, self.soft, units)
+        return Relaxed(moves, matrix.diagonal(), is_least) if moves[0].size else None
 
-    def _attempt(self, hard: Formulation, soft: list[Restriction]) -> LeastViolation | None:
+    def _attempt(
+        self, hard: Formulation, soft: list[Restriction], units: Array
+    ) -> LeastViolation | None:
         """It is brief, since nobody should wait long for an error."""
         try:
-            spent = time.perf_counter() - self.started
-            found = LeastViolation(hard.violation_model(soft), self.options, spent, is_brief=True)
+            spent, model = time.perf_counter() - self.started, hard.violation_model(soft, units)
+            found = LeastViolation(model, self.options, spent, is_brief=True)
         except (Declined, np.linalg.LinAlgError):
             return None
         return None if found.result.x is None else found
 
     def _solved(self, hard: Formulation, soft: list[Restriction]) -> Array | None:
-        found = self._attempt(hard, soft)
+        found = self._attempt(hard, soft, _deviations(hard))
         return hard.matrix(found.result) if found and found.result.status == OPTIMAL else None
 
     def _mended(self, iterate: Array) -> Array:
@@ -114,8 +136,8 @@ class Examination:
         np.fill_diagonal(matrix, variances)
         return matrix
 
-    def _moves(self, matrix: Array, soft: list[Restriction]) -> list[Array]:
-        """An array for each field of the Limits that the matrix misses, the worst first."""
+    def _moves(self, matrix: Array, soft: list[Restriction], units: Array) -> list[Array]:
+        """The limits that the matrix misses, the worst in these units first."""
         roots, found = np.sqrt(np.abs(matrix.diagonal())), []
         for kind, _, (rows, columns, values) in soft:
             change = matrix[rows, columns] - values
@@ -124,9 +146,19 @@ class Examination:
             kinds = np.full(rows.size, KINDS.index(kind))
             found.append([part[moved] for part in (kinds, rows, columns, values, change)])
         moves = [np.concatenate(parts) for parts in zip(*found, strict=True)]
-        shares = np.abs(moves[-1]) / np.abs(moves[-1]).max(initial=0.0)
+        sizes = np.abs(moves[-1]) / (units[moves[1]] * units[moves[2]])
+        shares = sizes / sizes.max(initial=0.0)
         order = np.argsort(-shares.round(TIE_DECIMALS), kind="stable")
         return [part[order] for part in moves]
+
+    def _groups(self, moves: list[Array]) -> tuple[list[Group], int]:
+        """The first few, and how many there are."""
+        _, rows, columns, *_ = moves
+        graph = sp.coo_array((np.ones(rows.size), (rows, columns)), shape=self.hard.target.shape)
+        owners = connected_components(graph, directed=False)[1][rows]
+        numbers = list(dict.fromkeys(owners.tolist()))
+        shown = ([part[owners == k] for part in moves] for k in numbers[:GROUPS_SHOWN])
+        return list(map(self._group, shown)), len(numbers)
 
     def _group(self, moves: list[Array]) -> Group:
         leading, (_, rows, columns, *_) = _leading(moves), moves
@@ -158,7 +190,7 @@ class Examination:
     def _conflict(self, limits: list[Limit]) -> bool:
         hard, soft = self._on_their_variables(limits)
         found = self._solved(hard, soft)
-        return found is not None and bool(self._moves(found, soft)[0].size)
+        return found is not None and bool(self._moves(found, soft, _deviations(hard))[0].size)
 
     def _on_their_variables(self, limits: list[Limit]) -> tuple[Formulation, list[Restriction]]:
         """The hard part of the request, and a restriction for each limit."""
@@ -171,7 +203,12 @@ class Examination:
         soft = [
             Restriction(own.kind, "", Limits(i, j, np.array([own.value]))) for own, (i, j) in pairs
         ]
-        return self.hard._replace(target=np.eye(members.size), restrictions=kept), soft
+        target = self.hard.target[np.ix_(members, members)]
+        return self.hard._replace(target=target, restrictions=kept), soft
+
+
+def _deviations(hard: Formulation) -> Array:
+    return np.sqrt(hard.target.diagonal())
 
 
 def _leading(moves: list[Array]) -> list[Limit]:

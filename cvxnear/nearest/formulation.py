@@ -14,7 +14,7 @@ from cvxnear.nearest.terms import Limits
 
 LOWER, UPPER = 0, 1
 SIDES = {"fixed": (LOWER, UPPER), "lower": (LOWER,), "upper": (UPPER,)}
-HINGES = {"lower": Penalty(-np.inf, 0.0, 1.0), "upper": Penalty(0.0, np.inf, 1.0)}  # half squares
+HINGES = {"lower": (-np.inf, 0.0), "upper": (0.0, np.inf)}  # the slopes of a one-sided square
 TIGHTER = {LOWER: np.maximum, UPPER: np.minimum}
 
 
@@ -69,19 +69,22 @@ class Formulation(NamedTuple):
         limits = model.terms if np.any(self.floor) or self.max_condition else ()
         return replace(model, weight=zeros, target=zeros, terms=(*limits, barrier))
 
-    def violation_model(self, soft: list[Restriction]) -> Model:
-        """The least squares of the amounts by which further restrictions are missed."""
+    def violation_model(self, soft: list[Restriction], units: Array) -> Model:
+        """The least squares of the amounts by which further restrictions are missed.
+
+        The amount at [i, j] is measured in units[i] · units[j].
+        """
         size = self.packing.size
         model, weight, target = self.model(), np.zeros(size), np.zeros(size)
         terms = list(model.terms)
         for restriction in soft:
             at, (kind, description, limits) = restriction.positions, restriction
+            softness = (units[limits.rows] * units[limits.columns]) ** 2
             if kind == "fixed":
-                weight[at], target[at] = 1.0, limits.values
+                weight[at], target[at] = 1 / softness, limits.values
             else:
-                terms.append(
-                    Term(Matrix.picking(at, size), -limits.values, HINGES[kind], description)
-                )
+                hinge = Penalty(*HINGES[kind], softness)
+                terms.append(Term(Matrix.picking(at, size), -limits.values, hinge, description))
         return replace(model, weight=weight, target=target, terms=tuple(terms))
 
     def _cones(self) -> tuple[Term, ...]:

@@ -20,6 +20,7 @@ OUTWARDS = {"fixed": np.rint, "lower": np.floor, "upper": np.ceil}
 # A relaxed bound is quoted to this many digits of its scale, rounded outwards. A fixed value cannot
 # be rounded outwards, and needs enough digits to stay within the room that the relaxation leaves.
 BOUND_DIGITS, FIXED_DIGITS = 4, 7
+AMOUNT_DIGITS = 3  # an amount only has to show its size
 
 
 def describe(diagnosis: Diagnosis, request: Request) -> str:
@@ -46,9 +47,10 @@ def _forcing(forcing: Forcing, request: Request) -> str:
     if len(causes) == 1 and causes[0][1:3] == odd[1:3]:
         return f"{name} has the {ROLES[causes[0].kind]} {causes[0].value:g}, {but}"
     digits = max(BOUND_DIGITS, _decade(reach) - _decade(reach - odd.value) + 2)
-    limit = f"at {'least' if reach > odd.value else 'most'} {reach:.{digits}g}{_premises(request)}"
+    verb, side = ("must", "least") if reach > odd.value else ("can", "most")
+    limit = f"at {side} {_figure(reach, digits)}{_premises(request)}"
     if not causes:
-        return f"{name} can be {limit}, {but}"
+        return f"{name} {verb} be {limit}, {but}"
     stated = in_words([_stated(cause, request) for cause in causes])
     return f"{stated} force{'s' * (len(causes) == 1)} {name} to {limit}, {but}"
 
@@ -67,7 +69,8 @@ def _move(limit: Limit, variances: Array, request: Request) -> str:
     digits = FIXED_DIGITS if limit.kind == "fixed" else BOUND_DIGITS
     step = 10.0 ** (math.floor(math.log10(2 * scale)) - digits)
     value = OUTWARDS[limit.kind]((limit.value + limit.change) / step) * step + 0.0
-    return f"{_stated(limit, request)} to {value:.12g} (by {abs(limit.change):.3g})"
+    amount = _figure(abs(limit.change), AMOUNT_DIGITS)
+    return f"{_stated(limit, request)} to {value:.12g} (by {amount})"
 
 
 def _name(limit: Limit, request: Request) -> str:
@@ -78,6 +81,11 @@ def _name(limit: Limit, request: Request) -> str:
 
 def _stated(limit: Limit, request: Request) -> str:
     return f"{_name(limit, request)} {SIGNS[limit.kind]} {limit.value:g}"
+
+
+def _figure(value: float, digits: int) -> str:
+    """Rounded to so many digits, but 15000 rather than 1.5e+04."""
+    return f"{float(f'{value:.{digits}g}'):.12g}"
 
 
 def _decade(value: float) -> int:

@@ -106,3 +106,19 @@ def test_each_matrix_of_a_stack_has_its_own_amounts():
         nearest_correlation([C * 0 + np.eye(6), C], fixed=np.ones((6, 6), bool))
     (error,) = caught.value.errors.values()
     np.testing.assert_allclose(C + error.amounts["fixed"], nearest_correlation(C), atol=1e-4)
+
+
+@pytest.mark.parametrize("deviations", [(1e-4, 0.2, 5), (5, 1e-4, 0.2), (1e3, 1e2, 1e-2)])
+def test_a_conflict_among_covariances_of_any_size_names_all_that_take_part(deviations):
+    units = np.outer(deviations, deviations)
+    lower, upper = np.full((2, 3, 3), np.nan)
+    lower[0, 1:], upper[1, 2] = 0.9 * units[0, 1:], 0.3 * units[1, 2]
+    error = failure(np.eye(3) * units, lower=lower, upper=upper, function=nearest_covariance)
+    reach = re.search(r"S\[0, 1\] ≥ .* and S\[0, 2\] ≥ .* to at least (\S+)", str(error))
+    assert float(reach[1]) == pytest.approx(0.62 * units[1, 2], rel=1e-3)
+    nearest_covariance(np.eye(3) * units, **eased(error, lower, upper))
+
+
+def test_a_bound_below_a_kept_variance():
+    error = failure(np.diag([15000.0, 1]), upper={(0, 0): 9000}, function=nearest_covariance)
+    assert "S[0, 0] must be at least 15000 with the kept variances" in str(error)
