@@ -52,6 +52,8 @@ class Finishing:
         formulation, options = self.formulation, self.request.settings.options
         if formulation.rank or formulation.factors:  # their limits hold to rounding
             return formulation.snapped(optimum)
+        if self.request.settings.keep_diagonal:
+            formulation = _with_possible_variances(formulation)
         matrix = exact(optimum, formulation, options, iterations, self._again)
         if matrix is None:
             self.warnings.append(INEXACT_NOTE.format(options.eps))
@@ -86,3 +88,10 @@ class Finishing:
             automatic = replace(options, solver="AUTO", r=None, s=None, accelerate=None)
             return self._again(formulation, automatic)
         return found.matrix if found.is_optimum else None
+
+
+def _with_possible_variances(formulation: Formulation) -> Formulation:
+    """There is an optimum, so a kept variance is below the floor only by rounding, if at all."""
+    kept, *others = formulation.restrictions
+    limits = kept.limits._replace(values=np.maximum(kept.limits.values, formulation.floor))
+    return formulation._replace(restrictions=[kept._replace(limits=limits), *others])

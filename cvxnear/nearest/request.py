@@ -48,5 +48,9 @@ class Request(NamedTuple):
             [f"{self.entry(i, j, name)} is {values[i, j]:g}" for i, j in shown], len(found)
         )
 
+    def mirror_images(self, i: int, j: int, values: Array, name: str = "") -> str:
+        cells = (f"{self.entry(a, b, name)} is {values[a, b]:g}" for a, b in ((i, j), (j, i)))
+        return ", but ".join(cells)
+
     def variables(self, mask: Array) -> str:
         return listing([self.labels[k] for k in np.flatnonzero(mask).tolist()])

@@ -55,7 +55,7 @@ def solve(request: Request, full_output: bool) -> NearestReport:
 
 def _formulation(request: Request, target: Array, notes: Notes) -> tuple[Formulation, Array | None]:
     """With the entries that are left to fill, if any."""
-    settings, n, weights = request.settings, len(target), read_weights(request, target)
+    settings, n, weights = request.settings, len(target), read_weights(request, target, notes)
     lower, upper = read_bound(request, "lower", notes), read_bound(request, "upper", notes)
     rank = settings.rank if settings.rank and settings.rank < n else None
     gaps = find_gaps(request, target, list(filter(None, (lower, upper))), notes, rank)

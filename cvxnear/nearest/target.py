@@ -64,8 +64,14 @@ def are_unremarkable(stack: Array, settings: Settings) -> Array:
 
 
 def has_zero_triangle(values: Array) -> bool:
-    """Whether one triangle is all zeros, and the other is not."""
-    return bool(np.triu(values, 1).any() != np.tril(values, -1).any())
+    """Whether one triangle is all zeros, and the other has something else.
+
+    The table may have come in another order, or with only some of the labels.
+    """
+    zeros, pairs = values == 0, np.triu(~np.isnan(values) & ~np.isnan(values.T), 1)
+    is_plain = np.triu(values, 1).any() != np.tril(values, -1).any()
+    is_shuffled = (zeros | zeros.T)[pairs].all() and (zeros != zeros.T)[pairs].any()
+    return bool(pairs.any() and (is_plain or is_shuffled))
 
 
 def _mirrored(request: Request, notes: Notes) -> Array:
@@ -108,8 +114,8 @@ def _check_range(request: Request, values: Array, notes: Notes) -> None:
     limit: Array | float = LARGEST_CORRELATION
     variances = np.nan_to_num(values.diagonal(), nan=1.0)
     if not request.settings.is_correlation or variances.max() > LARGEST_CORRELATION:
-        is_real = variances > NOISE_SPREAD * ROUNDING * variances.max()  # the others imply nothing
-        roots = np.sqrt(np.where(is_real, variances, np.inf))
+        noise = NOISE_SPREAD * ROUNDING * variances.max()  # a smaller variance may be that large
+        roots = np.sqrt(np.where(variances > 0, np.maximum(variances, noise), np.inf))
         limit = np.outer(LARGEST_IMPLIED * roots, roots)
     impossible = (values > limit) | (values < -limit)
     np.fill_diagonal(impossible, False)
@@ -117,6 +123,11 @@ def _check_range(request: Request, values: Array, notes: Notes) -> None:
         notes.warnings.append(
             f"{request.quoted(impossible, values)}, and so stands for a correlation beyond ±1. "
             "Such a value pulls the other entries with it; if it marks a missing entry, use NaN."
+        )
+    negative = variances < -max(np.median(np.abs(variances)), SILENT * variances.max())
+    if negative.any() and not request.settings.keep_diagonal:  # a kept one is an error
+        notes.warnings.append(
+            f"{request.quoted(np.diag(negative), values)}, but a variance cannot be negative."
         )
 
 
@@ -140,8 +151,10 @@ def _check_symmetry(request: Request, values: Array, notes: Notes) -> None:
     np.maximum(allowed, _noise(values, gap), out=allowed)
     if (gross := gap > np.maximum(allowed, allowed.T)).any():
         raise ValueError(_asymmetry(request, values, np.where(gross, gap, 0.0)))
+    i, j = divmod(int(np.nanargmax(gap)), len(gap))
     notes.remarks.append(
-        f"The triangles differed by rounding (up to {np.nanmax(gap):.1e}), and were averaged."
+        f"The triangles differed by rounding (up to {gap[i, j]:.1e}, at {request.entry(i, j)}), "
+        "and were averaged."
     )
 
 
@@ -172,7 +185,4 @@ def _asymmetry(request: Request, values: Array, gap: Array) -> str:
         )
     if has_zero_triangle(values):
         advice = "One triangle is all zeros: if it is meant to be blank, fill it with NaN."
-    return (
-        f"{request.name} is not symmetric: {request.entry(i, j)} is {values[i, j]:g}, "
-        f"but {request.entry(j, i)} is {values[j, i]:g}. {advice}"
-    )
+    return f"{request.name} is not symmetric: {request.mirror_images(i, j, values)}. {advice}"

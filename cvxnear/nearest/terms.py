@@ -6,9 +6,10 @@ import numpy as np
 
 from cvxnear.kernels import Array
 from cvxnear.nearest.request import Request
-from cvxnear.nearest.target import LARGEST_CORRELATION, Notes, has_zero_triangle
+from cvxnear.nearest.target import FINE_STEP, LARGEST_CORRELATION, Notes, has_zero_triangle
 
 NO_BOUND = 1e6  # a bound on a correlation that is this large stands for infinity
+ONE_SIDED = "{}, and {}. If one of them was edited, set its mirror image too, or leave that blank."
 
 
 class Limits(NamedTuple):
@@ -75,14 +76,39 @@ def read_bound(request: Request, name: str, notes: Notes) -> Limits | None:
     mask = np.isfinite(bound)
     if not given.ndim or request.settings.is_correlation:
         np.fill_diagonal(mask, False)
-    if given.ndim and has_zero_triangle(given) and (zeros := np.triu(bound == 0, 1)).any():
+    if given.ndim and not np.array_equal(given, given.T, equal_nan=True):
+        _check_triangles(request, name, bound, notes)
+    if request.settings.is_correlation:
+        _check_percent(request, name, given, notes)
+    return _upper_triangle(mask, bound)
+
+
+def _unequal(given: Array) -> Array:
+    """Where both triangles have a number, and the two differ by more than rounding."""
+    with np.errstate(invalid="ignore"):
+        return np.abs(given - given.T) > FINE_STEP * np.maximum(np.abs(given), np.abs(given.T))
+
+
+def _check_triangles(request: Request, name: str, bound: Array, notes: Notes) -> None:
+    given = getattr(request.extras, name)
+    if has_zero_triangle(given) and (zeros := np.triu(bound == 0, 1)).any():
         notes.warnings.append(
             f"One triangle of {name} is all zeros, which count as bounds of 0, at "
             f"{request.entries(zeros, name)}. If they are meant to be blank, fill them with NaN."
         )
-    if request.settings.is_correlation:
-        _check_percent(request, name, given, notes)
-    return _upper_triangle(mask, bound)
+    elif (looser := _unequal(given) & (given != bound)).any():
+        _check_lost_edit(request, name, looser, notes)
+
+
+def _check_lost_edit(request: Request, name: str, looser: Array, notes: Notes) -> None:
+    """The looser of two bounds has no effect. If its value fills the table, it was no edit."""
+    given = getattr(request.extras, name)
+    _, kinds, counts = np.unique(given, return_inverse=True, return_counts=True)
+    uses = counts[kinds].reshape(given.shape)
+    if (lost := looser & (uses <= uses.T)).any():
+        i, j = np.argwhere(lost)[0]
+        cells = request.mirror_images(i, j, given, name)
+        notes.warnings.append(ONE_SIDED.format(cells, "the tighter one holds"))
 
 
 def _check_percent(request: Request, name: str, given: Array, notes: Notes) -> None:
@@ -100,7 +126,7 @@ def _check_percent(request: Request, name: str, given: Array, notes: Notes) -> N
         )
 
 
-def read_weights(request: Request, target: Array) -> Array | None:
+def read_weights(request: Request, target: Array, notes: Notes) -> Array | None:
     """A symmetric H for ‖H ∘ (X − C)‖_F, or None if there are no weights."""
     given, n = request.extras.weights, len(target)
     if given is None:
@@ -119,7 +145,12 @@ def read_weights(request: Request, target: Array) -> Array | None:
     if (bad := ~(np.isfinite(weights) & (weights >= 0))).any():
         entries = request.entries(bad | bad.T, "weights")
         raise ValueError(f"weights must be given, finite and not negative, unlike {entries}")
-    return weights if np.array_equal(weights, weights.T) else np.hypot(weights, weights.T) / 2**0.5
+    if np.array_equal(weights, weights.T):
+        return weights
+    if 0 < len(pairs := np.argwhere(np.triu(_unequal(weights)))) < n - 1:  # more are by design
+        cells = request.mirror_images(pairs[0, 0], pairs[0, 1], weights, "weights")
+        notes.warnings.append(ONE_SIDED.format(cells, "their root mean square counts"))
+    return np.hypot(weights, weights.T) / 2**0.5
 
 
 def find_gaps(

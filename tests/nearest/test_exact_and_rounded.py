@@ -135,3 +135,7 @@ def test_the_documented_floors_satisfy_their_consumers():
     problem = cp.Problem(cp.Minimize(cp.quad_form(w, risk)), [cp.sum(w) == 1, w >= 0])
     problem.solve(cp.CLARABEL)
     assert problem.status == cp.OPTIMAL
+
+
+def test_a_variance_that_is_negative_by_rounding_becomes_zero_quietly():
+    assert np.array_equal(nearest_covariance(np.diag([1.0, -5.5e-17])), np.diag([1.0, 0.0]))

@@ -209,3 +209,72 @@ def test_asymmetry_is_averaged_only_if_it_is_rounding():
     S[0, 1] *= 1.5
     with pytest.raises(ValueError, match=r"S\[0, 1\].*mirror"):
         nearest_covariance(S)
+
+
+@pytest.mark.parametrize("labels", [NAMES[:3], [NAMES[k] for k in ORDER]], ids=["some", "shuffled"])
+def test_a_triangle_of_zeros_is_announced_whatever_its_labels(labels):
+    upper = pd.DataFrame(np.triu(np.full((len(labels),) * 2, 0.8), 1), labels, labels)
+    with pytest.warns(NearestWarning, match=r"triangle .* upper\[US equity, Bund\]"):
+        assert nearest_correlation(C, upper=upper).loc["US equity", "Bund"] == 0
+
+
+def test_a_bound_of_zero_with_a_blank_mirror_image_is_no_triangle():
+    assert nearest_correlation([[1, 0.5], [0.5, 1]], upper={(0, 1): 0})[0, 1] == 0
+
+
+def test_a_one_sided_edit_of_a_bound_is_announced_if_it_is_lost():
+    upper = pd.DataFrame(0.25, NAMES, NAMES)
+    upper.loc["Gold", "Oil"] = 0
+    assert nearest_correlation(C, upper=upper).loc["Oil", "Gold"] == 0
+    upper.loc["Gold", "Oil"] = 0.9
+    with pytest.warns(NearestWarning, match=r"upper\[Gold, Oil\] is 0.9, but .* mirror image"):
+        assert nearest_correlation(C, upper=upper).loc["Oil", "Gold"] == 0.25
+
+
+def test_a_one_sided_edit_of_a_weight_is_announced():
+    weights = pd.DataFrame(1.0, NAMES, NAMES)
+    weights.loc["US equity", "Bund"] = 0
+    with pytest.warns(NearestWarning, match=r"weights\[US equity, Bund\] is 0, but .* mirror"):
+        close(nearest_correlation(C, weights), reference(V, weights.to_numpy()))
+
+
+@pytest.mark.parametrize("cell", [(0, 1), (3, 3)], ids=["covariance", "variance"])
+def test_an_impossible_cell_among_variances_of_any_size(cell):
+    deviations = np.array([1e-4, 0.01, 3e3, 5])
+    S = V * np.outer(deviations, deviations)
+    S[cell] = S[cell[::-1]] = -999
+    with pytest.warns(NearestWarning, match=rf"S\[{cell[0]}, {cell[1]}\] is -999"):
+        nearest_covariance(S, keep_variances=False)
+
+
+@pytest.mark.parametrize("heading", ["weight", ""])
+def test_a_column_of_weights_whose_labels_hold_commas(heading):
+    labels = [f"{name}, Inc." for name in NAMES]
+    weights = read(pd.Series(W, labels, name=heading).iloc[ORDER].to_csv())
+    close(nearest_correlation(pd.DataFrame(V, labels, labels), weights), WEIGHTED)
+
+
+@pytest.mark.parametrize("container", [list, set])
+def test_fixed_as_pairs_of_labels(container):
+    X = nearest_correlation(C, fixed=container([("Bund", "US equity")]))
+    close(X, reference(V, extra=lambda X: [X[0, 1] == 0.85]))
+
+
+def test_a_dict_of_columns():
+    close(nearest_correlation(C.to_dict("list"), TRUST), WEIGHTED)
+
+
+@pytest.mark.parametrize(
+    ("table", "cause"),
+    [
+        (read(C.to_csv(index=False)), "drop index_col"),
+        (read(C.to_csv(header=False)), "header=None"),
+        (read("".join(f",{line}" for line in CSV.splitlines(True))), "first column is empty"),
+        (C.stack(), "unstack"),
+        (C.stack().reset_index(), "pivot"),
+        ({"base": C, "stress": C}, "dict of tables"),
+    ],
+)
+def test_other_layouts_name_their_cause(table, cause):
+    with pytest.raises(ValueError, match=cause):
+        nearest_correlation(table)

@@ -6,7 +6,7 @@ import numpy as np
 
 from cvxnear.kernels import Array
 from cvxnear.nearest.answers import NearestWarning
-from cvxnear.nearest.tables.cells import are_false, numbers
+from cvxnear.nearest.tables.cells import are_false, number, numbers
 from cvxnear.nearest.tables.labels import mismatch, places
 from cvxnear.nearest.tables.sheets import Sheet, as_sheet, is_a
 from cvxnear.nearest.tables.square import Table, layout_fault, read_table
@@ -22,26 +22,37 @@ def read_aligned(data: Any, name: str, table: Table) -> Array | None:
     n, is_series = len(table.values), is_a(data, "pandas", "Series")
     if is_series and name in PARTIAL and data.index.nlevels == 2 and data.index.is_unique:
         data = data.to_dict()
-    sheet = as_sheet(data, name, table.names())
-    if kept := sheet.used_lines():
-        sheet = sheet.take(kept)
-    sheet = _as_vector(sheet, n) if name not in PARTIAL else sheet
+    if name == "fixed" and _are_pairs(data):
+        data = dict.fromkeys(data, True)
+    whole = as_sheet(data, name, table.names())
+    if kept := whole.used_lines():
+        whole = whole.take(kept)
+    sheet = _as_vector(whole, n) if name not in PARTIAL else whole
     if all(axis is None for axis in sheet.axes) or sheet.cells.ndim > 2:
         return _values(sheet)
     if table.labels is None and not isinstance(data, dict):
         return read_table(data, name).values if sheet.cells.shape == (n, n) else _values(sheet)
-    return _by_label(sheet, table)
+    return _by_label(sheet, table, whole)
+
+
+def _are_pairs(data: Any) -> bool:
+    """Of labels. In a list, pairs of numbers are the rows of a matrix."""
+    if not isinstance(data, set | frozenset | list):
+        return False
+    are_pairs = all(isinstance(item, tuple) and len(item) == 2 for item in data)
+    return are_pairs and (not isinstance(data, list) or any(number(a) is None for a, _ in data))
 
 
 def _as_vector(sheet: Sheet, n: int) -> Sheet:
     """A single column or row of weights, as a file gives it."""
-    if sheet.cells.ndim != 2 or n == 1 or 1 not in sheet.cells.shape or layout_fault(sheet):
+    if sheet.cells.ndim != 2 or n == 1 or 1 not in sheet.cells.shape:
         return sheet
     along = int(sheet.cells.shape[1] > 1)
     return sheet._replace(cells=sheet.cells.ravel(), axes=(sheet.axes[along],))
 
 
-def _by_label(sheet: Sheet, table: Table) -> Array:
+def _by_label(sheet: Sheet, table: Table, whole: Sheet) -> Array:
+    """`whole` is the sheet in the shape that it came in."""
     known, name, shape = table.names(), sheet.name, sheet.cells.shape
     axes = [axis for axis in sheet.axes if axis is not None]
     if len(shape) == 2 and shape[0] == shape[1]:  # one axis may name both
@@ -58,7 +69,7 @@ def _by_label(sheet: Sheet, table: Table) -> Array:
     if (sheet.is_strict and (table.is_strict or table.labels is None)) or set(shape) != {
         len(known)
     }:
-        raise ValueError(fault.removesuffix(".") + layout_fault(sheet))
+        raise ValueError(fault.removesuffix(".") + layout_fault(whole))
     if not all(isinstance(axis, range) for axis in axes):
         warn_caller(f"{name} was matched by position, since {fault}", NearestWarning)
     return _values(sheet)

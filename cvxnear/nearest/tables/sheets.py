@@ -111,7 +111,12 @@ def _holds_labels(first: Labels, others: Labels) -> bool:
 
 
 def _from_dict(data: Mapping, name: str, known: Labels) -> Sheet:
-    """{label: value}, {(row, column): value}, or {column: {row: value}} as pandas has it."""
+    """{label: value}, {(row, column): value}, {column: {row: value}} or {column: [values]}."""
+    if any(len(getattr(value, "shape", ())) == 2 for value in data.values()):
+        raise ValueError(f"{name} is a dict of tables: pass a list of them, or use pandas.concat")
+    if data and all(isinstance(column, list | tuple | np.ndarray) for column in data.values()):
+        cells = _plain_cells(list(data.values()), name).T
+        return Sheet(name, cells, (None, list(data))[-cells.ndim :], True)
     if data and all(hasattr(column, "items") for column in data.values()):
         data = {(row, key): cell for key, column in data.items() for row, cell in column.items()}
     elif not all(isinstance(key, tuple) and len(key) == 2 and key not in known for key in data):

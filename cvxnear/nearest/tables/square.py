@@ -96,16 +96,20 @@ def _layout_faults(sheet: Sheet) -> Iterator[str]:
     if sheet.cells.ndim != 2 or sheet.axes[1] is None:
         return
     rows, columns = sheet.axes[0] or (), sheet.axes[1]
-    firsts = [*rows[:2], *columns[:1], *sheet.cells[:1, :1].ravel()]
+    lines = [x for x in (*rows, *sheet.cells[:, :1].ravel()) if isinstance(x, str)]
     for separator, plural in SEPARATORS.items():
-        if len(columns) < 2 and any(separator in x for x in firsts if isinstance(x, str)):
+        if len(columns) < 2 and 2 * sum(separator in line for line in lines) > len(sheet.cells):
             yield f"its cells are separated by {plural}, so read the file with sep={separator!r}"
     if not sheet.cells.size:
         return
+    if rows and all(map(is_unnamed, rows)):
+        yield "its first column is empty, so point index_col at the column of the labels"
     if 2 * sum(map(is_unnamed, columns)) > len(columns):
         yield "its columns have no names; if a title stands above them, read it with skiprows"
     first = sheet.cells[:, 0].tolist()
     is_text = all(number(cell) is None for cell in first)
+    if is_text and len(columns) == 3 and all(number(cell) is None for cell in sheet.cells[:, 1]):
+        yield "it lists pairs, so make a table of it with pivot"
     if is_text or is_unnamed(columns[0]) or 2 * (places(first, columns) >= 0).sum() > len(first):
         if isinstance(rows, range) or is_text:
             yield (
@@ -114,11 +118,21 @@ def _layout_faults(sheet: Sheet) -> Iterator[str]:
             )
         elif is_unnamed(columns[0]):
             yield "its header is shifted, as happens when only the rows below end in a separator"
+    if _are_values(rows) and not _are_values(columns):
+        yield "its row labels look like values; if the file has no such labels, drop index_col"
+    if _are_values(columns) and (places(columns, rows) < 0).all():
+        yield "its column labels look like values; if the file has no header, use header=None"
+
+
+def _are_values(labels: Labels) -> bool:
+    values = np.array([number(label) for label in labels], dtype=float)
+    return bool(np.isfinite(values).all() and (values % 1).any())
 
 
 def _shape_fault(sheet: Sheet) -> str:
     if sheet.cells.ndim != 2:
-        return ""
+        is_long = sheet.axes[0] and all(isinstance(label, tuple) for label in sheet.axes[0])
+        return ": it lists pairs, so make a table of it with unstack" if is_long else ""
     rows, columns = (axis or () for axis in sheet.axes)
     if (places(rows, columns) >= 0).any() and not isinstance(rows, range):
         return f": {_axes_fault(sheet)}"
