@@ -65,7 +65,9 @@ def _repaired(formulation: Formulation, options: Options, spent: float, warm: Wa
         except Declined as obstacle:
             if formulation.rank is None:
                 raise
-            raise ValueError(f"rank={formulation.rank} cannot be used here: {obstacle}") from None
+            name = f"rank={formulation.rank}"
+            opening = "" if str(obstacle).startswith(name) else f"{name} cannot be used here: "
+            raise ValueError(f"{opening}{obstacle}") from None
     warn_of_routes(options.solver, results)
     matrix, loadings = None if result.x is None else formulation.matrix(result), None
     if matrix is not None and formulation.factors:
