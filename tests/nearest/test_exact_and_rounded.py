@@ -1,5 +1,6 @@
 """The answer is valid where it is going: exact limits, decimals and single precision."""
 
+import consumers
 import cvxpy as cp
 import numpy as np
 import pytest
@@ -135,6 +136,23 @@ def test_the_documented_floors_satisfy_their_consumers():
     problem = cp.Problem(cp.Minimize(cp.quad_form(w, risk)), [cp.sum(w) == 1, w >= 0])
     problem.solve(cp.CLARABEL)
     assert problem.status == cp.OPTIMAL
+
+
+@pytest.mark.parametrize("span", [1, consumers.SPAN])
+@pytest.mark.parametrize("n", [10, 80])
+def test_the_advice_for_each_consumer_holds(n, span):
+    S = consumers.invalid(n, span, seed=7)
+    advice = {
+        "`numpy.linalg.cholesky`": {"min_eig": 1e-8 * S.diagonal().min()},
+        "`scipy.linalg.cholesky`": {"min_eig": 1e-8 * S.diagonal().min()},
+        "`numpy.linalg.cholesky` of float32": {"dtype": np.float32},
+        "`scipy.linalg.cholesky` of float32": {"dtype": np.float32},
+        "SciPy's `multivariate_normal`": {"min_eig": 1e-9 * np.trace(S)},
+        "NumPy's `multivariate_normal`": {},
+        "`cp.quad_form(w, cp.psd_wrap(X))`": {},
+    }
+    for name, arguments in advice.items():
+        consumers.CONSUMERS[name](nearest_covariance(S, **arguments))
 
 
 def test_a_variance_that_is_negative_by_rounding_becomes_zero_quietly():
