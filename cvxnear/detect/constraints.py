@@ -1,6 +1,6 @@
 """Read each constraint as pieces, with the rule that turns their multipliers into its dual."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
@@ -28,8 +28,22 @@ from cvxnear.detect.rounding import real_equations
 from cvxnear.expressions.kinds import describe, kind, title
 from cvxnear.kernels import Array, dense
 from cvxnear.kernels.entries import Entries, accumulate, spread
-from cvxnear.model.functions import Ball, Conditioned, Function, SecondOrder, SpectralBall, SumBall
+from cvxnear.model.functions import (
+    Ball,
+    Conditioned,
+    Function,
+    NuclearBall,
+    SecondOrder,
+    SpectralBall,
+    SumBall,
+)
 from cvxnear.reporting.notices import Declined
+
+# The ball that a limit on each norm makes, and the dual norm in terms of the singular values.
+SINGULAR_BALLS: dict[str, tuple[type, Callable[[Array], float]]] = {
+    "sigma_max": (SpectralBall, sum),
+    "normNuc": (NuclearBall, max),
+}
 
 
 class Reading(NamedTuple):
@@ -123,8 +137,8 @@ class ConstraintReader:
             limit = -float(np.sum(rest.constant))
             if name == "lambda_max" and (reading := self._condition(atoms, limit)):
                 return reading
-            if is_one_atom and name == "sigma_max" and 0 <= limit < np.inf:
-                return self._spectral_ball(atom, float(np.sum(own.values)), limit)
+            if is_one_atom and name in SINGULAR_BALLS and 0 <= limit < np.inf:
+                return self._singular_ball(atom, float(np.sum(own.values)), limit)
             return self._ball(atoms, limit)
         raise Declined(f"{self.label} has the term {describe(atom)} ({title(atom)})")
 
@@ -186,14 +200,15 @@ class ConstraintReader:
         # The multiplier is the dual times aP − bQ, for P and Q of unit trace.
         return Reading(pieces, lambda ys: max(ys[0][diagonal].real.sum() / (a - b), 0.0))
 
-    def _spectral_ball(self, atom: cp.Expression, weight: float, limit: float) -> Reading:
+    def _singular_ball(self, atom: cp.Expression, weight: float, limit: float) -> Reading:
         if not weight:
             return self._nonpositive(constant_affine(-limit, (1,)))
         reader, radius = SumReader(self.interpreter, self.label), limit / weight
-        ball = reader.singular(atom, partial(SpectralBall, radius))
+        kind_of_ball, of_values = SINGULAR_BALLS[kind(atom)]
+        ball = reader.singular(atom, partial(kind_of_ball, radius))
         ball = ball._replace(label=self.label, origin=self.constraint)
         shape = ball.argument.shape
-        return Reading([ball], lambda ys: svdvals(ys[0].reshape(shape)).sum() / weight)
+        return Reading([ball], lambda ys: of_values(svdvals(ys[0].reshape(shape))) / weight)
 
     def _sum_ball(self, pieces: list[Piece], limit: float) -> Reading | None:
         """If the pieces are weighted sums of absolute values."""
@@ -222,10 +237,8 @@ class ConstraintReader:
         forms = [form for piece in reader.pieces if (form := piece.function.squares)]
         squared = not any(is_root for _, is_root in forms)
         if len(forms) < len(reader.pieces) or not (squared or len(forms) == 1):
-            raise Declined(f"{self.label} bounds something other than one norm or a sum of squares")
-        # CVXPY's compiler gives `sum_squares` one axis, and its dual keeps that.
-        has_axis = any(kind(piece.origin) == "quad_over_lin" for piece in reader.pieces)
-        shape = self.constraint.shape or (1,) * has_axis
+            raise Declined(f"{self.label} bounds something other than a norm or a sum of squares")
+        shape = dual_shape(self.constraint, (piece.origin for piece in reader.pieces))
         if not forms or not 0 <= limit < np.inf:
             constant = self._piece(constant_affine(-limit, (1,)), NONPOSITIVE)
             return Reading([constant], _first, shape)
@@ -239,6 +252,11 @@ class ConstraintReader:
 
     def _piece(self, argument: Affine, function: Function) -> Piece:
         return Piece(argument, function, self.label, self.constraint)
+
+
+def dual_shape(constraint: cp.Constraint, atoms: Iterable[object]) -> tuple[int, ...]:
+    """CVXPY's compiler gives `sum_squares` one axis, and its dual keeps that."""
+    return constraint.shape or (1,) * any(kind(atom) == "quad_over_lin" for atom in atoms)
 
 
 def _each(readings: list[Reading], owners: Array | None, size: int) -> Reading:

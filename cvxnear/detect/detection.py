@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 
 import cvxpy as cp
@@ -12,12 +13,15 @@ from scipy.sparse.csgraph import connected_components
 from cvxnear.detect.affine import constant_affine
 from cvxnear.detect.brackets import Bracket, find_brackets
 from cvxnear.detect.component import Component, renumbered
+from cvxnear.detect.constraints import dual_shape
 from cvxnear.detect.finite import NotFinite, check_constants
 from cvxnear.detect.interpreter import Folding
 from cvxnear.detect.pieces import ZERO, Piece
 from cvxnear.detect.reading import ProblemReading, read_problem
+from cvxnear.detect.substitution import Substitution, find_substitutions, substituted
 from cvxnear.detect.symmetry import find_invariance, find_symmetry, symmetrised
 from cvxnear.expressions.kinds import describe
+from cvxnear.expressions.trees import evaluate, post_order
 from cvxnear.kernels import Array, dense
 from cvxnear.model import Result
 from cvxnear.model.parts import apply_parts, rewrite_parts, transpose_parts, unknowns_read
@@ -31,8 +35,10 @@ ZERO_NORM = 1e-13
 class Detection:
     """Raises Declined, with the reason, unless every part of the problem is understood."""
 
-    def __init__(self, problem: cp.Problem) -> None:
-        self.problem, self.variables = problem, problem.variables()
+    def __init__(self, problem: cp.Problem, substitutions: Sequence[Substitution] = ()) -> None:
+        self.problem, self.substitutions = problem, substitutions
+        self.stated = problem = substituted(problem, substitutions) if substitutions else problem
+        self.variables = problem.variables()
         if not self.variables:
             raise Declined("the model has no variable")
         reading = read_problem(problem, Folding())
@@ -79,6 +85,8 @@ class Detection:
             value = of_blocks[k] if factor is None else (factor * of_blocks[k]).real.copy()
             is_diagonal = variable.attributes["diag"]
             values[variable.id] = sp.diags_array(value.diagonal()) if is_diagonal else value
+        for t, limit, _ in self.substitutions:
+            values[t.id] = evaluate(limit.args[0], values).reshape(t.shape)
         return values
 
     def multipliers(self, results: Sequence[Result | None]) -> dict[int, Array]:
@@ -107,6 +115,9 @@ class Detection:
             if listed[constraint.id] > 1:  # one dual stands for every listing, so it is their mean
                 dual = np.reshape(dual, shape) / listed[constraint.id] + duals.get(constraint.id, 0)
             duals[constraint.id] = np.reshape(dual, shape)[()]
+        for _, limit, price in self.substitutions:
+            shape = dual_shape(limit, post_order(limit.args))
+            duals[limit.id] = np.full(shape, 0.0 if values is None else price)[()]
         return duals
 
     def cone_multiplier(self, found: dict[int, Array]) -> Array | None:
@@ -138,7 +149,7 @@ class Detection:
 
     def conflicts(self, found: dict[int, Array]) -> tuple[Conflict, ...]:
         """The constraints, and their entries of the variables, that a certificate uses."""
-        reading = read_problem(self.problem, self.folding)
+        reading = read_problem(self.stated, self.folding)
         owners = {k: number for number, rule in enumerate(self.duals) for k in rule.pieces}
         named: dict[str, tuple[int | None, dict[tuple, None]]] = {}
         for k in sorted(k for k, y in found.items() if y.any()):
@@ -154,6 +165,9 @@ class Detection:
 def detect(problem: cp.Problem) -> Detection:
     """The problem as native models. Anything but bad data and sheer size raises Declined."""
     try:
+        if substitutions := find_substitutions(problem):
+            with suppress(Declined):  # some atoms are only read in constraints
+                return Detection(problem, substitutions)
         return Detection(problem)
     except (NotFinite, MemoryError, cp.error.ParameterError):
         raise

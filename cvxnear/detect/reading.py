@@ -15,10 +15,14 @@ from cvxnear.detect.interpreter import Folding, Interpreter, Place
 from cvxnear.detect.objective import SumReader
 from cvxnear.detect.pieces import Piece
 from cvxnear.expressions.kinds import kind
+from cvxnear.expressions.trees import post_order
 from cvxnear.kernels.dense import Array, require_order
 from cvxnear.model import Block
 from cvxnear.model.parts import transpose_parts
 from cvxnear.reporting.notices import Declined
+
+# Under a limit on one of these, even a linear objective is a question of nearness.
+NORMS = ("abs", "norm1", "norm_inf", "Pnorm", "quad_over_lin", "sigma_max", "normNuc")
 
 
 class DualRule(NamedTuple):
@@ -55,7 +59,8 @@ def read_problem(problem: cp.Problem, folding: Folding) -> ProblemReading:
     reader = SumReader(interpreter, "the objective")
     if atoms is not None:
         reader.read(atoms)
-    if all(piece.function.is_constraint for piece in reader.pieces):
+    is_linear = all(piece.function.is_constraint for piece in reader.pieces)
+    if is_linear and not _limits_a_norm(problem):
         raise Declined("the objective is linear: it has no distance to minimise")
     pieces, duals = reader.pieces, []
     owners = [problem.objective] * len(pieces)
@@ -81,6 +86,11 @@ def read_problem(problem: cp.Problem, folding: Folding) -> ProblemReading:
     return ProblemReading(
         blocks, interpreter.places, width, pieces, linear, duals, interpreter.all_finite
     )
+
+
+def _limits_a_norm(problem: cp.Problem) -> bool:
+    sides = (c.args[0] for c in problem.constraints if kind(c) == "Inequality")
+    return any(kind(node) in NORMS for node in post_order(sides))
 
 
 def value_without_missing(node: cp.Expression) -> Array:

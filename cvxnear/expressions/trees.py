@@ -1,9 +1,13 @@
 """Walk CVXPY expression trees without recursion."""
 
-from collections.abc import Iterable, Iterator
-from typing import TypeVar
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Any, TypeVar
 
 import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+
+from cvxnear.kernels import Array
 
 Node = TypeVar("Node", bound=cp.Expression)  # or anything else with `args`
 
@@ -27,3 +31,17 @@ def post_order(roots: Iterable[Node]) -> Iterator[Node]:
             seen.add(id(node))
             stack.append((node, True))
             stack.extend((arg, False) for arg in arguments(node))
+
+
+def evaluate(expression: cp.Expression, values: Mapping[int, Array | float]) -> Array:
+    """At these values of the variables, by id, without setting any."""
+    found: dict[int, Array] = {}
+    for node in post_order([expression]):
+        value: Any
+        if isinstance(node, cp.Variable):
+            value = values[node.id]
+        else:
+            with np.errstate(all="ignore"):
+                value = node.numeric([found[id(a)] for a in node.args]) if node.args else node.value
+        found[id(node)] = np.reshape(value.toarray() if sp.issparse(value) else value, node.shape)
+    return found[id(expression)]

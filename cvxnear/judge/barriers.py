@@ -36,7 +36,7 @@ def possible_gain(model: Model, linear_gain: float, sizes: Array) -> float:
     A barrier's curvature makes that quadratic. The rounding of the linear term counts too, since
     it decides whether there is a minimum at all.
     """
-    if model.linear is not None:
+    if model.barriers and model.linear is not None:
         linear_gain += dense.ROUNDING * dense.dot(np.abs(model.linear), sizes)
-    lightest = min(term.function.barrier for term in model.barriers)
+    lightest = min((term.function.barrier for term in model.barriers), default=math.inf)
     return linear_gain * min(linear_gain / lightest, 1.0)

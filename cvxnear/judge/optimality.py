@@ -81,7 +81,7 @@ def residuals(model: Model, point: Point, eps: float) -> Residuals:
     gain = _possible_gain(model, imbalance, sizes, scratch=relative)
     gap += abs(bounds.interval.support(multipliers) - dense.dot(multipliers, bounded))
     noise += NOISE * dense.dot(np.abs(multipliers), sizes[bounds.where])
-    of_barriers = (gap + barriers.possible_gain(model, gain, sizes)) / whole if model.barriers else 0
+    of_barriers = (gap + barriers.possible_gain(model, gain, sizes)) / whole
     gap = (gap + gain) / (_gap_yardstick(model, x, value, pull, imbalance, sizes) + noise / eps)
     gap = max(gap, of_barriers) / GAP_ALLOWANCE
     if gap > eps and _fit(model, x, sizes) <= eps:

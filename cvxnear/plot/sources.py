@@ -6,7 +6,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from cvxnear.detect.detection import Detection
+from cvxnear.detect.detection import detect
 from cvxnear.kernels import Array
 from cvxnear.model import Options
 from cvxnear.nearest.answers import NearestReport
@@ -79,7 +79,7 @@ def _target(problem: cp.Problem, variable: cp.Variable) -> Array:
     """The matrix that the objective pulls towards, with NaN where it has no weight."""
     unknown = ValueError(f"the objective has no one target for {variable.name()}: pass before=")
     try:
-        detection = Detection(problem)
+        detection = detect(problem)
     except Declined:
         raise unknown from None
     number = [v.id for v in detection.variables].index(variable.id)

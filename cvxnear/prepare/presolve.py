@@ -53,8 +53,9 @@ class Prepared:
         along that ray to show it.
         """
         model, rays = self.model, []
-        for term in model.barriers if model.linear is not None else ():
-            if isinstance(own := term.map, Slice) and (cone := term.function.cone):
+        for term in model.barriers:
+            own, cone = term.map, term.function.cone
+            if cone and isinstance(own, Slice) and model.linear is not None:
                 cost = cone.dual_matrix(-own.apply(model.linear))
                 roots = np.sqrt(np.where(cost.diagonal() != 0, np.abs(cost.diagonal()), 1.0))
                 axis = dense.eigh(cost / np.outer(roots, roots))[1][:, :1] / roots[:, None]

@@ -5,28 +5,13 @@ from typing import NamedTuple
 import cvxpy as cp
 import numpy as np
 
-from cvxnear.detect.affine import densified
 from cvxnear.expressions.kinds import describe, kind, title
-from cvxnear.expressions.trees import post_order
+from cvxnear.expressions.trees import evaluate
 from cvxnear.kernels import Array, dense
 from cvxnear.relaxing.epigraphs import with_helpers
 
 Values = dict[int, Array]  # of the variables, by id
 EQUALITIES, INEQUALITIES = ("Equality", "Zero"), ("Inequality", "NonPos", "NonNeg")
-
-
-def evaluate(expression: cp.Expression, values: Values) -> Array:
-    """Without setting the value of any variable."""
-    found: dict[int, Array] = {}
-    for node in post_order([expression]):
-        if isinstance(node, cp.Variable):
-            value = values[node.id]
-        else:
-            arguments = [found[id(arg)] for arg in node.args]
-            with np.errstate(all="ignore"):
-                value = node.numeric(arguments) if node.args else node.value
-        found[id(node)] = np.reshape(densified(value), node.shape)
-    return found[id(expression)]
 
 
 def is_relaxable(constraint: cp.Constraint) -> bool:

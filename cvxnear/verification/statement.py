@@ -33,7 +33,7 @@ class Statement:
         self.conditions, self.implied = conditions[: len(given)], conditions[len(given) :]
         self.tape, self.objective_tape = Tape(roots), Tape([self.objective])
         self.domains = {v: Domain(v.expr) for v in self.tape.variables}
-        self.log_dets = [node for node in self.objective_tape.curved if node.kind == "log_det"]
+        self.log_dets = [node for node in self.tape.curved if node.kind == "log_det"]
         for argument in (node.args[0] for node in self.log_dets):
             if (domain := self.domains.get(argument)) and domain.symmetric:
                 domain.cone = domain.cone or 1

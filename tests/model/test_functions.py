@@ -14,6 +14,7 @@ from cvxnear.model.functions import (
     MaxNorm,
     Norm,
     Nuclear,
+    NuclearBall,
     Penalty,
     SecondOrder,
     Semidefinite,
@@ -48,6 +49,10 @@ CONSTRAINTS = {
     "spectral ball": (
         SpectralBall(1.5, MatrixForm((2, 3))),
         lambda z: [cp.sigma_max(cp.reshape(z, (2, 3), order="C")) <= 1.5],
+    ),
+    "nuclear ball": (
+        NuclearBall(1.5, MatrixForm((2, 3))),
+        lambda z: [cp.normNuc(cp.reshape(z, (2, 3), order="C")) <= 1.5],
     ),
     "second order": (SecondOrder(3), lambda z: [cp.SOC(z[k], z[k + 1 : k + 3]) for k in (0, 3)]),
     "condition": (

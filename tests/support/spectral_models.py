@@ -58,6 +58,7 @@ def limits(X, C, inside, rng, is_complex):
         "fixed entries": lambda: [cp.multiply(known, X - inside) == 0],
         "a floor": lambda: [X >> np.linalg.eigvalsh(inside)[0] / room * np.eye(n)],
         "a spectral ball": lambda: [2 * cp.norm(X - C) <= 2 * distance],
+        "a nuclear ball": lambda: [cp.normNuc(X - C) <= room * np.linalg.norm(inside - C, "nuc")],
         "a condition limit": lambda: [cp.lambda_max(X) <= condition * cp.lambda_min(X)],
         "one with an excess": lambda: [
             cp.lambda_max(X) <= 3 * cp.lambda_min(X) + room * np.linalg.norm(inside, 2)
@@ -82,6 +83,13 @@ def limits(X, C, inside, rng, is_complex):
     }
 
 
+def linear_in_a_ball(X, C, inside, rng):
+    norms = [cp.norm, cp.normNuc, lambda Z: cp.norm(Z, "fro")]
+    norms += [] if X.is_complex() else [cp.norm1, lambda Z: cp.max(cp.abs(Z))]
+    norm, cost = norms[rng.integers(len(norms))], cp.trace(rng.normal(size=C.shape) @ X)
+    return cp.real(cost) if X.is_complex() else cost, norm(X - C) <= 1.2 * norm(inside - C).value
+
+
 def spectral_model(seed):
     """A builder of fresh problems. Its `words` say what they hold."""
 
@@ -97,7 +105,14 @@ def spectral_model(seed):
         picks = [(name := rng.choice(list(ways)), ways[name]()) for ways in choices]
         picks = picks[: rng.integers(2, 4)]
         build.words = ", ".join([f"n = {n}", shape, *(name for name, _ in picks)])
-        return cp.Problem(cp.Minimize(picks[0][1]), sum((own for _, own in picks[1:]), constraints))
+        cost, constraints = picks[0][1], sum((own for _, own in picks[1:]), constraints)
+        if seed % 5 == 3:
+            t, build.words = cp.Variable(), f"{build.words}, as an epigraph"
+            cost, constraints = 2 * t + 1, [cost <= t, *constraints]
+        if seed % 5 == 4:
+            cost, ball = linear_in_a_ball(X, C, inside, rng)
+            constraints, build.words = [ball, *constraints], f"{build.words}, linear in {ball}"
+        return cp.Problem(cp.Minimize(cost), constraints)
 
     build.unique = False
     return build

@@ -6,4 +6,10 @@ from cvxnear.model.functions.eigenvalues import Conditioned, LogDet
 from cvxnear.model.functions.entrywise import HALF_SQUARE, Interval, Penalty
 from cvxnear.model.functions.norms import Ball, Norm, SecondOrder
 from cvxnear.model.functions.polyhedral import MaxNorm, SumBall
-from cvxnear.model.functions.singular import MatrixForm, Nuclear, Spectral, SpectralBall
+from cvxnear.model.functions.singular import (
+    MatrixForm,
+    Nuclear,
+    NuclearBall,
+    Spectral,
+    SpectralBall,
+)

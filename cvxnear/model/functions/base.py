@@ -156,3 +156,22 @@ class Function:
         else:
             gap = self.value(z) - self.value(reached) - dense.dot(y + rho * miss, miss)
         return Mismatch(dense.largest(miss / size), 0.0, abs(gap))
+
+
+class NormBall(Function):
+    """The constraint that some norm of the argument is at most `radius`."""
+
+    radius: float
+    is_constraint = True
+
+    def dual_norm(self, y: Array) -> float:
+        raise NotImplementedError
+
+    def signed(self, y: Array) -> Array:
+        return y
+
+    def support(self, y: Array) -> float:
+        return self.radius * self.dual_norm(y)
+
+    def recession(self, d: Array) -> tuple[Array, float]:
+        return d, 0.0

@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxnear.kernels import Array, dense
-from cvxnear.model.functions.base import Function, Numbers
+from cvxnear.model.functions.base import Function, NormBall, Numbers
 from cvxnear.model.functions.epigraph import Epigraph, Kind, Membership, select
 
 
@@ -40,11 +40,11 @@ class Norm(Function):
 
 
 @dataclass(frozen=True)
-class Ball(Function):
+class Ball(NormBall):
     """The constraint ‖z‖₂ ≤ radius."""
 
     radius: float
-    is_constraint = is_round = True
+    is_round = True
 
     def prox(self, v: Array, rho: Numbers = 1.0) -> Array:
         size = dense.norm(v)
@@ -57,14 +57,8 @@ class Ball(Function):
     def limits(self, length: int) -> Array:
         return np.full(length, self.radius / length**0.5 or np.inf)
 
-    def signed(self, y: Array) -> Array:
-        return y
-
-    def support(self, y: Array) -> float:
-        return self.radius * dense.norm(y)
-
-    def recession(self, d: Array) -> tuple[Array, float]:
-        return d, 0.0
+    def dual_norm(self, y: Array) -> float:
+        return dense.norm(y)
 
     def epigraph(self, size: Array) -> Epigraph:
         rows = sp.eye_array(size.size + 1, size.size, k=-1, format="csr")

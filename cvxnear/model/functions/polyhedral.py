@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxnear.kernels import Array, cost, dense
-from cvxnear.model.functions.base import Function, Numbers
+from cvxnear.model.functions.base import Function, NormBall, Numbers
 from cvxnear.model.functions.epigraph import Epigraph, Kind, Membership
 
 SORTING_PASSES = 30  # a sort costs about this many passes over its entries
@@ -52,11 +52,10 @@ class MaxNorm(Function):
 
 
 @dataclass(frozen=True)
-class SumBall(Function):
+class SumBall(NormBall):
     """The constraint Σ |z| ≤ radius."""
 
     radius: float
-    is_constraint = True
 
     def prox(self, v: Array, rho: Numbers = 1.0) -> Array:
         return within_sum(v, self.radius)
@@ -67,14 +66,8 @@ class SumBall(Function):
     def limits(self, length: int) -> Array:
         return np.full(length, self.radius / length or np.inf)
 
-    def signed(self, y: Array) -> Array:
-        return y
-
-    def support(self, y: Array) -> float:
-        return self.radius * dense.largest(y)
-
-    def recession(self, d: Array) -> tuple[Array, float]:
-        return d, 0.0
+    def dual_norm(self, y: Array) -> float:
+        return dense.largest(y)
 
     def epigraph(self, size: Array) -> Epigraph:
         count = size.size

@@ -6,10 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
+import scipy.sparse as sp
 
 from cvxnear.kernels import Array, Packing, cost, dense
-from cvxnear.model.functions.base import Function, Numbers
-from cvxnear.model.functions.epigraph import Epigraph, Membership, Pattern, semidefinite
+from cvxnear.model.functions.base import Function, NormBall, Numbers
+from cvxnear.model.functions.epigraph import Epigraph, Kind, Membership, Pattern, semidefinite
 from cvxnear.model.functions.polyhedral import within_sum
 
 SVD_COST = 2  # in eigendecompositions
@@ -140,12 +141,11 @@ class Spectral(OfSingularValues):
 
 
 @dataclass(frozen=True)
-class SpectralBall(OfSingularValues):
+class SpectralBall(OfSingularValues, NormBall):
     """The constraint that no singular value is above `radius`."""
 
     radius: float
     form: MatrixForm
-    is_constraint = True
 
     def prox(self, v: Array, rho: Numbers = 1.0) -> Array:
         """Inside the ball, v comes back exactly."""
@@ -155,16 +155,33 @@ class SpectralBall(OfSingularValues):
     def limits(self, length: int) -> Array:
         return np.full(length, self.radius / max(self.form.shape) ** 0.5 or np.inf)
 
-    def signed(self, y: Array) -> Array:
-        return y
-
-    def support(self, y: Array) -> float:
-        return self.radius * float(self.form.values(y).sum())
-
-    def recession(self, d: Array) -> tuple[Array, float]:
-        return d, 0.0
+    def dual_norm(self, y: Array) -> float:
+        return float(self.form.values(y).sum())
 
     def epigraph(self, size: Array) -> Epigraph:
         radius, found = self.radius / size[0], self.form.below(size.size)
         fixed = ((m.kind, m.rows[:, :-1], radius * m.rows[:, [-1]].toarray()[:, 0]) for m in found)
         return Epigraph([Membership(*parts) for parts in fixed])
+
+
+@dataclass(frozen=True)
+class NuclearBall(OfSingularValues, NormBall):
+    """The constraint that the singular values add up to at most `radius`."""
+
+    radius: float
+    form: MatrixForm
+
+    def prox(self, v: Array, rho: Numbers = 1.0) -> Array:
+        return v - self.form.mapped(v, lambda values: values - within_sum(values, self.radius))
+
+    def limits(self, length: int) -> Array:
+        return np.full(length, self.radius / (length * min(self.form.shape)) ** 0.5 or np.inf)
+
+    def dual_norm(self, y: Array) -> float:
+        return float(self.form.values(y).max())
+
+    def epigraph(self, size: Array) -> Epigraph:
+        norm = Nuclear(1.0, self.form).epigraph(size)
+        total = sp.csr_array(np.append(np.zeros(size.size), -norm.cost / size[0])[None])
+        limit = Membership(Kind.NONNEGATIVE, total, self.radius / size[0])
+        return Epigraph([*norm.memberships, limit], 0 * norm.cost)

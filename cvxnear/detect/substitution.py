@@ -1,0 +1,71 @@
+"""Undo an epigraph: minimising t subject to f(X) ≤ t is minimising f(X).
+
+As a constraint, f would need a cone. In the objective it keeps its own prox, or is a distance.
+"""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import cvxpy as cp
+
+from cvxnear.expressions.kinds import kind
+from cvxnear.expressions.trees import evaluate
+
+
+class Substitution(NamedTuple):
+    """The scalar `variable` stands on the right of `constraint`, and otherwise only costs."""
+
+    variable: cp.Variable
+    constraint: cp.Constraint
+    price: float  # of the variable in the objective, and so the constraint's dual
+
+
+def find_substitutions(problem: cp.Problem) -> list[Substitution]:
+    scalars = [own for own in problem.objective.variables() if own.size == 1]
+    if not scalars:
+        return []
+    readers = defaultdict[int, list[cp.Constraint]](list)
+    for constraint in problem.constraints:
+        for variable in constraint.variables():
+            readers[variable.id].append(constraint)
+    bounded = [(t, own[0]) for t in scalars if len(own := readers[t.id]) == 1 and _caps(t, own[0])]
+    taken = {t.id for t, _ in bounded}
+    found = (Substitution(t, limit, _price(problem, t)) for t, limit in bounded)
+    return [
+        own
+        for own in found
+        if own.price > 0 and taken.isdisjoint(v.id for v in own.constraint.args[0].variables())
+    ]
+
+
+def substituted(problem: cp.Problem, substitutions: Sequence[Substitution]) -> cp.Problem:
+    """Each constraint that goes leaves an empty one, so that the others keep their numbers."""
+    costs = {id(t): cp.reshape(limit.args[0], t.shape, order="F") for t, limit, _ in substitutions}
+    gone = {own.constraint.id for own in substitutions}
+    constraints = [cp.Constant(0) <= 0 if c.id in gone else c for c in problem.constraints]
+    return cp.Problem(problem.objective.tree_copy(costs), constraints)
+
+
+def _caps(t: cp.Variable, constraint: cp.Constraint) -> bool:
+    """Whether it says f ≤ t for a scalar f that is not affine, and t's attributes add nothing."""
+    if kind(constraint) != "Inequality" or constraint.args[1] is not t or constraint.size != 1:
+        return False
+    f, attributes = constraint.args[0], {name for name, value in t.attributes.items() if value}
+    return not f.is_affine() and attributes <= ({"nonneg"} if f.is_nonneg() else set())
+
+
+def _price(problem: cp.Problem, t: cp.Variable) -> float:
+    """Zero unless t stands only in summands that are multiples of it."""
+    summands, price = [problem.objective.expr], 0.0
+    for summand in summands:
+        if not any(variable is t for variable in summand.variables()):
+            continue
+        if kind(summand) == "AddExpression":
+            summands += summand.args
+        elif summand.is_affine() and len(summand.variables()) == 1:
+            low, high = (evaluate(summand, {t.id: value}).item() for value in (0.0, 1.0))
+            price += (high - low).real
+        else:
+            return 0.0
+    return price if isinstance(problem.objective, cp.Minimize) else -price
