@@ -14,7 +14,7 @@ from cvxnear.judge.verdict import Judge, cut_short
 from cvxnear.kernels import Array
 from cvxnear.methods.base import Method, WarmStart, first_able
 from cvxnear.methods.general_solvers import Clarabel, Scs
-from cvxnear.methods.interior import Interior
+from cvxnear.methods.interior import LONGEST_SECONDS, Interior
 from cvxnear.methods.newton import Newton
 from cvxnear.methods.newton.determinant import Determinant
 from cvxnear.methods.padm import ProximalADM
@@ -108,7 +108,7 @@ class Relay:
             run = self._start(method, prepared := rescaled)
             yield from self._race(run)
             yield self._proceed(run, method.horizon)
-        if (seconds := self._interior_seconds()) < math.inf:
+        if (seconds := self._interior_seconds(prepared)) < math.inf:
             worth = min(
                 seconds / least_seconds(prepared.model.terms), MOST_PATIENCE * method.horizon
             )
@@ -125,7 +125,8 @@ class Relay:
         """PADM goes on for as long as it looks set to finish sooner than INTERIOR would."""
         if not isinstance(run.method, TunedIteration):
             return
-        allowed = RACE_MARGIN * self._interior_seconds() / run.method.seconds
+        each = run.method.seconds / RACE_MARGIN
+        allowed = self._interior_seconds(run.prepared, run.method.horizon * each) / each
         if allowed > run.method.horizon:
             return
         if (result := run.race(allowed)) is not None:
@@ -134,12 +135,13 @@ class Relay:
             self.stalls.append("PADM's pace was too slow.")
             yield from self._interior(run.prepared)
 
-    def _interior_seconds(self) -> float:
-        """Infinite if INTERIOR may not run, or has done so."""
-        is_allowed = self.automatic and not self.has_tried_interior
-        if is_allowed and first_able((Interior,), self.prepared, self._for_general()):
-            return Interior.estimate(self.prepared)
-        return math.inf
+    def _interior_seconds(self, prepared: Prepared, most: float = LONGEST_SECONDS) -> float:
+        """Infinite if INTERIOR may not run, or has done so, or would take more than `most`."""
+        if not self.automatic or self.has_tried_interior:
+            return math.inf
+        seconds = Interior.estimate(prepared, most)
+        is_able = seconds <= most and first_able((Interior,), prepared, self._for_general())
+        return seconds if is_able else math.inf
 
     def _interior(self, prepared: Prepared) -> Iterator[Result]:
         self.has_tried_interior = True

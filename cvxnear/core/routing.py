@@ -96,7 +96,8 @@ def _favours_barriers(prepared: Prepared, options: Options) -> bool:
     is_smooth = all(g.interval and np.all(g.interval.lower == g.interval.upper) for g in others)
     if prepared.is_plain or (is_smooth and model.bounds.fixed.all() and len(model.blocks) == 1):
         return False
-    is_faster = Interior.estimate(prepared) < USUAL_ITERATIONS * least_seconds(model.terms)
+    seconds = USUAL_ITERATIONS * least_seconds(model.terms)
+    is_faster = Interior.estimate(prepared, seconds) < seconds
     return is_faster and first_able((Interior,), prepared, options) is not None
 
 

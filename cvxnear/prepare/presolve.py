@@ -1,8 +1,9 @@
 """What can be settled, or must be repaired, before any method runs."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Any, TypeVar, cast
 
 import numpy as np
 
@@ -19,6 +20,7 @@ from cvxnear.prepare.plain import Plain, as_plain
 from cvxnear.prepare.scales import Scales, measure
 from cvxnear.reporting.notices import Declined
 
+Form = TypeVar("Form")
 # A square that is this many times more curved than the weights acts as a constraint.
 STIFF = 300.0
 # It leaves directions to the weights if this share of a random one survives a rough projection.
@@ -32,6 +34,13 @@ class Prepared:
     model: Model
     scales: Scales
     suspicions: tuple[list[Array], ...] = ()  # multipliers that may prove it infeasible at once
+    _forms: dict[type, Any] = field(default_factory=dict, init=False)
+
+    def form(self, kind: type[Form]) -> Form:
+        """kind(self), made once: a method's own form of the model, which its estimates need too."""
+        if kind not in self._forms:
+            self._forms[kind] = cast(Callable, kind)(self)
+        return self._forms[kind]
 
     @cached_property
     def plain(self) -> Plain:

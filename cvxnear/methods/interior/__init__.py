@@ -13,7 +13,7 @@ import numpy as np
 from cvxnear.kernels import Array, cost, dense
 from cvxnear.methods.base import Method, Step
 from cvxnear.methods.interior import systems
-from cvxnear.methods.interior.lifting import Lifted, can_lift
+from cvxnear.methods.interior.lifting import can_lift, lift
 from cvxnear.methods.interior.reduction import Reduction
 from cvxnear.methods.interior.sides import kind_of, make_sides
 from cvxnear.model import Model, Options, Point
@@ -39,6 +39,8 @@ CENTRED = 1e-3  # an iterate that is less eccentric gains nothing from a step to
 # On a degenerate model the form over the rows loses its digits near the end. The other one takes
 # over when a refinement changes the direction by this much.
 LARGEST_ERROR = 1e-2
+# All rows of a cone share one μ, which cannot resolve energies that are further apart than this.
+WIDEST_GRADING = 1e13
 LONGEST_SECONDS = 60.0  # a solve that is estimated to take longer is left to first-order methods
 
 
@@ -50,9 +52,7 @@ class Interior(Method[None]):
     def choose(cls, prepared: Prepared, options: Options) -> type[Method]:
         if cls.estimate(prepared) > min(options.time_limit_secs or math.inf, LONGEST_SECONDS):
             raise Declined("the model is too large for an interior-point method")
-        if not fits_in_memory(
-            cls.footprint(Lifted(prepared).prepared.model), options.max_memory_gb
-        ):
+        if not fits_in_memory(cls.footprint(lift(prepared).prepared.model), options.max_memory_gb):
             raise Declined("its matrices would not fit in memory")
         return cls
 
@@ -61,11 +61,11 @@ class Interior(Method[None]):
         return systems.cheapest(model).costs(model)[1] + 8.0 * 4 * _equalities(model) * model.size
 
     @staticmethod
-    def estimate(prepared: Prepared) -> float:
-        """The seconds of the whole solve. Infinite if it cannot take the model."""
-        if not can_lift(prepared.model, LONGEST_SECONDS / TYPICAL_ITERATIONS):
+    def estimate(prepared: Prepared, most: float = LONGEST_SECONDS) -> float:
+        """The seconds of the whole solve. Infinite if it cannot, or plainly not within `most`."""
+        if not can_lift(prepared.model, most / TYPICAL_ITERATIONS) or _is_too_graded(prepared):
             return math.inf
-        model = Lifted(prepared).prepared.model
+        model = lift(prepared).prepared.model
         n, equal = model.size, _equalities(model)
         cones = [cone for term in model.terms if (cone := term.function.cone)]
         kinds = len({kind_of(term) for term in model.terms}) + len({c.packing for c in cones})
@@ -74,7 +74,7 @@ class Interior(Method[None]):
         return cost.STREAM * equal * n * min(equal, n) + TYPICAL_ITERATIONS * each
 
     def __init__(self, prepared: Prepared, options: Options, warm: None = None) -> None:
-        self.lifted = Lifted(prepared)
+        self.lifted = lift(prepared)
         prepared = self.lifted.prepared
         self.model, self.energy = prepared.model, prepared.scales.energy
         self.reduction = reduction = Reduction(prepared)
@@ -170,6 +170,15 @@ class Interior(Method[None]):
 
     def state(self) -> None:
         """A point near the boundary is no start for another solve."""
+
+
+def _is_too_graded(prepared: Prepared) -> bool:
+    model, unit = prepared.model, prepared.scales.unit
+    for floor in model.floors:
+        energies = model.curvature[floor.diagonal] * unit[floor.diagonal] ** 2
+        if energies.max() > WIDEST_GRADING * energies.min(where=energies > 0, initial=math.inf):
+            return True
+    return False
 
 
 def _equalities(model: Model) -> int:

@@ -23,6 +23,12 @@ def can_lift(model: Model, seconds: float) -> bool:
     return cost.cholesky(order) < seconds and not any(term.function.is_round for term in terms)
 
 
+def lift(prepared: Prepared) -> "Lifted":
+    """It is only kept if there is something to lift, since it would keep a large model alive."""
+    is_needed = any(kind_of(term) is None for term in prepared.model.terms)
+    return prepared.form(Lifted) if is_needed else Lifted(prepared)
+
+
 class Lifted:
     """`prepared` has the helpers after x, and the terms that stay before the new ones."""
 

@@ -18,8 +18,9 @@ from cvxnear.methods.padm import penalty
 from cvxnear.model import Floor, Term
 from cvxnear.model.functions import Numbers, Semidefinite
 
-# A row that moves less than this share of the mean says little about its own curvature.
-ROW_NOISE = 1e-3
+# A row that moves less than this share of the mean may only show the others' rounding. A larger
+# share would keep the rows of small variances from finding their own penalties.
+ROW_NOISE = 1e-8
 # An eigendecomposition rounds at the size of its largest entry. A small penalty magnifies the
 # multiplier, which may grow to this many times the size that no scaling can remove.
 DUAL_CEILING = 10.0

@@ -6,7 +6,7 @@ from cvxnear.kernels import Array, dense
 from cvxnear.model.functions import Numbers
 
 # β may move this far from where the data's scale put it.
-RANGE = 1e10
+RANGE = 1e13
 # The β of any other term may be this far from that of the matrices' cones.
 TETHER = 1e3
 # A change costs the acceleration its history, so it must be at least this factor.
