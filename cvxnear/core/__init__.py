@@ -3,6 +3,7 @@
 import math
 import time
 from collections.abc import Sequence
+from contextlib import AbstractContextManager
 
 from cvxnear.core.completion import complete, for_norm
 from cvxnear.core.partition import partition, reunite
@@ -26,8 +27,18 @@ def solve(
     Raises Declined before any method runs, and LinAlgError if every attempt breaks down.
     """
     clock = time.perf_counter()
-    started, results = clock - spent, []
-    shares = [partition(model) for model in models]
+    with _threads(models):
+        return _solve(models, options, warm, clock, clock - spent)
+
+
+def _solve(
+    models: Sequence[Model],
+    options: Options,
+    warm: Sequence[Sequence[WarmStart | None]],
+    clock: float,
+    started: float,
+) -> list[Result]:
+    shares, results = [partition(model) for model in models], []
     pairs = list(zip(models, shares, strict=True))
     plans = [[plan(m, options) for m in [s.model for s in own] or [model]] for model, own in pairs]
     starts = warm if len(warm) == len(models) else [()] * len(models)
@@ -55,14 +66,16 @@ def _follow(chosen: Plan, warm: WarmStart | None, started: float) -> Result:
 
 def _run(chosen: Plan, warm: WarmStart | None, started: float) -> Result:
     monitor = Monitor(chosen.method.name, chosen.options, math.inf, started)
-    with monitor, threads_for(_largest_order(chosen.prepared.model)):
+    with monitor, _threads([chosen.prepared.model]):  # a share may be much smaller than the whole
         automatic = chosen.options.solver == AUTO
         result = Relay(chosen.prepared, chosen.method, automatic, monitor).solve(warm)
     result.history = monitor.history
     return result
 
 
-def _largest_order(model: Model) -> float:
-    """Of the matrices that are decomposed; or that many, whose products cost as much."""
-    cones = (cone.packing.n for term in model.terms if (cone := term.function.cone))
-    return max(model.size**0.5, *cones, 0)
+def _threads(models: Sequence[Model]) -> AbstractContextManager[object]:
+    """From the orders of the matrices that are decomposed, and the entries of the largest map."""
+    cones = (term.function.cone for model in models for term in model.terms)
+    orders = [*(model.size**0.5 for model in models), *(c.packing.n for c in cones if c)]
+    entries = (own.map.nonzeros for model in models for own in model.mapped)
+    return threads_for(max(orders, default=0), max(entries, default=0))

@@ -47,6 +47,8 @@ def prove_infeasible(
     model = judge.model
     if not all(np.isfinite(y).all() for y in proposal):
         return None
+    pairs = zip(model.terms, proposal, strict=True)
+    proposal = [y if term.function.domain else 0 * y for term, y in pairs]
     blocked, gain, _ = judge.refuter.farkas(proposal)
     if not 0 < gain <= VIOLATION_ERROR * violation * _size(model, scales, proposal, blocked):
         return None

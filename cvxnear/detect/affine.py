@@ -61,7 +61,7 @@ class Affine(NamedTuple):
     def take(self, positions: Array) -> "Affine":
         """The entries at `positions`, in that shape."""
         flat = positions.ravel()
-        parts = tuple(Part(source, entries.take(flat)) for source, entries in self.parts)
+        parts = tuple([Part(source, entries.take(flat)) for source, entries in self.parts])
         return Affine(positions.shape, parts, pick(self.constant, flat))
 
     def broadcast(self, shape: tuple[int, ...]) -> "Affine":
@@ -74,7 +74,7 @@ class Affine(NamedTuple):
 
     def scale(self, factor: Flat) -> "Affine":
         """Multiply entrywise by a scalar or a flat array."""
-        parts = tuple(Part(source, entries.scale(factor)) for source, entries in self.parts)
+        parts = tuple([Part(source, entries.scale(factor)) for source, entries in self.parts])
         return Affine(self.shape, parts, masked_product(factor, self.constant))
 
     def move(self, destinations: Array, shape: tuple[int, ...]) -> "Affine":
@@ -234,8 +234,10 @@ def _kronecker(matrix: Constant, inner_shape: tuple[int, ...], on_left: bool) ->
         triplets = matrix.tocoo()
         i, j, values = triplets.row.astype(int), triplets.col.astype(int), triplets.data
     else:
-        i, j = np.nonzero(matrix)
-        values = matrix[i, j]
+        is_nonzero = matrix != 0  # NumPy searches a mask many times faster than numbers
+        (i, j), values = np.nonzero(is_nonzero), matrix[is_nonzero]
+    if inner_shape[on_left] == 1:  # a vector
+        return Entries(i, j, values) if on_left else Entries(j, i, values)
     other = np.arange(inner_shape[1] if on_left else inner_shape[0])[:, None]
     if values.size * other.size > MOST_FORCED:
         raise Declined(f"a product with a {matrix.shape} matrix is too large to expand")

@@ -1,6 +1,7 @@
 """Walk an expression tree, without recursion, into the affine algebra."""
 
 import bisect
+import cmath
 import math
 from collections.abc import Collection, Hashable, Sequence
 from functools import cached_property
@@ -144,6 +145,10 @@ class Interpreter:
 
     def admit(self, value: Any) -> Constant:
         """Take in a constant: note in `all_finite` whether it is, and convert it to doubles."""
+        if type(value) is np.ndarray and value.dtype.char in "dD":
+            is_finite = np.isfinite(value).all() if value.ndim else cmath.isfinite(value)
+            self.all_finite &= bool(is_finite)
+            return value
         if not sp.issparse(value):
             value = np.asarray(value)
         elif value.ndim != 2:
@@ -156,7 +161,7 @@ class Interpreter:
 
     def _combine(self, node: cp.Expression, values: list[Any]) -> Value:
         name = kind(node)
-        if not any(isinstance(value, Affine) for value in values):
+        if Affine not in map(type, values):
             return self._remember(node, self._constant(name, node, values))
         if name in linear_atoms.SELECTING:
             return self._select(name, node, values[0])
@@ -179,11 +184,13 @@ class Interpreter:
         return self._remember(node, selected, key)
 
     def _constant(self, name: str, node: cp.Expression, values: list[Any]) -> Constant:
+        if name == "NegExpression" and not node.shape and type(values[0]) is np.ndarray:
+            return np.asarray(-values[0])
         if name not in KEEPING_SPARSE or len(node.shape) > 2:
             values = [densified(value) for value in values]
         if name == "Promote":
             return np.broadcast_to(values[0].reshape(()), node.shape)
-        if name == "transpose" and sp.issparse(values[0]) and node.axes is None:
+        if name == "transpose" and node.axes is None:
             return values[0].T
         if name == "NegExpression":
             repeated = not sp.issparse(values[0]) and values[0].size and not any(values[0].strides)

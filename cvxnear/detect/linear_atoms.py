@@ -43,7 +43,7 @@ def numbering(shape: tuple[int, ...]) -> Array:
 
 def select(node: cp.Expression, argument: Affine, numbers: Array) -> Affine:
     """An atom that only picks entries: run it on their `numbering`."""
-    positions = np.asarray(node.numeric([numbers])).astype(int, copy=False)
+    positions = np.asarray(node.numeric([numbers]), int)
     return argument.take(positions.reshape(node.shape))
 
 
@@ -65,7 +65,7 @@ def _assemble(node: cp.Expression, *values: Value) -> Affine:
 
 
 def _sum(node: cp.Expression, argument: Affine) -> Affine:
-    if node.size == 1:
+    if math.prod(node.shape) == 1:
         return argument.move(np.zeros(argument.size, int), node.shape)
     destinations = np.broadcast_to(numbering(kept_shape(node)), argument.shape)
     return argument.move(destinations.ravel(), node.shape)

@@ -160,7 +160,7 @@ class SumReader:
             self._add(atom, _in_reals(argument, atom), Norm(weight))
 
     def _read_abs(self, atom: cp.Expression, weights: Flat) -> None:
-        if is_modulus(atom):
+        if self._argument(atom, real=False).is_complex and is_modulus(atom):
             self._norm(atom, np.sum(weights))
             return
         argument, weights = _where_weighted(self._argument(atom), weights)

@@ -209,11 +209,18 @@ def _scattered(values: Array, columns: Array, width: int) -> Array:
 def _pulled_back(rows: Array, parts: tuple[Part, ...], width: int) -> Array:
     """The real part of `transpose_parts` of each row."""
     total = np.zeros((len(rows), width))
-    for source, (own, columns, values) in parts:
-        weighted = (rows if own is None else rows[:, own]) * values
+    for source, entries in parts:
         if isinstance(source, Sandwich):
-            inner = source.inner_rows(_scattered(weighted, columns, source.size))
+            inner = source.inner_rows(_times_entries(rows, entries, source.size))
             total += _pulled_back(inner, source.parts, width)
         else:
-            total += _scattered(weighted.real, columns, width)
+            total += _times_entries(rows, entries, width).real
     return total
+
+
+def _times_entries(rows: Array, entries: Entries, width: int) -> Array:
+    """rows @ entries, where the latter is a matrix of that width."""
+    own, columns, values = entries
+    if cost.GATHER * len(rows) * columns.size > cost.SPARSE_BUILD:
+        return rows @ entries.sparse(rows.shape[1], width)
+    return _scattered((rows if own is None else rows[:, own]) * values, columns, width)

@@ -11,6 +11,7 @@ from cvxnear.runtime.interrupts import SharedContext
 
 # BLAS starts no threads up to the first order. Up to the second, they cost more than they save.
 UNTHREADED, BEST_ALONE = 25, 150
+UNTHREADED_ENTRIES = 5000  # nor does it for a product with so few entries
 
 
 @functools.cache
@@ -59,6 +60,7 @@ def one_thread() -> Iterator[None]:
         yield
 
 
-def threads_for(order: float) -> AbstractContextManager[object]:
-    """One thread, where that is faster on matrices of this order."""
-    return one_thread() if UNTHREADED < order <= BEST_ALONE else nullcontext()
+def threads_for(order: float, entries: float) -> AbstractContextManager[object]:
+    """One thread, where that is faster on matrices of this order and maps of so many entries."""
+    is_threaded = order > UNTHREADED or entries > UNTHREADED_ENTRIES
+    return one_thread() if is_threaded and order <= BEST_ALONE else nullcontext()

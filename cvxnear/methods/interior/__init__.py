@@ -33,9 +33,9 @@ DAMPING = 1e-4
 # The method is stuck after this many steps in a row that are shorter than this.
 MOST_SHORT, SHORT = 3, 0.02
 # The gap is closed to this share of the goal. What then remains is to return to the central path.
-GAP_SHARE = 0.1
+GAP_SHARE = 0.01
 MARGIN = 10  # the slackness rests on guessed sizes, and the judge tends to find it this much larger
-CENTRED = 1e-3  # an iterate that is less eccentric gains nothing from a step towards the path
+CENTRED = 0.05  # an iterate that is less eccentric gains nothing from a step towards the path
 # On a degenerate model the form over the rows loses its digits near the end. The other one takes
 # over when a refinement changes the direction by this much.
 LARGEST_ERROR = 1e-2
@@ -90,7 +90,7 @@ class Interior(Method[None]):
         self.deadline = time.perf_counter() + (options.time_limit_secs or math.inf)
         self.degree = max(sum(side.barrier.degree for side in self.sides), 1)
         self.infeasibility, self.slackness, self.short = 1.0, 1.0, 0
-        self.move, self.is_off_centre = np.zeros(self.x.size), False
+        self.move, self.mu, self.is_off_centre = np.zeros(self.x.size), self._mean_gap(), False
 
     def step(self, goal: float) -> Step:
         try:
@@ -100,7 +100,7 @@ class Interior(Method[None]):
             return Step(self.infeasibility, self.slackness, is_stuck=True)
         self.short = self.short + 1 if length < SHORT else 0
         self.infeasibility *= 1 - length
-        self.slackness, self.is_off_centre = self._mu / self.energy / GAP_SHARE, False
+        self.slackness, self.is_off_centre = self.mu / self.energy / GAP_SHARE, False
         if max(self.slackness, self.infeasibility) <= goal:
             for side in self.sides:
                 own = MARGIN * side.barrier.slackness(side.size, self.energy)
@@ -109,8 +109,7 @@ class Interior(Method[None]):
         is_stuck = self.short >= MOST_SHORT or time.perf_counter() > self.deadline
         return Step(self.infeasibility, self.slackness, is_stuck)
 
-    @property
-    def _mu(self) -> float:
+    def _mean_gap(self) -> float:
         return sum(side.barrier.gap() for side in self.sides) / self.degree
 
     def _newton(self) -> float:
@@ -128,15 +127,15 @@ class Interior(Method[None]):
         for side in self.sides:
             side.advance(length)
         self.x = self.x + length * self.move
-        self.gradient = self.model.gradient(self.x)
+        self.gradient, self.mu = self.model.gradient(self.x), self._mean_gap()
         return length
 
     def _plan(self) -> float:
         self.system.factorise()
         if self.is_off_centre:
-            return self._direction(self._mu, corrected=False)
+            return self._direction(self.mu, corrected=False)
         predicted = max(self._direction(0.0, corrected=False), 1.0)
-        mu = self._mu * max((1 - 1 / predicted) ** 3, LEAST_CENTRING)
+        mu = self.mu * max((1 - 1 / predicted) ** 3, LEAST_CENTRING)
         reach = self._direction(mu, corrected=True)
         return reach if reach < SPOILED * predicted else self._direction(mu, corrected=False)
 
