@@ -13,7 +13,6 @@ from scipy.sparse.csgraph import connected_components
 from cvxnear.detect.affine import constant_affine
 from cvxnear.detect.brackets import Bracket, find_brackets
 from cvxnear.detect.component import Component, renumbered
-from cvxnear.detect.constraints import dual_shape
 from cvxnear.detect.finite import NotFinite, check_constants
 from cvxnear.detect.interpreter import Folding
 from cvxnear.detect.pieces import ZERO, Piece
@@ -21,7 +20,7 @@ from cvxnear.detect.reading import ProblemReading, read_problem
 from cvxnear.detect.substitution import Substitution, find_substitutions, substituted
 from cvxnear.detect.symmetry import find_invariance, find_symmetry, symmetrised
 from cvxnear.expressions.kinds import describe
-from cvxnear.expressions.trees import evaluate, post_order
+from cvxnear.expressions.trees import evaluate
 from cvxnear.kernels import Array, dense
 from cvxnear.model import Result
 from cvxnear.model.parts import apply_parts, rewrite_parts, transpose_parts, unknowns_read
@@ -59,6 +58,8 @@ class Detection:
             )
         self.duals, self.all_finite = reading.duals, reading.all_finite
         self.sizes = [piece.argument.size for piece in reading.pieces]
+        origins = {id(piece.origin): k for k, piece in enumerate(reading.pieces)}
+        self.substituted_pieces = [origins.get(id(own.least), -1) for own in substitutions]
         self.blocks, self.brackets = reading.blocks, list(find_brackets(reading))
         reading = _with_conditions(reading, self.brackets)
         gone = [[bracket.block] for bracket in self.brackets]
@@ -85,8 +86,8 @@ class Detection:
             value = of_blocks[k] if factor is None else (factor * of_blocks[k]).real.copy()
             is_diagonal = variable.attributes["diag"]
             values[variable.id] = sp.diags_array(value.diagonal()) if is_diagonal else value
-        for t, limit, _ in self.substitutions:
-            values[t.id] = evaluate(limit.args[0], values).reshape(t.shape)
+        for t, _, _, least in self.substitutions:
+            values[t.id] = evaluate(least, values).reshape(t.shape)
         return values
 
     def multipliers(self, results: Sequence[Result | None]) -> dict[int, Array]:
@@ -115,9 +116,9 @@ class Detection:
             if listed[constraint.id] > 1:  # one dual stands for every listing, so it is their mean
                 dual = np.reshape(dual, shape) / listed[constraint.id] + duals.get(constraint.id, 0)
             duals[constraint.id] = np.reshape(dual, shape)[()]
-        for _, limit, price in self.substitutions:
-            shape = dual_shape(limit, post_order(limit.args))
-            duals[limit.id] = np.full(shape, 0.0 if values is None else price)[()]
+        for substitution, k in zip(self.substitutions, self.substituted_pieces, strict=True):
+            dual = substitution.dual(found.get(k))
+            duals[substitution.constraint.id] = (0 * dual if values is None else dual)[()]
         return duals
 
     def cone_multiplier(self, found: dict[int, Array]) -> Array | None:

@@ -89,7 +89,8 @@ def read_problem(problem: cp.Problem, folding: Folding) -> ProblemReading:
 
 
 def _limits_a_norm(problem: cp.Problem) -> bool:
-    sides = (c.args[0] for c in problem.constraints if kind(c) == "Inequality")
+    limits = (c for c in problem.constraints if kind(c) == "Inequality")
+    sides = (c.args[0] for c in limits if c.args[1].is_constant())
     return any(kind(node) in NORMS for node in post_order(sides))
 
 

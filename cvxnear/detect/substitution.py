@@ -8,9 +8,12 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import cvxpy as cp
+import numpy as np
 
+from cvxnear.detect.constraints import dual_shape
 from cvxnear.expressions.kinds import kind
-from cvxnear.expressions.trees import evaluate
+from cvxnear.expressions.trees import evaluate, post_order
+from cvxnear.kernels import Array
 
 
 class Substitution(NamedTuple):
@@ -18,7 +21,18 @@ class Substitution(NamedTuple):
 
     variable: cp.Variable
     constraint: cp.Constraint
-    price: float  # of the variable in the objective, and so the constraint's dual
+    price: float  # of the variable in the objective, and so the sum of the constraint's dual
+    least: cp.Expression  # the least value that the constraint allows the variable
+
+    def dual(self, multiplier: Array | None) -> Array:
+        """From the multiplier of `least`, which is needed if that is a maximum norm."""
+        if self.constraint.size == 1:
+            return np.full(dual_shape(self.constraint, post_order([self.least])), self.price)
+        shares = np.abs(np.zeros(self.constraint.size) if multiplier is None else multiplier)
+        rest = max(
+            self.price - shares.sum(), 0.0
+        )  # only at zero, where every entry is active
+        return (shares + rest / shares.size).reshape(self.constraint.shape)
 
 
 def find_substitutions(problem: cp.Problem) -> list[Substitution]:
@@ -31,7 +45,7 @@ def find_substitutions(problem: cp.Problem) -> list[Substitution]:
             readers[variable.id].append(constraint)
     bounded = [(t, own[0]) for t in scalars if len(own := readers[t.id]) == 1 and _caps(t, own[0])]
     taken = {t.id for t, _ in bounded}
-    found = (Substitution(t, limit, _price(problem, t)) for t, limit in bounded)
+    found = (Substitution(t, limit, _price(problem, t), _least(limit)) for t, limit in bounded)
     return [
         own
         for own in found
@@ -41,18 +55,24 @@ def find_substitutions(problem: cp.Problem) -> list[Substitution]:
 
 def substituted(problem: cp.Problem, substitutions: Sequence[Substitution]) -> cp.Problem:
     """Each constraint that goes leaves an empty one, so that the others keep their numbers."""
-    costs = {id(t): cp.reshape(limit.args[0], t.shape, order="F") for t, limit, _ in substitutions}
+    costs = {id(t): cp.reshape(least, t.shape, order="F") for t, _, _, least in substitutions}
     gone = {own.constraint.id for own in substitutions}
     constraints = [cp.Constant(0) <= 0 if c.id in gone else c for c in problem.constraints]
     return cp.Problem(problem.objective.tree_copy(costs), constraints)
 
 
 def _caps(t: cp.Variable, constraint: cp.Constraint) -> bool:
-    """Whether it says f ≤ t for a scalar f that is not affine, and t's attributes add nothing."""
-    if kind(constraint) != "Inequality" or constraint.args[1] is not t or constraint.size != 1:
+    """Whether it says |Z| ≤ t, or f ≤ t for a scalar f that is not affine, and t is just that."""
+    if kind(constraint) != "Inequality" or constraint.args[1] is not t:
         return False
     f, attributes = constraint.args[0], {name for name, value in t.attributes.items() if value}
-    return not f.is_affine() and attributes <= ({"nonneg"} if f.is_nonneg() else set())
+    if f.is_affine() or (f.size > 1 and kind(f) != "abs"):
+        return False
+    return attributes <= ({"nonneg"} if f.is_nonneg() else set())
+
+
+def _least(constraint: cp.Constraint) -> cp.Expression:
+    return constraint.args[0] if constraint.size == 1 else cp.max(constraint.args[0])
 
 
 def _price(problem: cp.Problem, t: cp.Variable) -> float:

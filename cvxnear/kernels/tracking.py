@@ -1,5 +1,6 @@
 """Project a slowly moving matrix on the PSD cone without decomposing it every time."""
 
+import sys
 from typing import NamedTuple
 
 import numpy as np
@@ -70,7 +71,7 @@ class TrackedProjection:
         self.anchor, self.image = v, self._decompose(v, exact)
         self.noise = 0.0 if exact else SINGLE_NOISE * size
         if predicted is None:
-            self.curvature = 1.0 / max(size, np.finfo(float).tiny)
+            self.curvature = 1.0 / max(size, sys.float_info.min)
         elif (error := dense.norm(predicted - self.image)) > 2 * max(noise_before, self.noise):
             self.curvature = error / distance**2
         return Projected(v, self.image, exact, has_jumped)

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from cvxnear.kernels.dense import ROUNDING, Array
+from cvxnear.kernels.dense import ROUNDING, Array, largest
 from cvxnear.nearest.request import Request
 from cvxnear.nearest.settings import Settings
 
@@ -116,7 +116,9 @@ def _check_range(request: Request, values: Array, notes: Notes) -> None:
     if not request.settings.is_correlation or variances.max() > LARGEST_CORRELATION:
         noise = NOISE_SPREAD * ROUNDING * variances.max()  # a smaller variance may be that large
         roots = np.sqrt(np.where(variances > 0, np.maximum(variances, noise), np.inf))
-        limit = np.outer(LARGEST_IMPLIED * roots, roots)
+        limit = LARGEST_IMPLIED * roots.min() ** 2
+        if not largest(values) <= limit:  # else the least of the limits stands for them all
+            limit = np.outer(LARGEST_IMPLIED * roots, roots)
     impossible = (values > limit) | (values < -limit)
     np.fill_diagonal(impossible, False)
     if impossible.any():

@@ -21,7 +21,8 @@ class Limits(NamedTuple):
 
 
 def _upper_triangle(mask: Array, values: Array) -> Limits | None:
-    rows, columns = np.nonzero(np.triu(mask))
+    rows, columns = np.divmod(np.flatnonzero(mask), len(mask))
+    rows, columns = rows[rows <= columns], columns[rows <= columns]
     return Limits(rows, columns, values[rows, columns]) if rows.size else None
 
 

@@ -15,6 +15,7 @@ import batch
 import cvxpy as cp
 import families
 import numpy as np
+from consumers import consumers
 from everyday_calls import everyday
 from field_race import field, growth
 from measure import Case, eigh_seconds, has_r, in_child, profile, race, settle, stopwatch
@@ -241,7 +242,7 @@ def batches(given):
 
 SECTIONS = families.by_name(
     units, real, everyday, field, growth, specialists, peers, hard, embedded, small, small_hard,
-    warm, routing, detection, scale, batches,
+    warm, routing, detection, scale, batches, consumers,
 )  # fmt: skip
 
 

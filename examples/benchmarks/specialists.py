@@ -1,6 +1,7 @@
 """Factors, shrinking, completion, the graphical lasso and relaxing, beside their specialists."""
 
 import warnings
+from collections import deque
 from functools import partial
 
 import cvxpy as cp
@@ -32,7 +33,7 @@ def estimate(n, rng):
 
 def timed(call, patience):
     """The best time, and the last answer."""
-    answers = []
+    answers = deque(maxlen=1)
     return best_seconds(lambda _: answers.append(call()), None, patience), answers[-1]
 
 
@@ -73,7 +74,10 @@ def lasso(S, time):
     cost = cp.sum(cp.multiply(S, K)) - cp.log_det(K) + cp.sum(cp.multiply(weights, cp.abs(K)))
     ours, value = time(lambda: cp.Problem(cp.Minimize(cost)).solve(cvxnear.AUTO, fallback=False))
     for tol in LASSO_LADDER:
-        theirs, (_, K.value) = time(partial(graphical_lasso, S, PENALTY, tol=tol, enet_tol=tol))
+        try:
+            theirs, (_, K.value) = time(partial(graphical_lasso, S, PENALTY, tol=tol, enet_tol=tol))
+        except FloatingPointError:  # at a loose tolerance, its iterate may turn indefinite
+            continue
         if cost.value - value <= LASSO_ACCURACY * abs(value):
             break
     return ours, "graphical_lasso", theirs, f"objective {value:.6f} and {cost.value:.6f}"

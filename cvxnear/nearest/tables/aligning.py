@@ -76,5 +76,7 @@ def _by_label(sheet: Sheet, table: Table, whole: Sheet) -> Array:
 
 
 def _values(sheet: Sheet) -> Array:
-    values = numbers(sheet)
-    return np.where(are_false(sheet.cells), np.nan, values) if sheet.name == "fixed" else values
+    if sheet.name != "fixed":
+        return numbers(sheet)
+    is_mask = sheet.cells.dtype == bool
+    return np.where(are_false(sheet.cells), np.nan, 1.0 if is_mask else numbers(sheet))
