@@ -116,6 +116,17 @@ def test_shrinking_takes_the_least_step(kind, floor):
     scipy.linalg.cholesky(report.matrix - (floor - 1e-14 * (floor > 0)) * np.eye(N))
 
 
+@pytest.mark.parametrize("spike", [0, 0.9], ids=["clustered", "isolated"])
+def test_shrinking_a_large_matrix_agrees_with_the_generalised_eigenvalue(spike):
+    n, rng = 320, np.random.default_rng(0)
+    C = np.corrcoef(rng.normal(size=(n, n // 2)) + rng.normal(size=n // 2)).round(2)
+    C[-40:, -40:] -= spike * (1 - np.eye(40))
+    block, C = np.outer(*[np.isin(range(n), range(0, 280, 10))] * 2), (C + C.T) / 2
+    least = scipy.linalg.eigvalsh(C, np.where(block, C, np.eye(n)))[0]
+    report = shrink(C, fixed=block, full_output=True)
+    assert report.alpha == pytest.approx(least / (least - 1), abs=1e-9)
+
+
 def test_shrinking_towards_a_target_that_is_not_definite():
     C, beyond = indefinite(N), 2 * np.eye(N) - indefinite(N)
     for target in (np.ones((N, N)) * 0.5 + 0.5 * low_rank(N, N - 1), beyond):
