@@ -29,9 +29,7 @@ class Substitution(NamedTuple):
         if self.constraint.size == 1:
             return np.full(dual_shape(self.constraint, post_order([self.least])), self.price)
         shares = np.abs(np.zeros(self.constraint.size) if multiplier is None else multiplier)
-        rest = max(
-            self.price - shares.sum(), 0.0
-        )  # only at zero, where every entry is active
+        rest = max(self.price - shares.sum(), 0.0)  # only at zero, where every entry is active
         return (shares + rest / shares.size).reshape(self.constraint.shape)
 
 

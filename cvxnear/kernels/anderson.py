@@ -26,10 +26,14 @@ def default_memory(size: int) -> int:
 
 
 class Anderson:
-    """Accelerates v ← v + r(v). With `memory` 0 it is that iteration unchanged."""
+    """Accelerates v ← v + r(v). With `memory` 0 it is that iteration unchanged.
 
-    def __init__(self, size: int, memory: int) -> None:
+    A large problem, whose history is short, takes steps that are `relaxation` times as long.
+    """
+
+    def __init__(self, size: int, memory: int, relaxation: float = 1.0) -> None:
         self.memory = min(memory, size)
+        self.relaxation = relaxation if memory and size >= SINGLE_FROM else 1.0
         self.dtype = np.float32 if size >= SINGLE_FROM else np.float64
         self.residual_changes = np.empty((self.memory, size), self.dtype)
         self.image_changes = np.empty((self.memory, size), self.dtype)
@@ -49,7 +53,8 @@ class Anderson:
         self.last, self.extrapolated = None, False
 
     def next(self, v: Array, residual: Array) -> Array:
-        image = v + residual
+        image = np.multiply(residual, self.relaxation, dtype=v.dtype)
+        image += v
         if not self.memory:
             return image
         residual = residual.astype(self.dtype, copy=False)

@@ -19,6 +19,9 @@ SINGLE_NOISE = 1e-6
 SINGLE_MARGIN = 10
 # The linearisation's error is only measured within this relative distance of the anchor.
 MEASURABLE = 0.3
+# The linearisation serves this many calls in a row. An iteration can diverge on it, and the
+# tolerances that it then asks for would never bring a new anchor.
+MOST_LINEARISED = 15
 
 
 class Projected(NamedTuple):
@@ -45,7 +48,7 @@ class TrackedProjection:
         self.spectrum: Spectrum | None = None
         self.anchor = self.image = np.zeros(0)
         self.curvature = self.noise = 0.0
-        self.is_linear = False  # whether the last result came from the linearisation
+        self.linearised = 0  # the results since the anchor
 
     def __call__(self, v: Array, tolerance: float = 0.0, is_final: bool = False) -> Projected:
         """Π₊(v), with an error of about `tolerance` in the Euclidean norm.
@@ -57,17 +60,17 @@ class TrackedProjection:
         change = self._change(v) if self.spectrum else None
         distance = np.inf if change is None else dense.norm(change)
         if change is not None and self.curvature * distance**2 + self.noise < tolerance:
-            if not is_final:
-                self.is_linear = True
+            if not is_final and self.linearised < MOST_LINEARISED:
+                self.linearised += 1
                 return Projected(v, self._extrapolate(change), is_exact=False)
-            if self.spectrum and self.spectrum.exact and self.face is None:
+            if is_final and self.spectrum and self.spectrum.exact and self.face is None:
                 factor = moved_factor(self.spectrum, self.packing.to_matrix(change), positive=True)
                 return Projected(v, self.packing.from_matrix(dense.gram(factor)), has_jumped=True)
         size = dense.norm(v)
         is_near = 0 < distance < MEASURABLE * size
         predicted = self._extrapolate(change) if change is not None and is_near else None
         exact = is_final or tolerance <= SINGLE_MARGIN * SINGLE_NOISE * size
-        noise_before, has_jumped, self.is_linear = self.noise, self.is_linear, False
+        noise_before, has_jumped, self.linearised = self.noise, self.linearised > 0, 0
         self.anchor, self.image = v, self._decompose(v, exact)
         self.noise = 0.0 if exact else SINGLE_NOISE * size
         if predicted is None:

@@ -31,6 +31,7 @@ from cvxnear.prepare.presolve import Prepared
 STEEP = 100.0
 # Linearised projections can make a feasible model diverge, so they stop at this many signs of it.
 DIVERGENCES_TRACKED = 2
+RELAXATION = 1.6  # the method converges for any factor below 2
 FINAL_SHARE = 0.3  # of the residual, that the projection behind an answer may be off by
 
 
@@ -57,7 +58,7 @@ class TunedIteration(Method[TunedState]):
         self.spans, length = spans(sizes), sum(sizes)
         self.proxes = in_batches(self.copies, self.spans)
         memory = 0 if options.accelerate is False else default_memory(length)
-        self.anderson = Anderson(length, memory)
+        self.anderson = Anderson(length, memory, RELAXATION)
         self.schedule = penalty.Schedule(length < FEW_UNKNOWNS) if options.beta is None else None
         if warm is None or [z.size for z in warm.arguments] != sizes:
             start = model.bounds.clip(model.target.copy())
