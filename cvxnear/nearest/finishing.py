@@ -50,10 +50,10 @@ class Finishing:
 
     def _exact(self, optimum: Array, iterations: int) -> Array | None:
         formulation, options = self.formulation, self.request.settings.options
-        if formulation.rank or formulation.factors:  # their limits hold to rounding
-            return formulation.snapped(optimum)
         if self.request.settings.keep_diagonal:
             formulation = _with_possible_variances(formulation)
+        if formulation.rank or formulation.factors:  # their limits hold to rounding
+            return formulation.snapped(optimum)
         matrix = exact(optimum, formulation, options, iterations, self._again)
         if matrix is None:
             self.warnings.append(INEXACT_NOTE.format(options.eps))

@@ -127,6 +127,12 @@ def test_shrinking_a_large_matrix_agrees_with_the_generalised_eigenvalue(spike):
     assert report.alpha == pytest.approx(least / (least - 1), abs=1e-9)
 
 
+@pytest.mark.parametrize("shape", [{}, {"factors": 1}, {"rank": 2}], ids=str)
+def test_a_variance_below_zero_by_rounding_comes_back_as_zero(shape):
+    report = report_of(np.diag([1, 1, 0.3 - 0.2 - 0.1]), nearest_covariance, **shape)
+    assert report.matrix.diagonal().tolist() == [1, 1, 0]
+
+
 def test_shrinking_towards_a_target_that_is_not_definite():
     C, beyond = indefinite(N), 2 * np.eye(N) - indefinite(N)
     for target in (np.ones((N, N)) * 0.5 + 0.5 * low_rank(N, N - 1), beyond):
