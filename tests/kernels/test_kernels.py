@@ -10,7 +10,7 @@ from cvxnear.kernels.packing import Packing
 from cvxnear.kernels.perturbation import complementary_factors, moved_factor
 from cvxnear.kernels.polyhedron import DualProjection
 from cvxnear.kernels.spectral import Spectrum
-from cvxnear.kernels.tracking import TrackedProjection
+from cvxnear.kernels.tracking import MOST_LINEARISED, TrackedProjection
 
 from support.matrices import hermitian
 
@@ -68,6 +68,15 @@ def test_tracking_meets_its_tolerance_with_few_decompositions(monkeypatch):
         image = tracked(packing.from_matrix(a), tolerance).image
         assert np.linalg.norm(image - packing.from_matrix(projected(a))) < 3 * tolerance
     assert len(calls) <= 10
+
+
+def test_a_loose_tolerance_does_not_keep_one_linearisation_for_ever():
+    packing = Packing(60)
+    tracked, far = TrackedProjection(packing), hermitian(60, 1)
+    tracked(packing.from_matrix(hermitian(60, 0)), 1e9)
+    images = [tracked(packing.from_matrix(far), 1e9).image for _ in range(MOST_LINEARISED + 1)]
+    errors = np.abs(np.array(images) - packing.from_matrix(projected(far))).max(axis=1)
+    assert errors[0] > 0.01 and errors[-1] < 1e-3
 
 
 def test_anderson_solves_a_slow_linear_iteration():
