@@ -15,6 +15,8 @@ from cvxnear.verification.tape import Values
 from cvxnear.verification.units import Units, for_optimality
 
 DUAL_CHECKS = ("dual feasibility", "complementarity", "stationarity", "gap")
+# If the Lagrangian stops falling within this share of `tol`, its slope disproves nothing.
+STIFF_SHARE = 0.1
 PROJECTION_ERROR = 1e-13  # of a projection on a cone, relative to the largest entry projected
 
 
@@ -121,9 +123,14 @@ class Candidate:
             unit += np.sum(np.abs(dual) * units.row(c, self.values))
         hidden = logarithms.gain_along_axes(self.statement, self.values, duals)
         checks = [check, Check.measured("gap", max(abs(gap) / unit, hidden), self.tol)]
-        if check.passed or not (lagrangian.guessed or lagrangian.exhausted):
+        if check.passed:
             return checks
-        note = f"the search for subgradients ran out of its {lagrangian.max_steps} steps"
         if lagrangian.guessed:
             note = f"only one subgradient of {lagrangian.guessed[0]} was tried"
+        elif lagrangian.exhausted:
+            note = f"the search for subgradients ran out of its {lagrangian.max_steps} steps"
+        elif lagrangian.turns_within(step, STIFF_SHARE * self.tol):
+            note = "a term is so stiff that an error well within the tolerance could explain this"
+        else:
+            return checks
         return [replace(c, passed=None, note=note) for c in checks]

@@ -60,7 +60,7 @@ class Lagrangian:
         kinked = [n for n in statement.tape.atoms if n.kind in KINKS]
         free = {n for n in kinked if outermost or all(a.affine for a in n.args)}
         pull = statement.tape.backward(values, seeds, stop=free)
-        self.smooth = pull.gradient
+        self.smooth, self.whole, self.seeds, self.free = pull.gradient, statement.tape, seeds, free
         # An idle lambda_max still has a multiplier for the symmetry of its argument.
         idle = {n: np.zeros(n.expr.shape) for n in kinked if n.kind == "lambda_max"}
         weights = idle | pull.weights
@@ -141,6 +141,17 @@ class Lagrangian:
             norm = np.sqrt(sum(inner(u, u) for u in us)) / unit
             us = [ratio(u, norm) for u in us]
         return POWER_MARGIN * norm or 1.0
+
+    def turns_within(self, step: Step, distance: float) -> bool:
+        """Whether the Lagrangian has stopped falling, that far along the step."""
+        x, length = self.values, self.units.distance(self.values, step.point)
+        if not distance < length < np.inf:
+            return False
+        moves = {v: (end - x[v]) * (distance / length) for v, end in step.point.items()}
+        there = self.whole.forward({v: x[v] + move for v, move in moves.items()})
+        smooth = self.whole.backward(there, self.seeds, stop=self.free).gradient
+        slope = sum(inner(step.gradient[v], move) for v, move in moves.items())
+        return 0 < -slope < sum(inner(smooth[v] - self.smooth[v], moves[v]) for v in moves)
 
     def prime(self, multiplier: Array, goal: float) -> None:
         """Start the search from the u that fits a guess at the first cone's multiplier.

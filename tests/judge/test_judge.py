@@ -257,7 +257,7 @@ def test_a_dust_coefficient_does_not_make_its_variable_huge(kind, units):
 @pytest.mark.parametrize("order", [1, -1])
 def test_a_square_with_a_dust_coefficient_leaves_the_other_targets_alone(dust, order):
     X = cp.Variable((2, 2), PSD=True)
-    squares = [cp.sum_squares(X - [[2, 0.3], [0.3, 1]]), cp.square(dust * X[0, 1] - 0.7)]
+    squares = [cp.sum_squares(X - np.array([[2, 0.3], [0.3, 1]])), cp.square(dust * X[0, 1] - 0.7)]
     assert solve(cp.Problem(cp.Minimize(sum(squares[::order])))).status == cp.OPTIMAL
     assert X.value[0, 1] == pytest.approx(0.3 + 0.35 * dust, abs=1e-12)
 

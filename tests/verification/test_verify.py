@@ -186,6 +186,17 @@ def test_reported_cone_multiplier_is_a_guess_and_is_not_trusted():
     assert "stationarity" in failed(verify(problem, against=None))
 
 
+def test_a_tight_ball_fails_only_an_error_beyond_the_tolerance():
+    X, radius = cp.Variable((3, 3), PSD=True), 1e-3
+    entry = lambda j: np.outer(np.eye(3)[0], np.eye(3)[j]) + np.outer(np.eye(3)[j], np.eye(3)[0])  # noqa: E731
+    ball = cp.sum_squares(X[0, 1:]) <= radius**2
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(X - np.eye(3) - 0.5 * entry(1))), [ball])
+    set_dual(ball, np.array([2 * (0.5 - radius) / radius]))
+    for error, outcome in (0, True), (3e-8, None), (1e-5, False):
+        X.save_value(np.eye(3) + radius * entry(1) + error * entry(2))
+        assert verify(problem, None)["stationarity"].passed is outcome
+
+
 def test_large_multipliers_without_an_interior():
     X = cp.Variable((2, 2), PSD=True)
     target = np.array([[2.0, 0.5], [0.5, 0.0]])
