@@ -6,6 +6,7 @@ import cvxpy as cp
 import numpy as np
 
 TOL = 2e-5
+IDLE = 1e-9  # a smaller dual is left out of the Lagrangian: as a weight, it stalls SCS 3.2
 REFERENCES = (
     (cp.CLARABEL, {"tol_gap_abs": 1e-11, "tol_gap_rel": 1e-11, "tol_feas": 1e-11}),
     (cp.SCS, {"eps": 1e-11, "max_iters": 100_000}),
@@ -132,7 +133,8 @@ def flaw_in_duals(problem):
         product = np.sum(dual.conj() * np.asarray(c.expr.value)).real
         if size(product) > TOL * scale:
             return f"dual {k} is not complementary: {product:.1e}"
-        lagrangian = lagrangian + term
+        if size(dual) > IDLE * scale:
+            lagrangian = lagrangian + term
     answer = [(v, v.value) for v in problem.variables()]
     step = cp.Problem(cp.Minimize(lagrangian + sum(cp.sum_squares(v - x) for v, x in answer)))
     moved = np.inf
