@@ -6,7 +6,7 @@ import cvxpy as cp
 import numpy as np
 
 TOL = 2e-5
-IDLE = 1e-9  # a smaller dual is left out of the Lagrangian: as a weight, it stalls SCS 3.2
+IDLE = 1e-9  # a smaller dual counts as zero in the Lagrangian: as a weight, it stalls SCS 3.2
 REFERENCES = (
     (cp.CLARABEL, {"tol_gap_abs": 1e-11, "tol_gap_rel": 1e-11, "tol_feas": 1e-11}),
     (cp.SCS, {"eps": 1e-11, "max_iters": 100_000}),
@@ -127,14 +127,13 @@ def flaw_in_duals(problem):
             lowest = 0
         if not lowest >= -TOL * scale:
             return f"dual {k} is outside its cone by {-lowest:.1e}"
-        term = cp.sum(cp.multiply(dual.conj(), c.expr))
+        term = cp.sum(cp.multiply(dual.conj() * float(size(dual) > IDLE * scale), c.expr))
         term = cp.real(term) if term.is_complex() else term
         # Not term.value, which CVXPY 1.6 cannot compute beside a sparse constant.
         product = np.sum(dual.conj() * np.asarray(c.expr.value)).real
         if size(product) > TOL * scale:
             return f"dual {k} is not complementary: {product:.1e}"
-        if size(dual) > IDLE * scale:
-            lagrangian = lagrangian + term
+        lagrangian = lagrangian + term
     answer = [(v, v.value) for v in problem.variables()]
     step = cp.Problem(cp.Minimize(lagrangian + sum(cp.sum_squares(v - x) for v, x in answer)))
     moved = np.inf
