@@ -58,7 +58,7 @@ class Detection:
             )
         self.duals, self.all_finite = reading.duals, reading.all_finite
         self.sizes = [piece.argument.size for piece in reading.pieces]
-        origins = {id(piece.origin): k for k, piece in enumerate(reading.pieces)}
+        origins = {id(p.origin): k for k, p in enumerate(reading.pieces)} if substitutions else {}
         self.substituted_pieces = [origins.get(id(own.least), -1) for own in substitutions]
         self.blocks, self.brackets = reading.blocks, list(find_brackets(reading))
         reading = _with_conditions(reading, self.brackets)
