@@ -22,6 +22,8 @@ MOST_BALANCED, BALANCING_ROUNDS = 400, 5
 FACE_SLACKS = (1e-2, 1e-4, 1e-6)
 # A method's estimate of the violation may be too low by this factor.
 VIOLATION_ERROR = 3
+# A proposal whose imbalance is this many times its gain is hardly ever mended into a proof.
+UNRIPE = 300
 # The largest relative imbalance that leaning on other rows tries to mend.
 ROUGHEST = 1e-2
 
@@ -41,16 +43,18 @@ def prove_infeasible(
     The simplest form of the proposal that is still a proof is returned, so that constraints which
     take no part in the conflict get zero.
 
-    No proof can claim more than the relative `violation` of some point, which rules out most
-    proposals before they cost a decomposition.
+    A method that will go on gives the relative `violation` of its point. No proof can claim more,
+    and an unripe proposal can wait. That rules out most before they cost a decomposition.
     """
     model = judge.model
     if not all(np.isfinite(y).all() for y in proposal):
         return None
     pairs = zip(model.terms, proposal, strict=True)
     proposal = [y if term.function.domain else 0 * y for term, y in pairs]
-    blocked, gain, _ = judge.refuter.farkas(proposal)
+    blocked, gain, imbalance = judge.refuter.farkas(proposal)
     if not 0 < gain <= VIOLATION_ERROR * violation * _size(model, scales, proposal, blocked):
+        return None
+    if violation < np.inf and dense.dot(np.abs(imbalance), scales.unit) > UNRIPE * gain:
         return None
     attempts = (_prove(judge, scales, ys) for ys in _variants(judge, scales, proposal))
     proof = next(filter(None, attempts), None)

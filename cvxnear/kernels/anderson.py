@@ -52,6 +52,11 @@ class Anderson:
         """The map has changed slightly: keep the history, but take no difference across it."""
         self.last, self.extrapolated = None, False
 
+    def shift(self, origin: Array) -> None:
+        """From now on the points are measured from `origin`, in the history's precision."""
+        if self.last is not None:
+            self.last = (self.last[0] - origin).astype(self.dtype), *self.last[1:]
+
     def next(self, v: Array, residual: Array) -> Array:
         image = np.multiply(residual, self.relaxation, dtype=v.dtype)
         image += v

@@ -23,6 +23,9 @@ PREFIX = {"f": "s", "d": "d", "F": "c", "D": "z"}
 # of heevd is 2n² + 5n + 1. Both pass 2³¹ − 1 at n = 32,767.
 LARGEST_ORDER = 32_766
 BLOCKED_ROOM = 72, 4200  # numbers of workspace, for each row and in all, beyond the matrix
+# From this order on, blocks of so many reflectors save a tenth of an eigendecomposition.
+STAGED_FROM, WIDE = 600, 128
+NOT_CONVERGED = "the eigendecomposition did not converge"
 # NumPy multiplies this many entries sooner than SciPy is called, and on one thread.
 TINY_PRODUCT = 2000
 COPY_BELOW = 10_000  # entries; on more, two passes over an array are faster than a copy of it
@@ -136,13 +139,39 @@ def eigh(upper: Array) -> tuple[Array, Array]:
     if not upper.size:
         return np.zeros(0), upper
     require_order(len(upper))
+    if len(upper) >= STAGED_FROM and upper.dtype.kind == "f" and hasattr(lapack, "dstevd"):
+        return _eigh_in_stages(upper)  # SciPy has the middle one from 1.16 on
     n, decompose = len(upper), routine(lapack, upper, "syevd", "heevd")
     # With SciPy's default workspace, heevd cannot work in blocks, and takes half as long again.
     room = {"lwork": n * (n + BLOCKED_ROOM[0]) + BLOCKED_ROOM[1]} if upper.dtype.kind == "c" else {}
     values, vectors, info = decompose(upper, overwrite_a=True, **room)
     if info:
-        raise np.linalg.LinAlgError("the eigendecomposition did not converge")
+        raise np.linalg.LinAlgError(NOT_CONVERGED)
     return values.astype(float), vectors
+
+
+def _eigh_in_stages(upper: Array) -> tuple[Array, Array]:
+    """The three stages of syevd. The last applies the reflectors in wider blocks than it does."""
+    n, gemm = len(upper), routine(blas, upper, "gemm")
+    tridiagonalise = routine(lapack, upper, "sytrd")
+    upper, diagonal, beside, factors, _ = tridiagonalise(upper, lwork=n * WIDE, overwrite_a=True)
+    values, rows, info = routine(lapack, upper, "stevd")(diagonal, beside)
+    if info:
+        raise np.linalg.LinAlgError(NOT_CONVERGED)
+    rows = np.asfortranarray(rows.T)
+    for start in range(0, n - 1, WIDE):
+        # The block's product is I − V T⁻ᵀ Vᵀ. A reflector with a factor of zero is the identity.
+        stop = min(start + WIDE, n - 1)
+        v, own = np.array(upper[:stop, start + 1 : stop + 1], order="F"), factors[start:stop]
+        v[start:] = np.triu(v[start:], 1) + np.eye(stop - start)
+        v[:, own == 0] = 0.0
+        t = routine(blas, v, "syrk")(1.0, v, trans=1)
+        np.fill_diagonal(t, 1 / np.where(own, own, 1.0))
+        inverse, leading = routine(lapack, t, "trtri")(t)[0], rows[:, :stop]
+        along = routine(blas, t, "trmm")(1.0, inverse, gemm(1.0, leading, v), side=1)
+        gemm(-1.0, along, v, 1.0, leading, trans_b=True, overwrite_c=True)
+    upper[:] = rows.T
+    return values.astype(float), upper
 
 
 def eigenvalues(upper: Array) -> Array:

@@ -38,6 +38,11 @@ class Spectrum:
         self.values = self.values + amount
         self._forget("_side", "_others")
 
+    def rebalance(self, factor: float) -> None:
+        """Become the spectrum of factor·Π₊(Z) − Π₊(−Z)/factor."""
+        self.values = self.values * np.where(self.values > 0, factor, 1 / factor)
+        self._forget("_side", "_others")
+
     def release(self) -> None:
         """Free the eigenvectors, before the next decomposition claims its workspace."""
         self.vectors = self.vectors[:0, :0].copy()

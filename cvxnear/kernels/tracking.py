@@ -57,18 +57,17 @@ class TrackedProjection:
         """
         if not self.tracks:
             return Projected(v, self._decompose(v, exact=True))
-        change = self._change(v) if self.spectrum else None
-        distance = np.inf if change is None else dense.norm(change)
-        if change is not None and self.curvature * distance**2 + self.noise < tolerance:
-            if not is_final and self.linearised < MOST_LINEARISED:
-                self.linearised += 1
-                return Projected(v, self._extrapolate(change), is_exact=False)
-            if is_final and self.spectrum and self.spectrum.exact and self.face is None:
+        size, predicted, distance = dense.norm(v), None, np.inf
+        if self.spectrum:
+            distance = dense.norm(change := self.change(v))
+            if not is_final and self.can_linearise(distance, tolerance):
+                return Projected(v, self.image + self.linearise(change), is_exact=False)
+            is_movable = is_final and self.spectrum.exact and self.face is None
+            if is_movable and self._error(distance) < tolerance:
                 factor = moved_factor(self.spectrum, self.packing.to_matrix(change), positive=True)
                 return Projected(v, self.packing.from_matrix(dense.gram(factor)), has_jumped=True)
-        size = dense.norm(v)
-        is_near = 0 < distance < MEASURABLE * size
-        predicted = self._extrapolate(change) if change is not None and is_near else None
+            if 0 < distance < MEASURABLE * size:
+                predicted = self.image + self._derivative(change)
         exact = is_final or tolerance <= SINGLE_MARGIN * SINGLE_NOISE * size
         noise_before, has_jumped, self.linearised = self.noise, self.linearised > 0, 0
         self.anchor, self.image = v, self._decompose(v, exact)
@@ -79,17 +78,37 @@ class TrackedProjection:
             self.curvature = error / distance**2
         return Projected(v, self.image, exact, has_jumped)
 
-    def _change(self, v: Array) -> Array:
+    def rebalance(self, factor: float) -> None:
+        """Multiply the anchor's positive part by `factor`, and divide the rest by it.
+
+        An even change of penalty does that to the iterates, and it keeps the eigenvectors.
+        """
+        if self.tracks and self.spectrum:
+            self.spectrum.rebalance(factor)
+            self.anchor = self.anchor / factor + self.image * (factor - 1 / factor)
+            self.image, self.noise = factor * self.image, max(factor, 1 / factor) * self.noise
+
+    def change(self, v: Array) -> Array:
+        """v − anchor, in single precision."""
         return np.subtract(v, self.anchor, out=np.empty(v.size, np.float32))
 
-    def _extrapolate(self, change: Array) -> Array:
+    def can_linearise(self, distance: float, tolerance: float) -> bool:
+        return self._error(distance) < tolerance and self.linearised < MOST_LINEARISED
+
+    def linearise(self, change: Array) -> Array:
+        """How far the image moves with that change of the anchor."""
+        self.linearised += 1
+        return self._derivative(change)
+
+    def _error(self, distance: float) -> float:
+        return self.curvature * distance**2 + self.noise
+
+    def _derivative(self, change: Array) -> Array:
         assert self.spectrum is not None
         moved = self.packing.from_matrix(
             self.spectrum.side_derivative(self.packing.to_matrix(change))
         )
-        if not self.spectrum.prefers_positive:
-            np.subtract(change, moved, out=moved)
-        return self.image + moved
+        return moved if self.spectrum.prefers_positive else np.subtract(change, moved, out=moved)
 
     def _decompose(self, v: Array, exact: bool) -> Array:
         self.spectrum = None

@@ -10,8 +10,9 @@ import pytest
 
 import cvxnear
 from cvxnear.kernels import dense
+from cvxnear.methods.padm.excursion import Excursion
 
-from support.matrices import indefinite, valid
+from support.matrices import hermitian, indefinite, symmetric, valid
 from support.problems import assert_agrees, assert_optimal, nearest, solve
 
 
@@ -132,3 +133,22 @@ def test_peak_memory(family, doubles):
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < doubles * 8 * n**2
+
+
+@pytest.mark.parametrize("kind", ["bounds", "floor", "linear", "complex", "graded"])
+def test_steps_in_single_precision_end_at_the_optimum(monkeypatch, kind):
+    steps, residual = [], Excursion.residual
+    monkeypatch.setattr(Excursion, "residual", lambda *given: steps.append(1) or residual(*given))
+    n, is_complex = 145, kind == "complex"
+    sizes = np.logspace(-3, 3, n) if kind == "graded" else np.ones(n)
+    units, H = np.outer(sizes, sizes), symmetric(n, 0.3, 3.0)
+    X = cp.Variable((n, n), hermitian=True) if is_complex else cp.Variable((n, n), symmetric=True)
+    C = units * (hermitian(n, 0, True) if is_complex else indefinite(n))
+    cost = cp.sum_squares(cp.multiply(H / units, X - C)) + (kind == "linear") * cp.real(cp.sum(X))
+    floor = 0.1 * valid(n) * (kind == "floor")
+    constraints = [X >> floor, cp.diag(X) == sizes**2]
+    if kind in ("bounds", "floor", "graded"):
+        constraints += [-0.05 * units <= X, X[:9, 9:] <= 0.1 * units[:9, 9:]]
+    problem = cp.Problem(cp.Minimize(cost), constraints)
+    assert solve(problem, "PADM").iterations < 2 * len(steps)
+    assert_optimal(problem)

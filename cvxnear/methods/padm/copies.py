@@ -75,11 +75,18 @@ class ConeCopy(Copy):
     ) -> None:
         self.term, self.scale, self.cone, self.floor = term, scale, cone, floor
         self.base, self.equal = stiffness, np.broadcast_to(False, scale.shape)
-        self.tune(1.0)
+        self._start(np.ones(cone.packing.n))
 
     def tune(self, tuning: Numbers) -> None:
-        packing, null = self.cone.packing, self.cone.null
-        self.tuning = tuning * np.ones(packing.n)
+        ratios = np.sqrt(tuning / self.tuning * np.ones(self.cone.packing.n))
+        if np.ptp(ratios) > dense.CHOLESKY_ERROR * ratios[0]:
+            self._start(self.tuning * ratios**2)
+        elif ratios[0] != 1:
+            self.tuning, self.root = self.tuning * ratios[0] ** 2, self.root * ratios[0]
+            self.projection.rebalance(ratios[0])
+
+    def _start(self, tuning: Array) -> None:
+        packing, null, self.tuning = self.cone.packing, self.cone.null, tuning
         stiffness = self.base * np.sqrt(self.tuning)
         self.root = packing.outer(np.sqrt(ROOT2 * stiffness))
         self.root[packing.diagonal] = stiffness
@@ -96,7 +103,9 @@ class ConeCopy(Copy):
         variances, duals = self.root[diagonal] * self.scale[diagonal], np.abs(multiplier[diagonal])
         ceiling = DUAL_CEILING * np.sqrt(variances * duals).max()
         factors = np.maximum(factors, (duals / ceiling) ** 2 if ceiling else 0.0)
-        tuning = self.tuning * np.clip(factors, 1 / penalty.LARGEST_STEP, penalty.LARGEST_STEP)
+        logs = np.log(np.clip(factors, 1 / penalty.LARGEST_STEP, penalty.LARGEST_STEP))
+        is_even = self.projection.tracks and logs.std() < np.log(penalty.EVEN)
+        tuning = self.tuning * np.exp(logs.mean() if is_even else logs)
         return np.clip(tuning, 1 / penalty.RANGE, penalty.RANGE)
 
     def balance(self, y: Array, residual: Array) -> None:
@@ -108,8 +117,7 @@ class ConeCopy(Copy):
             y += self.cone.signed(residual * self.root) / self.root
 
     def _row_norms(self, move: Array) -> Array:
-        upper = self.cone.packing.unpack(move)
-        return np.sqrt(dense.row_products(upper, upper) + dense.row_products(upper.T, upper.T))
+        return np.sqrt(self.cone.packing.row_sums(move * move))
 
     def prox(self, v: Array, tolerance: float, is_final: bool) -> Projected:
         return self.projection(v, tolerance, is_final)

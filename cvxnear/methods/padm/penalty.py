@@ -11,6 +11,9 @@ RANGE = 1e13
 TETHER = 1e3
 # A change costs the acceleration its history, so it must be at least this factor.
 WORTHWHILE = 2.0
+# Factors for a large cone's rows that differ by less than this give way to their mean: an even
+# change needs no new decomposition.
+EVEN = 1.2
 # Multipliers that move this many times further than the arguments may be diverging.
 DIVERGING = 10.0
 # Large multipliers of a feasible model look the same, so that is believed only this many times.

@@ -18,12 +18,15 @@ from cvxnear.judge.sizes import term_sizes
 from cvxnear.kernels import Array, dense
 from cvxnear.kernels.anderson import FEW_UNKNOWNS, Anderson, default_memory
 from cvxnear.kernels.entries import joined, spans
+from cvxnear.kernels.tracking import TrackedProjection
 from cvxnear.methods.base import Method, Step
 from cvxnear.methods.padm import penalty
 from cvxnear.methods.padm.copies import ConeCopy, Copy, EigenvalueCopy, in_batches
-from cvxnear.methods.padm.xstep import Splitting, x_step
+from cvxnear.methods.padm.excursion import Excursion
+from cvxnear.methods.padm.xstep import Projection, Splitting, x_step
 from cvxnear.model import Floor, Options, Point, Term
 from cvxnear.model.functions import Numbers
+from cvxnear.model.maps import Slice
 from cvxnear.model.weights import per_variable
 from cvxnear.prepare.presolve import Prepared
 
@@ -31,7 +34,7 @@ from cvxnear.prepare.presolve import Prepared
 STEEP = 100.0
 # Linearised projections can make a feasible model diverge, so they stop at this many signs of it.
 DIVERGENCES_TRACKED = 2
-RELAXATION = 1.6  # the method converges for any factor below 2
+RELAXATION = 1.8  # the method converges for any factor below 2
 FINAL_SHARE = 0.3  # of the residual, that the projection behind an answer may be off by
 
 
@@ -114,6 +117,7 @@ class TunedIteration(Method[TunedState]):
         self.next = joined([c.root * z + y / (self.scales.energy * c.root) for c, z, y in parts])
         self.xstep.prepare(joined([copy.root for copy in self.copies]))
         self.anderson.reset()
+        self.excursion: Excursion | None = None
         self.reviewed_at: tuple[Array, Array, float] | None = None  # v, z and the residual's norm
         weights = [self._residual_weights(copy) for copy in self.copies]
         sides = (joined([pair[k] for pair in weights]) for k in (0, 1))
@@ -134,22 +138,62 @@ class TunedIteration(Method[TunedState]):
 
     def step(self, goal: float) -> Step:
         if self.schedule and self.reviewed_at and self.schedule.tick():
+            self._catch_up()
             self.schedule.reviewed(self._review(*self.reviewed_at))
-        self.v = self.next
-        self._evaluate(self.residual_norm if self.divergences < DIVERGENCES_TRACKED else 0.0)
+        tolerance = self.residual_norm if self.divergences < DIVERGENCES_TRACKED else 0.0
+        if excursion := self._excursion(tolerance):
+            self._record(excursion.residual(self.next))
+            self.is_exact = self.has_jumped = False
+        else:
+            self.v = self.next
+            self._evaluate(tolerance)
         estimates = self._estimates()
         if max(estimates.primal, estimates.dual) <= goal and not self.is_exact:
             self.settle()
             estimates = self._estimates()
         if self.has_jumped:
             self.anderson.skip()
-        self.next = self.anderson.next(self.v, self.rounded)
+        self.next = self.anderson.next(self.next if self.excursion else self.v, self.rounded)
         self.reviewed_at = self.reviewed_at or (self.v, self.z, self.residual_norm)
         return estimates
 
     def settle(self) -> None:
         if not self.is_exact:
+            if self.excursion:
+                self.v = self.excursion.anchor + self.excursion.change
+                self._end(self.excursion)
             self._evaluate(FINAL_SHARE * self.residual_norm, is_final=True)
+
+    def _lone_cone(self) -> tuple[TrackedProjection, Projection] | None:
+        """The two halves of an iteration, if it may go on excursions."""
+        if len(self.copies) != 1 or self.splitting.rows or self.anderson.dtype != np.float32:
+            return None
+        (copy,), whole = self.copies, Slice(slice(0, self.model.size), 1.0, self.model.size)
+        if type(copy) is ConeCopy and isinstance(self.xstep, Projection) and copy.term.map == whole:
+            return copy.projection, self.xstep
+        return None
+
+    def _excursion(self, tolerance: float) -> Excursion | None:
+        """Begin, continue or end one. During it, `next` is measured from the anchor."""
+        if self.excursion:
+            if not self.excursion.projection.can_linearise(dense.norm(self.next), tolerance):
+                self._end(self.excursion)
+        elif self.reviewed_at and (halves := self._lone_cone()):
+            change = halves[0].change(self.next)
+            if halves[0].can_linearise(dense.norm(change), tolerance):
+                self.excursion, self.next = Excursion(*halves), change
+                self.anderson.shift(self.excursion.anchor)
+        return self.excursion
+
+    def _end(self, excursion: Excursion) -> None:
+        self.excursion, self.next = None, excursion.anchor + self.next
+        self.anderson.skip()
+
+    def _catch_up(self) -> None:
+        """An excursion leaves v, z, x and the residual behind."""
+        if excursion := self.excursion:
+            self.v, self.z = excursion.anchor + excursion.change, excursion.image + excursion.moved
+            self._reflect()
 
     def _evaluate(self, tolerance: float, is_final: bool = False) -> None:
         """z, x and the residual at v, with projections that are right to about `tolerance`."""
@@ -157,11 +201,17 @@ class TunedIteration(Method[TunedState]):
         self.is_exact = all(projected.is_exact for projected in found)
         self.has_jumped = any(projected.has_jumped for projected in found)
         self.z = joined([projected.image for projected in found])
+        self._reflect()
+
+    def _reflect(self) -> None:
         reflected = self.z - self.v
         reflected += self.z
         self.residual = self.xstep.advance(reflected)
         self.residual -= self.z
-        self.rounded = self.residual.astype(self.anderson.dtype, copy=False)
+        self._record(self.residual)
+
+    def _record(self, residual: Array) -> None:
+        self.rounded = residual.astype(self.anderson.dtype, copy=False)
         self.residual_norm = dense.norm(self.rounded)
 
     def _estimates(self) -> Step:
@@ -225,6 +275,7 @@ class TunedIteration(Method[TunedState]):
         return Point(x, self._of_terms(y, self.xstep.row_multipliers, x), projected)
 
     def pause(self) -> None:
+        self._catch_up()
         self.rows_before = self.xstep.row_multipliers
         if self.splitting.rows:  # one more plain step shows how their multipliers grow
             self.v = self.v + self.residual

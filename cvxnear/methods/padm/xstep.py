@@ -9,11 +9,11 @@ from collections.abc import Collection
 import numpy as np
 
 from cvxnear.kernels import Array, cost
-from cvxnear.kernels.entries import is_scalar, spread
+from cvxnear.kernels.entries import is_scalar, pick, spread
 from cvxnear.kernels.polyhedron import DualProjection
 from cvxnear.methods.padm import normal
 from cvxnear.methods.padm.subspace import Tied, eliminate
-from cvxnear.model import GeneralRows, Model, Term
+from cvxnear.model import Bounds, GeneralRows, Model, Term
 from cvxnear.model.functions import Interval
 from cvxnear.model.maps import LinearMap, Matrix, Slice, Stacked
 
@@ -156,12 +156,24 @@ class Projection(XStep):
             if before is not None:
                 self.projection.sides = before.sides
 
-    def advance(self, w: Array) -> Array:
+    def entrywise(self, w: Array) -> tuple[Array, Array, Bounds]:
+        """If the only copy is x plus an offset: the image's slope in w, and the image before it is
+        clipped, with the limits of that.
+        """
+        bounds, offset = self.splitting.bounds, 0.0 if self.offset is None else self.offset
+        root, shift = self.root[bounds.where], pick(offset, bounds.where)
+        limits = Bounds(bounds.index, root * (bounds.lower + shift), root * (bounds.upper + shift))
+        return self.root**2 * self.inverse, self.root * (self._unclipped(w) + offset), limits
+
+    def _unclipped(self, w: Array) -> Array:
         w *= self.root
-        self.x = x = self.map.adjoint(w)
+        x = self.map.adjoint(w)
         x += self.constant
         x *= self.inverse
-        self.splitting.bounds.clip(x)
+        return x
+
+    def advance(self, w: Array) -> Array:
+        self.x = x = self.splitting.bounds.clip(self._unclipped(w))
         if (rows := self.splitting.rows) and self.projection is not None:
             multipliers = self.projection(rows.matrix.apply(x))
             x -= self.inverse * rows.matrix.adjoint(multipliers)
