@@ -67,9 +67,7 @@ def submatrix(model: Model, members: Array) -> Share:
     packing = model.blocks[0].packing
     assert packing is not None
     own, (term,) = Packing(members.size, packing.is_complex), model.terms
-    i, j = (members[k] for k in own.coordinates(np.arange(own.size)))
-    positions = j * (j + 1) // 2 + i
-    positions[own.reals :] += packing.reals - j[own.reals :]
+    positions = packing.positions(own, members)
     lower, upper = model.bounds.at(positions)
     index = np.flatnonzero((lower > -np.inf) | (upper < np.inf))
     whole = Slice(slice(0, own.size), model.floors[0].sign, own.size)

@@ -66,6 +66,13 @@ class Packing:
     def all_coordinates(self) -> Array:
         return np.array(self.coordinates(np.arange(self.size)))
 
+    def positions(self, own: "Packing", members: Array) -> Array:
+        """Of the entries of the submatrix on the ascending `members`, which `own` packs."""
+        i, j = (members[k] for k in own.coordinates(np.arange(own.size)))
+        found = j * (j + 1) // 2 + i
+        found[own.reals :] += self.reals - j[own.reals :]
+        return found
+
     def pack(self, upper: Array) -> Array:
         if not self.is_complex:
             return _triangle(upper)

@@ -277,10 +277,14 @@ class Stacked:
         self.seconds = sum(linear_map.seconds for linear_map in self.maps)
 
     def apply(self, x: Array) -> Array:
+        if len(self.maps) == 1:
+            return self.maps[0].apply(x)
         return joined([linear_map.apply(x) for linear_map in self.maps])
 
     def adjoint(self, y: Array) -> Array:
         """It may be a view of y."""
+        if len(self.maps) == 1:
+            return self.maps[0].adjoint(y)
         parts = [own.adjoint(y[span]) for own, span in zip(self.maps, self.spans, strict=True)]
         return sum(parts[1:], parts[0]) if parts else np.zeros(self.width)
 

@@ -13,9 +13,10 @@ import numpy as np
 from cvxnear.kernels import Array, cost, dense
 from cvxnear.methods.base import Method, Step
 from cvxnear.methods.interior import systems
+from cvxnear.methods.interior.bundle import bundled
 from cvxnear.methods.interior.lifting import can_lift, lift
 from cvxnear.methods.interior.reduction import Reduction
-from cvxnear.methods.interior.sides import kind_of, make_sides
+from cvxnear.methods.interior.sides import grouped, kind_of
 from cvxnear.model import Model, Options, Point
 from cvxnear.prepare.presolve import Prepared
 from cvxnear.reporting.notices import Declined
@@ -80,10 +81,12 @@ class Interior(Method[None]):
         self.reduction = reduction = Reduction(prepared)
         self.x, self.gradient = reduction.x, self.model.gradient(reduction.x)
         mu = max(self.energy, dense.largest(self.gradient * prepared.scales.unit))
-        self.sides = make_sides(reduction.members, self.x, mu)
+        form, groups = systems.cheapest(self.model), grouped(reduction.members)
+        groups = bundled(groups, self.x.size) if form is systems.OverUnknowns else groups
+        self.sides = [kind(members, self.x, mu) for kind, members in groups]
         pulls = (side.map.adjoint(side.multiplier) for side in self.sides)
         self.damping = -DAMPING / mu * sum(pulls, np.zeros(self.x.size))
-        self.system = systems.cheapest(self.model)(self.model, self.sides, reduction.equalities)
+        self.system = form(self.model, self.sides, reduction.equalities)
         seconds, needed = systems.OverUnknowns.costs(self.model)
         is_in_time = TYPICAL_ITERATIONS * seconds < (options.time_limit_secs or LONGEST_SECONDS)
         self.can_change_form = is_in_time and fits_in_memory(needed, options.max_memory_gb)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cvxnear.kernels import Array, Packing, dense
+from cvxnear.kernels import Array, Packing, dense, stacks
 from cvxnear.kernels.dense import adjoint
 from cvxnear.kernels.entries import accumulate
 from cvxnear.model.functions import Numbers
@@ -231,9 +231,9 @@ class Cones(Barrier):
         return float(np.abs(self.sigma**2 - self.weight).sum())
 
     def _rescale(self, s: Array, multipliers: Array) -> None:
-        factor = np.linalg.cholesky(s)
+        factor = stacks.lower_factors(s)
         pulled = multipliers @ factor
-        squares, vectors = np.linalg.eigh(adjoint(factor) @ pulled)
+        squares, vectors = stacks.decompositions(adjoint(factor) @ pulled)
         if not squares.min() > 0:
             raise np.linalg.LinAlgError("an iterate has left its cone")
         self.sigma = np.sqrt(squares)[:, None]
@@ -256,7 +256,7 @@ class Cones(Barrier):
         forces = np.maximum(energy / variances, dual.diagonal(0, 1, 2).real)
         roots = (variances / forces)[:, :, None] ** 0.25
         scale = roots * roots.swapaxes(1, 2)
-        values, vectors = np.linalg.eigh(s / scale - dual * scale)
+        values, vectors = stacks.decompositions(s / scale - dual * scale)
         sides = np.maximum([values, -values], 0.0)[:, :, None]
         s, dual = vectors * sides @ adjoint(vectors)
         force = packing.pack_stack(dual / scale) * -self.counts
@@ -277,11 +277,14 @@ class Cones(Barrier):
         self.sums, self.means = self.sigma + columns, np.sqrt(self.sigma * columns)
 
     def aim(self, mu: float, corrected: bool) -> Array:
+        return self.force_of(self.aim_scaled(mu, corrected))
+
+    def aim_scaled(self, mu: float, corrected: bool) -> Array:
         self.wanted = self.identity * ((mu + self.weight) / self.sigma)
         if corrected:
             product = self.ds @ self.dm
             self.wanted = self.wanted - (product + adjoint(product)) / self.sums
-        return self.force_of(self.wanted - self.miss)
+        return self.wanted - self.miss
 
     def follow(self, move: Array) -> float:
         return self.follow_scaled(self._scaled(move))
@@ -289,7 +292,7 @@ class Cones(Barrier):
     def follow_scaled(self, move: Array) -> float:
         self.ds = move + self.miss
         self.dm = self.wanted - self.ds - self.centre
-        return -float(np.linalg.eigvalsh(np.array([self.ds, self.dm]) / self.means).min())
+        return -stacks.least_eigenvalue(self.ds / self.means, self.dm / self.means)
 
     def advance(self, length: float) -> None:
         self._rescale(self.centre + length * self.ds, self.centre + length * self.dm)

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cvxnear.kernels import Array, dense
+from cvxnear.kernels import Array, Packing, dense
 from cvxnear.kernels.entries import joined, spans, spread
 from cvxnear.methods.interior.barriers import Ball, Barrier, Box, Cones, Curvature
 from cvxnear.model import Term
@@ -67,12 +67,18 @@ class Side:
         """For that move of the argument."""
         return self.barrier.follow(move)
 
+    def follow_unknowns(self, move: Array) -> float:
+        return self.follow(self.map.apply(move))
+
     def advance(self, length: float) -> None:
         self.barrier.advance(length)
 
     def by_term(self, values: Array) -> dict[int, Array]:
         places = spans([member.size.size for member in self.members])
         return {member.number: values[at] for member, at in zip(self.members, places, strict=True)}
+
+
+Group = tuple[type[Side], list[Member]]
 
 
 class Limits(Side):
@@ -102,11 +108,15 @@ class Semidefinites(Side):
         cone, maps = self.members[0].term.function.cone, [m.term.map for m in self.members]
         assert cone is not None
         self.spans = [linear_map.span for linear_map in maps if isinstance(linear_map, Slice)]
-        size = self.size.reshape(len(maps), -1)
-        excess = np.abs(z.reshape(size.shape) / size).max(axis=1, initial=1.0)
-        variances = size[:, cone.packing.diagonal] * excess[:, None]
-        first = self.members[0]
+        first, variances = self.members[0], first_variances(cone.packing, z, self.size)
         return Cones(cone.packing, variances, first.face, mu, first.term.function.barrier)
+
+
+def first_variances(packing: Packing, z: Array, size: Array) -> Array:
+    """For each of the cones whose arguments lie end to end, the diagonal of its first slack."""
+    size = size.reshape(-1, packing.size)
+    excess = np.abs(z.reshape(size.shape) / size).max(axis=1, initial=1.0)
+    return size[:, packing.diagonal] * excess[:, None]
 
 
 class Support(Side):
@@ -174,7 +184,8 @@ def kind_of(term: Term) -> type[Side] | None:
     return Limits if function.interval else None
 
 
-def make_sides(members: Sequence[Member], x: Array, mu: float) -> list[Side]:
+def grouped(members: Sequence[Member]) -> list[Group]:
+    """Those that can share a side, with its kind."""
     groups: dict[tuple[type[Side], object], list[Member]] = defaultdict(list)
     for member in members:
         kind, cone = kind_of(member.term), member.term.function.cone
@@ -183,4 +194,4 @@ def make_sides(members: Sequence[Member], x: Array, mu: float) -> list[Side]:
         shape = cone and (cone.packing, is_whole, member.term.function.barrier)
         is_alone = kind in (Radius, Length) or member.face is not None
         groups[kind, member.number if is_alone else shape].append(member)
-    return [kind(group, x, mu) for (kind, _), group in groups.items()]
+    return [(kind, group) for (kind, _), group in groups.items()]

@@ -7,6 +7,7 @@ import numpy as np
 
 from cvxnear.kernels import Array, cost, dense
 from cvxnear.kernels.entries import is_scalar, spans, spread
+from cvxnear.methods.interior.bundle import Bundle
 from cvxnear.methods.interior.equalities import Equalities
 from cvxnear.methods.interior.sides import Semidefinites, Side
 from cvxnear.model import Model
@@ -80,6 +81,9 @@ class OverUnknowns(System):
         self.factor = _factor(matrix, matrix.diagonal())
 
     def _add_cones(self, matrix: Array, cones: Semidefinites) -> None:
+        if isinstance(cones, Bundle):
+            matrix += dense.gram(cones.scaled)
+            return
         blocks = cones.barrier.blocks()
         for span, block in zip(cones.spans, blocks, strict=False):
             matrix[span, span] += block.T
@@ -104,7 +108,7 @@ class OverUnknowns(System):
     def solve(self, pull: Array) -> tuple[Array, float]:
         step = dense.cholesky_solve(self.factor, self.equalities.reduce(pull))
         move = self.equalities.expand(-step)
-        reaches = [side.follow(side.map.apply(move)) for side in (*self.cones, *self.others)]
+        reaches = [side.follow_unknowns(move) for side in (*self.cones, *self.others)]
         return move, max([0.0, *reaches])
 
 
