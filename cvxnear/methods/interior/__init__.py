@@ -26,7 +26,7 @@ TYPICAL_ITERATIONS = 15
 CALLS = 80  # of NumPy in an iteration, for each barrier and for the rest
 # A step goes between these shares of the way to the boundary; further, the longer it is.
 NEAR_BOUNDARY = 0.9, 0.995
-LEAST_CENTRING = 0.02  # a step aims at no less than this share of μ
+LEAST_CENTRING = 0.01  # a step aims at no less than this share of μ
 SPOILED = 2.0  # a corrector that shortens the predictor's step by this factor is left out
 # Where the optimum is not bounded, a barrier would push its slack away for ever. A linear cost that
 # vanishes with μ stops it at its first value over this.
@@ -156,10 +156,16 @@ class Interior(Method[None]):
         return self.lifted.multipliers(self.reduction.multipliers(found, gradient))
 
     def point(self) -> Point:
+        """A floor is made exactly complementary. Any other cone's matrix follows from x, and to
+        project its multiplier alone would only spoil stationarity.
+        """
         ys, slacks = {side: side.multiplier for side in self.sides}, dict[int, Array]()
         for cones in self.system.cones:
-            slack, ys[cones] = cones.barrier.complementary(cones.size, self.energy)
-            slacks |= cones.by_term(slack)
+            places = cones.by_term(np.arange(cones.size.size))
+            if floors := {k: at for k, at in places.items() if self.model.floor_of(k)}:
+                slack, y = cones.barrier.complementary(cones.size, self.energy)
+                for k, at in floors.items():
+                    slacks[k], ys[cones][at] = slack[at], y[at]
         return self.lifted.point(
             self.x, self._multipliers(self.gradient, list(ys.values())), slacks
         )
