@@ -41,6 +41,8 @@ class DualProjection:
 
     def __call__(self, values: Array) -> Array:
         values = values * self.row_factors
+        if self.equal.all():
+            return self._on_active_set(values) * self.row_factors
         y = self._settle(values, rounds=1 if self.solver is None else WARM_ROUNDS)
         if y is None:
             rough = self._osqp(values)

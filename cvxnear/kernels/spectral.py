@@ -124,12 +124,16 @@ class Spectrum:
         rotated *= weights
         return dense.add_product(moved, 0.5, others, rotated)
 
-    def diagonal_jacobian(self) -> Array:
-        """Of diag Π₊ in the diagonal of Z. It costs n³k: for small real matrices."""
-        side, weights = self._side
-        products = (self.basis[:, :, None] * side[:, None, :]).reshape(len(side), -1)
-        result = times(products * (2.0 * weights.ravel()), products.T)
-        return result if self.prefers_positive else np.eye(len(side)) - result
+    def jacobian(self, matrices: Array, gram: Array) -> Array:
+        """The upper triangle of ⟨Aᵢ, Π₊′[Aⱼ]⟩, for a stack of small full matrices A.
+
+        `gram` is that of ⟨Aᵢ, Aⱼ⟩.
+        """
+        (side, weights), (count, n, _) = self._side, matrices.shape
+        rows = times(matrices.reshape(-1, n), side).reshape(count, n, side.shape[1])
+        rotated = np.multiply(adjoint(self.basis) @ rows, np.sqrt(2 * weights), order="C")
+        result = dense.gram(rotated.reshape(count, weights.size).view(float))
+        return result if self.prefers_positive else gram - result
 
     def sensitivities(self, pairs: bool = False) -> Array:
         """∂Π₊(Z)ᵢᵢ/∂Zᵢᵢ; with `pairs`, the upper triangle of an estimate for every entry."""

@@ -4,14 +4,13 @@ import math
 from dataclasses import replace
 
 import numpy as np
-import scipy.sparse as sp
 
 from cvxnear.kernels import Array, Packing, cost
-from cvxnear.kernels.entries import spread
+from cvxnear.kernels.entries import Entries, spread
 from cvxnear.methods.interior.sides import kind_of
 from cvxnear.model import Block, Model, Point, Term
 from cvxnear.model.functions import Function, Interval, Semidefinite
-from cvxnear.model.functions.epigraph import Kind, select
+from cvxnear.model.functions.epigraph import Kind, Membership
 from cvxnear.model.maps import LinearMap, Matrix, Slice
 from cvxnear.prepare.presolve import Prepared
 
@@ -36,7 +35,7 @@ class Lifted:
         self.original = self.prepared = original
         model, scales = original.model, original.scales
         self.kept = [k for k, term in enumerate(model.terms) if kind_of(term)]
-        self.sources: list[tuple[int, sp.csr_array]] = []  # a term, and a new one's rows on it
+        self.sources: list[tuple[int, Entries]] = []  # a term, and a new one's rows on it
         if len(self.kept) == len(model.terms):
             return
         lifted = {k: term for k, term in enumerate(model.terms) if k not in self.kept}
@@ -46,27 +45,31 @@ class Lifted:
         self.width, start = model.size + costs.size, model.size
         terms = [replace(model.terms[k], map=self._widened(model.terms[k].map)) for k in self.kept]
         for k, form in forms.items():
-            helpers = select(np.arange(start, start := start + form.cost.size), self.width)
-            for kind, rows, constant in form.memberships:
-                function, factors = _function(kind, rows.shape[0])
-                rows = sp.diags_array(factors) @ rows
-                of_argument = rows[:, : sizes[k].size] / sizes[k][0]
-                matrix = (
-                    of_argument @ self._sparse(lifted[k].map) + rows[:, sizes[k].size :] @ helpers
-                )
-                offset = factors * constant + of_argument @ spread(lifted[k].offset, sizes[k].size)
-                terms.append(Term(Matrix(matrix.tocsr()), offset, function, lifted[k].label))
-                self.sources.append((k, of_argument))
+            terms += [self._term(k, own, sizes[k][0], start) for own in form.memberships]
+            start += form.cost.size
         self.prepared = self._extended(costs, terms)
 
-    def _sparse(self, linear_map: LinearMap) -> sp.csr_array:
-        rows = linear_map.written.sparse()
-        return sp.csr_array((rows.data, rows.indices, rows.indptr), (linear_map.size, self.width))
+    def _term(self, k: int, membership: Membership, size: float, first_helper: int) -> Term:
+        """For a membership in the epigraph of term k, whose argument is in units of `size`."""
+        term, length = self.original.model.terms[k], membership.rows.shape[0]
+        function, factors = _function(membership.kind, length)
+        rows, columns, values = Matrix(membership.rows).entries().scale(factors)
+        assert rows is not None
+        own, helpers = columns < term.map.size, columns >= term.map.size
+        of_argument = Entries(rows[own], columns[own], values[own] / size)
+        through = term.map.written.entries().take(columns[own]).scale(of_argument.values)
+        direct = Entries(
+            rows[helpers], columns[helpers] - term.map.size + first_helper, values[helpers]
+        )
+        offset = of_argument.apply(spread(term.offset, term.map.size), length)
+        self.sources.append((k, of_argument))
+        matrix = Matrix.of([through.move(rows[own]), direct], length, self.width)
+        return Term(matrix, factors * membership.constant + offset, function, term.label)
 
     def _widened(self, linear_map: LinearMap) -> LinearMap:
         if isinstance(linear_map, Slice):
             return replace(linear_map, width=self.width)
-        return Matrix(self._sparse(linear_map))
+        return Matrix.of([linear_map.written.entries()], linear_map.size, self.width)
 
     def _extended(self, costs: Array, terms: list[Term]) -> Prepared:
         """An epigraph's helpers and rows are of size 1."""
@@ -92,7 +95,8 @@ class Lifted:
         """Those of the original terms."""
         found = dict(zip(self.kept, ys, strict=False))
         for (k, rows), y in zip(self.sources, ys[len(self.kept) :], strict=True):
-            found[k] = found.get(k, 0.0) + rows.T @ y
+            size = self.original.model.terms[k].map.size
+            found[k] = found.get(k, 0.0) + rows.transpose_apply(y, size)
         return [found[k] for k in range(len(found))]
 
     def point(self, x: Array, multipliers: list[Array], slacks: dict[int, Array]) -> Point:

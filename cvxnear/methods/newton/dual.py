@@ -5,11 +5,12 @@
 Matrices here are √2 times the true ones, as `Packing.to_matrix` makes them.
 """
 
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from cvxnear.kernels import Array, dense
+from cvxnear.kernels import Array, cost, dense
 from cvxnear.kernels.cg import LinearFunction, conjugate_gradients
 from cvxnear.kernels.entries import pick
 from cvxnear.kernels.packing import ROOT2
@@ -22,8 +23,9 @@ from cvxnear.prepare.plain import Plain
 
 # Up to this many constraints, their Gram matrix is factorised as a preconditioner, with this ridge.
 MOST_PRECONDITIONED, RIDGE = 2000, 1e-9
-# Up to this order, a direct solve of the Newton equations beats conjugate gradients.
-LARGEST_DIRECT, CG_STEPS = 24, 200
+# Conjugate gradients take about this many steps: on single entries, on general rows, and at most.
+STEPS_ON_ENTRIES, STEPS_ON_ROWS, CG_STEPS = 4, 12, 200
+CALLS_IN_A_STEP = 40  # of NumPy
 # The relative rounding error of θ, in double and in single precision.
 DOUBLE_NOISE, SINGLE_NOISE = 1e-14, 1e-5
 # Single precision cannot resolve a constraint whose scale is below this share of the whole.
@@ -130,11 +132,11 @@ class Dual:
         self, spectrum: Spectrum, active: Array, damping: float, b: Array, accuracy: float
     ) -> Array:
         """Solve (B Π₊′ Bᵀ + damping·I) d = b on the active rows; directly, if they are few."""
-        small = self.packing.n <= LARGEST_DIRECT and not self.packing.is_complex
-        if small and self.rows is not None and self.rows.size == self.packing.n and active.all():
-            factor = dense.cholesky(spectrum.diagonal_jacobian() + damping * np.eye(active.size))
+        if not spectrum.coarse and self.written:
+            hessian = spectrum.jacobian(*self.written) * np.multiply.outer(active, active)
+            factor = dense.cholesky(hessian + np.diag(np.where(active, damping, 1.0)))
             if factor is not None:
-                return dense.cholesky_solve(factor, b)
+                return dense.cholesky_solve(factor, active * b)
         return conjugate_gradients(
             lambda d: active * self.hessian(spectrum, d) + damping * d,
             active * b,
@@ -142,6 +144,18 @@ class Dual:
             accuracy,
             CG_STEPS,
         )
+
+    @cached_property
+    def written(self) -> tuple[Array, Array] | None:
+        """The rows of B as matrices, and B Bᵀ, if a direct solve with them costs least."""
+        m, n = self.equal.size, self.packing.n
+        direct = m * n**2 * (cost.FLOP * (2 * n + m / 2) + 3 * cost.PASS) + cost.cholesky(m)
+        step = CALLS_IN_A_STEP * cost.CALL + 4 * cost.FLOP * n**3
+        steps = min(m, STEPS_ON_ENTRIES if self.plain.only_selects else STEPS_ON_ROWS)
+        if direct * (cost.COMPLEX if self.packing.is_complex else 1.0) >= steps * step:
+            return None
+        rows = np.array([self.plain.adjoint(unit) for unit in np.eye(m)])
+        return self.packing.stack(rows / np.sqrt(self.packing.multiplicity())), dense.gram(rows)
 
     def _preconditioner(self, spectrum: Spectrum, active: Array, damping: float) -> LinearFunction:
         """The Hessian's diagonal; under full two-sided weights, B Bᵀ."""

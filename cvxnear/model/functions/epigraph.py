@@ -1,5 +1,6 @@
 """A function as a cone program, which is the form that general solvers take."""
 
+import math
 from enum import IntEnum
 from typing import NamedTuple
 
@@ -35,9 +36,10 @@ class Epigraph(NamedTuple):
 
 
 def select(columns: Array, width: int, values: Array | float = 1.0) -> sp.csr_array:
-    """Row k is values[k] at columns[k]."""
-    data = np.broadcast_to(values, columns.shape).astype(float)
-    return sp.csr_array((data, (np.arange(columns.size), columns)), shape=(columns.size, width))
+    """Row k is values[k] at columns[k]; or the sum of several such, if `columns` has two axes."""
+    data = (values * np.ones(columns.shape)).ravel()
+    starts = np.arange(len(columns) + 1) * math.prod(columns.shape[1:])
+    return sp.csr_array((data, columns.flatten(), starts), shape=(len(columns), width))
 
 
 class Pattern(NamedTuple):
@@ -81,7 +83,8 @@ def semidefinite(width: int, *summands: Pattern) -> Membership:
     """Their sum, which is symmetric, is PSD."""
     packing = Packing(len(summands[0].positions))
     upper, roots = packing.coordinates(np.arange(packing.size)), np.sqrt(packing.multiplicity())
-    first, *others = (select(p[upper], width, factors[upper] * roots) for p, factors in summands)
-    rows = sum(others, first)
+    columns, values = (np.column_stack([own[k][upper] for own in summands]) for k in (0, 1))
+    rows = select(columns, width, values * roots[:, None])
+    rows.sum_duplicates()
     rows.eliminate_zeros()
     return Membership(Kind.SEMIDEFINITE, rows)

@@ -3,11 +3,10 @@
 from dataclasses import dataclass
 
 import numpy as np
-import scipy.sparse as sp
 
 from cvxnear.kernels import Array, cost, dense
 from cvxnear.model.functions.base import Function, NormBall, Numbers
-from cvxnear.model.functions.epigraph import Epigraph, Kind, Membership
+from cvxnear.model.functions.epigraph import Epigraph, Kind, Membership, select
 
 SORTING_PASSES = 30  # a sort costs about this many passes over its entries
 
@@ -21,11 +20,12 @@ def within_sum(v: Array, radius: float) -> Array:
     return v - np.clip(v, -level, level)
 
 
-def _enveloping(helpers: sp.sparray) -> Membership:
-    """|z| ≤ helpers @ u."""
-    identity = sp.eye_array(helpers.shape[0])
-    rows = sp.block_array([[identity, helpers], [-identity, helpers]], format="csr")
-    return Membership(Kind.NONNEGATIVE, rows)
+def _enveloping(helpers: Array) -> Membership:
+    """|z| ≤ u[helpers], where the last entry has the last helper."""
+    count = helpers.size
+    columns = np.tile(np.column_stack([np.arange(count), count + helpers]), (2, 1))
+    signs = np.repeat([[1.0, 1.0], [-1.0, 1.0]], count, axis=0)
+    return Membership(Kind.NONNEGATIVE, select(columns, count + helpers[-1] + 1, signs))
 
 
 @dataclass(frozen=True)
@@ -47,8 +47,7 @@ class MaxNorm(Function):
         return self.weight / size.size
 
     def epigraph(self, size: Array) -> Epigraph:
-        common = sp.csr_array(np.ones((size.size, 1)))
-        return Epigraph([_enveloping(common)], self.weight * size[:1])
+        return Epigraph([_enveloping(np.zeros(size.size, int))], self.weight * size[:1])
 
 
 @dataclass(frozen=True)
@@ -71,6 +70,6 @@ class SumBall(NormBall):
 
     def epigraph(self, size: Array) -> Epigraph:
         count = size.size
-        mean = sp.csr_array(np.repeat([[0.0, -1 / count]], count, axis=1))
+        mean = select(np.arange(count, 2 * count)[None], 2 * count, -1 / count)
         total = Membership(Kind.NONNEGATIVE, mean, self.radius / (count * size[0]))
-        return Epigraph([_enveloping(sp.eye_array(count)), total], np.zeros(count))
+        return Epigraph([_enveloping(np.arange(count)), total], np.zeros(count))
