@@ -40,7 +40,7 @@ RESCALING_DECADES = 1.5
 GENERAL_SHARE, GENERAL_TRIES = 0.6, 3
 # PADM refines a general solver's answer quickly or not at all.
 REFINING_HORIZON = 200
-# PADM's pace tends to improve, so it is allowed this many times what INTERIOR is estimated to take.
+# A pace tends to improve, so it is allowed this many times what INTERIOR is estimated to take.
 RACE_MARGIN = 1.5
 
 
@@ -122,8 +122,8 @@ class Relay:
             yield self._proceed(run, math.inf)
 
     def _race(self, run: Run) -> Iterator[Result]:
-        """PADM goes on for as long as it looks set to finish sooner than INTERIOR would."""
-        if not isinstance(run.method, TunedIteration):
+        """The method goes on for as long as it looks set to finish sooner than INTERIOR would."""
+        if not run.method.seconds:
             return
         each = run.method.seconds / RACE_MARGIN
         allowed = self._interior_seconds(run.prepared, run.method.horizon * each) / each
@@ -132,7 +132,7 @@ class Relay:
         if (result := run.race(allowed)) is not None:
             yield self._remembered(run, result)
         else:
-            self.stalls.append("PADM's pace was too slow.")
+            self.stalls.append(f"{run.method.name}'s pace was too slow.")
             yield from self._interior(run.prepared)
 
     def _interior_seconds(self, prepared: Prepared, most: float = LONGEST_SECONDS) -> float:

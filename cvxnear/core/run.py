@@ -11,7 +11,7 @@ from cvxnear.judge.certificates import may_be_unbounded
 from cvxnear.judge.verdict import Judge
 from cvxnear.kernels.dense import NEAR_ZERO
 from cvxnear.methods.base import Method
-from cvxnear.model import Result
+from cvxnear.model import Point, Result
 from cvxnear.prepare.presolve import Prepared
 from cvxnear.runtime.monitor import Monitor
 from cvxnear.runtime.progress import LOOKAHEAD, Pauses, Progress
@@ -24,8 +24,8 @@ TIGHTENING = 0.1, 0.7
 # The estimates rest on guessed scales, so the judge may pass a point that they do not. It sees one
 # at each pause within this factor of eps, and otherwise at every few pauses.
 NEAR, PAUSES_PER_LOOK = 1000, 4
-# In a race the pace counts after this many iterations, and this share of those that are allowed.
-FAIR_TRIAL, TRIAL_SHARE = 10, 0.17
+# In a race the pace counts after the method's trial, and this share of the allowed iterations.
+TRIAL_SHARE = 0.17
 
 
 class Run:
@@ -51,7 +51,7 @@ class Run:
     def race(self, allowed: float) -> Result | None:
         """Iterate while the pace promises an end within `allowed` more iterations; else None."""
         while (result := self._iterate(math.inf, math.inf)) is None:
-            is_due = self.iterations >= max(FAIR_TRIAL, TRIAL_SHARE * allowed)
+            is_due = self.iterations >= max(self.method.trial, TRIAL_SHARE * allowed)
             is_late = self.iterations > LOOKAHEAD * allowed
             if is_due and (is_late or self.estimates.is_hopeless(self.goal, allowed)):
                 return None
@@ -107,12 +107,16 @@ class Run:
 
     def _ruling(self) -> Result:
         self.method.settle()
-        result, eps = self._judged(self.share), self.judge.eps
+        result, eps = self._judged(self.method.point(), self.share), self.judge.eps
         if max(result.primal_residual, result.dual_residual) <= eps < result.worst / 2:
-            bare = self._judged(0.0)  # large multipliers make the gap feel what polishing moves
+            # Large multipliers make the gap feel what polishing moves.
+            bare = self._judged(self.method.point(), 0.0)
             result = bare if bare.is_finished else result
+        if not result.is_finished and (spare := self.method.spare_point()):
+            result = min(result, self._judged(spare, self.share), key=lambda found: found.worst)
         self.rulings.record(self.iterations, result.worst)
         return result
 
-    def _judged(self, share: float) -> Result:
-        return self.judge.point(polish(self.prepared, self.method.point(), share * self.judge.eps))
+    def _judged(self, point: Point, share: float) -> Result:
+        point = polish(self.prepared, point, share * self.judge.eps)
+        return self.judge.point(point)

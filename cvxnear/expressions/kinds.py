@@ -28,7 +28,9 @@ def describe(node: object) -> str:
         text = " ".join(str(node).split())
     except (RecursionError, TypeError):  # CVXPY cannot print every index
         text = title(node)
-    return text if len(text) <= LONGEST_TEXT else f"{text[:HEAD]} ... {text[-TAIL:]}"
+    is_relation_cut = text[: 1 - TAIL].endswith(("<=", ">=", "==", ">>"))
+    tail = text[-TAIL - is_relation_cut :]
+    return text if len(text) <= LONGEST_TEXT else f"{text[:HEAD]} ... {tail}"
 
 
 @functools.cache

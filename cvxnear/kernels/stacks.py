@@ -1,6 +1,6 @@
-"""Factorise stacks of small Hermitian matrices.
+"""Multiply and factorise stacks of Hermitian matrices.
 
-NumPy's wrappers take longer than LAPACK does on so little, so a stack of one goes without them.
+NumPy's wrappers take longer than LAPACK on a small matrix, so a stack of one goes without them.
 """
 
 import numpy as np
@@ -8,6 +8,17 @@ from scipy.linalg import lapack
 
 from cvxnear.kernels import dense
 from cvxnear.kernels.dense import Array
+
+# Up to this order BLAS multiplies on one thread, so that NumPy's pool stays asleep (see `dense`).
+UNTHREADED = 60
+
+
+def product(first: Array, *others: Array) -> Array:
+    """Matrix by matrix."""
+    is_large = len(first) == 1 and first.shape[1] > UNTHREADED
+    for other in others:
+        first = dense.times(other[0].T, first[0].T).T[None] if is_large else first @ other
+    return first
 
 
 def lower_factors(stack: Array) -> Array:
@@ -35,7 +46,8 @@ def least_eigenvalue(*stacks: Array) -> float:
     if len(stacks[0]) > 1:
         return float(np.linalg.eigvalsh(np.concatenate(stacks)).min())
     eigenvalues = dense.routine(lapack, stacks[0], "syev", "heev")
-    found = [eigenvalues(stack[0], compute_v=False) for stack in stacks]
+    room = dense.BLOCKED_ROOM[0] * stacks[0].shape[1]
+    found = [eigenvalues(stack[0], compute_v=False, lwork=room) for stack in stacks]
     if any(info for _, _, info in found):
         raise np.linalg.LinAlgError(dense.NOT_CONVERGED)
     return float(min(values[0] for values, _, _ in found))

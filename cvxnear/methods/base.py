@@ -34,6 +34,8 @@ class Method(Generic[State]):
     budget: ClassVar[int] = 50_000  # iterations, unless the user sets max_iters
     patience: ClassVar[int] = 10  # iterations without progress before certificates are tried
     horizon: ClassVar[int] = 1000  # iterations before a slow pace is a reason to hand over
+    trial: ClassVar[int] = 10  # iterations before its pace counts in a race with INTERIOR
+    seconds = 0.0  # of an iteration, as estimated by a method that enters such races
 
     @classmethod
     def choose(cls, prepared: Prepared, options: Options) -> "type[Method]":
@@ -59,6 +61,10 @@ class Method(Generic[State]):
 
     def point(self) -> Point:
         raise NotImplementedError
+
+    def spare_point(self) -> Point | None:
+        """For the judge, if `point` has failed."""
+        return None
 
     def pause(self) -> None:
         """Measure where the iterate is drifting. `proposals` and `rays` come next."""

@@ -104,13 +104,17 @@ class Interior(Method[None]):
         self.short = self.short + 1 if length < SHORT else 0
         self.infeasibility *= 1 - length
         self.slackness, self.is_off_centre = self.mu / self.energy / GAP_SHARE, False
-        if max(self.slackness, self.infeasibility) <= goal:
+        if max(self.slackness, self.infeasibility) <= goal and not self._is_losing_digits:
             for side in self.sides:
                 own = MARGIN * side.barrier.slackness(side.size, self.energy)
                 self.is_off_centre |= own > goal and side.barrier.eccentricity() > CENTRED
                 self.slackness = max(self.slackness, own)
         is_stuck = self.short >= MOST_SHORT or time.perf_counter() > self.deadline
         return Step(self.infeasibility, self.slackness, is_stuck)
+
+    @property
+    def _is_losing_digits(self) -> bool:
+        return self.system.error > LARGEST_ERROR or self.short > 0
 
     def _mean_gap(self) -> float:
         return sum(side.barrier.gap() for side in self.sides) / self.degree
@@ -169,6 +173,17 @@ class Interior(Method[None]):
         return self.lifted.point(
             self.x, self._multipliers(self.gradient, list(ys.values())), slacks
         )
+
+    def spare_point(self) -> Point | None:
+        """The iterate as it is, once it can get no further.
+
+        Where a slack and its multiplier both vanish, they do so only as √μ, and to project them
+        spoils stationarity by that much. Their product has long been small enough.
+        """
+        if not self._is_losing_digits:
+            return None
+        ys = self._multipliers(self.gradient, [side.multiplier for side in self.sides])
+        return self.lifted.point(self.x, ys, {})
 
     def proposals(self) -> Iterator[list[Array]]:
         yield self._multipliers(0 * self.x, [side.multiplier for side in self.sides])

@@ -14,6 +14,8 @@ from cvxnear.kernels.dense import adjoint
 from cvxnear.kernels.entries import accumulate
 from cvxnear.model.functions import Numbers
 
+CACHED = 16_000  # entries, of which a few arrays fit in a core's own cache
+
 
 class Curvature(NamedTuple):
     """diag(diagonal) + along · uuᵀ."""
@@ -232,14 +234,14 @@ class Cones(Barrier):
 
     def _rescale(self, s: Array, multipliers: Array) -> None:
         factor = stacks.lower_factors(s)
-        pulled = multipliers @ factor
-        squares, vectors = stacks.decompositions(adjoint(factor) @ pulled)
+        pulled = stacks.product(multipliers, factor)
+        squares, vectors = stacks.decompositions(stacks.product(adjoint(factor), pulled))
         if not squares.min() > 0:
             raise np.linalg.LinAlgError("an iterate has left its cone")
         self.sigma = np.sqrt(squares)[:, None]
         vectors /= np.sqrt(self.sigma)
-        self.primal = self.primal @ factor @ vectors
-        self.dual = self.dual @ pulled @ (vectors / self.sigma)
+        self.primal = stacks.product(self.primal, factor, vectors)
+        self.dual = stacks.product(self.dual, pulled, vectors / self.sigma)
         self.dual_adjoint, self.centre = adjoint(self.dual), self.identity * self.sigma
 
     def force(self) -> Array:
@@ -248,7 +250,7 @@ class Cones(Barrier):
     def complementary(self, size: Array, energy: float) -> tuple[Array, Array]:
         """The slack and the force, projected so that without a weight their product vanishes."""
         packing = self.packing
-        s, dual = (a * self.sigma @ adjoint(a) for a in (self.primal, self.dual))
+        s, dual = (stacks.product(a * self.sigma, adjoint(a)) for a in (self.primal, self.dual))
         if self.weight:
             return packing.pack_stack(s).ravel(), self.force()
         guess = size.reshape(len(s), -1)[:, packing.diagonal]
@@ -258,18 +260,18 @@ class Cones(Barrier):
         scale = roots * roots.swapaxes(1, 2)
         values, vectors = stacks.decompositions(s / scale - dual * scale)
         sides = np.maximum([values, -values], 0.0)[:, :, None]
-        s, dual = vectors * sides @ adjoint(vectors)
+        s, dual = (stacks.product(vectors * side, adjoint(vectors)) for side in sides)
         force = packing.pack_stack(dual / scale) * -self.counts
         return packing.pack_stack(s * scale).ravel(), force.ravel()
 
     def force_of(self, scaled: Array) -> Array:
-        matrices = self.dual @ scaled @ self.dual_adjoint
+        matrices = stacks.product(self.dual, scaled, self.dual_adjoint)
         return (self.packing.pack_stack(matrices) * -self.counts).ravel()
 
     def _scaled(self, w: Array) -> Array:
         """Exactly Hermitian: D would magnify the rounding of one triangle by 1/μ."""
         matrices = self.packing.stack(w.reshape(len(self.sigma), -1) / 2)
-        half = self.dual_adjoint @ matrices @ self.dual
+        half = stacks.product(self.dual_adjoint, matrices, self.dual)
         return half + adjoint(half)
 
     def linearise(self, w: Array) -> None:
@@ -282,8 +284,8 @@ class Cones(Barrier):
     def aim_scaled(self, mu: float, corrected: bool) -> Array:
         self.wanted = self.identity * ((mu + self.weight) / self.sigma)
         if corrected:
-            product = self.ds @ self.dm
-            self.wanted = self.wanted - (product + adjoint(product)) / self.sums
+            both = stacks.product(self.ds, self.dm)
+            self.wanted = self.wanted - (both + adjoint(both)) / self.sums
         return self.wanted - self.miss
 
     def follow(self, move: Array) -> float:
@@ -305,23 +307,27 @@ class Cones(Barrier):
 
     def blocks(self) -> Array:
         """D for each cone."""
-        p, everything = self.dual @ self.dual_adjoint, np.arange(self.packing.size)
+        p, everything = stacks.product(self.dual, self.dual_adjoint), np.arange(self.packing.size)
         return _congruences(self.packing, p, everything, self.counts)
 
-    def inverse_block(self, k: int, positions: Array) -> Array:
-        """D⁻¹ for cone k, at some of its packed positions."""
+    def inverse_block(self, k: int, positions: Array, factors: Numbers = 1.0) -> Array:
+        """D⁻¹ for cone k at some of its packed positions, with rows and columns times `factors`."""
         factor = self.primal[k : k + 1]
-        return _congruences(self.packing, factor @ adjoint(factor), positions, 1.0)[0]
+        return _congruences(
+            self.packing, stacks.product(factor, adjoint(factor)), positions, factors
+        )[0]
 
     def yielding(self, force: Array) -> Array:
         """D⁻¹ force, between the factors."""
         matrices = self.packing.stack(force.reshape(len(self.sigma), -1) / (2 * self.counts))
-        half = adjoint(self.primal) @ matrices @ self.primal
+        half = stacks.product(adjoint(self.primal), matrices, self.primal)
         return half + adjoint(half)
 
     def unscaled(self, scaled: Array) -> Array:
         """The Δw that stands between the factors like this."""
-        return self.packing.pack_stack(self.primal @ scaled @ adjoint(self.primal)).ravel()
+        return self.packing.pack_stack(
+            stacks.product(self.primal, scaled, adjoint(self.primal))
+        ).ravel()
 
 
 def _congruences(packing: Packing, p: Array, positions: Array, counts: Numbers) -> Array:
@@ -331,12 +337,14 @@ def _congruences(packing: Packing, p: Array, positions: Array, counts: Numbers) 
     """
     i, j = packing.all_coordinates[:, positions]
     factors = counts * np.where(positions < packing.reals, 1.0, 1j if packing.is_complex else 0.0)
-    firsts, seconds = p[:, i] * (factors.conj() / 2)[:, None], p[:, j].conj()
-    straight, crossed = firsts.take(i, axis=2), firsts.take(j, axis=2)
-    straight *= seconds.take(j, axis=2)
-    crossed *= seconds.take(i, axis=2)
-    if packing.is_complex:
-        return (straight * factors + crossed * factors.conj()).real
-    straight += crossed
-    straight *= factors
-    return straight
+    straight, crossed = p.take(i, axis=2) * factors, p.take(j, axis=2) * factors.conj()
+    of_j, of_i = p.take(j, axis=2).conj(), p.take(i, axis=2).conj()
+    result, height = np.empty((len(p), i.size, i.size)), CACHED // max(len(p) * i.size, 1) + 1
+    for at in (slice(start, start + height) for start in range(0, i.size, height)):
+        first, second = straight.take(i[at], axis=1), crossed.take(i[at], axis=1)
+        first *= of_j.take(j[at], axis=1)
+        second *= of_i.take(j[at], axis=1)
+        first += second
+        first *= factors[at, None].conj() / 2
+        result[:, at] = first.real
+    return result

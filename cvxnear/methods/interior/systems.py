@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from cvxnear.kernels import Array, cost, dense
-from cvxnear.kernels.entries import is_scalar, spans, spread
+from cvxnear.kernels.entries import is_scalar, spans
 from cvxnear.methods.interior.bundle import Bundle
 from cvxnear.methods.interior.equalities import Equalities
 from cvxnear.methods.interior.sides import Semidefinites, Side
@@ -127,7 +127,7 @@ class OverRows(System):
             return math.inf, math.inf
         if sum(bool(term.function.cone) for term in model.terms) > len(model.floors):
             return math.inf, math.inf
-        singles = int(np.count_nonzero(model.weight)) + model.bounds.index.size
+        singles = _weighted(model).size + model.bounds.index.size
         count = singles + sum(term.map.size for term in others)
         nonzeros = singles + sum(term.map.nonzeros for term in others)
         loose = model.size - sum(floor.cone.packing.size for floor in model.floors)
@@ -144,7 +144,7 @@ class OverRows(System):
 
     def __init__(self, model: Model, sides: Sequence[Side], equalities: Equalities) -> None:
         super().__init__(model, sides, equalities)
-        weighted = np.flatnonzero(model.weight)
+        weighted = _weighted(model)
         parts = [side.rows for side in self.others] + [s.map.written for s in model.squares]
         parts.append(Matrix.picking(weighted, model.size).scaled(np.sqrt(model.weight[weighted])))
         rigid = [Matrix.picking(model.bounds.index[model.bounds.fixed], model.size)]
@@ -164,25 +164,49 @@ class OverRows(System):
         self.outside = self.rows.columns(self.loose).array()
 
     def factorise(self) -> None:
-        self.soft = np.diag(self.compliance)
-        for side, at in zip(self.others, self.spans, strict=True):
-            diagonal, along, u = side.curvature(inverse=True)
-            self.soft[at, at] = np.diag(spread(diagonal, side.size.size))
+        self.soft = [side.curvature(inverse=True) for side in self.others]
+        matrix, sizes = self._of_cones()
+        own = self.compliance.copy()
+        for (diagonal, along, u), at in zip(self.soft, self.spans, strict=True):
+            own[at] = diagonal
             if u is not None:
-                self.soft[at, at] += np.multiply.outer(along * u, u)
-        matrix, sizes = self.soft.copy(), self.soft.diagonal().copy()
-        for cones, k, positions, rows in self.used:
-            block = cones.barrier.inverse_block(k, positions)
-            matrix += rows.apply(rows.apply(block).T)
-            sizes += rows.squared.apply(block.diagonal())
+                matrix[at, at] += np.multiply.outer(along * u, u)
+                sizes[at] += along * u**2
+        np.fill_diagonal(matrix, matrix.diagonal() + own)
+        sizes += own
         if self.outside.size:  # adding a multiple of their own equations keeps the matrix definite
             lengths = (self.outside**2 / np.where(sizes > 0, sizes, np.inf)[:, None]).sum(axis=0)
             self.slack = 1 / np.where(lengths > 0, lengths, 1.0)
-            matrix += dense.times(self.outside * self.slack, self.outside.T)
-        self.factor = _factor(matrix, np.maximum(sizes, matrix.diagonal()))
+            matrix += dense.times(self.outside * self.slack, self.outside.T).T
+        self.factor = _factor(matrix.T, np.maximum(sizes, matrix.diagonal()))
         self.response = dense.cholesky_solve(self.factor, self.outside)
         outer = dense.times(self.outside.T, self.response)
         self.outer_factor = _factor(outer, outer.diagonal())
+
+    def _of_cones(self) -> tuple[Array, Array]:
+        """R E Rᵀ, and the sizes of the terms that its diagonal is the sum of."""
+        total, sizes = None, np.zeros(self.rows.size)
+        for cones, k, positions, rows in self.used:
+            if positions.size and rows.lengths.max() == 1:
+                numbers, columns, values = rows.entries()
+                chosen, factors = np.zeros(rows.size, int), np.zeros(rows.size)
+                chosen[numbers], factors[numbers] = positions[columns], values
+                part = cones.barrier.inverse_block(k, chosen, factors)
+                sizes += part.diagonal()
+            else:
+                block = cones.barrier.inverse_block(k, positions)
+                part = rows.apply(rows.apply(block).T)
+                part = part if part.flags.c_contiguous else part.T
+                sizes += rows.squared.apply(block.diagonal())
+            total = part if total is None else np.add(total, part, out=total)
+        return np.zeros((sizes.size, sizes.size)) if total is None else total, sizes
+
+    def _moves(self, forces: Array) -> Array:
+        """C forces."""
+        moves = self.compliance * forces
+        for curvature, at in zip(self.soft, self.spans, strict=True):
+            moves[at] = curvature.times(forces[at])
+        return moves
 
     def solve(self, pull: Array) -> tuple[Array, float]:
         """The matrices' moves stay between the factors: E would magnify their rounding by 1/μ²."""
@@ -191,7 +215,7 @@ class OverRows(System):
         for _ in range(1 + REFINEMENTS):
             before = dict(scaled)
             self._yield_to(left, scaled, move)
-            miss = self.rows.apply(move) - dense.times(self.soft, forces)
+            miss = self.rows.apply(move) - self._moves(forces)
             change = dense.cholesky_solve(self.factor, miss)
             if self.outside.size:
                 pushed = left[self.loose] + dense.times(self.outside.T, change)
@@ -207,7 +231,7 @@ class OverRows(System):
         self.error = max(map(dense.largest, changes), default=0.0)
         move = self.equalities.expand(move[self.equalities.free])
         reaches = [cones.barrier.follow_scaled(own) for cones, own in scaled.items()]
-        moves = dense.times(self.soft, forces)  # R Δx, without the rounding that D would magnify
+        moves = self._moves(forces)  # R Δx, without the rounding that D would magnify
         reaches += [
             side.follow(moves[at]) for side, at in zip(self.others, self.spans, strict=True)
         ]
@@ -221,8 +245,15 @@ class OverRows(System):
             move += cones.map.adjoint(cones.barrier.unscaled(scaled[cones]))
 
 
+def _weighted(model: Model) -> Array:
+    """The unknowns that have a weight and can move."""
+    is_weighted = model.weight > 0
+    is_weighted[model.bounds.index[model.bounds.fixed]] = False
+    return np.flatnonzero(is_weighted)
+
+
 def _blocks_seconds(size: float, is_complex: bool) -> float:
-    return 2 * cost.GATHER * size**2 * (cost.COMPLEX if is_complex else 1.0)
+    return cost.GATHER * size**2 * (cost.COMPLEX if is_complex else 1.0)
 
 
 def _factor(matrix: Array, sizes: Array) -> Array:

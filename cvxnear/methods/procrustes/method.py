@@ -52,7 +52,7 @@ PASSES, CALLS = 40, 100
 class Procrustes(Method[Array]):
     name, paper = "PROCRUSTES", "knol1989least"
     own_options = ("accelerate",)
-    budget, horizon = 5000, 30
+    budget, horizon, trial = 5000, 30, 3
 
     @classmethod
     def choose(cls, prepared: Prepared, options: Options) -> type[Method]:
@@ -93,6 +93,7 @@ class Procrustes(Method[Array]):
             warm = self._wider_fit()
         self.now = Iterate(layout, first_rows(layout, self._guess(warm), width))
         self.steps = RUN_STEPS[1] if self.limit < self.widest else RUN_STEPS[0]
+        self.seconds = RUN_STEPS[1] * self.step_seconds(plain.model) if layout.seen else 0.0
         self.started, self.idle = False, 0
         self.least_error = self.least_value = math.inf
 
