@@ -61,4 +61,4 @@ def _has_free_direction(columns: Array, i: Array, j: Array) -> bool:
     p = dense.times(columns, columns.T)
     sides = (i, j), (j, i)
     form = sum(p[np.ix_(a, c)] * (b[:, None] == d) for a, b in sides for c, d in sides)
-    return bool(i.size) and dense.eigh(np.asarray(form))[0][0] < NO_MOVEMENT
+    return bool(i.size) and dense.cholesky(form - NO_MOVEMENT * np.eye(i.size)) is None

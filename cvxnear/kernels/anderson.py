@@ -37,9 +37,9 @@ class Anderson:
         self.dtype = np.float32 if size >= SINGLE_FROM else np.float64
         self.residual_changes = np.empty((self.memory, size), self.dtype)
         self.image_changes = np.empty((self.memory, size), self.dtype)
-        self.gram = np.zeros(
-            (self.memory, self.memory)
-        )  # of the residuals' changes, times `factors`
+        # The residuals' changes, times `factors`, have these products with each other and with the
+        # last residual.
+        self.gram, self.products = np.zeros((self.memory, self.memory)), np.zeros(self.memory)
         self.factors = np.zeros(self.memory)
         self.stored = 0
         self.last: tuple[Array, Array, float] | None = None  # image, residual and its norm
@@ -70,6 +70,8 @@ class Anderson:
                 self.reset()
                 return last_image
             self._store(image, residual, self.last)
+        elif used := min(self.stored, self.memory):
+            self.products[:used] = self._products(residual, used)
         self.last = image, residual, size
         self.extrapolated = self.stored > 0
         return image - self._correction(residual) if self.extrapolated else image
@@ -84,17 +86,20 @@ class Anderson:
         size = dense.norm(change)
         is_felt = size > LEAST_CHANGE[self.dtype] * last_size
         self.factors[slot] = factor = 1 / size if is_felt else 0.0
-        factors = factor * self.factors[:used]
-        products = dense.times(self.residual_changes[:used], change) * factors
-        self.gram[slot, :used] = self.gram[:used, slot] = products
+        products = self._products(change, used)
+        self.products[:used] += products
+        self.products[slot] = factor * dense.dot(change, residual)
+        self.gram[slot, :used] = self.gram[:used, slot] = factor * products
         self.gram[slot, slot] += RIDGE[self.dtype] + MOVE_RIDGE * (factor * dense.norm(move)) ** 2
+
+    def _products(self, vector: Array, used: int) -> Array:
+        return dense.times(self.residual_changes[:used], vector) * self.factors[:used]
 
     def _correction(self, residual: Array) -> Array:
         used = min(self.stored, self.memory)
-        products = dense.times(self.residual_changes[:used], residual) * self.factors[:used]
         factor = dense.cholesky(np.array(self.gram[:used, :used], order="F"))
         if factor is None:
             self.reset()
             return np.zeros_like(residual)
-        mix = dense.cholesky_solve(factor, products) * self.factors[:used]
+        mix = dense.cholesky_solve(factor, self.products[:used]) * self.factors[:used]
         return dense.times(self.image_changes[:used].T, mix.astype(self.dtype))

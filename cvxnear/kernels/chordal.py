@@ -7,7 +7,6 @@ depends on the earlier ones only through those that it has a known entry with.
 from collections.abc import Iterator
 
 import numpy as np
-from scipy.linalg import solve_triangular
 
 from cvxnear.kernels import dense
 from cvxnear.kernels.dense import Array
@@ -20,9 +19,7 @@ def inverse_completion(values: Array, known: Array) -> Array | None:
         block = np.ix_(members := np.append(earlier, new), members)
         if not known[block].all() or (factor := dense.cholesky(values[block].T)) is None:
             return None
-        columns = solve_triangular(
-            factor, np.eye(members.size)[:, earlier.size :], check_finite=False
-        )
+        columns = dense.triangular_solve(factor, np.eye(members.size)[:, earlier.size :])
         inverse[block] += dense.times(columns, columns.T)
     return (inverse + inverse.T) / 2
 

@@ -192,6 +192,11 @@ def cholesky_solve(factor: Array, b: Array) -> Array:
     return solve(factor, solve(factor, b, trans=2), overwrite_x=True) if b.size else b
 
 
+def triangular_solve(factor: Array, b: Array) -> Array:
+    """factor⁻¹ b for matrices. LAPACK's routine wakes the threads however small they are."""
+    return routine(blas, factor, "trsm")(1.0, factor, b) if b.size else b
+
+
 def is_semidefinite(upper: Array) -> bool:
     """Whether the matrix is PSD to rounding, relative to its own diagonal. Overwrites `upper`."""
     diagonal = upper.diagonal().real.copy()

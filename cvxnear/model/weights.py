@@ -1,7 +1,6 @@
 """Recognise two-sided weights, which a change of variable X = T Z Tᵀ turns into none."""
 
 import numpy as np
-import scipy.linalg
 
 from cvxnear.kernels import Array, Packing, dense
 from cvxnear.kernels.cg import conjugate_gradients
@@ -82,5 +81,5 @@ def metric_root(square: Square, packing: Packing) -> Array | None:
     lengths, factor = np.sqrt(metric.diagonal()), dense.cholesky(metric)
     if factor is None or not WIDEST_SPAN * factor.diagonal().min() > dense.largest(factor):
         return None
-    root = scipy.linalg.solve_triangular(factor, np.eye(packing.n), check_finite=False)
+    root = dense.triangular_solve(factor, np.eye(packing.n))
     return root if dense.largest(lengths[:, None] * root) < LARGEST_INVERSE else None

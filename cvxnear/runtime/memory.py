@@ -1,4 +1,4 @@
-"""Refuse work that cannot fit in memory before it starts."""
+"""Refuse work that cannot fit in memory before it starts, and keep temporaries cheap."""
 
 import functools
 import math
@@ -6,8 +6,20 @@ import os
 from contextlib import suppress
 from pathlib import Path
 
+import numpy as np
+
 GB = 1e9
 CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+LARGEST_REUSED = 33_000_000  # bytes; glibc takes every block of 32 MiB or more from the system
+
+
+def reuse_temporaries() -> None:
+    """Have the allocator keep freed arrays for the next iteration, as it does in a long process.
+
+    glibc gives a block back to the system unless it has freed a larger one before, and to fault the
+    pages in again costs a middling solve a fifth of its time. This block is never touched.
+    """
+    np.empty(LARGEST_REUSED, np.uint8)
 
 
 @functools.cache

@@ -27,7 +27,7 @@ class Equalities:
         rank = np.count_nonzero(np.abs(r.diagonal()) > DEPENDENT)
         self.basic, self.free = movable[order[:rank]], movable[order[rank:]]
         both = np.hstack([q[:, :rank].T / lengths, r[:rank, rank:] / unit[self.free]])
-        both = scipy.linalg.solve_triangular(r[:rank, :rank], both, check_finite=False)
+        both = dense.triangular_solve(r[:rank, :rank], both)
         both *= unit[self.basic, None]
         # A miss is undone by inverse @ miss on the basic unknowns, and a move by coupling @ move.
         self.inverse, self.coupling = both[:, : len(rows)].copy(), both[:, len(rows) :].copy()

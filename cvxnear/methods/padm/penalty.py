@@ -9,11 +9,12 @@ from cvxnear.model.functions import Numbers
 RANGE = 1e13
 # The β of any other term may be this far from that of the matrices' cones.
 TETHER = 1e3
-# A change costs the acceleration its history, so it must be at least this factor.
-WORTHWHILE = 2.0
+# A change costs the acceleration its history, so it must be at least this factor. On a large
+# problem it also costs a factorisation, or a decomposition that could have been linearised.
+WORTHWHILE, WORTHWHILE_IF_SMALL = 3.0, 2.0
 # Factors for a large cone's rows that differ by less than this give way to their mean: an even
 # change needs no new decomposition.
-EVEN = 1.2
+EVEN = 1.3
 # Multipliers that move this many times further than the arguments may be diverging.
 DIVERGING = 10.0
 # Large multipliers of a feasible model look the same, so that is believed only this many times.
@@ -35,11 +36,16 @@ class Schedule:
     def __init__(self, is_small: bool = True) -> None:
         self.interval, self.waited = FIRST_INTERVAL, 0
         self.longest = LONGEST_IF_SMALL if is_small else LONGEST_INTERVAL
+        self.least_change = WORTHWHILE_IF_SMALL if is_small else WORTHWHILE
 
     def tick(self) -> bool:
         """Count an iteration, and say whether a review is due."""
         self.waited += 1
         return self.waited >= self.interval
+
+    def is_worthwhile(self, factors: Numbers) -> bool:
+        """Whether the changes, in the root mean square of their logarithms, are large enough."""
+        return bool(np.mean(np.log(factors) ** 2) >= np.log(self.least_change) ** 2)
 
     def reviewed(self, changed: bool) -> None:
         self.waited = 0
@@ -68,8 +74,3 @@ def tethered(wanted: list[Numbers | None], is_floor: list[bool]) -> list[Numbers
     centre = float(np.exp(np.mean(logs))) if logs else 1.0
     low, high = min(centre, 1.0) / TETHER, max(centre, 1.0) * TETHER
     return [centre if t is None else t if floor else np.clip(t, low, high) for t, floor in pairs]
-
-
-def is_worthwhile(factors: Numbers) -> bool:
-    """Whether the changes, in the root mean square of their logarithms, are large enough."""
-    return bool(np.mean(np.log(factors) ** 2) >= np.log(WORTHWHILE) ** 2)

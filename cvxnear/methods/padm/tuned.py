@@ -139,7 +139,7 @@ class TunedIteration(Method[TunedState]):
     def step(self, goal: float) -> Step:
         if self.schedule and self.reviewed_at and self.schedule.tick():
             self._catch_up()
-            self.schedule.reviewed(self._review(*self.reviewed_at))
+            self.schedule.reviewed(self._review(self.schedule, *self.reviewed_at))
         tolerance = self.residual_norm if self.divergences < DIVERGENCES_TRACKED else 0.0
         if excursion := self._excursion(tolerance):
             self._record(excursion.residual(self.next))
@@ -222,7 +222,9 @@ class TunedIteration(Method[TunedState]):
             primal = max(primal, dense.largest(misses))
         return Step(primal, dual)
 
-    def _review(self, earlier_v: Array, earlier_z: Array, earlier_norm: float) -> bool:
+    def _review(
+        self, schedule: penalty.Schedule, earlier_v: Array, earlier_z: Array, earlier_norm: float
+    ) -> bool:
         """Adapt the penalties to the moves since the last review, and say whether they changed."""
         primal_move, y = self.z - earlier_z, self.v - self.z
         dual_move = self.v - earlier_v - primal_move
@@ -240,7 +242,7 @@ class TunedIteration(Method[TunedState]):
             wanted = [copy.reviewed(primal_move[at], dual_move[at], y[at]) for copy, at in pairs]
             tunings = penalty.tethered(wanted, [copy.floor is not None for copy in self.copies])
         changes = zip(self.copies, tunings, strict=True)
-        if not any(penalty.is_worthwhile(tuning / copy.tuning) for copy, tuning in changes):
+        if not any(schedule.is_worthwhile(tuning / copy.tuning) for copy, tuning in changes):
             return False
         arguments = self._arguments(self.z + self.residual)
         self._restart(TunedState(arguments, self._multipliers(y), tunings))
