@@ -234,8 +234,8 @@ def _kronecker(matrix: Constant, inner_shape: tuple[int, ...], on_left: bool) ->
         triplets = matrix.tocoo()
         i, j, values = triplets.row.astype(int), triplets.col.astype(int), triplets.data
     else:
-        is_nonzero = matrix != 0  # NumPy searches a mask many times faster than numbers
-        (i, j), values = np.nonzero(is_nonzero), matrix[is_nonzero]
+        is_nonzero = matrix != 0  # NumPy searches a flat mask many times faster than numbers
+        (i, j), values = np.divmod(np.flatnonzero(is_nonzero), matrix.shape[1]), matrix[is_nonzero]
     if inner_shape[on_left] == 1:  # a vector
         return Entries(i, j, values) if on_left else Entries(j, i, values)
     other = np.arange(inner_shape[1] if on_left else inner_shape[0])[:, None]

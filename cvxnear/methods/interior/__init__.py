@@ -16,14 +16,13 @@ from cvxnear.methods.interior import systems
 from cvxnear.methods.interior.bundle import bundled
 from cvxnear.methods.interior.lifting import can_lift, lift
 from cvxnear.methods.interior.reduction import Reduction
-from cvxnear.methods.interior.sides import grouped, kind_of
+from cvxnear.methods.interior.sides import CALLS, grouped, kind_of, shape_of
 from cvxnear.model import Model, Options, Point
 from cvxnear.prepare.presolve import Prepared
 from cvxnear.reporting.notices import Declined
 from cvxnear.runtime.memory import fits_in_memory
 
 TYPICAL_ITERATIONS = 15
-CALLS = 80  # of NumPy in an iteration, for each barrier and for the rest
 # A step goes between these shares of the way to the boundary; further, the longer it is.
 NEAR_BOUNDARY = 0.9, 0.995
 LEAST_CENTRING = 0.01  # a step aims at no less than this share of μ
@@ -73,6 +72,7 @@ class Interior(Method[None]):
         n, equal = model.size, _equalities(model)
         cones = [cone for term in model.terms if (cone := term.function.cone)]
         kinds = len({kind_of(term) for term in model.terms}) + len({c.packing for c in cones})
+        kinds += len({shape_of(term) for term in model.terms if not term.function.cone} - {None})
         each = systems.cheapest(model).costs(model)[0] + 4 * cost.FLOP * min(equal, n) * n**2
         each += CALLS * cost.CALL * kinds + 3 * sum(cone.prox_seconds(0) for cone in cones)
         return cost.STREAM * equal * n * min(equal, n) + TYPICAL_ITERATIONS * each
@@ -123,7 +123,7 @@ class Interior(Method[None]):
         return sum(side.barrier.gap() for side in self.sides) / self.degree
 
     def _newton(self) -> float:
-        """A predictor and its correctors, with one factorisation. Returns the length of the step."""
+        """A predictor and its correctors, with one factorisation. Returns the step's length."""
         for side in self.sides:
             side.linearise(self.x)
         reach = self._plan()

@@ -1,4 +1,4 @@
-"""The sets that the interior-point method stays inside: a box, a ball and semidefinite cones.
+"""The sets that the interior-point method stays inside: a box, and semidefinite cones.
 
 Each keeps a point w in its set through a slack s and a multiplier λ, both in a symmetric cone, and
 drives s ∘ λ to μ under the scaling of Nesterov and Todd. Its `force` c is a normal of the set at w.
@@ -18,15 +18,19 @@ CACHED = 16_000  # entries, of which a few arrays fit in a core's own cache
 
 
 class Curvature(NamedTuple):
-    """diag(diagonal) + along · uuᵀ."""
+    """diag(diagonal), plus a block of along · uuᵀ on the diagonal for each row of u."""
 
     diagonal: Numbers
-    along: float = 0.0
+    along: Numbers = 0.0
     u: Array | None = None
 
     def times(self, a: Array) -> Array:
-        plain = self.diagonal * a
-        return plain if self.u is None else plain + self.along * dense.dot(self.u, a) * self.u
+        plain, u = self.diagonal * a, self.u
+        if u is None:
+            return plain
+        if len(u) == 1:
+            return plain + self.along * dense.dot(u[0], a) * u[0]
+        return plain + (u.T * (self.along * (u * a.reshape(u.shape)).sum(axis=1))).T.ravel()
 
 
 class Barrier:
@@ -117,94 +121,6 @@ class Box(Barrier):
 
     def curvature(self, inverse: bool) -> Curvature:
         return Curvature(1 / (self.diagonal + dense.NEAR_ZERO) if inverse else self.diagonal)
-
-
-class Ball(Barrier):
-    """‖w‖ ≤ radius, through s = (radius, w) in the second-order cone. D is (I + 2uuᵀ) / η²."""
-
-    degree = 1
-
-    def __init__(self, radius: float, length: int, mu: float) -> None:
-        self.radius, axis = radius, np.eye(1, length + 1)[0]
-        self.s, self.multipliers = radius * axis, mu / radius * axis
-
-    def gap(self) -> float:
-        return dense.dot(self.s, self.multipliers)
-
-    def force(self) -> Array:
-        return -self.multipliers[1:]
-
-    def linearise(self, w: Array) -> None:
-        primal, dual = _hyperbolic(self.s), _hyperbolic(self.multipliers)
-        s, multipliers = self.s / primal, self.multipliers / dual
-        point = multipliers - s
-        point[0] = multipliers[0] + s[0]
-        self.point = point / (2 + 2 * dense.dot(s, multipliers)) ** 0.5
-        self.eta = (primal / dual) ** 0.5
-        self.v, self.length = self._scaled(self.s), (primal * dual) ** 0.5
-        self.miss = np.append(self.radius, w) - self.s
-
-    def _scaled(self, a: Array) -> Array:
-        """W⁻¹a: a hyperbolic rotation, over η."""
-        return _rotated(self.point, a) / self.eta
-
-    def aim(self, mu: float, corrected: bool) -> Array:
-        v, product = self.v, np.zeros(self.v.size)
-        if corrected:
-            product = -(self.ds[0] * self.dm + self.dm[0] * self.ds)
-        product[0] = mu - (dense.dot(self.ds, self.dm) if corrected else 0.0)
-        head = (v[0] * product[0] - dense.dot(v[1:], product[1:])) / self.length**2
-        self.wanted = (product - head * v) / v[0]  # it solves v ∘ wanted = product
-        self.wanted[0] = head
-        return -self._scaled(self.wanted - self._scaled(self.miss))[1:]
-
-    def follow(self, move: Array) -> float:
-        self.move = self.miss + np.append(0.0, move)
-        self.ds = self._scaled(self.move)
-        self.dm = self.wanted - self.ds - self.v
-        back = self.v / -self.length
-        back[0] *= -1
-        turned = (_rotated(back, d) for d in (self.ds, self.dm))
-        return max(dense.norm(d[1:]) - d[0] for d in turned) / self.length
-
-    def advance(self, length: float) -> None:
-        """λ is not taken from v, whose rounding the scaling would magnify by 1/μ."""
-        self.s = self.s + length * self.move
-        reached = self._scaled(self.wanted - self.ds)
-        self.multipliers = self.multipliers + length * (reached - self.multipliers)
-
-    def _across(self) -> Array:
-        """The part of s ∘ λ that vanishes on the central path."""
-        return self.s[0] * self.multipliers[1:] + self.multipliers[0] * self.s[1:]
-
-    def slackness(self, size: Array, energy: float) -> float:
-        return max(dense.largest(self._across()), self.gap()) / energy
-
-    def eccentricity(self) -> float:
-        across = dense.norm(self._across())
-        return across / (across + abs(self.gap()) + dense.NEAR_ZERO)
-
-    def curvature(self, inverse: bool) -> Curvature:
-        square, u = self.eta**2, self.point[1:]
-        if inverse:
-            return Curvature(square, -2 * square / (1 + 2 * dense.dot(u, u)), u)
-        return Curvature(1 / square, 2 / square, u)
-
-
-def _hyperbolic(a: Array) -> float:
-    """The length of a point inside the second-order cone."""
-    tail = dense.norm(a[1:])
-    if not a[0] > tail:
-        raise np.linalg.LinAlgError("an iterate has left its cone")
-    return float((a[0] - tail) * (a[0] + tail)) ** 0.5
-
-
-def _rotated(point: Array, a: Array) -> Array:
-    """The hyperbolic rotation that takes the cone's axis to `point`, applied to `a`."""
-    inner = dense.dot(point[1:], a[1:])
-    result = a + (a[0] + inner / (1 + point[0])) * point
-    result[0] = point[0] * a[0] + inner
-    return result
 
 
 class Cones(Barrier):

@@ -11,11 +11,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cvxnear.kernels import Array, Packing, dense
-from cvxnear.kernels.entries import joined, spans, spread
-from cvxnear.methods.interior.barriers import Ball, Barrier, Box, Cones, Curvature
+from cvxnear.kernels import Array, Packing, cost
+from cvxnear.kernels.entries import accumulate, joined, spans, spread
+from cvxnear.methods.interior.balls import Balls
+from cvxnear.methods.interior.barriers import Barrier, Box, Cones, Curvature
 from cvxnear.model import Term
 from cvxnear.model.maps import Matrix, Slice, Stacked
+
+CALLS = 80  # of NumPy in an iteration, for each side and for the rest
 
 
 class Member(NamedTuple):
@@ -59,6 +62,15 @@ class Side:
         """D, or its inverse."""
         return self.barrier.curvature(inverse != self.is_support)
 
+    def adjoints(self, u: Array) -> Array:
+        """Aᵀu for each member, whose u is a row."""
+        if len(u) == 1:
+            return self.map.adjoint(u[0])[None]
+        (rows, columns, values), width = self.rows.entries(), self.rows.width
+        assert rows is not None
+        places = rows // u.shape[1] * width + columns
+        return accumulate(places, values * u.ravel()[rows], len(u) * width).reshape(len(u), -1)
+
     def pull(self, mu: float, corrected: bool) -> Array:
         """Aᵀy for the next multiplier, if x stays."""
         return self.map.adjoint(self.barrier.aim(mu, corrected))
@@ -91,12 +103,11 @@ class Limits(Side):
 
 
 class Radius(Side):
-    """One ball."""
+    """Balls of one dimension."""
 
     def _barrier(self, z: Array, mu: float) -> Barrier:
-        ball = self.members[0].term.function.ball
-        assert ball is not None
-        return Ball(ball.radius, z.size, mu)
+        radii = np.array([ball.radius for m in self.members if (ball := m.term.function.ball)])
+        return Balls(radii, z.size // radii.size, np.full(radii.size, mu))
 
 
 class Semidefinites(Side):
@@ -163,12 +174,13 @@ class Slopes(Support):
 
 
 class Length(Support):
-    """One Euclidean norm."""
+    """Euclidean norms of one dimension."""
 
     def _barrier(self, z: Array, mu: float) -> Barrier:
-        slopes, self.y = self.members[0].term.function.slopes, np.zeros(z.size)
-        assert slopes and slopes[0].ball
-        return Ball(slopes[0].ball.radius, z.size, max(mu, slopes[0].ball.radius * dense.norm(z)))
+        slopes, self.y = (member.term.function.slopes for member in self.members), np.zeros(z.size)
+        radii = np.array([own[0].ball.radius for own in slopes if own and own[0].ball])
+        values = radii * np.linalg.norm(z.reshape(radii.size, -1), axis=1)
+        return Balls(radii, z.size // radii.size, np.maximum(mu, values))
 
 
 def kind_of(term: Term) -> type[Side] | None:
@@ -184,14 +196,23 @@ def kind_of(term: Term) -> type[Side] | None:
     return Limits if function.interval else None
 
 
+def shape_of(term: Term) -> object:
+    """What the terms of one kind must have in common to share a side."""
+    function, linear_map = term.function, term.map
+    if function.cone:
+        return function.cone.packing, isinstance(linear_map, Slice), function.barrier
+    if kind_of(term) not in (Radius, Length):
+        return None
+    # Alone, a ball forms its AᵀA only once, which may save more than sharing the calls does.
+    is_alone = cost.FLOP * linear_map.nonzeros * linear_map.width > CALLS * cost.CALL
+    return linear_map.size, id(term) if is_alone else None
+
+
 def grouped(members: Sequence[Member]) -> list[Group]:
     """Those that can share a side, with its kind."""
     groups: dict[tuple[type[Side], object], list[Member]] = defaultdict(list)
     for member in members:
-        kind, cone = kind_of(member.term), member.term.function.cone
+        kind = kind_of(member.term)
         assert kind is not None
-        is_whole = isinstance(member.term.map, Slice)
-        shape = cone and (cone.packing, is_whole, member.term.function.barrier)
-        is_alone = kind in (Radius, Length) or member.face is not None
-        groups[kind, member.number if is_alone else shape].append(member)
+        groups[kind, shape_of(member.term) if member.face is None else member.number].append(member)
     return [(kind, group) for (kind, _), group in groups.items()]

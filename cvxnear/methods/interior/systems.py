@@ -102,8 +102,8 @@ class OverUnknowns(System):
         else:
             matrix += side.rows.normal(np.asarray(diagonal))
         if u is not None:
-            pulled = side.map.adjoint(u)
-            matrix += np.multiply.outer(along * pulled, pulled).T
+            pulled = side.adjoints(u)
+            matrix += dense.times(pulled.T * along, pulled)
 
     def solve(self, pull: Array) -> tuple[Array, float]:
         step = dense.cholesky_solve(self.factor, self.equalities.reduce(pull))
@@ -170,8 +170,10 @@ class OverRows(System):
         for (diagonal, along, u), at in zip(self.soft, self.spans, strict=True):
             own[at] = diagonal
             if u is not None:
-                matrix[at, at] += np.multiply.outer(along * u, u)
-                sizes[at] += along * u**2
+                block, pushed = matrix[at, at], (u.T * along).T
+                for ball, left, right in zip(spans([u.shape[1]] * len(u)), pushed, u, strict=True):
+                    block[ball, ball] += np.multiply.outer(left, right)
+                sizes[at] += (pushed * u).ravel()
         np.fill_diagonal(matrix, matrix.diagonal() + own)
         sizes += own
         if self.outside.size:  # adding a multiple of their own equations keeps the matrix definite
