@@ -1,6 +1,6 @@
 """A primal-dual interior-point method, with Mehrotra's corrector, in dense matrices.
 
-It needs 10 to 25 iterations however degenerate or badly conditioned the model is, but each one
+It needs 8 to 20 iterations however degenerate or badly conditioned the model is, but each one
 factorises a matrix over all the unknowns. AUTO turns to it where that costs less than PADM's pace.
 """
 
@@ -27,18 +27,16 @@ TYPICAL_ITERATIONS = 15
 NEAR_BOUNDARY = 0.9, 0.995
 LEAST_CENTRING = 0.01  # a step aims at no less than this share of μ
 SPOILED = 2.0  # a corrector that shortens the predictor's step by this factor is left out
-# Once μ is this share of the energy, the corrector is repeated, which keeps the iterate so central
-# that about a sixth of the iterations are saved. Earlier on, repeating it need not converge.
-LATE, LATE_CORRECTORS = 1e-4, 3
+# Once μ is this share of the energy, the corrector is repeated, to hold the iterate on the central
+# path: there its error is about μ, and elsewhere √μ. Earlier on, repeating it need not converge.
+LATE, LATE_CORRECTORS = 1e-4, 4
 # Where the optimum is not bounded, a barrier would push its slack away for ever. A linear cost that
 # vanishes with μ stops it at its first value over this.
 DAMPING = 1e-4
 # The method is stuck after this many steps in a row that are shorter than this.
 MOST_SHORT, SHORT = 3, 0.02
-# The gap is closed to this share of the goal. What then remains is to return to the central path.
-GAP_SHARE = 0.01
+GAP_SHARE = 0.01  # of the goal, to which the gap is closed before the slackness is measured
 MARGIN = 10  # the slackness rests on guessed sizes, and the judge tends to find it this much larger
-CENTRED = 0.05  # an iterate that is less eccentric gains nothing from a step towards the path
 # On a degenerate model the form over the rows loses its digits near the end. The other one takes
 # over when a refinement changes the direction by this much.
 LARGEST_ERROR = 1e-2
@@ -96,7 +94,7 @@ class Interior(Method[None]):
         self.deadline = time.perf_counter() + (options.time_limit_secs or math.inf)
         self.degree = max(sum(side.barrier.degree for side in self.sides), 1)
         self.infeasibility, self.slackness, self.short = 1.0, 1.0, 0
-        self.move, self.mu, self.is_off_centre = np.zeros(self.x.size), self._mean_gap(), False
+        self.move, self.mu = np.zeros(self.x.size), self._mean_gap()
 
     def step(self, goal: float) -> Step:
         try:
@@ -106,11 +104,10 @@ class Interior(Method[None]):
             return Step(self.infeasibility, self.slackness, is_stuck=True)
         self.short = self.short + 1 if length < SHORT else 0
         self.infeasibility *= 1 - length
-        self.slackness, self.is_off_centre = self.mu / self.energy / GAP_SHARE, False
+        self.slackness = self.mu / self.energy / GAP_SHARE
         if max(self.slackness, self.infeasibility) <= goal and not self._is_losing_digits:
             for side in self.sides:
                 own = MARGIN * side.barrier.slackness(side.size, self.energy)
-                self.is_off_centre |= own > goal and side.barrier.eccentricity() > CENTRED
                 self.slackness = max(self.slackness, own)
         is_stuck = self.short >= MOST_SHORT or time.perf_counter() > self.deadline
         return Step(self.infeasibility, self.slackness, is_stuck)
@@ -142,12 +139,9 @@ class Interior(Method[None]):
 
     def _plan(self) -> float:
         self.system.factorise()
-        mu, correctors = self.mu, 1
-        predicted = max(self._direction(mu if self.is_off_centre else 0.0, corrected=False), 1.0)
-        if not self.is_off_centre:
-            correctors = LATE_CORRECTORS if mu < LATE * self.energy else 1
-            mu *= max((1 - 1 / predicted) ** 3, LEAST_CENTRING)
-        for _ in range(correctors):
+        predicted = max(self._direction(0.0, corrected=False), 1.0)
+        mu = self.mu * max((1 - 1 / predicted) ** 3, LEAST_CENTRING)
+        for _ in range(LATE_CORRECTORS if self.mu < LATE * self.energy else 1):
             if not (reach := self._direction(mu, corrected=True)) < SPOILED * predicted:
                 return self._direction(mu, corrected=False)
         return reach

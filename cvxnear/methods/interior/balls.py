@@ -75,17 +75,11 @@ class Balls(Barrier):
         reached = self._scaled(self.wanted - self.ds)
         self.multipliers = self.multipliers + length * (reached - self.multipliers)
 
-    def _products(self) -> tuple[Any, Array]:
-        """The head and the tail of s ∘ λ. The latter vanishes on the central path."""
-        s, multipliers = self.s, self.multipliers
-        return _inner(s, multipliers), s[0] * multipliers[1:] + multipliers[0] * s[1:]
-
     def slackness(self, size: Array, energy: float) -> float:
-        return max(float(np.abs(part).max()) for part in self._products()) / energy
-
-    def eccentricity(self) -> float:
-        gaps, across = self._products()
-        return float(np.max(_norms(across) / (_norms(across) + abs(gaps) + dense.NEAR_ZERO)))
+        """The largest entry of s ∘ λ."""
+        s, multipliers = self.s, self.multipliers
+        heads, tails = _inner(s, multipliers), s[0] * multipliers[1:] + multipliers[0] * s[1:]
+        return max(np.max(heads), dense.largest(tails)) / energy
 
     def curvature(self, inverse: bool) -> Curvature:
         square, u = self.eta**2, self.point[1:]

@@ -68,10 +68,6 @@ class Barrier:
         """How far s and λ are from being complementary, if w has that size."""
         raise NotImplementedError
 
-    def eccentricity(self) -> float:
-        """How far s ∘ λ is from the central path, where that costs accuracy; 0 on the path."""
-        return 0.0
-
 
 class Box(Barrier):
     """lower ≤ w ≤ upper. The force also includes softness · w. D is diagonal."""
@@ -217,9 +213,6 @@ class Cones(Barrier):
 
     def slackness(self, size: Array, energy: float) -> float:
         return dense.largest((self.complementary(size, energy)[1] - self.force()) * size) / energy
-
-    def eccentricity(self) -> float:
-        return float(np.ptp(self.sigma) / self.sigma.max())
 
     def blocks(self) -> Array:
         """D for each cone."""
