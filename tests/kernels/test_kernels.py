@@ -4,7 +4,7 @@ import cvxpy as cp
 import numpy as np
 import pytest
 
-from cvxnear.kernels import dense
+from cvxnear.kernels import dense, stacks
 from cvxnear.kernels.anderson import Anderson
 from cvxnear.kernels.packing import Packing
 from cvxnear.kernels.perturbation import complementary_factors, moved_factor
@@ -135,3 +135,34 @@ def test_a_rebalanced_anchor_is_as_good_as_a_new_one(factor):
     found = tracked(packing.from_matrix(moved), 1.0)
     assert not found.is_exact
     assert np.abs(found.image - packing.from_matrix(projected(moved))).max() < 1e-7
+
+
+@pytest.mark.parametrize("is_complex", [False, True])
+@pytest.mark.parametrize("shift", [-1.0, 1.0])
+def test_the_jacobian_of_the_projection_matches_differences(shift, is_complex):
+    a, step = hermitian(7, 0, is_complex) + shift * np.eye(7), 1e-6
+    matrices = np.array([hermitian(7, seed, is_complex) for seed in range(1, 5)])
+    slopes = [(projected(a + step * m) - projected(a - step * m)) / (2 * step) for m in matrices]
+    gram, wanted = (np.einsum("aij,bij->ab", matrices.conj(), b).real for b in (matrices, slopes))
+    found = Spectrum(np.asfortranarray(a)).jacobian(matrices, gram)
+    np.testing.assert_allclose(np.triu(found), np.triu(wanted), atol=1e-6)
+
+
+@pytest.mark.parametrize("is_complex", [False, True])
+@pytest.mark.parametrize(("count", "n"), [(1, 1), (1, 4), (3, 4), (1, stacks.UNTHREADED + 1)])
+def test_stacks_of_one_and_of_several(count, n, is_complex):
+    a = np.array([hermitian(n, seed, is_complex) for seed in range(count)])
+    definite, given = a @ a + np.eye(n), a.copy()
+    factors, (values, vectors) = stacks.lower_factors(definite), stacks.decompositions(a)
+    np.testing.assert_allclose(factors, np.linalg.cholesky(definite), atol=1e-10)
+    rebuilt = stacks.product(vectors, values[:, None] * np.eye(n), dense.adjoint(vectors))
+    np.testing.assert_allclose(rebuilt, given, atol=1e-10)
+    assert stacks.least_eigenvalue(definite, a) == pytest.approx(np.linalg.eigvalsh(given).min())
+    np.testing.assert_array_equal(a, given)
+    with pytest.raises(np.linalg.LinAlgError):
+        stacks.lower_factors(-definite)
+
+
+def test_a_triangular_solve_reads_only_the_upper_triangle():
+    a, b = hermitian(5, 0) + 9 * np.eye(5), hermitian(5, 1)[:, :2]
+    np.testing.assert_allclose(np.triu(a) @ dense.triangular_solve(a, b), b, atol=1e-12)

@@ -6,7 +6,7 @@ import pytest
 
 import cvxnear
 from cvxnear.core import routing
-from cvxnear.methods.interior import Interior, systems
+from cvxnear.methods.interior import Interior, bundle, systems
 
 from support.matrices import hermitian, indefinite, low_rank
 from support.problems import assert_agrees, assert_optimal, nearest, solve, triangle
@@ -46,6 +46,29 @@ def several_cones():
     return cp.Problem(cp.Minimize(cost), [sum(parts) == 2 * np.eye(3)])
 
 
+def many_norms(unit=1.0):
+    """Neighbours are drawn together and each is held near I, so that most norms are at a kink."""
+    parts = [cp.Variable((3, 3), PSD=True) for _ in range(5)]
+    cost = sum(cp.sum_squares(E - unit * indefinite(3, k)) for k, E in enumerate(parts))
+    pairs = enumerate(zip(parts, parts[1:], strict=False), 1)
+    cost += unit * sum(0.4 * k * cp.norm(E - F, "fro") for k, (E, F) in pairs)
+    cost += 0.1 * unit * (cp.norm(parts[0][0]) + cp.norm(parts[1][1]))
+    balls = [cp.norm(E[0] - unit * np.eye(3)[0]) <= 0.2 * unit * k for k, E in enumerate(parts, 1)]
+    return cp.Problem(cp.Minimize(cost / unit**2), balls)
+
+
+def mixed_cones():
+    """Real and complex ones of several orders, one without interior, and a log det."""
+    X, Y = cp.Variable((3, 3), symmetric=True), cp.Variable((2, 2), PSD=True)
+    Z, W = cp.Variable((3, 3), hermitian=True), cp.Variable((2, 2), hermitian=True)
+    cost = (
+        cp.sum_squares(X - indefinite(3)) + cp.sum_squares(Y + 1) - 0.1 * cp.log_det(Y + np.eye(2))
+    )
+    cost += cp.sum_squares(Z - hermitian(3, 0, True)) + cp.sum_squares(W - hermitian(2, 1, True))
+    cones = [M[:4, :3] @ X @ M[:4, :3].T >> 0, X[:2, :2] >> Y, Z >> X, W >> Z[1:, 1:] / 2]
+    return cp.Problem(cp.Minimize(cost), cones)
+
+
 ON_FLOORS = {
     "bounds": constrained(lambda X: [X >= -0.2, X[0, 1] <= 0.1]),
     "rows": constrained(lambda X: [cp.sum(X) <= 4, X[0, 1] + X[1, 2] == 0.5]),
@@ -54,6 +77,8 @@ ON_FLOORS = {
     "absolute values": penalised(lambda X: 0.3 * cp.norm1(X)),
     "Huber and a hinge": penalised(lambda X: cp.sum(cp.huber(M @ X, 0.5) + cp.pos(M @ X))),
     "a norm": penalised(lambda X: cp.norm(M @ X, "fro")),
+    "many norms and balls": many_norms,
+    "many norms in small units": lambda: many_norms(1e-3),
     "slacks": with_slacks,
     "complex": complex_state,
     "several cones": several_cones,
@@ -63,6 +88,7 @@ OTHER_CONES = {
     "a ceiling": constrained(lambda X: [cp.lambda_max(X) <= 1.5]),
     "a congruence": constrained(lambda X: [M[:3] @ X @ M[:3].T >> 2 * np.eye(3)]),
     "a cone without interior": constrained(lambda X: [M @ (X - 0.1 * np.eye(N)) @ M.T >> 0]),
+    "mixed cones": mixed_cones,
 }
 
 
@@ -79,10 +105,20 @@ def test_both_forms_agree_with_a_conic_solver(name, form, interior, monkeypatch)
     assert report.route == "INTERIOR" and report.iterations <= Interior.horizon
 
 
-@pytest.mark.parametrize("name", OTHER_CONES)
-def test_cones_on_any_expression(name, interior):
-    report = assert_agrees(OTHER_CONES[name]).solver_stats.extra_stats
+@pytest.mark.parametrize("is_bundled", [False, True])
+@pytest.mark.parametrize("name", [*OTHER_CONES, "several cones", "complex"])
+def test_cones_apart_and_in_bundles(name, is_bundled, interior, monkeypatch):
+    monkeypatch.setattr(systems, "cheapest", lambda model: systems.OverUnknowns)
+    monkeypatch.setattr(bundle, "_is_faster_bundled", lambda *_: is_bundled)
+    report = assert_agrees((ON_FLOORS | OTHER_CONES)[name]).solver_stats.extra_stats
     assert report.route == "INTERIOR" and report.iterations <= Interior.horizon
+
+
+@pytest.mark.parametrize("name", ["a ball", "a norm", "many norms and balls", "several cones"])
+def test_ten_digits_need_no_other_method(name, interior):
+    report = solve(problem := ON_FLOORS[name](), eps=1e-10)
+    assert report.route == "INTERIOR" and report.iterations <= Interior.horizon
+    assert cvxnear.verify(problem, tol=1e-8).ok
 
 
 def test_a_singular_fixed_block(interior):
