@@ -116,6 +116,10 @@ class Interior(Method[None]):
     def _is_losing_digits(self) -> bool:
         return self.system.error > LARGEST_ERROR or self.short > 0
 
+    @property
+    def _must_change_form(self) -> bool:
+        return self.system.error > LARGEST_ERROR and self.can_change_form
+
     def _mean_gap(self) -> float:
         return sum(side.barrier.gap() for side in self.sides) / self.degree
 
@@ -123,10 +127,11 @@ class Interior(Method[None]):
         """A predictor and its correctors, with one factorisation. Returns the step's length."""
         for side in self.sides:
             side.linearise(self.x)
-        reach = self._plan()
-        if self.system.error > LARGEST_ERROR and self.can_change_form:
+        if self._must_change_form:
             self.system = systems.OverUnknowns(self.model, self.sides, self.reduction.equalities)
-            reach = self._plan()
+        reach = self._plan()
+        if self._must_change_form:
+            return 0.0  # the other form costs more, so the judge first sees the iterate as it is
         share = NEAR_BOUNDARY[0] + (NEAR_BOUNDARY[1] - NEAR_BOUNDARY[0]) / max(reach, 1.0)
         length = share / max(reach, share)
         if not math.isfinite(length + dense.largest(self.move)):
