@@ -45,3 +45,9 @@ def test_a_subclass_gets_no_match_even_under_the_same_name():
     huber = type(cp.huber(0))
     lookalike = type(huber.__name__, (huber,), {"__module__": huber.__module__})
     assert cvxnear.explain(three_by_three(lambda X: cp.sum(lookalike(X)))).route == "SCS"
+
+
+@pytest.mark.parametrize("length", range(12, 26))
+def test_a_shortened_constraint_does_not_show_half_of_its_relation(length):
+    long, short = cp.Variable(name="x" * 80), cp.Variable(name="y" * length)
+    assert " = " not in kinds.describe(long <= short)

@@ -64,3 +64,14 @@ def test_newton_on_a_stressed_block(level, relation):
     problem, _ = nearest(valid(80), lambda X: [getattr(X[at], relation)(block)])
     assert solve(problem, "NEWTON").status == cp.OPTIMAL
     assert_optimal(problem)
+
+
+@pytest.mark.parametrize(("n", "share", "first"), [(100, 0.08, "PADM"), (200, 0.04, "PROCRUSTES")])
+def test_a_nearly_exact_fit_is_handed_to_the_interior_point_method(n, share, first):
+    """Slack and multiplier vanish together here, which stalls the first method."""
+    rounded = np.round(low_rank(n, 3, 2), 1)
+    problem, _ = nearest(rounded, residual=weighted(counts(n, share, 2)))
+    assert cvxnear.explain(problem).route == first
+    report = solve(problem)
+    assert report.route == "INTERIOR" and "stopped improving" not in report.reason
+    assert_optimal(problem)

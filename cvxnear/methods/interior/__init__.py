@@ -116,10 +116,6 @@ class Interior(Method[None]):
     def _is_losing_digits(self) -> bool:
         return self.system.error > LARGEST_ERROR or self.short > 0
 
-    @property
-    def _must_change_form(self) -> bool:
-        return self.system.error > LARGEST_ERROR and self.can_change_form
-
     def _mean_gap(self) -> float:
         return sum(side.barrier.gap() for side in self.sides) / self.degree
 
@@ -127,11 +123,12 @@ class Interior(Method[None]):
         """A predictor and its correctors, with one factorisation. Returns the step's length."""
         for side in self.sides:
             side.linearise(self.x)
-        if self._must_change_form:
+        was_inexact = self.system.error > LARGEST_ERROR
+        if was_inexact and self.can_change_form:
             self.system = systems.OverUnknowns(self.model, self.sides, self.reduction.equalities)
         reach = self._plan()
-        if self._must_change_form:
-            return 0.0  # the other form costs more, so the judge first sees the iterate as it is
+        if self.system.error > LARGEST_ERROR and not was_inexact:
+            return 0.0  # the judge sees the iterate before a poor step or a dearer form follows
         share = NEAR_BOUNDARY[0] + (NEAR_BOUNDARY[1] - NEAR_BOUNDARY[0]) / max(reach, 1.0)
         length = share / max(reach, share)
         if not math.isfinite(length + dense.largest(self.move)):
