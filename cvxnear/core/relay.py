@@ -126,8 +126,8 @@ class Relay:
         if not run.method.seconds:
             return
         each = run.method.seconds / RACE_MARGIN
-        allowed = self._interior_seconds(run.prepared, run.method.horizon * each) / each
-        if allowed > run.method.horizon:
+        allowed = self._interior_seconds(run.prepared, run.method.longest_race * each) / each
+        if allowed > run.method.longest_race:
             return
         if (result := run.race(allowed)) is not None:
             yield self._remembered(run, result)

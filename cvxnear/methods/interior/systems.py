@@ -15,8 +15,9 @@ from cvxnear.model.maps import Matrix, Slice
 
 # Ridges, relative to the diagonal, that are tried in turn if rounding leaves no Cholesky factor.
 RIDGES = 1e-15, 1e-13, 1e-10, 1e-7
-# The passes by which the form over the rows removes what its cancellations have lost.
-REFINEMENTS = 2
+# The passes by which the form over the rows removes what its cancellations have lost, at most; and
+# the relative change below which a pass is the last.
+REFINEMENTS, REFINED = 2, 1e-9
 # A form holds about this many copies of its largest matrices at once.
 COPIES = 6
 
@@ -214,7 +215,7 @@ class OverRows(System):
         """The matrices' moves stay between the factors: E would magnify their rounding by 1/μ²."""
         scaled = {cones: 0 * cones.barrier.centre for cones in self.cones}
         forces, move, left = 0 * self.compliance, np.zeros(pull.size), pull
-        for _ in range(1 + REFINEMENTS):
+        for refinement in range(1 + REFINEMENTS):
             before = dict(scaled)
             self._yield_to(left, scaled, move)
             miss = self.rows.apply(move) - self._moves(forces)
@@ -226,11 +227,13 @@ class OverRows(System):
                 move[self.loose] += moved + self.slack * left[self.loose]
             forces += change
             self._yield_to(self.rows.adjoint(change), scaled, move)
+            changes = ((scaled[cones] - own) / cones.barrier.means for cones, own in before.items())
+            self.error = max(map(dense.largest, changes), default=0.0) if refinement else math.inf
+            if self.error < REFINED or refinement == REFINEMENTS:
+                break
             left = pull + self.rows.adjoint(forces)
             for cones, own in scaled.items():
                 left -= cones.map.adjoint(cones.barrier.force_of(own))
-        changes = ((scaled[cones] - own) / cones.barrier.means for cones, own in before.items())
-        self.error = max(map(dense.largest, changes), default=0.0)
         move = self.equalities.expand(move[self.equalities.free])
         reaches = [cones.barrier.follow_scaled(own) for cones, own in scaled.items()]
         moves = self._moves(forces)  # R Δx, without the rounding that D would magnify
