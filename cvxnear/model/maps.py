@@ -29,6 +29,7 @@ from cvxnear.model.parts import (
 PROBE_ERROR = 30.0
 # In a Gram matrix, rows with this share of nonzeros are faster as dense ones.
 DENSE_SHARE = 0.07
+PRODUCT_BUILDS = 4  # the sparse matrices that a weighted product with the transpose makes
 
 
 @dataclass(frozen=True)
@@ -172,8 +173,8 @@ class Matrix:
 
     def gram(self, weights: Array) -> Array:
         """A diag(weights) Aᵀ, dense."""
-        if self.is_dense:
-            upper = dense.gram(self.rows * np.sqrt(weights))
+        if self._is_product_faster_dense(self.size):
+            upper = dense.gram(self.array() * np.sqrt(weights))
             return upper + np.triu(upper, 1).T
         full = self.lengths > DENSE_SHARE * self.width
         result = np.zeros((self.size, self.size))
@@ -186,12 +187,17 @@ class Matrix:
 
     def normal(self, weights: Array) -> Array:
         """Aᵀ diag(weights) A. Only its upper triangle is right."""
-        if self.is_dense:
-            return dense.gram((self.rows * np.sqrt(weights)[:, None]).T)
+        if self._is_product_faster_dense(self.width):
+            return dense.gram((self.array() * np.sqrt(weights)[:, None]).T)
         rows, full = self.scaled(np.sqrt(weights)).rows, self.lengths > DENSE_SHARE * self.width
         short = rows[~full] if full.any() else rows
         result = (short.T @ short).toarray(order="F")
         return result + dense.gram(rows[full].toarray().T) if full.any() else result
+
+    def _is_product_faster_dense(self, order: int) -> bool:
+        """For the product with its own transpose that has that order."""
+        seconds = self.size * self.width * (2 * cost.PASS + cost.FLOP * order)
+        return self.is_dense or seconds < PRODUCT_BUILDS * cost.SPARSE_BUILD
 
     def _with(self, values: Array) -> sp.csr_array:
         return sp.csr_array((values, self.rows.indices, self.rows.indptr), shape=self.rows.shape)

@@ -104,3 +104,16 @@ def test_weighted_gram_matrix(name):
     rows, A = ROWS[name]
     weights = np.linspace(0, 2, A.shape[1])
     assert_allclose(rows.gram(weights), A * weights @ A.T, atol=1e-11)
+
+
+@pytest.mark.parametrize("shape", [(180, 160), (600, 500)])
+@pytest.mark.parametrize("full_rows", [0, 2])
+def test_sparse_products_with_the_transpose_at_any_size(shape, full_rows):
+    """A small matrix takes them dense, and a large one sets its full rows apart."""
+    generator = np.random.default_rng(0)
+    A = generator.normal(size=shape) * (generator.random(shape) < 3 / shape[1])
+    A[:full_rows] = generator.normal(size=(full_rows, shape[1]))
+    rows, (left, right) = Matrix(sp.csr_array(A)), map(generator.random, shape)
+    assert not rows.is_dense
+    assert_allclose(rows.gram(right), A * right @ A.T, atol=1e-11)
+    assert_allclose(np.triu(rows.normal(left)), np.triu(A.T * left @ A), atol=1e-11)
