@@ -29,6 +29,14 @@ def test_every_kind_of_limit_gives_way_by_the_least_amount(first):
         assert solve(relaxation.problem).status == cp.OPTIMAL, words
 
 
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize("seed", [128, 205, 227, 274, 349])
+def test_a_relaxed_problem_is_solved_although_it_has_hardly_any_interior(seed):
+    """The boundary cuts INTERIOR's steps short to the end, where a repeated corrector diverges."""
+    problem, soft, _, words = conflict(seed)
+    assert solve(relax(problem, soft, fallback=False).problem).status == cp.OPTIMAL, words
+
+
 def test_one_view_gives_way_and_nothing_of_the_users_changes():
     problem, X = stress()
     X.value, view, before = np.eye(5), problem.constraints[-1], problem.constraints

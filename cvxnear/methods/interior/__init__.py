@@ -28,8 +28,9 @@ NEAR_BOUNDARY = 0.9, 0.995
 LEAST_CENTRING = 0.01  # a step aims at no less than this share of μ
 SPOILED = 2.0  # a corrector that shortens the predictor's step by this factor is left out
 # Once μ is this share of the energy, the corrector is repeated, to hold the iterate on the central
-# path: there its error is about μ, and elsewhere √μ. Earlier on, repeating it need not converge.
-LATE, LATE_CORRECTORS = 1e-4, 4
+# path: there its error is about μ, and elsewhere √μ. Repeating it need not converge earlier on, and
+# diverges where the boundary leaves less than this share of the step.
+LATE, LATE_CORRECTORS, NEARLY_FULL = 1e-4, 4, 0.8
 # Where the optimum is not bounded, a barrier would push its slack away for ever. A linear cost that
 # vanishes with μ stops it at its first value over this.
 DAMPING = 1e-4
@@ -146,6 +147,8 @@ class Interior(Method[None]):
         for _ in range(LATE_CORRECTORS if self.mu < LATE * self.energy else 1):
             if not (reach := self._direction(mu, corrected=True)) < SPOILED * predicted:
                 return self._direction(mu, corrected=False)
+            if NEARLY_FULL * reach > 1:
+                break
         return reach
 
     def _direction(self, mu: float, corrected: bool) -> float:
