@@ -11,7 +11,7 @@ from cvxnear.judge.certificates import may_be_unbounded
 from cvxnear.judge.verdict import Judge
 from cvxnear.kernels.dense import NEAR_ZERO
 from cvxnear.methods.base import Method
-from cvxnear.model import Point, Result
+from cvxnear.model import Result
 from cvxnear.prepare.presolve import Prepared
 from cvxnear.runtime.monitor import Monitor
 from cvxnear.runtime.progress import LOOKAHEAD, Pauses, Progress
@@ -107,16 +107,12 @@ class Run:
 
     def _ruling(self) -> Result:
         self.method.settle()
-        result, eps = self._judged(self.method.point(), self.share), self.judge.eps
+        result, eps = self._judged(self.share), self.judge.eps
         if max(result.primal_residual, result.dual_residual) <= eps < result.worst / 2:
-            # Large multipliers make the gap feel what polishing moves.
-            bare = self._judged(self.method.point(), 0.0)
+            bare = self._judged(0.0)  # large multipliers make the gap feel what polishing moves
             result = bare if bare.is_finished else result
-        if not result.is_finished and (spare := self.method.spare_point()):
-            result = min(result, self._judged(spare, self.share), key=lambda found: found.worst)
         self.rulings.record(self.iterations, result.worst)
         return result
 
-    def _judged(self, point: Point, share: float) -> Result:
-        point = polish(self.prepared, point, share * self.judge.eps)
-        return self.judge.point(point)
+    def _judged(self, share: float) -> Result:
+        return self.judge.point(polish(self.prepared, self.method.point(), share * self.judge.eps))

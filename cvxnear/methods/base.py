@@ -63,10 +63,6 @@ class Method(Generic[State]):
     def point(self) -> Point:
         raise NotImplementedError
 
-    def spare_point(self) -> Point | None:
-        """For the judge, if `point` has failed."""
-        return None
-
     def pause(self) -> None:
         """Measure where the iterate is drifting. `proposals` and `rays` come next."""
 

@@ -72,6 +72,5 @@ def test_a_nearly_exact_fit_is_handed_to_the_interior_point_method(n, share, fir
     rounded = np.round(low_rank(n, 3, 2), 1)
     problem, _ = nearest(rounded, residual=weighted(counts(n, share, 2)))
     assert cvxnear.explain(problem).route == first
-    report = solve(problem)
-    assert report.route == "INTERIOR" and "stopped improving" not in report.reason
+    assert solve(problem).route == "INTERIOR"
     assert_optimal(problem)

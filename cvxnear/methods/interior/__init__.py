@@ -106,16 +106,12 @@ class Interior(Method[None]):
         self.short = self.short + 1 if length < SHORT else 0
         self.infeasibility *= 1 - length
         self.slackness = self.mu / self.energy / GAP_SHARE
-        if max(self.slackness, self.infeasibility) <= goal and not self._is_losing_digits:
+        if max(self.slackness, self.infeasibility) <= goal:
             for side in self.sides:
                 own = MARGIN * side.barrier.slackness(side.size, self.energy)
                 self.slackness = max(self.slackness, own)
         is_stuck = self.short >= MOST_SHORT or time.perf_counter() > self.deadline
         return Step(self.infeasibility, self.slackness, is_stuck)
-
-    @property
-    def _is_losing_digits(self) -> bool:
-        return self.system.error > LARGEST_ERROR or self.short > 0
 
     def _mean_gap(self) -> float:
         return sum(side.barrier.gap() for side in self.sides) / self.degree
@@ -124,12 +120,10 @@ class Interior(Method[None]):
         """A predictor and its correctors, with one factorisation. Returns the step's length."""
         for side in self.sides:
             side.linearise(self.x)
-        was_inexact = self.system.error > LARGEST_ERROR
-        if was_inexact and self.can_change_form:
-            self.system = systems.OverUnknowns(self.model, self.sides, self.reduction.equalities)
         reach = self._plan()
-        if self.system.error > LARGEST_ERROR and not was_inexact:
-            return 0.0  # the judge sees the iterate before a poor step or a dearer form follows
+        if self.system.error > LARGEST_ERROR and self.can_change_form:
+            self.system = systems.OverUnknowns(self.model, self.sides, self.reduction.equalities)
+            reach = self._plan()
         share = NEAR_BOUNDARY[0] + (NEAR_BOUNDARY[1] - NEAR_BOUNDARY[0]) / max(reach, 1.0)
         length = share / max(reach, share)
         if not math.isfinite(length + dense.largest(self.move)):
@@ -165,30 +159,16 @@ class Interior(Method[None]):
         return self.lifted.multipliers(self.reduction.multipliers(found, gradient))
 
     def point(self) -> Point:
-        """A floor is made exactly complementary. Any other cone's matrix follows from x, and to
-        project its multiplier alone would only spoil stationarity.
+        """Each cone is made exactly complementary. Otherwise the judge would see only a product of
+        μ where slack and multiplier are both off by √μ; this way it sees that in stationarity.
         """
         ys, slacks = {side: side.multiplier for side in self.sides}, dict[int, Array]()
         for cones in self.system.cones:
-            places = cones.by_term(np.arange(cones.size.size))
-            if floors := {k: at for k, at in places.items() if self.model.floor_of(k)}:
-                slack, y = cones.barrier.complementary(cones.size, self.energy)
-                for k, at in floors.items():
-                    slacks[k], ys[cones][at] = slack[at], y[at]
+            slack, ys[cones] = cones.barrier.complementary(cones.size, self.energy)
+            slacks |= cones.by_term(slack)
         return self.lifted.point(
             self.x, self._multipliers(self.gradient, list(ys.values())), slacks
         )
-
-    def spare_point(self) -> Point | None:
-        """The iterate as it is, once it can get no further.
-
-        Where a slack and its multiplier both vanish, they do so only as √μ, and to project them
-        spoils stationarity by that much. Their product has long been small enough.
-        """
-        if not self._is_losing_digits:
-            return None
-        ys = self._multipliers(self.gradient, [side.multiplier for side in self.sides])
-        return self.lifted.point(self.x, ys, {})
 
     def proposals(self) -> Iterator[list[Array]]:
         yield self._multipliers(0 * self.x, [side.multiplier for side in self.sides])
