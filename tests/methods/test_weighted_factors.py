@@ -68,9 +68,13 @@ def test_newton_on_a_stressed_block(level, relation):
 
 @pytest.mark.parametrize(("n", "share", "first"), [(100, 0.08, "PADM"), (200, 0.04, "PROCRUSTES")])
 def test_a_nearly_exact_fit_is_handed_to_the_interior_point_method(n, share, first):
-    """Slack and multiplier vanish together here, which stalls the first method."""
+    """Slack and multiplier vanish together here, which stalls the first method. A small product of
+    the two then leaves each off by its root, and a projection shows that.
+    """
     rounded = np.round(low_rank(n, 3, 2), 1)
-    problem, _ = nearest(rounded, residual=weighted(counts(n, share, 2)))
+    problem, X = nearest(rounded, residual=weighted(counts(n, share, 2)))
     assert cvxnear.explain(problem).route == first
-    assert solve(problem).route == "INTERIOR"
+    assert (report := solve(problem)).route == "INTERIOR"
     assert_optimal(problem)
+    values, vectors = np.linalg.eigh(X.value - report.cone_multiplier)
+    np.testing.assert_allclose(vectors * values.clip(0) @ vectors.T, X.value, rtol=0, atol=3e-7)
