@@ -42,14 +42,34 @@ class Case(NamedTuple):
 
 
 def in_child(function, *arguments, limit=None):
-    """function(*arguments) in a fresh process; None if it runs past `limit` seconds."""
+    """function(*arguments) in a fresh process; None if it runs past `limit` seconds.
+
+    A Pool would not do: to stop its worker just as that answers can hang the parent.
+    """
     context = multiprocessing.get_context("forkserver")
     context.set_forkserver_preload(["cvxnear"])
-    with context.Pool(1) as pool:
-        try:
-            return pool.apply_async(function, arguments).get(limit)
-        except (multiprocessing.TimeoutError, subprocess.TimeoutExpired):
-            return None
+    ours, theirs = context.Pipe(duplex=False)
+    child = context.Process(target=_send_result, args=(theirs, function, arguments))
+    child.start()
+    theirs.close()
+    try:
+        result = ours.recv() if ours.poll(limit) else None
+    finally:
+        child.kill()
+        child.join()
+        ours.close()
+    if isinstance(result, Exception):
+        raise result
+    return result
+
+
+def _send_result(pipe, function, arguments):
+    try:
+        pipe.send(function(*arguments))
+    except subprocess.TimeoutExpired:
+        pipe.send(None)
+    except Exception as error:
+        pipe.send(error)
 
 
 def stopwatch(call):
