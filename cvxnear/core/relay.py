@@ -42,6 +42,8 @@ GENERAL_SHARE, GENERAL_TRIES = 0.6, 3
 REFINING_HORIZON = 200
 # A pace tends to improve, so it is allowed this many times what INTERIOR is estimated to take.
 RACE_MARGIN = 1.5
+# There is no race if that comes to more of the method's iterations than this.
+LONGEST_RACE = 1000
 
 
 class Relay:
@@ -126,8 +128,8 @@ class Relay:
         if not run.method.seconds:
             return
         each = run.method.seconds / RACE_MARGIN
-        allowed = self._interior_seconds(run.prepared, run.method.longest_race * each) / each
-        if allowed > run.method.longest_race:
+        allowed = self._interior_seconds(run.prepared, LONGEST_RACE * each) / each
+        if allowed > LONGEST_RACE:
             return
         if (result := run.race(allowed)) is not None:
             yield self._remembered(run, result)

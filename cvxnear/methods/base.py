@@ -35,7 +35,6 @@ class Method(Generic[State]):
     patience: ClassVar[int] = 10  # iterations without progress before certificates are tried
     horizon: ClassVar[int] = 1000  # iterations before a slow pace is a reason to hand over
     trial: ClassVar[int] = 10  # iterations before its pace counts in a race with INTERIOR
-    longest_race: ClassVar[int] = 1000  # no race if INTERIOR costs more iterations than this
     seconds = 0.0  # of an iteration, as estimated by a method that enters such races
 
     @classmethod
