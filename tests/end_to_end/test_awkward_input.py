@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 
-from support.matrices import indefinite, valid
+from support.matrices import indefinite, projected, valid
 from support.problems import (
     any_weights,
     assert_agrees,
@@ -109,8 +109,7 @@ def test_bare_projection(solver):
     for C in (indefinite(7), np.array([[-3.0]]), -np.eye(3), np.zeros((3, 3))):
         problem, X = nearest(C, diagonal=None)
         solve(problem, solver)
-        values, vectors = np.linalg.eigh(C)
-        np.testing.assert_allclose(X.value, vectors * np.maximum(values, 0) @ vectors.T, atol=1e-6)
+        np.testing.assert_allclose(X.value, projected(C), atol=1e-6)
 
 
 @any_weights

@@ -12,12 +12,7 @@ from cvxnear.kernels.polyhedron import DualProjection
 from cvxnear.kernels.spectral import Spectrum
 from cvxnear.kernels.tracking import MOST_LINEARISED, TrackedProjection
 
-from support.matrices import hermitian
-
-
-def projected(a):
-    values, vectors = np.linalg.eigh(a)
-    return vectors * np.maximum(values, 0) @ vectors.conj().T
+from support.matrices import hermitian, projected
 
 
 @pytest.mark.parametrize("is_complex", [False, True])

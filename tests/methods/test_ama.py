@@ -9,7 +9,7 @@ import cvxnear
 
 from support.comparison import disagreement
 from support.files import needs_data, real_matrix
-from support.matrices import symmetric
+from support.matrices import projected, symmetric
 from support.problems import solve
 from support.random_models import random_model
 
@@ -173,6 +173,7 @@ def test_real_matrices(name, solver):
     X = cp.Variable(target.shape, symmetric=True)
     problem = cp.Problem(cp.Minimize(cp.sum_squares(X - target) / 2), [cp.diag(X) == 1, X >> 0])
     assert solved(problem, solver).status == "optimal"
-    values, vectors = np.linalg.eigh(target - np.diag(problem.constraints[0].dual_value))
-    assert_allclose(X.value, vectors * np.maximum(values, 0) @ vectors.T, atol=1e-5)
+    assert_allclose(
+        X.value, projected(target - np.diag(problem.constraints[0].dual_value)), atol=1e-5
+    )
     assert_allclose(X.value.diagonal(), 1)

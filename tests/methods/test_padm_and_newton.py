@@ -12,7 +12,7 @@ import cvxnear
 from cvxnear.kernels import dense
 from cvxnear.methods.padm.excursion import Excursion
 
-from support.matrices import hermitian, indefinite, symmetric, valid
+from support.matrices import hermitian, indefinite, projected, symmetric, valid
 from support.problems import assert_agrees, assert_optimal, nearest, solve
 
 
@@ -37,8 +37,10 @@ def test_eps_bounds_the_kkt_residuals(solver, eps):
     C = indefinite(70)
     problem, X = nearest(C)
     solve(problem, solver, eps=eps)
-    values, vectors = np.linalg.eigh(C - np.diag(problem.constraints[0].dual_value) / 2)
-    assert np.abs(X.value - vectors * np.maximum(values, 0) @ vectors.T).max() <= 5 * eps
+    assert (
+        np.abs(X.value - projected(C - np.diag(problem.constraints[0].dual_value) / 2)).max()
+        <= 5 * eps
+    )
 
 
 @pytest.mark.parametrize(("beta", "r", "s"), [(1.0, 0.0, 0.0), (5.0, -0.49, -0.3), (2.0, 3.0, 1.0)])
@@ -47,8 +49,7 @@ def test_r_and_s_run_the_printed_iteration(beta, r, s):
     C, n = indefinite(6), 6
     X, Y, multiplier = C, C, np.zeros((n, n))
     for _ in range(4):
-        values, vectors = np.linalg.eigh((C + r * X + beta * Y + multiplier) / (1 + beta + r))
-        X = vectors * np.maximum(values, 0) @ vectors.T
+        X = projected((C + r * X + beta * Y + multiplier) / (1 + beta + r))
         Y = np.maximum((C + s * Y + beta * X - multiplier) / (1 + beta + s), -0.2)
         multiplier = multiplier - beta * (X - Y)
     problem, ours = nearest(C, lambda X: [X >= -0.2], diagonal=None)

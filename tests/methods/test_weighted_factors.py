@@ -6,7 +6,7 @@ import pytest
 
 import cvxnear
 
-from support.matrices import indefinite, low_rank, symmetric, valid
+from support.matrices import indefinite, low_rank, projected, symmetric, valid
 from support.problems import assert_agrees, assert_optimal, nearest, solve, weighted
 
 
@@ -76,5 +76,6 @@ def test_a_nearly_exact_fit_is_handed_to_the_interior_point_method(n, share, fir
     assert cvxnear.explain(problem).route == first
     assert (report := solve(problem)).route == "INTERIOR"
     assert_optimal(problem)
-    values, vectors = np.linalg.eigh(X.value - report.cone_multiplier)
-    np.testing.assert_allclose(vectors * values.clip(0) @ vectors.T, X.value, rtol=0, atol=3e-7)
+    np.testing.assert_allclose(
+        projected(X.value - report.cone_multiplier), X.value, rtol=0, atol=3e-7
+    )

@@ -42,3 +42,9 @@ def pairwise(n, seed=0):
     C = (returns * seen).T @ (returns * seen) / np.sqrt(squares * squares.T)
     np.fill_diagonal(C, 1.0)
     return (C + C.T) / 2
+
+
+def projected(a):
+    """On the semidefinite cone, by NumPy alone."""
+    values, vectors = np.linalg.eigh(a)
+    return vectors * np.maximum(values, 0) @ vectors.conj().T

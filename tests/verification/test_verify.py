@@ -15,7 +15,7 @@ from cvxnear import Verification, verify
 from cvxnear.verification import Check
 
 from support.comparison import compare, disagreement
-from support.matrices import symmetric
+from support.matrices import projected, symmetric
 from support.random_models import random_model
 from support.verifying import (
     EYE,
@@ -306,8 +306,7 @@ def test_problem_is_left_exactly_as_it_was(interrupted, monkeypatch):
 def projection(n):
     """A solved problem of any order: the nearest PSD matrix, to an accuracy of 1e-7."""
     X, target = cp.Variable((n, n), symmetric=True), symmetric(n, seed=1)
-    values, vectors = np.linalg.eigh(target)
-    answer = (vectors * np.maximum(values, 0)) @ vectors.T
+    answer = projected(target)
     problem = cp.Problem(cp.Minimize(cp.sum_squares(X - target)), [X >> 0])
     X.save_value(answer + symmetric(n, -1e-7, 1e-7, seed=2))
     set_dual(problem.constraints[0], 2 * (answer - target))
