@@ -1,6 +1,6 @@
 """A primal-dual interior-point method, with Mehrotra's corrector, in dense matrices.
 
-It needs 8 to 30 iterations however degenerate or badly conditioned the model is, but each one
+It usually needs 8 to 30 iterations, on degenerate or badly conditioned models too, but each one
 factorises a matrix over all the unknowns. AUTO turns to it where that costs less than PADM's pace.
 """
 
