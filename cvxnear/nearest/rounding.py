@@ -75,12 +75,10 @@ def _candidates(
     if not (np.isfinite(candidate).all() and (units > 0).all()):
         return
     raised, base = np.zeros(len(optimum)), optimum
-    if formulation.max_condition:  # which is then what holds the least eigenvalue
-        least = dense.eigenvalues(optimum.copy().T)[-1] / formulation.max_condition
-        raised += np.maximum(least - formulation.floor, 0.0)
     for _ in range(RAISES):
         raised += OVERSHOOT * _lack(candidate, wanted, units) * units
-        if (found := solver(formulation.tightened(raised))) is None:
+        tighter = formulation.tightened(raised, _condition_share(optimum, formulation, raised))
+        if (found := solver(tighter)) is None:
             break
         yield (candidate := wanted.snapped(grid.nearest(base := found)))
     neutral = formulation.neutral(base)
@@ -88,6 +86,18 @@ def _candidates(
     while share < 1:
         share = min(share * GROWTH, 1.0)
         yield wanted.snapped(grid.nearest(base + share * (neutral - base)))
+
+
+def _condition_share(optimum: Array, formulation: Formulation, raised: Array) -> float:
+    """By which a limit on the condition must fall for the least eigenvalue to gain as much.
+
+    A higher floor alone would not do: the largest eigenvalue would rise with it.
+    """
+    if (limit := formulation.max_condition or 1.0) == 1:
+        return 0.0
+    largest = dense.eigenvalues(optimum.copy().T)[-1]
+    lowered = largest / (largest / limit + raised.max())
+    return min((limit - lowered) / (limit - 1), 1.0)
 
 
 def _lack(matrix: Array, wanted: Formulation, units: Array) -> float:

@@ -62,6 +62,14 @@ def test_a_rounded_answer_keeps_its_limits_and_stays_near(limits, decimals, dtyp
     assert move < (6 * 10.0**-decimals if decimals else 2e-5)
 
 
+@pytest.mark.parametrize("n", range(26, 33))
+def test_rounding_under_a_binding_condition_limit_moves_a_few_steps(n):
+    C = pairwise(n).round(2)
+    X = nearest_correlation(C, max_condition=50, decimals=4, fallback=False)
+    assert np.linalg.cond(X) <= 50
+    assert np.abs(X - nearest_correlation(C, max_condition=50)).max() < 6e-4
+
+
 @pytest.mark.parametrize("rounding", [{"decimals": 8}, {"dtype": np.float32}])
 @pytest.mark.parametrize("keep", [True, False])
 def test_a_covariance_whose_volatilities_span_a_hundredfold(rounding, keep):
