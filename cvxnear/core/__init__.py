@@ -74,8 +74,8 @@ def _run(chosen: Plan, warm: WarmStart | None, started: float) -> Result:
 
 
 def _threads(models: Sequence[Model]) -> AbstractContextManager[object]:
-    """From the orders of the matrices that are decomposed, and the entries of the largest map."""
+    """From the orders of the matrices that are decomposed, and the entries of all maps if dense."""
     cones = (term.function.cone for model in models for term in model.terms)
     orders = [*(model.size**0.5 for model in models), *(c.packing.n for c in cones if c)]
-    entries = (own.map.nonzeros for model in models for own in model.mapped)
+    entries = (model.size * sum(own.map.size for own in model.mapped) for model in models)
     return threads_for(max(orders, default=0), max(entries, default=0))

@@ -61,6 +61,11 @@ def one_thread() -> Iterator[None]:
 
 
 def threads_for(order: float, entries: float) -> AbstractContextManager[object]:
-    """One thread, where that is faster on matrices of this order and maps of so many entries."""
-    is_threaded = order > UNTHREADED or entries > UNTHREADED_ENTRIES
-    return one_thread() if is_threaded and order <= BEST_ALONE else nullcontext()
+    """One thread, where that is faster on matrices of this order and maps of so many entries.
+
+    No code of the user's runs inside, so a process's only thread stays the only one that solves. It
+    can do without the keeper, whose start takes as long as a small solve.
+    """
+    if order > BEST_ALONE or (order <= UNTHREADED and entries <= UNTHREADED_ENTRIES):
+        return nullcontext()
+    return one_thread() if threading.active_count() > 1 else _limit()
