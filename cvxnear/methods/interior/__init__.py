@@ -1,6 +1,6 @@
 """A primal-dual interior-point method, with Mehrotra's corrector, in dense matrices.
 
-It usually needs 8 to 30 iterations, on degenerate or badly conditioned models too, but each one
+It usually needs 5 to 20 iterations, on degenerate or badly conditioned models too, but each one
 factorises a matrix over all the unknowns. AUTO turns to it where that costs less than PADM's pace.
 """
 
@@ -22,19 +22,22 @@ from cvxnear.prepare.presolve import Prepared
 from cvxnear.reporting.notices import Declined
 from cvxnear.runtime.memory import fits_in_memory
 
-TYPICAL_ITERATIONS = 15
-# A step goes between these shares of the way to the boundary; further, the longer it is.
-NEAR_BOUNDARY = 0.9, 0.995
-LEAST_CENTRING = 0.01  # a step aims at no less than this share of μ
+TYPICAL_ITERATIONS = 12
+# A step goes at least this share of the way to the boundary; further, the longer it is.
+NEAR_BOUNDARY, NEAR_IF_FULL = 0.85, 0.995
+# A step aims to multiply μ by this power of what the predictor falls short by, or by DEEPEST_CUT.
+CUT_POWER, DEEPEST_CUT = 2.5, 1e-4
 SPOILED = 2.0  # a corrector that shortens the predictor's step by this factor is left out
-# Once μ is this share of the energy, the corrector is repeated, to hold the iterate on the central
-# path: there its error is about μ, and elsewhere √μ. Repeating it need not converge earlier on, and
-# diverges where the boundary leaves less than this share of the step.
-LATE, LATE_CORRECTORS, NEARLY_FULL = 1e-4, 4, 0.8
+# A deep cut needs an iterate on the central path: there its error is about μ, and elsewhere √μ. A
+# corrector removes only half of the angle between the ranges of slack and multiplier, so a plain
+# one is followed by a doubled one. One such pair is added for a cut below each of these.
+PAIRED_CUTS = 0.1, 0.01
+NEARLY_FULL = 0.8  # repeated correctors diverge where the boundary leaves less of the step
 # Where the optimum is not bounded, a barrier would push its slack away for ever. A linear cost that
 # vanishes with μ stops it at its first value over this.
 DAMPING = 1e-4
-# The method is stuck after this many steps in a row that are shorter than this.
+# The method is stuck after this many steps in a row that are shorter than this, or that leave a
+# feasible iterate with no smaller μ.
 MOST_SHORT, SHORT = 3, 0.02
 GAP_SHARE = 0.01  # of the goal, to which the gap is closed before the slackness is measured
 MARGIN = 10  # the slackness rests on guessed sizes, and the judge tends to find it this much larger
@@ -96,6 +99,7 @@ class Interior(Method[None]):
         self.degree = max(sum(side.barrier.degree for side in self.sides), 1)
         self.infeasibility, self.slackness, self.short = 1.0, 1.0, 0
         self.move, self.mu = np.zeros(self.x.size), self._mean_gap()
+        self.least_mu = self.mu  # since the iterate became feasible
 
     def step(self, goal: float) -> Step:
         try:
@@ -103,7 +107,9 @@ class Interior(Method[None]):
                 length = self._newton()
         except np.linalg.LinAlgError:
             return Step(self.infeasibility, self.slackness, is_stuck=True)
-        self.short = self.short + 1 if length < SHORT else 0
+        is_idle = length < SHORT or (self.infeasibility <= goal and self.mu >= self.least_mu)
+        self.short = self.short + 1 if is_idle else 0
+        self.least_mu = min(self.least_mu, self.mu) if self.infeasibility <= goal else self.mu
         self.infeasibility *= 1 - length
         self.slackness = self.mu / self.energy / GAP_SHARE
         if max(self.slackness, self.infeasibility) <= goal:
@@ -120,11 +126,12 @@ class Interior(Method[None]):
         """A predictor and its correctors, with one factorisation. Returns the step's length."""
         for side in self.sides:
             side.linearise(self.x)
-        reach = self._plan()
+        cut, reach = self._plan()
         if self.system.error > LARGEST_ERROR and self.can_change_form:
             self.system = systems.OverUnknowns(self.model, self.sides, self.reduction.equalities)
-            reach = self._plan()
-        share = NEAR_BOUNDARY[0] + (NEAR_BOUNDARY[1] - NEAR_BOUNDARY[0]) / max(reach, 1.0)
+            cut, reach = self._plan()
+        furthest = max(NEAR_IF_FULL, 1 - cut / 2)
+        share = NEAR_BOUNDARY + (furthest - NEAR_BOUNDARY) / max(reach, 1.0)
         length = share / max(reach, share)
         if not math.isfinite(length + dense.largest(self.move)):
             raise np.linalg.LinAlgError("the step overflowed")
@@ -134,20 +141,21 @@ class Interior(Method[None]):
         self.gradient, self.mu = self.model.gradient(self.x), self._mean_gap()
         return length
 
-    def _plan(self) -> float:
+    def _plan(self) -> tuple[float, float]:
+        """Set the move. Returns the factor on μ that it aims at, and 1 over the longest step."""
         self.system.factorise()
-        predicted = max(self._direction(0.0, corrected=False), 1.0)
-        mu = self.mu * max((1 - 1 / predicted) ** 3, LEAST_CENTRING)
-        for _ in range(LATE_CORRECTORS if self.mu < LATE * self.energy else 1):
-            if not (reach := self._direction(mu, corrected=True)) < SPOILED * predicted:
-                return self._direction(mu, corrected=False)
+        predicted = max(self._direction(0.0, correction=0), 1.0)
+        cut = max((1 - 1 / predicted) ** CUT_POWER, DEEPEST_CUT)
+        for correction in (1, *(1, 2) * sum(cut < limit for limit in PAIRED_CUTS)):
+            if not (reach := self._direction(cut * self.mu, correction)) < SPOILED * predicted:
+                return cut, self._direction(cut * self.mu, correction=0)
             if NEARLY_FULL * reach > 1:
                 break
-        return reach
+        return cut, reach
 
-    def _direction(self, mu: float, corrected: bool) -> float:
+    def _direction(self, mu: float, correction: int) -> float:
         """Set the move towards the central point of μ. Returns 1 over the longest step along it."""
-        pull = sum((side.pull(mu, corrected) for side in self.sides), self.gradient)
+        pull = sum((side.pull(mu, correction) for side in self.sides), self.gradient)
         self.move, reach = self.system.solve(pull + mu * self.damping)
         return reach
 

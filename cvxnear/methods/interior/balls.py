@@ -52,14 +52,15 @@ class Balls(Barrier):
         """W⁻¹a: a hyperbolic rotation, over η."""
         return _rotated(self.point, a) / self.eta
 
-    def aim(self, mu: float, corrected: bool) -> Array:
+    def aim(self, mu: float, correction: int) -> Array:
         v, product = self.v, np.zeros(self.v.shape)
-        if corrected:
+        if correction:
             product = -(self.ds[0] * self.dm + self.dm[0] * self.ds)
-        product[0] = mu - (_inner(self.ds, self.dm) if corrected else 0.0)
+        product[0] = mu - (_inner(self.ds, self.dm) if correction else 0.0)
         head = (v[0] * product[0] - _inner(v[1:], product[1:])) / self.mean**2
-        self.wanted = (product - head * v) / v[0]  # it solves v ∘ wanted = product
-        self.wanted[0] = head
+        wanted = (product - head * v) / v[0]  # it solves v ∘ wanted = product
+        wanted[0] = head
+        self.wanted = 2 * wanted - self.wanted if correction == 2 else wanted
         return -_tails(self._scaled(self.wanted - self.scaled_miss))
 
     def follow(self, move: Array) -> float:

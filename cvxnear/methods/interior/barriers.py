@@ -37,6 +37,7 @@ class Barrier:
     degree: int
     ds: Array  # Δs and Δλ, from the last call of `follow`
     dm: Array
+    wanted: Array  # what the last `aim` asks of them
 
     def gap(self) -> float:
         """⟨s, λ⟩, which is `degree` times μ."""
@@ -53,8 +54,11 @@ class Barrier:
         """Set the scaling, and with it D."""
         raise NotImplementedError
 
-    def aim(self, mu: float, corrected: bool) -> Array:
-        """The next force if w stays. Mehrotra's correction uses the last call of `follow`."""
+    def aim(self, mu: float, correction: int) -> Array:
+        """The next force if w stays. Mehrotra's correction uses the last call of `follow`.
+
+        `correction` is 0 for none, or 1; at 2 a curved cone changes its last aim twice as much.
+        """
         raise NotImplementedError
 
     def follow(self, move: Array) -> float:
@@ -99,8 +103,8 @@ class Box(Barrier):
         self.w, self.ratios, self.miss = w, self.multipliers / self.s, self._distances(w) - self.s
         self.diagonal = self.softness + accumulate(self.rows, self.ratios, w.size)
 
-    def aim(self, mu: float, corrected: bool) -> Array:
-        self.wanted = (mu - self.ds * self.dm if corrected else mu) / self.s
+    def aim(self, mu: float, correction: int) -> Array:
+        self.wanted = (mu - self.ds * self.dm if correction else mu) / self.s
         return self._force(self.wanted - self.ratios * self.miss)
 
     def follow(self, move: Array) -> float:
@@ -190,14 +194,15 @@ class Cones(Barrier):
         self.miss, columns = self._scaled(w) - self.centre, self.sigma.swapaxes(1, 2)
         self.sums, self.means = self.sigma + columns, np.sqrt(self.sigma * columns)
 
-    def aim(self, mu: float, corrected: bool) -> Array:
-        return self.force_of(self.aim_scaled(mu, corrected))
+    def aim(self, mu: float, correction: int) -> Array:
+        return self.force_of(self.aim_scaled(mu, correction))
 
-    def aim_scaled(self, mu: float, corrected: bool) -> Array:
-        self.wanted = self.identity * ((mu + self.weight) / self.sigma)
-        if corrected:
+    def aim_scaled(self, mu: float, correction: int) -> Array:
+        wanted = self.identity * ((mu + self.weight) / self.sigma)
+        if correction:
             both = stacks.product(self.ds, self.dm)
-            self.wanted = self.wanted - (both + adjoint(both)) / self.sums
+            wanted = wanted - (both + adjoint(both)) / self.sums
+        self.wanted = 2 * wanted - self.wanted if correction == 2 else wanted
         return self.wanted - self.miss
 
     def follow(self, move: Array) -> float:

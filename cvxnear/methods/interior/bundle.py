@@ -81,8 +81,8 @@ class Bundle(Semidefinites):
         self.scaled = np.add(half, adjoint(half), order="C").view(float).reshape(len(half), -1)
         self.barrier.linearise(self.argument(x))  # not from `scaled`, whose rounding would add up
 
-    def pull(self, mu: float, corrected: bool) -> Array:
-        return -self.scaled.dot(self.barrier.aim_scaled(mu, corrected).ravel().view(float))
+    def pull(self, mu: float, correction: int) -> Array:
+        return -self.scaled.dot(self.barrier.aim_scaled(mu, correction).ravel().view(float))
 
     def follow_unknowns(self, move: Array) -> float:
         scaled = move.dot(self.scaled).view(self.matrices.dtype).reshape(self.barrier.centre.shape)

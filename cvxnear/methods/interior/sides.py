@@ -71,9 +71,9 @@ class Side:
         places = rows // u.shape[1] * width + columns
         return accumulate(places, values * u.ravel()[rows], len(u) * width).reshape(len(u), -1)
 
-    def pull(self, mu: float, corrected: bool) -> Array:
+    def pull(self, mu: float, correction: int) -> Array:
         """Aᵀy for the next multiplier, if x stays."""
-        return self.map.adjoint(self.barrier.aim(mu, corrected))
+        return self.map.adjoint(self.barrier.aim(mu, correction))
 
     def follow(self, move: Array) -> float:
         """For that move of the argument."""
@@ -144,8 +144,8 @@ class Support(Side):
         self.barrier.linearise(self.y)
         self.z, self.stiffness = self.argument(x), self.curvature()
 
-    def pull(self, mu: float, corrected: bool) -> Array:
-        self.drift = self.stiffness.times(self.z - self.barrier.aim(mu, corrected))
+    def pull(self, mu: float, correction: int) -> Array:
+        self.drift = self.stiffness.times(self.z - self.barrier.aim(mu, correction))
         return self.map.adjoint(self.y + self.drift)
 
     def follow(self, move: Array) -> float:

@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
+import scipy.sparse as sp
 
 from cvxnear.kernels import Array, cost, dense
 from cvxnear.kernels.entries import is_scalar, spans
@@ -11,7 +12,7 @@ from cvxnear.methods.interior.bundle import Bundle
 from cvxnear.methods.interior.equalities import Equalities
 from cvxnear.methods.interior.sides import Semidefinites, Side
 from cvxnear.model import Model
-from cvxnear.model.maps import Matrix, Slice
+from cvxnear.model.maps import PRODUCT_BUILDS, LinearMap, Matrix, Slice
 
 # Ridges, relative to the diagonal, that are tried in turn if rounding leaves no Cholesky factor.
 RIDGES = 1e-15, 1e-13, 1e-10, 1e-7
@@ -59,8 +60,10 @@ class OverUnknowns(System):
             rows, cone = term.map.size, term.function.cone
             if cone:
                 seconds += _blocks_seconds(rows, cone.packing.is_complex)
-            if not isinstance(term.map, Slice):
-                seconds += cost.FLOP * rows * n * (2 * (n + rows) if cone else n)
+            if cone and not isinstance(term.map, Slice):
+                seconds += min(_through_seconds(term.map, rows))
+            elif not isinstance(term.map, Slice):
+                seconds += cost.FLOP * rows * n**2
             entries += COPIES * rows**2 * bool(cone)
         return seconds, 8.0 * (entries + 2 * n * sum(term.map.size for term in model.mapped))
 
@@ -89,10 +92,7 @@ class OverUnknowns(System):
         for span, block in zip(cones.spans, blocks, strict=False):
             matrix[span, span] += block.T
         if not cones.spans:
-            rows = cones.rows.array()
-            stack = rows.reshape(*blocks.shape[:2], -1)
-            pushed = dense.times(blocks[0], rows) if len(blocks) == 1 else blocks @ stack
-            matrix += dense.times(rows.T, pushed.reshape(rows.shape))
+            matrix += _through(cones.rows, blocks)
 
     def _add(self, matrix: Array, side: Side) -> None:
         diagonal, along, u = side.curvature()
@@ -255,6 +255,27 @@ def _weighted(model: Model) -> Array:
     is_weighted = model.weight > 0
     is_weighted[model.bounds.index[model.bounds.fixed]] = False
     return np.flatnonzero(is_weighted)
+
+
+def _through_seconds(rows: LinearMap, order: int) -> tuple[float, float]:
+    """Of `_through` for blocks of that order, with the rows held dense, and sparse."""
+    sparse = PRODUCT_BUILDS * cost.SPARSE_BUILD + cost.PASS * rows.nonzeros * (order + rows.width)
+    return 2 * cost.FLOP * rows.size * rows.width * (order + rows.width), sparse
+
+
+def _through(rows: Matrix, blocks: Array) -> Array:
+    """Aᵀ D A, where D has those blocks on its diagonal."""
+    count, order, _ = blocks.shape
+    if np.less(*_through_seconds(rows, order)):
+        array = rows.array()
+        stack = array.reshape(count, order, -1)
+        pushed = dense.times(blocks[0], array) if count == 1 else blocks @ stack
+        return dense.times(array.T, pushed.reshape(array.shape))
+    sparse = rows.sparse()
+    if count == 1:
+        return (sparse.T @ np.ascontiguousarray((sparse.T @ blocks[0]).T)).T
+    whole = sp.bsr_array((blocks, np.arange(count), np.arange(count + 1))).tocsr()
+    return (sparse.T @ (whole @ sparse)).toarray(order="F")
 
 
 def _blocks_seconds(size: float, is_complex: bool) -> float:
