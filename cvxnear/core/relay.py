@@ -1,7 +1,7 @@
 """When a method stalls, hand the model on, until one candidate has passed the judge."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Generator, Iterator
 from contextlib import suppress
 from dataclasses import replace
 
@@ -42,8 +42,6 @@ GENERAL_SHARE, GENERAL_TRIES = 0.6, 3
 REFINING_HORIZON = 200
 # A pace tends to improve, so it is allowed this many times what INTERIOR is estimated to take.
 RACE_MARGIN = 1.5
-# There is no race if that comes to more of the method's iterations than this.
-LONGEST_RACE = 1000
 
 
 class Relay:
@@ -94,22 +92,21 @@ class Relay:
         if prepared.model.rank:  # no other method keeps the limit
             yield run.proceed()
             return
-        yield from self._race(run)
-        result = self._proceed(run, min(CONFLICT_HORIZON, method.horizon))
+        result = yield from self._race(run, min(CONFLICT_HORIZON, method.horizon))
         has_given_way = run.is_over and method is Determinant  # which says nothing of a conflict
         if not (result.is_finished or self.monitor.exhausted or has_given_way):
             yield from self._conflict()
             if run.iterations < method.horizon and not (run.is_over or self.monitor.exhausted):
-                result = self._proceed(run, method.horizon)
+                result = yield from self._race(run, method.horizon)
         yield result
         if self.automatic and method.name != ProximalADM.name:
             run = self._start(method := ProximalADM.choose(prepared, self.options), prepared)
-            yield from self._race(run)
-            yield (result := self._proceed(run, method.horizon))
+            result = yield from self._race(run, method.horizon)
+            yield result
         if rescaled := _rescaled(prepared, result):
             run = self._start(method, prepared := rescaled)
-            yield from self._race(run)
-            yield self._proceed(run, method.horizon)
+            result = yield from self._race(run, method.horizon)
+            yield result
         if (seconds := self._interior_seconds(prepared)) < math.inf:
             worth = min(
                 seconds / least_seconds(prepared.model.terms), MOST_PATIENCE * method.horizon
@@ -123,25 +120,24 @@ class Relay:
         if not run.is_over:
             yield self._proceed(run, math.inf)
 
-    def _race(self, run: Run) -> Iterator[Result]:
-        """The method goes on for as long as it looks set to finish sooner than INTERIOR would."""
-        if not run.method.seconds:
-            return
+    def _race(self, run: Run, horizon: float) -> Generator[Result, None, Result]:
+        """Returns the method's result. INTERIOR steps in if it looks set to finish sooner."""
         each = run.method.seconds / RACE_MARGIN
-        allowed = self._interior_seconds(run.prepared, LONGEST_RACE * each) / each
-        if allowed > LONGEST_RACE:
-            return
-        if (result := run.race(allowed)) is not None:
-            yield self._remembered(run, result)
-        else:
-            self.stalls.append(f"{run.method.name}'s pace was too slow.")
-            yield from self._interior(run.prepared)
+
+        def rival(most: float) -> float:
+            return self._interior_seconds(run.prepared, most * each) / each if each else math.inf
+
+        if (result := run.race(horizon, rival)) is not None:
+            return self._remembered(run, result)
+        self.stalls.append(f"{run.method.name}'s pace was too slow.")
+        yield from self._interior(run.prepared)
+        return self._proceed(run, horizon)
 
     def _interior_seconds(self, prepared: Prepared, most: float = LONGEST_SECONDS) -> float:
         """Infinite if INTERIOR may not run, or has done so, or would take more than `most`."""
         if not self.automatic or self.has_tried_interior:
             return math.inf
-        seconds = Interior.estimate(prepared, most)
+        seconds = Interior.estimate(prepared, most := min(most, LONGEST_SECONDS))
         is_able = seconds <= most and first_able((Interior,), prepared, self._for_general())
         return seconds if is_able else math.inf
 

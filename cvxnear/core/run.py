@@ -1,6 +1,7 @@
 """The one loop around every method: iterate, and show the judge what the method finds."""
 
 import math
+from collections.abc import Callable
 from itertools import chain
 
 import numpy as np
@@ -48,10 +49,18 @@ class Run:
         result.route = self.method.name
         return result
 
-    def race(self, allowed: float) -> Result | None:
-        """Iterate while the pace promises an end within `allowed` more iterations; else None."""
-        while (result := self._iterate(math.inf, math.inf)) is None:
-            is_due = self.iterations >= max(self.method.trial, TRIAL_SHARE * allowed)
+    def race(self, horizon: float, rival: Callable[[float], float]) -> Result | None:
+        """As `proceed`; but None once the pace promises no end before the rival's.
+
+        `rival` gives its cost in iterations of this run. It may say infinity instead of working out
+        a cost above its argument.
+        """
+        allowed, review = math.inf, self.method.trial
+        while (result := self._iterate(horizon, math.inf)) is None:
+            if allowed == math.inf and self.iterations >= review:
+                review = 2 * self.iterations
+                allowed = rival(review / TRIAL_SHARE)
+            is_due = self.iterations >= TRIAL_SHARE * allowed
             is_late = self.iterations > LOOKAHEAD * allowed
             if is_due and (is_late or self.estimates.is_hopeless(self.goal, allowed)):
                 return None
