@@ -117,10 +117,13 @@ def exposing_rows(model: Model, floor: Floor, variances: Array) -> tuple[Array, 
     at_floor[floor.span], marks[floor.diagonal] = -floor.sign * floor.offset, floor.sign * variances
     traces, y = rows.apply(marks), np.zeros(rows.size)
     room = limits.pressed(traces) - rows.apply(at_floor)
-    for k in np.flatnonzero(np.abs(room) < SINGULAR * np.abs(traces))[:MOST_EXPOSING_ROWS]:
+    is_tight = np.abs(room) < SINGULAR * np.abs(traces)
+    if is_tight.any():
+        outside = np.ones(model.size)
+        outside[floor.span] = 0.0
+        is_tight &= rows.squared.apply(outside) == 0
+    for k in np.flatnonzero(is_tight)[:MOST_EXPOSING_ROWS]:
         row = rows.take(np.arange(rows.size) == k).array()[0] * (floor.sign / traces[k])
-        if np.count_nonzero(row) > np.count_nonzero(row[floor.span]):
-            continue
         matrix = floor.cone.dual_matrix(-row[floor.span])
         used = np.flatnonzero(matrix.any(axis=0))
         values, vectors = dense.eigh(matrix[np.ix_(used, used)])
