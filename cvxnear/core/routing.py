@@ -90,11 +90,12 @@ def _favours_factors(prepared: Prepared, options: Options) -> bool:
 
 
 def _favours_barriers(prepared: Prepared, options: Options) -> bool:
-    """On one matrix under equalities, PADM is often done at once, and so gets the first try."""
+    """On a distance to one matrix under equalities, PADM is often done at once, and goes first."""
     model = prepared.model
     others = [term.function for k, term in enumerate(model.terms) if not model.floor_of(k)]
     is_smooth = all(g.interval and np.all(g.interval.lower == g.interval.upper) for g in others)
-    if prepared.is_plain or (is_smooth and model.bounds.fixed.all() and len(model.blocks) == 1):
+    is_distance = len(model.blocks) == 1 and not model.squares
+    if prepared.is_plain or (is_smooth and model.bounds.fixed.all() and is_distance):
         return False
     seconds = USUAL_ITERATIONS * least_seconds(model.terms)
     is_faster = Interior.estimate(prepared, seconds) < seconds
