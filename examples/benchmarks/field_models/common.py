@@ -5,15 +5,15 @@ import numpy as np
 MODELS = {}
 
 
-def model(small, usual):
-    """Register build(size, rng) as MODELS[name](size, seed), with the sizes that have a name."""
+def model(small, usual, into=MODELS):
+    """Register build(size, rng) as into[name](size, seed), with the sizes that have a name."""
 
     def register(build):
         def builder(size="small", seed=0):
             n = {"small": small, "usual": usual}.get(size, size)
             return build(n, np.random.default_rng(seed))
 
-        MODELS[build.__name__] = builder
+        into[build.__name__] = builder
         return build
 
     return register

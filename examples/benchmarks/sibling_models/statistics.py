@@ -1,0 +1,55 @@
+"""Covariances, correlations and graphs."""
+
+import cvxpy as cp
+import numpy as np
+from field_models.common import herm, pairwise_cov, returns
+from field_models.covariances import graph_signals
+
+from .register import model
+
+
+def correlations(n, rng, days):
+    return np.corrcoef(returns(n, days, rng).T)
+
+
+@model(6, 30)
+def latent_graphical_lasso(n, rng):
+    S, L = cp.Variable((n, n), symmetric=True), cp.Variable((n, n), PSD=True)
+    fit = cp.trace(correlations(n, rng, 5 * n) @ (S - L)) - cp.log_det(S - L)
+    return cp.Problem(cp.Minimize(fit + 0.05 * cp.sum(cp.abs(S)) + 0.2 * cp.trace(L)))
+
+
+@model(8, 40)
+def sparse_pca(n, rng):
+    X = cp.Variable((n, n), PSD=True)
+    cons = [cp.trace(X) == 1, cp.sum(cp.abs(X)) <= n / 4]
+    return cp.Problem(cp.Maximize(cp.trace(correlations(n, rng, 5 * n) @ X)), cons)
+
+
+@model(8, 80)
+def sparse_covariance(n, rng):
+    X, S = cp.Variable((n, n), symmetric=True), correlations(n, rng, n // 2)
+    cost = 0.5 * cp.sum_squares(X - S) + 0.1 * cp.sum(cp.abs(cp.multiply(1 - np.eye(n), X)))
+    return cp.Problem(cp.Minimize(cost), [X >> 1e-3 * np.eye(n)])
+
+
+@model(8, 60)
+def conditioned_covariance(n, rng):
+    X, least = cp.Variable((n, n), symmetric=True), cp.Variable()
+    cons = [X >> least * np.eye(n), X << 30 * least * np.eye(n)]
+    return cp.Problem(cp.Minimize(cp.norm(X - pairwise_cov(n, rng), "fro")), cons)
+
+
+@model(8, 40)
+def laplacian_connected(n, rng):
+    Y, L = graph_signals(n, rng), cp.Variable((n, n), symmetric=True)
+    cons = [cp.sum(L, axis=1) == 0, cp.upper_tri(L) <= 0, cp.trace(L) == n]
+    cons.append(L >> 0.2 * (np.eye(n) - 1 / n))
+    return cp.Problem(cp.Minimize(cp.trace(Y @ Y.T @ L) / 100 + cp.sum_squares(L)), cons)
+
+
+@model(8, 40)
+def correlation_l1(n, rng):
+    wild = herm(rng.normal(size=(n, n)) * (rng.random((n, n)) < 0.1)) * (1 - np.eye(n))
+    C, X = np.clip(correlations(n, rng, 2 * n) + wild, -1, 1), cp.Variable((n, n), PSD=True)
+    return cp.Problem(cp.Minimize(cp.sum(cp.abs(X - C))), [cp.diag(X) == 1])
