@@ -1,14 +1,18 @@
-"""Factors of Π₊(Z + Δ) and Π₊(−Z − Δ) for a small Δ, from the decomposition of Z.
+"""Π₊(Z + Δ) and Π₊(−Z − Δ) for a small Δ, from the decomposition of Z: factors, or a sample.
 
 Each factor moves to first order in Δ, so its Gram matrix is PSD whatever Δ is. `change` is Δ, or
 its diagonal, in the spectrum's working precision.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 
 from cvxnear.kernels import dense
 from cvxnear.kernels.dense import Array, adjoint, times
 from cvxnear.kernels.spectral import LEAST_GAP, Spectrum
+
+BAND_GROWTH = 2  # a sample of the eigenvectors thins out by this factor from one to the next
 
 
 def moved_factor(spectrum: Spectrum, change: Array, positive: bool) -> Array:
@@ -37,3 +41,34 @@ def complementary_factors(spectrum: Spectrum, change: Array, limit: float) -> li
         if not dense.largest(dense.cross_gram(times(left, overlap), right)) <= limit:
             return None
     return [positive, negative]
+
+
+class Sample(NamedTuple):
+    """A matrix times some eigenvectors, each scaled by the root of how many it stands for."""
+
+    vectors: Array
+    products: Array
+
+    def distance(self, upper: Array) -> float:
+        """An estimate of that from another Hermitian matrix, in the Frobenius norm."""
+        return float(np.linalg.norm(dense.hermitian_times(upper, self.vectors) - self.products))
+
+
+def sampled_derivative(spectrum: Spectrum, change: Array) -> Sample:
+    """Π₊′[Δ], in O(n²). The sample is densest near zero, where Π₊ bends, and at the extremes."""
+    split, count = spectrum.part(False).stop, spectrum.values.size
+    sides = np.arange(split), np.arange(split, count)
+    bands = [band for side in sides if side.size for band in _growing_bands(side)]
+    chosen, widths = np.array([(band[band.size // 2], band.size) for band in bands]).T
+    sizes = np.abs(spectrum.values)[:, None] + LEAST_GAP
+    positive = sizes * (spectrum.values > 0)[:, None]
+    vectors = spectrum.basis[:, chosen] * spectrum.working(np.sqrt(widths))
+    rotated = times(adjoint(spectrum.basis), dense.hermitian_times(change, vectors))
+    rotated *= (positive + positive[chosen].T) / (sizes + sizes[chosen].T)
+    return Sample(vectors, times(spectrum.basis, rotated))
+
+
+def _growing_bands(numbers: Array) -> list[Array]:
+    """Neighbours, in bands that widen from both ends."""
+    ends = BAND_GROWTH ** np.arange(np.log(numbers.size / 2) // np.log(BAND_GROWTH) + 1, dtype=int)
+    return np.split(numbers, np.union1d(ends, numbers.size - ends))

@@ -7,8 +7,8 @@ import numpy as np
 
 from cvxnear.kernels import dense
 from cvxnear.kernels.dense import Array
-from cvxnear.kernels.packing import Packing
-from cvxnear.kernels.perturbation import moved_factor
+from cvxnear.kernels.packing import ROOT2, Packing
+from cvxnear.kernels.perturbation import moved_factor, sampled_derivative
 from cvxnear.kernels.spectral import Spectrum
 
 # Below this order a decomposition is cheaper than the bookkeeping that would avoid it.
@@ -67,15 +67,17 @@ class TrackedProjection:
                 factor = moved_factor(self.spectrum, self.packing.to_matrix(change), positive=True)
                 return Projected(v, self.packing.from_matrix(dense.gram(factor)), has_jumped=True)
             if 0 < distance < MEASURABLE * size:
-                predicted = self.image + self._derivative(change)
+                predicted = sampled_derivative(self.spectrum, self.packing.to_matrix(change))
         exact = is_final or tolerance <= SINGLE_MARGIN * SINGLE_NOISE * size
         noise_before, has_jumped, self.linearised = self.noise, self.linearised > 0, 0
-        self.anchor, self.image = v, self._decompose(v, exact)
+        image_before, self.anchor, self.image = self.image, v, self._decompose(v, exact)
         self.noise = 0.0 if exact else SINGLE_NOISE * size
         if predicted is None:
             self.curvature = 1.0 / max(size, sys.float_info.min)
-        elif (error := dense.norm(predicted - self.image)) > 2 * max(noise_before, self.noise):
-            self.curvature = error / distance**2
+        else:
+            moved = self.packing.to_matrix(_difference(self.image, image_before))
+            if (error := predicted.distance(moved) / ROOT2) > 2 * max(noise_before, self.noise):
+                self.curvature = error / distance**2
         return Projected(v, self.image, exact, has_jumped)
 
     def rebalance(self, factor: float) -> None:
@@ -90,25 +92,22 @@ class TrackedProjection:
 
     def change(self, v: Array) -> Array:
         """v − anchor, in single precision."""
-        return np.subtract(v, self.anchor, out=np.empty(v.size, np.float32))
+        return _difference(v, self.anchor)
 
     def can_linearise(self, distance: float, tolerance: float) -> bool:
         return self._error(distance) < tolerance and self.linearised < MOST_LINEARISED
 
     def linearise(self, change: Array) -> Array:
         """How far the image moves with that change of the anchor."""
-        self.linearised += 1
-        return self._derivative(change)
-
-    def _error(self, distance: float) -> float:
-        return self.curvature * distance**2 + self.noise
-
-    def _derivative(self, change: Array) -> Array:
         assert self.spectrum is not None
+        self.linearised += 1
         moved = self.packing.from_matrix(
             self.spectrum.side_derivative(self.packing.to_matrix(change))
         )
         return moved if self.spectrum.prefers_positive else np.subtract(change, moved, out=moved)
+
+    def _error(self, distance: float) -> float:
+        return self.curvature * distance**2 + self.noise
 
     def _decompose(self, v: Array, exact: bool) -> Array:
         self.spectrum = None
@@ -117,3 +116,7 @@ class TrackedProjection:
         positive = (exact and self.is_floor) or self.spectrum.prefers_positive
         part = self.packing.from_matrix(dense.gram(self.spectrum.factor(positive)))
         return part.astype(float, copy=False) if positive else v + part
+
+
+def _difference(a: Array, b: Array) -> Array:
+    return np.subtract(a, b, out=np.empty(a.size, np.float32))

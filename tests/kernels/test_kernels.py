@@ -7,7 +7,7 @@ import pytest
 from cvxnear.kernels import dense, stacks
 from cvxnear.kernels.anderson import Anderson
 from cvxnear.kernels.packing import Packing
-from cvxnear.kernels.perturbation import complementary_factors, moved_factor
+from cvxnear.kernels.perturbation import complementary_factors, moved_factor, sampled_derivative
 from cvxnear.kernels.polyhedron import DualProjection
 from cvxnear.kernels.spectral import Spectrum
 from cvxnear.kernels.tracking import MOST_LINEARISED, TrackedProjection
@@ -51,6 +51,17 @@ def test_moved_factors_are_refused_when_first_order_fails():
     residual = np.abs(X - projected(X - S)).max()
     assert complementary_factors(spectrum, 1e-3 * change, 0.95 * residual) is None
     assert complementary_factors(spectrum, 1e-3 * change, 1.05 * residual) is not None
+
+
+@pytest.mark.parametrize("is_complex", [False, True])
+@pytest.mark.parametrize("positive", [1, 10, 40, 79])
+def test_a_sample_measures_the_error_of_the_linearisation(positive, is_complex):
+    a, change = hermitian(80, 0, is_complex), 0.05 * hermitian(80, 1, is_complex)
+    a -= np.linalg.eigvalsh(a)[-positive - 1 :][:2].mean() * np.eye(80)
+    slope = (projected(a + 1e-5 * change) - projected(a - 1e-5 * change)) / 2e-5
+    moved = projected(a + change) - projected(a)
+    found = sampled_derivative(Spectrum(np.asfortranarray(a)), change).distance(moved)
+    assert found == pytest.approx(np.linalg.norm(moved - slope), rel=0.25)
 
 
 def test_tracking_meets_its_tolerance_with_few_decompositions(monkeypatch):
