@@ -25,7 +25,7 @@ BRISK = 100.0
 LARGEST_STEP = 10.0
 # Each penalty damps other modes of the error, so a slow solve gains most from frequent reviews.
 # A small problem gains more from the long history of its acceleration, which a change discards.
-FIRST_INTERVAL, LONGEST_INTERVAL, LONGEST_IF_SMALL = 3.0, 10.0, 20.0
+INTERVALS, INTERVALS_IF_SMALL = (2.0, 10.0), (3.0, 20.0)  # the first and the longest
 # The interval grows by these factors after a review.
 AFTER_CHANGE, AFTER_NONE = 1.3, 1.5
 
@@ -34,8 +34,8 @@ class Schedule:
     """Reviews come often at first, then at intervals that grow to a limit."""
 
     def __init__(self, is_small: bool = True) -> None:
-        self.interval, self.waited = FIRST_INTERVAL, 0
-        self.longest = LONGEST_IF_SMALL if is_small else LONGEST_INTERVAL
+        self.interval, self.longest = INTERVALS_IF_SMALL if is_small else INTERVALS
+        self.waited = 0
         self.least_change = WORTHWHILE_IF_SMALL if is_small else WORTHWHILE
 
     def tick(self) -> bool:
