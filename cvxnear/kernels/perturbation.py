@@ -57,9 +57,8 @@ class Sample(NamedTuple):
 def sampled_derivative(spectrum: Spectrum, change: Array) -> Sample:
     """Π₊′[Δ], in O(n²). The sample is densest near zero, where Π₊ bends, and at the extremes."""
     split, count = spectrum.part(False).stop, spectrum.values.size
-    sides = np.arange(split), np.arange(split, count)
-    bands = [band for side in sides if side.size for band in _growing_bands(side)]
-    chosen, widths = np.array([(band[band.size // 2], band.size) for band in bands]).T
+    edges = np.array(sorted(_band_edges(0, split) | _band_edges(split, count)))
+    chosen, widths = (edges[:-1] + edges[1:]) // 2, edges[1:] - edges[:-1]
     sizes = np.abs(spectrum.values)[:, None] + LEAST_GAP
     positive = sizes * (spectrum.values > 0)[:, None]
     vectors = spectrum.basis[:, chosen] * spectrum.working(np.sqrt(widths))
@@ -68,7 +67,10 @@ def sampled_derivative(spectrum: Spectrum, change: Array) -> Sample:
     return Sample(vectors, times(spectrum.basis, rotated))
 
 
-def _growing_bands(numbers: Array) -> list[Array]:
-    """Neighbours, in bands that widen from both ends."""
-    ends = BAND_GROWTH ** np.arange(np.log(numbers.size / 2) // np.log(BAND_GROWTH) + 1, dtype=int)
-    return np.split(numbers, np.union1d(ends, numbers.size - ends))
+def _band_edges(start: int, stop: int) -> set[int]:
+    """Of bands that widen from both ends."""
+    edges, width = {start, stop}, 1
+    while 2 * width <= stop - start:
+        edges |= {start + width, stop - width}
+        width *= BAND_GROWTH
+    return edges

@@ -13,10 +13,12 @@ from cvxnear.kernels.spectral import Spectrum
 
 # Below this order a decomposition is cheaper than the bookkeeping that would avoid it.
 SMALLEST_TRACKED = 48
-# The relative error of a projection in single precision, in the Frobenius norm.
-SINGLE_NOISE = 1e-6
-# Single precision is used while the tolerance is this many times its error.
-SINGLE_MARGIN = 10
+# From this order up to that, it takes about half the time to find only the smaller side's vectors.
+SMALLEST_ONE_SIDED = 14
+# The relative errors in the Frobenius norm of a projection in single precision, and of such a one.
+SINGLE_NOISE, ONE_SIDED_NOISE = 1e-6, 1e-13
+# Either is used while the tolerance is this many times its error.
+MARGIN = 10
 # The linearisation's error is only measured within this relative distance of the anchor.
 MEASURABLE = 0.3
 # The linearisation serves this many calls in a row. An iteration can diverge on it, and the
@@ -56,7 +58,8 @@ class TrackedProjection:
         A final one is a Gram matrix in double precision, as an answer needs it to be.
         """
         if not self.tracks:
-            return Projected(v, self._decompose(v, exact=True))
+            rough = None if is_final else self._one_sided(v, tolerance)
+            return rough or Projected(v, self._decompose(v, exact=True))
         size, predicted, distance = dense.norm(v), None, np.inf
         if self.spectrum:
             distance = dense.norm(change := self.change(v))
@@ -68,7 +71,7 @@ class TrackedProjection:
                 return Projected(v, self.packing.from_matrix(dense.gram(factor)), has_jumped=True)
             if 0 < distance < MEASURABLE * size:
                 predicted = sampled_derivative(self.spectrum, self.packing.to_matrix(change))
-        exact = is_final or tolerance <= SINGLE_MARGIN * SINGLE_NOISE * size
+        exact = is_final or tolerance <= MARGIN * SINGLE_NOISE * size
         noise_before, has_jumped, self.linearised = self.noise, self.linearised > 0, 0
         image_before, self.anchor, self.image = self.image, v, self._decompose(v, exact)
         self.noise = 0.0 if exact else SINGLE_NOISE * size
@@ -108,6 +111,15 @@ class TrackedProjection:
 
     def _error(self, distance: float) -> float:
         return self.curvature * distance**2 + self.noise
+
+    def _one_sided(self, v: Array, tolerance: float) -> Projected | None:
+        is_cheaper = self.packing.n >= SMALLEST_ONE_SIDED and self.face is None
+        if not (is_cheaper and tolerance > MARGIN * ONE_SIDED_NOISE * dense.norm(v)):
+            return None
+        if (side := dense.smaller_side(self.packing.to_matrix(v))) is None:
+            return None
+        part = self.packing.from_matrix(dense.gram(side[0]))
+        return Projected(v, part if side[1] else v + part, is_exact=False)
 
     def _decompose(self, v: Array, exact: bool) -> Array:
         self.spectrum = None

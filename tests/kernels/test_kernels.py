@@ -10,7 +10,7 @@ from cvxnear.kernels.packing import Packing
 from cvxnear.kernels.perturbation import complementary_factors, moved_factor, sampled_derivative
 from cvxnear.kernels.polyhedron import DualProjection
 from cvxnear.kernels.spectral import Spectrum
-from cvxnear.kernels.tracking import MOST_LINEARISED, TrackedProjection
+from cvxnear.kernels.tracking import MOST_LINEARISED, ONE_SIDED_NOISE, TrackedProjection
 
 from support.matrices import hermitian, projected
 
@@ -74,6 +74,31 @@ def test_tracking_meets_its_tolerance_with_few_decompositions(monkeypatch):
         image = tracked(packing.from_matrix(a), tolerance).image
         assert np.linalg.norm(image - packing.from_matrix(projected(a))) < 3 * tolerance
     assert len(calls) <= 10
+
+
+def awkward_matrices(n, is_complex):
+    a, ones, labels = hermitian(n, 0, is_complex), np.ones((n, n)), np.arange(n) // 5
+    glued = np.diag(np.abs(np.arange(n) % 5 - 2.0) - 1.5) + np.eye(n, k=1) + np.eye(n, k=-1)
+    sizes, turn = np.logspace(-6, 6, n), np.linalg.eigh(a)[1]
+    yield from (a, a + 5 * np.eye(n), a @ a, 0 * a, np.eye(n) - ones, a * np.outer(sizes, sizes))
+    yield from (
+        a * (labels == labels[:, None]),
+        glued * np.where(labels == labels[:, None], 1, 1e-9),
+    )
+    yield from (np.diag(np.sign(labels - 0.5)), turn * np.sign(labels - 1.5) @ turn.conj().T)
+
+
+@pytest.mark.parametrize("is_complex", [False, True])
+@pytest.mark.parametrize("sign", [-1, 1])
+def test_a_small_cone_is_projected_on_from_its_smaller_side(sign, is_complex):
+    packing = Packing(30, is_complex)
+    for a in awkward_matrices(30, is_complex):
+        a = sign * a.astype(complex if is_complex else float)
+        v, tracked = packing.from_matrix(a), TrackedProjection(packing)
+        rough, final = tracked(v, np.inf), tracked(v, np.inf, is_final=True)
+        assert final.is_exact and not rough.is_exact
+        error = np.linalg.norm(rough.image - packing.from_matrix(projected(a)))
+        assert error <= ONE_SIDED_NOISE * np.linalg.norm(v)
 
 
 def test_a_loose_tolerance_does_not_keep_one_linearisation_for_ever():

@@ -16,7 +16,7 @@ import numpy as np
 
 from cvxnear.judge.sizes import term_sizes
 from cvxnear.kernels import Array, dense
-from cvxnear.kernels.anderson import FEW_UNKNOWNS, Anderson, default_memory
+from cvxnear.kernels.anderson import FEW_UNKNOWNS, SINGLE_FROM, Anderson, default_memory
 from cvxnear.kernels.entries import joined, spans
 from cvxnear.kernels.tracking import TrackedProjection
 from cvxnear.methods.base import Method, Step
@@ -35,7 +35,9 @@ STEEP = 100.0
 # Linearised projections can make a feasible model diverge, so they stop at this many signs of it.
 DIVERGENCES_TRACKED = 2
 RELAXATION = 1.8  # the method converges for any factor below 2
-FINAL_SHARE = 0.3  # of the residual, that the projection behind an answer may be off by
+# A projection may be off by as much as the residual. That share of it holds behind an answer; and
+# under a long history of the acceleration, which would learn the errors.
+FINAL_SHARE, SHARE_IF_REMEMBERED = 0.3, 0.2
 
 
 class TunedState(NamedTuple):
@@ -62,6 +64,7 @@ class TunedIteration(Method[TunedState]):
         self.proxes = in_batches(self.copies, self.spans)
         memory = 0 if options.accelerate is False else default_memory(length)
         self.anderson = Anderson(length, memory, RELAXATION)
+        self.share = SHARE_IF_REMEMBERED if length < SINGLE_FROM else 1.0
         self.schedule = penalty.Schedule(length < FEW_UNKNOWNS) if options.beta is None else None
         if warm is None or [z.size for z in warm.arguments] != sizes:
             start = model.bounds.clip(model.target.copy())
@@ -140,7 +143,7 @@ class TunedIteration(Method[TunedState]):
         if self.schedule and self.reviewed_at and self.schedule.tick():
             self._catch_up()
             self.schedule.reviewed(self._review(self.schedule, *self.reviewed_at))
-        tolerance = self.residual_norm if self.divergences < DIVERGENCES_TRACKED else 0.0
+        tolerance = self.share * self.residual_norm if self.divergences < DIVERGENCES_TRACKED else 0
         if excursion := self._excursion(tolerance):
             self._record(excursion.residual(self.next))
             self.is_exact = self.has_jumped = False
