@@ -14,7 +14,7 @@ from cvxnear.reporting.notices import Declined
 
 # The source of parts that read the outputs of non-affine atoms, numbered like unknowns.
 ATOMS = object()
-# Sums of up to this many gathers stay apart, which keeps indexing them cheap.
+# Sums of up to this many parts stay apart, which keeps indexing gathers cheap and spares a sort.
 MOST_PARTS = 4
 MOST_FORCED = 3e8  # nonzeros to which a product is written out, if there is no other way
 THIN = 3  # nonzeros a row: a product with so sparse a matrix is cheaper written out than factored
@@ -180,7 +180,8 @@ def concatenate(pieces: Sequence[Affine]) -> Affine:
         for source, own in piece.parts:
             parts.append(Part(source, Entries(own.row_numbers() + start, own.columns, own.values)))
         start += size
-    return Affine((start,), _merged(parts), constant)
+    is_dense = len(parts) <= MOST_PARTS and all(e.columns.size > start for _, e in parts)
+    return Affine((start,), tuple(parts) if is_dense else _merged(parts), constant)
 
 
 def join(values: Sequence[Flat], sizes: Sequence[int]) -> Any:

@@ -19,15 +19,17 @@ LINEAR = {
     *("Concatenate", "trace", "upper_tri", "cumsum", "conj", "real", "imag"),
 }
 PRODUCTS = ("MulExpression", "multiply")
-# Their `is_atom_convex` does not depend on their arguments.
-CONVEX = ("abs", "norm1", "quad_over_lin", "huber", "maximum")
+# Their `is_atom_convex` does not depend on their arguments. The former are never negative.
+NORMS = ("abs", "norm1", "normNuc", "sigma_max")
+CONVEX = (*NORMS, "quad_over_lin", "huber", "maximum")
 LINEAR_CONSTRAINTS = ("Equality", "Inequality", "PSD")
 
 
 class Shape(IntEnum):
-    CONSTANT, AFFINE, CONVEX, UNKNOWN = range(4)
+    CONSTANT, AFFINE, CONVEX, CONCAVE, UNKNOWN = range(5)
 
 
+NEGATED = {Shape.CONVEX: Shape.CONCAVE, Shape.CONCAVE: Shape.CONVEX}
 LEAVES = {cp.Constant: Shape.CONSTANT, cp.Parameter: Shape.CONSTANT, cp.Variable: Shape.AFFINE}
 
 
@@ -39,8 +41,11 @@ def is_dcp(problem: cp.Problem) -> bool:
             is_plain = is_linear and _shape(constraint.expr, shapes) <= Shape.AFFINE
             if not (is_plain or constraint.is_dcp()):
                 return False
-        most = Shape.CONVEX if type(problem.objective) is cp.Minimize else Shape.AFFINE
-        return _shape(problem.objective.expr, shapes) <= most or problem.objective.is_dcp()
+        wanted = {cp.Minimize: Shape.CONVEX, cp.Maximize: Shape.CONCAVE}.get(
+            type(problem.objective)
+        )
+        shape = _shape(problem.objective.expr, shapes)
+        return shape <= Shape.AFFINE or shape == wanted or problem.objective.is_dcp()
     except RecursionError:
         return problem.is_dcp()
 
@@ -58,15 +63,23 @@ def _shape(node: cp.Expression, known: dict[int, Shape]) -> Shape:
 
 def _combined(node: cp.Expression, name: str, shapes: list[Shape]) -> Shape:
     worst = max(shapes)
-    if worst in (Shape.CONSTANT, Shape.UNKNOWN) or name in ("AddExpression", "Sum"):
+    if worst in (Shape.CONSTANT, Shape.UNKNOWN):
         return worst
+    if name in ("AddExpression", "Sum", "Hstack"):
+        return Shape.UNKNOWN if worst == Shape.CONCAVE and Shape.CONVEX in shapes else worst
+    if name == "NegExpression":
+        return NEGATED.get(worst, worst)
     if name in PRODUCTS and Shape.CONSTANT in shapes:
         keeps = worst == Shape.AFFINE or node.args[shapes.index(Shape.CONSTANT)].is_nonneg()
         return worst if keeps else Shape.UNKNOWN
     if name == "DivExpression" and shapes[1] == Shape.CONSTANT:
         return worst if worst == Shape.AFFINE or node.args[1].is_nonneg() else Shape.UNKNOWN
-    if worst == Shape.CONVEX:
-        return Shape.UNKNOWN
+    if worst > Shape.AFFINE:
+        is_norm = worst == Shape.CONVEX and kind(node.args[0]) in (*NORMS, "Pnorm")
+        is_square = name == "power" and node.is_atom_convex() and node.p.value == 2
+        return worst if is_norm and is_square else Shape.UNKNOWN
+    if name == "log_det":
+        return Shape.CONCAVE
     if name in LINEAR:
         return Shape.AFFINE
     if name == "QuadForm" and type(matrix := node.args[1]) is cp.Constant:

@@ -104,7 +104,10 @@ class Entries(NamedTuple):
 
     def sparse(self, size: int, width: int) -> sp.csr_array:
         values = spread(self.values, self.columns.size)
-        return sp.csr_array((values, (self.row_numbers(), self.columns)), shape=(size, width))
+        starts = self.row_numbers().searchsorted(np.arange(size + 1))
+        matrix = sp.csr_array((values, self.columns, starts), shape=(size, width), copy=True)
+        matrix.sum_duplicates()
+        return matrix
 
 
 def add_entries(maps: Sequence[Entries]) -> Entries:

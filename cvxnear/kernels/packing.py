@@ -10,6 +10,7 @@ from scipy.linalg import blas, lapack
 from cvxnear.kernels.dense import Array, adjoint, cholesky, routine
 
 ROOT2 = 2.0**0.5
+TABLE_ROWS = 64  # filled at once, so that a large table needs no second one
 # The tables that are in use, so that a whole variable can be recognised by identity.
 _TABLES: WeakValueDictionary[int, Array] = WeakValueDictionary()
 
@@ -49,10 +50,12 @@ class Packing:
         table = _TABLES.get(self.n)
         if table is None:
             j = np.arange(self.n)
-            starts, table = self.diagonal - j, np.empty(self.n**2, int)
-            for i, row in enumerate(table.reshape(self.n, self.n)):
-                row[:i], row[i:] = starts[i] + j[:i], starts[i:] + i
-            _TABLES[self.n] = table
+            starts = self.diagonal - j
+            square = np.add.outer(starts, j)  # right below the diagonal, and too small above it
+            for at in range(0, self.n, TABLE_ROWS):
+                rows = square[at : at + TABLE_ROWS]
+                np.maximum(rows, np.add.outer(j[at : at + TABLE_ROWS], starts), out=rows)
+            _TABLES[self.n] = table = square.ravel()
         return table
 
     def coordinates(self, positions: Array) -> tuple[Array, Array]:

@@ -113,7 +113,10 @@ class Matrix:
         entries = sum(part.size for part in parts) * parts[0].width
         if is_faster_dense(entries, sum(part.nonzeros for part in parts)):
             return cls(np.vstack([part.array() for part in parts]))
-        return cls(sp.vstack([part.sparse() for part in parts], format="csr"))
+        _, columns, values = zip(*(part.entries() for part in parts), strict=True)
+        starts = np.concatenate([[0], *(part.lengths for part in parts)]).cumsum()
+        arrays = np.concatenate(values), np.concatenate(columns), starts
+        return cls(sp.csr_array(arrays, shape=(starts.size - 1, parts[0].width)))
 
     @property
     def seconds(self) -> float:
@@ -177,12 +180,14 @@ class Matrix:
             upper = dense.gram(self.array() * np.sqrt(weights))
             return upper + np.triu(upper, 1).T
         full = self.lengths > DENSE_SHARE * self.width
+        weighted = self._with(self.rows.data * weights[self.rows.indices])
+        if not full.any():
+            return (weighted @ self.transposed).toarray()
         result = np.zeros((self.size, self.size))
-        result[~full] = (self.rows[~full].multiply(weights) @ self.transposed).toarray()
-        if full.any():
-            result[full] = result[:, full].T
-            upper = dense.gram(self.rows[full].toarray() * np.sqrt(weights))
-            result[np.ix_(full, full)] = upper + np.triu(upper, 1).T
+        result[~full] = (weighted[~full] @ self.transposed).toarray()
+        result[full] = result[:, full].T
+        upper = dense.gram(self.rows[full].toarray() * np.sqrt(weights))
+        result[np.ix_(full, full)] = upper + np.triu(upper, 1).T
         return result
 
     def normal(self, weights: Array) -> Array:

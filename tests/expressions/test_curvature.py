@@ -23,6 +23,13 @@ STEPS = [
     lambda e, x: cp.hstack([e[1], x[0]]),
     lambda e, x: cp.abs(e),
     lambda e, x: cp.square(e),
+    lambda e, x: cp.square(cp.abs(e)),
+    lambda e, x: cp.power(e, cp.Parameter(value=2.0)),
+    lambda e, x: e - cp.abs(x),
+    lambda e, x: cp.hstack([cp.sum(e), cp.norm1(x)]),
+    lambda e, x: cp.log_det(cp.diag(e)) * np.ones(2),
+    lambda e, x: cp.normNuc(cp.diag(e)) * np.ones(2),
+    lambda e, x: cp.sigma_max(cp.diag(e)) * np.ones(2),
     lambda e, x: cp.sqrt(e),
     lambda e, x: cp.huber(e),
     lambda e, x: cp.maximum(e, x),
@@ -46,7 +53,7 @@ USES = [
 @pytest.mark.filterwarnings("ignore")
 def test_random_expressions():
     rng, verdicts = np.random.default_rng(0), []
-    for _ in range(500):
+    for _ in range(800):
         e = x = cp.Variable(2, nonneg=bool(rng.integers(2)))
         for k in rng.integers(len(STEPS), size=rng.integers(1, 4)):
             e = STEPS[k](e, x)

@@ -105,8 +105,8 @@ class Sparse(Form):
     Rows that are longer than `cutoff` would fill it, and enter by Woodbury's identity.
     """
 
-    # Each factorisation makes about this many sparse matrices.
-    BUILDS = 8
+    # The sparse matrices that each factorisation makes, and that estimating its fill does.
+    BUILDS, FILL_BUILDS = 8, 20
 
     def __init__(self, maps: Sequence[LinearMap], space: Subspace, cutoff: float) -> None:
         super().__init__(maps, space)
@@ -119,6 +119,7 @@ class Sparse(Form):
         product = min(cost.dense_product(count * self.size), cost.sparse_product(nonzeros))
         entries = count * self.size if cutoff > 1 else min(count * self.size, nonzeros)
         self.once = sum(map(_writing_seconds, maps))
+        self.once += 0.0 if self.is_diagonal else self.FILL_BUILDS * cost.SPARSE_BUILD
         self.factorisation = self.BUILDS * cost.SPARSE_BUILD + cost.cholesky(count)
         self.factorisation += cost.GATHER * np.sum(lengths[~self.is_long] ** 2.0)
         self.factorisation += min(cost.FLOP * count**2 * width, cost.GATHER * entries**2 / width)
@@ -171,7 +172,7 @@ class Sparse(Form):
             inner = np.array([self.long.apply(self._short_solve(r)) for r in self.long.array()])
         raised = (inner.diagonal() + 1 / joined[self.is_long]) * (1 + DIAGONAL_RIDGE)
         np.fill_diagonal(inner, raised)
-        self.capacitance = _factor(inner)
+        self.capacitance = _factor(inner.T)
 
     def _factorise_short(self, diagonal: Array, weights: Array) -> None:
         self.diagonal = diagonal + self.short.squared.adjoint(weights)
