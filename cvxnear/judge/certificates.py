@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from cvxnear.judge.forces import pushed
 from cvxnear.judge.sizes import (
     CANCELLATION,
     LONGEST_CHAIN,
@@ -15,9 +16,11 @@ from cvxnear.judge.sizes import (
     own_sizes,
     stated_sizes,
     term_sizes,
+    unknown_sizes,
     variable_sizes,
 )
 from cvxnear.kernels import Array, dense
+from cvxnear.kernels.entries import spread
 from cvxnear.model import Model
 
 # A certificate must rule out every point whose entries are below 1/STRICTNESS times their size.
@@ -55,7 +58,18 @@ class Refuter:
 
     @cached_property
     def least_radii(self) -> Array:
-        return own_sizes(self.model, self.model.bounds.clip(self.model.target.copy()))
+        """The sizes, raised by the least moves from zero that would meet each constraint.
+
+        They must not depend on the multipliers: those of redundant rows can have any size.
+        """
+        model, moves = self.model, np.zeros(self.model.size)
+        for term in model.terms:
+            if (domain := term.function.domain) is not None:
+                z = spread(term.offset, term.map.size)
+                whole = term_sizes(term, self.sizes, constant=False) ** 2
+                steps = np.divide(domain.prox(z, 1.0) - z, whole, 0 * whole, where=whole > 0)
+                moves = np.hypot(moves, pushed(term, steps) * self.sizes**2)
+        return unknown_sizes(model, np.maximum(self.sizes, moves))
 
     def farkas(self, ys: list[Array]) -> Farkas:
         """For multipliers that lie in their cones."""

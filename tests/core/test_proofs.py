@@ -105,6 +105,22 @@ def test_hard_but_feasible(solver, extra):
     assert_optimal(problem)
 
 
+@pytest.mark.parametrize("dust", [0.0, 1e-16])
+@pytest.mark.parametrize("units", [1.0, 1e10])
+@pytest.mark.parametrize("seed", range(6))
+def test_a_laplacian_with_redundant_equalities_is_feasible(seed, units, dust):
+    def fit(units, extra):
+        rng, L, values = np.random.default_rng(seed), cp.Variable((8, 8), PSD=True), cp.Variable(8)
+        axes, sums = np.linalg.qr(rng.normal(size=(8, 8)))[0], dust * units * rng.normal(size=8)
+        rows = [L @ np.ones(8) == sums, cp.trace(L) == 8 * units, cp.upper_tri(L) <= 0]
+        distance = cp.norm(L - axes @ cp.diag(values) @ axes.T, "fro")
+        return cp.Problem(cp.Minimize(distance), rows + [cp.sum(L) == sums.sum()] * extra)
+
+    solve(problem := fit(units, extra=1), "PADM")
+    assert problem.status == "optimal"
+    assert problem.value / units == pytest.approx(fit(1.0, extra=0).solve(cp.SCS, eps=1e-9), 1e-5)
+
+
 def test_feasible_far_from_the_data():
     problem, X = nearest(1e-3 * indefinite(4), lambda X: [X[0, 0] == 1e-3, X[0, 1] >= 1], None)
     solve(problem, "PADM")

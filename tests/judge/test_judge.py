@@ -121,6 +121,18 @@ def test_a_small_coefficient_spoils_a_certificate():
     assert Refuter(model).infeasibility([np.array([0, 0, -1.0]), np.ones(1)]) is not None
 
 
+@pytest.mark.parametrize("units", [1e-10, 1.0, 1e10])
+@pytest.mark.parametrize("size", [1e8, 1e12, 1e20])
+def test_multipliers_that_cancel_hide_no_imbalance(size, units):
+    X = cp.Variable((3, 3), PSD=True)
+    rows = [X @ np.ones(3) == 0, cp.sum(X) == 0, cp.trace(X) == units]
+    model = model_of(cp.Problem(cp.Minimize(cp.sum_squares(X)), rows))
+    y = np.array([size, size, size, -size, 0.0])
+    assert not model.rows.matrix.adjoint(y).any()
+    y[-1] = -1.0
+    assert Refuter(model).infeasibility(model.only(model.rows.term, y)) is None
+
+
 @pytest.mark.parametrize(("coefficient", "is_ray"), [(1e-9, False), (-1e-9, True)])
 def test_a_small_coefficient_blocks_a_ray(coefficient, is_ray):
     X, t = cp.Variable((1, 1), PSD=True), cp.Variable()
