@@ -7,6 +7,7 @@ import numpy as np
 
 from cvxnear.detect import affine
 from cvxnear.detect.affine import Affine
+from cvxnear.detect.rounding import without_cancelled
 from cvxnear.kernels import Array
 from cvxnear.kernels.entries import Entries, Flat
 from cvxnear.model.maps import Matrix, Operator
@@ -29,14 +30,16 @@ def explicit(argument: Affine, width: int, most_rows: float | None = None) -> Af
     operator, count = Operator(argument.parts, argument.size, width), expanded_count(argument.parts)
     is_small = argument.size <= MOST_DENSE_ROWS and argument.size * width <= MOST_DENSE
     if operator.is_dense and is_small:
-        return argument._replace(parts=(Part(None, operator.written.entries()),))
+        written = without_cancelled(operator.written, argument)
+        return argument._replace(parts=(Part(None, written.entries()),))
     if count <= MOST_EXPANDED:
         return argument._replace(parts=tuple(Part(None, own) for own in expanded(argument.parts)))
     return None
 
 
 def _matrix(argument: Affine, width: int) -> Matrix:
-    return Matrix.of([entries for _, entries in argument.parts], argument.size, width)
+    matrix = Matrix.of([entries for _, entries in argument.parts], argument.size, width)
+    return without_cancelled(matrix, argument)
 
 
 def linear_map(argument: Affine, width: int) -> Matrix | Operator:

@@ -1,10 +1,13 @@
 """Tell coefficients that cancel, but for rounding, from those that constrain the unknowns."""
 
+import math
+
 import numpy as np
 
 from cvxnear.detect.affine import Affine
-from cvxnear.kernels.dense import NEAR_ZERO, Array
-from cvxnear.model.parts import apply_parts, rewrite_parts
+from cvxnear.kernels.dense import NEAR_ZERO, Array, largest
+from cvxnear.model.maps import Matrix
+from cvxnear.model.parts import Part, Sandwich, apply_parts, rewrite_parts
 
 CANCELLED = 1e-13  # a sum this small beside its terms is what rounding leaves of zero
 
@@ -29,6 +32,29 @@ def cancelled(argument: Affine, points: Array) -> Array:
         values = apply_parts(argument.parts, point, argument.size)
         found &= np.abs([values.real, values.imag]) < CANCELLED * sizes + NEAR_ZERO
     return found
+
+
+def without_cancelled(matrix: Matrix, argument: Affine) -> Matrix:
+    """The argument's written rows, with those cleared that cancel, as Σ W ∘ (X − Xᵀ) does."""
+    values = np.abs(matrix.apply(np.resize(_SOME_POINTS[0] / 2, matrix.width)))
+    if not ((values > 0) & (values < CANCELLED * _most(argument.parts))).any():
+        return matrix
+    is_kept = ~cancelled(argument, generic_points(matrix.width))[0]
+    if is_kept.all():
+        return matrix
+    return Matrix.of([matrix.entries().scale(1.0 * is_kept)], matrix.size, matrix.width)
+
+
+def _most(parts: tuple[Part, ...]) -> float:
+    """A quick and generous bound on the sum of the sizes of the terms in one entry."""
+    total = 0.0
+    for source, (rows, columns, values) in parts:
+        own = largest(np.asarray(values)) * (1 if rows is None else columns.size)
+        if isinstance(source, Sandwich):
+            sides = (np.abs(side).sum() for side in (source.left, source.right) if side is not None)
+            own *= math.prod(sides) * _most(source.parts)
+        total += own
+    return total
 
 
 def real_equations(argument: Affine, is_complex: bool, points: Array, size: float) -> Affine:

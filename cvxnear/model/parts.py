@@ -12,6 +12,7 @@ from cvxnear.kernels.entries import Entries, accumulate, spread
 
 # A product is written out in batches of rows that take about this many numbers.
 BATCH = 1_000_000
+BUILD_GATHERS = 4  # what each entry adds to the cost of making a sparse matrix
 
 
 class Part(NamedTuple):
@@ -221,6 +222,6 @@ def _pulled_back(rows: Array, parts: tuple[Part, ...], width: int) -> Array:
 def _times_entries(rows: Array, entries: Entries, width: int) -> Array:
     """rows @ entries, where the latter is a matrix of that width."""
     own, columns, values = entries
-    if cost.GATHER * len(rows) * columns.size > cost.SPARSE_BUILD:
+    if cost.GATHER * (len(rows) - BUILD_GATHERS) * columns.size > cost.SPARSE_BUILD:
         return rows @ entries.sparse(rows.shape[1], width)
     return _scattered((rows if own is None else rows[:, own]) * values, columns, width)

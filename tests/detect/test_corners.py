@@ -11,7 +11,7 @@ import cvxnear
 from cvxnear.detect import linear_atoms
 from cvxnear.detect.detection import Detection
 
-from support.matrices import indefinite, valid
+from support.matrices import indefinite, projected, valid
 from support.problems import assert_agrees, assert_optimal, nearest, solve
 
 N = 5
@@ -63,6 +63,37 @@ def test_different_weights_are_not_merged():
         return cp.sum_squares(G @ (X - C) @ G) + cp.sum_squares(G @ (X - A) @ A)
 
     assert_agrees(builder(objective, lambda X: [cp.diag(X) == 1], PSD=True))
+
+
+def void_rows(seed):
+    """Each is zero for every Hermitian X, but its coefficients add up to rounding errors."""
+    rng = np.random.default_rng(seed)
+    W, axes = rng.normal(size=(N, N)), np.linalg.qr(U * rng.normal(size=N) + rng.normal(size=N))[0]
+    a, b, E = *rng.normal(size=(2, N)), axes * w @ axes.conj().T
+    return {
+        "weighted skew part": lambda X: cp.sum(cp.multiply(W, real(X) - real(X).T)),
+        "mirrored products": lambda X: cp.sum(A @ real(X) @ W.T - W @ real(X) @ A.T),
+        "mirrored vectors": lambda X: a @ real(X) @ b - b @ real(X) @ a,
+        "imaginary expectation": lambda X: cp.imag(cp.trace(E @ X)),
+    }
+
+
+def real(X):
+    return cp.real(X) if X.is_complex() else X
+
+
+@pytest.mark.parametrize("attribute", ["symmetric", "hermitian", None])
+@pytest.mark.parametrize("name", void_rows(0))
+def test_a_row_that_cancels_constrains_nothing(name, attribute):
+    is_complex = attribute == "hermitian" or name == "imaginary expectation"
+    target = Z if is_complex else C
+    for seed in range(3):
+        kind = {"hermitian" if is_complex else attribute: True} if attribute else {}
+        X = cp.Variable((N, N), **(kind or {"complex": is_complex}))
+        row, cones = void_rows(seed)[name](X), [X >> 0] + [X == X.H] * (not attribute)
+        for void in (row == 0, row <= 0, row >= 0):
+            solve(cp.Problem(cp.Minimize(cp.sum_squares(X - target)), [*cones, void]))
+            np.testing.assert_allclose(X.value, projected(target), atol=1e-6)
 
 
 @pytest.mark.parametrize(
