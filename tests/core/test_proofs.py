@@ -71,6 +71,17 @@ def test_certificate(name, solver):
 
 
 @pytest.mark.parametrize("solver", ["PADM", "AUTO"])
+@pytest.mark.parametrize("seed", range(4))
+def test_rows_that_conflict_without_the_cone_or_a_bound(seed, solver):
+    X, W = cp.Variable((8, 8), PSD=True), np.random.default_rng(seed).normal(size=(8, 8))
+    row, distance = cp.sum(cp.multiply(W, X)), cp.sum_squares(X - indefinite(8))
+    problem = cp.Problem(cp.Minimize(distance + cp.norm1(X)), [row <= 1, 3 * row >= 3.01])
+    solve(problem, solver)
+    assert problem.status == "infeasible"
+    assert_certificate(problem, X)
+
+
+@pytest.mark.parametrize("solver", ["PADM", "AUTO"])
 @pytest.mark.parametrize("name", conflicts(6))
 def test_no_more_work_than_a_solve_at_the_edge_of_feasibility(name, solver):
     feasible = solve(nearest(indefinite(60), triangle(0.621))[0], solver)
