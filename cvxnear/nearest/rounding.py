@@ -1,8 +1,8 @@
 """Round an optimum to decimals or to single precision, so that it stays definite and near.
 
 Rounding moves the eigenvalues by about √n steps. So the floor is raised by what the rounded matrix
-lacks, and the request is solved again. Where the limits forbid a higher floor, the matrix is moved
-towards the neutral one instead.
+lacks, a limit on the condition is lowered to match, and the request is solved again. Where the
+limits forbid that, the matrix is moved towards the neutral one instead.
 """
 
 from collections.abc import Callable, Iterator

@@ -23,6 +23,7 @@ MOST_EXPOSING_ROWS = 200
 MOST_PAIRS = 4
 # A multiplier's drift is removed to this share, which takes a few steps for separate blocks.
 DRIFT_SHARE, DRIFT_STEPS = 1e-8, 30
+NORM_ROOM = 1.001  # for the rounding of a row of rank one, whose norm equals its trace
 Direction = tuple[list[int] | Array, Array, float]  # the variables, a vector v on them, and vᴴZv
 
 
@@ -122,6 +123,9 @@ def exposing_rows(model: Model, floor: Floor, variances: Array) -> tuple[Array, 
         outside = np.ones(model.size)
         outside[floor.span] = 0.0
         is_tight &= rows.squared.apply(outside) == 0
+        # The Frobenius norm of a semidefinite matrix is at most its trace.
+        marks[floor.span] = packing.outer(variances) / packing.multiplicity()
+        is_tight &= rows.squared.apply(marks) <= NORM_ROOM * traces**2
     for k in np.flatnonzero(is_tight)[:MOST_EXPOSING_ROWS]:
         row = rows.take(np.arange(rows.size) == k).array()[0] * (floor.sign / traces[k])
         matrix = floor.cone.dual_matrix(-row[floor.span])

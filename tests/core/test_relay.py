@@ -5,12 +5,15 @@ import numpy as np
 import pytest
 
 import cvxnear
+from cvxnear.core import routing
 from cvxnear.methods import general_solvers
 from cvxnear.methods.interior import Interior
 from cvxnear.methods.newton import Newton
 from cvxnear.methods.padm.tuned import TunedIteration, TunedState
+from cvxnear.methods.padm.xstep import Splitting
 
 from support.comparison import compare
+from support.internals import model_of
 from support.matrices import indefinite, valid
 from support.problems import assert_optimal, nearest, solve
 from support.random_models import random_model
@@ -99,6 +102,19 @@ def test_newton_hands_over_to_padm_whatever_the_budget(monkeypatch, max_iters):
     report = solve(problem, max_iters=max_iters)
     assert report.route == "PADM" and "NEWTON stopped improving" in report.reason
     assert report.iterations < 200
+    assert_optimal(problem)
+
+
+@pytest.mark.parametrize("worth", [100, 1000])
+def test_interior_steps_in_before_a_slow_method_has_cost_as_much(monkeypatch, worth):
+    stall(monkeypatch, TunedIteration)
+    problem, _ = nearest(indefinite(30), lambda X: [cp.norm1(X) <= 100])
+    each = Splitting.cheapest(model_of(problem)).seconds
+    monkeypatch.setattr(routing, "_favours_barriers", lambda *_: False)
+    monkeypatch.setattr(Interior, "estimate", staticmethod(lambda *_: worth * each))
+    report = solve(problem)
+    assert report.route == "INTERIOR" and "pace was too slow" in report.reason
+    assert report.iterations < worth / 2 + Interior.budget
     assert_optimal(problem)
 
 

@@ -114,6 +114,24 @@ def test_cones_apart_and_in_bundles(name, is_bundled, interior, monkeypatch):
     assert report.route == "INTERIOR" and report.iterations <= Interior.horizon
 
 
+@pytest.mark.parametrize("is_sparse", [False, True])
+@pytest.mark.parametrize("name", OTHER_CONES)
+def test_cones_through_dense_and_sparse_rows(name, is_sparse, interior, monkeypatch):
+    monkeypatch.setattr(bundle, "_is_faster_bundled", lambda *_: False)
+    monkeypatch.setattr(systems, "_through_seconds", lambda *_: (1e-6 * is_sparse, 1e-9))
+    report = assert_agrees(OTHER_CONES[name]).solver_stats.extra_stats
+    assert report.route == "INTERIOR" and report.iterations <= Interior.horizon
+
+
+def test_paired_correctors_save_iterations(interior, monkeypatch):
+    def iterations():
+        return sum(solve(build()).iterations for build in (ON_FLOORS | OTHER_CONES).values())
+
+    paired = iterations()
+    monkeypatch.setattr("cvxnear.methods.interior.PAIRED_CUTS", ())
+    assert paired < 0.9 * iterations()
+
+
 @pytest.mark.parametrize("name", ["a ball", "a norm", "many norms and balls", "several cones"])
 def test_ten_digits_need_no_other_method(name, interior):
     report = solve(problem := ON_FLOORS[name](), eps=1e-10)

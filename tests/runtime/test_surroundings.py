@@ -7,8 +7,10 @@ import sys
 import cvxpy as cp
 import numpy as np
 import pytest
+from threadpoolctl import threadpool_info
 
 import cvxnear
+from cvxnear.runtime.threads import threads_for
 
 from support.matrices import indefinite
 from support.problems import native
@@ -94,3 +96,19 @@ assert len(swapped) == 4
 print("done")
 """)
     assert ran.stdout.endswith("done\n"), ran.stderr
+
+
+@pytest.mark.parametrize("others", [0, 1])
+@pytest.mark.parametrize(
+    ("order", "entries", "is_limited"),
+    [(10, 100, False), (10, 1e5, True), (60, 0, True), (500, 1e9, False)],
+)
+def test_blas_has_one_thread_only_meanwhile(order, entries, is_limited, others, monkeypatch):
+    def counts():
+        return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
+
+    monkeypatch.setattr("threading.active_count", lambda: 1 + others)
+    before = counts()
+    with threads_for(order, entries):
+        assert counts() == ({1} if is_limited else before)
+    assert counts() == before

@@ -25,8 +25,9 @@ class Equalities:
             scaled / lengths[:, None], mode="economic", pivoting=True, check_finite=False
         )
         rank = np.count_nonzero(np.abs(r.diagonal()) > DEPENDENT)
-        self.basic, self.free = movable[order[:rank]], movable[order[rank:]]
-        both = np.hstack([q[:, :rank].T / lengths, r[:rank, rank:] / unit[self.free]])
+        rest = rank + np.argsort(order[rank:])  # in order, so that a triangle stays one
+        self.basic, self.free = movable[order[:rank]], movable[order[rest]]
+        both = np.hstack([q[:, :rank].T / lengths, r[:rank, rest] / unit[self.free]])
         both = dense.triangular_solve(r[:rank, :rank], both)
         both *= unit[self.basic, None]
         # A miss is undone by inverse @ miss on the basic unknowns, and a move by coupling @ move.
@@ -39,10 +40,22 @@ class Equalities:
         return x
 
     def reduce(self, gradient: Array) -> Array:
-        """The gradient in the free unknowns; of a matrix, for each column."""
+        """The gradient in the free unknowns."""
         if not self.basic.size:
             return gradient if self.free.size == self.size else gradient[self.free]
         return gradient[self.free] - dense.times(self.coupling.T, gradient[self.basic])
+
+    def reduce_hessian(self, upper: Array) -> Array:
+        """Likewise, from one upper triangle to another."""
+        if self.free.size == self.size:
+            return upper
+        result = upper.T[self.free].take(self.free, axis=1).T
+        if self.basic.size:
+            is_upper = self.basic[:, None] <= np.arange(self.size)
+            rows = np.where(is_upper, upper[self.basic], upper.T[self.basic])
+            half = dense.times(rows[:, self.basic], self.coupling) / 2 - rows[:, self.free]
+            result += dense.cross_gram(self.coupling.T, half.T)
+        return result
 
     def expand(self, move: Array) -> Array:
         """The adjoint of `reduce`."""

@@ -74,14 +74,12 @@ class OverUnknowns(System):
             self.hessian += square.map.written.normal(np.ones(square.map.size))
 
     def factorise(self) -> None:
-        matrix, equalities = self.hessian.copy(order="F"), self.equalities
+        matrix = self.hessian.copy(order="F")
         for cones in self.cones:
             self._add_cones(matrix, cones)
         for side in self.others:
             self._add(matrix, side)
-        if equalities.free.size < len(matrix):
-            matrix = np.where(np.tri(len(matrix), dtype=bool), matrix.T, matrix)
-            matrix = equalities.reduce(equalities.reduce(matrix).T)
+        matrix = self.equalities.reduce_hessian(matrix)
         self.factor = _factor(matrix, matrix.diagonal())
 
     def _add_cones(self, matrix: Array, cones: Semidefinites) -> None:
