@@ -5,11 +5,13 @@ import warnings
 from typing import NamedTuple
 
 import cvxpy as cp
+import field_models
 import numpy as np
-from field_models import MODELS
+import sibling_models
 from measure import in_child, stopwatch
 from tables import header, row
 
+MODELS = field_models.MODELS | sibling_models.MODELS
 PEERS = {"SCS": {"eps": 1e-7}, "CLARABEL": {}}
 AGREEMENT = 5e-5  # of the values, relative to the larger of the peer's and LEAST_VALUE
 LEAST_VALUE = 1e-2
@@ -58,9 +60,18 @@ def race(name, size, limit):
 
 def field(given):
     """The faster peer's time over AUTO's. The means leave out the models that go to SCS."""
+    table(["nearest_cptp"] if given.quick else field_models.MODELS, given)
+
+
+def siblings(given):
+    """The same, on models that had little or no part in tuning the methods."""
+    table(["nearest_edm"] if given.quick else sibling_models.MODELS, given)
+
+
+def table(names, given):
     sizes, gains = ["small"] if given.quick else ["usual", "small"], []
     header("Model", "Route", "AUTO (ms)", "Faster peer", *(f"Gain, {size}" for size in sizes))
-    for name in ["nearest_cptp"] if given.quick else MODELS:
+    for name in names:
         runs = [race(name, size, given.limit) for size in sizes]
         own, (ours, peer) = [b.seconds / a.seconds for a, b in runs], runs[0]
         row(name, ours.route, f"{1e3 * ours.seconds:.0f}", peer.route, *(f"{g:.1f}" for g in own))

@@ -1,28 +1,11 @@
-"""Spectra, linear dynamics and structures."""
+"""Linear dynamics and structures."""
 
 import cvxpy as cp
 import numpy as np
+import scipy.linalg as sl
 from field_models.common import stable, wishart
-from field_models.signals import snapshots
 
 from .register import model
-
-
-@model(6, 48)
-def toeplitz_covariance(n, rng):
-    Y, R = snapshots(np.arange(n), rng, 20), cp.Variable((n, n), hermitian=True)
-    cons = [R >> 0, R[1:, 1:] == R[:-1, :-1]]
-    return cp.Problem(cp.Minimize(cp.norm(R - Y @ Y.conj().T / 20, "fro")), cons)
-
-
-@model(6, 40)
-def positive_spectrum(n, rng):
-    """The nearest autocorrelation of a moving average, as the diagonal sums of a PSD matrix."""
-    y = np.convolve(rng.normal(size=4 * n), np.hanning(n), "same")
-    r = np.array([y[k:] @ y[: y.size - k] for k in range(n)]) / (y @ y)
-    Q = cp.Variable((n, n), PSD=True)
-    sums = cp.hstack([cp.sum(cp.diag(Q, k)) for k in range(n)])
-    return cp.Problem(cp.Minimize(cp.sum_squares(sums - r)))
 
 
 @model(3, 20)
@@ -68,3 +51,60 @@ def stiffness_update(n, rng):
     K, k = cp.Variable((n, n), symmetric=True), n // 10 + 1
     cons = [K >> 0, K @ modes[:, :k] == modes[:, :k] * values[:k]]
     return cp.Problem(cp.Minimize(cp.norm(K - chain + 0.05 * np.eye(n), "fro")), cons)
+
+
+@model(3, 14)
+def inverse_lqr(n, rng):
+    m = n // 3 + 1
+    A, B = stable(n, rng, 1.05), rng.normal(size=(n, m))
+    P0 = sl.solve_discrete_are(A, B, wishart(n, rng), np.eye(m))
+    K = -np.linalg.solve(np.eye(m) + B.T @ P0 @ B, B.T @ P0 @ A) + 0.02 * rng.normal(size=(m, n))
+    P, Q, R = (
+        cp.Variable((n, n), PSD=True),
+        cp.Variable((n, n), PSD=True),
+        cp.Variable((m, m), PSD=True),
+    )
+    M = cp.vstack([Q + A.T @ P @ (A + B @ K) - P, R @ K + B.T @ P @ (A + B @ K)])
+    return cp.Problem(cp.Minimize(cp.sum_squares(M)), [R >> np.eye(m)])
+
+
+@model(3, 20)
+def dissipative_hamiltonian(n, rng):
+    A = rng.normal(size=(n, n)) / n**0.5 - 0.5 * np.eye(n)
+    Q = wishart(n, rng)
+    J, R = cp.Variable((n, n)), cp.Variable((n, n), PSD=True)
+    return cp.Problem(cp.Minimize(cp.norm(A - (J - R) @ Q, "fro")), [J == -J.T])
+
+
+@model(4, 24)
+def covariance_completion_flow(n, rng):
+    A = stable(n, rng) - 1.2 * np.eye(n)
+    b = rng.normal(size=(n, 2))
+    S = sl.solve_continuous_lyapunov(A, -b @ b.T - 0.05 * np.eye(n))
+    E = np.abs(np.subtract.outer(range(n), range(n))) < 2
+    X, Z = cp.Variable((n, n), PSD=True), cp.Variable((n, n), symmetric=True)
+    return cp.Problem(
+        cp.Minimize(-cp.log_det(X) + 2 * cp.normNuc(Z)),
+        [A @ X + X @ A.T + Z == 0, cp.multiply(E, X) == E * S],
+    )
+
+
+@model(4, 40)
+def psd_procrustes(n, rng):
+    X = rng.normal(size=(n, 2 * n)) * np.logspace(0, -2, n)[:, None]
+    Y = wishart(n, rng, n // 2) @ X + 0.05 * rng.normal(size=X.shape)
+    K = cp.Variable((n, n), PSD=True)
+    return cp.Problem(cp.Minimize(cp.norm(K @ X - Y, "fro")))
+
+
+@model(4, 24)
+def mass_and_stiffness(n, rng):
+    K0, M0 = 2 * np.eye(n) - np.eye(n, k=1) - np.eye(n, k=-1), np.diag(rng.uniform(1, 2, n))
+    w, V = sl.eigh(K0 + 0.1 * wishart(n, rng, 2), M0)
+    k = n // 6 + 1
+    V = V[:, :k] + 0.005 * rng.normal(size=(n, k))
+    K, M = cp.Variable((n, n), PSD=True), cp.Variable((n, n), PSD=True)
+    return cp.Problem(
+        cp.Minimize(cp.sum_squares(K - K0) + cp.sum_squares(M - M0)),
+        [M @ V @ np.diag(w[:k]) == K @ V],
+    )

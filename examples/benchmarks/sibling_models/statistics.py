@@ -1,8 +1,10 @@
 """Covariances, correlations and graphs."""
 
+import itertools
+
 import cvxpy as cp
 import numpy as np
-from field_models.common import herm, pairwise_cov, returns
+from field_models.common import herm, pairwise_cov, returns, wishart
 from field_models.covariances import graph_signals
 
 from .register import model
@@ -53,3 +55,69 @@ def correlation_l1(n, rng):
     wild = herm(rng.normal(size=(n, n)) * (rng.random((n, n)) < 0.1)) * (1 - np.eye(n))
     C, X = np.clip(correlations(n, rng, 2 * n) + wild, -1, 1), cp.Variable((n, n), PSD=True)
     return cp.Problem(cp.Minimize(cp.sum(cp.abs(X - C))), [cp.diag(X) == 1])
+
+
+@model(8, 30)
+def laplacian_from_templates(n, rng):
+    Y = graph_signals(n, rng)
+    V = np.linalg.eigh(np.cov(Y))[1]
+    L, lam = cp.Variable((n, n), symmetric=True), cp.Variable(n)
+    return cp.Problem(
+        cp.Minimize(cp.norm(L - V @ cp.diag(lam) @ V.T, "fro")),
+        [L >> 0, L @ np.ones(n) == 0, cp.multiply(1 - np.eye(n), L) <= 0, cp.trace(L) == n],
+    )
+
+
+@model(8, 30)
+def laplacian_logdet(n, rng):
+    S = np.cov(graph_signals(n, rng))
+    L = cp.Variable((n, n), symmetric=True)
+    return cp.Problem(
+        cp.Minimize(cp.trace(S @ L) - cp.log_det(L + np.ones((n, n)) / n)),
+        [cp.sum(L, axis=1) == 0, L - cp.diag(cp.diag(L)) <= 0],
+    )
+
+
+@model(6, 60)
+def covariance_spectral_norm(n, rng):
+    C, X = pairwise_cov(n, rng), cp.Variable((n, n), PSD=True)
+    return cp.Problem(cp.Minimize(cp.norm(X - C, 2)), [cp.diag(X) == np.diag(C)])
+
+
+@model(4, 16)
+def time_varying_glasso(n, rng):
+    Ts = [cp.Variable((n, n), PSD=True) for _ in range(5)]
+    cost = sum(
+        cp.trace(np.cov(returns(n, 40, rng).T) @ T) - cp.log_det(T) + 0.05 * cp.norm1(T) for T in Ts
+    ) + 0.3 * sum(cp.norm(a - b, "fro") for a, b in itertools.pairwise(Ts))
+    return cp.Problem(cp.Minimize(cost))
+
+
+@model(8, 60)
+def schur_epigraph_correlation(n, rng):
+    C = pairwise_cov(n, rng)
+    C /= np.sqrt(np.outer(C.diagonal(), C.diagonal()))
+    X, t = cp.Variable((n, n), symmetric=True), cp.Variable()
+    return cp.Problem(
+        cp.Minimize(t),
+        [
+            cp.norm(cp.vec(X - C, order="F")) <= t,
+            cp.lambda_min(X) >= 1e-3,
+            cp.diag(X) == 1,
+            0.9 + 0.1 * np.eye(n) >= X,
+        ],
+    )
+
+
+@model(8, 50)
+def robust_pca_psd(n, rng):
+    M = (
+        wishart(n, rng, 3)
+        + herm(rng.normal(size=(n, n)) * (rng.random((n, n)) < 0.05) * 3)
+        + 0.01 * herm(rng.normal(size=(n, n)))
+    )
+    L, S = cp.Variable((n, n), PSD=True), cp.Variable((n, n))
+    return cp.Problem(
+        cp.Minimize(cp.trace(L) + cp.sum(cp.abs(S)) / n**0.5),
+        [cp.norm(M - L - S, "fro") <= 0.01 * n],
+    )
