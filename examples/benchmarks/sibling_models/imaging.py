@@ -63,7 +63,7 @@ def from_entries(x, n):
 
 @model(60, 300)
 def qti_scalar_bmat(count, rng):
-    """The fit of `tensor_covariance`, in one column of unknowns and with Parameters for the data."""
+    """The fit of `tensor_covariance`, in one column of unknowns, with Parameters for data."""
     B, signal = encodings(count, rng)
     both = (2 - np.eye(6))[np.triu_indices(6)]
     squares = np.array([np.outer(b, b)[np.triu_indices(6)] * both for b in B])
