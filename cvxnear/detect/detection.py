@@ -10,25 +10,22 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
-from cvxnear.detect.affine import constant_affine
 from cvxnear.detect.brackets import Bracket, find_brackets
 from cvxnear.detect.component import Component, renumbered
+from cvxnear.detect.definitions import find_definitions, with_definitions
 from cvxnear.detect.finite import NotFinite, check_constants
 from cvxnear.detect.interpreter import Folding
-from cvxnear.detect.pieces import ZERO, Piece
-from cvxnear.detect.reading import ProblemReading, read_problem
+from cvxnear.detect.pieces import Piece
+from cvxnear.detect.reading import ProblemReading, lagrangian_gradient, read_problem, without_pieces
 from cvxnear.detect.substitution import Substitution, find_substitutions, substituted
 from cvxnear.detect.symmetry import find_invariance, find_symmetry, symmetrised
 from cvxnear.expressions.kinds import describe
 from cvxnear.expressions.trees import evaluate
-from cvxnear.kernels import Array, dense
+from cvxnear.kernels import Array
 from cvxnear.model import Result
 from cvxnear.model.parts import apply_parts, rewrite_parts, transpose_parts, unknowns_read
 from cvxnear.reporting.notices import Declined
 from cvxnear.reporting.report import MOST_NAMED, Conflict
-
-# A norm this small beside its data is zero, where zero is a subgradient.
-ZERO_NORM = 1e-13
 
 
 class Detection:
@@ -60,13 +57,20 @@ class Detection:
         self.sizes = [piece.argument.size for piece in reading.pieces]
         origins = {id(p.origin): k for k, p in enumerate(reading.pieces)} if substitutions else {}
         self.substituted_pieces = [origins.get(id(own.least), -1) for own in substitutions]
+        self.definitions = list(find_definitions(reading))
+        self.with_names = reading if self.definitions else None
+        reading = with_definitions(reading, self.definitions)
         self.blocks, self.brackets = reading.blocks, list(find_brackets(reading))
         reading = _with_conditions(reading, self.brackets)
-        gone = [[bracket.block] for bracket in self.brackets]
-        pairs = [pair for pair in zip(*_connected(reading), strict=True) if pair[0] not in gone]
-        self.groups = [group for group, _ in pairs]
+        gone = {own.block for own in self.brackets} | {own.block for own in self.definitions}
+        pairs = _connected(reading, gone)
+        self.groups, self.members = [group for group, _ in pairs], [own for _, own in pairs]
         self.components = [_component(reading, group, own) for group, own in pairs]
         self.models = [component.model for component in self.components]
+        named = {k for own in self.definitions for k in own.users}
+        for number, own in enumerate(self.members if named else ()):
+            if any(k in named and reading.pieces[k].function.squares for k in own):
+                self.models[number] = replace(self.models[number], has_named_residuals=True)
 
     def values(self, results: Sequence[Result]) -> dict[int, Array]:
         """The value of each variable, by id."""
@@ -74,13 +78,9 @@ class Detection:
         for group, model, result in zip(self.groups, self.models, results, strict=True):
             assert result.x is not None
             of_blocks |= {k: b.value(result.x) for k, b in zip(group, model.blocks, strict=True)}
-        if self.brackets:
-            known = enumerate(self.blocks)
-            x = np.concatenate([b.unknowns(of_blocks.get(k, np.zeros(b.shape))) for k, b in known])
-            for bracket in self.brackets:
-                of_blocks[bracket.block] = np.full(
-                    self.blocks[bracket.block].shape, bracket.value(x)
-                )
+        if gone := [k for k in range(len(self.blocks)) if k not in of_blocks]:
+            x = self._unknowns(results)
+            of_blocks |= {k: self.blocks[k].value(x) for k in gone}
         for variable in self.variables:
             k, factor = self.places[variable.id]
             value = of_blocks[k] if factor is None else (factor * of_blocks[k]).real.copy()
@@ -97,7 +97,21 @@ class Detection:
             found |= {} if result is None else component.multipliers(result)
         for bracket in self.brackets:
             found |= bracket.multipliers(found[bracket.below]) if bracket.below in found else {}
+        if self.with_names:
+            found |= self._of_definitions(self.with_names, results, found)
         return found
+
+    def _of_definitions(
+        self, reading: ProblemReading, results: Sequence[Result | None], found: dict[int, Array]
+    ) -> dict[int, Array]:
+        """The multipliers of the equalities that were eliminated."""
+        users = {k for definition in self.definitions for k in definition.users}
+        for own, result in zip(self.members, results, strict=True):
+            users -= set(own if result is None or result.is_exact_fit else ())
+        is_point = all(result is not None and result.x is not None for result in results)
+        x = self._unknowns(results) if is_point else None
+        gradient = lagrangian_gradient(reading, sorted(users), found, x)
+        return {k: y for own in self.definitions for k, y in own.multipliers(gradient).items()}
 
     def dual_values(
         self, found: dict[int, Array], values: dict[int, Array] | None
@@ -126,27 +140,28 @@ class Detection:
         k = min((k for k in self.cones if k in found), default=None)
         return None if k is None else -found[k].reshape(self.cones[k], self.cones[k])
 
+    def _unknowns(self, results: Sequence[Result | None]) -> Array:
+        """Those of all blocks, including the eliminated ones."""
+        x = np.zeros(self.blocks[-1].span.stop)
+        for group, model, result in zip(self.groups, self.models, results, strict=True):
+            assert result is not None and result.x is not None
+            for k, block in zip(group, model.blocks, strict=True):
+                x[self.blocks[k].span] = result.x[block.span]
+        for bracket in self.brackets:
+            x[self.blocks[bracket.block].span] = bracket.value(x)
+        for k, _, _, value in self.definitions:
+            x[self.blocks[k].span] = apply_parts(value.parts, x, value.size).real + value.constant
+        return x
+
     def _unfolded_gradient(
         self, reading: ProblemReading, found: dict[int, Array], values: dict[int, Array] | None
     ) -> Array:
         """The Lagrangian's gradient with X[i, j] and X[j, i] as separate unknowns."""
-        gradient, x = np.zeros(reading.width), np.zeros(reading.width)
-        if values is not None:
-            gradient += 0.0 if reading.linear is None else reading.linear
+        x = None if values is None else np.zeros(reading.width)
+        if x is not None and values is not None:
             for variable, block in zip(self.variables, reading.blocks, strict=False):
                 x[block.span] = block.unknowns(values[variable.id])
-        for k, (argument, function, *_) in enumerate(reading.pieces):
-            y = found.get(k)
-            if y is None and values is not None and function.squares:
-                z = apply_parts(argument.parts, x, argument.size).real + argument.constant
-                weight, is_root = function.squares
-                if not is_root:
-                    y = 2 * weight * z
-                elif dense.norm(z) > ZERO_NORM * np.linalg.norm(argument.constant):
-                    y = weight * z / function.value(z)
-            if y is not None:
-                gradient += transpose_parts(argument.parts, np.conj(y), reading.width).real
-        return gradient
+        return lagrangian_gradient(reading, range(len(reading.pieces)), found, x)
 
     def conflicts(self, found: dict[int, Array]) -> tuple[Conflict, ...]:
         """The constraints, and their entries of the variables, that a certificate uses."""
@@ -181,13 +196,11 @@ def detect(problem: cp.Problem) -> Detection:
 
 
 def _with_conditions(reading: ProblemReading, brackets: list[Bracket]) -> ProblemReading:
-    """Each bracket becomes one piece. The others that it replaces keep their places, empty."""
-    pieces = reading.pieces.copy()
+    """Each bracket becomes one piece, in place of several."""
+    result = without_pieces(reading, (k for bracket in brackets for k in bracket.replaced))
     for bracket in brackets:
-        for k in bracket.replaced:
-            pieces[k] = pieces[k]._replace(argument=constant_affine(0.0, (0,)), function=ZERO)
-        pieces[bracket.below] = bracket.piece(reading.pieces[bracket.below])
-    return replace(reading, pieces=pieces)
+        result.pieces[bracket.below] = bracket.piece(reading.pieces[bracket.below])
+    return result
 
 
 def _entries(reading: ProblemReading, piece: Piece, y: Array) -> list[tuple[str, tuple[int, ...]]]:
@@ -204,17 +217,18 @@ def _entries(reading: ProblemReading, piece: Piece, y: Array) -> list[tuple[str,
     ]
 
 
-def _connected(reading: ProblemReading) -> tuple[list[list[int]], list[list[int]]]:
-    """The groups of blocks that pieces join, and the pieces of each."""
+def _connected(reading: ProblemReading, gone: set[int]) -> list[tuple[list[int], list[int]]]:
+    """The groups of the remaining blocks that pieces join, and the pieces of each."""
     count = len(reading.blocks)
-    if count == 1:
-        return [[0]], [list(range(len(reading.pieces)))]
+    kept = [k for k in range(count) if k not in gone]
+    if len(kept) == 1:
+        return [(kept, list(range(len(reading.pieces))))]
     starts = np.array([block.start for block in reading.blocks])
     firsts, links = [], [np.zeros((2, 0), int)]
     for piece in reading.pieces:
         columns = np.concatenate([np.zeros(0, int), *unknowns_read(piece.argument.parts)])
         touched = np.unique(np.searchsorted(starts, columns, side="right") - 1)
-        firsts.append(touched[0] if touched.size else 0)
+        firsts.append(touched[0] if touched.size else kept[0])
         links.append(np.stack([touched[:-1], touched[1:]]))
     edges = np.concatenate(links, axis=1)
     graph = sp.coo_array((np.ones(edges.shape[1]), tuple(edges)), shape=(count, count))
@@ -225,7 +239,7 @@ def _connected(reading: ProblemReading) -> tuple[list[list[int]], list[list[int]
         groups[label].append(k)
     for k, first in enumerate(firsts):
         members[labels[first]].append(k)
-    return groups, members
+    return [pair for pair in zip(groups, members, strict=True) if pair[0][0] not in gone]
 
 
 def _component(reading: ProblemReading, group: list[int], own: list[int]) -> Component:

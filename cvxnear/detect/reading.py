@@ -1,28 +1,30 @@
 """Interpret a whole problem as pieces. Everything in it is accounted for, or it is declined."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
 
 from cvxnear.detect import finite
-from cvxnear.detect.affine import densified
+from cvxnear.detect.affine import constant_affine, densified
 from cvxnear.detect.attributes import read_attributes
 from cvxnear.detect.constraints import ConstraintReader
 from cvxnear.detect.interpreter import Folding, Interpreter, Place
 from cvxnear.detect.objective import SumReader
-from cvxnear.detect.pieces import Piece
+from cvxnear.detect.pieces import ZERO, Piece
 from cvxnear.expressions.kinds import kind
 from cvxnear.expressions.trees import post_order
-from cvxnear.kernels.dense import Array, require_order
+from cvxnear.kernels.dense import Array, norm, require_order
 from cvxnear.model import Block
-from cvxnear.model.parts import transpose_parts
+from cvxnear.model.parts import apply_parts, transpose_parts
 from cvxnear.reporting.notices import Declined
 
 # Under a limit on one of these, even a linear objective is a question of nearness.
 NORMS = ("abs", "norm1", "norm_inf", "Pnorm", "quad_over_lin", "sigma_max", "normNuc")
+# A norm this small beside its data is zero, where zero is a subgradient.
+ZERO_NORM = 1e-13
 
 
 class DualRule(NamedTuple):
@@ -86,6 +88,37 @@ def read_problem(problem: cp.Problem, folding: Folding) -> ProblemReading:
     return ProblemReading(
         blocks, interpreter.places, width, pieces, linear, duals, interpreter.all_finite
     )
+
+
+def without_pieces(reading: ProblemReading, gone: Iterable[int]) -> ProblemReading:
+    """They keep their places, empty."""
+    pieces = reading.pieces.copy()
+    for k in gone:
+        pieces[k] = pieces[k]._replace(argument=constant_affine(0.0, (0,)), function=ZERO)
+    return replace(reading, pieces=pieces)
+
+
+def lagrangian_gradient(
+    reading: ProblemReading, chosen: Iterable[int], found: dict[int, Array], x: Array | None
+) -> Array:
+    """Of the linear term and the chosen pieces. Without x, of the constraints alone.
+
+    A sum of squares has no multiplier among those `found`, and gets its own from x.
+    """
+    gradient = np.zeros(reading.width)
+    gradient += 0.0 if x is None or reading.linear is None else reading.linear
+    for k in chosen:
+        (argument, function, *_), y = reading.pieces[k], found.get(k)
+        if y is None and x is not None and function.squares:
+            z = apply_parts(argument.parts, x, argument.size).real + argument.constant
+            weight, is_root = function.squares
+            if not is_root:
+                y = 2 * weight * z
+            elif norm(z) > ZERO_NORM * np.linalg.norm(argument.constant):
+                y = weight * z / function.value(z)
+        if y is not None:
+            gradient += transpose_parts(argument.parts, np.conj(y), reading.width).real
+    return gradient
 
 
 def _limits_a_norm(problem: cp.Problem) -> bool:

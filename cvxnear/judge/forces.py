@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cvxnear.judge.sizes import DUST, LEAST_SHARE, TINY, is_unseen, own_sizes, term_sizes
-from cvxnear.kernels import Array
+from cvxnear.kernels import Array, dense
 from cvxnear.kernels.entries import pick, spread, typical
 from cvxnear.model import Floor, Model, Point, Square, Term
 
@@ -31,6 +31,8 @@ LIGHT_PAIR = 3e3
 ROW_SAMPLE = 32
 # An energy this far below the largest changes the objective by some tens of roundings.
 LOST_ENERGY = 1e-14
+# Stationarity is resolved to this many times eps of residuals that have a variable of their own.
+NAMED_ROOM = 5.0
 # A force passes along a chain of at most this many constraints.
 MOST_SWEEPS = 8
 
@@ -77,6 +79,19 @@ def measure_forces(model: Model, point: Point, sizes: Array, most: float) -> For
             np.maximum(forces, MULTIPLIER_SHARE * push, out=forces)
         multipliers.append(size)
     return Forces(forces, multipliers, energy)
+
+
+def named_share(model: Model, x: Array, sizes: Array, forces: Forces) -> float:
+    """Of the forces, that count where the user's variables hold the residuals of the squares.
+
+    The terms of the user's gradient are then those residuals, and not the data that they cancel.
+    """
+    own = model.weight * np.abs(x - model.target)
+    own += 0.0 if model.linear is None else np.abs(model.linear)
+    for square in model.squares:
+        own += pushed(square, square.map.apply(x) + square.offset)
+    share = NAMED_ROOM * dense.dot(own, sizes) / dense.dot(forces.unknowns, sizes)
+    return float(np.clip(share, LEAST_SHARE**2, 1.0))
 
 
 def without_dust(model: Model, forces: Array, sizes: Array | float) -> Array:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cvxnear.judge import barriers
-from cvxnear.judge.forces import Forces, measure_forces
+from cvxnear.judge.forces import Forces, measure_forces, named_share
 from cvxnear.judge.rank import slackness
 from cvxnear.judge.sizes import (
     LEAST_SHARE,
@@ -52,6 +52,7 @@ def residuals(model: Model, point: Point, eps: float) -> Residuals:
     x, bounds = point.x, model.bounds
     sizes, whole = unknown_sizes(model, x), barriers.objective_size(model, x)
     forces = measure_forces(model, point, sizes, barriers.MULTIPLIER_ROOM * whole / model.size)
+    share = named_share(model, x, sizes, forces) if model.has_named_residuals else 1.0
     bounded = x[bounds.where]
     infeasibility = dense.largest((bounds.interval.prox(bounded) - bounded) / sizes[bounds.where])
     primal, dual, gap, penalties = [infeasibility], [0.0], 0.0, 0.0
@@ -77,7 +78,7 @@ def residuals(model: Model, point: Point, eps: float) -> Residuals:
             pull += term.map.adjoint(y)
     imbalance, multipliers = _imbalance(model, point, pull, sizes, forces)
     relative = np.divide(imbalance, forces.unknowns, out=forces.unknowns)
-    dual.append(float(relative.max()) / _root_share(model, value, forces))
+    dual.append(float(relative.max()) / min(_root_share(model, value, forces), share))
     gain = _possible_gain(model, imbalance, sizes, scratch=relative)
     gap += abs(bounds.interval.support(multipliers) - dense.dot(multipliers, bounded))
     noise += NOISE * dense.dot(np.abs(multipliers), sizes[bounds.where])
@@ -87,7 +88,8 @@ def residuals(model: Model, point: Point, eps: float) -> Residuals:
     if gap > eps and _fit(model, x, sizes) <= eps:
         gap = 0.0
     found = Residuals(float(np.max(primal)), float(np.max(dual)), gap, multipliers, forces.energy)
-    if not found.worst <= eps and _is_exact_fit(model, x, sizes, eps):
+    needs_zeros = model.has_named_residuals or not found.worst <= eps
+    if needs_zeros and _is_exact_fit(model, x, sizes, eps):
         violation = _infeasibility(model, x, sizes, eps)
         return Residuals(violation, 0.0, 0.0, 0 * multipliers, forces.energy, True)
     return found

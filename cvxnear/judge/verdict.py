@@ -44,7 +44,7 @@ class Judge:
         result = Result(status, point.x, ys, two_sided(found.bound_multipliers))
         result.primal_residual, result.dual_residual = found.primal, found.dual
         result.gap, result.worst = GAP_ALLOWANCE * found.gap, found.worst
-        result.energy = found.energy
+        result.energy, result.is_exact_fit = found.energy, found.is_exact_fit
         return result
 
     def certificate(self, multipliers: list[Array]) -> Result | None:

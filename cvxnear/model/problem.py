@@ -178,6 +178,8 @@ class Model:
     # Set if the user minimises an unsquared norm, which is √(2 (objective + root_constant)).
     root_constant: float | None = None
     rank: int | None = None  # a limit on the rank of the only variable, which is not convex
+    # The user's variables hold the squares' residuals, so the gradient is a sum of those alone.
+    has_named_residuals: bool = False
 
     @property
     def size(self) -> int:

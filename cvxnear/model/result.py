@@ -54,6 +54,7 @@ class Result:
     gap: float = math.nan
     worst: float = math.nan  # the residual that is furthest from what eps allows
     energy: float = math.nan  # the objective's typical change when one unknown moves by its size
+    is_exact_fit: bool = False  # the objective is zero, and so are all the multipliers
     route: str = ""
     reason: str = ""
     declined: str = ""  # why the method that was asked for did not run
@@ -74,6 +75,7 @@ class Result:
             dual_residual=max(part.dual_residual for part in parts),
             gap=max(part.gap for part in parts),
             energy=min(part.energy for part in parts),
+            is_exact_fit=all(part.is_exact_fit for part in parts),
             route="+".join(dict.fromkeys(part.route for part in parts)),
             reason="; ".join(dict.fromkeys(part.declined or part.reason for part in parts)),
             declined=next((part.declined for part in parts if part.declined), ""),
