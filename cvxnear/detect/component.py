@@ -13,6 +13,7 @@ from cvxnear.detect.linear_constraints import LARGE, LinearConstraints
 from cvxnear.detect.lowering import explicit, linear_map
 from cvxnear.detect.pieces import Piece, Squares, cone
 from cvxnear.detect.quadratic import merge_squares
+from cvxnear.detect.rounding import CANCELLED
 from cvxnear.kernels import Array, dense
 from cvxnear.kernels.entries import spans, spread
 from cvxnear.model import Block, Model, Result, Term
@@ -55,7 +56,7 @@ class Component:
         for own in alike.values():
             self._add_joined(own)
         quadratic = merge_squares(squares, self.width)
-        self.row_pieces = list(rows)
+        self.row_pieces, self.leftover = list(rows), quadratic.constant
         self.rows = LinearConstraints(
             [argument for argument, _ in rows.values()],
             [interval for _, interval in rows.values()],
@@ -115,6 +116,10 @@ class Component:
         """Whether the argument, which is Hermitian, is a variable that a cone makes PSD."""
         probe = pack_cone(cone(piece.argument, piece.label, piece.origin), self.blocks, self.width)
         return any(implies(term, probe.term) for term in self.terms)
+
+    def is_met(self, result: Result) -> bool:
+        """Whether every square vanishes. Merged ones may disagree even at an exact fit."""
+        return result.is_exact_fit and self.leftover <= CANCELLED * result.energy
 
     def multipliers(self, result: Result) -> dict[int, Array]:
         """The multiplier of every piece that is not part of the quadratic."""

@@ -1,6 +1,7 @@
 """Eliminate the variables that only name an expression, as r does in r == A x − b.
 
-Kept, such a variable costs an equality for each entry, and hides the form of the objective.
+Slacks with bounds count too, and matrices that only put an expression in a cone. Such a variable
+would cost an equality for each entry, and hide the form of the model.
 """
 
 from collections import defaultdict
@@ -12,60 +13,85 @@ import numpy as np
 
 from cvxnear.detect import affine
 from cvxnear.detect.affine import Affine
-from cvxnear.detect.pieces import ZERO
+from cvxnear.detect.cones import pack_cone
+from cvxnear.detect.pieces import ZERO, Piece, are_equal
 from cvxnear.detect.reading import ProblemReading, without_pieces
+from cvxnear.detect.rounding import generic_points
 from cvxnear.kernels import Array
-from cvxnear.kernels.entries import Entries, add_entries, pick, spread
-from cvxnear.model import Block
-from cvxnear.model.parts import Part, transpose_parts, unknowns_read
+from cvxnear.kernels.entries import Entries, accumulate, add_entries, pick, spread
+from cvxnear.model import Block, Term
+from cvxnear.model.maps import Matrix, Slice
+from cvxnear.model.parts import Part, apply_parts, transpose_parts, unknowns_read
 
 # The rest of the model may read each entry this often, on average. Every use copies its expression.
 MOST_USES = 4
 
 
 class Definition(NamedTuple):
-    """Each entry of the `equalities` is its gather's multiple of one unknown, plus the others."""
+    """Each entry of the `equalities` is at most a multiple of one unknown, plus the others."""
 
     block: int
-    equalities: dict[int, Entries]  # by piece
+    equalities: dict[int, tuple[Entries, int]]  # by piece: those multiples, and its size
     users: list[int]  # the other pieces that read the block
     value: Affine  # of the block's unknowns
+    limits: list[Term]  # the users that are bounds or a cone on the block alone
+
+    def fill(self, x: Array, span: slice) -> None:
+        """Set the block's unknowns from the others. They meet their own limits exactly."""
+        x[span] = apply_parts(self.value.parts, x, self.value.size).real + self.value.constant
+        for term in self.limits:
+            z = term.argument(x)
+            if cone := term.function.cone:
+                counts = -cone.packing.multiplicity()
+                x[span] = term.map.adjoint(cone.signed(z * counts) / counts)[span]
+            elif (outside := (inside := term.function.prox(z, 1.0)) != z).any():
+                _, columns, values = term.map.written.take(outside).entries()
+                x[columns] = (inside - term.offset)[outside] / values
 
     def multipliers(self, gradient: Array) -> dict[int, Array]:
-        """Those that cancel the gradient of the users and the linear term."""
-        return {k: -gradient[own.columns] / own.values for k, own in self.equalities.items()}
+        """Those that cancel the gradient of the users. Mirror images share theirs equally."""
+        columns = np.concatenate([own.columns for own, _ in self.equalities.values()])
+        counts, found = np.bincount(columns - columns.min()), {}
+        for k, (own, size) in self.equalities.items():
+            shares = -gradient[own.columns] / (own.values * counts[own.columns - columns.min()])
+            found[k] = accumulate(own.row_numbers(), shares, size)
+        return found
 
 
 def find_definitions(reading: ProblemReading) -> Iterator[Definition]:
-    """No definition reads a block that another one defines."""
-    if len(reading.blocks) < 2 or not any(piece.function is ZERO for piece in reading.pieces):
+    """No definition reads a block that another one defines. A cone's matrix is the last choice."""
+    pieces = reading.pieces
+    if len(reading.blocks) < 2 or not any(piece.function is ZERO for piece in pieces):
         return
-    used: set[int] = set()
-    for number, readers in _readers(reading).items():
-        block = reading.blocks[number]
-        linear = [k for k in readers if reading.pieces[k].function.interval]
-        if not linear or any(k in used or reading.pieces[k].function is not ZERO for k in linear):
+    used, readers = set[int](), _readers(reading)
+    has_cone = {k: any(pieces[j].function.cone for j in own) for k, own in readers.items()}
+    for number in sorted(readers, key=has_cone.__getitem__):
+        block, own = reading.blocks[number], readers[number]
+        equalities = {k: pieces[k].argument for k in own if pieces[k].function is ZERO}
+        users = [k for k in own if k not in equalities]
+        count = sum(equality.size for equality in equalities.values())  # mirror images count too
+        if not block.size <= count <= 2 * block.size or used & equalities.keys():
             continue
-        users = sorted(set(readers) - set(linear))
-        uses = sum(_split(reading.pieces[k].argument, block)[0].columns.size for k in users)
-        if uses > MOST_USES * block.size:
+        uses = sum(_split(pieces[k].argument, block)[0].columns.size for k in users)
+        if uses > MOST_USES * block.size or (has_cone[number] and len(users) > 1):
             continue
-        if solved := _solve([reading.pieces[k].argument for k in linear], block):
-            used.update(linear)
-            yield Definition(number, dict(zip(linear, solved[0], strict=True)), users, solved[1])
+        limiting = (pieces[k] for k in users if pieces[k].function.interval or has_cone[number])
+        limits = [_limit(piece, block, reading.width) for piece in limiting]
+        if all(limits) and (solved := _solve(equalities, block, reading.width)):
+            used.update(equalities)
+            yield Definition(number, solved[0], users, solved[1], list(filter(None, limits)))
 
 
 def with_definitions(reading: ProblemReading, definitions: Sequence[Definition]) -> ProblemReading:
     """Nothing reads their blocks any more."""
     pieces, linear = reading.pieces.copy(), reading.linear
     summands = defaultdict[int, list[Affine]](list)
-    for number, _, users, value in definitions:
+    for number, _, users, value, _ in definitions:
         block = reading.blocks[number]
         for k in users:
             own, rest = _split(pieces[k].argument, block)
             pieces[k] = pieces[k]._replace(argument=rest)
-            own = own._replace(columns=own.columns - block.start)
-            summands[k].append(value.transform(own, rest.shape))
+            summands[k].append(_applied(own, block, value, rest.shape))
         if linear is not None and linear[block.span].any():
             linear = linear + transpose_parts(value.parts, linear[block.span], reading.width).real
             linear[block.span] = 0.0
@@ -77,39 +103,65 @@ def with_definitions(reading: ProblemReading, definitions: Sequence[Definition])
 
 
 def _readers(reading: ProblemReading) -> dict[int, list[int]]:
-    """The pieces that read each block, except for matrices that a cone or a product reads."""
+    """The pieces that read each block, except for the blocks that a product reads."""
     starts = np.array([block.start for block in reading.blocks])
-    readers = {k: list[int]() for k, block in enumerate(reading.blocks) if not block.packing}
+    readers = {k: list[int]() for k in range(starts.size)}
 
     def blocks(parts: Sequence[Part]) -> list[int]:
         columns = np.concatenate([np.zeros(0, int), *unknowns_read(tuple(parts))])
         return np.flatnonzero(np.bincount(starts.searchsorted(columns, "right"))[1:]).tolist()
 
-    for k, (argument, function, *_) in enumerate(reading.pieces):
-        if not readers:
-            break
+    for k, (argument, *_) in enumerate(reading.pieces):
         for number in blocks(argument.parts):
             readers.get(number, []).append(k)
-        if function.cone or argument.is_factored:
-            for number in blocks([p for p in argument.parts if function.cone or p.source]):
+        if argument.is_factored:
+            for number in blocks([part for part in argument.parts if part.source]):
                 readers.pop(number, None)
     return readers
 
 
-def _solve(equalities: Sequence[Affine], block: Block) -> tuple[list[Entries], Affine] | None:
-    """Their gathers and the block's value, if there is one entry for each of its unknowns."""
-    if sum(equality.size for equality in equalities) != block.size:
+def _limit(piece: Piece, block: Block, width: int) -> Term | None:
+    """The constraint as a term, if it is only bounds on the block, or a cone without a constant."""
+    (own, rest), function = _split(piece.argument, block), piece.function
+    if rest.parts:
         return None
-    gathers, values = [], []
-    for own, rest in (_split(equality, block) for equality in equalities):
-        if own.rows is not None:
+    if function.interval and own.rows is None:
+        offset = spread(rest.constant, rest.size)
+        return Term(Matrix.of([own], rest.size, width), offset, function, piece.label)
+    if not (function.is_bare_cone and block.packing):
+        return None
+    term = pack_cone(piece, (block,), width).term
+    return term if isinstance(term.map, Slice) and not np.any(term.offset) else None
+
+
+def _solve(
+    equalities: dict[int, Affine], block: Block, width: int
+) -> tuple[dict[int, tuple[Entries, int]], Affine] | None:
+    """Their multiples of the block's unknowns, and its value, if they say no more than that."""
+    multiples, rests, values = {}, [], []
+    for k, equality in equalities.items():
+        own, rest = _split(equality, block)
+        if own.rows is not None and not np.diff(own.rows).all():
             return None
-        gathers.append(own)
-        values.append(rest.scale(-1 / own.values))
-    columns = np.concatenate([own.columns for own in gathers])
-    if np.unique(columns).size < block.size or not any(value.parts for value in values):
+        multiples[k] = own, rest.size
+        rests.append(rest)
+        values.append((rest if own.rows is None else rest.take(own.rows)).scale(-1 / own.values))
+    columns = np.concatenate([own.columns for own, _ in multiples.values()])
+    found, firsts = np.unique(columns, return_index=True)
+    if found.size < block.size or not any(value.parts for value in values):
         return None
-    return gathers, affine.concatenate(values).take(np.argsort(columns))
+    value = affine.concatenate(values).take(firsts)
+    if sum(rest.size for rest in rests) > block.size:
+        for (own, _), rest in zip(multiples.values(), rests, strict=True):
+            implied = _applied(own, block, value, rest.shape).scale(-1.0)
+            if not are_equal(rest, implied, generic_points(width)):
+                return None
+    return multiples, value
+
+
+def _applied(own: Entries, block: Block, value: Affine, shape: tuple[int, ...]) -> Affine:
+    """Those coefficients on the block, times its value."""
+    return value.transform(own._replace(columns=own.columns - block.start), shape)
 
 
 def _split(argument: Affine, block: Block) -> tuple[Entries, Affine]:

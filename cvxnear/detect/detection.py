@@ -23,7 +23,7 @@ from cvxnear.expressions.kinds import describe
 from cvxnear.expressions.trees import evaluate
 from cvxnear.kernels import Array
 from cvxnear.model import Result
-from cvxnear.model.parts import apply_parts, rewrite_parts, transpose_parts, unknowns_read
+from cvxnear.model.parts import rewrite_parts, transpose_parts, unknowns_read
 from cvxnear.reporting.notices import Declined
 from cvxnear.reporting.report import MOST_NAMED, Conflict
 
@@ -106,8 +106,8 @@ class Detection:
     ) -> dict[int, Array]:
         """The multipliers of the equalities that were eliminated."""
         users = {k for definition in self.definitions for k in definition.users}
-        for own, result in zip(self.members, results, strict=True):
-            users -= set(own if result is None or result.is_exact_fit else ())
+        for own, component, result in zip(self.members, self.components, results, strict=True):
+            users -= set(own if result is None or component.is_met(result) else ())
         is_point = all(result is not None and result.x is not None for result in results)
         x = self._unknowns(results) if is_point else None
         gradient = lagrangian_gradient(reading, sorted(users), found, x)
@@ -149,8 +149,8 @@ class Detection:
                 x[self.blocks[k].span] = result.x[block.span]
         for bracket in self.brackets:
             x[self.blocks[bracket.block].span] = bracket.value(x)
-        for k, _, _, value in self.definitions:
-            x[self.blocks[k].span] = apply_parts(value.parts, x, value.size).real + value.constant
+        for definition in self.definitions:
+            definition.fill(x, self.blocks[definition.block].span)
         return x
 
     def _unfolded_gradient(
