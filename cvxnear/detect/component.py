@@ -11,7 +11,8 @@ from cvxnear.detect.affine import is_zero
 from cvxnear.detect.cones import PackedCone, implies, pack_cone
 from cvxnear.detect.linear_constraints import LARGE, LinearConstraints
 from cvxnear.detect.lowering import explicit, linear_map
-from cvxnear.detect.pieces import Piece, Squares, cone
+from cvxnear.detect.mirrors import Mirror, find_mirror
+from cvxnear.detect.pieces import NONPOSITIVE, ZERO, Piece, Squares, cone
 from cvxnear.detect.quadratic import merge_squares
 from cvxnear.detect.rounding import CANCELLED
 from cvxnear.kernels import Array, dense
@@ -32,6 +33,7 @@ class Component:
         self.cones: dict[int, PackedCone] = {}
         self.slopes: dict[int, Array] = {}  # of the pieces that a cone makes linear
         self.complex: set[int] = set()  # the pieces whose imaginary parts follow the real ones
+        self.mirrors: dict[int, Mirror] = {}  # of the constraints that keep one triangle
         self._add_cones({k: piece for k, piece in pieces.items() if piece.function.cone})
         squares, rows, alike = [], {}, defaultdict[type, dict[int, Piece]](dict)
         # A norm that is the whole objective has the same minimiser as its square.
@@ -41,6 +43,9 @@ class Component:
             argument, function = piece.argument, piece.function
             if function.cone or not argument.size:
                 continue
+            if function.interval and (mirror := _symmetry_of(piece, self.width)):
+                self.mirrors[k], argument = mirror, argument.take(mirror.upper)
+                piece = piece._replace(argument=argument)
             if (form := function.squares) and (rooted or not form[1]):
                 squares.append(piece._replace(function=Squares(form[0] / 2)) if rooted else piece)
             elif function.interval and (written := explicit(argument, self.width, np.inf)):
@@ -130,7 +135,15 @@ class Component:
             y = result.multipliers[position][rows]
             y = y[: y.size // 2] + 1j * y[y.size // 2 :] if k in self.complex else y
             found[k] = self.cones[k].multiplier(y) if k in self.cones else y
+        found |= {k: mirror.shared(found[k]) for k, mirror in self.mirrors.items()}
         return found if result.x is None else found | self.slopes
+
+
+def _symmetry_of(piece: Piece, width: int) -> Mirror | None:
+    """Of an equality or an inequality, with its constant."""
+    is_uniform = piece.function is ZERO or piece.function is NONPOSITIVE
+    mirror = find_mirror(piece.argument, width) if is_uniform else None
+    return mirror if mirror and mirror.agrees(piece.argument.constant) else None
 
 
 def _may_join(piece: Piece) -> bool:

@@ -17,7 +17,8 @@ from cvxnear.model.parts import Part, expanded, expanded_count
 MOST_DENSE, MOST_EXPANDED = 1e8, 3e7
 # With more dense rows than this, the methods are many times faster on the factored product.
 MOST_DENSE_ROWS = 2500
-# In the objective or a cone, a product keeps its factors above this many rows, or half the width.
+# In the objective or a cone, a product keeps its factors above this many rows, or half the width,
+# unless it has only a few nonzeros in each.
 MOST_WRITTEN_ROWS = 1000
 
 
@@ -25,9 +26,10 @@ def explicit(argument: Affine, width: int, most_rows: float | None = None) -> Af
     """The same expression without factored products, or None if it should keep them."""
     if not argument.is_factored:
         return argument
-    if argument.size > (most_rows or min(MOST_WRITTEN_ROWS, width / 2)):
-        return None
     operator, count = Operator(argument.parts, argument.size, width), expanded_count(argument.parts)
+    is_long = argument.size > (most_rows or min(MOST_WRITTEN_ROWS, width / 2))
+    if is_long and count > affine.THIN * argument.size:
+        return None
     is_small = argument.size <= MOST_DENSE_ROWS and argument.size * width <= MOST_DENSE
     if operator.is_dense and is_small:
         written = without_cancelled(operator.written, argument)

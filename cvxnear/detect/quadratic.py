@@ -7,6 +7,7 @@ import numpy as np
 
 from cvxnear.detect.affine import Affine
 from cvxnear.detect.lowering import explicit, linear_map, sort_rows
+from cvxnear.detect.mirrors import find_mirror
 from cvxnear.detect.pieces import Piece, Squares
 from cvxnear.kernels import Array, dense
 from cvxnear.kernels.entries import Entries, accumulate, is_scalar, pick, spread
@@ -24,10 +25,14 @@ class Quadratic(NamedTuple):
 
 
 def merge_squares(pieces: Sequence[Piece], width: int) -> Quadratic:
-    arguments, weights, label = [], [], ""
+    arguments, weights, label, apart = [], [], "", 0.0
     factored: list[tuple[Affine, str]] = []
     for argument, function, name, *_ in pieces:
         weight = 2 * cast(Squares, function).weight
+        is_product = len(argument.parts) == 1  # which may turn out to be a two-sided weight
+        if not (is_product and argument.is_factored) and (mirror := find_mirror(argument, width)):
+            argument, weight, rest = mirror.squares(argument, weight)
+            apart += rest / 2
         written = explicit(argument, width)
         if written is None:
             factored.append((argument.scale(np.sqrt(weight)), name))
@@ -62,7 +67,7 @@ def merge_squares(pieces: Sequence[Piece], width: int) -> Quadratic:
         target[disputed] = mean
         targets -= target[columns]
         leftover += 0.5 * dense.dot(strengths * targets, targets)
-    return Quadratic(total, target, tuple(squares), leftover)
+    return Quadratic(total, target, tuple(squares), leftover + apart)
 
 
 def _merge_products(terms: Sequence[tuple[Affine, str]], width: int) -> tuple[list[Square], float]:

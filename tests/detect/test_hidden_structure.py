@@ -8,7 +8,7 @@ import cvxnear
 
 from support.internals import model_of
 from support.matrices import hermitian, indefinite
-from support.problems import any_weights, assert_agrees, nearest, solve
+from support.problems import any_weights, assert_agrees, assert_optimal, nearest, solve
 
 N = 4
 TARGET = hermitian(N, 0, is_complex=True) / 4
@@ -115,3 +115,54 @@ def test_two_cones_around_a_scalar_are_a_condition_limit(name, kind):
     solve(problem)
     assert problem.value == pytest.approx(reference.solve(cp.SCS, eps=1e-9), rel=1e-6)
     assert cvxnear.verify(problem, against=None).ok
+
+
+def symmetric_expressions(n=8):
+    """The cost and constraints of X, and the rows that their coupled part should have."""
+    rng, C = np.random.default_rng(0), indefinite(n)
+    A, B = rng.normal(size=(2, n, n)) / 4
+    W, half = rng.uniform(0, 2, (n, n)) * (rng.random((n, n)) < 0.8), n * (n + 1) // 2
+    return {
+        "squares": (lambda X: cp.sum_squares(X - A @ X @ A.T - B), lambda X: [], half),
+        "weights outside": (
+            lambda X: cp.sum(cp.multiply(W + 0.1, cp.square(A @ X + X @ A.T - C - B))),
+            lambda X: [],
+            half,
+        ),
+        "a norm": (lambda X: cp.norm(X - A @ X @ A.T - C - B, "fro"), lambda X: [], half),
+        "an equality": (
+            lambda X: cp.sum_squares(X - C),
+            lambda X: [X - A @ X @ A.T == np.eye(n)],
+            half,
+        ),
+        "an inequality": (
+            lambda X: cp.sum_squares(X - C),
+            lambda X: [A @ X + X @ A.T <= 0.1],
+            half,
+        ),
+        "uneven limits": (
+            lambda X: cp.sum_squares(X - C),
+            lambda X: [A @ X + X @ A.T <= 0.1 + W / 10],
+            n * n,
+        ),
+        "uneven below the first row": (
+            lambda X: cp.sum_squares(
+                X - A @ X @ A.T - C + cp.multiply(np.eye(n, k=-3) * (np.arange(n) > 0), X)
+            ),
+            lambda X: [],
+            n * n,
+        ),
+    }
+
+
+@pytest.mark.parametrize("name", symmetric_expressions())
+def test_a_symmetric_expression_keeps_one_triangle(name):
+    cost, constraints, rows = symmetric_expressions()[name]
+
+    def build():
+        X = cp.Variable((8, 8), PSD=True)
+        return cp.Problem(cp.Minimize(cost(X)), constraints(X))
+
+    assert_optimal(assert_agrees(build))
+    model = model_of(build())
+    assert sum(own.map.size for own in model.mapped) - model.size == rows
