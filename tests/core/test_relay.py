@@ -56,6 +56,16 @@ def test_equality_rows_do_not_stall(half):
     assert_optimal(problem)  # Clarabel's own value varies in the sixth digit with the CPU
 
 
+@pytest.mark.parametrize("ridge", [1e-4, 1e-8])
+def test_a_faint_ridge_does_not_stall(ridge):
+    plain = monotone_polynomial(2)
+    cost = plain.objective.expr + ridge * sum(map(cp.sum_squares, plain.variables()))
+    problem = cp.Problem(cp.Minimize(cost), plain.constraints)
+    assert solve(problem, max_iters=2000).status == cp.OPTIMAL
+    found = problem.value
+    assert found == pytest.approx(problem.solve(cp.CLARABEL), rel=1e-5)
+
+
 @pytest.mark.parametrize("seed", range(3))
 def test_missing_entries_and_a_fixed_block_over_eight_decades(seed):
     rng, n = np.random.default_rng(seed), 30

@@ -132,7 +132,7 @@ def symmetric_expressions(n=8):
         "a norm": (lambda X: cp.norm(X - A @ X @ A.T - C - B, "fro"), lambda X: [], half),
         "an equality": (
             lambda X: cp.sum_squares(X - C),
-            lambda X: [X - A @ X @ A.T == np.eye(n)],
+            lambda X: [np.eye(n) == X - A @ X @ A.T],
             half,
         ),
         "an inequality": (

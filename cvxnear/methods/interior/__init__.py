@@ -18,6 +18,7 @@ from cvxnear.methods.interior.lifting import can_lift, lift
 from cvxnear.methods.interior.reduction import Reduction
 from cvxnear.methods.interior.sides import CALLS, grouped, kind_of, shape_of
 from cvxnear.model import Model, Options, Point
+from cvxnear.model.functions import HALF_SQUARE
 from cvxnear.prepare.presolve import Prepared
 from cvxnear.reporting.notices import Declined
 from cvxnear.runtime.memory import fits_in_memory
@@ -85,7 +86,10 @@ class Interior(Method[None]):
         self.model, self.energy = prepared.model, prepared.scales.energy
         self.reduction = reduction = Reduction(prepared)
         self.x, self.gradient = reduction.x, self.model.gradient(reduction.x)
-        mu = max(self.energy, dense.largest(self.gradient * prepared.scales.unit))
+        # The energy is that of the rest of the objective, which a stiff square dwarfs.
+        stiff = (term for term in self.model.terms if term.function is HALF_SQUARE)
+        force = sum((term.map.adjoint(term.argument(self.x)) for term in stiff), self.gradient)
+        mu = max(self.energy, dense.largest(force * prepared.scales.unit))
         form, groups = systems.cheapest(self.model), grouped(reduction.members)
         groups = bundled(groups, self.x.size) if form is systems.OverUnknowns else groups
         self.sides = [kind(members, self.x, mu) for kind, members in groups]
