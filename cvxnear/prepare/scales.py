@@ -23,6 +23,8 @@ LEAST_CURVATURE = 1e-3
 LEAST_ENERGY = 1e-5
 # A warm start compares about this many scales with those that it was made for.
 COMPARED = 1000
+# Curvature that gives an unknown less than this share of the energy of its other costs is a ridge.
+FAINT = 0.01
 
 
 @dataclass(frozen=True)
@@ -56,8 +58,9 @@ def measure(model: Model, near: Array | None = None) -> Scales:
     pushes = [] if model.linear is None else [np.abs(model.linear)]
     for term, scale in zip(model.terms, arguments, strict=True):
         pushes += [] if term.function.is_constraint else [_push(term, scale)]
-    if pushes:  # an unknown without curvature takes its energy from linear costs and penalties
-        energies = np.where(energies > 0, energies, sum(pushes) * unit)
+    if pushes:  # an unknown with little curvature takes its energy from linear costs and penalties
+        pushed_energies = sum(pushes) * unit
+        energies = np.where(energies > FAINT * pushed_energies, energies, pushed_energies)
     energy = typical(without_dust(model, energies, 1.0))
     slope = np.maximum(energies, _least_energies(model, energies, unit, energy), out=energies)
     slope /= unit

@@ -66,6 +66,19 @@ def test_a_faint_ridge_does_not_stall(ridge):
     assert found == pytest.approx(problem.solve(cp.CLARABEL), rel=1e-5)
 
 
+@pytest.mark.parametrize("solver", ["PADM", "AUTO"])
+@pytest.mark.parametrize("distance", [lambda E: cp.norm(E, "fro"), cp.norm1], ids=["fro", "l1"])
+def test_a_faint_ridge_does_not_set_the_scales(distance, solver):
+    def iterations(ridge):
+        X = cp.Variable((10, 10), PSD=True)
+        cost = distance(X - indefinite(10)) + 0.01 * cp.trace(X) + ridge * cp.sum_squares(X)
+        report = solve(problem := cp.Problem(cp.Minimize(cost)), solver)
+        assert_optimal(problem)
+        return report.iterations
+
+    assert iterations(1e-9) < 2 * iterations(0.0)
+
+
 @pytest.mark.parametrize("seed", range(3))
 def test_missing_entries_and_a_fixed_block_over_eight_decades(seed):
     rng, n = np.random.default_rng(seed), 30

@@ -18,12 +18,13 @@ from cvxnear.methods.interior.lifting import can_lift, lift
 from cvxnear.methods.interior.reduction import Reduction
 from cvxnear.methods.interior.sides import CALLS, grouped, kind_of, shape_of
 from cvxnear.model import Model, Options, Point
-from cvxnear.model.functions import HALF_SQUARE
 from cvxnear.prepare.presolve import Prepared
 from cvxnear.reporting.notices import Declined
 from cvxnear.runtime.memory import fits_in_memory
 
 TYPICAL_ITERATIONS = 12
+# The first μ matches this share of the steepest slope: far below it, every step would be short.
+FIRST_SLOPE = 0.1
 # A step goes at least this share of the way to the boundary; further, the longer it is.
 NEAR_BOUNDARY, NEAR_IF_FULL = 0.85, 0.995
 # A step aims to multiply μ by this power of what the predictor falls short by, or by DEEPEST_CUT.
@@ -86,10 +87,8 @@ class Interior(Method[None]):
         self.model, self.energy = prepared.model, prepared.scales.energy
         self.reduction = reduction = Reduction(prepared)
         self.x, self.gradient = reduction.x, self.model.gradient(reduction.x)
-        # The energy is that of the rest of the objective, which a stiff square dwarfs.
-        stiff = (term for term in self.model.terms if term.function is HALF_SQUARE)
-        force = sum((term.map.adjoint(term.argument(self.x)) for term in stiff), self.gradient)
-        mu = max(self.energy, dense.largest(force * prepared.scales.unit))
+        forces = np.maximum(np.abs(self.gradient), FIRST_SLOPE * prepared.scales.slope)
+        mu = max(self.energy, dense.largest(forces * prepared.scales.unit))
         form, groups = systems.cheapest(self.model), grouped(reduction.members)
         groups = bundled(groups, self.x.size) if form is systems.OverUnknowns else groups
         self.sides = [kind(members, self.x, mu) for kind, members in groups]

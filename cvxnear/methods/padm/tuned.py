@@ -17,7 +17,7 @@ import numpy as np
 from cvxnear.judge.sizes import term_sizes
 from cvxnear.kernels import Array, dense
 from cvxnear.kernels.anderson import FEW_UNKNOWNS, SINGLE_FROM, Anderson, default_memory
-from cvxnear.kernels.entries import joined, spans
+from cvxnear.kernels.entries import joined, spans, typical
 from cvxnear.kernels.tracking import TrackedProjection
 from cvxnear.methods.base import Method, Step
 from cvxnear.methods.padm import penalty
@@ -32,6 +32,8 @@ from cvxnear.prepare.presolve import Prepared
 
 # Bounds get a stiffer copy where they hold back a cost this many times steeper than is typical.
 STEEP = 100.0
+# Where the slopes are this many times what a cone's weights explain, they set its penalty instead.
+OUTWEIGHED = 10.0
 # Linearised projections can make a feasible model diverge, so they stop at this many signs of it.
 DIVERGENCES_TRACKED = 2
 RELAXATION = 1.8  # the method converges for any factor below 2
@@ -109,6 +111,10 @@ class TunedIteration(Method[TunedState]):
         weights = self.model.curvature[floor.span] / packing.multiplicity()
         if not weights.any():
             return 1 / unit
+        span, scales = floor.span, self.scales
+        lift = typical(scales.slope[span]) / typical(self.model.curvature[span], scales.unit[span])
+        if lift > OUTWEIGHED:
+            weights *= lift
         w = per_variable(packing, weights, weights > 0)
         return w * np.sqrt((w * unit).max() / (w * unit * self.scales.energy))
 
