@@ -100,7 +100,8 @@ def _units(model: Model, guess: Array) -> Array:
 def _rough_answer(model: Model, x: Array, curvature: Array) -> Array:
     if model.squares or model.linear is not None:  # an exact line search along a scaled gradient
         gradient = model.gradient(x)
-        direction = gradient / np.maximum(curvature, LEAST_CURVATURE * typical(curvature))
+        direction = gradient - _resisted(model, x)
+        direction /= np.maximum(curvature, LEAST_CURVATURE * typical(curvature))
         direction[curvature == 0] = 0.0
         bend = dense.dot(direction, model.gradient(x + direction) - gradient)
         if bend > 0:
@@ -124,6 +125,15 @@ def _rough_answer(model: Model, x: Array, curvature: Array) -> Array:
     return model.bounds.clip(x)
 
 
+def _resisted(model: Model, x: Array) -> Array | float:
+    """The linear costs that a penalty outweighs. Against a ridge alone they would go very far."""
+    penalties = [t for t in model.terms if not (t.function.is_constraint or t.function.cone)]
+    if model.linear is None or not penalties:
+        return 0.0
+    pushes = sum(_push_at(term, term.argument(x)) for term in penalties)
+    return np.where(np.abs(model.linear) < pushes, model.linear, 0.0)
+
+
 def _balance_diagonal(model: Model, term: Term, x: Array) -> None:
     """Move each variance alone to where the objective balances the barrier, if it does."""
     assert isinstance(term.map, Slice) and term.function.cone
@@ -143,7 +153,7 @@ def _penalty_move(term: Term, x: Array, curvature: Array) -> Array:
     Only moves away from zero are kept: the others would shrink a unit that the data need.
     """
     z = term.argument(x)
-    push = _push(term, np.full(z.size, dense.largest(z) or 1.0))
+    push = _push_at(term, z)
     furthest = np.divide(push, curvature, np.full(x.size, np.inf), where=curvature > 0)
     move = np.clip(_least_move(term.map, -z), -furthest, furthest)
     return np.where(np.abs(x + move) > np.abs(x), move, 0.0)
@@ -152,6 +162,11 @@ def _penalty_move(term: Term, x: Array, curvature: Array) -> Array:
 def _push(term: Term, scale: Array) -> Array:
     """The size of a penalty's slope in each unknown."""
     return pushed(term, spread(term.function.steepness(scale), scale.size))
+
+
+def _push_at(term: Term, z: Array) -> Array:
+    """The same, as if every entry of the argument were its largest."""
+    return _push(term, np.full(z.size, dense.largest(z) or 1.0))
 
 
 def _least_move(linear_map: LinearMap, change: Array) -> Array:
