@@ -23,7 +23,8 @@ LEAST_CURVATURE = 1e-3
 LEAST_ENERGY = 1e-5
 # A warm start compares about this many scales with those that it was made for.
 COMPARED = 1000
-# Curvature that gives an unknown less than this share of the energy of its other costs is a ridge.
+# A ridge counts as no curvature below this share of the energy of the other costs. A distance to
+# data always counts: a penalty that dwarfs it usually stands for a constraint, and is met.
 FAINT = 0.01
 
 
@@ -58,9 +59,10 @@ def measure(model: Model, near: Array | None = None) -> Scales:
     pushes = [] if model.linear is None else [np.abs(model.linear)]
     for term, scale in zip(model.terms, arguments, strict=True):
         pushes += [] if term.function.is_constraint else [_push(term, scale)]
-    if pushes:  # an unknown with little curvature takes its energy from linear costs and penalties
-        pushed_energies = sum(pushes) * unit
-        energies = np.where(energies > FAINT * pushed_energies, energies, pushed_energies)
+    if pushes:  # an unknown without curvature takes its energy from linear costs and penalties
+        others = sum(pushes) * unit
+        is_ridge = not (model.target.any() or model.squares)
+        energies = np.where(energies > FAINT * is_ridge * others, energies, others)
     energy = typical(without_dust(model, energies, 1.0))
     slope = np.maximum(energies, _least_energies(model, energies, unit, energy), out=energies)
     slope /= unit

@@ -62,8 +62,7 @@ def test_a_faint_ridge_does_not_stall(ridge):
     cost = plain.objective.expr + ridge * sum(map(cp.sum_squares, plain.variables()))
     problem = cp.Problem(cp.Minimize(cost), plain.constraints)
     assert solve(problem, max_iters=2000).status == cp.OPTIMAL
-    found = problem.value
-    assert found == pytest.approx(problem.solve(cp.CLARABEL), rel=1e-5)
+    assert_optimal(problem)
 
 
 @pytest.mark.parametrize("solver", ["PADM", "AUTO"])
