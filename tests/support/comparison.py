@@ -10,6 +10,8 @@ IDLE = 1e-9  # a smaller dual counts as zero in the Lagrangian: as a weight, it 
 REFERENCES = (
     (cp.CLARABEL, {"tol_gap_abs": 1e-11, "tol_gap_rel": 1e-11, "tol_feas": 1e-11}),
     (cp.SCS, {"eps": 1e-11, "max_iters": 100_000}),
+    # CVXPY 1.6 can lose a quadratic objective in compiling it, but not its conic form.
+    (cp.SCS, {"eps": 1e-11, "max_iters": 100_000, "use_quad_obj": False}),
 )
 
 
