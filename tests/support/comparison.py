@@ -139,7 +139,7 @@ def flaw_in_duals(problem):
     answer = [(v, v.value) for v in problem.variables()]
     step = cp.Problem(cp.Minimize(lagrangian + sum(cp.sum_squares(v - x) for v, x in answer)))
     moved = np.inf
-    if solves(step, *REFERENCES[1]) and step.status in cp.settings.SOLUTION_PRESENT:
+    if solves(step, *REFERENCES[-1]) and step.status in cp.settings.SOLUTION_PRESENT:
         moved = max(error(v.value, x) for v, x in answer)
     for v, x in answer:
         v.save_value(x)
