@@ -110,7 +110,8 @@ def _prove(judge: Judge, scales: Scales, proposal: list[Array]) -> Result | None
     model = judge.model
     ys = [term.function.signed(y) for term, y in zip(model.terms, proposal, strict=True)]
     is_linear = not any(ys[floor.term].any() for floor in model.floors)
-    if is_linear and (proof := judge.certificate(ys)):  # absorbing its rounding would spoil it
+    # Absorbing the rounding of a proof among the rows into a floor would spoil it.
+    if model.floors and is_linear and (proof := judge.certificate(ys)):
         return proof
     for floor in model.floors:
         _absorb_imbalance(judge, scales, floor, ys)

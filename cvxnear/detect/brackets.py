@@ -13,7 +13,7 @@ from cvxnear.detect.pieces import Piece, are_equal, packing_of
 from cvxnear.detect.reading import ProblemReading
 from cvxnear.detect.rounding import CANCELLED, generic_points
 from cvxnear.kernels import Array, dense
-from cvxnear.kernels.entries import Entries, spread
+from cvxnear.kernels.entries import spread
 from cvxnear.model.functions import Conditioned
 from cvxnear.model.parts import Part, apply_parts, unknowns_read
 
@@ -118,9 +118,5 @@ def _split(argument: Affine, start: int, width: int) -> tuple[float, Affine] | N
         elif not all(own.all() for own in reads):
             if part.source is not None:
                 return None
-            entries, kept = part.entries, ~reads[0]
-            values = spread(entries.values, kept.size)[kept]
-            parts.append(
-                Part(None, Entries(entries.row_numbers()[kept], entries.columns[kept], values))
-            )
+            parts.append(Part(None, part.entries.where(~reads[0])))
     return float(slopes[0].real), argument._replace(parts=tuple(parts))

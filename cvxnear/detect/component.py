@@ -43,7 +43,7 @@ class Component:
             argument, function = piece.argument, piece.function
             if function.cone or not argument.size:
                 continue
-            if function.interval and (mirror := _symmetry_of(piece, self.width)):
+            if mirror := _symmetry_of(piece, self.width):
                 self.mirrors[k], argument = mirror, argument.take(mirror.upper)
                 piece = piece._replace(argument=argument)
             if (form := function.squares) and (rooted or not form[1]):

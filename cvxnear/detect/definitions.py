@@ -15,13 +15,13 @@ from cvxnear.detect import affine
 from cvxnear.detect.affine import Affine
 from cvxnear.detect.cones import pack_cone
 from cvxnear.detect.pieces import ZERO, Piece, are_equal
-from cvxnear.detect.reading import ProblemReading, without_pieces
+from cvxnear.detect.reading import ProblemReading, blocks_read, without_pieces
 from cvxnear.detect.rounding import generic_points
 from cvxnear.kernels import Array
-from cvxnear.kernels.entries import Entries, accumulate, add_entries, pick, spread
+from cvxnear.kernels.entries import Entries, accumulate, add_entries, spread
 from cvxnear.model import Block, Term
 from cvxnear.model.maps import Matrix, Slice
-from cvxnear.model.parts import Part, apply_parts, transpose_parts, unknowns_read
+from cvxnear.model.parts import Part, apply_parts, transpose_parts
 
 # The rest of the model may read each entry this often, on average. Every use copies its expression.
 MOST_USES = 4
@@ -106,16 +106,11 @@ def _readers(reading: ProblemReading) -> dict[int, list[int]]:
     """The pieces that read each block, except for the blocks that a product reads."""
     starts = np.array([block.start for block in reading.blocks])
     readers = {k: list[int]() for k in range(starts.size)}
-
-    def blocks(parts: Sequence[Part]) -> list[int]:
-        columns = np.concatenate([np.zeros(0, int), *unknowns_read(tuple(parts))])
-        return np.flatnonzero(np.bincount(starts.searchsorted(columns, "right"))[1:]).tolist()
-
     for k, (argument, *_) in enumerate(reading.pieces):
-        for number in blocks(argument.parts):
+        for number in blocks_read(starts, argument.parts):
             readers.get(number, []).append(k)
         if argument.is_factored:
-            for number in blocks([part for part in argument.parts if part.source]):
+            for number in blocks_read(starts, (part for part in argument.parts if part.source)):
                 readers.pop(number, None)
     return readers
 
@@ -173,16 +168,10 @@ def _split(argument: Affine, block: Block) -> tuple[Entries, Affine]:
             rest.append(Part(source, entries))
             continue
         is_nonzero = spread(entries.values != 0, is_own.size)
-        found.append(_chosen(entries, is_own & is_nonzero))
+        found.append(entries.where(is_own & is_nonzero))
         if not is_own.all():
-            rest.append(Part(None, _chosen(entries, ~is_own)))
+            rest.append(Part(None, entries.where(~is_own)))
     own = add_entries(found)
     if np.array_equal(own.row_numbers(), np.arange(argument.size)):
         own = own._replace(rows=None)
     return own, argument._replace(parts=tuple(rest))
-
-
-def _chosen(entries: Entries, mask: Array) -> Entries:
-    if mask.all():
-        return entries
-    return Entries(entries.row_numbers()[mask], entries.columns[mask], pick(entries.values, mask))

@@ -16,14 +16,20 @@ from cvxnear.detect.definitions import find_definitions, with_definitions
 from cvxnear.detect.finite import NotFinite, check_constants
 from cvxnear.detect.interpreter import Folding
 from cvxnear.detect.pieces import Piece
-from cvxnear.detect.reading import ProblemReading, lagrangian_gradient, read_problem, without_pieces
+from cvxnear.detect.reading import (
+    ProblemReading,
+    blocks_read,
+    lagrangian_gradient,
+    read_problem,
+    without_pieces,
+)
 from cvxnear.detect.substitution import Substitution, find_substitutions, substituted
 from cvxnear.detect.symmetry import find_invariance, find_symmetry, symmetrised
 from cvxnear.expressions.kinds import describe
 from cvxnear.expressions.trees import evaluate
 from cvxnear.kernels import Array
 from cvxnear.model import Result
-from cvxnear.model.parts import rewrite_parts, transpose_parts, unknowns_read
+from cvxnear.model.parts import rewrite_parts, transpose_parts
 from cvxnear.reporting.notices import Declined
 from cvxnear.reporting.report import MOST_NAMED, Conflict
 
@@ -157,8 +163,9 @@ class Detection:
         self, reading: ProblemReading, found: dict[int, Array], values: dict[int, Array] | None
     ) -> Array:
         """The Lagrangian's gradient with X[i, j] and X[j, i] as separate unknowns."""
-        x = None if values is None else np.zeros(reading.width)
-        if x is not None and values is not None:
+        x = None
+        if values is not None:
+            x = np.zeros(reading.width)
             for variable, block in zip(self.variables, reading.blocks, strict=False):
                 x[block.span] = block.unknowns(values[variable.id])
         return lagrangian_gradient(reading, range(len(reading.pieces)), found, x)
@@ -226,8 +233,7 @@ def _connected(reading: ProblemReading, gone: set[int]) -> list[tuple[list[int],
     starts = np.array([block.start for block in reading.blocks])
     firsts, links = [], [np.zeros((2, 0), int)]
     for piece in reading.pieces:
-        columns = np.concatenate([np.zeros(0, int), *unknowns_read(piece.argument.parts)])
-        touched = np.unique(np.searchsorted(starts, columns, side="right") - 1)
+        touched = blocks_read(starts, piece.argument.parts)
         firsts.append(touched[0] if touched.size else kept[0])
         links.append(np.stack([touched[:-1], touched[1:]]))
     edges = np.concatenate(links, axis=1)

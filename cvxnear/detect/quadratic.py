@@ -29,8 +29,9 @@ def merge_squares(pieces: Sequence[Piece], width: int) -> Quadratic:
     factored: list[tuple[Affine, str]] = []
     for argument, function, name, *_ in pieces:
         weight = 2 * cast(Squares, function).weight
-        is_product = len(argument.parts) == 1  # which may turn out to be a two-sided weight
-        if not (is_product and argument.is_factored) and (mirror := find_mirror(argument, width)):
+        # A lone product stays whole, since it may turn out to be a two-sided weight.
+        is_product = len(argument.parts) == 1 and argument.is_factored
+        if not is_product and (mirror := find_mirror(argument, width)):
             argument, weight, rest = mirror.squares(argument, weight)
             apart += rest / 2
         written = explicit(argument, width)

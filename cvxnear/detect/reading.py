@@ -18,7 +18,7 @@ from cvxnear.expressions.kinds import kind
 from cvxnear.expressions.trees import post_order
 from cvxnear.kernels.dense import Array, norm, require_order
 from cvxnear.model import Block
-from cvxnear.model.parts import apply_parts, transpose_parts
+from cvxnear.model.parts import Part, apply_parts, transpose_parts, unknowns_read
 from cvxnear.reporting.notices import Declined
 
 # Under a limit on one of these, even a linear objective is a question of nearness.
@@ -88,6 +88,12 @@ def read_problem(problem: cp.Problem, folding: Folding) -> ProblemReading:
     return ProblemReading(
         blocks, interpreter.places, width, pieces, linear, duals, interpreter.all_finite
     )
+
+
+def blocks_read(starts: Array, parts: Iterable[Part]) -> Array:
+    """Their numbers, ascending, for blocks with those starts."""
+    columns = np.concatenate([np.zeros(0, int), *unknowns_read(tuple(parts))])
+    return np.flatnonzero(np.bincount(starts.searchsorted(columns, "right"))[1:])
 
 
 def without_pieces(reading: ProblemReading, gone: Iterable[int]) -> ProblemReading:

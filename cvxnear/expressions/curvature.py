@@ -29,6 +29,7 @@ class Shape(IntEnum):
     CONSTANT, AFFINE, CONVEX, CONCAVE, UNKNOWN = range(5)
 
 
+OBJECTIVES = {cp.Minimize: Shape.CONVEX, cp.Maximize: Shape.CONCAVE}
 NEGATED = {Shape.CONVEX: Shape.CONCAVE, Shape.CONCAVE: Shape.CONVEX}
 LEAVES = {cp.Constant: Shape.CONSTANT, cp.Parameter: Shape.CONSTANT, cp.Variable: Shape.AFFINE}
 
@@ -41,9 +42,7 @@ def is_dcp(problem: cp.Problem) -> bool:
             is_plain = is_linear and _shape(constraint.expr, shapes) <= Shape.AFFINE
             if not (is_plain or constraint.is_dcp()):
                 return False
-        wanted = {cp.Minimize: Shape.CONVEX, cp.Maximize: Shape.CONCAVE}.get(
-            type(problem.objective)
-        )
+        wanted = OBJECTIVES.get(type(problem.objective))
         shape = _shape(problem.objective.expr, shapes)
         return shape <= Shape.AFFINE or shape == wanted or problem.objective.is_dcp()
     except RecursionError:

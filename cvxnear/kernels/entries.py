@@ -97,6 +97,12 @@ class Entries(NamedTuple):
         gather = (counts == 1).all()
         return Entries(None if gather else rows, self.columns[chosen], pick(self.values, chosen))
 
+    def where(self, mask: Array) -> "Entries":
+        """The map with only the coefficients that a mask chooses."""
+        if mask.all():
+            return self
+        return Entries(self.row_numbers()[mask], self.columns[mask], pick(self.values, mask))
+
     def move(self, destinations: Array) -> "Entries":
         """The map that adds this map's output k into output destinations[k]."""
         rows = destinations if self.rows is None else destinations[self.rows]

@@ -64,7 +64,7 @@ def field(given):
 
 
 def siblings(given):
-    """The same, on models that had little or no part in tuning the methods."""
+    """The same, on models that had a smaller part in tuning the methods."""
     table(["nearest_edm"] if given.quick else sibling_models.MODELS, given)
 
 
