@@ -32,7 +32,7 @@ def explicit(argument: Affine, width: int, most_rows: float | None = None) -> Af
         return None
     is_small = argument.size <= MOST_DENSE_ROWS and argument.size * width <= MOST_DENSE
     if operator.is_dense and is_small:
-        written = without_cancelled(operator.written, argument)
+        written = without_cancelled(operator.written, argument).written
         return argument._replace(parts=(Part(None, written.entries()),))
     if count <= MOST_EXPANDED:
         return argument._replace(parts=tuple(Part(None, own) for own in expanded(argument.parts)))
@@ -41,12 +41,12 @@ def explicit(argument: Affine, width: int, most_rows: float | None = None) -> Af
 
 def _matrix(argument: Affine, width: int) -> Matrix:
     matrix = Matrix.of([entries for _, entries in argument.parts], argument.size, width)
-    return without_cancelled(matrix, argument)
+    return without_cancelled(matrix, argument).written
 
 
 def linear_map(argument: Affine, width: int) -> Matrix | Operator:
     if (written := explicit(argument, width)) is None:
-        return Operator(argument.parts, argument.size, width)
+        return without_cancelled(Operator(argument.parts, argument.size, width), argument)
     return _matrix(written, width)
 
 

@@ -6,12 +6,13 @@ from typing import NamedTuple, cast
 import numpy as np
 
 from cvxnear.detect.affine import Affine
-from cvxnear.detect.lowering import explicit, linear_map, sort_rows
+from cvxnear.detect.lowering import explicit, sort_rows
 from cvxnear.detect.mirrors import find_mirror
 from cvxnear.detect.pieces import Piece, Squares
 from cvxnear.kernels import Array, dense
 from cvxnear.kernels.entries import Entries, accumulate, is_scalar, pick, spread
 from cvxnear.model import Square
+from cvxnear.model.maps import Operator
 from cvxnear.model.parts import Part
 
 
@@ -94,7 +95,7 @@ def _merge_products(terms: Sequence[tuple[Affine, str]], width: int) -> tuple[li
             merged = Part(source, Entries(None, entries.columns, gain))
             argument = Affine(argument.shape, (merged,), offset)
         offset = spread(argument.constant, argument.size)
-        squares.append(Square(linear_map(argument, width), offset, label))
+        squares.append(Square(Operator(argument.parts, argument.size, width), offset, label))
     return squares, leftover
 
 

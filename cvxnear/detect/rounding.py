@@ -6,7 +6,7 @@ import numpy as np
 
 from cvxnear.detect.affine import Affine
 from cvxnear.kernels.dense import NEAR_ZERO, Array, largest
-from cvxnear.model.maps import Matrix
+from cvxnear.model.maps import Matrix, Operator
 from cvxnear.model.parts import Part, Sandwich, apply_parts, rewrite_parts
 
 CANCELLED = 1e-13  # a sum this small beside its terms is what rounding leaves of zero
@@ -34,15 +34,18 @@ def cancelled(argument: Affine, points: Array) -> Array:
     return found
 
 
-def without_cancelled(matrix: Matrix, argument: Affine) -> Matrix:
-    """The argument's written rows, with those cleared that cancel, as Σ W ∘ (X − Xᵀ) does."""
-    values = np.abs(matrix.apply(np.resize(_SOME_POINTS[0] / 2, matrix.width)))
+def without_cancelled(rows: Matrix | Operator, argument: Affine) -> Matrix | Operator:
+    """The argument's map, with the rows cleared that cancel, as Σ W ∘ (X − Xᵀ) does."""
+    values = np.abs(rows.apply(np.resize(_SOME_POINTS[0] / 2, rows.width)))
     if not ((values > 0) & (values < CANCELLED * _most(argument.parts))).any():
-        return matrix
-    is_kept = ~cancelled(argument, generic_points(matrix.width))[0]
+        return rows
+    is_kept = ~cancelled(argument, generic_points(rows.width))[0]
     if is_kept.all():
-        return matrix
-    return Matrix.of([matrix.entries().scale(1.0 * is_kept)], matrix.size, matrix.width)
+        return rows
+    if isinstance(rows, Operator) and is_kept.any():
+        return Operator(argument.scale(1.0 * is_kept).parts, rows.size, rows.width)
+    kept = [rows.written.entries().scale(1.0 * is_kept)] if is_kept.any() else []
+    return Matrix.of(kept, rows.size, rows.width)
 
 
 def _most(parts: tuple[Part, ...]) -> float:

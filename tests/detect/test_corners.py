@@ -96,6 +96,26 @@ def test_a_row_that_cancels_constrains_nothing(name, attribute):
             np.testing.assert_allclose(X.value, projected(target), atol=1e-6)
 
 
+@pytest.mark.parametrize("n", [N, 52])  # from 51 on, even an inequality keeps its factors
+@pytest.mark.parametrize(
+    "constraint",
+    [
+        lambda M: M <= 0,
+        lambda M: M >> 0,
+        lambda M: cp.lambda_max(M) <= 0,
+        lambda M: cp.norm(M, "fro") <= 0,
+        lambda M: cp.norm(M, 2) <= 0,
+        lambda M: cp.norm1(M) <= 0,
+    ],
+)
+def test_a_factored_product_that_cancels_constrains_nothing(constraint, n):
+    left, right = np.random.default_rng(0).normal(size=(2, n, n))
+    X, target = cp.Variable((n, n), PSD=True), indefinite(n)
+    void = constraint(3 * (0.1 * left) @ X @ right - (0.3 * left) @ X @ right)
+    solve(cp.Problem(cp.Minimize(cp.sum_squares(X - target)), [void]))
+    np.testing.assert_allclose(X.value, projected(target), atol=1e-6)
+
+
 @pytest.mark.parametrize(
     "constraint",
     [
