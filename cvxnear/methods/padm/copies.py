@@ -27,6 +27,10 @@ DUAL_CEILING = 10.0
 # The copy of an equality never moves, and that of a free unknown has no multiplier, so neither has
 # a curvature to measure. Their penalties stay this factor above and below the others.
 RIGID = 1e5
+# An entry's argument, or its multiplier, is still if it moves by less than this share of the other.
+STILL = 0.1
+# Each review that finds it so again changes the entry's penalty by this factor, up to so many times.
+CONTRAST, LONGEST_STREAK = 3.0, 4
 
 
 class Copy:
@@ -46,7 +50,7 @@ class Copy:
     def tune(self, tuning: Numbers) -> None:
         self.tuning = tuning
         self.root = self.base * tuning**0.5
-        root = self.root if self.term.function.elementwise else self.root[0]
+        root = self.root if self.term.function.takes_uneven_rho else self.root[0]
         self.rho = self.energy * root**2
 
     def reviewed(self, primal_move: Array, dual_move: Array, multiplier: Array) -> Numbers | None:
@@ -65,6 +69,26 @@ class Copy:
         unscaled = v / self.root
         move = self.term.function.prox(unscaled, self.rho) - unscaled
         return Projected(v, v + self.root * move)
+
+
+class PiecewiseCopy(Copy):
+    """For bounds and other functions with kinks. Each entry has its own penalty.
+
+    An entry that rests on a kink acts as an equality, and one away from it as if the term were not
+    there. The longer it stays so, the further its penalty moves towards what suits that.
+    """
+
+    streaks: Numbers = 0.0  # the reviews in a row with the entry at rest; negative if free
+
+    def tune(self, tuning: Numbers) -> None:
+        super().tune(tuning)
+        self.level = float(np.exp(np.mean(np.log(tuning) - np.log(CONTRAST) * self.streaks)))
+
+    def reviewed(self, primal_move: Array, dual_move: Array, multiplier: Array) -> Numbers:
+        primal, dual = np.abs(primal_move) * self.measured, np.abs(dual_move) * self.measured
+        signs = 1.0 * (primal < STILL * dual) - (dual < STILL * primal)
+        self.streaks = signs * np.clip(signs * self.streaks + 1, 1, LONGEST_STREAK)
+        return self.level * penalty.correction(primal, dual) * CONTRAST**self.streaks
 
 
 class ConeCopy(Copy):

@@ -45,6 +45,10 @@ class Form:
     def seconds(self) -> float:
         return self.once + FACTORISATIONS * self.factorisation + SOLVES * self.solve
 
+    def reweighting(self, linear_map: LinearMap) -> float:
+        """The seconds that a factorisation takes longer if that map's weights change unevenly."""
+        return 0.0
+
     def factorise(self, diagonal: Array, weights: Sequence[Array]) -> None:
         raise NotImplementedError
 
@@ -77,6 +81,9 @@ class Dense(Form):
         self.once = sum(self.forming) + sum(map(_writing_seconds, maps))
         self.factorisation = cost.cholesky(self.size) + len(maps) * self.adding
         self.solve = cost.dense_product(self.size**2) if self.size**2 < MOST_ENTRIES else math.inf
+
+    def reweighting(self, linear_map: LinearMap) -> float:
+        return _forming_seconds(linear_map, self.size)
 
     def factorise(self, diagonal: Array, weights: Sequence[Array]) -> None:
         matrix = np.zeros((self.size, self.size), order="F")
@@ -230,6 +237,11 @@ class Iterative(Form):
     def products(maps: Sequence[LinearMap]) -> float:
         """The seconds that they take in one solve."""
         return TYPICAL_CG_STEPS * (2 * sum(m.seconds for m in maps) + 20 * cost.CALL)
+
+    def reweighting(self, linear_map: LinearMap) -> float:
+        """Uneven weights spoil the condition of rows that the preconditioner does not have."""
+        is_known = bool(self.exact) and not isinstance(linear_map, Operator)
+        return 0.0 if is_known or linear_map.nonzeros <= linear_map.size else math.inf
 
     def factorise(self, diagonal: Array, weights: Sequence[Array]) -> None:
         self.diagonal, self.weights = diagonal, weights

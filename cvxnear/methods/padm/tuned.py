@@ -21,7 +21,7 @@ from cvxnear.kernels.entries import joined, spans, typical
 from cvxnear.kernels.tracking import TrackedProjection
 from cvxnear.methods.base import Method, Step
 from cvxnear.methods.padm import penalty
-from cvxnear.methods.padm.copies import ConeCopy, Copy, EigenvalueCopy, in_batches
+from cvxnear.methods.padm.copies import ConeCopy, Copy, EigenvalueCopy, PiecewiseCopy, in_batches
 from cvxnear.methods.padm.excursion import Excursion
 from cvxnear.methods.padm.xstep import Projection, Splitting, x_step
 from cvxnear.model import Floor, Options, Point, Term
@@ -103,7 +103,8 @@ class TunedIteration(Method[TunedState]):
                 steepness = term.map.apply(scales.slope * scales.unit) / scales.energy
                 moved /= np.sqrt(np.maximum(steepness / STEEP, 1.0))
             scale = np.where(moved > 0, moved, scale)
-        return Copy(term, scale, scales.energy)
+        kind = PiecewiseCopy if self.splitting.is_piecewise(term) else Copy
+        return kind(term, scale, scales.energy)
 
     def _stiffness(self, floor: Floor) -> Array:
         """Per-variable penalties halfway, in logarithms, between the weights' and the units'."""

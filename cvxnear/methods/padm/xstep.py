@@ -25,6 +25,8 @@ CALLS, PASSES = 50, 40
 TIE_SECONDS = 4 * normal.SOLVES * PASSES * cost.PASS  # what a tie costs as a row with a copy
 # An exact solve need not look at the objective again, except to remove its rounding errors.
 LONGEST_UNCHECKED = 20
+# Uneven penalties save about this many iterations for each time that they change.
+UNEVEN_ITERATIONS = 10
 
 
 def least_seconds(terms: Collection[Term]) -> float:
@@ -92,6 +94,13 @@ class Splitting:
         solving = 2 * self.rows.matrix.seconds + cost.dense_product(3 * count**2)
         changes = rate + CHANGING_SHARE * _inequalities(self.rows) / count
         return self.seconds_on_copies + solving + rate * forming + changes * factorising
+
+    def is_piecewise(self, term: Term) -> bool:
+        """Whether its entries gain from penalties of their own, and the x-step can afford them."""
+        limits = term.function.interval
+        if not term.function.takes_uneven_rho or (limits and not _has_sides(limits)):
+            return False
+        return not self.form or self.form.reweighting(term.map) < UNEVEN_ITERATIONS * self.seconds
 
     def _cone_order(self, k: int) -> tuple[float, bool]:
         """Cones of one order become neighbours, and can then be projected on together."""
@@ -220,6 +229,11 @@ def _is_gather(linear_map: LinearMap) -> bool:
     if isinstance(linear_map, Matrix):
         return bool((linear_map.lengths <= 1).all())
     return isinstance(linear_map, Slice)
+
+
+def _has_sides(limits: Interval) -> bool:
+    is_bounded = np.isfinite(limits.lower) | np.isfinite(limits.upper)
+    return bool(np.any(is_bounded & (limits.lower != limits.upper)))
 
 
 def _inequalities(rows: GeneralRows) -> int:

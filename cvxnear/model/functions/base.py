@@ -28,7 +28,8 @@ class Function:
     constraint defines `prox`, `signed`, `support`, `recession` and `epigraph`.
     """
 
-    elementwise: ClassVar[bool] = False  # whether `prox` accepts a different rho for each entry
+    elementwise: ClassVar[bool] = False  # whether it is a sum over the entries of its argument
+    takes_uneven_rho: ClassVar[bool] = False  # whether `prox` accepts one for each entry
     is_constraint: ClassVar[bool] = False
     is_round: ClassVar[bool] = False  # whether it is a set that needs a second-order cone
 

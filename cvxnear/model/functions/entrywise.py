@@ -18,7 +18,7 @@ class Interval(Function):
 
     lower: Numbers
     upper: Numbers
-    elementwise = True
+    elementwise = takes_uneven_rho = True
     is_constraint = True
 
     def prox(self, v: Array, rho: Numbers = 1.0) -> Array:
@@ -75,7 +75,7 @@ class Penalty(Function):
     low: Numbers
     high: Numbers
     softness: Numbers = 0.0
-    elementwise = True
+    elementwise = takes_uneven_rho = True
 
     def prox(self, v: Array, rho: Numbers) -> Array:
         return v - np.clip(v / (self.softness + 1 / rho), self.low, self.high) / rho

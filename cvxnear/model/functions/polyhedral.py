@@ -11,12 +11,16 @@ from cvxnear.model.functions.epigraph import Epigraph, Kind, Membership, select
 SORTING_PASSES = 30  # a sort costs about this many passes over its entries
 
 
-def within_sum(v: Array, radius: float) -> Array:
-    """The nearest point whose absolute values add up to at most `radius`."""
+def within_sum(v: Array, radius: float, rho: Numbers = 1.0) -> Array:
+    """The nearest point, under the weights rho, whose absolute values add up to at most that."""
     sizes = np.abs(v)
     if sizes.sum() <= radius:
         return v
-    level = ((np.sort(sizes)[::-1].cumsum() - radius) / np.arange(1, v.size + 1)).max()
+    if isinstance(rho, np.ndarray):
+        order = np.argsort(sizes * rho)[::-1]
+        level = ((sizes[order].cumsum() - radius) / (1 / rho[order]).cumsum()).max() / rho
+    else:
+        level = ((np.sort(sizes)[::-1].cumsum() - radius) / np.arange(1, v.size + 1)).max()
     return v - np.clip(v, -level, level)
 
 
@@ -33,9 +37,12 @@ class MaxNorm(Function):
     """weight · max |z|."""
 
     weight: float
+    takes_uneven_rho = True
 
     def prox(self, v: Array, rho: Numbers) -> Array:
-        return v - within_sum(v, self.weight / float(rho))
+        pushed = rho * v
+        y = within_sum(pushed, self.weight, 1 / rho)
+        return np.where(y == pushed, 0.0, v - y / rho)
 
     def prox_seconds(self, length: int) -> float:
         return super().prox_seconds(length) + SORTING_PASSES * cost.PASS * length
@@ -55,9 +62,10 @@ class SumBall(NormBall):
     """The constraint Σ |z| ≤ radius."""
 
     radius: float
+    takes_uneven_rho = True
 
     def prox(self, v: Array, rho: Numbers = 1.0) -> Array:
-        return within_sum(v, self.radius)
+        return within_sum(v, self.radius, rho)
 
     def prox_seconds(self, length: int) -> float:
         return super().prox_seconds(length) + SORTING_PASSES * cost.PASS * length
