@@ -7,8 +7,9 @@ import numpy as np
 
 from cvxnear.detect.affine import Affine
 from cvxnear.detect.lowering import Rows, sort_rows
+from cvxnear.detect.repeats import find_repeats
 from cvxnear.kernels import Array
-from cvxnear.kernels.entries import is_scalar, pick, spread
+from cvxnear.kernels.entries import is_scalar, joined, pick, spread
 from cvxnear.model import Bounds, Term
 from cvxnear.model.functions import Interval
 from cvxnear.model.maps import Matrix
@@ -58,13 +59,13 @@ class LinearConstraints:
                 ends = (spread(pick(limit, chosen), chosen.size) for limit in (lower, upper))
                 general.append((matrix, *ends))
         self._tighten(found)
-        self.term = None
+        self.term = self.repeats = None
         if general:
             matrices, lowers, uppers = zip(*general, strict=True)
-            interval = Interval(np.concatenate(lowers), np.concatenate(uppers))
-            self.term = Term(
-                Matrix.stacked(matrices), 0.0, interval, "the general linear constraints"
-            )
+            whole, lower, upper = Matrix.stacked(matrices), joined(lowers), joined(uppers)
+            self.repeats = find_repeats(whole, lower, upper)
+            whole, limits = self.repeats[:2] if self.repeats else (whole, Interval(lower, upper))
+            self.term = Term(whole, 0.0, limits, "the general linear constraints")
 
     def _general_rows(self, rows: Rows, lower: Real, upper: Real) -> tuple[Array, Matrix | None]:
         """The rows that limit several unknowns, and those that read none and are false."""
@@ -112,9 +113,9 @@ class LinearConstraints:
             for (limits, _), k, columns in zip(own, chosen, read, strict=True):
                 rows = k if isinstance(limits.rows, slice) else limits.rows[k]
                 ys[limits.batch][rows] += share[columns] / pick(limits.values, k)
-        start = 0
-        for y, rows in zip(ys, self.general, strict=True):
-            if of_rows is not None:
+        if of_rows is not None:
+            of_rows, start = self.repeats.shared(of_rows) if self.repeats else of_rows, 0
+            for y, rows in zip(ys, self.general, strict=True):
                 y[rows] = of_rows[start : (start := start + rows.size)]
         found = {
             k: y[span]

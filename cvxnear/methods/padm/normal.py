@@ -150,7 +150,7 @@ class Sparse(Form):
                 yield form
 
     def with_fill(self) -> float:
-        """Add the sparse factor to the costs, as the fronts of a banded ordering bound it."""
+        """Add the sparse factor to the costs, as the fronts of a simple ordering bound it."""
         if not self.is_diagonal:
             pattern = abs(self._rows(~self.is_long).sparse())
             fronts = _fronts((pattern.T @ pattern + sp.eye_array(self.size)).tocsr())
@@ -239,9 +239,8 @@ class Iterative(Form):
         return TYPICAL_CG_STEPS * (2 * sum(m.seconds for m in maps) + 20 * cost.CALL)
 
     def reweighting(self, linear_map: LinearMap) -> float:
-        """Uneven weights spoil the condition of rows that the preconditioner does not have."""
-        is_known = bool(self.exact) and not isinstance(linear_map, Operator)
-        return 0.0 if is_known or linear_map.nonzeros <= linear_map.size else math.inf
+        """Uneven weights take more steps, and a product leaves no cheap factor to turn to."""
+        return math.inf if isinstance(linear_map, Operator) else 0.0
 
     def factorise(self, diagonal: Array, weights: Sequence[Array]) -> None:
         self.diagonal, self.weights = diagonal, weights
@@ -301,8 +300,20 @@ def _forming_seconds(linear_map: LinearMap, size: int) -> float:
 
 
 def _fronts(pattern: sp.csr_array) -> Array:
-    """For each pivot in the reverse Cuthill-McKee order, the later rows that it may update."""
-    size = pattern.shape[0]
+    """For each pivot, the later rows that it may update.
+
+    If most unknowns have fewer neighbours than any of those has, they go first, as the entries off
+    the diagonal do in a matrix of distances. The rest follow in the reverse Cuthill-McKee order.
+    """
+    size, degrees = pattern.shape[0], np.diff(pattern.indptr)
+    ranks = degrees.astype(int) * size + np.arange(size)
+    is_leaf = ranks == np.minimum.reduceat(ranks[pattern.indices], pattern.indptr[:-1])
+    if is_leaf.all():
+        return degrees - 1
+    if 2 * np.count_nonzero(is_leaf) > size:
+        rest = pattern[~is_leaf]
+        links = rest[:, is_leaf]
+        return np.append(degrees[is_leaf] - 1, _fronts(rest[:, ~is_leaf] + links @ links.T))
     places = np.argsort(reverse_cuthill_mckee(pattern, symmetric_mode=True))
     firsts = np.minimum.reduceat(places[pattern.indices], pattern.indptr[:-1])
     return np.bincount(firsts, minlength=size).cumsum() - np.arange(1, size + 1)
