@@ -180,7 +180,7 @@ class Relay:
                 yield (result := run.proceed(solver.horizon))
                 rescaled = _rescaled(prepared, result)
                 padm = TunedIteration(prepared := rescaled or prepared, Options())
-                padm.start_at(general.point())
+                padm.start_at(run.best or general.point())
                 refined = Run(padm, prepared, self.judge, self.monitor).proceed(REFINING_HORIZON)
                 yield replace(refined, route=solver.name)
                 if rescaled:

@@ -12,7 +12,7 @@ from cvxnear.judge.certificates import may_be_unbounded
 from cvxnear.judge.verdict import Judge
 from cvxnear.kernels.dense import NEAR_ZERO
 from cvxnear.methods.base import Method
-from cvxnear.model import Result
+from cvxnear.model import Point, Result
 from cvxnear.prepare.presolve import Prepared
 from cvxnear.runtime.monitor import Monitor
 from cvxnear.runtime.progress import LOOKAHEAD, Pauses, Progress
@@ -27,6 +27,8 @@ TIGHTENING = 0.1, 0.7
 NEAR, PAUSES_PER_LOOK = 1000, 4
 # In a race the pace counts after the method's trial, and this share of the allowed iterations.
 TRIAL_SHARE = 0.17
+# A point this many times worse than an earlier one shows that rounding has taken over.
+SETBACK = 2.0
 
 
 class Run:
@@ -38,6 +40,8 @@ class Run:
         self.pauses, self.estimates, self.rulings = Pauses(method.patience), Progress(), Progress()
         self.iterations, self.violation = 0, 0.0  # the latter of the last point that was judged
         self.is_over = False  # it is stuck, or has spent its own budget where the user has set none
+        self.best: Point | None = None  # if the method `meets_rounding`
+        self.least_worst = math.inf
 
     def proceed(self, horizon: float = math.inf, most: float = math.inf) -> Result:
         """Iterate to a verdict, or for at most `most` iterations, or to the end of the budget.
@@ -79,6 +83,9 @@ class Run:
         if not (estimate <= self.goal or ended or look):
             return None
         result = ruled or self._ruling()
+        if self.method.meets_rounding and estimate <= eps and not result.is_finished:
+            self._keep_if_best(result.worst)
+            ended = ended or self.is_over
         if result.is_finished or ended or (is_due and is_near and self.rulings.is_hopeless(eps)):
             return result
         if estimate < FAR_BELOW * eps:
@@ -88,6 +95,11 @@ class Run:
             self.goal = max(factor * self.goal, NEAR_ZERO)
         self.violation = result.primal_residual
         return None
+
+    def _keep_if_best(self, worst: float) -> None:
+        if worst < self.least_worst:
+            self.least_worst, self.best = worst, self.method.point()
+        self.is_over |= worst > SETBACK * self.least_worst
 
     def _step(self) -> tuple[float, Result | None]:
         """The larger of the method's estimates; and the judge's ruling, if it measured none."""

@@ -36,6 +36,7 @@ class Method(Generic[State]):
     horizon: ClassVar[int] = 1000  # iterations before a slow pace is a reason to hand over
     trial: ClassVar[int] = 10  # iterations before its pace counts in a race with INTERIOR
     seconds = 0.0  # of an iteration, as estimated by a method that enters such races
+    meets_rounding: ClassVar[bool] = False  # whether too many iterations make its points worse
 
     @classmethod
     def choose(cls, prepared: Prepared, options: Options) -> "type[Method]":

@@ -54,6 +54,7 @@ LONGEST_SECONDS = 60.0  # a solve that is estimated to take longer is left to fi
 class Interior(Method[None]):
     name = "INTERIOR"
     budget, patience, horizon = 60, 6, 60
+    meets_rounding = True
 
     @classmethod
     def choose(cls, prepared: Prepared, options: Options) -> type[Method]:
