@@ -4,7 +4,9 @@ import math
 import time
 from collections.abc import Sequence
 from contextlib import AbstractContextManager
+from itertools import chain, islice
 
+from cvxnear.core.company import in_company
 from cvxnear.core.completion import complete, for_norm
 from cvxnear.core.partition import partition, reunite
 from cvxnear.core.relay import Relay
@@ -41,6 +43,9 @@ def _solve(
     shares, results = [partition(model) for model in models], []
     pairs = list(zip(models, shares, strict=True))
     plans = [[plan(m, options) for m in [s.model for s in own] or [model]] for model, own in pairs]
+    if len(plans) > 1:
+        settled = iter(in_company(list(chain(*plans)), options, started))
+        plans = [list(islice(settled, len(own))) for own in plans]
     starts = warm if len(warm) == len(models) else [()] * len(models)
     for (model, own), chosen, start in zip(pairs, plans, starts, strict=True):
         earlier = start if len(start) == len(chosen) else [None] * len(chosen)

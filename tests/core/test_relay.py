@@ -93,6 +93,27 @@ def test_missing_entries_and_a_fixed_block_over_eight_decades(seed):
     assert_optimal(problem)
 
 
+def test_interior_stops_when_it_is_set_back_and_its_best_point_is_refined(monkeypatch):
+    shown, starts, point, start_at = {}, [], Interior.point, TunedIteration.start_at
+
+    def ever_worse(self):
+        found, error = point(self), 1e-4 * 10 ** len(shown)
+        spoilt = found._replace(multipliers=[found.multipliers[0] * (1 + error)])
+        return shown.setdefault(self.mu, spoilt)
+
+    def recorded(self, given):
+        starts.append(given)
+        start_at(self, given)
+
+    monkeypatch.setattr(Interior, "point", ever_worse)
+    monkeypatch.setattr(TunedIteration, "start_at", recorded)
+    monkeypatch.setattr(routing, "_fastest", lambda *_: (Interior, ""))
+    solve(problem := nearest(C)[0])
+    assert_optimal(problem)
+    best, _ = shown.values()
+    assert starts[0] is best
+
+
 def test_a_dust_variance_costs_nothing():
     S = np.full((7, 7), 8e-34)
     S[:6, :6] = C

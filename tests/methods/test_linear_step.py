@@ -75,6 +75,15 @@ def test_conjugate_gradients_give_way_when_they_crawl():
     assert solver.direct
 
 
+def test_a_matrix_of_distances_gets_a_sparse_factor():
+    n = 50
+    G = cp.Variable((n, n), PSD=True)
+    squares = cp.reshape(cp.diag(G), (n, 1), order="C")
+    miss = squares + squares.T - 2 * G - np.abs(indefinite(n))
+    model = model_of(cp.Problem(cp.Minimize(cp.norm1(miss))))
+    assert type(xstep.Splitting.cheapest(model).form) is normal.Sparse
+
+
 def test_a_large_product_is_not_written_out_to_be_costed():
     model = model_of(families.operator(150, 0)())
     assert isinstance(xstep.Splitting.cheapest(model).form, normal.Iterative)

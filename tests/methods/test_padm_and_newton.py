@@ -7,9 +7,11 @@ import families
 import numpy as np
 import osqp
 import pytest
+from sibling_models import MODELS
 
 import cvxnear
 from cvxnear.kernels import dense
+from cvxnear.methods.padm import copies
 from cvxnear.methods.padm.excursion import Excursion
 
 from support.matrices import hermitian, indefinite, projected, symmetric, valid
@@ -74,6 +76,19 @@ def test_the_default_beats_the_printed_iteration():
         return solve(nearest(indefinite(60))[0], "PADM", **options).iterations
 
     assert 3 * iterations() < iterations(beta=1, r=0, s=0)
+
+
+def test_entries_with_their_own_penalties_take_far_fewer_iterations(monkeypatch):
+    def iterations():
+        problems = [MODELS["laplacian_from_templates"](20, seed) for seed in range(4)]
+        for problem in problems:
+            solve(problem, "PADM")
+            assert_optimal(problem)
+        return sum(problem.solver_stats.num_iters for problem in problems)
+
+    uneven = iterations()
+    monkeypatch.setattr(copies, "CONTRAST", 1.0)
+    assert uneven < iterations() / 1.5
 
 
 def test_the_printed_iteration_declines_a_wider_model():

@@ -106,6 +106,18 @@ def test_a_penalty_has_the_value_prox_and_epigraph_of_its_expression(name):
     assert least(cost, [*constraints, 4 * z == V]) == pytest.approx(function.value(V))
 
 
+@pytest.mark.parametrize(
+    "name", [name for name, own in (PENALTIES | CONSTRAINTS).items() if own[0].takes_uneven_rho]
+)
+@pytest.mark.parametrize("size", [0.01, 1.0])
+def test_a_prox_takes_a_rho_for_each_entry(name, size):
+    (function, stated_as), z = (PENALTIES | CONSTRAINTS)[name], cp.Variable(6)
+    rho = np.array([0.3, 20, 1, 2, 9, 0.5])
+    distance = rho @ cp.square(z - size * V) / 2
+    least(*((distance, stated_as(z)) if name in CONSTRAINTS else (distance + stated_as(z),)))
+    np.testing.assert_allclose(function.prox(size * V, rho), z.value, atol=1e-7)
+
+
 @pytest.mark.parametrize("name", CONSTRAINTS)
 def test_a_constraint_has_the_projection_support_and_epigraph_of_its_set(name):
     (function, within), z = CONSTRAINTS[name], cp.Variable(6)

@@ -29,7 +29,7 @@ DUAL_CEILING = 10.0
 RIGID = 1e5
 # An entry's argument, or its multiplier, is still if it moves by less than this share of the other.
 STILL = 0.1
-# Each review that finds it so again changes the entry's penalty by this factor, up to so many times.
+# Each review that finds it so changes the entry's penalty by this factor, up to so many times.
 CONTRAST, LONGEST_STREAK = 3.0, 4
 
 
