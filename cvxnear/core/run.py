@@ -11,7 +11,7 @@ from cvxnear.core.proofs import prove_infeasible, prove_unbounded
 from cvxnear.judge.certificates import may_be_unbounded
 from cvxnear.judge.verdict import Judge
 from cvxnear.kernels.dense import NEAR_ZERO
-from cvxnear.methods.base import Method
+from cvxnear.methods.base import Method, Step
 from cvxnear.model import Point, Result
 from cvxnear.prepare.presolve import Prepared
 from cvxnear.runtime.monitor import Monitor
@@ -72,11 +72,12 @@ class Run:
         return result
 
     def _iterate(self, horizon: float, most: float) -> Result | None:
-        (estimate, ruled), eps = self._step(), self.judge.eps
+        (step, ruled), eps = self._step(), self.judge.eps
+        estimate = max(step.primal, step.dual)
         paused, is_due = self.pauses.tick(estimate), self.iterations >= horizon
         stalled = self.is_over or (is_due and self.estimates.is_hopeless(self.goal))
         ended = stalled or self.iterations >= most or bool(self.monitor.exhausted)
-        if (paused or ended) and (proof := self._proof(math.inf if ended else estimate)):
+        if (paused or ended) and (proof := self._proof(math.inf if ended else step.primal)):
             return proof
         is_near = self.estimates.least[-1] <= NEAR * eps
         look = paused and (is_near or self.pauses.count % PAUSES_PER_LOOK == 0)
@@ -101,9 +102,9 @@ class Run:
             self.least_worst, self.best = worst, self.method.point()
         self.is_over |= worst > SETBACK * self.least_worst
 
-    def _step(self) -> tuple[float, Result | None]:
-        """The larger of the method's estimates; and the judge's ruling, if it measured none."""
-        primal, dual, is_stuck, is_measured = self.method.step(self.goal)
+    def _step(self) -> tuple[Step, Result | None]:
+        """The method's estimates; and the judge's ruling, if it measured none."""
+        primal, dual, is_stuck, is_measured = step = self.method.step(self.goal)
         self.iterations += 1
         ruled = None if is_measured else self._ruling()
         self.monitor.record(
@@ -114,12 +115,12 @@ class Run:
         self.estimates.record(self.iterations, max(primal, dual))
         is_spent = self.monitor.options.max_iters is None and self.iterations >= self.method.budget
         self.is_over = is_stuck or is_spent
-        return max(primal, dual), ruled
+        return step, ruled
 
-    def _proof(self, estimate: float) -> Result | None:
+    def _proof(self, primal: float) -> Result | None:
         method, judge, scales = self.method, self.judge, self.prepared.scales
         method.pause()
-        violation = max(estimate, self.violation)
+        violation = max(primal, self.violation)
         proofs = [(prove_infeasible(judge, scales, ys, violation) for ys in method.proposals())]
         if may_be_unbounded(judge.model):
             rays = chain(method.rays(), self.prepared.level_rays)

@@ -33,10 +33,13 @@ class Spectrum:
             self.vectors = times(face, vectors)
         self.exact = self.vectors.dtype.char in "dD"
 
-    def shift(self, amount: float) -> None:
-        """Become the spectrum of Z + amount·I."""
-        self.values = self.values + amount
+    def lower_to(self, trace: float) -> float:
+        """Become the spectrum of the Z − σI whose positive part has that trace, and return σ."""
+        totals = np.cumsum(self.values[::-1]) - trace
+        shift = float((totals / np.arange(1, totals.size + 1)).max())
+        self.values = self.values - shift
         self._forget("_side", "_others")
+        return shift
 
     def rebalance(self, factor: float) -> None:
         """Become the spectrum of factor·Π₊(Z) − Π₊(−Z)/factor."""

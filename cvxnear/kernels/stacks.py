@@ -41,6 +41,16 @@ def decompositions(stack: Array) -> tuple[Array, Array]:
     return values[None], vectors[None]
 
 
+def solutions(stack: Array, sides: Array) -> Array:
+    """Each A⁻¹b, for one row b of `sides`."""
+    if len(stack) > 1:
+        return np.linalg.solve(stack, sides[:, :, None])[:, :, 0]
+    *_, solution, info = dense.routine(lapack, stack, "gesv")(stack[0], sides[0])
+    if info:
+        raise np.linalg.LinAlgError("the matrix is singular")
+    return solution[None]
+
+
 def least_eigenvalue(*stacks: Array) -> float:
     """Of all their matrices."""
     if len(stacks[0]) > 1:

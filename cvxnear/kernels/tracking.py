@@ -21,9 +21,9 @@ SINGLE_NOISE, ONE_SIDED_NOISE = 1e-6, 1e-13
 MARGIN = 10
 # The linearisation's error is only measured within this relative distance of the anchor.
 MEASURABLE = 0.3
-# The linearisation serves this many calls in a row. An iteration can diverge on it, and the
-# tolerances that it then asks for would never bring a new anchor.
-MOST_LINEARISED = 15
+# An iteration can diverge on the linearisation, and its tolerances would then never bring a new
+# anchor. So an anchor serves this many calls, or more while they shrink at this mean rate.
+MOST_LINEARISED, CONVERGING = 15, 0.9
 
 
 class Projected(NamedTuple):
@@ -49,17 +49,20 @@ class TrackedProjection:
         self.tracks = packing.n >= SMALLEST_TRACKED
         self.spectrum: Spectrum | None = None
         self.anchor = self.image = np.zeros(0)
-        self.curvature = self.noise = 0.0
+        self.curvature = self.noise = self.first_tolerance = 0.0
         self.linearised = 0  # the results since the anchor
 
-    def __call__(self, v: Array, tolerance: float = 0.0, is_final: bool = False) -> Projected:
+    def __call__(
+        self, v: Array, tolerance: float = 0.0, is_final: bool = False, trace: float = 0.0
+    ) -> Projected:
         """Π₊(v), with an error of about `tolerance` in the Euclidean norm.
 
-        A final one is a Gram matrix in double precision, as an answer needs it to be.
+        A final one is a Gram matrix in double precision, as an answer needs it to be. If the
+        answer's `trace` is known, a v far from the anchor moves along the identity to give it.
         """
         if not self.tracks:
             rough = None if is_final else self._one_sided(v, tolerance)
-            return rough or Projected(v, self._decompose(v, exact=True))
+            return rough or Projected(*self._decompose(v, exact=True))
         size, predicted, distance = dense.norm(v), None, np.inf
         if self.spectrum:
             distance = dense.norm(change := self.change(v))
@@ -73,15 +76,16 @@ class TrackedProjection:
                 predicted = sampled_derivative(self.spectrum, self.packing.to_matrix(change))
         exact = is_final or tolerance <= MARGIN * SINGLE_NOISE * size
         noise_before, has_jumped, self.linearised = self.noise, self.linearised > 0, 0
-        image_before, self.anchor, self.image = self.image, v, self._decompose(v, exact)
-        self.noise = 0.0 if exact else SINGLE_NOISE * size
+        image_before, self.anchor = self.image, v
+        self.anchor, self.image = self._decompose(v, exact, trace * (distance > MEASURABLE * size))
+        self.noise, self.first_tolerance = 0.0 if exact else SINGLE_NOISE * size, tolerance
         if predicted is None:
             self.curvature = 1.0 / max(size, sys.float_info.min)
         else:
             moved = self.packing.to_matrix(_difference(self.image, image_before))
             if (error := predicted.distance(moved) / ROOT2) > 2 * max(noise_before, self.noise):
                 self.curvature = error / distance**2
-        return Projected(v, self.image, exact, has_jumped)
+        return Projected(self.anchor, self.image, exact, has_jumped)
 
     def rebalance(self, factor: float) -> None:
         """Multiply the anchor's positive part by `factor`, and divide the rest by it.
@@ -98,7 +102,10 @@ class TrackedProjection:
         return _difference(v, self.anchor)
 
     def can_linearise(self, distance: float, tolerance: float) -> bool:
-        return self._error(distance) < tolerance and self.linearised < MOST_LINEARISED
+        converges = tolerance < self.first_tolerance * CONVERGING**self.linearised
+        return self._error(distance) < tolerance and (
+            converges or self.linearised < MOST_LINEARISED
+        )
 
     def linearise(self, change: Array) -> Array:
         """How far the image moves with that change of the anchor."""
@@ -121,13 +128,17 @@ class TrackedProjection:
         part = self.packing.from_matrix(dense.gram(side[0]))
         return Projected(v, part if side[1] else v + part, is_exact=False)
 
-    def _decompose(self, v: Array, exact: bool) -> Array:
+    def _decompose(self, v: Array, exact: bool, trace: float = 0.0) -> tuple[Array, Array]:
+        """The argument, and its image."""
         self.spectrum = None
         upper = self.packing.to_matrix(v if exact else dense.single(v))
         self.spectrum = Spectrum(upper, self.face, coarse=self.tracks)
+        if trace > 0 and self.face is None:
+            v = v.copy()
+            v[self.packing.diagonal] -= self.spectrum.lower_to(ROOT2 * trace) / ROOT2
         positive = (exact and self.is_floor) or self.spectrum.prefers_positive
         part = self.packing.from_matrix(dense.gram(self.spectrum.factor(positive)))
-        return part.astype(float, copy=False) if positive else v + part
+        return v, part.astype(float, copy=False) if positive else v + part
 
 
 def _difference(a: Array, b: Array) -> Array:

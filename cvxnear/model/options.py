@@ -3,7 +3,7 @@
 import difflib
 import math
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from numbers import Integral, Real
 from typing import Any
 
@@ -43,9 +43,9 @@ class Options:
     scs_settings: tuple[tuple[str, object], ...] = ()  # (name, value), of SCS_SETTINGS
 
     def __post_init__(self) -> None:
-        for option in fields(self):
-            if (value := getattr(self, option.name)) is not option.default:
-                require(option.name, value, RULES[option.name])
+        for name, value in vars(self).items():
+            if value is not getattr(Options, name):  # a default needs no check
+                require(name, value, RULES[name])
 
     @classmethod
     def parse(

@@ -31,7 +31,8 @@ def parse_options(solver: Solver, given: Mapping[str, Any]) -> Options:
     if given.get("enforce_dpp") and given.get("ignore_dpp"):
         raise cp.error.DPPError("enforce_dpp and ignore_dpp cannot both be True")
     options = solver.options(given, KEYWORDS + (BISECTION if given.get("qcp") else ()))
-    return replace(options, verbose=bool(given.get("solver_verbose", given.get("verbose"))))
+    is_verbose = given.get("solver_verbose", given.get("verbose"))
+    return replace(options, verbose=True) if is_verbose else options
 
 
 def compiler_settings(given: Mapping[str, Any]) -> dict[str, Any]:

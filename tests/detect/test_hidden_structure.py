@@ -143,7 +143,7 @@ def symmetric_expressions(n=8):
         "uneven limits": (
             lambda X: cp.sum_squares(X - C),
             lambda X: [A @ X + X @ A.T <= 0.1 + W / 10],
-            n * n,
+            half,  # the tighter limit of each pair
         ),
         "uneven below the first row": (
             lambda X: cp.sum_squares(

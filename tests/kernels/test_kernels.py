@@ -110,6 +110,29 @@ def test_a_loose_tolerance_does_not_keep_one_linearisation_for_ever():
     assert errors[0] > 0.01 and errors[-1] < 1e-3
 
 
+def test_a_linearisation_is_kept_while_the_tolerances_shrink(monkeypatch):
+    packing, a = Packing(60), hermitian(60, 0)
+    tracked = TrackedProjection(packing)
+    tracked(packing.from_matrix(a), 1e6)
+    monkeypatch.setattr(dense, "eigh", None)
+    for k in range(1, 2 * MOST_LINEARISED):
+        image = tracked(packing.from_matrix(1.001 * a), 1e6 * 0.7**k).image
+        np.testing.assert_allclose(image, packing.from_matrix(projected(1.001 * a)), atol=1e-3)
+
+
+@pytest.mark.parametrize("is_complex", [False, True])
+@pytest.mark.parametrize("trace", [0.5, 5000.0])
+def test_a_distant_argument_moves_along_the_identity_to_a_known_trace(trace, is_complex):
+    packing, a = Packing(60, is_complex), hermitian(60, 0, is_complex)
+    v = packing.from_matrix(a)
+    found = TrackedProjection(packing)(v, trace=trace)
+    assert np.array_equal(v, packing.from_matrix(a))
+    shifted = a + np.sqrt(2) * (found.argument[0] - v[0]) * np.eye(60)
+    np.testing.assert_allclose(found.argument, packing.from_matrix(shifted), atol=1e-10)
+    np.testing.assert_allclose(found.image, packing.from_matrix(projected(shifted)), atol=1e-10)
+    assert found.image[packing.diagonal].sum() == pytest.approx(trace)
+
+
 def test_anderson_solves_a_slow_linear_iteration():
     rates, v, anderson = np.linspace(0.9, 0.999, 8), np.ones(8), Anderson(8, 8)
     for _ in range(60):
@@ -189,6 +212,7 @@ def test_stacks_of_one_and_of_several(count, n, is_complex):
     rebuilt = stacks.product(vectors, values[:, None] * np.eye(n), dense.adjoint(vectors))
     np.testing.assert_allclose(rebuilt, given, atol=1e-10)
     assert stacks.least_eigenvalue(definite, a) == pytest.approx(np.linalg.eigvalsh(given).min())
+    np.testing.assert_allclose(stacks.solutions(definite, definite.sum(axis=2)), 1, atol=1e-9)
     np.testing.assert_array_equal(a, given)
     with pytest.raises(np.linalg.LinAlgError):
         stacks.lower_factors(-definite)

@@ -13,6 +13,7 @@ import cvxnear
 from cvxnear.kernels import dense
 from cvxnear.methods.padm import copies
 from cvxnear.methods.padm.excursion import Excursion
+from cvxnear.methods.padm.tuned import TunedIteration
 
 from support.matrices import hermitian, indefinite, projected, symmetric, valid
 from support.problems import assert_agrees, assert_optimal, nearest, solve
@@ -135,6 +136,15 @@ def test_auto_needs_a_handful_of_decompositions(monkeypatch):
     problem = families.random(300, 0)()
     solve(problem)
     assert len(types) <= 5 and types[-1] == np.float64
+    assert_optimal(problem)
+
+
+def test_a_first_penalty_far_too_low_does_not_end_the_linearised_steps(monkeypatch):
+    calls, original = [], dense.eigh
+    monkeypatch.setattr(dense, "eigh", lambda a: calls.append(1) or original(a))
+    monkeypatch.setattr(TunedIteration, "_first_tuning", lambda *_: 0.003)
+    problem = families.box(150, 0)()
+    assert solve(problem, "PADM").iterations > 1.5 * len(calls)
     assert_optimal(problem)
 
 

@@ -76,10 +76,7 @@ class Dual:
         """
         spectrum, diagonal = self._decompose(y, exact), self.on_diagonal
         if self.fixes_diagonal and (first or self.coarse) and spectrum.values.size:
-            trace = ROOT2 * pick(self.bounds.lower, diagonal).sum()
-            totals = np.cumsum(spectrum.values[::-1]) - trace
-            shift = (totals / np.arange(1, totals.size + 1)).max()
-            spectrum.shift(-shift)
+            shift = spectrum.lower_to(ROOT2 * pick(self.bounds.lower, diagonal).sum())
             y = y.copy()
             y[diagonal] += shift / ROOT2
         positive = spectrum.prefers_positive or not self.coarse

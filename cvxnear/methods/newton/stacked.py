@@ -6,7 +6,7 @@ unfinished, for `Newton`.
 
 import numpy as np
 
-from cvxnear.kernels import Array
+from cvxnear.kernels import Array, stacks
 from cvxnear.kernels.spectral import LEAST_GAP
 from cvxnear.methods.newton.dual import LEAST_SENSITIVITY, LOG_RANGE
 
@@ -25,7 +25,7 @@ def project(targets: Array, wanted: Array, goal: float, steps: int) -> tuple[Arr
     shifted, counts = targets.copy(), np.arange(1.0, n + 1)
     traces = wanted.sum(axis=1, keepdims=True)
     for step in range(steps):
-        own, basis = np.linalg.eigh(shifted)
+        own, basis = stacks.decompositions(shifted)
         shift = ((own[:, ::-1].cumsum(axis=1) - traces) / counts).max(axis=1, keepdims=True)
         own -= shift  # which makes the trace right, and keeps the eigenvectors
         positive = np.maximum(own, 0.0)
@@ -42,8 +42,8 @@ def project(targets: Array, wanted: Array, goal: float, steps: int) -> tuple[Arr
                 array[going] for array in state
             )
         excess = diagonal * np.log1p(np.minimum(np.maximum(ratios, LOG_RANGE[0]), LOG_RANGE[1]))
-        move = np.linalg.solve(_jacobian(own, positive, basis), excess[:, :, None])
-        shifted.reshape(-1, n * n)[:, :: n + 1] += move[:, :, 0]
+        move = stacks.solutions(_jacobian(own, positive, basis), excess)
+        shifted.reshape(-1, n * n)[:, :: n + 1] += move
     return values, vectors, history
 
 

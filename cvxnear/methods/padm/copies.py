@@ -94,6 +94,8 @@ class PiecewiseCopy(Copy):
 class ConeCopy(Copy):
     """For a semidefinite cone. Its penalty on entry (i, j) is pᵢpⱼ: a congruence keeps the cone."""
 
+    variances: Array | None = None  # the diagonal of z, if all of it is fixed
+
     def __init__(
         self, term: Term, scale: Array, cone: Semidefinite, stiffness: Array, floor: Floor | None
     ) -> None:
@@ -144,7 +146,10 @@ class ConeCopy(Copy):
         return np.sqrt(self.cone.packing.row_sums(move * move))
 
     def prox(self, v: Array, tolerance: float, is_final: bool) -> Projected:
-        return self.projection(v, tolerance, is_final)
+        if self.variances is None or not self.projection.tracks:
+            return self.projection(v, tolerance, is_final)
+        trace = dense.dot(self.root[self.cone.packing.diagonal], self.variances)
+        return self.projection(v, tolerance, is_final, trace)
 
 
 class EigenvalueCopy(ConeCopy):

@@ -35,7 +35,8 @@ STEEP = 100.0
 # Where the slopes are this many times what a cone's weights explain, they set its penalty instead.
 OUTWEIGHED = 10.0
 # Linearised projections can make a feasible model diverge, so they stop at this many signs of it.
-DIVERGENCES_TRACKED = 2
+# They resume below this share of the residual at the last sign: a low penalty gives such signs too.
+DIVERGENCES_TRACKED, CLEARED = 2, 0.5
 RELAXATION = 1.8  # the method converges for any factor below 2
 # A projection may be off by as much as the residual. That share of it holds behind an answer; and
 # under a long history of the acceleration, which would learn the errors.
@@ -71,9 +72,11 @@ class TunedIteration(Method[TunedState]):
         if warm is None or [z.size for z in warm.arguments] != sizes:
             start = model.bounds.clip(model.target.copy())
             arguments = [copy.term.argument(start) for copy in self.copies]
-            warm = TunedState(arguments, [0.0] * len(sizes), [1.0] * len(sizes))
+            warm = TunedState(
+                arguments, [0.0] * len(sizes), [self._first_tuning(start)] * len(sizes)
+            )
         self._restart(warm._replace(tunings=[options.beta or tuning for tuning in warm.tunings]))
-        self.residual_norm, self.divergences = np.inf, 0
+        self.residual_norm, self.divergences, self.cleared_at = np.inf, 0, 0.0
         self.paused_at: Numbers = 0.0
 
     def start_at(self, point: Point) -> None:
@@ -95,7 +98,11 @@ class TunedIteration(Method[TunedState]):
         if cone := term.function.cone:
             stiffness = self._stiffness(floor) if floor else 1 / cone.condensed(scale)
             if term.function.is_bare_cone:
-                return ConeCopy(term, scale, cone, stiffness, floor)
+                copy = ConeCopy(term, scale, cone, stiffness, floor)
+                if floor:
+                    lower, upper = floor.limits(self.model.bounds, cone.packing.diagonal)
+                    copy.variances = lower if np.array_equal(lower, upper) else None
+                return copy
             return EigenvalueCopy(term, scale, stiffness, floor, scales.energy)
         if term.function.interval:
             moved = term_sizes(term, scales.unit, constant=False)
@@ -118,6 +125,16 @@ class TunedIteration(Method[TunedState]):
             weights *= lift
         w = per_variable(packing, weights, weights > 0)
         return w * np.sqrt((w * unit).max() / (w * unit * self.scales.energy))
+
+    def _first_tuning(self, start: Array) -> float:
+        """A penalty suits the ratio of the forces to the entries. Bounds that hold the start far
+        from the target raise that above the weights.
+        """
+        roots = np.sqrt(self.model.weight)
+        held = roots * (start - self.model.target)
+        held[self.splitting.fixed.index] = 0.0
+        size = dense.norm(roots * start)
+        return float(np.clip(dense.norm(held) / size, 1.0, penalty.LARGEST_STEP)) if size else 1.0
 
     def _restart(self, state: TunedState) -> None:
         """Set the penalties, and express the state's z and y in them."""
@@ -150,7 +167,10 @@ class TunedIteration(Method[TunedState]):
         if self.schedule and self.reviewed_at and self.schedule.tick():
             self._catch_up()
             self.schedule.reviewed(self._review(self.schedule, *self.reviewed_at))
-        tolerance = self.share * self.residual_norm if self.divergences < DIVERGENCES_TRACKED else 0
+        is_suspect = (
+            self.divergences >= DIVERGENCES_TRACKED and self.residual_norm > self.cleared_at
+        )
+        tolerance = 0 if is_suspect else self.share * self.residual_norm
         if excursion := self._excursion(tolerance):
             self._record(excursion.residual(self.next))
             self.is_exact = self.has_jumped = False
@@ -210,6 +230,7 @@ class TunedIteration(Method[TunedState]):
         found = [prox(self.v[span], tolerance, is_final) for prox, span in self.proxes]
         self.is_exact = all(projected.is_exact for projected in found)
         self.has_jumped = any(projected.has_jumped for projected in found)
+        self.v = joined([projected.argument for projected in found])
         self.z = joined([projected.image for projected in found])
         self._reflect()
 
@@ -245,7 +266,7 @@ class TunedIteration(Method[TunedState]):
         if diverging and self.divergences < penalty.MOST_DIVERGENCES:
             # The multipliers may be running along a certificate, whose direction depends on the
             # penalties' proportions. Keep those, so that the direction can settle.
-            self.divergences += 1
+            self.divergences, self.cleared_at = self.divergences + 1, CLEARED * self.residual_norm
             tunings = [copy.tuning * penalty.LARGEST_STEP for copy in self.copies]
         else:
             pairs = zip(self.copies, self.spans, strict=True)
