@@ -35,33 +35,40 @@ def prove_suspicions(judge: Judge, prepared: Prepared) -> Result | None:
     return judge.crossed_bounds() or next(filter(None, chain(proofs, exact)), None)
 
 
-def prove_infeasible(
-    judge: Judge, scales: Scales, proposal: list[Array], violation: float = np.inf
-) -> Result | None:
-    """The result "infeasible", if the proposed multipliers of the terms can be made into a proof.
+def is_ripe(judge: Judge, scales: Scales, proposal: list[Array], violation: float = np.inf) -> bool:
+    """Whether the proposed multipliers of the terms are worth the decompositions of a proof.
+
+    A method that will go on gives the relative `violation` of its point. No proof can claim more,
+    and a proposal that is far from balanced can wait.
+    """
+    if not all(np.isfinite(y).all() for y in proposal):
+        return False
+    proposal = _of_constraints(judge.model, proposal)
+    blocked, gain, imbalance = judge.refuter.farkas(proposal)
+    if not 0 < gain <= VIOLATION_ERROR * violation * _size(judge.model, scales, proposal, blocked):
+        return False
+    return violation == np.inf or dense.dot(np.abs(imbalance), scales.unit) <= UNRIPE * gain
+
+
+def prove_infeasible(judge: Judge, scales: Scales, proposal: list[Array]) -> Result | None:
+    """The result "infeasible", if the proposal can be made into a proof.
 
     The simplest form of the proposal that is still a proof is returned, so that constraints which
     take no part in the conflict get zero.
-
-    A method that will go on gives the relative `violation` of its point. No proof can claim more,
-    and an unripe proposal can wait. That rules out most before they cost a decomposition.
     """
-    model = judge.model
-    if not all(np.isfinite(y).all() for y in proposal):
+    if not is_ripe(judge, scales, proposal):
         return None
-    pairs = zip(model.terms, proposal, strict=True)
-    proposal = [y if term.function.domain else 0 * y for term, y in pairs]
-    blocked, gain, imbalance = judge.refuter.farkas(proposal)
-    if not 0 < gain <= VIOLATION_ERROR * violation * _size(model, scales, proposal, blocked):
-        return None
-    if violation < np.inf and dense.dot(np.abs(imbalance), scales.unit) > UNRIPE * gain:
-        return None
+    model, proposal = judge.model, _of_constraints(judge.model, proposal)
     attempts = (_prove(judge, scales, ys) for ys in _variants(judge, scales, proposal))
     proof = next(filter(None, attempts), None)
     if proof is None:
         return None
     pruned = (_pruned(model, scales, proof.multipliers, cut) for cut in SIMPLER_CUTS)
     return next(filter(None, (_prove(judge, scales, ys) for ys in pruned)), proof)
+
+
+def _of_constraints(model: Model, ys: list[Array]) -> list[Array]:
+    return [y if term.function.domain else 0 * y for term, y in zip(model.terms, ys, strict=True)]
 
 
 def _variants(judge: Judge, scales: Scales, proposal: list[Array]) -> Iterator[list[Array]]:

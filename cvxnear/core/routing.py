@@ -29,7 +29,9 @@ AUTO = "AUTO"
 NEWTON_COUNT, NEWTON_SHARE = 300, 0.15
 # Under sparse weights, PROCRUSTES takes about this many steps for each decomposition of PADM.
 FACTORED_STEPS = 8
-USUAL_ITERATIONS = 80  # of PADM, on a model with penalties, inequalities or several variables
+# With penalties, inequalities or several variables, PADM usually takes as long as this many of its
+# iterations would without their linear steps.
+USUAL_ITERATIONS = 180
 NEWTON_REASON = "one cone, {} constraints, no elementwise weights"
 METHODS = {method.name: method for method in (ProximalADM, Newton, Ama, ProximalAma, Procrustes)}
 

@@ -1,17 +1,17 @@
 """The one loop around every method: iterate, and show the judge what the method finds."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from itertools import chain
 
 import numpy as np
 
 from cvxnear.core.polish import polish
-from cvxnear.core.proofs import prove_infeasible, prove_unbounded
+from cvxnear.core.proofs import is_ripe, prove_infeasible, prove_unbounded
 from cvxnear.judge.certificates import may_be_unbounded
 from cvxnear.judge.verdict import Judge
-from cvxnear.kernels.dense import NEAR_ZERO
-from cvxnear.methods.base import Method, Step
+from cvxnear.kernels.dense import NEAR_ZERO, Array
+from cvxnear.methods.base import Method
 from cvxnear.model import Point, Result
 from cvxnear.prepare.presolve import Prepared
 from cvxnear.runtime.monitor import Monitor
@@ -27,8 +27,12 @@ TIGHTENING = 0.1, 0.7
 NEAR, PAUSES_PER_LOOK = 1000, 4
 # In a race the pace counts after the method's trial, and this share of the allowed iterations.
 TRIAL_SHARE = 0.17
+# It also gives way if the judge's residual stays this many times eps, while its own is far below.
+FOILED = 10.0
 # A point this many times worse than an earlier one shows that rounding has taken over.
 SETBACK = 2.0
+# A failed proof can cost as much as tens of iterations, so the next waits for this many times more.
+PROOF_SPACING = 2.0
 
 
 class Run:
@@ -38,8 +42,13 @@ class Run:
         self.method, self.prepared, self.judge, self.monitor = method, prepared, judge, monitor
         self.goal, self.share = judge.eps, 0.0 if prepared.model.rank else POLISH_SHARE
         self.pauses, self.estimates, self.rulings = Pauses(method.patience), Progress(), Progress()
-        self.iterations, self.violation = 0, 0.0  # the latter of the last point that was judged
+        self.iterations = 0
+        # The iteration of the last try at a proof. One goes through each cone, so many delay it.
+        cones = sum(term.function.cone is not None for term in prepared.model.terms)
+        self.last_attempt = min(cones, LOOKAHEAD * method.patience)
+        self.primal = self.violation = 0.0  # as last estimated, and as last judged
         self.is_over = False  # it is stuck, or has spent its own budget where the user has set none
+        self.is_foiled = False  # it has converged by its own estimates, but not for the judge
         self.best: Point | None = None  # if the method `meets_rounding`
         self.least_worst = math.inf
 
@@ -65,25 +74,26 @@ class Run:
                 review = 2 * self.iterations
                 allowed = rival(review / TRIAL_SHARE)
             is_due = self.iterations >= TRIAL_SHARE * allowed
-            is_late = self.iterations > LOOKAHEAD * allowed
+            is_late = self.is_foiled or self.iterations > LOOKAHEAD * allowed
             if is_due and (is_late or self.estimates.is_hopeless(self.goal, allowed)):
                 return None
         result.route = self.method.name
         return result
 
     def _iterate(self, horizon: float, most: float) -> Result | None:
-        (step, ruled), eps = self._step(), self.judge.eps
-        estimate = max(step.primal, step.dual)
+        (estimate, ruled), eps = self._step(), self.judge.eps
         paused, is_due = self.pauses.tick(estimate), self.iterations >= horizon
         stalled = self.is_over or (is_due and self.estimates.is_hopeless(self.goal))
         ended = stalled or self.iterations >= most or bool(self.monitor.exhausted)
-        if (paused or ended) and (proof := self._proof(math.inf if ended else step.primal)):
+        if (paused or ended) and (proof := self._proof(ended)):
             return proof
         is_near = self.estimates.least[-1] <= NEAR * eps
         look = paused and (is_near or self.pauses.count % PAUSES_PER_LOOK == 0)
         if not (estimate <= self.goal or ended or look):
             return None
+        before = min(self.rulings.least[-1:], default=math.inf)
         result = ruled or self._ruling()
+        self.is_foiled = estimate < FAR_BELOW * eps and result.worst > max(before / 2, FOILED * eps)
         if self.method.meets_rounding and estimate <= eps and not result.is_finished:
             self._keep_if_best(result.worst)
             ended = ended or self.is_over
@@ -102,10 +112,10 @@ class Run:
             self.least_worst, self.best = worst, self.method.point()
         self.is_over |= worst > SETBACK * self.least_worst
 
-    def _step(self) -> tuple[Step, Result | None]:
-        """The method's estimates; and the judge's ruling, if it measured none."""
-        primal, dual, is_stuck, is_measured = step = self.method.step(self.goal)
-        self.iterations += 1
+    def _step(self) -> tuple[float, Result | None]:
+        """The larger of the method's estimates; and the judge's ruling, if it measured none."""
+        primal, dual, is_stuck, is_measured = self.method.step(self.goal)
+        self.iterations, self.primal = self.iterations + 1, primal
         ruled = None if is_measured else self._ruling()
         self.monitor.record(
             *((ruled.primal_residual, ruled.dual_residual) if ruled else (primal, dual))
@@ -115,17 +125,25 @@ class Run:
         self.estimates.record(self.iterations, max(primal, dual))
         is_spent = self.monitor.options.max_iters is None and self.iterations >= self.method.budget
         self.is_over = is_stuck or is_spent
-        return step, ruled
+        return max(primal, dual), ruled
 
-    def _proof(self, primal: float) -> Result | None:
+    def _proof(self, is_last: bool) -> Result | None:
         method, judge, scales = self.method, self.judge, self.prepared.scales
         method.pause()
-        violation = max(primal, self.violation)
-        proofs = [(prove_infeasible(judge, scales, ys, violation) for ys in method.proposals())]
+        proofs = [(prove_infeasible(judge, scales, ys) for ys in self._ripe_proposals(is_last))]
         if may_be_unbounded(judge.model):
             rays = chain(method.rays(), self.prepared.level_rays)
             proofs.append(prove_unbounded(judge, scales, ray) for ray in rays)
         return next((proof for tries in proofs for proof in tries if proof), None)
+
+    def _ripe_proposals(self, is_last: bool) -> Iterator[list[Array]]:
+        if not is_last and self.iterations < PROOF_SPACING * self.last_attempt:
+            return
+        violation = math.inf if is_last else max(self.primal, self.violation)
+        for ys in self.method.proposals():
+            if is_ripe(self.judge, self.prepared.scales, ys, violation):
+                self.last_attempt = self.iterations
+                yield ys
 
     def _ruling(self) -> Result:
         self.method.settle()

@@ -9,8 +9,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from cvxnear.judge.forces import HELD_SHARE, ROW_SPREAD, pushed, row_energies, without_dust
-from cvxnear.judge.sizes import DUST, LEAST_SHARE, felt, is_unseen, term_sizes, variable_sizes
+from cvxnear.judge.sizes import DUST, LEAST_SHARE, LONGEST_CHAIN, felt, is_unseen, term_sizes, variable_sizes
 from cvxnear.kernels import Array, dense
+from cvxnear.kernels.cg import conjugate_gradients
 from cvxnear.kernels.entries import is_scalar, pick, spread, typical
 from cvxnear.model import Floor, Model, Term
 from cvxnear.model.maps import LinearMap, Slice
@@ -26,6 +27,8 @@ COMPARED = 1000
 # A ridge counts as no curvature below this share of the energy of the other costs. A distance to
 # data always counts: a penalty that dwarfs it usually stands for a constraint, and is met.
 FAINT = 0.01
+# Linear constraints on many variables are met in at most this many steps, to this relative error.
+MOST_LINKS, ROUGH = 60, 1e-3
 
 
 @dataclass(frozen=True)
@@ -115,7 +118,9 @@ def _rough_answer(model: Model, x: Array, curvature: Array) -> Array:
             x += _penalty_move(term, x, curvature)
         elif term.function.cone is None:
             z = term.argument(model.bounds.clip(x))
-            x += _least_move(term.map, term.function.prox(z, 1.0) - z)
+            change = term.function.prox(z, 1.0) - z
+            is_chain = len(model.blocks) > LONGEST_CHAIN and term.function.interval and change.any()
+            x += _chained_move(model, term, change) if is_chain else _least_move(term.map, change)
         elif model.floor_of(k) is None:  # raise a negative diagonal, which needs no decomposition
             change, diagonal = np.zeros(term.map.size), term.function.cone.packing.diagonal
             change[diagonal] = np.maximum(-term.argument(x)[diagonal], 0.0)
@@ -179,6 +184,23 @@ def _least_move(linear_map: LinearMap, change: Array) -> Array:
     image = linear_map.apply(move)
     bend = dense.dot(weights * image, image)
     return move * (dense.dot(move, move) / bend) if bend > 0 else move
+
+
+def _chained_move(model: Model, term: Term, change: Array) -> Array:
+    """The same by conjugate gradients, whose every step passes the data on to the next variable."""
+    linear_map, is_free = term.map, np.ones(model.size)
+    is_free[model.bounds.index[model.bounds.fixed]] = 0.0
+    lengths = linear_map.squared.apply(is_free)
+    weights = np.divide(1.0, lengths, np.zeros_like(lengths), where=lengths > 0)
+
+    def pulled(misses: Array) -> Array:
+        return is_free * linear_map.adjoint(weights * misses)
+
+    def product(move: Array) -> Array:
+        return pulled(linear_map.apply(move))
+
+    steps = min(len(model.blocks), MOST_LINKS)
+    return conjugate_gradients(product, pulled(change), np.copy, ROUGH, steps)
 
 
 def _variances(model: Model, floor: Floor, guess: Array, size: float) -> Array:

@@ -78,9 +78,10 @@ class Interior(Method[None]):
         cones = [cone for term in model.terms if (cone := term.function.cone)]
         kinds = len({kind_of(term) for term in model.terms}) + len({c.packing for c in cones})
         kinds += len({shape_of(term) for term in model.terms if not term.function.cone} - {None})
-        each = systems.cheapest(model).costs(model)[0] + 4 * cost.FLOP * min(equal, n) * n**2
+        basic = min(equal, n)
+        each = systems.cheapest(model).costs(model)[0] + 2 * cost.FLOP * basic * (n - basic) * n
         each += CALLS * cost.CALL * kinds + 3 * sum(cone.prox_seconds(0) for cone in cones)
-        return cost.STREAM * equal * n * min(equal, n) + TYPICAL_ITERATIONS * each
+        return cost.STREAM * equal * n * basic + TYPICAL_ITERATIONS * each
 
     def __init__(self, prepared: Prepared, options: Options, warm: None = None) -> None:
         self.lifted = lift(prepared)

@@ -1,6 +1,7 @@
 """Newton's equations (H + Σ Aᵀ D A) Δx = −pull, within the equalities, in two forms."""
 
 import math
+from collections import defaultdict
 from collections.abc import Sequence
 
 import numpy as np
@@ -56,15 +57,17 @@ class OverUnknowns(System):
     def costs(model: Model) -> tuple[float, float]:
         n = model.size
         seconds, entries = cost.cholesky(n) + 4 * cost.PASS * n**2, COPIES * n**2
+        alike = defaultdict[int, list[LinearMap]](list)  # cones of one order share their products
         for term in model.terms:
             rows, cone = term.map.size, term.function.cone
             if cone:
                 seconds += _blocks_seconds(rows, cone.packing.is_complex)
             if cone and not isinstance(term.map, Slice):
-                seconds += min(_through_seconds(term.map, rows))
+                alike[rows].append(term.map)
             elif not isinstance(term.map, Slice):
                 seconds += cost.FLOP * rows * n**2
             entries += COPIES * rows**2 * bool(cone)
+        seconds += sum(min(_through_seconds(maps, rows)) for rows, maps in alike.items())
         return seconds, 8.0 * (entries + 2 * n * sum(term.map.size for term in model.mapped))
 
     def __init__(self, model: Model, sides: Sequence[Side], equalities: Equalities) -> None:
@@ -255,16 +258,17 @@ def _weighted(model: Model) -> Array:
     return np.flatnonzero(is_weighted)
 
 
-def _through_seconds(rows: LinearMap, order: int) -> tuple[float, float]:
-    """Of `_through` for blocks of that order, with the rows held dense, and sparse."""
-    sparse = PRODUCT_BUILDS * cost.SPARSE_BUILD + cost.PASS * rows.nonzeros * (order + rows.width)
-    return 2 * cost.FLOP * rows.size * rows.width * (order + rows.width), sparse
+def _through_seconds(maps: Sequence[LinearMap], order: int) -> tuple[float, float]:
+    """Of `_through` for blocks of that order, with the maps' rows held dense, and sparse."""
+    size, nonzeros, width = sum(m.size for m in maps), sum(m.nonzeros for m in maps), maps[0].width
+    sparse = PRODUCT_BUILDS * cost.SPARSE_BUILD + cost.PASS * nonzeros * (order + width)
+    return 2 * cost.FLOP * size * width * (order + width), sparse
 
 
 def _through(rows: Matrix, blocks: Array) -> Array:
     """Aᵀ D A, where D has those blocks on its diagonal."""
     count, order, _ = blocks.shape
-    if np.less(*_through_seconds(rows, order)):
+    if np.less(*_through_seconds([rows], order)):
         array = rows.array()
         stack = array.reshape(count, order, -1)
         pushed = dense.times(blocks[0], array) if count == 1 else blocks @ stack
