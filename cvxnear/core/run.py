@@ -6,6 +6,7 @@ from itertools import chain
 
 import numpy as np
 
+from cvxnear.core.balance import balanced
 from cvxnear.core.polish import polish
 from cvxnear.core.proofs import is_ripe, prove_infeasible, prove_unbounded
 from cvxnear.judge.certificates import may_be_unbounded
@@ -155,4 +156,9 @@ class Run:
         return result
 
     def _judged(self, share: float) -> Result:
-        return self.judge.point(polish(self.prepared, self.method.point(), share * self.judge.eps))
+        eps = self.judge.eps
+        result = self.judge.point(point := polish(self.prepared, self.method.point(), share * eps))
+        is_unbalanced = result.primal_residual <= eps < result.dual_residual
+        if is_unbalanced and (better := balanced(self.prepared, point, eps)):
+            return min(result, self.judge.point(better), key=lambda found: found.worst)
+        return result
