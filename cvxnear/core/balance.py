@@ -19,6 +19,8 @@ from cvxnear.prepare.presolve import Prepared
 # The constraints may not determine those unknowns. This relative ridge makes up for it, and a
 # second pass for the ridge.
 RIDGE, PASSES = 1e-11, 2
+# A multiplier that is not zero counts as at least this share of the largest in its term.
+LEAST_SHARE = 1e-3
 
 
 def balanced(prepared: Prepared, point: Point, eps: float) -> Point | None:
@@ -32,9 +34,10 @@ def balanced(prepared: Prepared, point: Point, eps: float) -> Point | None:
         return None
     sizes, equal, squares = [], [], np.zeros(model.size)
     for term, y, scale in zip(model.terms, point.multipliers, scales.arguments, strict=True):
-        limits = term.function.interval
+        limits, own = term.function.interval, term.function.pooled(np.abs(y))
         equal.append(np.equal(*limits.ends(y.size)) if limits else np.zeros(y.size, bool))
-        sizes.append(term.function.pooled(np.abs(y)) + equal[-1] * scales.energy / scale)
+        least = LEAST_SHARE * dense.largest(own * scale) * term.function.is_active(y)
+        sizes.append(own + np.where(equal[-1], scales.energy, least) / scale)
         squares += term.map.squared.adjoint(sizes[-1] ** 2)
     others = np.flatnonzero(~is_costless | (squares == 0))
     space = Subspace(Bounds(others, 0.0 * others, 0.0 * others), model.size)

@@ -33,7 +33,7 @@ FOILED = 10.0
 # A point this many times worse than an earlier one shows that rounding has taken over.
 SETBACK = 2.0
 # A failed proof can cost as much as tens of iterations, so the next waits for this many times more.
-PROOF_SPACING = 2.0
+PROOF_SPACING = 1.5
 
 
 class Run:

@@ -208,10 +208,13 @@ class SumReader:
         self._max_norm(atom, self._argument(atom), weights[0])
 
     def _read_max(self, atom: cp.Expression, weights: Array) -> None:
-        """The largest of some multiples of absolute values."""
+        """The largest of some multiples of absolute values, or the induced norm of one column."""
         inner, rest = self.interpreter.affine(atom.args[0]).split_atoms()
         if inner is None or atom.size > 1 or rest.parts or np.any(rest.constant):
             raise self._unknown(atom)
+        if atom.args[0].size == 1:
+            self.read(inner.scale(weights[0]))
+            return
         factors = spread(inner.values, inner.columns.size)
         if not np.diff(inner.row_numbers()).all() or (factors < 0).any():
             raise self._unknown(atom)

@@ -62,7 +62,7 @@ def read_problem(problem: cp.Problem, folding: Folding) -> ProblemReading:
     if atoms is not None:
         reader.read(atoms)
     is_linear = all(piece.function.is_constraint for piece in reader.pieces)
-    if is_linear and not _limits_a_norm(problem):
+    if is_linear and not (_limits_a_norm(problem) or _costs_only_slacks(problem)):
         raise Declined("the objective is linear: it has no distance to minimise")
     pieces, duals = reader.pieces, []
     owners = [problem.objective] * len(pieces)
@@ -131,6 +131,21 @@ def _limits_a_norm(problem: cp.Problem) -> bool:
     limits = (c for c in problem.constraints if kind(c) == "Inequality")
     sides = (c.args[0] for c in limits if c.args[1].is_constant())
     return any(kind(node) in NORMS for node in post_order(sides))
+
+
+def _costs_only_slacks(problem: cp.Problem) -> bool:
+    """Whether only linear constraints read what has a cost. It then measures how far they miss."""
+    costed = problem.objective.variables()
+    if not costed or any(own.attributes["PSD"] or own.attributes["NSD"] for own in costed):
+        return False
+    ids = {own.id for own in costed}
+    others = (c for c in problem.constraints if not _is_linear_constraint(c))
+    return all(ids.isdisjoint(own.id for own in c.variables()) for c in others)
+
+
+def _is_linear_constraint(constraint: cp.Constraint) -> bool:
+    name = kind(constraint)
+    return name == "Equality" or (name == "Inequality" and constraint.expr.is_affine())
 
 
 def value_without_missing(node: cp.Expression) -> Array:

@@ -9,7 +9,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from cvxnear.judge.forces import HELD_SHARE, ROW_SPREAD, pushed, row_energies, without_dust
-from cvxnear.judge.sizes import DUST, LEAST_SHARE, LONGEST_CHAIN, felt, is_unseen, term_sizes, variable_sizes
+from cvxnear.judge.sizes import (
+    DUST,
+    LEAST_SHARE,
+    LONGEST_CHAIN,
+    felt,
+    is_unseen,
+    term_sizes,
+    variable_sizes,
+)
 from cvxnear.kernels import Array, dense
 from cvxnear.kernels.cg import conjugate_gradients
 from cvxnear.kernels.entries import is_scalar, pick, spread, typical

@@ -9,9 +9,9 @@ from cvxnear.model.functions import Numbers
 RANGE = 1e13
 # The β of any other term may be this far from that of the matrices' cones.
 TETHER = 1e3
-# A change costs the acceleration its history, so it must be at least this factor. On a large
-# problem it also costs a factorisation, or a decomposition that could have been linearised.
-WORTHWHILE, WORTHWHILE_IF_SMALL = 3.0, 2.0
+# A change must be at least this factor. It costs the acceleration its history, and often a
+# factorisation, or a decomposition that could have been linearised.
+WORTHWHILE = 3.0
 # Factors for a large cone's rows that differ by less than this give way to their mean: an even
 # change needs no new decomposition.
 EVEN = 1.3
@@ -25,7 +25,7 @@ BRISK = 100.0
 LARGEST_STEP = 10.0
 # Each penalty damps other modes of the error, so a slow solve gains most from frequent reviews.
 # A small problem gains more from the long history of its acceleration, which a change discards.
-INTERVALS, INTERVALS_IF_SMALL = (2.0, 10.0), (3.0, 20.0)  # the first and the longest
+INTERVALS, INTERVALS_IF_SMALL = (2.0, 10.0), (4.0, 30.0)  # the first and the longest
 # The interval grows by these factors after a review.
 AFTER_CHANGE, AFTER_NONE = 1.3, 1.5
 
@@ -36,20 +36,24 @@ class Schedule:
     def __init__(self, is_small: bool = True) -> None:
         self.interval, self.longest = INTERVALS_IF_SMALL if is_small else INTERVALS
         self.waited = 0
-        self.least_change = WORTHWHILE_IF_SMALL if is_small else WORTHWHILE
 
     def tick(self) -> bool:
         """Count an iteration, and say whether a review is due."""
         self.waited += 1
         return self.waited >= self.interval
 
-    def is_worthwhile(self, factors: Numbers) -> bool:
-        """Whether the changes, in the root mean square of their logarithms, are large enough."""
-        return bool(np.mean(np.log(factors) ** 2) >= np.log(self.least_change) ** 2)
+    def hold(self) -> None:
+        """Keep the interval from growing: diverging multipliers need several changes in a row."""
+        self.interval /= AFTER_CHANGE
 
     def reviewed(self, changed: bool) -> None:
         self.waited = 0
         self.interval = min((AFTER_CHANGE if changed else AFTER_NONE) * self.interval, self.longest)
+
+
+def is_worthwhile(factors: Numbers) -> bool:
+    """Whether the changes, in the root mean square of their logarithms, are large enough."""
+    return bool(np.mean(np.log(factors) ** 2) >= np.log(WORTHWHILE) ** 2)
 
 
 def correction(primal_move: Array, dual_move: Array) -> float:

@@ -133,7 +133,7 @@ class PrintedIteration(Method[PrintedState]):
                 self.projected.image - earlier[0], (self.dual - earlier[1]) * (2 / self.beta)
             )
             beta = float(np.clip(self.beta * factor, LEAST_PENALTY, penalty.RANGE))
-            changed = self.schedule.is_worthwhile(beta / self.beta)
+            changed = penalty.is_worthwhile(beta / self.beta)
             self.schedule.reviewed(changed)
             if changed:
                 self.next[2] *= self.beta / beta

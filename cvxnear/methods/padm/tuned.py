@@ -268,12 +268,13 @@ class TunedIteration(Method[TunedState]):
             # penalties' proportions. Keep those, so that the direction can settle.
             self.divergences, self.cleared_at = self.divergences + 1, CLEARED * self.residual_norm
             tunings = [copy.tuning * penalty.LARGEST_STEP for copy in self.copies]
+            schedule.hold()
         else:
             pairs = zip(self.copies, self.spans, strict=True)
             wanted = [copy.reviewed(primal_move[at], dual_move[at], y[at]) for copy, at in pairs]
             tunings = penalty.tethered(wanted, [copy.floor is not None for copy in self.copies])
         changes = zip(self.copies, tunings, strict=True)
-        if not any(schedule.is_worthwhile(tuning / copy.tuning) for copy, tuning in changes):
+        if not any(penalty.is_worthwhile(tuning / copy.tuning) for copy, tuning in changes):
             return False
         arguments = self._arguments(self.z + self.residual)
         self._restart(TunedState(arguments, self._multipliers(y), tunings))
