@@ -8,6 +8,18 @@ from field_models.common import stable, wishart
 from .register import model
 
 
+def springs(n, rng):
+    k = rng.uniform(0.7, 1.3, n + 1)
+    return np.diag(k[:-1] + k[1:]) - np.diag(k[1:-1], 1) - np.diag(k[1:-1], -1)
+
+
+def noisy_gain(A, B, Q, rng):
+    """The LQR gain for the state cost Q and a unit input cost, observed with noise."""
+    R = np.eye(B.shape[1])
+    P = sl.solve_discrete_are(A, B, Q, R)
+    return -np.linalg.solve(R + B.T @ P @ B, B.T @ P @ A) + 0.02 * rng.normal(size=B.T.shape)
+
+
 @model(3, 20)
 def stable_dynamics(n, rng):
     """Least squares for a contraction."""
@@ -57,8 +69,7 @@ def stiffness_update(n, rng):
 def inverse_lqr(n, rng):
     m = n // 3 + 1
     A, B = stable(n, rng, 1.05), rng.normal(size=(n, m))
-    P0 = sl.solve_discrete_are(A, B, wishart(n, rng), np.eye(m))
-    K = -np.linalg.solve(np.eye(m) + B.T @ P0 @ B, B.T @ P0 @ A) + 0.02 * rng.normal(size=(m, n))
+    K = noisy_gain(A, B, wishart(n, rng), rng)
     P, Q, R = (
         cp.Variable((n, n), PSD=True),
         cp.Variable((n, n), PSD=True),
@@ -108,3 +119,105 @@ def mass_and_stiffness(n, rng):
         cp.Minimize(cp.sum_squares(K - K0) + cp.sum_squares(M - M0)),
         [M @ V @ np.diag(w[:k]) == K @ V],
     )
+
+
+@model(3, 20)
+def contractive_sysid(n, rng):
+    """Least-squares (A, B) from a trajectory, with stability imposed by a block LMI."""
+    A0, B0, T = stable(n, rng, 0.97), rng.normal(size=(n, 2)), 10 * n
+    U, X = rng.choice([-1.0, 1.0], (2, T)), np.zeros((n, T + 1))
+    for t in range(T):
+        X[:, t + 1] = A0 @ X[:, t] + B0 @ U[:, t] + 0.2 * rng.normal(size=n)
+    A, B = cp.Variable((n, n)), cp.Variable((n, 2))
+    lmi = cp.bmat([[0.99 * np.eye(n), A], [A.T, 0.99 * np.eye(n)]])
+    return cp.Problem(cp.Minimize(cp.sum_squares(X[:, 1:] - A @ X[:, :-1] - B @ U) / T), [lmi >> 0])
+
+
+@model(8, 20)
+def inverse_lqr_costs(n, rng):
+    """Costs Q, R and value P that best explain a noisy observed gain, by Riccati residuals."""
+    m = max(1, n // 4)
+    A, B = stable(n, rng, 1.05), rng.normal(size=(n, m))
+    K = np.round(noisy_gain(A, B, np.diag(rng.uniform(0.1, 3, n)), rng), 3)
+    P, Q, R = (
+        cp.Variable((n, n), PSD=True),
+        cp.Variable((n, n), PSD=True),
+        cp.Variable((m, m), PSD=True),
+    )
+    miss = cp.vstack([Q + A.T @ P @ (A + B @ K) - P, R @ K + B.T @ P @ (A + B @ K)])
+    cost = cp.sum_squares(miss) + 0.1 * cp.sum_squares(Q - cp.diag(cp.diag(Q)))
+    return cp.Problem(cp.Minimize(cost), [R >> np.eye(m), Q >> 0.1 * np.eye(n)])
+
+
+@model(2, 10)
+def kalman_noise_autocovariance(n, rng):
+    """Autocovariance least squares: process and sensor noise from innovations, Kronecker form."""
+    p, lags, T = max(1, n // 2), 15, 3000
+    A, C, G = (
+        stable(n, rng, 0.9),
+        rng.normal(size=(p, n)),
+        0.1 * rng.normal(size=(n, max(1, n // 3))),
+    )
+    P = sl.solve_discrete_are(A.T, C.T, np.eye(n), np.eye(p))
+    L = A @ P @ C.T @ np.linalg.inv(C @ P @ C.T + np.eye(p))
+    F, e, innovations, noise = A - L @ C, np.zeros(n), np.zeros((T, p)), rng.uniform(0.03, 0.3, p)
+    for t in range(T):
+        v = noise * rng.normal(size=p)
+        innovations[t], e = C @ e + v, F @ e + G @ rng.normal(size=G.shape[1]) - L @ v
+    b = np.vstack([innovations[k:].T @ innovations[: T - k] / (T - k) for k in range(lags)]).ravel(
+        "F"
+    )
+    powers = [C @ np.linalg.matrix_power(F, k) for k in range(lags)]
+    from_process = np.kron(C, np.vstack(powers)) @ np.linalg.inv(np.eye(n * n) - np.kron(F, F))
+    from_sensors = from_process @ np.kron(L, L) + np.kron(
+        np.eye(p), np.vstack([np.eye(p)] + [-power @ L for power in powers[:-1]])
+    )
+    Q, r = cp.Variable((n, n), symmetric=True), cp.Variable(p)
+    fitted = from_process @ cp.vec(Q, order="F") + from_sensors @ cp.vec(cp.diag(r), order="F")
+    return cp.Problem(
+        cp.Minimize(cp.sum_squares(fitted - b) + 1e-3 * cp.trace(Q)), [Q >> 0, r >= 1e-6]
+    )
+
+
+@model(4, 24)
+def passivity_enforcement_kyp(n, rng):
+    """The least Gramian-weighted change of C that makes a fitted two-port positive real."""
+    A = sl.block_diag(
+        *[w * np.array([[-0.1, 1], [-1, -0.1]]) for w in np.geomspace(0.5, 10, n // 2)]
+    )
+    n = len(A)
+    B, D = rng.normal(size=(n, 2)), 0.1 * np.eye(2)
+    C0 = B.T + 0.6 * rng.normal(size=(2, n))
+    W = np.linalg.cholesky(sl.solve_continuous_lyapunov(A, -B @ B.T))
+    P, dC = cp.Variable((n, n), symmetric=True), cp.Variable((2, n))
+    kyp = cp.bmat([[A.T @ P + P @ A, P @ B - (C0 + dC).T], [B.T @ P - (C0 + dC), -D - D.T]])
+    return cp.Problem(cp.Minimize(cp.norm(dC @ W, "fro")), [P >> 0, kyp << 0])
+
+
+@model(4, 40)
+def stiffness_model_updating(n, rng):
+    """The nearest banded PSD stiffness matrix that reproduces a few measured modes."""
+    K0, M = 1e3 * springs(n, rng), np.diag(rng.uniform(1, 2, n))
+    lam, Phi = sl.eigh(0.85 * K0 + 0.15e3 * springs(n, rng), M)
+    k = max(2, n // 8)
+    lam, Phi = lam[:k], np.round(Phi[:, :k] + 1e-3 * rng.normal(size=(n, k)), 4)
+    K = cp.Variable((n, n), symmetric=True)
+    cons = [K >> 0] + [K[i, j] == 0 for i in range(n) for j in range(i + 3, n)]
+    cost = cp.sum_squares(K - K0) + 100 * cp.sum_squares(K @ Phi - M @ Phi @ np.diag(lam))
+    return cp.Problem(cp.Minimize(cost), cons)
+
+
+@model(4, 25)
+def covariance_steering(T, rng):
+    """Steer a planar double integrator's covariance near a target; one Schur LMI per step."""
+    A, B = np.kron([[1, 0.2], [0, 1]], np.eye(2)), np.kron([[0.02], [0.2]], np.eye(2))
+    W = np.diag([1e-4, 1e-4, 4e-3, 4e-3])
+    S = [cp.Variable((4, 4), symmetric=True) for _ in range(T + 1)]
+    cons, effort = [S[0] == 0.3 * wishart(4, rng)], 0
+    for t in range(T):
+        U, Y = cp.Variable((2, 4)), cp.Variable((2, 2), symmetric=True)
+        cons.append(cp.bmat([[S[t], U.T], [U, Y]]) >> 0)
+        cons.append(S[t + 1] == A @ S[t] @ A.T + B @ U @ A.T + A @ U.T @ B.T + B @ Y @ B.T + W)
+        effort += cp.trace(Y)
+    target = np.diag([0.05, 0.01, 0.02, 0.02])
+    return cp.Problem(cp.Minimize(0.1 * effort + 100 * cp.sum_squares(S[T] - target)), cons)

@@ -1,5 +1,7 @@
 """Distances and kernels."""
 
+import itertools
+
 import cvxpy as cp
 import numpy as np
 from field_models.common import distances, herm
@@ -109,4 +111,112 @@ def metric_regression(d, rng):
             sum((cp.quad_form(z, M) - t) ** 2 for z, t in zip(Z, y, strict=True))
             + cp.norm(M, "nuc")
         )
+    )
+
+
+@model(8, 30)
+def mds_travel_times(n, rng):
+    """Nearest Euclidean distance matrix to rounded road distances, by Schoenberg's criterion."""
+    road = distances(rng.normal(size=(n, 2)) * [300, 150]) * (
+        1.15 + 0.1 * herm(rng.normal(size=(n, n)))
+    )
+    D, J = cp.Variable((n, n), symmetric=True), np.eye(n) - np.ones((n, n)) / n
+    goal = cp.Minimize(cp.sum_squares(D - (np.round(road) / 100) ** 2))
+    return cp.Problem(goal, [cp.diag(D) == 0, -0.5 * J @ D @ J >> 0])
+
+
+@model(10, 40)
+def unfolding_soft_neighbours(n, rng):
+    """Maximum variance unfolding of a spiral, with squared penalties on the neighbour distances."""
+    t = np.linspace(1.5, 3.5, n) * np.pi
+    D = distances(np.c_[t * np.cos(t), rng.uniform(0, 4, n), t * np.sin(t)] / 5)
+    edges = sorted({tuple(sorted((i, int(j)))) for i in range(n) for j in np.argsort(D[i])[1:6]})
+    K = cp.Variable((n, n), PSD=True)
+    terms = [(K[i, i] - 2 * K[i, j] + K[j, j] - D[i, j] ** 2) ** 2 for i, j in edges]
+    return cp.Problem(cp.Maximize(cp.trace(K) / n - 10 * cp.sum(terms)), [cp.sum(K) == 0])
+
+
+@model(5, 25)
+def uwb_ranging_l1_slacks(n, rng):
+    """3-D localisation from ranges with outliers: slacks of both signs, bordered Gram matrix."""
+    room = np.array([10, 8, 3])
+    P, anchors = (
+        rng.random((n, 3)) * room,
+        np.array(list(itertools.product((0, 1), repeat=3))) * room,
+    )
+    X, Y = cp.Variable((n, 3)), cp.Variable((n, n), symmetric=True)
+
+    def read(d):
+        return round(d + 0.05 * rng.normal() + (rng.random() < 0.08) * rng.exponential(1), 2)
+
+    gaps = []
+    for i in range(n):
+        for j in range(i):
+            if (d := np.linalg.norm(P[i] - P[j])) < 5:
+                gaps.append(Y[i, i] + Y[j, j] - 2 * Y[i, j] - read(d) ** 2)
+        for a in anchors:
+            if (d := np.linalg.norm(P[i] - a)) < 7.5:
+                gaps.append(Y[i, i] - 2 * a @ X[i] + a @ a - read(d) ** 2)
+    over, under = cp.Variable(len(gaps), nonneg=True), cp.Variable(len(gaps), nonneg=True)
+    cons = [g == over[k] - under[k] for k, g in enumerate(gaps)]
+    cons.append(cp.bmat([[np.eye(3), X.T], [X, Y]]) >> 0)
+    return cp.Problem(cp.Minimize(cp.sum(over) + cp.sum(under)), cons)
+
+
+@model(10, 50)
+def molecule_distance_bounds(n, rng):
+    """A chain's Gram matrix: exact bonds, NMR upper and steric lower bounds, near a template."""
+    P, step = np.zeros((n, 3)), np.array([1.0, 0, 0])
+    for i in range(1, n):
+        tries = 0.6 * step + rng.normal(size=(20, 3)) - 0.06 * P[i - 1]
+        tries /= np.linalg.norm(tries, axis=1, keepdims=True)
+        room = np.linalg.norm(P[i - 1] + 3.8 * tries[:, None] - P[:i], axis=2).min(axis=1)
+        step = tries[np.argmax(np.minimum(room, 3.79))]
+        P[i] = P[i - 1] + 3.8 * step
+    D, T = distances(P), P + 1.5 * rng.normal(size=(n, 3))
+    T -= T.mean(axis=0)
+    G = cp.Variable((n, n), symmetric=True)
+
+    def squared(i, j):
+        return cp.diag(G)[i] + cp.diag(G)[j] - 2 * G[i, j]
+
+    i, j = np.triu_indices(n, 2)
+    close = D[i, j] < 8
+    cons = [G >> 0, cp.sum(G, axis=1) == 0, squared(np.arange(n - 1), np.arange(1, n)) == 3.8**2]
+    cons += [
+        squared(i[close], j[close]) <= np.ceil(D[i, j][close]) ** 2,
+        squared(i, j) >= min(3.5, D[i, j].min()) ** 2,
+    ]
+    return cp.Problem(cp.Minimize(cp.norm(G - T @ T.T, "fro")), cons)
+
+
+@model(10, 80)
+def kernel_must_link_repair(n, rng):
+    """An indefinite similarity made a centred kernel, with must-link and cannot-link pairs."""
+    label = np.arange(n) % 3
+    Z = 1.2 * rng.normal(size=(3, 6))[label] + rng.normal(size=(n, 6))
+    H = np.eye(n) - 1 / n
+    S = H @ np.round(np.tanh(Z @ Z.T / 6 - 0.5), 2) @ H
+    K = cp.Variable((n, n), PSD=True)
+    cons = [K @ np.ones(n) == 0, cp.diag(K) <= 1]
+    for _ in range(n):
+        i, j = rng.choice(n, 2, replace=False)
+        dist = K[i, i] + K[j, j] - K[i, j] - K[j, i]
+        cons.append(dist <= 0.5 if label[i] == label[j] else dist >= 1.5)
+    return cp.Problem(cp.Minimize(cp.norm(K - S, "fro") ** 2), cons)
+
+
+@model(4, 20)
+def metric_from_ratings(d, rng):
+    """A Mahalanobis metric on unscaled features, regressed on rounded dissimilarity ratings."""
+    scale = 10 ** rng.uniform(-0.7, 0.7, d)
+    Z, L = (
+        rng.normal(size=(20 * d, d)) * scale,
+        rng.normal(size=(d, 3)) / scale[:, None] / np.sqrt(d),
+    )
+    rating = np.clip(np.round(np.sum((Z @ L) ** 2, axis=1) + 0.7 * rng.normal(size=len(Z))), 0, 10)
+    M = cp.Variable((d, d), PSD=True)
+    fitted = cp.hstack([cp.quad_form(z, M) for z in Z])
+    return cp.Problem(
+        cp.Minimize(cp.sum(cp.huber(fitted - rating, 1.0)) / len(Z) + 0.01 * cp.trace(M))
     )

@@ -1,14 +1,36 @@
 """Tomography and phase retrieval."""
 
 import itertools
+import math
 
 import cvxpy as cp
 import numpy as np
 import scipy.linalg as sl
+import scipy.sparse as sp
 from field_models.common import cgauss, herm
-from field_models.quantum import choi, paulis, probes, sampled, settings, state
+from field_models.quantum import choi, kron, paulis, probes, sampled, settings, state
 
 from .register import model
+
+# The kets of horizontal, vertical, diagonal, antidiagonal, right and left polarised light.
+POLARISATIONS = np.r_[np.eye(2), np.array([[1, 1], [1, -1], [1, 1j], [1, -1j]]) / np.sqrt(2)]
+
+
+def projector(v):
+    return np.outer(v, v.conj())
+
+
+def lowering(levels):
+    return np.diag(np.sqrt(np.arange(1, levels)), 1)
+
+
+def displaced_parities(d, levels, reach):
+    """A row for each point of a square grid, computed with `levels` Fock states and cut to d."""
+    a, parity, rows = lowering(levels), np.diag((-1.0) ** np.arange(levels)), []
+    for x, y in itertools.product(np.linspace(-reach, reach, d + 5), repeat=2):
+        D = sl.expm((x + 1j * y) * a.T - (x - 1j * y) * a)
+        rows.append((D @ parity @ D.conj().T)[:d, :d].conj().ravel("F"))
+    return np.array(rows)
 
 
 def process_data(q, rng):
@@ -118,14 +140,7 @@ def qst_sum_of_squares_loop(q, rng):
 
 @model(4, 20)
 def wigner_tomography(d, rng):
-    a = np.diag(np.sqrt(np.arange(1, 2 * d)), 1)
-    par = np.diag((-1.0) ** np.arange(2 * d))
-    xs = np.linspace(-2.5, 2.5, d + 5)
-    rows = []
-    for x, y in itertools.product(xs, xs):
-        D = sl.expm((x + 1j * y) * a.T - (x - 1j * y) * a)
-        rows.append((D @ par @ D.conj().T)[:d, :d].conj().ravel("F"))
-    A = np.array(rows)
+    A = displaced_parities(d, 2 * d, 2.5)
     v = np.zeros(d)
     v[[0, 2]] = 0.5**0.5
     w = (A @ np.outer(v, v).ravel()).real + 0.02 * rng.normal(size=len(A))
@@ -165,3 +180,105 @@ def gaussian_state_covariance(m, rng):
     raw = S @ S.T + 0.05 * herm(rng.normal(size=form.shape))
     V = cp.Variable(form.shape, symmetric=True)
     return cp.Problem(cp.Minimize(cp.norm(V - raw, "fro")), [V + 1j * form >> 0])
+
+
+@model(2, 5)
+def qst_compressed_paulis(q, rng):
+    """Compressed-sensing tomography: least trace within an error ball around some Pauli means."""
+    d, shots, basis = 2**q, 2000, paulis(q)
+    truth = state(d, rng, 0.1)
+    picked = np.r_[0, 1 + rng.choice(4**q - 1, min(4**q - 4, 2 * q * d), replace=False)]
+    ops = [basis[k] for k in picked]
+    p = np.clip([(1 + np.trace(P @ truth).real) / 2 for P in ops], 0, 1)
+    y = 2 * rng.binomial(shots, p) / shots - 1
+    A = sp.csr_array(np.array([P.ravel() for P in ops]))
+    rho = cp.Variable((d, d), hermitian=True)
+    ball = cp.norm(cp.real(A @ cp.vec(rho, order="F")) - y, 2) <= 1.5 * np.sqrt(len(y) / shots)
+    return cp.Problem(cp.Minimize(cp.real(cp.trace(rho))), [rho >> 0, ball])
+
+
+@model(1, 3)
+def qst_photon_counts_loop(q, rng):
+    """Chi-square fit of an unnormalised state to raw coincidence counts, one term at a time."""
+    truth, rho, chi2 = state(2**q, rng, 0.1), cp.Variable((2**q, 2**q), hermitian=True), 0
+    for setting in itertools.product(POLARISATIONS, repeat=q):
+        ket = kron(setting)
+        count = rng.poisson(5000 * (ket.conj() @ truth @ ket).real + 3)
+        chi2 += cp.square(cp.real(ket.conj() @ rho @ ket) + 3 - count) / max(count, 1)
+    return cp.Problem(cp.Minimize(chi2), [rho >> 0])
+
+
+@model(1, 2)
+def qpt_lossy_choi_blocks(q, rng):
+    """Process tomography of a lossy gate: trace non-increasing Choi matrix, in real blocks."""
+    d = 2**q
+    K = sl.expm(1j * herm(cgauss(rng, d, d))) @ kron([np.diag([1, 0.9])] * q)
+    effects = [E for group in settings(q) for E in group]
+    rows, freq = [], []
+    for r, E in itertools.product(probes(q), effects):
+        p = np.trace(E @ (0.97 * K @ r @ K.conj().T + 0.02 * np.eye(d) / d)).real
+        rows.append(np.kron(r.T, E).ravel())
+        freq.append(rng.binomial(1024, p) / 1024)
+    rows = np.array(rows)
+    R, S = cp.Variable((d * d, d * d), symmetric=True), cp.Variable((d * d, d * d))
+
+    def traced(M):
+        return cp.bmat(
+            [
+                [cp.trace(M[i * d : i * d + d, j * d : j * d + d]) for j in range(d)]
+                for i in range(d)
+            ]
+        )
+
+    lost, skew = np.eye(d) - traced(R), -traced(S)
+    cons = [
+        S + S.T == 0,
+        cp.bmat([[R, -S], [S, R]]) >> 0,
+        cp.bmat([[lost, -skew], [skew, lost]]) >> 0,
+    ]
+    fitted = rows.real @ cp.vec(R, order="F") - rows.imag @ cp.vec(S, order="F")
+    return cp.Problem(cp.Minimize(cp.sum_squares(fitted - np.array(freq))), cons)
+
+
+@model(2, 6)
+def nearest_ppt_real_trace(d, rng):
+    """Hilbert-Schmidt distance from a two-qudit state to those with positive partial transpose."""
+    F = cgauss(rng, d * d, 3)
+    rho = 0.7 * projector(np.eye(d).ravel()) / d + 0.3 * F @ F.conj().T / np.sum(np.abs(F) ** 2)
+    sigma = cp.Variable((d * d, d * d), hermitian=True)
+    cons = [sigma >> 0, cp.partial_transpose(sigma, [d, d], 1) >> 0, cp.real(cp.trace(sigma)) == 1]
+    return cp.Problem(cp.Minimize(cp.norm(rho - sigma, "fro")), cons)
+
+
+@model(5, 20)
+def wigner_cavity_state(n, rng):
+    """A cat state in a truncated Fock basis, fitted to displaced-parity measurements on a grid."""
+    alpha = np.sqrt(n / 5)
+    cat = np.array([alpha**k / math.sqrt(math.factorial(k)) * (k % 2 == 0) for k in range(n)])
+    lost = lowering(n) @ cat
+    truth = 0.88 * projector(cat) / (cat @ cat) + 0.12 * projector(lost) / (lost @ lost)
+    M = 2 / np.pi * displaced_parities(n, 3 * n + 10, alpha + 1)
+    W = (M @ truth.ravel("F")).real + 0.02 * rng.normal(size=len(M))
+    rho = cp.Variable((n, n), hermitian=True)
+    goal = cp.Minimize(cp.norm(M @ cp.reshape(rho, (n * n,), order="F") - W, 2))
+    return cp.Problem(goal, [cp.trace(rho) == 1, rho >> 0])
+
+
+@model(2, 12)
+def steering_assemblage_fit(d, rng):
+    """The nearest no-signalling assemblage: three settings, four outcomes, a d x d state each."""
+    F = cgauss(rng, 4, d)
+    F /= np.linalg.norm(F)
+    sigma, misses = {}, []
+    for x in range(3):
+        for a, v in enumerate(np.linalg.qr(cgauss(rng, 4, 4))[0] @ F):
+            raw = (
+                0.95 * projector(v)
+                + 0.05 * np.eye(d) / (4 * d)
+                + 0.03 * herm(cgauss(rng, d, d)) / d
+            )
+            sigma[a, x] = cp.Variable((d, d), hermitian=True)
+            misses.append(cp.norm(sigma[a, x] - raw, "fro"))
+    reduced = [sum(sigma[a, x] for a in range(4)) for x in range(3)]
+    cons = [s >> 0 for s in sigma.values()] + [r == reduced[0] for r in reduced[1:]]
+    return cp.Problem(cp.Minimize(sum(misses)), cons + [cp.trace(reduced[0]) == 1])

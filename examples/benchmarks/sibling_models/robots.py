@@ -1,8 +1,10 @@
-"""Inertial parameters of a chain of links."""
+"""Inertial parameters of links and bodies, and impedances."""
 
 import cvxpy as cp
 import numpy as np
-from field_models.robots import body, pseudo, wrench_rows
+import scipy.linalg as sl
+from field_models.common import wishart
+from field_models.robots import act, body, hat, pseudo, wrench_rows
 
 from .register import model
 
@@ -55,3 +57,130 @@ def robot_with_friction(links, rng):
     miss = Y @ phi + F @ cp.Variable(2 * links, nonneg=True) - tau
     cost = cp.norm(miss) + 1e-2 * cp.norm(phi - 1.1 * truth)
     return cp.Problem(cp.Minimize(cost), [J[3, 3] <= 3 for J in inertias])
+
+
+def newton_euler(w, dw, a):
+    """The wrench on a body in a given motion, as a map of its ten parameters."""
+    Y, W = np.zeros((6, 10)), hat(w)
+    Y[:3, 0], Y[:3, 1:4] = a, hat(dw) + W @ W
+    Y[3:, 1:4], Y[3:, 4:] = -hat(a), act(dw) + W @ act(w)
+    return Y
+
+
+def arm(n, T, rng):
+    """A serial arm on a periodic trajectory: rank-deficient regressor, rates, true links."""
+    t, k = np.linspace(0, 10, T)[:, None, None], 0.2 * np.pi * np.arange(1, 5)
+    amp, phase = rng.uniform(0.2, 0.5, (n, 4)), k * t + rng.uniform(0, 6.28, (n, 4))
+    q, dq = (amp * np.sin(phase)).sum(2), (amp * k * np.cos(phase)).sum(2)
+    ddq = -(amp * k**2 * np.sin(phase)).sum(2)
+    offset, z, Y = rng.uniform(0, 0.25, (n, 3)) * [1, 0, 1], np.eye(3)[2], np.zeros((T, n, 10 * n))
+    twist = [np.eye(3)] + [
+        np.array([[1, 0, 0], [0, 0, -s], [0, s, 0]]) for s in (-1) ** np.arange(n - 1)
+    ]
+    for s in range(T):
+        w, dw, a, F = np.zeros(3), np.zeros(3), 9.81 * z, np.zeros((n, 6))
+        for j in range(n):
+            c, d = np.cos(q[s, j]), np.sin(q[s, j])
+            R, P, W = (
+                twist[j] @ np.array([[c, -d, 0], [d, c, 0], [0, 0, 1]]),
+                hat(offset[j]),
+                hat(w),
+            )
+            a = R.T @ (a + (hat(dw) + W @ W) @ offset[j])
+            dw = R.T @ dw + hat(R.T @ w) @ z * dq[s, j] + z * ddq[s, j]
+            w = R.T @ w + z * dq[s, j]
+            F = np.c_[(F[:, :3] + F[:, 3:] @ P) @ R, F[:, 3:] @ R]
+            F[j, 5] = 1
+            Y[s, :, 10 * j : 10 * j + 10] = F @ newton_euler(w, dw, a)
+    links = [body(rng, rng.uniform(0.07, 0.22, 3), m) for m in np.geomspace(5, 0.5, n)]
+    return Y.reshape(T * n, -1), dq, ddq, links
+
+
+@model(2, 7)
+def arm_friction_spatial_lmi(n, rng):
+    """Links, friction and rotor inertias from torques; a 6 x 6 spatial inertia LMI per link."""
+    Y, dq, ddq, links = arm(n, 400, rng)
+    W = np.hstack([Y] + [np.vstack([np.diag(v) for v in V]) for V in (dq, np.sign(dq), ddq)])
+    truth = np.r_[np.concatenate(links), rng.uniform(0.02, 0.6, 3 * n)]
+    noise = np.tile(np.geomspace(0.5, 0.05, n), 400)
+    tau, cad = W @ truth + noise * rng.normal(size=len(W)), truth * rng.uniform(0.8, 1.2, 13 * n)
+    x = cp.Variable(13 * n)
+    cons = [x[10 * n :] >= 0]
+    for k in range(n):
+        p = x[10 * k : 10 * k + 10]
+        inertia = cp.bmat([[p[4], p[5], p[6]], [p[5], p[7], p[8]], [p[6], p[8], p[9]]])
+        S = cp.bmat([[0, -p[3], p[2]], [p[3], 0, -p[1]], [-p[2], p[1], 0]])
+        cons.append(cp.bmat([[inertia, S], [S.T, p[0] * np.eye(3)]]) >> 1e-6 * np.eye(6))
+        cons += [p[0] >= 0.7 * cad[10 * k], p[0] <= 1.3 * cad[10 * k], cp.abs(p[1:4]) <= 0.1 * p[0]]
+    fit = cp.norm(cp.multiply(1 / noise, W @ x - tau))
+    return cp.Problem(cp.Minimize(fit + 0.1 * cp.norm(x - cad)), cons)
+
+
+@model(2, 7)
+def arm_entropic_prior(n, rng):
+    """A PSD pseudo-inertia per link; torque residuals plus a log-det divergence from CAD."""
+    Y, _, _, links = arm(n, 300, rng)
+    tau = Y @ np.concatenate(links) + 0.3 * rng.normal(size=len(Y))
+    Js, divergence = [cp.Variable((4, 4), PSD=True) for _ in links], 0
+    for J, true in zip(Js, links, strict=True):
+        cad = pseudo(0.7 * true + body(rng, 0.18, 0.3 * true[0]), np)
+        divergence += cp.trace(np.linalg.inv(cad) @ J) - cp.log_det(J)
+    fit = cp.sum_squares(Y @ cp.hstack([cp.hstack(parameters(J)) for J in Js]) - tau) / 300
+    return cp.Problem(cp.Minimize(fit + 1e-2 * divergence))
+
+
+@model(3, 30)
+def humanoid_urdf_repair(n, rng):
+    """Rounded URDF inertias made consistent: in ellipsoids, mirrored limbs, a weighed total."""
+    mirror, Js, cons, cost, total = np.diag([1, -1, 1, 1]), [], [], 0, 0
+    for k in range(n):
+        if k % 2 == 0:
+            half = 10 ** rng.uniform(-1.7, -0.7, 3)
+            true = pseudo(body(rng, half / 0.55, 8000 * half.prod() + 0.05), np)
+        else:
+            true = mirror @ true @ mirror
+        urdf = np.round(
+            parameters(true) * (1 + np.r_[[0.05] * 4, [0.4] * 6] * rng.normal(size=10)), 5
+        )
+        J = cp.Variable((4, 4), symmetric=True)
+        cons += [J >> 1e-7 * np.eye(4), cp.trace(np.diag(np.r_[-1 / (3 * half**2), 1]) @ J) >= 0]
+        if k % 2:
+            cons.append(J == mirror @ Js[-1] @ mirror)  # noqa: SIM300
+        typical = true[3, 3] * half.max() ** np.r_[0, 1, 1, 1, [2] * 6]
+        cost += cp.sum_squares((cp.hstack(parameters(J)) - urdf) / typical)
+        Js.append(J)
+        total += true[3, 3]
+    return cp.Problem(cp.Minimize(cost), cons + [sum(J[3, 3] for J in Js) == round(total, 1)])
+
+
+@model(15, 200)
+def spacecraft_inertia_loop(T, rng):
+    """Inertia and a bias torque from Euler's equation, sample by sample, with triangle LMIs."""
+    Q = sl.expm(hat(0.2 * rng.normal(size=3)))
+    true = Q @ np.diag([120.0, 95.0, 213.0]) @ Q.T
+    inertia, bias, terms = cp.Variable((3, 3), symmetric=True), cp.Variable(3), []
+    for _ in range(T):
+        w, dw = 0.03 * rng.normal(size=3), 2e-3 * rng.normal(size=3) * [1, 1, 0.2]
+        torque = np.round(true @ dw + hat(w) @ true @ w + 0.01 + 0.03 * rng.normal(size=3), 3)
+        terms.append(cp.sum_squares(inertia @ dw + hat(w) @ inertia @ w + bias - torque))
+    cons = [
+        inertia >> 10 * np.eye(3),
+        cp.trace(inertia) * np.eye(3) - 2 * inertia >> 0,
+        cp.norm(bias, "inf") <= 0.05,
+    ]
+    return cp.Problem(cp.Minimize(cp.sum(terms)), cons)
+
+
+@model(20, 1500)
+def impedance_matrices_fit(T, rng):
+    """6 x 6 mass, damping and stiffness of an end effector, from forces in mixed units."""
+    units, true = np.r_[1, 1, 1, 0.15, 0.15, 0.15], []
+    for size, rank in ((2, 12), (30, 4), (800, 5)):
+        true.append(size * np.outer(units, units) * wishart(6, rng, rank))
+    w, amp = 2 * np.pi * rng.uniform(0.3, 4, (6, 5)), 0.002 / units[:, None]
+    phase = w * np.linspace(0, 10, T)[:, None, None] + rng.uniform(0, 6.28, (6, 5))
+    x, v = (amp * np.sin(phase)).sum(2).T, (amp * w * np.cos(phase)).sum(2).T
+    a = -(amp * w**2 * np.sin(phase)).sum(2).T
+    f = true[0] @ a + true[1] @ v + true[2] @ x + 0.3 * units[:, None] * rng.normal(size=(6, T))
+    M, D, K = (cp.Variable((6, 6), PSD=True) for _ in range(3))
+    return cp.Problem(cp.Minimize(cp.norm(M @ a + D @ v + K @ x - f, "fro")))

@@ -1,11 +1,18 @@
 """Sensor arrays and spectra."""
 
+import itertools
+
 import cvxpy as cp
 import numpy as np
 import scipy.linalg as sl
+from field_models.common import cgauss
 from field_models.signals import snapshots
 
 from .register import model
+
+
+def steering(n, degrees):
+    return np.exp(1j * np.pi * np.outer(np.arange(n), np.sin(np.radians(degrees))))
 
 
 @model(6, 48)
@@ -59,3 +66,82 @@ def cross_spectral_denoising(n, rng):
         cp.Minimize(cp.norm(R - L - cp.diag(d), "fro") + 0.05 * cp.real(cp.trace(L))),
         [L >> 0, d >= 0],
     )
+
+
+@model(8, 40)
+def toeplitz_autocovariance(n, rng):
+    """The nearest valid autocovariance to the unbiased estimate, as a sum of shift matrices."""
+    T = 2 * n
+    x = np.sin(0.4 * np.arange(T)) + 0.6 * np.sin(1.3 * np.arange(T) + 1) + 0.5 * rng.normal(size=T)
+    x -= x.mean()
+    raw, r = np.array([x[k:] @ x[: T - k] / (T - k) for k in range(n)]), cp.Variable(n)
+    R = r[0] * np.eye(n)
+    for k in range(1, n):
+        R = R + r[k] * (np.eye(n, k=k) + np.eye(n, k=-k))
+    return cp.Problem(cp.Minimize(cp.norm(R - sl.toeplitz(raw), "fro")), [R >> 0, r[0] == raw[0]])
+
+
+@model(4, 16)
+def doa_whitened_covariance_fit(n, rng):
+    """COMET-style fit of Hermitian Toeplitz plus sensor noise, whitened by sample covariance."""
+    Y = snapshots(np.arange(n), rng, 200) + rng.uniform(0, 0.6, (n, 1)) * cgauss(rng, n, 200)
+    S = Y @ Y.conj().T / 200
+    w, V = np.linalg.eigh(S)
+    W = (V / np.sqrt(w)) @ V.conj().T
+    T, noise = cp.Variable((n, n), hermitian=True), cp.Variable(n, nonneg=True)
+    cons = [T >> 0] + [T[i, j] == T[i + 1, j + 1] for i in range(n - 1) for j in range(i, n - 1)]
+    fit = cp.norm(W @ (S - T - cp.diag(noise)) @ W, "fro")
+    return cp.Problem(cp.Minimize(fit + 1e-3 * cp.real(cp.trace(T))), cons)
+
+
+@model(6, 32)
+def multisnapshot_missing_sensors(n, rng):
+    """Atomic-norm recovery of several snapshots from a thinned array, within a noise ball."""
+    L, seen = 4, np.sort(rng.choice(n, 2 * n // 3, replace=False))
+    Y = snapshots(np.arange(n), rng, L)[seen]
+    T, W = cp.Variable((n, n), hermitian=True), cp.Variable((L, L), hermitian=True)
+    X = cp.Variable((n, L), complex=True)
+    cons = [cp.bmat([[T, X], [X.H, W]]) >> 0, T[:-1, :-1] == T[1:, 1:]]
+    cons.append(cp.norm(X[seen, :] - Y, "fro") <= 0.4 * np.sqrt(Y.size))
+    return cp.Problem(cp.Minimize(cp.real(cp.trace(T) + cp.trace(W)) / (2 * np.sqrt(n))), cons)
+
+
+@model(4, 16)
+def radar_beampattern_match(n, rng):
+    """MIMO radar waveform covariance matched to a beampattern, with equal power per antenna."""
+    grid, targets = np.arange(-90, 91), np.array([-40, 0, 40]) + rng.integers(-5, 6, 3)
+    wanted = (np.abs(grid[:, None] - targets).min(axis=1) <= 10).astype(float)
+    R, alpha = cp.Variable((n, n), hermitian=True), cp.Variable(nonneg=True)
+    pattern = cp.hstack([cp.real(a.conj() @ R @ a) for a in steering(n, grid).T])
+    at = steering(n, targets).T
+    cross = sum(cp.square(cp.abs(a.conj() @ R @ b)) for a, b in itertools.combinations(at, 2))
+    cost = cp.sum_squares(alpha * wanted - pattern) / len(grid) + cross / 3
+    return cp.Problem(cp.Minimize(cost), [R >> 0, cp.diag(R) == 1 / n])
+
+
+@model(6, 24)
+def fir_magnitude_gram(n, rng):
+    """A nonnegative power response fitted by weighted least squares, through its Gram matrix."""
+    w, edge = np.linspace(0, np.pi, 15 * n), rng.uniform(0.25, 0.4) * np.pi
+    w = w[(w < edge) | (w > edge + 0.05 * np.pi)]
+    wanted, weight = (w < edge).astype(float), np.where(w < edge, 1, 10)
+    X = cp.Variable((n, n), PSD=True)
+    r = cp.hstack([cp.trace(X[k:, : n - k]) for k in range(n)])
+    C = np.cos(np.outer(w, np.arange(n))) * np.r_[1, [2] * (n - 1)]
+    return cp.Problem(cp.Minimize(cp.norm(cp.multiply(weight, C @ r - wanted))), [C[0] @ r == 1])
+
+
+@model(6, 48)
+def cross_spectrum_denoising(n, rng):
+    """Diagonal denoising of a microphone cross-spectral matrix: fit only off the diagonal."""
+    mics, sources = (
+        np.c_[rng.uniform(-0.5, 0.5, (n, 2)), np.zeros(n)],
+        np.c_[rng.normal(size=(3, 2)), [2] * 3],
+    )
+    r = np.linalg.norm(mics[:, None] - sources, axis=2)
+    P = np.exp(-36j * r) / r @ cgauss(rng, 3, 300) + rng.uniform(0.5, 1.5, (n, 1)) * cgauss(
+        rng, n, 300
+    )
+    C, X = P @ P.conj().T / 300, cp.Variable((n, n), hermitian=True)
+    cost = cp.sum_squares(cp.multiply(1 - np.eye(n), X - C)) + 0.5 * cp.real(cp.trace(X))
+    return cp.Problem(cp.Minimize(cost), [X >> 0, cp.real(cp.diag(X)) <= C.diagonal().real])

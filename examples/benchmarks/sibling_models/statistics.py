@@ -121,3 +121,79 @@ def robust_pca_psd(n, rng):
         cp.Minimize(cp.trace(L) + cp.sum(cp.abs(S)) / n**0.5),
         [cp.norm(M - L - S, "fro") <= 0.01 * n],
     )
+
+
+@model(15, 80)
+def expert_correlation_weighted(n, rng):
+    """Rounded expert correlations repaired with weights, bounds and an eigenvalue floor."""
+    S, sector = correlations(n, rng, 250), np.arange(n) * 4 // n
+    C = np.clip(np.round(4 * (S + 0.15 * herm(rng.normal(size=(n, n))))) / 4, -0.75, 0.75)
+    np.fill_diagonal(C, 1)
+    H = np.where(sector[:, None] == sector, 5.0, 1.0) * herm(rng.choice([0.2, 1.0], (n, n)))
+    X = cp.Variable((n, n), symmetric=True)
+    cons = [X - 0.01 * np.eye(n) >> 0, cp.diag(X) == np.ones(n), X <= C + 0.3, X >= C - 0.3]
+    return cp.Problem(cp.Minimize(cp.norm(cp.multiply(H, X - C), "fro")), cons)
+
+
+@model(8, 80)
+def sparse_covariance_floor(n, rng):
+    """Positive definite soft thresholding of a covariance from fewer samples than variables."""
+    true = np.maximum(1 - np.abs(np.subtract.outer(range(n), range(n))) / 6, 0)
+    S = np.cov((rng.normal(size=(n // 2 + 2, n)) @ np.linalg.cholesky(true).T).T)
+    X, lam = cp.Variable((n, n), symmetric=True), cp.Parameter(nonneg=True, value=0.12)
+    cost = 0.5 * cp.sum_squares(X - S) + lam * cp.sum(cp.abs(cp.multiply(1 - np.eye(n), X)))
+    return cp.Problem(cp.Minimize(cost), [X >> 1e-2 * np.eye(n)])
+
+
+@model(8, 60)
+def covariance_portfolio_views(n, rng):
+    """A daily covariance moved as little as possible to match implied variances of baskets."""
+    R, sector = returns(n, 40, rng), np.arange(n) * 4 // n
+    S = np.cov((R * rng.uniform(0.006, 0.03, n)).T)
+    vol = np.sqrt(S.diagonal())
+    implied = 1.1 * (0.6 * S + 0.4 * np.outer(vol, vol))
+    baskets = [np.ones(n) / n] + [(sector == s) / np.sum(sector == s) for s in range(4)]
+    X = cp.Variable((n, n), PSD=True)
+    cons = [cp.quad_form(w, X) == w @ implied @ w for w in baskets]
+    cons += [cp.diag(X) >= 0.9 * vol**2, cp.diag(X) <= 1.2 * vol**2]
+    return cp.Problem(
+        cp.Minimize(cp.norm(np.diag(1 / vol) @ (X - S) @ np.diag(1 / vol), "fro")), cons
+    )
+
+
+@model(4, 30)
+def genetic_variance_components(p, rng):
+    """Haseman-Elston moments: genetic, shared and residual covariances of relatives' traits."""
+    parts = [wishart(p, rng, k) for k in (3, 2, 2 * p)]
+    G, C, E = (cp.Variable((p, p), PSD=True) for _ in range(3))
+    V, cost, own = sum(parts), 0, []
+    for kinship, home, pairs in ((1, 1, 150), (0.5, 1, 400), (0.25, 0, 200), (0, 1, 80)):
+        K = kinship * parts[0] + home * parts[1]
+        Z = rng.normal(size=(pairs, 2 * p)) @ np.linalg.cholesky(np.block([[V, K], [K, V]])).T
+        Z -= Z.mean(axis=0)
+        cost += pairs * cp.sum_squares(kinship * G + home * C - Z[:, :p].T @ Z[:, p:] / pairs)
+        own += [Z[:, :p], Z[:, p:]]
+    own = np.vstack(own)
+    return cp.Problem(cp.Minimize(cost + len(own) * cp.sum_squares(G + C + E - np.cov(own.T))))
+
+
+@model(6, 40)
+def precision_dtrace_loss(n, rng):
+    """A sparse precision matrix by the quadratic D-trace loss with an l1 penalty."""
+    root, T = np.linalg.cholesky(correlations(n, rng, 3 * n)).T, cp.Variable((n, n), symmetric=True)
+    cost = 0.5 * cp.sum_squares(root @ T) - cp.trace(T) + 0.1 * cp.norm(cp.upper_tri(T), 1)
+    return cp.Problem(cp.Minimize(cost), [T >> 0.1 * np.eye(n)])
+
+
+@model(4, 12)
+def smooth_covariance_path(n, rng):
+    """Twelve monthly covariances with gaps in the data, smoothed over time by a fused penalty."""
+    vol, cost = rng.uniform(0.6, 2.5, n), 0
+    X = [cp.Variable((n, n), PSD=True) for _ in range(12)]
+    for t in range(12):
+        R = returns(n, 21, rng) * vol * (1.8 if 5 <= t < 8 else 1)
+        seen = (rng.random(R.shape) > 0.3).astype(float)
+        cost += cp.sum_squares(X[t] - (R * seen).T @ (R * seen) / np.maximum(seen.T @ seen, 1))
+        if t:
+            cost += 10 * cp.norm(X[t] - X[t - 1], "fro")
+    return cp.Problem(cp.Minimize(cost))
