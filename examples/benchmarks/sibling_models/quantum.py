@@ -28,7 +28,8 @@ def displaced_parities(d, levels, reach):
     """A row for each point of a square grid, computed with `levels` Fock states and cut to d."""
     a, parity, rows = lowering(levels), np.diag((-1.0) ** np.arange(levels)), []
     for x, y in itertools.product(np.linspace(-reach, reach, d + 5), repeat=2):
-        D = sl.expm((x + 1j * y) * a.T - (x - 1j * y) * a)
+        angles, V = np.linalg.eigh((y - 1j * x) * a.T + (y + 1j * x) * a)
+        D = V * np.exp(1j * angles) @ V.conj().T
         rows.append((D @ parity @ D.conj().T)[:d, :d].conj().ravel("F"))
     return np.array(rows)
 
