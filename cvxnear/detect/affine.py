@@ -19,6 +19,7 @@ MOST_PARTS = 4
 MOST_FORCED = 3e8  # nonzeros to which a product is written out, if there is no other way
 THIN = 3  # nonzeros a row: a product with so sparse a matrix is cheaper written out than factored
 FEW_PRODUCTS = 1000  # and so is a product with a vector, as in v @ X @ v, with so few in all
+MOST_CONTRACTED = 5000  # or with so many, if the vector has no zeros
 
 Constant: TypeAlias = Array | sp.sparray  # the value of an expression without variables
 SPARSE = (sp.sparray, sp.spmatrix)
@@ -67,6 +68,8 @@ class Affine(NamedTuple):
     def broadcast(self, shape: tuple[int, ...]) -> "Affine":
         if self.size == math.prod(shape):
             return Affine(shape, self.parts, self.constant)
+        if self.size == 1:
+            return self.take(np.zeros(shape, int))
         return self.take(np.broadcast_to(np.arange(self.size).reshape(self.shape), shape))
 
     def transpose(self) -> "Affine":
@@ -84,6 +87,15 @@ class Affine(NamedTuple):
             return Affine(shape, parts)
         constant = spread(self.constant, self.size)
         return Affine(shape, parts, accumulate(destinations, constant, math.prod(shape)))
+
+    def total(self, shape: tuple[int, ...]) -> "Affine":
+        """The sum of all entries, in a shape of size 1."""
+        parts = [
+            Part(source, Entries(np.zeros(own.columns.size, int), own.columns, own.values))
+            for source, own in self.parts
+        ]
+        constant = self.constant * self.size if is_scalar(self.constant) else self.constant.sum()
+        return Affine(shape, tuple(parts), constant)
 
     def transform(self, by: Entries, shape: tuple[int, ...]) -> "Affine":
         """Apply a sparse linear map to the flattened entries."""
@@ -107,7 +119,17 @@ class Affine(NamedTuple):
 
     def realified(self) -> "Affine":
         """The real parts followed by the imaginary ones."""
-        return concatenate([self.real(), self.scale(-1j).real()])
+        if len(self.parts) != 1 or self.is_factored or self.gather:
+            return concatenate([self.real(), self.scale(-1j).real()])
+        ((source, own),), size = self.parts, self.size
+        rows, values = own.row_numbers(), spread(own.values, own.columns.size)
+        pairs = (rows, rows + size), (own.columns, own.columns), (values.real, values.imag)
+        constant = join([self.constant.real, self.constant.imag], [size, size])
+        return Affine((2 * size,), (Part(source, Entries(*map(np.concatenate, pairs))),), constant)
+
+    def merged(self) -> "Affine":
+        """With one part for each source."""
+        return Affine(self.shape, _merged(self.parts), self.constant)
 
 
 def _is_complex(value: Flat) -> bool:
@@ -130,6 +152,14 @@ def masked_product(weight: Flat, value: Flat) -> Flat:
 
 def densified(value: Constant | Flat) -> Array:
     return value.toarray() if isinstance(value, SPARSE) else np.asarray(value)
+
+
+def triplets(matrix: sp.sparray) -> tuple[Array, Array, Array]:
+    """Its rows, columns and values. SciPy's own conversion is slow on a small matrix."""
+    matrix = matrix if matrix.format == "csc" else matrix.tocsr()
+    outer = np.arange(matrix.indptr.size - 1).repeat(matrix.indptr[1:] - matrix.indptr[:-1])
+    inner, values = matrix.indices[: outer.size].astype(int), matrix.data[: outer.size]
+    return (inner, outer, values) if matrix.format == "csc" else (outer, inner, values)
 
 
 def constant_affine(value: Constant | Flat, shape: tuple[int, ...]) -> Affine:
@@ -186,9 +216,9 @@ def concatenate(pieces: Sequence[Affine]) -> Affine:
 
 def join(values: Sequence[Flat], sizes: Sequence[int]) -> Any:
     """Concatenate scalars or flat arrays that stand for the given numbers of entries."""
-    if all(is_scalar(value) for value in values):
-        scalars = np.array(values or [0.0])
-        return scalars[0] if (scalars == scalars[0]).all() else np.repeat(scalars, sizes)
+    if all(map(is_scalar, values)):
+        first = values[0] if values else 0.0
+        return first if all(value == first for value in values) else np.repeat(values, sizes)
     return np.concatenate([spread(value, size) for value, size in zip(values, sizes, strict=True)])
 
 
@@ -197,6 +227,9 @@ def multiply(matrix: Constant, inner: Affine, on_left: bool) -> Affine:
     rows, columns = inner.shape
     shape = (matrix.shape[0], columns) if on_left else (rows, matrix.shape[1])
     count = matrix.nnz if isinstance(matrix, SPARSE) else np.count_nonzero(matrix)
+    is_full_vector = count == math.prod(matrix.shape) == inner.shape[not on_left]
+    if is_full_vector and inner.size <= MOST_CONTRACTED and not inner.is_factored:
+        return _contracted(densified(matrix).ravel(), inner, on_left)._replace(shape=shape)
     is_diagonal = shape == inner.shape and count == np.count_nonzero(matrix.diagonal())
     if is_diagonal and count == matrix.shape[0]:
         diagonal = matrix.diagonal()
@@ -213,6 +246,21 @@ def multiply(matrix: Constant, inner: Affine, on_left: bool) -> Affine:
         constant = dense.times(*((matrix, constant) if on_left else (constant, matrix))).ravel()
     everything = Entries(None, np.arange(math.prod(shape)), 1.0)
     return Affine(shape, (Part(_sandwich(matrix, inner, on_left), everything),), constant)
+
+
+def _contracted(vector: Array, inner: Affine, on_left: bool) -> Affine:
+    """vector @ inner or inner @ vector. Each coefficient is only scaled, and moved to its sum."""
+    parts, columns = [], inner.shape[1]
+    for source, own in inner.parts:
+        i, j = np.divmod(own.row_numbers(), columns)
+        summed, kept = (i, j) if on_left else (j, i)
+        scaled = Entries(None, own.columns, own.values * vector[summed])
+        parts.append(Part(source, scaled.move(kept)))
+    constant = inner.constant
+    if not is_zero(constant):
+        constant = spread(constant, inner.size).reshape(inner.shape)
+        constant = vector @ constant if on_left else constant @ vector
+    return Affine((inner.size // vector.size,), tuple(parts), constant)
 
 
 def _sandwich(matrix: Array, inner: Affine, on_left: bool) -> Sandwich:
@@ -232,8 +280,7 @@ def _sandwich(matrix: Array, inner: Affine, on_left: bool) -> Sandwich:
 def _kronecker(matrix: Constant, inner_shape: tuple[int, ...], on_left: bool) -> Entries:
     """The map from the entries of M to those of matrix @ M, or M @ matrix."""
     if isinstance(matrix, SPARSE):
-        triplets = matrix.tocoo()
-        i, j, values = triplets.row.astype(int), triplets.col.astype(int), triplets.data
+        i, j, values = triplets(matrix)
     else:
         is_nonzero = matrix != 0  # NumPy searches a flat mask many times faster than numbers
         (i, j), values = np.divmod(np.flatnonzero(is_nonzero), matrix.shape[1]), matrix[is_nonzero]

@@ -174,7 +174,7 @@ class Interpreter:
     def _select(self, name: str, node: cp.Expression, argument: Affine) -> Value:
         """A loop makes a new X.T or vec(X) each time round, and all share one result."""
         shape, key = node.args[0].shape, None
-        if name in ("transpose", "reshape") and isinstance(node.args[0], cp.Variable):
+        if name in linear_atoms.RESHAPING and isinstance(node.args[0], cp.Variable):
             key = name, id(node.args[0]), repr(node.get_data())
             if key in self.known:
                 return self.known[key][1]

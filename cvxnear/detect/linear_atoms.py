@@ -43,6 +43,10 @@ def numbering(shape: tuple[int, ...]) -> Array:
 
 def select(node: cp.Expression, argument: Affine, numbers: Array) -> Affine:
     """An atom that only picks entries: run it on their `numbering`."""
+    size = argument.size
+    keeps_order = size in argument.shape and size in node.shape and kind(node) in RESHAPING
+    if keeps_order or size == 1:
+        return argument.broadcast(node.shape)
     positions = np.asarray(node.numeric([numbers]), int)
     return argument.take(positions.reshape(node.shape))
 
@@ -50,8 +54,9 @@ def select(node: cp.Expression, argument: Affine, numbers: Array) -> Affine:
 def _assemble(node: cp.Expression, *values: Value) -> Affine:
     """An atom that arranges the entries of its arguments, and perhaps zeros."""
     arguments = _arguments(node, values)
-    if len(node.shape) == 1 and kind(node) == "Hstack":
-        return affine.concatenate(arguments)
+    name, is_row = kind(node), len(node.shape) == 1 or node.shape[0] == 1
+    if len(node.shape) <= 2 and (name == "Vstack" or (name == "Hstack" and is_row)):
+        return affine.concatenate(arguments).broadcast(node.shape)
     starts = np.cumsum([1] + [argument.size for argument in arguments])
     numbers = [start + numbering(a.shape) for start, a in zip(starts, arguments, strict=False)]
     positions = np.asarray(node.numeric(numbers)).astype(int).ravel() - 1
@@ -66,7 +71,7 @@ def _assemble(node: cp.Expression, *values: Value) -> Affine:
 
 def _sum(node: cp.Expression, argument: Affine) -> Affine:
     if math.prod(node.shape) == 1:
-        return argument.move(np.zeros(argument.size, int), node.shape)
+        return argument.total(node.shape)
     destinations = np.broadcast_to(numbering(kept_shape(node)), argument.shape)
     return argument.move(destinations.ravel(), node.shape)
 
@@ -95,9 +100,10 @@ def _multiply(node: cp.Expression, left: Value, right: Value) -> Affine:
     variable, factor = _operands(left, right)
     variable = variable.broadcast(node.shape)
     if isinstance(factor, SPARSE) and factor.shape == node.shape and len(node.shape) == 2:
-        triplets = factor.tocoo()
-        positions = triplets.row.astype(int) * node.shape[1] + triplets.col
-        return variable.transform(Entries(positions, positions, triplets.data), node.shape)
+        i, j, values = affine.triplets(factor)
+        order = np.argsort(positions := i * node.shape[1] + j, kind="stable")
+        chosen = Entries(positions[order], positions[order], values[order])
+        return variable.transform(chosen, node.shape)
     return variable.scale(flat_constant(factor, node.shape))
 
 
@@ -162,8 +168,9 @@ def _probe(node: cp.Expression, *values: Value) -> Affine:
     return variable.transform(Entries(rows, columns, matrix[rows, columns]), node.shape)
 
 
+RESHAPING = ("transpose", "reshape")
 SELECTING = (
-    *("index", "special_index", "transpose", "reshape"),
+    *("index", "special_index", *RESHAPING),
     *("Promote", "broadcast_to", "diag_mat", "upper_tri"),
 )
 RULES: dict[str, Rule] = {

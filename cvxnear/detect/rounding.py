@@ -10,6 +10,7 @@ from cvxnear.model.maps import Matrix, Operator
 from cvxnear.model.parts import Part, Sandwich, apply_parts, rewrite_parts
 
 CANCELLED = 1e-13  # a sum this small beside its terms is what rounding leaves of zero
+FEW_ENTRIES = 100  # on no more than these, one sort is cheaper than a pass over each part
 
 
 def _points(width: int) -> Array:
@@ -26,12 +27,14 @@ def generic_points(width: int) -> Array:
 
 def cancelled(argument: Affine, points: Array) -> Array:
     """Which entries read nothing: one row for their real parts, one for the imaginary ones."""
-    sizes = apply_parts(rewrite_parts(argument.parts, np.abs), points[0], argument.size)
-    found = np.ones((2, argument.size), bool)
-    for point in points:
-        values = apply_parts(argument.parts, point, argument.size)
-        found &= np.abs([values.real, values.imag]) < CANCELLED * sizes + NEAR_ZERO
-    return found
+    values = np.array([apply_parts(argument.parts, point, argument.size) for point in points])
+    return np.abs([values.real, values.imag]).max(axis=1) < _roundings(argument, points[0])
+
+
+def _roundings(argument: Affine, point: Array) -> Array:
+    """For each entry, the most that is left at that point if its terms cancel."""
+    sizes = apply_parts(rewrite_parts(argument.parts, np.abs), point, argument.size)
+    return CANCELLED * sizes + NEAR_ZERO
 
 
 def without_cancelled(rows: Matrix | Operator, argument: Affine) -> Matrix | Operator:
@@ -39,11 +42,15 @@ def without_cancelled(rows: Matrix | Operator, argument: Affine) -> Matrix | Ope
     values = np.abs(rows.apply(np.resize(_SOME_POINTS[0] / 2, rows.width)))
     if not ((values > 0) & (values < CANCELLED * _most(argument.parts))).any():
         return rows
-    is_kept = ~cancelled(argument, generic_points(rows.width))[0]
+    points = generic_points(rows.width)
+    values = np.abs([rows.apply(point) for point in points]).max(axis=0)
+    is_kept = ~(values < _roundings(argument, points[0]))
     if is_kept.all():
         return rows
     if isinstance(rows, Operator) and is_kept.any():
         return Operator(argument.scale(1.0 * is_kept).parts, rows.size, rows.width)
+    if is_kept.any() and rows.is_dense:
+        return rows.written.scaled(1.0 * is_kept)
     kept = [rows.written.entries().scale(1.0 * is_kept)] if is_kept.any() else []
     return Matrix.of(kept, rows.size, rows.width)
 
@@ -65,6 +72,7 @@ def real_equations(argument: Affine, is_complex: bool, points: Array, size: floa
 
     Those that cancel, as in A X Aᵀ − (A X Aᵀ)ᵀ, are cleared: rounding would constrain X.
     """
+    argument = argument.merged() if argument.size <= FEW_ENTRIES else argument
     void = cancelled(argument, points)[: 1 + is_complex].ravel()
     argument = argument.realified() if is_complex else argument.real()
     if not void.any():
