@@ -6,14 +6,14 @@ subspace. Without the rows that read several unknowns, the matrix must still be 
 
 import math
 from collections.abc import Iterator, Sequence
+from functools import cached_property
 
 import numpy as np
-import scipy.sparse as sp
-from scipy.sparse.csgraph import reverse_cuthill_mckee
-from scipy.sparse.linalg import splu
 
 from cvxnear.kernels import Array, cost, dense
 from cvxnear.kernels.cg import conjugate_gradients
+from cvxnear.kernels.elimination import Factor, definite_factor, plan_factor
+from cvxnear.kernels.entries import Entries
 from cvxnear.methods.padm.subspace import Subspace
 from cvxnear.model.maps import DENSE_SHARE, LinearMap, Matrix, Operator, Slice
 
@@ -90,7 +90,7 @@ class Dense(Form):
         for k, own in enumerate(weights):
             matrix += self._share(k, own)
         np.fill_diagonal(matrix, (matrix.diagonal() + diagonal) * (1 + DIAGONAL_RIDGE))
-        self.factor = _factor(matrix)
+        self.factor = definite_factor(matrix)
 
     def _share(self, k: int, weights: Array) -> Array:
         if k in self.shares:
@@ -112,23 +112,24 @@ class Sparse(Form):
     Rows that are longer than `cutoff` would fill it, and enter by Woodbury's identity.
     """
 
-    # The sparse matrices that each factorisation makes, and that estimating its fill does.
-    BUILDS, FILL_BUILDS = 8, 20
+    # The sparse matrices that it takes to split the rows, and to factorise for the long ones.
+    SPLITTING_BUILDS, LONG_BUILDS = 12, 4
 
     def __init__(self, maps: Sequence[LinearMap], space: Subspace, cutoff: float) -> None:
         super().__init__(maps, space)
         lengths, width = _lengths(maps), space.width
         self.is_long = lengths > cutoff
-        self.long: Matrix | None = None  # the rows are split at the first factorisation
         products = [linear_map for linear_map in maps if isinstance(linear_map, Operator)]
         self.is_diagonal = cutoff <= 1 and all(m.nonzeros > m.size for m in products)
         count, nonzeros = int(self.is_long.sum()), lengths[self.is_long].sum()
         product = min(cost.dense_product(count * self.size), cost.sparse_product(nonzeros))
         entries = count * self.size if cutoff > 1 else min(count * self.size, nonzeros)
-        self.once = sum(map(_writing_seconds, maps))
-        self.once += 0.0 if self.is_diagonal else self.FILL_BUILDS * cost.SPARSE_BUILD
-        self.factorisation = self.BUILDS * cost.SPARSE_BUILD + cost.cholesky(count)
-        self.factorisation += cost.GATHER * np.sum(lengths[~self.is_long] ** 2.0)
+        self.once = sum(map(_writing_seconds, maps)) + self.SPLITTING_BUILDS * cost.SPARSE_BUILD
+        self.factorisation = bool(count) * self.LONG_BUILDS * cost.SPARSE_BUILD + cost.cholesky(
+            count
+        )
+        self.products = cost.GATHER * np.sum(lengths[~self.is_long] ** 2.0)
+        self.factorisation += self.products
         self.factorisation += min(cost.FLOP * count**2 * width, cost.GATHER * entries**2 / width)
         self.solve = cost.PASS * self.size + 2 * product + cost.dense_product(count**2)
         self.solve += 0.0 if max(count**2, entries) < MOST_ENTRIES else math.inf
@@ -138,7 +139,7 @@ class Sparse(Form):
         cls, seconds: float, maps: Sequence[LinearMap], space: Subspace
     ) -> Iterator[Form]:
         """Ever cheaper forms. The fill is estimated only if the rest of the cost leaves hope."""
-        if seconds < FACTORISATIONS * cls.BUILDS * cost.SPARSE_BUILD:
+        if seconds < FACTORISATIONS * cls.SPLITTING_BUILDS * cost.SPARSE_BUILD / 2:
             return
         lengths = _lengths(maps)
         # A row of √n entries costs about as much in the factor as outside it.
@@ -150,15 +151,28 @@ class Sparse(Form):
                 yield form
 
     def with_fill(self) -> float:
-        """Add the sparse factor to the costs, as the fronts of a simple ordering bound it."""
+        """Add the factor of the short rows to the costs."""
         if not self.is_diagonal:
-            pattern = abs(self._rows(~self.is_long).sparse())
-            fronts = _fronts((pattern.T @ pattern + sp.eye_array(self.size)).tocsr())
-            solve = 2 * cost.SPARSE_CALL + 2 * cost.GATHER * (fronts.sum() + self.size)
-            self.factorisation += cost.SPARSE_FLOP * np.sum(fronts**2.0)
-            self.factorisation += (FACTORISATIONS + np.count_nonzero(self.is_long)) * solve
-            self.solve += solve * (1 + self.is_long.any())
+            self.factorisation += self.factor.factorisation - self.products
+            self.factorisation += np.count_nonzero(self.is_long) * self.factor.solve
+            self.solve += self.factor.solve * (1 + self.is_long.any())
         return self.seconds
+
+    @cached_property
+    def short(self) -> Matrix:
+        return self._rows(~self.is_long)
+
+    @cached_property
+    def long(self) -> Matrix | None:
+        return self._rows(self.is_long) if self.is_long.any() else None
+
+    @cached_property
+    def entries(self) -> Entries:
+        return self.short.entries()
+
+    @cached_property
+    def factor(self) -> Factor:
+        return plan_factor(self.entries.row_numbers(), self.entries.columns, self.size)
 
     def _rows(self, chosen: Array) -> Matrix:
         masks = np.split(chosen, np.cumsum([linear_map.size for linear_map in self.maps]))
@@ -167,48 +181,30 @@ class Sparse(Form):
         return self.space.restrict(Matrix.stacked(parts or [Matrix.of([], 0, self.space.width)]))
 
     def factorise(self, diagonal: Array, weights: Sequence[Array]) -> None:
-        if self.long is None:
-            self.short, self.long = self._rows(~self.is_long), self._rows(self.is_long)
         joined = np.concatenate([np.zeros(0), *weights])
-        self._factorise_short(diagonal, joined[~self.is_long])
-        if not self.long.size:
+        self.diagonal = diagonal + self.short.squared.adjoint(own := joined[~self.is_long])
+        if not self.is_diagonal:
+            raised = diagonal + DIAGONAL_RIDGE * self.diagonal
+            self.factor.factorise(raised, self.entries.values, own)
+        if self.long is None:
             return
         if self.is_diagonal:
             inner = self.long.gram(1 / self.diagonal)
         else:
-            inner = np.array([self.long.apply(self._short_solve(r)) for r in self.long.array()])
+            inner = np.array([self.long.apply(self.factor(row)) for row in self.long.array()])
         raised = (inner.diagonal() + 1 / joined[self.is_long]) * (1 + DIAGONAL_RIDGE)
         np.fill_diagonal(inner, raised)
-        self.capacitance = _factor(inner.T)
-
-    def _factorise_short(self, diagonal: Array, weights: Array) -> None:
-        self.diagonal = diagonal + self.short.squared.adjoint(weights)
-        self.coupled: Array = np.zeros(0, int)  # the unknowns that share a row
-        if self.is_diagonal:
-            return
-        rows = self.short.scaled(np.sqrt(weights)).sparse()
-        matrix = (rows.T @ rows + sp.diags_array(diagonal)).tocsr()
-        self.coupled = np.flatnonzero(np.diff(matrix.indptr) > 1)
-        if self.coupled.size:
-            self.lu = splu(
-                matrix[self.coupled][:, self.coupled].tocsc(),
-                permc_spec="MMD_AT_PLUS_A",
-                diag_pivot_thresh=0.0,
-                options={"SymmetricMode": True},
-            )
+        self.capacitance = definite_factor(inner.T)
 
     def __call__(self, b: Array) -> Array:
         x = self._short_solve(b)
-        if self.long is not None and self.long.size:
+        if self.long is not None:
             correction = dense.cholesky_solve(self.capacitance, self.long.apply(x))
             x -= self._short_solve(self.long.adjoint(correction))
         return x
 
     def _short_solve(self, b: Array) -> Array:
-        x = b / self.diagonal
-        if self.coupled.size:
-            x[self.coupled] = self.lu.solve(b[self.coupled])
-        return x
+        return b / self.diagonal if self.is_diagonal else self.factor(b)
 
 
 class Iterative(Form):
@@ -297,30 +293,3 @@ def _forming_seconds(linear_map: LinearMap, size: int) -> float:
         return cost.FLOP * linear_map.size * size**2
     lengths = np.minimum(_lengths([linear_map]), DENSE_SHARE * size)
     return cost.SPARSE_BUILD + cost.GATHER * float(np.sum(lengths**2))
-
-
-def _fronts(pattern: sp.csr_array) -> Array:
-    """For each pivot, the later rows that it may update.
-
-    If most unknowns have fewer neighbours than any of those has, they go first, as the entries off
-    the diagonal do in a matrix of distances. The rest follow in the reverse Cuthill-McKee order.
-    """
-    size, degrees = pattern.shape[0], np.diff(pattern.indptr)
-    ranks = degrees.astype(int) * size + np.arange(size)
-    is_leaf = ranks == np.minimum.reduceat(ranks[pattern.indices], pattern.indptr[:-1])
-    if is_leaf.all():
-        return degrees - 1
-    if 2 * np.count_nonzero(is_leaf) > size:
-        rest = pattern[~is_leaf]
-        links = rest[:, is_leaf]
-        return np.append(degrees[is_leaf] - 1, _fronts(rest[:, ~is_leaf] + links @ links.T))
-    places = np.argsort(reverse_cuthill_mckee(pattern, symmetric_mode=True))
-    firsts = np.minimum.reduceat(places[pattern.indices], pattern.indptr[:-1])
-    return np.bincount(firsts, minlength=size).cumsum() - np.arange(1, size + 1)
-
-
-def _factor(matrix: Array) -> Array:
-    factor = dense.cholesky(matrix) if matrix.size else matrix
-    if factor is None:
-        raise np.linalg.LinAlgError("the normal equations are singular")
-    return factor
