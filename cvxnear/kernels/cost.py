@@ -10,6 +10,7 @@ SPARSE_BUILD = 8e-5  # anything that makes a new one
 PASS = 1e-9  # an entry of an elementwise operation, or of a sparse product
 GATHER = 3e-9  # an entry that is read or written by its index
 STREAM = 2.5e-10  # an entry of a dense matrix that multiplies a vector
+SPARSE_ROWS = 4e-10  # a nonzero times an entry, in a sparse matrix's product with a dense one
 FLOP = 2e-11  # in a product or a factorisation of dense matrices
 SPARSE_FLOP = 1e-9  # in a factorisation of a sparse one
 # An eigendecomposition takes about this many times longer in complex numbers.

@@ -11,6 +11,8 @@ from cvxnear.kernels.dense import Array
 
 # Up to this order BLAS multiplies on one thread, so that NumPy's pool stays asleep (see `dense`).
 UNTHREADED = 60
+FEWEST_SCREENED = 12  # matrices; fewer are decomposed sooner than some are ruled out
+BISECTED = 1e-9  # the absolute error of a least eigenvalue
 
 
 def product(first: Array, *others: Array) -> Array:
@@ -54,10 +56,19 @@ def solutions(stack: Array, sides: Array) -> Array:
 def least_eigenvalue(*stacks: Array) -> float:
     """Of all their matrices."""
     if len(stacks[0]) > 1:
-        return float(np.linalg.eigvalsh(np.concatenate(stacks)).min())
-    eigenvalues = dense.routine(lapack, stacks[0], "syev", "heev")
-    room = dense.BLOCKED_ROOM[0] * stacks[0].shape[1]
-    found = [eigenvalues(stack[0], compute_v=False, lwork=room) for stack in stacks]
-    if any(info for _, _, info in found):
+        return float(np.linalg.eigvalsh(_with_least(np.concatenate(stacks))).min())
+    bisect = dense.routine(lapack, stacks[0], "syevx", "heevx")
+    first = {"compute_v": False, "range": "I", "il": 1, "iu": 1, "abstol": BISECTED}
+    found = [bisect(stack[0], **first) for stack in stacks]
+    if any(info or count < 1 for _, _, count, _, info in found):
         raise np.linalg.LinAlgError(dense.NOT_CONVERGED)
-    return float(min(values[0] for values, _, _ in found))
+    return float(min(values[0] for values, *_ in found))
+
+
+def _with_least(stack: Array) -> Array:
+    """Without the matrices whose Gershgorin discs lie above another's diagonal entry."""
+    if len(stack) < FEWEST_SCREENED:
+        return stack
+    diagonals = stack.diagonal(0, 1, 2).real
+    lowest = diagonals + np.abs(diagonals) - np.abs(stack).sum(axis=2)
+    return stack[~(lowest.min(axis=1) > diagonals.min() + BISECTED)]

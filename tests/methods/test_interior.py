@@ -6,7 +6,7 @@ import pytest
 
 import cvxnear
 from cvxnear.core import routing
-from cvxnear.methods.interior import Interior, bundle, systems
+from cvxnear.methods.interior import Interior, bundle, pullback, systems
 
 from support.matrices import hermitian, indefinite, low_rank
 from support.problems import assert_agrees, assert_optimal, nearest, solve, triangle
@@ -118,7 +118,7 @@ def test_cones_apart_and_in_bundles(name, is_bundled, interior, monkeypatch):
 @pytest.mark.parametrize("name", OTHER_CONES)
 def test_cones_through_dense_and_sparse_rows(name, is_sparse, interior, monkeypatch):
     monkeypatch.setattr(bundle, "_is_faster_bundled", lambda *_: False)
-    monkeypatch.setattr(systems, "_through_seconds", lambda *_: (1e-6 * is_sparse, 1e-9))
+    monkeypatch.setattr(pullback, "_product_seconds", lambda *_: (1e-6 * is_sparse, 1e-9))
     report = assert_agrees(OTHER_CONES[name]).solver_stats.extra_stats
     assert report.route == "INTERIOR" and report.iterations <= Interior.horizon
 

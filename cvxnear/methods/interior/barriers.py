@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cvxnear.kernels import Array, Packing, dense, stacks
+from cvxnear.kernels import Array, Packing, cost, dense, stacks
 from cvxnear.kernels.dense import adjoint
 from cvxnear.kernels.entries import accumulate
 from cvxnear.model.functions import Numbers
@@ -219,10 +219,10 @@ class Cones(Barrier):
     def slackness(self, size: Array, energy: float) -> float:
         return dense.largest((self.complementary(size, energy)[1] - self.force()) * size) / energy
 
-    def blocks(self) -> Array:
-        """D for each cone."""
-        p, everything = stacks.product(self.dual, self.dual_adjoint), np.arange(self.packing.size)
-        return _congruences(self.packing, p, everything, self.counts)
+    def blocks(self, positions: Array) -> Array:
+        """D for each cone, at some of the packed positions."""
+        p = stacks.product(self.dual, self.dual_adjoint)
+        return _congruences(self.packing, p, positions, self.counts[positions])
 
     def inverse_block(self, k: int, positions: Array, factors: Numbers = 1.0) -> Array:
         """D⁻¹ for cone k at some of its packed positions, with rows and columns times `factors`."""
@@ -242,6 +242,11 @@ class Cones(Barrier):
         return self.packing.pack_stack(
             stacks.product(self.primal, scaled, adjoint(self.primal))
         ).ravel()
+
+
+def blocks_seconds(size: float, is_complex: bool) -> float:
+    """Of forming D, or its inverse, at so many positions of one cone."""
+    return cost.GATHER * size**2 * (cost.COMPLEX if is_complex else 1.0)
 
 
 def _congruences(packing: Packing, p: Array, positions: Array, counts: Numbers) -> Array:

@@ -13,6 +13,7 @@ from cvxnear.kernels import Array, Packing, cost
 from cvxnear.kernels.dense import adjoint
 from cvxnear.kernels.entries import spans
 from cvxnear.methods.interior.barriers import Cones
+from cvxnear.methods.interior.pullback import Pullback
 from cvxnear.methods.interior.sides import Group, Member, Semidefinites, first_variances
 from cvxnear.model.maps import Matrix, Stacked
 
@@ -40,10 +41,9 @@ def _is_faster_bundled(groups: Sequence[Sequence[Member]], width: int) -> bool:
     n, is_complex = sum(packing.n for packing in packings), packings[0].is_complex
     scaling = width * n**2 * (cost.FLOP * (4 * n + width) + cost.PASS)
     bundled = CALLS_BUNDLED * cost.CALL + DECOMPOSITIONS * cost.eigh(n, is_complex)
-    apart = len(groups) * CALLS_APART * cost.CALL + sum(
-        DECOMPOSITIONS * cost.eigh(packing.n, is_complex) + 2 * cost.GATHER * packing.size**2
-        for packing in packings
-    )
+    apart = len(groups) * CALLS_APART * cost.CALL
+    apart += DECOMPOSITIONS * sum(cost.eigh(packing.n, is_complex) for packing in packings)
+    apart += sum(Pullback.seconds([m.term.map for m in group], is_complex) for group in groups)
     return bundled + scaling * (cost.COMPLEX if is_complex else 1.0) < apart
 
 

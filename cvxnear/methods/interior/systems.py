@@ -5,15 +5,16 @@ from collections import defaultdict
 from collections.abc import Sequence
 
 import numpy as np
-import scipy.sparse as sp
 
-from cvxnear.kernels import Array, cost, dense
+from cvxnear.kernels import Array, Packing, cost, dense
 from cvxnear.kernels.entries import is_scalar, spans
+from cvxnear.methods.interior.barriers import blocks_seconds
 from cvxnear.methods.interior.bundle import Bundle
 from cvxnear.methods.interior.equalities import Equalities
+from cvxnear.methods.interior.pullback import Pullback
 from cvxnear.methods.interior.sides import Semidefinites, Side
 from cvxnear.model import Model
-from cvxnear.model.maps import PRODUCT_BUILDS, LinearMap, Matrix, Slice
+from cvxnear.model.maps import LinearMap, Matrix, Slice
 
 # Ridges, relative to the diagonal, that are tried in turn if rounding leaves no Cholesky factor.
 RIDGES = 1e-15, 1e-13, 1e-10, 1e-7
@@ -57,17 +58,17 @@ class OverUnknowns(System):
     def costs(model: Model) -> tuple[float, float]:
         n = model.size
         seconds, entries = cost.cholesky(n) + 4 * cost.PASS * n**2, COPIES * n**2
-        alike = defaultdict[int, list[LinearMap]](list)  # cones of one order share their products
+        alike = defaultdict[Packing, list[LinearMap]](list)
         for term in model.terms:
             rows, cone = term.map.size, term.function.cone
-            if cone:
-                seconds += _blocks_seconds(rows, cone.packing.is_complex)
-            if cone and not isinstance(term.map, Slice):
-                alike[rows].append(term.map)
-            elif not isinstance(term.map, Slice):
+            if isinstance(term.map, Slice):
+                seconds += blocks_seconds(rows, cone.packing.is_complex) if cone else 0.0
+            elif cone:
+                alike[cone.packing].append(term.map)
+            else:
                 seconds += cost.FLOP * rows * n**2
             entries += COPIES * rows**2 * bool(cone)
-        seconds += sum(min(_through_seconds(maps, rows)) for rows, maps in alike.items())
+        seconds += sum(Pullback.seconds(maps, own.is_complex) for own, maps in alike.items())
         return seconds, 8.0 * (entries + 2 * n * sum(term.map.size for term in model.mapped))
 
     def __init__(self, model: Model, sides: Sequence[Side], equalities: Equalities) -> None:
@@ -75,6 +76,8 @@ class OverUnknowns(System):
         self.hessian, self.normals = np.diag(model.weight).T, dict[Side, Array]()
         for square in model.squares:
             self.hessian += square.map.written.normal(np.ones(square.map.size))
+        on_rows = (own for own in self.cones if not (isinstance(own, Bundle) or own.spans))
+        self.pullbacks = {own: Pullback(own.rows, len(own.members)) for own in on_rows}
 
     def factorise(self) -> None:
         matrix = self.hessian.copy(order="F")
@@ -88,12 +91,12 @@ class OverUnknowns(System):
     def _add_cones(self, matrix: Array, cones: Semidefinites) -> None:
         if isinstance(cones, Bundle):
             matrix += dense.gram(cones.scaled)
-            return
-        blocks = cones.barrier.blocks()
-        for span, block in zip(cones.spans, blocks, strict=False):
-            matrix[span, span] += block.T
-        if not cones.spans:
-            matrix += _through(cones.rows, blocks)
+        elif cones.spans:
+            blocks = cones.barrier.blocks(np.arange(cones.barrier.packing.size))
+            for span, block in zip(cones.spans, blocks, strict=True):
+                matrix[span, span] += block.T
+        else:
+            matrix += self.pullbacks[cones](cones.barrier)
 
     def _add(self, matrix: Array, side: Side) -> None:
         diagonal, along, u = side.curvature()
@@ -137,7 +140,7 @@ class OverRows(System):
         entries: float = count**2 + (count + loose) * loose
         for floor in model.floors:
             used = min(floor.cone.packing.size, nonzeros)
-            seconds += _blocks_seconds(used, floor.cone.packing.is_complex)
+            seconds += blocks_seconds(used, floor.cone.packing.is_complex)
             seconds += 4 * cost.PASS * count**2
             seconds += min(2 * cost.FLOP * used * count, cost.PASS * nonzeros) * (used + count)
             seconds += 2 * (1 + REFINEMENTS) * floor.cone.prox_seconds(0)
@@ -256,32 +259,6 @@ def _weighted(model: Model) -> Array:
     is_weighted = model.weight > 0
     is_weighted[model.bounds.index[model.bounds.fixed]] = False
     return np.flatnonzero(is_weighted)
-
-
-def _through_seconds(maps: Sequence[LinearMap], order: int) -> tuple[float, float]:
-    """Of `_through` for blocks of that order, with the maps' rows held dense, and sparse."""
-    size, nonzeros, width = sum(m.size for m in maps), sum(m.nonzeros for m in maps), maps[0].width
-    sparse = PRODUCT_BUILDS * cost.SPARSE_BUILD + cost.PASS * nonzeros * (order + width)
-    return 2 * cost.FLOP * size * width * (order + width), sparse
-
-
-def _through(rows: Matrix, blocks: Array) -> Array:
-    """Aᵀ D A, where D has those blocks on its diagonal."""
-    count, order, _ = blocks.shape
-    if np.less(*_through_seconds([rows], order)):
-        array = rows.array()
-        stack = array.reshape(count, order, -1)
-        pushed = dense.times(blocks[0], array) if count == 1 else blocks @ stack
-        return dense.times(array.T, pushed.reshape(array.shape))
-    sparse = rows.sparse()
-    if count == 1:
-        return (sparse.T @ np.ascontiguousarray((sparse.T @ blocks[0]).T)).T
-    whole = sp.bsr_array((blocks, np.arange(count), np.arange(count + 1))).tocsr()
-    return (sparse.T @ (whole @ sparse)).toarray(order="F")
-
-
-def _blocks_seconds(size: float, is_complex: bool) -> float:
-    return cost.GATHER * size**2 * (cost.COMPLEX if is_complex else 1.0)
 
 
 def _factor(matrix: Array, sizes: Array) -> Array:
