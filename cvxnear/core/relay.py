@@ -41,7 +41,7 @@ GENERAL_SHARE, GENERAL_TRIES = 0.6, 3
 # PADM refines a general solver's answer quickly or not at all.
 REFINING_HORIZON = 200
 # A pace tends to improve, so it is allowed this many times what INTERIOR is estimated to take.
-RACE_MARGIN = 2.0
+RACE_MARGIN = 3.0
 
 
 class Relay:

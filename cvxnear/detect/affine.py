@@ -218,7 +218,7 @@ def join(values: Sequence[Flat], sizes: Sequence[int]) -> Any:
     """Concatenate scalars or flat arrays that stand for the given numbers of entries."""
     if all(map(is_scalar, values)):
         first = values[0] if values else 0.0
-        return first if all(value == first for value in values) else np.repeat(values, sizes)
+        return first if all(own == first for own in values) else np.array(values).repeat(sizes)
     return np.concatenate([spread(value, size) for value, size in zip(values, sizes, strict=True)])
 
 

@@ -24,11 +24,13 @@ from cvxnear.model.parts import (
     transpose_parts,
     written_out,
 )
+from cvxnear.model.regression import Regression, as_regression
 
 # One random probe measures the sum of a map's squared coefficients to within this factor.
 PROBE_ERROR = 30.0
 # In a Gram matrix, rows with this share of nonzeros are faster as dense ones.
 DENSE_SHARE = 0.07
+FEW_PAIRS = 40_000  # of entries in one row: so many are listed sooner than SciPy multiplies twice
 PRODUCT_BUILDS = 4  # the sparse matrices that a weighted product with the transpose makes
 
 
@@ -199,6 +201,27 @@ class Matrix:
         result = (short.T @ short).toarray(order="F")
         return result + dense.gram(rows[full].toarray().T) if full.any() else result
 
+    def add_normal(self, total: Array, weights: Array) -> None:
+        """Add `normal` to a matrix that is stored by columns."""
+        if self._pairs is None:
+            total += self.normal(weights)
+        else:
+            rows, places, products = self._pairs
+            np.add.at(total.ravel("K"), places, products * weights[rows])
+
+    @cached_property
+    def _pairs(self) -> Entries | None:
+        """If they are few, the products within each row, and their places in the upper triangle."""
+        if self.is_dense or np.sum(self.lengths**2.0) > FEW_PAIRS + self.width:
+            return None
+        entries = self.entries()
+        rows, columns, values = entries.row_numbers(), entries.columns, entries.values
+        partners = entries.take(rows)
+        own = partners.row_numbers()
+        places = columns[own] + self.width * partners.columns
+        pairs = Entries(rows[own], places, values[own] * partners.values)
+        return pairs.where(columns[own] <= partners.columns)
+
     def _is_product_faster_dense(self, order: int) -> bool:
         """For the product with its own transpose that has that order."""
         seconds = self.size * self.width * (2 * cost.PASS + cost.FLOP * order)
@@ -242,6 +265,10 @@ class Operator:
             return Matrix(written_out(self.parts, self.size, self.width))
         return Matrix.of(list(expanded(self.parts)), self.size, self.width)
 
+    @cached_property
+    def regression(self) -> Regression | None:
+        return as_regression(self.parts)
+
     def apply(self, x: Array) -> Array:
         if self.is_faster_written:
             return self.written.apply(x)
@@ -270,6 +297,10 @@ class Operator:
 
 
 LinearMap = Slice | Matrix | Operator
+
+
+def regression_of(linear_map: LinearMap) -> Regression | None:
+    return linear_map.regression if isinstance(linear_map, Operator) else None
 
 
 class Stacked:

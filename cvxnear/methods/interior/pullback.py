@@ -30,7 +30,7 @@ class Pullback:
     @staticmethod
     def seconds(maps: Sequence[LinearMap], is_complex: bool) -> float:
         nonzeros = sum(own.nonzeros for own in maps)
-        used = max(np.count_nonzero(m.lengths) if isinstance(m, Matrix) else m.size for m in maps)
+        used = max(int((m.lengths > 0).sum()) if isinstance(m, Matrix) else m.size for m in maps)
         products = _product_seconds((len(maps), used, maps[0].width), nonzeros)
         return len(maps) * blocks_seconds(used, is_complex) + min(products)
 

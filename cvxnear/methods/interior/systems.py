@@ -14,7 +14,7 @@ from cvxnear.methods.interior.equalities import Equalities
 from cvxnear.methods.interior.pullback import Pullback
 from cvxnear.methods.interior.sides import Semidefinites, Side
 from cvxnear.model import Model
-from cvxnear.model.maps import LinearMap, Matrix, Slice
+from cvxnear.model.maps import LinearMap, Matrix, Slice, regression_of
 
 # Ridges, relative to the diagonal, that are tried in turn if rounding leaves no Cholesky factor.
 RIDGES = 1e-15, 1e-13, 1e-10, 1e-7
@@ -75,7 +75,10 @@ class OverUnknowns(System):
         super().__init__(model, sides, equalities)
         self.hessian, self.normals = np.diag(model.weight).T, dict[Side, Array]()
         for square in model.squares:
-            self.hessian += square.map.written.normal(np.ones(square.map.size))
+            if regression := regression_of(square.map):
+                self.hessian += regression.normal(model.size)
+            else:
+                self.hessian += square.map.written.normal(np.ones(square.map.size))
         on_rows = (own for own in self.cones if not (isinstance(own, Bundle) or own.spans))
         self.pullbacks = {own: Pullback(own.rows, len(own.members)) for own in on_rows}
 
@@ -105,7 +108,7 @@ class OverUnknowns(System):
         if is_scalar(diagonal):
             matrix += diagonal * self.normals[side]
         else:
-            matrix += side.rows.normal(np.asarray(diagonal))
+            side.rows.add_normal(matrix, np.asarray(diagonal))
         if u is not None:
             pulled = side.adjoints(u)
             matrix += dense.times(pulled.T * along, pulled)

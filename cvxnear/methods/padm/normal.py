@@ -6,7 +6,7 @@ subspace. Without the rows that read several unknowns, the matrix must still be 
 
 import math
 from collections.abc import Iterator, Sequence
-from functools import cached_property
+from functools import cache, cached_property
 
 import numpy as np
 
@@ -15,7 +15,8 @@ from cvxnear.kernels.cg import conjugate_gradients
 from cvxnear.kernels.elimination import Factor, definite_factor, plan_factor
 from cvxnear.kernels.entries import Entries
 from cvxnear.methods.padm.subspace import Subspace
-from cvxnear.model.maps import DENSE_SHARE, LinearMap, Matrix, Operator, Slice
+from cvxnear.model.maps import DENSE_SHARE, LinearMap, Matrix, Operator, Slice, regression_of
+from cvxnear.model.regression import Regression
 
 # What a typical run asks for, and the steps of conjugate gradients in a well-conditioned solve.
 FACTORISATIONS, SOLVES, TYPICAL_CG_STEPS = 6, 100, 8
@@ -75,10 +76,19 @@ class Dense(Form):
 
     def __init__(self, maps: Sequence[LinearMap], space: Subspace) -> None:
         super().__init__(maps, space)
+        self.rows = cache(lambda k: space.restrict(maps[k].written))
         self.shares: dict[int, tuple[Array, Array]] = {}  # a map's weights, and its matrix for them
         self.forming = [_forming_seconds(linear_map, self.size) for linear_map in maps]
+        self.regressions: dict[int, Regression] = {}  # those that are cheaper to form as such
+        for k, linear_map in enumerate(maps):
+            seconds, regression = (
+                self.forming[k] + _writing_seconds(linear_map),
+                regression_of(linear_map),
+            )
+            if regression and regression.seconds(space.width) < seconds:
+                self.regressions[k], seconds = regression, regression.seconds(space.width)
+            self.once += seconds
         self.adding = cost.CALL + cost.PASS * self.size**2
-        self.once = sum(self.forming) + sum(map(_writing_seconds, maps))
         self.factorisation = cost.cholesky(self.size) + len(maps) * self.adding
         self.solve = cost.dense_product(self.size**2) if self.size**2 < MOST_ENTRIES else math.inf
 
@@ -88,7 +98,10 @@ class Dense(Form):
     def factorise(self, diagonal: Array, weights: Sequence[Array]) -> None:
         matrix = np.zeros((self.size, self.size), order="F")
         for k, own in enumerate(weights):
-            matrix += self._share(k, own)
+            if k in self.regressions or self.forming[k] > FACTORISATIONS * self.adding:
+                matrix += self._share(k, own)
+            else:
+                self.rows(k).add_normal(matrix, own)
         np.fill_diagonal(matrix, (matrix.diagonal() + diagonal) * (1 + DIAGONAL_RIDGE))
         self.factor = definite_factor(matrix)
 
@@ -97,9 +110,12 @@ class Dense(Form):
             ratios = weights / self.shares[k][0]
             if np.ptp(ratios) <= SAME_PROPORTIONS * ratios[0]:
                 return ratios[0] * self.shares[k][1]
-        share = self.space.restrict(self.maps[k].written).normal(weights)
-        if self.forming[k] > FACTORISATIONS * self.adding:
-            self.shares[k] = weights, share
+        if k in self.regressions and not np.ptp(weights):
+            whole = self.regressions[k].normal(self.space.width)
+            share = weights[0] * self.space.restrict_normal(whole)
+        else:
+            share = self.rows(k).normal(weights)
+        self.shares[k] = weights, share
         return share
 
     def __call__(self, b: Array) -> Array:

@@ -40,6 +40,10 @@ class Subspace:
         """matrix T."""
         return matrix.columns(self.is_free)
 
+    def restrict_normal(self, symmetric: Array) -> Array:
+        """Tᵀ symmetric T."""
+        return symmetric[self.free][:, self.free]
+
 
 class Tied(Subspace):
     """The ties form a forest, whose roots are fixed or free. The rows in `left` still count."""
@@ -74,6 +78,9 @@ class Tied(Subspace):
 
     def restrict(self, matrix: Matrix) -> Matrix:
         return Matrix(matrix.rows @ self.matrix)
+
+    def restrict_normal(self, symmetric: Array) -> Array:
+        return self.matrix.T @ symmetric @ self.matrix
 
     def multipliers(self, of_left: Array, gradient: Array) -> Array:
         """Of all the rows. The ties cancel the Lagrangian's gradient, except at the roots."""
