@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Sequence
+from contextlib import AbstractContextManager
 from functools import partial
 
 import cvxpy as cp
@@ -19,6 +20,7 @@ from cvxnear.plugin.fallback import Fallback, announce_scs, as_solver_errors, tw
 from cvxnear.reporting.notices import Declined
 from cvxnear.reporting.summary import warn_of_routes
 from cvxnear.runtime.memory import require_memory
+from cvxnear.runtime.threads import threads_for
 
 # The key of the last warm starts, in the problem's solver cache.
 WARM = "cvxnear warm start"
@@ -48,7 +50,8 @@ def read(problem: cp.Problem, options: Options) -> Detection:
     needed = BYTES_TO_READ * sum(variable.size for variable in problem.variables())
     require_memory(needed, f"{options.solver} on this model", options.max_memory_gb)
     try:
-        return detect(problem)
+        with _threads(problem):
+            return detect(problem)
     except NotFinite as error:
         raise ValueError(str(error)) from None
 
@@ -79,13 +82,21 @@ class Job:
             started = time.perf_counter()
             self.cache[WARM] = WarmStarts(result.warm for result in results)
             warn_of_routes(self.options.solver, results)
-            solution = solutions.from_results(self.detection, results)
+            with _threads(self.detection.problem):
+                solution = solutions.from_results(self.detection, results)
             writing = time.perf_counter() - started
             solutions.report_of(solution).seconds += self.setup_seconds + writing
         solution = self.fallback.verified(solution)
         solving = solutions.report_of(solution).seconds - self.setup_seconds
         solution.attr.update(setup_time=self.setup_seconds, solve_time=solving)
         return solution
+
+
+def _threads(problem: cp.Problem) -> AbstractContextManager[object]:
+    """One long dot product would wake BLAS's threads, which then spin beside a small solve."""
+    return threads_for(
+        max((variable.size for variable in problem.variables()), default=0) ** 0.5, 0
+    )
 
 
 def _solve(

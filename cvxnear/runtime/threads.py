@@ -4,6 +4,7 @@ import functools
 import threading
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext, suppress
+from pathlib import Path
 
 from threadpoolctl import ThreadpoolController
 
@@ -12,12 +13,24 @@ from cvxnear.runtime.interrupts import SharedContext
 # BLAS starts no threads up to the first order. Up to the second, they cost more than they save.
 UNTHREADED, BEST_ALONE = 25, 150
 UNTHREADED_ENTRIES = 5000  # nor does it for a product with so few entries
+NUMPY_FOLDERS = {"numpy.libs", "numpy"}  # where its wheels keep their libraries
 
 
 @functools.cache
 def _controller() -> ThreadpoolController:
     """Scanning the loaded libraries takes longer than a small solve."""
     return ThreadpoolController()
+
+
+@functools.cache
+def _kernels_controller() -> ThreadpoolController:
+    """Without a BLAS that NumPy's wheel keeps to itself, which the kernels hardly use.
+
+    After a fork, to limit a pool starts its threads, and two pools that spin crowd out the solve.
+    """
+    paths = [library.filepath for library in _controller().lib_controllers]
+    kept = [path for path in paths if NUMPY_FOLDERS.isdisjoint(Path(path).parts[-3:-1])]
+    return _controller().select(filepath=kept)
 
 
 def _limit() -> AbstractContextManager[object]:
@@ -63,9 +76,11 @@ def one_thread() -> Iterator[None]:
 def threads_for(order: float, entries: float) -> AbstractContextManager[object]:
     """One thread, where that is faster on matrices of this order and maps of so many entries.
 
-    No code of the user's runs inside, so a process's only thread stays the only one that solves. It
-    can do without the keeper, whose start takes as long as a small solve.
+    No solve starts a thread, so a process's only thread stays the only one that solves. It can do
+    without the keeper, whose start takes as long as a small solve.
     """
     if order > BEST_ALONE or (order <= UNTHREADED and entries <= UNTHREADED_ENTRIES):
         return nullcontext()
-    return one_thread() if threading.active_count() > 1 else _limit()
+    if threading.active_count() > 1:
+        return one_thread()
+    return _kernels_controller().limit(limits=1, user_api="blas")

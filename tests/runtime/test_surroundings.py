@@ -3,6 +3,7 @@
 import io
 import os
 import sys
+from pathlib import Path
 
 import cvxpy as cp
 import numpy as np
@@ -105,10 +106,13 @@ print("done")
 )
 def test_blas_has_one_thread_only_meanwhile(order, entries, is_limited, others, monkeypatch):
     def counts():
-        return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
+        pools = (pool for pool in threadpool_info() if pool["user_api"] == "blas")
+        return {pool["filepath"]: pool["num_threads"] for pool in pools}
 
     monkeypatch.setattr("threading.active_count", lambda: 1 + others)
     before = counts()
     with threads_for(order, entries):
-        assert counts() == ({1} if is_limited else before)
+        for path, count in counts().items():
+            is_spared = not others and "numpy" in "".join(Path(path).parts[-3:-1])
+            assert count == (1 if is_limited and not is_spared else before[path])
     assert counts() == before
