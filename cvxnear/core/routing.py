@@ -30,8 +30,8 @@ NEWTON_COUNT, NEWTON_SHARE = 300, 0.15
 # Under sparse weights, PROCRUSTES takes about this many steps for each decomposition of PADM.
 FACTORED_STEPS = 8
 # With penalties, inequalities or several variables, PADM usually takes as long as this many of its
-# iterations would without their linear steps.
-USUAL_ITERATIONS = 180
+# iterations would without their linear steps: fewer if the squares suffice to fix every unknown.
+USUAL_ITERATIONS, ITERATIONS_IF_FIRM = 240, 120
 NEWTON_REASON = "one cone, {} constraints, no elementwise weights"
 METHODS = {method.name: method for method in (ProximalADM, Newton, Ama, ProximalAma, Procrustes)}
 
@@ -99,7 +99,9 @@ def _favours_barriers(prepared: Prepared, options: Options) -> bool:
     is_distance = len(model.blocks) == 1 and not model.squares
     if prepared.is_plain or (is_smooth and model.bounds.fixed.all() and is_distance):
         return False
-    seconds = USUAL_ITERATIONS * least_seconds(model.terms)
+    squares = np.count_nonzero(model.weight) + sum(square.map.size for square in model.squares)
+    iterations = ITERATIONS_IF_FIRM if squares >= model.size else USUAL_ITERATIONS
+    seconds = iterations * least_seconds(model.terms)
     is_faster = Interior.estimate(prepared, seconds) < seconds
     return is_faster and first_able((Interior,), prepared, options) is not None
 
