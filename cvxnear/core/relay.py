@@ -40,8 +40,8 @@ RESCALING_DECADES = 1.5
 GENERAL_SHARE, GENERAL_TRIES = 0.6, 3
 # PADM refines a general solver's answer quickly or not at all.
 REFINING_HORIZON = 200
-# A pace tends to improve, so it is allowed this many times what INTERIOR is estimated to take.
-RACE_MARGIN = 3.0
+# An early pace tends to improve much, so it is allowed this many times INTERIOR's estimate.
+RACE_MARGIN = 4.0
 
 
 class Relay:

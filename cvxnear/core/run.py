@@ -27,7 +27,7 @@ TIGHTENING = 0.1, 0.7
 # at each pause within this factor of eps, and otherwise at every few pauses.
 NEAR, PAUSES_PER_LOOK = 1000, 4
 # In a race the pace counts after the method's trial, and this share of the allowed iterations.
-TRIAL_SHARE = 0.25
+TRIAL_SHARE = 0.12
 # It also gives way if the judge's residual stays this many times eps, while its own is far below.
 FOILED = 10.0
 # A point this many times worse than an earlier one shows that rounding has taken over.

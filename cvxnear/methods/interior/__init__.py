@@ -14,6 +14,7 @@ from cvxnear.kernels import Array, cost, dense
 from cvxnear.methods.base import Method, Step
 from cvxnear.methods.interior import systems
 from cvxnear.methods.interior.bundle import bundled
+from cvxnear.methods.interior.estimate import TYPICAL_ITERATIONS, Estimate
 from cvxnear.methods.interior.lifting import can_lift, lift
 from cvxnear.methods.interior.reduction import Reduction
 from cvxnear.methods.interior.sides import CALLS, grouped, kind_of, shape_of
@@ -22,7 +23,6 @@ from cvxnear.prepare.presolve import Prepared
 from cvxnear.reporting.notices import Declined
 from cvxnear.runtime.memory import fits_in_memory
 
-TYPICAL_ITERATIONS = 12
 # The first μ matches this share of the steepest slope: far below it, every step would be short.
 FIRST_SLOPE = 0.1
 # A step goes at least this share of the way to the boundary; further, the longer it is.
@@ -46,8 +46,6 @@ MARGIN = 10  # the slackness rests on guessed sizes, and the judge tends to find
 # On a degenerate model the form over the rows loses its digits near the end. The other one takes
 # over when a refinement changes the direction by this much.
 LARGEST_ERROR = 1e-2
-# All rows of a cone share one μ, which cannot resolve energies that are further apart than this.
-WIDEST_GRADING = 1e13
 LONGEST_SECONDS = 60.0  # a solve that is estimated to take longer is left to first-order methods
 
 
@@ -60,28 +58,15 @@ class Interior(Method[None]):
     def choose(cls, prepared: Prepared, options: Options) -> type[Method]:
         if cls.estimate(prepared) > min(options.time_limit_secs or math.inf, LONGEST_SECONDS):
             raise Declined("the model is too large for an interior-point method")
-        if not fits_in_memory(cls.footprint(lift(prepared).prepared.model), options.max_memory_gb):
+        if not fits_in_memory(prepared.form(Estimate).memory, options.max_memory_gb):
             raise Declined("its matrices would not fit in memory")
         return cls
-
-    @classmethod
-    def footprint(cls, model: Model) -> float:
-        return systems.cheapest(model).costs(model)[1] + 8.0 * 4 * _equalities(model) * model.size
 
     @staticmethod
     def estimate(prepared: Prepared, most: float = LONGEST_SECONDS) -> float:
         """The seconds of the whole solve. Infinite if it cannot, or plainly not within `most`."""
-        if not can_lift(prepared.model, most / TYPICAL_ITERATIONS) or _is_too_graded(prepared):
-            return math.inf
-        model = lift(prepared).prepared.model
-        n, equal = model.size, _equalities(model)
-        cones = [cone for term in model.terms if (cone := term.function.cone)]
-        kinds = len({kind_of(term) for term in model.terms}) + len({c.packing for c in cones})
-        kinds += len({shape_of(term) for term in model.terms if not term.function.cone} - {None})
-        basic = min(equal, n)
-        each = systems.cheapest(model).costs(model)[0] + 2 * cost.FLOP * basic * (n - basic) * n
-        each += CALLS * cost.CALL * kinds + 3 * sum(cone.prox_seconds(0) for cone in cones)
-        return cost.STREAM * equal * n * basic + TYPICAL_ITERATIONS * each
+        is_hopeful = can_lift(prepared.model, most / TYPICAL_ITERATIONS)
+        return prepared.form(Estimate).seconds if is_hopeful else math.inf
 
     def __init__(self, prepared: Prepared, options: Options, warm: None = None) -> None:
         self.lifted = lift(prepared)
@@ -191,17 +176,3 @@ class Interior(Method[None]):
 
     def state(self) -> None:
         """A point near the boundary is no start for another solve."""
-
-
-def _is_too_graded(prepared: Prepared) -> bool:
-    model, unit = prepared.model, prepared.scales.unit
-    for floor in model.floors:
-        energies = model.curvature[floor.diagonal] * unit[floor.diagonal] ** 2
-        if energies.max() > WIDEST_GRADING * energies.min(where=energies > 0, initial=math.inf):
-            return True
-    return False
-
-
-def _equalities(model: Model) -> int:
-    intervals = [(term.function.interval, term.map.size) for term in model.terms]
-    return sum(int(np.equal(*limits.ends(size)).sum()) for limits, size in intervals if limits)

@@ -40,8 +40,9 @@ class Pullback:
             stack = self.rows.reshape(self.shape)
             pushed = dense.times(blocks[0], self.rows) if count == 1 else blocks @ stack
             return dense.times(self.rows.T, pushed.reshape(self.rows.shape))
-        pulled = (self.apart @ blocks.reshape(-1, used)).reshape(count, width, used)
-        return (self.transposed @ np.ascontiguousarray(pulled.swapaxes(1, 2)).reshape(-1, width)).T
+        pulled = (self.apart @ blocks.reshape(count * used, used)).reshape(count, width, used)
+        pushed = np.ascontiguousarray(pulled.swapaxes(1, 2)).reshape(count * used, width)
+        return (self.transposed @ pushed).T
 
 
 def _product_seconds(shape: tuple[int, int, int], nonzeros: float) -> tuple[float, float]:

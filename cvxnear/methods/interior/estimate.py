@@ -1,0 +1,51 @@
+"""What a solve by the interior-point method would take. Routing asks more than once."""
+
+import math
+
+import numpy as np
+
+from cvxnear.kernels import cost
+from cvxnear.methods.interior import systems
+from cvxnear.methods.interior.lifting import lift
+from cvxnear.methods.interior.sides import CALLS, kind_of, shape_of
+from cvxnear.model import Model
+from cvxnear.prepare.presolve import Prepared
+
+TYPICAL_ITERATIONS = 12
+# All rows of a cone share one μ, which cannot resolve energies that are further apart than this.
+WIDEST_GRADING = 1e13
+EQUALITY_COPIES = 4  # of their dense rows, while they are eliminated
+
+
+class Estimate:
+    """The seconds and the bytes. Both are infinite if the method would not be accurate."""
+
+    seconds = memory = math.inf
+
+    def __init__(self, prepared: Prepared) -> None:
+        if _is_too_graded(prepared):
+            return
+        model = lift(prepared).prepared.model
+        n, equal = model.size, _equalities(model)
+        cones = [cone for term in model.terms if (cone := term.function.cone)]
+        kinds = len({kind_of(term) for term in model.terms}) + len({c.packing for c in cones})
+        kinds += len({shape_of(term) for term in model.terms if not term.function.cone} - {None})
+        basic, (each, memory) = min(equal, n), systems.cheapest(model).costs(model)
+        each += 2 * cost.FLOP * basic * (n - basic) * n
+        each += CALLS * cost.CALL * kinds + 3 * sum(cone.prox_seconds(0) for cone in cones)
+        self.seconds = cost.STREAM * equal * n * basic + TYPICAL_ITERATIONS * each
+        self.memory = memory + 8.0 * EQUALITY_COPIES * equal * n
+
+
+def _is_too_graded(prepared: Prepared) -> bool:
+    model, unit = prepared.model, prepared.scales.unit
+    for floor in model.floors:
+        energies = model.curvature[floor.diagonal] * unit[floor.diagonal] ** 2
+        if energies.max() > WIDEST_GRADING * energies.min(where=energies > 0, initial=math.inf):
+            return True
+    return False
+
+
+def _equalities(model: Model) -> int:
+    intervals = [(term.function.interval, term.map.size) for term in model.terms]
+    return sum(int(np.equal(*limits.ends(size)).sum()) for limits, size in intervals if limits)
