@@ -221,3 +221,13 @@ def test_stacks_of_one_and_of_several(count, n, is_complex):
 def test_a_triangular_solve_reads_only_the_upper_triangle():
     a, b = hermitian(5, 0) + 9 * np.eye(5), hermitian(5, 1)[:, :2]
     np.testing.assert_allclose(np.triu(a) @ dense.triangular_solve(a, b), b, atol=1e-12)
+
+
+@pytest.mark.parametrize("is_complex", [False, True])
+@pytest.mark.parametrize(("count", "n"), [(1, 1), (1, 20), (3, 4), (40, 1), (40, 3)])
+def test_least_eigenvalue_of_stacks(count, n, is_complex):
+    """The shifts set some matrices so far apart that their discs rule them out."""
+    shifts = np.random.default_rng(0).uniform(-5, 5, 2 * count)
+    both = np.array([hermitian(n, k, is_complex) + s * np.eye(n) for k, s in enumerate(shifts)])
+    found = stacks.least_eigenvalue(both[:count], both[count:])
+    assert found == pytest.approx(np.linalg.eigvalsh(both).min(), abs=stacks.BISECTED)

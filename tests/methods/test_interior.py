@@ -89,6 +89,10 @@ OTHER_CONES = {
     "a congruence": constrained(lambda X: [M[:3] @ X @ M[:3].T >> 2 * np.eye(3)]),
     "a cone without interior": constrained(lambda X: [M @ (X - 0.1 * np.eye(N)) @ M.T >> 0]),
     "mixed cones": mixed_cones,
+    "mostly constant cones": constrained(
+        lambda X: [np.eye(N) + sign * cp.diag(X[0] - X[1]) + 0.1 >> 0 for sign in (1, -1)]
+    ),
+    "a constant cone": constrained(lambda X: [0 * X[:2, :2] + np.eye(2) >> 0, X[0, 1] >= 0.3]),
 }
 
 

@@ -117,3 +117,6 @@ def test_sparse_products_with_the_transpose_at_any_size(shape, full_rows):
     assert not rows.is_dense
     assert_allclose(rows.gram(right), A * right @ A.T, atol=1e-11)
     assert_allclose(np.triu(rows.normal(left)), np.triu(A.T * left @ A), atol=1e-11)
+    total = np.ones((shape[1], shape[1]), order="F")
+    rows.add_normal(total, left)
+    assert_allclose(np.triu(total), np.triu(1 + A.T * left @ A), atol=1e-11)

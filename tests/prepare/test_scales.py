@@ -1,9 +1,14 @@
 """Models whose data mislead about the size of the answer, against well-scaled equivalents."""
 
+import itertools
+
 import cvxpy as cp
 import numpy as np
 import pytest
 
+from cvxnear.prepare.scales import measure
+
+from support.internals import model_of
 from support.matrices import indefinite, valid
 from support.problems import assert_optimal, nearest, solve
 
@@ -149,3 +154,18 @@ def test_newton_resolves_variances_that_its_dual_function_rounds_away():
     problem, _ = nearest(target, diagonal=variances)
     solve(problem, "NEWTON")
     assert_optimal(problem)
+
+
+def test_sizes_pass_along_a_chain_of_variables():
+    """The first covariance is given, and the others stay near it, whatever the last aims at."""
+    chain = [cp.Variable((2, 2), symmetric=True, name="covariance") for _ in range(12)]
+    constraints, cost = [chain[0] == 1e3 * np.eye(2)], cp.sum_squares(chain[-1] - np.eye(2))
+    for before, after in itertools.pairwise(chain):
+        step = cp.Variable((2, 2), symmetric=True)
+        constraints += [after == before - 0.01 * step + 1e-3 * np.eye(2)]
+        constraints += [cp.bmat([[before, step], [step, before]]) >> 0]
+        cost += cp.trace(step)
+    model = model_of(cp.Problem(cp.Minimize(cost), constraints))
+    unit = measure(model).unit
+    sizes = [unit[block.span].max() for block in model.blocks if block.name == "covariance"]
+    assert len(sizes) > 10 and all(500 < size < 2000 for size in sizes)

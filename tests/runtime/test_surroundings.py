@@ -8,7 +8,7 @@ from pathlib import Path
 import cvxpy as cp
 import numpy as np
 import pytest
-from threadpoolctl import threadpool_info
+from threadpoolctl import threadpool_info, threadpool_limits
 
 import cvxnear
 from cvxnear.runtime.threads import threads_for
@@ -116,3 +116,20 @@ def test_blas_has_one_thread_only_meanwhile(order, entries, is_limited, others, 
             is_spared = not others and "numpy" in "".join(Path(path).parts[-3:-1])
             assert count == (1 if is_limited and not is_spared else before[path])
     assert counts() == before
+
+
+def test_a_small_model_is_read_on_one_thread():
+    """CVXPY calls a CallbackParam when its value is read."""
+    seen = []
+
+    def target():
+        pools = (pool for pool in threadpool_info() if "scipy.libs" in pool["filepath"])
+        seen.extend(pool["num_threads"] for pool in pools)
+        return indefinite(40)
+
+    X, C = cp.Variable((40, 40), PSD=True), cp.CallbackParam(target, (40, 40))
+    with threadpool_limits(2):
+        cp.Problem(cp.Minimize(cp.sum_squares(X - C))).solve("AUTO", fallback=False)
+    if not seen:
+        pytest.skip("SciPy has no BLAS of its own here")
+    assert 1 in seen
