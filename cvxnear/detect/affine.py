@@ -19,7 +19,9 @@ MOST_PARTS = 4
 MOST_FORCED = 3e8  # nonzeros to which a product is written out, if there is no other way
 THIN = 3  # nonzeros a row: a product with so sparse a matrix is cheaper written out than factored
 FEW_PRODUCTS = 1000  # and so is a product with a vector, as in v @ X @ v, with so few in all
-MOST_CONTRACTED = 5000  # or with so many, if the vector has no zeros
+MOST_CONTRACTED = 2000  # or with so many if the vector has no zeros, which makes them simpler
+LONG = 16  # coefficients an entry: more may well read the same unknowns many times
+CANCELLED = 1e-13  # a sum this small beside its terms is what rounding leaves of zero
 
 Constant: TypeAlias = Array | sp.sparray  # the value of an expression without variables
 SPARSE = (sp.sparray, sp.spmatrix)
@@ -227,9 +229,11 @@ def multiply(matrix: Constant, inner: Affine, on_left: bool) -> Affine:
     rows, columns = inner.shape
     shape = (matrix.shape[0], columns) if on_left else (rows, matrix.shape[1])
     count = matrix.nnz if isinstance(matrix, SPARSE) else np.count_nonzero(matrix)
-    is_full_vector = count == math.prod(matrix.shape) == inner.shape[not on_left]
+    is_full_vector = (
+        isinstance(matrix, np.ndarray) and count == matrix.size == inner.shape[not on_left]
+    )
     if is_full_vector and inner.size <= MOST_CONTRACTED and not inner.is_factored:
-        return _contracted(densified(matrix).ravel(), inner, on_left)._replace(shape=shape)
+        return _contracted(matrix.ravel(), inner, on_left)._replace(shape=shape)
     is_diagonal = shape == inner.shape and count == np.count_nonzero(matrix.diagonal())
     if is_diagonal and count == matrix.shape[0]:
         diagonal = matrix.diagonal()
@@ -238,7 +242,7 @@ def multiply(matrix: Constant, inner: Affine, on_left: bool) -> Affine:
     is_thin = is_diagonal or (count <= THIN * max(matrix.shape) and min(matrix.shape) > THIN)
     is_vector |= min(matrix.shape) == 1 and int(count) * max(inner.shape) <= FEW_PRODUCTS
     if is_thin or (is_vector and not inner.is_factored) or inner.split_atoms()[0] is not None:
-        return inner.transform(_kronecker(matrix, inner.shape, on_left), shape)
+        return _shortened(inner).transform(_kronecker(matrix, inner.shape, on_left), shape)
     matrix = densified(matrix)
     constant = inner.constant
     if not is_zero(constant):
@@ -246,6 +250,17 @@ def multiply(matrix: Constant, inner: Affine, on_left: bool) -> Affine:
         constant = dense.times(*((matrix, constant) if on_left else (constant, matrix))).ravel()
     everything = Entries(None, np.arange(math.prod(shape)), 1.0)
     return Affine(shape, (Part(_sandwich(matrix, inner, on_left), everything),), constant)
+
+
+def _shortened(inner: Affine) -> Affine:
+    """Each product multiplies the coefficients, so x ← A x + b in a loop must add them up."""
+    parts = [
+        Part(source, own.summed(inner.size, CANCELLED))
+        if own.columns.size > max(LONG * inner.size, FEW_PRODUCTS)
+        else Part(source, own)
+        for source, own in inner.parts
+    ]
+    return Affine(inner.shape, tuple(parts), inner.constant)
 
 
 def _contracted(vector: Array, inner: Affine, on_left: bool) -> Affine:

@@ -8,10 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cvxnear.detect.affine import Affine
+from cvxnear.detect.affine import CANCELLED, Affine
 from cvxnear.detect.pieces import Piece, are_equal, packing_of
 from cvxnear.detect.reading import ProblemReading
-from cvxnear.detect.rounding import CANCELLED, generic_points
+from cvxnear.detect.rounding import generic_points
 from cvxnear.kernels import Array, dense
 from cvxnear.kernels.entries import spread
 from cvxnear.model.functions import Conditioned

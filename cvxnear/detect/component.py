@@ -7,14 +7,13 @@ from dataclasses import replace
 import numpy as np
 
 from cvxnear.detect import affine
-from cvxnear.detect.affine import is_zero
+from cvxnear.detect.affine import CANCELLED, is_zero
 from cvxnear.detect.cones import PackedCone, implies, pack_cone
 from cvxnear.detect.linear_constraints import LARGE, LinearConstraints
 from cvxnear.detect.lowering import explicit, linear_map
 from cvxnear.detect.mirrors import Mirror, find_mirror
 from cvxnear.detect.pieces import NONPOSITIVE, ZERO, Piece, Squares, cone
 from cvxnear.detect.quadratic import merge_squares
-from cvxnear.detect.rounding import CANCELLED
 from cvxnear.kernels import Array, dense
 from cvxnear.kernels.entries import spans, spread
 from cvxnear.model import Block, Model, Result, Term

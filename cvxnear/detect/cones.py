@@ -5,10 +5,10 @@ from typing import NamedTuple
 import numpy as np
 
 from cvxnear.detect import affine
-from cvxnear.detect.affine import Affine, is_zero
+from cvxnear.detect.affine import CANCELLED, Affine, is_zero
 from cvxnear.detect.lowering import linear_map
 from cvxnear.detect.pieces import Piece
-from cvxnear.detect.rounding import CANCELLED, generic_points
+from cvxnear.detect.rounding import generic_points
 from cvxnear.kernels import Array, Packing, dense
 from cvxnear.kernels.entries import is_scalar, spread
 from cvxnear.model import Block, Term

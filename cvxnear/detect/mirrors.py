@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cvxnear.detect.affine import Affine
-from cvxnear.detect.rounding import CANCELLED, cancelled, generic_points
+from cvxnear.detect.affine import CANCELLED, Affine
+from cvxnear.detect.rounding import cancelled, generic_points
 from cvxnear.kernels import Array
 from cvxnear.kernels.entries import Flat, spread
 

@@ -7,9 +7,9 @@ import cvxpy as cp
 import numpy as np
 
 from cvxnear.detect import affine
-from cvxnear.detect.affine import Affine
+from cvxnear.detect.affine import CANCELLED, Affine
 from cvxnear.detect.interpreter import Interpreter
-from cvxnear.detect.rounding import CANCELLED, cancelled, real_equations
+from cvxnear.detect.rounding import cancelled, real_equations
 from cvxnear.expressions.kinds import describe
 from cvxnear.kernels import Packing
 from cvxnear.kernels.dense import Array, require_order

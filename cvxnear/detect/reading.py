@@ -134,9 +134,16 @@ def _limits_a_norm(problem: cp.Problem) -> bool:
 
 
 def _costs_only_slacks(problem: cp.Problem) -> bool:
-    """Whether only linear constraints read what has a cost. It then measures how far they miss."""
-    costed = problem.objective.variables()
-    if not costed or any(own.attributes["PSD"] or own.attributes["NSD"] for own in costed):
+    """Whether the cost is a sum of nonnegative slacks, which only linear constraints read.
+
+    That is an ℓ1 misfit in another spelling. Other linear costs often have no attained optimum,
+    and a point far out can then pass the judge with a value that is only roughly right.
+    """
+    costed, objective = problem.objective.variables(), problem.objective
+    if not (costed and all(own.attributes["nonneg"] for own in costed)):
+        return False
+    is_maximum = isinstance(objective, cp.Maximize)
+    if not (objective.expr.is_nonpos() if is_maximum else objective.expr.is_nonneg()):
         return False
     ids = {own.id for own in costed}
     others = (c for c in problem.constraints if not _is_linear_constraint(c))

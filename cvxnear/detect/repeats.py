@@ -4,7 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cvxnear.detect.rounding import CANCELLED, generic_points
+from cvxnear.detect.affine import CANCELLED
+from cvxnear.detect.rounding import generic_points
 from cvxnear.kernels import Array
 from cvxnear.kernels.entries import accumulate
 from cvxnear.model.functions import Interval

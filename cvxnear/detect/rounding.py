@@ -4,12 +4,12 @@ import math
 
 import numpy as np
 
-from cvxnear.detect.affine import Affine
+from cvxnear.detect.affine import CANCELLED, Affine
 from cvxnear.kernels.dense import NEAR_ZERO, Array, largest
 from cvxnear.model.maps import Matrix, Operator
-from cvxnear.model.parts import Part, Sandwich, apply_parts, rewrite_parts
+from cvxnear.model.parts import Part, Sandwich, apply_parts
 
-CANCELLED = 1e-13  # a sum this small beside its terms is what rounding leaves of zero
+MOST_PASSED = 1e3  # times its value: the size that an entry brings into a product
 FEW_ENTRIES = 100  # on no more than these, one sort is cheaper than a pass over each part
 
 
@@ -33,8 +33,28 @@ def cancelled(argument: Affine, points: Array) -> Array:
 
 def _roundings(argument: Affine, point: Array) -> Array:
     """For each entry, the most that is left at that point if its terms cancel."""
-    sizes = apply_parts(rewrite_parts(argument.parts, np.abs), point, argument.size)
-    return CANCELLED * sizes + NEAR_ZERO
+    return CANCELLED * _with_sizes(argument.parts, point, argument.size, False)[1] + NEAR_ZERO
+
+
+def _with_sizes(
+    parts: tuple[Part, ...], point: Array, size: int, needs_values: bool = True
+) -> tuple[Array, Array]:
+    """The entries, and the sum of the sizes of the terms in each.
+
+    Under nested products, as in P ← A P Aᵀ + Q, the sum of all terms grows exponentially while the
+    errors do not. So an inner entry passes on much more than its own size only if it cancels.
+    """
+    values, sizes = np.zeros(size), np.zeros(size)
+    for source, own in parts:
+        read = bound = point
+        if isinstance(source, Sandwich):
+            inner, terms = _with_sizes(source.parts, point, math.prod(source.shape))
+            capped = np.minimum(terms, MOST_PASSED * np.abs(inner))
+            passed = np.where(np.abs(inner) < CANCELLED * terms, terms, capped)
+            read, bound = source.around(inner), source.bound(passed)
+        values = values + own.apply(read, size) if needs_values else values
+        sizes += own._replace(values=np.abs(own.values)).apply(bound, size)
+    return values, sizes
 
 
 def without_cancelled(rows: Matrix | Operator, argument: Affine) -> Matrix | Operator:

@@ -8,11 +8,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cvxnear.detect.affine import Affine
+from cvxnear.detect.affine import CANCELLED, Affine
 from cvxnear.detect.lowering import Rows, sort_rows
 from cvxnear.detect.pieces import ZERO, Piece
 from cvxnear.detect.reading import ProblemReading
-from cvxnear.detect.rounding import CANCELLED, cancelled, generic_points
+from cvxnear.detect.rounding import cancelled, generic_points
 from cvxnear.kernels import Array, Packing
 from cvxnear.kernels.entries import is_scalar, pick, spread
 from cvxnear.model import Block

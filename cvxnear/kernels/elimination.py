@@ -18,6 +18,7 @@ LEAST_LEAVES = 0.4  # the share of the unknowns that repays a round of eliminati
 FACTORISING_CALLS, FACTORISING_GATHERS, SOLVING_CALLS, SOLVING_GATHERS = 25, 8, 10, 2
 # The sparse matrices that it takes to form the whole system, to factorise it, and to order it.
 FORMING_BUILDS, FACTORISING_BUILDS, ORDERING_BUILDS = 4, 6, 8
+SINGULAR = "the normal equations are singular"
 
 
 class Factor:
@@ -134,13 +135,16 @@ class Whole(Factor):
             matrix = product.toarray(order="F")
             np.fill_diagonal(matrix, matrix.diagonal() + diagonal)
             self.factor = definite_factor(matrix)
-        else:
+            return
+        try:
             self.lu = splu(
                 (product + sp.diags_array(diagonal)).tocsc(),
                 permc_spec="MMD_AT_PLUS_A",
                 diag_pivot_thresh=0.0,
                 options={"SymmetricMode": True},
             )
+        except RuntimeError as error:
+            raise np.linalg.LinAlgError(SINGULAR) from error
 
     def __call__(self, b: Array) -> Array:
         return dense.cholesky_solve(self.factor, b) if self.is_dense else self.lu.solve(b)
@@ -157,5 +161,5 @@ def _fronts(pattern: sp.csr_array) -> Array:
 def definite_factor(matrix: Array) -> Array:
     factor = dense.cholesky(matrix) if matrix.size else matrix
     if factor is None:
-        raise np.linalg.LinAlgError("the normal equations are singular")
+        raise np.linalg.LinAlgError(SINGULAR)
     return factor

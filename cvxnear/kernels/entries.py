@@ -108,6 +108,15 @@ class Entries(NamedTuple):
         rows = destinations if self.rows is None else destinations[self.rows]
         return _sorted(rows, self.columns, self.values)
 
+    def summed(self, size: int, cancelled: float) -> "Entries":
+        """With one coefficient for each place. A sum within that share of its terms is dropped."""
+        width = int(self.columns.max(initial=0)) + 1
+        totals = self.sparse(size, width)
+        terms = self._replace(values=np.abs(self.values)).sparse(size, width).data
+        rows = np.arange(size).repeat(np.diff(totals.indptr))
+        whole = Entries(rows, totals.indices.astype(int), totals.data)
+        return whole.where(~(np.abs(totals.data) < cancelled * terms))
+
     def sparse(self, size: int, width: int) -> sp.csr_array:
         values = spread(self.values, self.columns.size)
         starts = self.row_numbers().searchsorted(np.arange(size + 1))

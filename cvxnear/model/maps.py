@@ -300,7 +300,9 @@ LinearMap = Slice | Matrix | Operator
 
 
 def regression_of(linear_map: LinearMap) -> Regression | None:
-    return linear_map.regression if isinstance(linear_map, Operator) else None
+    """If it is one, and has fewer products to add up than its rows would have entries."""
+    found = linear_map.regression if isinstance(linear_map, Operator) else None
+    return found if found and found.products < linear_map.size * linear_map.width else None
 
 
 class Stacked:

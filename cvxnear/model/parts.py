@@ -49,8 +49,16 @@ class Sandwich:
         return 2 * columns * p * (q * (self.right is not None) + rows * (self.left is not None))
 
     def apply(self, x: Array) -> Array:
-        inner = apply_parts(self.parts, x, self.shape[0] * self.shape[1])
+        return self.around(apply_parts(self.parts, x, self.shape[0] * self.shape[1]))
+
+    def around(self, inner: Array) -> Array:
+        """The product for these entries of M."""
         return _between(self.left, inner.reshape(self.shape), self.right)
+
+    def bound(self, sizes: Array) -> Array:
+        """The sum of the sizes of the terms in each entry, if those of M have these."""
+        left, right = (None if side is None else np.abs(side) for side in (self.left, self.right))
+        return _between(left, sizes.reshape(self.shape), right)
 
     def transpose_apply(self, y: Array, width: int) -> Array:
         left, right = (None if side is None else side.T for side in (self.left, self.right))

@@ -22,10 +22,13 @@ class Regression(NamedTuple):
     values: Array
     samples: list[Array]
 
+    @property
+    def products(self) -> int:
+        return self.columns.size * self.columns.shape[1]
+
     def seconds(self, width: int) -> float:
-        (count, length), samples = self.columns.shape, self.samples[0].shape[1]
-        gathers = 2 * cost.GATHER * count * length**2 + cost.PASS * width**2
-        return CALLS * cost.CALL + gathers + cost.FLOP * samples * length**2
+        gram = cost.FLOP * self.samples[0].shape[1] * self.columns.shape[1] ** 2
+        return CALLS * cost.CALL + gram + 2 * cost.GATHER * self.products + cost.PASS * width**2
 
     def normal(self, width: int) -> Array:
         """The whole matrix, stored by columns."""

@@ -13,7 +13,11 @@ from cvxnear.runtime.interrupts import SharedContext
 # BLAS starts no threads up to the first order. Up to the second, they cost more than they save.
 UNTHREADED, BEST_ALONE = 25, 150
 UNTHREADED_ENTRIES = 5000  # nor does it for a product with so few entries
-NUMPY_FOLDERS = {"numpy.libs", "numpy"}  # where its wheels keep their libraries
+NUMPY_FOLDERS = (
+    "numpy.libs",
+    "numpy/.dylibs",
+    "numpy/.libs",
+)  # where its wheels keep their libraries
 
 
 @functools.cache
@@ -29,7 +33,7 @@ def _kernels_controller() -> ThreadpoolController:
     After a fork, to limit a pool starts its threads, and two pools that spin crowd out the solve.
     """
     paths = [library.filepath for library in _controller().lib_controllers]
-    kept = [path for path in paths if NUMPY_FOLDERS.isdisjoint(Path(path).parts[-3:-1])]
+    kept = [path for path in paths if not Path(path).parent.as_posix().endswith(NUMPY_FOLDERS)]
     return _controller().select(filepath=kept)
 
 

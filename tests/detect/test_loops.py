@@ -10,8 +10,8 @@ import cvxnear
 from cvxnear.detect.interpreter import Folding, Interpreter
 from cvxnear.model.parts import apply_parts
 
-from support.matrices import indefinite
-from support.problems import assert_agrees
+from support.matrices import indefinite, projected
+from support.problems import assert_agrees, solve
 
 N = 4
 EXPRESSIONS = {
@@ -63,9 +63,74 @@ def test_a_linear_cost_on_slacks_alone_is_native(solver):
     assert_agrees(lambda: with_slacks(lambda X, slacks: np.arange(1, N + 1) @ slacks), solver)
 
 
-def test_a_linear_cost_on_the_matrix_is_not():
-    problem = with_slacks(lambda X, slacks: cp.sum(slacks) + X[0, 1])
-    assert cvxnear.explain(problem).route == "SCS"
+@pytest.mark.parametrize(
+    "cost", [lambda X, slacks: cp.sum(slacks) + X[0, 1], lambda X, slacks: slacks[0] - slacks[1]]
+)
+def test_any_other_linear_cost_is_not(cost):
+    assert cvxnear.explain(with_slacks(cost)).route == "SCS"
+
+
+def propagated(A, steps, limit):
+    """The covariance that a noise Q builds up is limited: step by step, and as one map."""
+    n = len(A)
+    P = Q = cp.Variable((n, n), PSD=True)
+    for _ in range(steps):
+        P = A @ P @ A.T + Q
+    powers = [np.linalg.matrix_power(A, k) for k in range(steps + 1)]
+    flat = sum(np.kron(power, power) for power in powers) @ cp.vec(Q, order="C")
+    forms = P, cp.reshape(flat, (n, n), order="C")
+    return [limit(cp.sum_squares(Q - np.eye(n)), form, np.eye(n)) for form in forms]
+
+
+LIMITS = {
+    "a cone": lambda cost, P, E: cp.Problem(cp.Minimize(cost), [P << E]),
+    "a penalty": lambda cost, P, E: cp.Problem(cp.Minimize(cost + cp.sum(cp.abs(P - E)))),
+    "inequalities": lambda cost, P, E: cp.Problem(cp.Minimize(cost), [cp.diag(P) <= 1]),
+    "equalities": lambda cost, P, E: cp.Problem(cp.Minimize(cost), [P[0] == E[0]]),
+}
+DYNAMICS = {
+    "dense": 0.95 * np.linalg.qr(np.random.default_rng(0).normal(size=(10, 10)))[0],
+    "banded": 0.4 * (np.eye(10, k=1) - np.eye(10, k=-1) + np.eye(10)),
+}
+
+
+@pytest.mark.parametrize("dynamics", DYNAMICS)
+@pytest.mark.parametrize("limit", LIMITS)
+def test_deeply_nested_products(limit, dynamics):
+    """Their terms outnumber any memory, and add up to 10¹⁶ times the entries in absolute value."""
+    nested, written = propagated(DYNAMICS[dynamics], 25, LIMITS[limit])
+    written.solve(cp.CLARABEL)
+    solve(nested)
+    assert nested.status == cp.OPTIMAL and nested.value == pytest.approx(written.value, rel=1e-6)
+
+
+@pytest.mark.parametrize("dynamics", DYNAMICS)
+def test_what_cancels_inside_nested_products_constrains_nothing(dynamics):
+    A, X, C = DYNAMICS[dynamics], cp.Variable((10, 10), PSD=True), indefinite(10)
+    void = 3 * ((0.1 * A) @ X) - (0.3 * A) @ X
+    for _ in range(6):
+        void = A @ void @ A.T + void
+    solve(cp.Problem(cp.Minimize(cp.sum_squares(X - C)), [void <= 0]))
+    assert_allclose(X.value, projected(C), atol=1e-6)
+
+
+def test_a_state_that_is_rolled_out_in_a_loop():
+    A, X, C = DYNAMICS["dense"], cp.Variable((10, 10), PSD=True), indefinite(10)
+    state, gain = X[0], np.zeros((10, 10))
+    for _ in range(30):
+        state, gain = A @ state + X[1], A @ gain + np.eye(10)
+    direct = np.linalg.matrix_power(A, 30) @ X[0] + gain @ X[1]
+    cost = cp.Minimize(cp.sum_squares(X - C))
+    expected = cp.Problem(cost, [direct <= 0.1]).solve(cp.CLARABEL)
+    solve(problem := cp.Problem(cost, [state <= 0.1]))
+    assert problem.value == pytest.approx(expected, rel=1e-6)
+
+
+def test_a_stored_zero_in_a_sparse_vector_hides_a_missing_row():
+    X, C = cp.Variable((3, 3), PSD=True), np.diag([1.0, np.nan, 1.0])
+    w = sp.csr_array(([1.0, 0.0, 2.0], [0, 1, 2], [0, 3]), shape=(1, 3))
+    solve(problem := cp.Problem(cp.Minimize(cp.sum_squares(w @ (X - C)) + cp.sum_squares(X))))
+    assert problem.value == pytest.approx(5 / 6)
 
 
 def test_the_induced_norm_of_one_column_is_its_sum():

@@ -62,3 +62,9 @@ def test_a_regression_is_solved_rightly(extra, solver, monkeypatch):
     monkeypatch.setattr(xstep, "TIE_SECONDS", 1.0)
     assert xstep.Splitting.cheapest(model_of(build())).form.regressions
     assert_agrees(build, solver)
+
+
+def test_many_summands_on_few_unknowns_are_written_out():
+    """Their Gram matrix would be far larger than the rows."""
+    (square,) = model_of(fit(lambda K, B: sum(K @ (R + k) for k in range(100)) - Y)).squares
+    assert regression_of(square.map) is None
