@@ -24,8 +24,9 @@ from cvxnear.kernels.entries import is_scalar, pick, spread, typical
 from cvxnear.model import Floor, Model, Term
 from cvxnear.model.maps import LinearMap, Slice
 
-# A guess this far below the size of what the variable is combined with comes from cancellation.
-IMPLAUSIBLE = 1e-3
+# A guess this far below the size of what the variable is combined with comes from cancellation, or
+# from a slack that one step has hardly moved. INTERIOR jams if it starts so far inside the answer.
+IMPLAUSIBLE = 0.03
 # The first gradient step treats no unknown as flatter than this share of a typical one.
 LEAST_CURVATURE = 1e-3
 # No unknown counts as lighter than this share of the mean, unless its whole row is.
