@@ -13,6 +13,7 @@ import cvxnear
 from cvxnear.kernels import dense
 from cvxnear.methods.padm import copies
 from cvxnear.methods.padm.excursion import Excursion
+from cvxnear.methods.padm.penalty import Schedule
 from cvxnear.methods.padm.tuned import TunedIteration
 
 from support.matrices import hermitian, indefinite, projected, symmetric, valid
@@ -178,3 +179,16 @@ def test_steps_in_single_precision_end_at_the_optimum(monkeypatch, kind):
     problem = cp.Problem(cp.Minimize(cost), constraints)
     assert solve(problem, "PADM").iterations < 2 * len(steps)
     assert_optimal(problem)
+
+
+@pytest.mark.parametrize(
+    ("is_small", "asked", "granted"),
+    [
+        (False, [2, 2, 2, 2], [False, True, False, True]),
+        (False, [2, 0.5, 1.2, 2, 4], [False, False, False, False, True]),
+        (True, [2, 2, 0.2], [False, False, True]),
+    ],
+)
+def test_a_modest_change_of_penalty_needs_two_reviews(is_small, asked, granted):
+    schedule = Schedule(is_small)
+    assert [schedule.grants([1.0, np.full(3, factor)]) for factor in asked] == granted

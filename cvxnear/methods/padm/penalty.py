@@ -1,5 +1,7 @@
 """Adapt the penalty β while the iteration runs."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from cvxnear.kernels import Array, dense
@@ -35,12 +37,24 @@ class Schedule:
 
     def __init__(self, is_small: bool = True) -> None:
         self.interval, self.longest = INTERVALS_IF_SMALL if is_small else INTERVALS
-        self.waited = 0
+        self.is_small, self.waited = is_small, 0
+        self.refused: Numbers = 0.0  # the logarithms of the last factors, if they were too near 1
 
     def tick(self) -> bool:
         """Count an iteration, and say whether a review is due."""
         self.waited += 1
         return self.waited >= self.interval
+
+    def grants(self, factors: Sequence[Numbers]) -> bool:
+        """Whether to change the copies' penalties by these. A large problem, whose history is
+        short, also follows two reviews in a row that each ask for half a worthwhile change.
+        """
+        asked, before = np.array([np.log(own).mean() for own in factors]), self.refused
+        agreed = np.minimum(np.abs(asked), np.abs(before)) * (asked * before > 0)
+        is_repeated = not self.is_small and 2 * agreed.max() >= np.log(WORTHWHILE)
+        is_granted = is_repeated or any(map(is_worthwhile, factors))
+        self.refused = 0.0 if is_granted else asked
+        return is_granted
 
     def hold(self) -> None:
         """Keep the interval from growing: diverging multipliers need several changes in a row."""

@@ -274,7 +274,7 @@ class TunedIteration(Method[TunedState]):
             wanted = [copy.reviewed(primal_move[at], dual_move[at], y[at]) for copy, at in pairs]
             tunings = penalty.tethered(wanted, [copy.floor is not None for copy in self.copies])
         changes = zip(self.copies, tunings, strict=True)
-        if not any(penalty.is_worthwhile(tuning / copy.tuning) for copy, tuning in changes):
+        if not schedule.grants([tuning / copy.tuning for copy, tuning in changes]):
             return False
         arguments = self._arguments(self.z + self.residual)
         self._restart(TunedState(arguments, self._multipliers(y), tunings))
