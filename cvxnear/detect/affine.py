@@ -186,7 +186,16 @@ def add(summands: Sequence[Affine], shape: tuple[int, ...]) -> Affine:
         parts += summand.parts
         if not is_zero(summand.constant):
             constant = summand.constant if is_zero(constant) else constant + summand.constant
-    return Affine(shape, _merged(parts) if len(parts) > MOST_PARTS else tuple(parts), constant)
+    if len(parts) <= MOST_PARTS:
+        return Affine(shape, tuple(parts), constant)
+    return Affine(shape, _merged([_without_zeros(part) for part in parts]), constant)
+
+
+def _without_zeros(part: Part) -> Part:
+    """In Σ xₖEₖ, each summand has a coefficient for every entry. An atom must stay in sight."""
+    source, own = part
+    is_plain = source is ATOMS or is_scalar(own.values)
+    return part if is_plain else Part(source, own.where(own.values != 0))
 
 
 def _merged(parts: Sequence[Part]) -> tuple[Part, ...]:

@@ -139,3 +139,11 @@ def test_the_induced_norm_of_one_column_is_its_sum():
         return cp.Problem(cp.Minimize(cp.sum_squares(X - C) + cp.norm((X - C)[:, :1], 1)))
 
     assert_agrees(build)
+
+
+def test_a_sum_over_a_sparse_basis_keeps_only_its_nonzeros():
+    n, u = 12, cp.Variable(12)
+    toeplitz = sum(u[k] * (np.eye(n, k=k) + np.eye(n, k=-k)) for k in range(n))
+    found, u.value = Interpreter([u], Folding()).affine(toeplitz), np.arange(1.0, n + 1)
+    assert sum(part.entries.columns.size for part in found.parts) == n * n
+    assert_allclose(apply_parts(found.parts, u.value, n * n), toeplitz.value.ravel())
