@@ -12,6 +12,8 @@ from cvxnear.kernels.entries import Entries, accumulate, spread
 
 # A product is written out in batches of rows that take about this many numbers.
 BATCH = 1_000_000
+# Writing it takes so many gathers for each inner entry of each row, or further calls for a column.
+ROW_GATHERS, COLUMN_CALLS = 2, 8
 BUILD_GATHERS = 4  # what each entry adds to the cost of making a sparse matrix
 
 
@@ -169,14 +171,31 @@ def expanded(parts: tuple[Part, ...]) -> Iterator[Entries]:
 def written_out(parts: tuple[Part, ...], size: int, width: int) -> Array:
     """The real part of the map, as a dense matrix."""
     total = np.zeros((size, width))
-    for source, entries in parts:
+    for part in parts:
+        source, entries = part
         if not isinstance(source, Sandwich):
             places = entries.row_numbers() * width + entries.columns
             np.add.at(total.ravel(), places, np.real(entries.values))
+        elif (few := _few_unknowns(part, size, width)) is not None:
+            for k in few:
+                total[:, k] += apply_parts((part,), np.eye(1, width, k)[0], size).real
         elif entries.columns.size:
             for rows, inner in _inner_rows(source, entries):
                 total[rows] += _pulled_back(inner, source.parts, width)
     return total
+
+
+def _few_unknowns(part: Part, size: int, width: int) -> Array | None:
+    """Those that a product reads, if it is cheaper to write by columns, as L diag(d) R is."""
+    inner = math.prod(part.source.shape)
+    by_rows = ROW_GATHERS * cost.GATHER * min(size, part.entries.columns.size) * inner
+    if by_rows < cost.SPARSE_BUILD:
+        return None
+    read = np.zeros(width, bool)
+    for columns in unknowns_read((part,)):
+        read[columns] = True
+    each = parts_seconds((part,)) + cost.GATHER * size + COLUMN_CALLS * cost.CALL
+    return np.flatnonzero(read) if np.count_nonzero(read) * each < by_rows else None
 
 
 def _inner_rows(product: Sandwich, entries: Entries) -> Iterator[tuple[Array, Array]]:

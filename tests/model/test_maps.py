@@ -6,6 +6,7 @@ import scipy.sparse as sp
 from numpy.testing import assert_allclose
 
 from cvxnear.kernels.entries import Entries
+from cvxnear.model import parts
 from cvxnear.model.maps import Matrix, Operator, Slice
 from cvxnear.model.parts import Part, Sandwich
 
@@ -120,3 +121,15 @@ def test_sparse_products_with_the_transpose_at_any_size(shape, full_rows):
     total = np.ones((shape[1], shape[1]), order="F")
     rows.add_normal(total, left)
     assert_allclose(np.triu(total), np.triu(1 + A.T * left @ A), atol=1e-11)
+
+
+@pytest.mark.parametrize("is_complex", [False, True])
+def test_a_product_of_few_unknowns_is_written_by_columns(is_complex):
+    n, rng = 30, np.random.default_rng(0)
+    left, right = rng.normal(size=(2, n, n)) + (1j * rng.normal(size=n) if is_complex else 0)
+    diagonal = Part(None, Entries(np.arange(n) * (n + 1), 2 * np.arange(n), 1.0))
+    part = Part(Sandwich(left, (diagonal,), (n, n), right), Entries(None, np.arange(n * n), 3.0))
+    assert parts._few_unknowns(part, n * n, 2 * n).size == n
+    expected = np.zeros((n * n, 2 * n))
+    expected[:, ::2] = 3 * np.einsum("ik,kj->ijk", left, right).real.reshape(-1, n)
+    assert_allclose(Operator((part,), n * n, 2 * n).written.array(), expected, atol=1e-12)
