@@ -4,6 +4,7 @@ import math
 import warnings
 from typing import NamedTuple
 
+import blind_models
 import cvxpy as cp
 import field_models
 import numpy as np
@@ -11,7 +12,7 @@ import sibling_models
 from measure import in_child, stopwatch
 from tables import header, row
 
-MODELS = field_models.MODELS | sibling_models.MODELS
+MODELS = field_models.MODELS | sibling_models.MODELS | blind_models.MODELS
 PEERS = {"SCS": {"eps": 1e-7}, "CLARABEL": {}}
 AGREEMENT = 5e-5  # of the values, relative to the larger of the peer's and LEAST_VALUE
 LEAST_VALUE = 1e-2
@@ -66,6 +67,11 @@ def field(given):
 def siblings(given):
     """The same, on models that had a smaller part in tuning the methods."""
     table(["nearest_edm"] if given.quick else sibling_models.MODELS, given)
+
+
+def blind(given):
+    """The same, on models that were written without running cvxnear."""
+    table(["nearest_edm_schoenberg"] if given.quick else blind_models.MODELS, given)
 
 
 def table(names, given):

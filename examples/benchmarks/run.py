@@ -17,7 +17,7 @@ import families
 import numpy as np
 from consumers import consumers
 from everyday_calls import everyday
-from field_race import field, growth, siblings
+from field_race import blind, field, growth, siblings
 from measure import Case, eigh_seconds, has_r, in_child, profile, race, settle, stopwatch
 from specialists import specialists
 from tables import header, row
@@ -241,8 +241,8 @@ def batches(given):
 
 
 SECTIONS = families.by_name(
-    units, real, everyday, field, siblings, growth, specialists, peers, hard, embedded, small,
-    small_hard, warm, routing, detection, scale, batches, consumers,
+    units, real, everyday, field, siblings, blind, growth, specialists, peers, hard, embedded,
+    small, small_hard, warm, routing, detection, scale, batches, consumers,
 )  # fmt: skip
 
 

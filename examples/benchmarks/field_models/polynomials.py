@@ -12,6 +12,11 @@ def powers(degree):
     return [p for p in itertools.product(range(degree + 1), repeat=3) if sum(p) == degree]
 
 
+def monomials(n, degree):
+    """The exponents of those in n variables, up to a degree."""
+    return [p for p in itertools.product(range(degree + 1), repeat=n) if sum(p) <= degree]
+
+
 def along(Q, k):
     """The sum of an antidiagonal."""
     return sum(Q[i, k - i] for i in range(Q.shape[0]) if 0 <= k - i < Q.shape[0])

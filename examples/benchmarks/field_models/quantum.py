@@ -43,11 +43,11 @@ def probes(q):
     return [kron(p) for p in itertools.product(one, repeat=q)]
 
 
-def sampled(groups, truth, rng):
+def sampled(groups, truth, rng, shots=SHOTS):
     rows, freq = [], []
     for group in groups:
         p = np.clip([np.vdot(E, truth).real for E in group], 0, None)
-        freq += list(rng.multinomial(SHOTS, p / p.sum()) / SHOTS)
+        freq += list(rng.multinomial(shots, p / p.sum()) / shots)
         rows += [E.conj().ravel("F") for E in group]
     return np.array(rows), np.array(freq)
 

@@ -3,5 +3,5 @@
 MODELS[name](size, seed) builds a problem, as it does there.
 """
 
-from . import dynamics, geometry, imaging, quantum, robots, spectra, statistics  # noqa: F401
+from . import channels, dynamics, geometry, imaging, quantum, robots, spectra, statistics  # noqa: F401
 from .register import MODELS  # noqa: F401

@@ -221,3 +221,69 @@ def covariance_steering(T, rng):
         effort += cp.trace(Y)
     target = np.diag([0.05, 0.01, 0.02, 0.02])
     return cp.Problem(cp.Minimize(0.1 * effort + 100 * cp.sum_squares(S[T] - target)), cons)
+
+
+@model(3, 16)
+def terminal_cost_from_rollouts(n, rng):
+    """A quadratic cost-to-go fitted to rollouts, and a common Lyapunov function of four perturbed
+    plants.
+    """
+    A, Q = stable(n, rng, 0.8), np.diag(np.geomspace(0.1, 10, n))
+    plants = [A + 0.02 * rng.normal(size=(n, n)) / n**0.5 for _ in range(4)]
+    values, X = (
+        [sl.solve_discrete_lyapunov(a.T, Q) for a in plants],
+        rng.normal(size=(25 * n, n)) / n**0.5,
+    )
+    costs = np.array([x @ values[k % 4] @ x for k, x in enumerate(X)]) * (
+        1 + 0.05 * rng.normal(size=len(X))
+    )
+    P = cp.Variable((n, n), symmetric=True)
+    miss = cp.hstack([cp.quad_form(x, P) for x in X]) - costs
+    cons = [P >> 1e-6 * np.eye(n)] + [a.T @ P @ a - P + Q << 0 for a in plants]
+    return cp.Problem(cp.Minimize(cp.sum_squares(miss) / len(X)), cons)
+
+
+@model(6, 30)
+def fir_with_gain_bound(n, rng):
+    """An impulse response from filtered input and noisy output, its H-infinity norm bounded by an
+    LMI.
+    """
+    h = 0.85 ** np.arange(n + 1) * np.cos(0.7 * np.arange(n + 1))
+    h /= np.abs(np.fft.rfft(h, 1024)).max()
+    u = np.convolve(rng.choice([-1.0, 1.0], 15 * n), [0.5, 0.35, 0.15], "same")
+    U = sl.toeplitz(u, np.zeros(n + 1))
+    y = np.round(1.05 * U @ h + 0.1 * rng.normal(size=len(u)), 3)
+    A, B = np.eye(n, k=-1), np.eye(n, 1)
+    P, C, D = cp.Variable((n, n), symmetric=True), cp.Variable((1, n)), cp.Variable((1, 1))
+    lmi = cp.bmat(
+        [
+            [A.T @ P @ A - P, A.T @ P @ B, C.T],
+            [B.T @ P @ A, B.T @ P @ B - 1, D.T],
+            [C, D, -np.eye(1)],
+        ]
+    )
+    return cp.Problem(
+        cp.Minimize(cp.norm(U @ cp.hstack([D, C]).T - y[:, None], "fro")), [lmi << 0, P >> 0]
+    )
+
+
+@model(3, 20)
+def lagrangian_operator_inference(r, rng):
+    """Reduced damping and stiffness, both symmetric and PSD, from snapshots with decaying modal
+    amplitudes.
+    """
+    V, w = (
+        np.linalg.qr(np.eye(r) + 0.1 * rng.normal(size=(r, r)))[0],
+        np.linspace(1, 1 + r / 2, r)[:, None],
+    )
+    t = np.linspace(0, 30, 25 * r)
+    s = -0.004 * w + 1j * w
+    modes = np.exp(s * t + 2j * np.pi * rng.random((r, 1))) / w**1.5
+
+    def noisy(Z):
+        return V @ (Z + 0.05 * Z.std(1)[:, None] * rng.normal(size=Z.shape))
+
+    q, dq, ddq = (noisy((s**k * modes).real) for k in range(3))
+    C, K = cp.Variable((r, r), symmetric=True), cp.Variable((r, r), symmetric=True)
+    cons = [C - 1e-8 * np.eye(r) >> 0, K - 1e-8 * np.eye(r) >> 0]
+    return cp.Problem(cp.Minimize(cp.norm(ddq + C @ dq + K @ q, "fro")), cons)

@@ -4,6 +4,7 @@ import itertools
 
 import cvxpy as cp
 import numpy as np
+import scipy.linalg as sl
 from field_models.common import distances, herm
 from field_models.geometry import network
 
@@ -220,3 +221,77 @@ def metric_from_ratings(d, rng):
     return cp.Problem(
         cp.Minimize(cp.sum(cp.huber(fitted - rating, 1.0)) / len(Z) + 0.01 * cp.trace(M))
     )
+
+
+@model(10, 50)
+def chromosome_from_contacts(n, rng):
+    """A centred Gram matrix of loci from Hi-C contact counts, by weighted least squares less a
+    spread term.
+    """
+    t = np.linspace(0, n / 3, n)
+    P = np.c_[np.cos(t), np.sin(t), 0.2 * t] + 0.1 * rng.normal(size=(n, 3))
+    counts = rng.poisson(np.triu(30 / (distances(P) + np.eye(n)) ** 2, 1))
+    i, j = np.nonzero(counts)
+    d2, K = 30 / counts[i, j], cp.Variable((n, n), PSD=True)
+    fitted = cp.diag(K)[i] + cp.diag(K)[j] - 2 * K[i, j]
+    cost = cp.sum(cp.multiply(1 / d2, cp.square(fitted - d2))) - 0.01 * cp.trace(K)
+    return cp.Problem(cp.Minimize(cost), [cp.sum(K) == 0])
+
+
+@model(4, 20)
+def metric_logdet_pairs(d, rng):
+    """Information-theoretic metric learning: log-det divergence from a prior, with slack on
+    labelled pairs.
+    """
+    labels = rng.integers(3, size=200)
+    X = (rng.normal(size=(3, d))[labels] + rng.normal(size=(200, d))) * rng.uniform(0.5, 3, d)
+    X = np.round(X - X.mean(0), 1)
+    pairs = [rng.choice(200, 2, replace=False) for _ in range(10 * d)]
+    near, far = np.percentile([np.sum((X[i] - X[j]) ** 2 / X.var(0)) for i, j in pairs], [10, 90])
+    M, slack = cp.Variable((d, d), PSD=True), cp.Variable(len(pairs), nonneg=True)
+    cons = []
+    for k, (i, j) in enumerate(pairs):
+        gap = cp.quad_form(X[i] - X[j], M)
+        cons.append(
+            gap <= near * (1 + slack[k]) if labels[i] == labels[j] else gap >= far * (1 - slack[k])
+        )
+    cost = cp.trace(M @ np.diag(X.var(0))) - cp.log_det(M) + 0.5 * cp.sum(slack)
+    return cp.Problem(cp.Minimize(cost), cons)
+
+
+@model(10, 30)
+def acoustic_cross_distances(n, rng):
+    """Microphones and sources from times of flight between the two sets and a few taped
+    distances.
+    """
+    m = n // 2
+    D = distances(rng.random((n, 3)) * [7, 5, 2.5])
+    flight = np.round(48000 * (D[:m, m:] + 0.02 * rng.normal(size=(m, n - m))) / 343) * 343 / 48000
+    E, V = cp.Variable((n, n), symmetric=True), sl.null_space(np.ones((1, n)))
+    cons = [cp.diag(E) == 0, -0.5 * V.T @ E @ V >> 0, E <= 81]
+    for k in range(m - 1):
+        taped = round(D[k, k + 1], 2)
+        cons += [E[k, k + 1] >= (taped - 0.02) ** 2, E[k, k + 1] <= (taped + 0.02) ** 2]
+    return cp.Problem(
+        cp.Minimize(cp.norm(E[:m, m:] - flight**2, "fro") + 1e-2 * cp.sum(E) / n), cons
+    )
+
+
+@model(8, 80)
+def multiview_kernel_completion(n, rng):
+    """A kernel with missing samples, completed towards a convex mix of three other views'
+    kernels.
+    """
+    Z = rng.normal(size=(n, 5))
+
+    def view():
+        return np.exp(
+            -(distances(Z @ rng.normal(size=(5, 4)) + 0.4 * rng.normal(size=(n, 4))) ** 2) / 40
+        )
+
+    own, others = np.round(view(), 2), [view() for _ in range(3)]
+    have = np.sort(rng.choice(n, 7 * n // 10, replace=False))
+    K, mix = cp.Variable((n, n), PSD=True), cp.Variable(3, nonneg=True)
+    cost = cp.sum_squares(K[have][:, have] - own[np.ix_(have, have)])
+    cost += 0.1 * cp.sum_squares(K - sum(mix[v] * others[v] for v in range(3)))
+    return cp.Problem(cp.Minimize(cost), [cp.diag(K) == 1, cp.sum(mix) == 1])

@@ -1,8 +1,11 @@
 """Diffusion tensors, and fits of functions."""
 
+import itertools
+
 import cvxpy as cp
 import numpy as np
-from field_models.common import herm, wishart
+from field_models.common import cgauss, herm, wishart
+from field_models.polynomials import monomials
 
 from .register import model
 
@@ -96,3 +99,88 @@ def nonnegative_polynomial(h, rng):
     V = np.vander(t, h + 1, True)
     Q = cp.Variable((h + 1, h + 1), PSD=True)
     return cp.Problem(cp.Minimize(cp.sum_squares(cp.diag(V @ Q @ V.T) - y)))
+
+
+def fibre(rng, along=1.7, across=0.2):
+    v = directions(1, rng)[0]
+    return across * np.eye(3) + (along - across) * np.outer(v, v)
+
+
+@model(1, 30)
+def kurtosis_gram_voxels(voxels, rng):
+    """Weighted log-linear kurtosis fits: a PSD tensor, a sum-of-squares quartic, and a decaying
+    signal.
+    """
+    g, b = directions(64, rng), np.repeat([0, 1.0, 2.5], [4, 30, 30])
+    z = np.array([g[:, i] * g[:, j] for i, j in zip(*np.triu_indices(3), strict=True)]).T
+    cost, cons = 0, []
+    for _ in range(voxels):
+        clean = sum(np.exp(-b * np.sum(g @ fibre(rng) * g, axis=1)) for _ in range(2)) / 2
+        signal = np.round(np.abs(800 * clean + 40 * cgauss(rng, 64))) + 1
+        s0, D, W = cp.Variable(), cp.Variable((3, 3), PSD=True), cp.Variable((6, 6), PSD=True)
+        adc, quartic = cp.diag(g @ D @ g.T), cp.sum(cp.multiply(z @ W, z), axis=1)
+        fitted = s0 - cp.multiply(b, adc) + cp.multiply(b**2 / 6, quartic)
+        cost += cp.sum_squares(cp.multiply(signal / signal.max(), fitted - np.log(signal)))
+        cons.append(b.max() * quartic[34:] <= 3 * adc[34:])
+    return cp.Problem(cp.Minimize(cost), cons)
+
+
+@model(2, 60)
+def dti_l1_below_free_water(voxels, rng):
+    """Tensors in mm^2/s by least absolute deviations, despite dropouts, between zero and free
+    water.
+    """
+    g = np.round(directions(32, rng), 4)
+    B = 1000 * np.c_[g**2, 2 * g[:, 0] * g[:, 1], 2 * g[:, 0] * g[:, 2], 2 * g[:, 1] * g[:, 2]]
+    tensors = [
+        1e-3 * (fibre(rng, 1.9, 0.05) if v % 3 else fibre(rng, 3.0, 2.7)) for v in range(voxels)
+    ]
+    clean = np.array([np.exp(-1000 * np.sum(g @ D * g, axis=1)) for D in tensors])
+    signal = np.abs(
+        clean * np.where(rng.random(clean.shape) < 0.05, 0.4, 1) + 0.06 * cgauss(rng, voxels, 32)
+    )
+    x, cons = cp.Variable((voxels, 6)), []
+    for v in range(voxels):
+        D = cp.bmat(
+            [[x[v, 0], x[v, 3], x[v, 4]], [x[v, 3], x[v, 1], x[v, 5]], [x[v, 4], x[v, 5], x[v, 2]]]
+        )
+        cons += [D >> 0, D << 3e-3 * np.eye(3)]
+    return cp.Problem(cp.Minimize(cp.sum(cp.abs(x @ B.T + np.log(signal)))), cons)
+
+
+@model(2, 5)
+def sos_convex_regression(d, rng):
+    """A quartic in d variables fitted to data, with a Hessian that is a sum of squares."""
+    X = rng.uniform(-1, 1, (100 * d, d))
+    y = np.log(np.exp(3 * X @ rng.normal(size=(d, 4)) / d**0.5).sum(1)) + 0.1 * rng.normal(
+        size=len(X)
+    )
+    whole, half = monomials(d, 4), monomials(d, 1)
+    m, where = len(half), {p: k for k, p in enumerate(whole)}
+    c, Q, cons = cp.Variable(len(whole)), cp.Variable((d * m, d * m), PSD=True), []
+    for i, j in itertools.combinations_with_replacement(range(d), 2):
+        terms = {}
+        for a, b in itertools.product(range(m), repeat=2):
+            terms.setdefault(tuple(np.add(half[a], half[b])), []).append(Q[i * m + a, j * m + b])
+        for p, entries in terms.items():
+            up = np.array(p) + np.eye(d, dtype=int)[i] + np.eye(d, dtype=int)[j]
+            cons.append(sum(entries) == up[i] * (up[j] - (i == j)) * c[where[tuple(up)]])
+    design = np.array([np.prod(X**p, axis=1) for p in whole]).T
+    return cp.Problem(cp.Minimize(cp.norm(design @ c - y, 2)), cons)
+
+
+@model(3, 12)
+def hermite_sos_density(n, rng):
+    """A density h(x)' Q h(x) in Hermite functions, fitted to a histogram with its mass and mean
+    kept.
+    """
+    draws = np.r_[rng.normal(-1, 0.5, 1400), 0.5 + rng.gamma(2, 0.5, 600)]
+    draws = (draws - draws.mean()) / draws.std()
+    heights, edges = np.histogram(draws, 10 * n, (-5, 5), density=True)
+    x = (edges[1:] + edges[:-1]) / 2
+    norms = np.sqrt(np.pi**0.5 * np.cumprod(np.r_[1.0, 2 * np.arange(1, n)]))
+    H = np.polynomial.hermite.hermvander(x, n - 1) / norms * np.exp(-(x[:, None] ** 2) / 2)
+    up, Q = np.diag(np.sqrt(np.arange(1, n) / 2), 1), cp.Variable((n, n), symmetric=True)
+    fitted = cp.hstack([cp.trace(np.outer(h, h) @ Q) for h in H])
+    cost = cp.sum_squares(fitted - heights) + 1e-3 * cp.trace(np.diag(np.arange(n)) @ Q)
+    return cp.Problem(cp.Minimize(cost), [Q >> 0, cp.trace(Q) == 1, cp.trace((up + up.T) @ Q) == 0])

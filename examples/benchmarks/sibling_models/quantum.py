@@ -1,4 +1,4 @@
-"""Tomography and phase retrieval."""
+"""Quantum states, and phase retrieval."""
 
 import itertools
 import math
@@ -8,7 +8,7 @@ import numpy as np
 import scipy.linalg as sl
 import scipy.sparse as sp
 from field_models.common import cgauss, herm
-from field_models.quantum import choi, kron, paulis, probes, sampled, settings, state
+from field_models.quantum import PAULI, kron, paulis, sampled, settings, state
 
 from .register import model
 
@@ -32,30 +32,6 @@ def displaced_parities(d, levels, reach):
         D = V * np.exp(1j * angles) @ V.conj().T
         rows.append((D @ parity @ D.conj().T)[:d, :d].conj().ravel("F"))
     return np.array(rows)
-
-
-def process_data(q, rng):
-    d = 2**q
-    groups = [[np.kron(r.T, E) for E in group] for r in probes(q) for group in settings(q)]
-    return sampled(groups, choi(d, rng), rng)
-
-
-@model(1, 2)
-def qpt_real_blocks(q, rng):
-    d, (rows, freq) = 2**q, process_data(q, rng)
-    re, im = cp.Variable((d * d, d * d)), cp.Variable((d * d, d * d))
-    miss = rows.real @ cp.vec(re, order="F") - rows.imag @ cp.vec(im, order="F") - freq
-    cons = [re == re.T, im == -im.T, cp.bmat([[re, -im], [im, re]]) >> 0]
-    cons += [cp.partial_trace(re, [d, d], 1) == np.eye(d), cp.partial_trace(im, [d, d], 1) == 0]
-    return cp.Problem(cp.Minimize(cp.norm(miss, 2)), cons)
-
-
-@model(1, 2)
-def qpt_hermitian(q, rng):
-    d, (rows, freq) = 2**q, process_data(q, rng)
-    J = cp.Variable((d * d, d * d), hermitian=True)
-    fit = cp.sum_squares(cp.real(rows @ cp.vec(J, order="F")) - freq)
-    return cp.Problem(cp.Minimize(fit), [J >> 0, cp.partial_trace(J, [d, d], 1) == np.eye(d)])
 
 
 @model(2, 4)
@@ -100,19 +76,6 @@ def phaselift_l1(n, rng):
     return cp.Problem(cp.Minimize(cp.norm1(cp.hstack([a @ X @ a for a in A]) - y)))
 
 
-@model(1, 3)
-def choi_from_outputs(q, rng):
-    d = 2**q
-    J0 = choi(d, rng)
-    J = cp.Variable((d * d, d * d), hermitian=True)
-    cost = 0
-    for r in probes(q):
-        K = np.kron(r.T, np.eye(d))
-        out = np.einsum("iaib->ab", (K @ J0).reshape(d, d, d, d)) + 0.02 * herm(cgauss(rng, d, d))
-        cost += cp.sum_squares(cp.partial_trace(K @ J, [d, d], 0) - out)
-    return cp.Problem(cp.Minimize(cost), [J >> 0, cp.partial_trace(J, [d, d], 1) == np.eye(d)])
-
-
 @model(2, 4)
 def qst_bloch_vector(q, rng):
     d = 2**q
@@ -148,18 +111,6 @@ def wigner_tomography(d, rng):
     rho = cp.Variable((d, d), hermitian=True)
     return cp.Problem(
         cp.Minimize(cp.norm(A @ cp.vec(rho, order="F") - w, 2)), [rho >> 0, cp.trace(rho) == 1]
-    )
-
-
-@model(2, 4)
-def nearest_lindbladian(d, rng):
-    w = np.eye(d).ravel() / d**0.5
-    Pp = np.eye(d * d) - np.outer(w, w)
-    raw = choi(d, rng) - np.outer(w, w) * d + 0.05 * herm(cgauss(rng, d * d, d * d))
-    X = cp.Variable((d * d, d * d), hermitian=True)
-    return cp.Problem(
-        cp.Minimize(cp.norm(X - raw, "fro")),
-        [Pp @ X @ Pp >> 0, cp.partial_trace(X, [d, d], 1) == 0],
     )
 
 
@@ -209,38 +160,6 @@ def qst_photon_counts_loop(q, rng):
     return cp.Problem(cp.Minimize(chi2), [rho >> 0])
 
 
-@model(1, 2)
-def qpt_lossy_choi_blocks(q, rng):
-    """Process tomography of a lossy gate: trace non-increasing Choi matrix, in real blocks."""
-    d = 2**q
-    K = sl.expm(1j * herm(cgauss(rng, d, d))) @ kron([np.diag([1, 0.9])] * q)
-    effects = [E for group in settings(q) for E in group]
-    rows, freq = [], []
-    for r, E in itertools.product(probes(q), effects):
-        p = np.trace(E @ (0.97 * K @ r @ K.conj().T + 0.02 * np.eye(d) / d)).real
-        rows.append(np.kron(r.T, E).ravel())
-        freq.append(rng.binomial(1024, p) / 1024)
-    rows = np.array(rows)
-    R, S = cp.Variable((d * d, d * d), symmetric=True), cp.Variable((d * d, d * d))
-
-    def traced(M):
-        return cp.bmat(
-            [
-                [cp.trace(M[i * d : i * d + d, j * d : j * d + d]) for j in range(d)]
-                for i in range(d)
-            ]
-        )
-
-    lost, skew = np.eye(d) - traced(R), -traced(S)
-    cons = [
-        S + S.T == 0,
-        cp.bmat([[R, -S], [S, R]]) >> 0,
-        cp.bmat([[lost, -skew], [skew, lost]]) >> 0,
-    ]
-    fitted = rows.real @ cp.vec(R, order="F") - rows.imag @ cp.vec(S, order="F")
-    return cp.Problem(cp.Minimize(cp.sum_squares(fitted - np.array(freq))), cons)
-
-
 @model(2, 6)
 def nearest_ppt_real_trace(d, rng):
     """Hilbert-Schmidt distance from a two-qudit state to those with positive partial transpose."""
@@ -283,3 +202,40 @@ def steering_assemblage_fit(d, rng):
     reduced = [sum(sigma[a, x] for a in range(4)) for x in range(3)]
     cons = [s >> 0 for s in sigma.values()] + [r == reduced[0] for r in reduced[1:]]
     return cp.Problem(cp.Minimize(sum(misses)), cons + [cp.trace(reduced[0]) == 1])
+
+
+@model(2, 4)
+def qst_sic_huber(q, rng):
+    """A state from tetrahedral POVM counts with a few glitches: Huber loss on Pearson residuals."""
+    corners = np.array([[1, 1, 1], [1, -1, -1], [-1, 1, -1], [-1, -1, 1]]) / 3**0.5
+    one = [(PAULI[0] + sum(c * P for c, P in zip(v, PAULI[1:], strict=True))) / 4 for v in corners]
+    A = np.array([kron(p).conj().ravel("F") for p in itertools.product(one, repeat=q)])
+    d, shots = 2**q, 200 * 4**q
+    counts = rng.poisson(shots * (A @ state(d, rng).ravel("F")).real)
+    counts = counts + 80 * (rng.random(len(A)) < 0.02)
+    rho, seen = cp.Variable((d, d), hermitian=True), cp.Parameter(len(A), nonneg=True, value=counts)
+    miss = (shots * cp.real(A @ cp.vec(rho, order="F")) - seen) / np.sqrt(counts + 1)
+    return cp.Problem(
+        cp.Minimize(cp.sum(cp.huber(miss, 2)) / len(A)), [rho >> 0, cp.trace(rho) == 1]
+    )
+
+
+@model(4, 20)
+def chain_marginals_consistent(n, rng):
+    """Overlapping tomography: three-qubit marginals of a chain, made to agree where they
+    overlap.
+    """
+    site = np.linalg.qr(cgauss(rng, 4, 2))[0].reshape(2, 2, 2)  # a uniform matrix product state
+    bond = np.eye(2) / 2
+    for _ in range(200):
+        bond = sum(A @ bond @ A.conj().T for A in site)
+    words = [c @ b @ a for a in site for b in site for c in site]
+    truth = np.array([[np.trace(u @ bond @ v.conj().T) for v in words] for u in words])
+    rhos = [cp.Variable((8, 8), hermitian=True) for _ in range(n - 2)]
+    cost = sum(cp.sum_squares(r - truth - 0.015 * herm(cgauss(rng, 8, 8))) for r in rhos)
+    cons = [r >> 0 for r in rhos] + [cp.real(cp.trace(r)) == 1 for r in rhos]
+    for left, right in itertools.pairwise(rhos):
+        cons.append(
+            cp.partial_trace(left, [2, 4], axis=0) == cp.partial_trace(right, [4, 2], axis=1)
+        )
+    return cp.Problem(cp.Minimize(cost), cons)

@@ -3,7 +3,7 @@
 import cvxpy as cp
 import numpy as np
 import scipy.linalg as sl
-from field_models.common import wishart
+from field_models.common import herm, wishart
 from field_models.robots import act, body, hat, pseudo, wrench_rows
 
 from .register import model
@@ -184,3 +184,91 @@ def impedance_matrices_fit(T, rng):
     f = true[0] @ a + true[1] @ v + true[2] @ x + 0.3 * units[:, None] * rng.normal(size=(6, T))
     M, D, K = (cp.Variable((6, 6), PSD=True) for _ in range(3))
     return cp.Problem(cp.Minimize(cp.norm(M @ a + D @ v + K @ x - f, "fro")))
+
+
+def pseudo_bmat(p):
+    m, hx, hy, hz, xx, xy, xz, yy, yz, zz = (p[k] for k in range(10))
+    return cp.bmat(
+        [
+            [(yy + zz - xx) / 2, -xy, -xz, hx],
+            [-xy, (xx + zz - yy) / 2, -yz, hy],
+            [-xz, -yz, (xx + yy - zz) / 2, hz],
+            [hx, hy, hz, m],
+        ]
+    )
+
+
+@model(10, 400)
+def tool_with_sensor_bias_huber(T, rng):
+    """A tool's inertia and a wrist sensor's offsets from wrenches with bumps, inside an
+    ellipsoid.
+    """
+    half = np.array([0.04, 0.04, 0.12])
+    A, sigma = (
+        np.vstack([wrench_rows(rng, 0.6) for _ in range(T)]),
+        np.tile(np.repeat([0.3, 0.02], 3), T),
+    )
+    B = np.tile(np.eye(6), (T, 1))
+    y = (
+        A @ body(rng, half, 0.8)
+        + B @ [2.1, -0.7, 4.0, 0.05, -0.11, 0.02]
+        + sigma * rng.standard_t(3, 6 * T)
+    )
+    p, bias = cp.Variable(10), cp.Variable(6)
+    J, miss = pseudo_bmat(p), (A @ p + B @ bias - np.round(y, 3)) / sigma
+    cons = [J >> 0, cp.trace(np.diag(np.r_[-(half**-2.0), 1]) @ J) >= 0]
+    return cp.Problem(cp.Minimize(cp.sum(cp.huber(miss, 1.345)) / T), cons)
+
+
+@model(2, 7)
+def mass_matrix_fourier_fit(n, rng):
+    """A joint-space inertia M0 + sum cos(q_k) C_k + sin(q_k) S_k, positive definite at sampled
+    poses.
+    """
+    size = np.geomspace(1.5, 0.15, n)
+
+    def feats(q):
+        return np.c_[np.ones(len(q)), np.cos(q[:, 1:]), np.sin(q[:, 1:])]
+
+    truth = [wishart(n, rng) + 0.5 * np.eye(n)] + [
+        0.4 / n * herm(rng.normal(size=(n, n))) for _ in range(2 * n - 2)
+    ]
+    F, acc = feats(rng.uniform(-1.2, 1.2, (30 * n, n))), 2 * rng.normal(size=(30 * n, n))
+    tau = np.einsum("tk,kij,tj->ti", F, np.array(truth) * np.outer(size, size), acc)
+    tau = np.round(tau + 0.3 * rng.normal(size=tau.shape), 2)
+    parts = [cp.Variable((n, n), symmetric=True) for _ in truth]
+    fitted = sum((F[:, [k]] * acc) @ M for k, M in enumerate(parts))
+    poses = feats(rng.uniform(-np.pi, np.pi, (6 * n, n)))
+    cons = [sum(c * M for c, M in zip(f, parts, strict=True)) >> 0.01 * np.eye(n) for f in poses]
+    return cp.Problem(cp.Minimize(cp.sum_squares(fitted - tau) / len(F)), cons)
+
+
+@model(3, 15)
+def body_segments_force_plate(n, rng):
+    """Human segment inertias from a force plate, near the anthropometric table, left mirroring
+    right.
+    """
+    mirror, halves = np.array([1, 1, -1, 1, 1, -1, 1, 1, -1, 1]), np.array([0.09, 0.09, 0.35])
+    truth, table = [], []
+    for k in range(n):
+        if k and k % 2 == 0:
+            truth.append(mirror * truth[-1]), table.append(mirror * table[-1])
+        else:
+            mass = 30 if k == 0 else np.exp(rng.uniform(-0.9, 2.2))
+            half = halves * (mass / 7) ** (1 / 3)
+            (
+                truth.append(body(rng, half, mass)),
+                table.append(np.round(body(rng, half, mass * rng.uniform(0.85, 1.15)), 5)),
+            )
+    truth, table = np.array(truth), np.array(table)
+    Y = np.vstack([np.hstack([wrench_rows(rng, 0.7) for _ in range(n)]) for _ in range(20 * n)])
+    plate = Y @ truth.ravel() + 6 * rng.normal(size=len(Y))
+    phi = cp.Variable((n, 10))
+    cons = [pseudo_bmat(phi[k]) >> 0 for k in range(n)]
+    cons += [phi[k] == cp.multiply(mirror, phi[k - 1]) for k in range(2, n, 2)]
+    cons += [
+        cp.sum(phi[:, 0]) == round(truth[:, 0].sum(), 1),
+        cp.abs(phi[:, 0] - table[:, 0]) <= 0.3 * table[:, 0],
+    ]
+    cost = cp.norm(Y @ cp.vec(phi, order="C") - plate) + 5 * cp.norm(phi - table, "fro")
+    return cp.Problem(cp.Minimize(cost), cons)

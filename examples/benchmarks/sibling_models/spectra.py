@@ -145,3 +145,66 @@ def cross_spectrum_denoising(n, rng):
     C, X = P @ P.conj().T / 300, cp.Variable((n, n), hermitian=True)
     cost = cp.sum_squares(cp.multiply(1 - np.eye(n), X - C)) + 0.5 * cp.real(cp.trace(X))
     return cp.Problem(cp.Minimize(cost), [X >> 0, cp.real(cp.diag(X)) <= C.diagonal().real])
+
+
+@model(2, 6)
+def planar_array_block_toeplitz(m, rng):
+    """A planar array's covariance: Toeplitz blocks in a block Toeplitz bmat, above the
+    noise floor.
+    """
+
+    def line(u):
+        return np.exp(1j * np.pi * u * np.arange(m))
+
+    A = np.array([np.kron(line(u), line(v)) for u, v in rng.uniform(-0.7, 0.7, (3, 2))]).T
+    Y = A @ (np.array([[3], [1], [0.5]]) * cgauss(rng, 3, 2 * m * m)) + 0.5 * cgauss(
+        rng, m * m, 2 * m * m
+    )
+    T = [cp.Variable((m, m), hermitian=True)] + [
+        cp.Variable((m, m), complex=True) for _ in range(m - 1)
+    ]
+    R = cp.bmat([[T[j - i] if j >= i else T[i - j].H for j in range(m)] for i in range(m)])
+    cons = [t[1:, 1:] == t[:-1, :-1] for t in T] + [R >> 0.25 * np.eye(m * m)]
+    return cp.Problem(cp.Minimize(cp.norm(R - Y @ Y.conj().T / Y.shape[1], "fro")), cons)
+
+
+@model(4, 12)
+def coherent_sources_from_csm(n, rng):
+    """Aeroacoustic covariance fitting: n correlated sources behind a cross-spectral matrix,
+    diagonal removed.
+    """
+    m = 3 * n // 2
+    mics, grid = (
+        np.c_[rng.uniform(-0.6, 0.6, (m, 2)), np.zeros(m)],
+        np.c_[0.06 * (np.arange(n) - n / 2), np.zeros(n), np.ones(n)],
+    )
+    r = np.linalg.norm(mics[:, None] - grid[None], axis=2)
+    G = np.exp(-2j * np.pi * 4000 / 343 * r) / r
+    F = np.zeros((n, 2), complex)
+    F[rng.choice(n, 3, replace=False)] = 0.2 * cgauss(rng, 3, 2)
+    Y = G @ F @ cgauss(rng, 2, 200) + rng.uniform(0.1, 0.4, (m, 1)) * cgauss(rng, m, 200)
+    C = cp.Variable((n, n), hermitian=True)
+    miss = cp.multiply(1 - np.eye(m), G @ C @ G.conj().T - Y @ Y.conj().T / 200)
+    return cp.Problem(cp.Minimize(cp.sum_squares(miss) + 0.1 * cp.real(cp.trace(C))), [C >> 0])
+
+
+@model(3, 12)
+def sparse_inverse_spectrum_ar(n, rng):
+    """An autoregressive model of order 2 whose inverse spectrum has zeros at given pairs of
+    channels.
+    """
+    p, T = 2, 40 * n
+    A = 0.4 * np.eye(n) + 0.3 * np.eye(n, k=1)
+    x = rng.normal(size=(T, n))
+    for t in range(2, T):
+        x[t] += A @ x[t - 1] - 0.3 * x[t - 2]
+    x = (x - x.mean(0)) * rng.uniform(0.5, 2, n)
+    H = np.hstack([x[p - k : T - k] for k in range(p + 1)])
+    X = cp.Variable((n * (p + 1), n * (p + 1)), PSD=True)
+
+    def block(i, j):
+        return X[i * n : (i + 1) * n, j * n : (j + 1) * n]
+
+    apart = np.nonzero(np.abs(np.subtract.outer(range(n), range(n))) > 1)
+    cons = [sum(block(i, i + k) for i in range(p + 1 - k))[apart] == 0 for k in range(p + 1)]
+    return cp.Problem(cp.Minimize(cp.trace(H.T @ H / len(H) @ X) - cp.log_det(block(0, 0))), cons)

@@ -4,7 +4,7 @@ import itertools
 
 import cvxpy as cp
 import numpy as np
-from field_models.common import herm, pairwise_cov, returns, wishart
+from field_models.common import distances, herm, pairwise_cov, returns, wishart
 from field_models.covariances import graph_signals
 
 from .register import model
@@ -197,3 +197,73 @@ def smooth_covariance_path(n, rng):
         if t:
             cost += 10 * cp.norm(X[t] - X[t - 1], "fro")
     return cp.Problem(cp.Minimize(cost))
+
+
+@model(8, 50)
+def reweight_for_fast_consensus(n, rng):
+    """The least change of Metropolis weights, in l1 and l2, that widens the spectral gap by a
+    fifth.
+    """
+    D = distances(rng.random((n, 2)))
+    linked = np.triu(1.2 * (np.log(n) / n / 2) ** 0.5 > D, 1)
+    for k in range(1, n):  # keep it connected
+        linked[D[k, :k].argmin(), k] = True
+    i, j = np.nonzero(linked)
+    B = (np.eye(n)[i] - np.eye(n)[j]).T
+    degree = np.abs(B).sum(1)
+    w0 = 1 / (1 + np.maximum(degree[i], degree[j]))
+    rate = 1 - 1.2 * np.linalg.eigvalsh(B * w0 @ B.T)[1]
+    w = cp.Variable(len(w0), nonneg=True)
+    W = np.eye(n) - B @ cp.diag(w) @ B.T - np.ones((n, n)) / n
+    cost = cp.sum_squares(w - w0) + 0.05 * cp.norm1(w - w0)
+    return cp.Problem(cp.Minimize(cost), [W << rate * np.eye(n), W >> -rate * np.eye(n)])
+
+
+@model(3, 15)
+def coregionalization_variograms(p, rng):
+    """PSD sill matrices of a nugget and two spherical structures, fitted to cross-variograms of p
+    assays.
+    """
+
+    def spherical(h, a):
+        return 1.5 * np.minimum(h / a, 1) - 0.5 * np.minimum(h / a, 1) ** 3
+
+    def shapes(h):
+        return [1.0 * (h > 0), spherical(h, 150), spherical(h, 600)]
+
+    D, units = distances(rng.uniform(0, 1500, (250, 2))), np.exp(0.7 * rng.normal(size=p))
+    Z = sum(
+        np.linalg.cholesky(1 - g + 1e-9 * np.eye(250))
+        @ rng.normal(size=(250, k))
+        @ rng.normal(size=(k, p))
+        / k**0.5
+        for g, k in zip(shapes(D), (p, 3, 2), strict=True)
+    )
+    Z = np.round(Z * units, 2)
+    sills, cost = [cp.Variable((p, p), PSD=True) for _ in range(3)], 0
+    for lag in np.arange(25, 750, 50):
+        i, j = np.nonzero(np.triu(np.abs(D - lag) < 25, 1))
+        gamma = (Z[i] - Z[j]).T @ (Z[i] - Z[j]) / (2 * len(i))
+        cost += (
+            len(i)
+            / lag**2
+            * cp.sum_squares(sum(g * S for g, S in zip(shapes(lag), sills, strict=True)) - gamma)
+        )
+    return cp.Problem(cp.Minimize(cost))
+
+
+@model(9, 90)
+def polychoric_block_repair(n, rng):
+    """A rounded correlation matrix stitched from three survey waves, repaired under a
+    Huber loss.
+    """
+    wave, C, seen = np.arange(n) % 3, np.zeros((n, n)), np.zeros((n, n))
+    R = np.digitize(returns(n, 240, rng), [-1, -0.3, 0.3, 1])
+    for k in range(3):  # each wave skips a third of the items
+        asked = np.outer(wave != k, wave != k)
+        C, seen = C + asked * np.corrcoef(R[80 * k : 80 * k + 80].T), seen + asked
+    C = np.round(np.clip(1.15 * C / seen, -0.99, 0.99), 2)
+    i, j = np.triu_indices(n, 1)
+    X = cp.Variable((n, n), symmetric=True)
+    cost = seen[i, j] @ cp.huber(X[i, j] - C[i, j], 0.05)
+    return cp.Problem(cp.Minimize(cost), [cp.diag(X) == 1, cp.lambda_min(X) >= 0.1])
