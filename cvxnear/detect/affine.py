@@ -19,7 +19,7 @@ MOST_PARTS = 4
 MOST_FORCED = 3e8  # nonzeros to which a product is written out, if there is no other way
 THIN = 3  # nonzeros a row: a product with so sparse a matrix is cheaper written out than factored
 FEW_PRODUCTS = 1000  # and so is a product with a vector, as in v @ X @ v, with so few in all
-MOST_CONTRACTED = 2000  # or with so many if the vector has no zeros, which makes them simpler
+MOST_CONTRACTED = 2000  # or with so many if the vector has no zeros, which spares a search
 LONG = 16  # coefficients an entry: more may well read the same unknowns many times
 CANCELLED = 1e-13  # a sum this small beside its terms is what rounding leaves of zero
 

@@ -81,10 +81,8 @@ class Dense(Form):
         self.forming = [_forming_seconds(linear_map, self.size) for linear_map in maps]
         self.regressions: dict[int, Regression] = {}  # those that are cheaper to form as such
         for k, linear_map in enumerate(maps):
-            seconds, regression = (
-                self.forming[k] + _writing_seconds(linear_map),
-                regression_of(linear_map),
-            )
+            seconds = self.forming[k] + _writing_seconds(linear_map)
+            regression = regression_of(linear_map)
             if regression and regression.seconds(space.width) < seconds:
                 self.regressions[k], seconds = regression, regression.seconds(space.width)
             self.once += seconds
@@ -128,8 +126,9 @@ class Sparse(Form):
     Rows that are longer than `cutoff` would fill it, and enter by Woodbury's identity.
     """
 
-    # The sparse matrices that it takes to split the rows, and to factorise for the long ones.
-    SPLITTING_BUILDS, LONG_BUILDS = 12, 4
+    # The sparse matrices that it takes to split the rows, to factorise for the long ones, and at
+    # the least for a whole run.
+    SPLITTING_BUILDS, LONG_BUILDS, LEAST_BUILDS = 12, 4, 36
 
     def __init__(self, maps: Sequence[LinearMap], space: Subspace, cutoff: float) -> None:
         super().__init__(maps, space)
@@ -141,11 +140,9 @@ class Sparse(Form):
         product = min(cost.dense_product(count * self.size), cost.sparse_product(nonzeros))
         entries = count * self.size if cutoff > 1 else min(count * self.size, nonzeros)
         self.once = sum(map(_writing_seconds, maps)) + self.SPLITTING_BUILDS * cost.SPARSE_BUILD
-        self.factorisation = bool(count) * self.LONG_BUILDS * cost.SPARSE_BUILD + cost.cholesky(
-            count
-        )
         self.products = cost.GATHER * np.sum(lengths[~self.is_long] ** 2.0)
-        self.factorisation += self.products
+        self.factorisation = self.products + cost.cholesky(count)
+        self.factorisation += self.LONG_BUILDS * cost.SPARSE_BUILD if count else 0.0
         self.factorisation += min(cost.FLOP * count**2 * width, cost.GATHER * entries**2 / width)
         self.solve = cost.PASS * self.size + 2 * product + cost.dense_product(count**2)
         self.solve += 0.0 if max(count**2, entries) < MOST_ENTRIES else math.inf
@@ -155,7 +152,7 @@ class Sparse(Form):
         cls, seconds: float, maps: Sequence[LinearMap], space: Subspace
     ) -> Iterator[Form]:
         """Ever cheaper forms. The fill is estimated only if the rest of the cost leaves hope."""
-        if seconds < FACTORISATIONS * cls.SPLITTING_BUILDS * cost.SPARSE_BUILD / 2:
+        if seconds < cls.LEAST_BUILDS * cost.SPARSE_BUILD:
             return
         lengths = _lengths(maps)
         # A row of √n entries costs about as much in the factor as outside it.
