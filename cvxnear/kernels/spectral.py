@@ -49,6 +49,10 @@ class Spectrum:
     def release(self) -> None:
         """Free the eigenvectors, before the next decomposition claims its workspace."""
         self.vectors = self.vectors[:0, :0].copy()
+        self.trim()
+
+    def trim(self) -> None:
+        """Free what the derivatives have cached. They will form it again if they are needed."""
         self._forget("basis", "_side", "_others")
 
     def coarsened(self) -> Self:

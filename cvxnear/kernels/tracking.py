@@ -71,6 +71,7 @@ class TrackedProjection:
             is_movable = is_final and self.spectrum.exact and self.face is None
             if is_movable and self._error(distance) < tolerance:
                 factor = moved_factor(self.spectrum, self.packing.to_matrix(change), positive=True)
+                self.spectrum.trim()  # the judge comes next, at the peak of memory
                 return Projected(v, self.packing.from_matrix(dense.gram(factor)), has_jumped=True)
             if 0 < distance < MEASURABLE * size:
                 predicted = sampled_derivative(self.spectrum, self.packing.to_matrix(change))

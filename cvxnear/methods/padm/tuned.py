@@ -276,6 +276,7 @@ class TunedIteration(Method[TunedState]):
         changes = zip(self.copies, tunings, strict=True)
         if not schedule.grants([tuning / copy.tuning for copy, tuning in changes]):
             return False
+        del primal_move, dual_move  # a restart is the peak of a large solve's memory
         arguments = self._arguments(self.z + self.residual)
         self._restart(TunedState(arguments, self._multipliers(y), tunings))
         return True
