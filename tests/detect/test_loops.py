@@ -30,7 +30,7 @@ EXPRESSIONS = {
     "reshaped vectors": lambda X, v, w, M: cp.reshape(X @ w, (1, N), order="F").T,
     "a reshaped matrix": lambda X, v, w, M: cp.reshape(X[:2], (1, 2 * N), order="F"),
     "a bmat": lambda X, v, w, M: cp.bmat([[X[0, 1], 2.0, -X[1, 1]], [v @ X @ w, X[3, 0], 0.0]]),
-    "stacks": lambda X, v, w, M: cp.vstack([v, X[:2], cp.hstack([X[:1, :3], M[:1, :1]])]),
+    "stacks": lambda X, v, w, M: cp.vstack([M, X[:2], cp.hstack([X[:1, :3], M[:1, :1]])]),
     "stacked columns": lambda X, v, w, M: cp.hstack([X[:, :1], M, X[:, 2:]]),
 }
 
