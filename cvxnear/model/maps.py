@@ -4,6 +4,7 @@ Each has `apply`, `adjoint`, the `seconds` that either takes, the map of its `sq
 coefficients, and its `written` rows.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -303,6 +304,18 @@ def regression_of(linear_map: LinearMap) -> Regression | None:
     """If it is one, and has fewer products to add up than its rows would have entries."""
     found = linear_map.regression if isinstance(linear_map, Operator) else None
     return found if found and found.products < linear_map.size * linear_map.width else None
+
+
+def row_lengths(maps: Sequence[LinearMap]) -> Array:
+    """The number of unknowns in each row. For a factored product it is a mean."""
+    lengths = [np.zeros(0, int)]
+    for linear_map in maps:
+        if isinstance(linear_map, Matrix):
+            lengths.append(linear_map.lengths)
+        else:
+            mean = math.ceil(linear_map.nonzeros / linear_map.size)
+            lengths.append(np.full(linear_map.size, mean))
+    return np.concatenate(lengths)
 
 
 class Stacked:

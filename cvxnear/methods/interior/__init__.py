@@ -94,9 +94,11 @@ class Interior(Method[None]):
     def step(self, goal: float) -> Step:
         try:
             with np.errstate(all="ignore"):
-                length = self._newton()
+                length = self._newton(goal)
         except np.linalg.LinAlgError:
             return Step(self.infeasibility, self.slackness, is_stuck=True)
+        if length is None:
+            return Step(self.infeasibility, self.slackness / MARGIN)
         is_idle = length < SHORT or (self.infeasibility <= goal and self.mu >= self.least_mu)
         self.short = self.short + 1 if is_idle else 0
         self.least_mu = min(self.least_mu, self.mu) if self.infeasibility <= goal else self.mu
@@ -112,12 +114,19 @@ class Interior(Method[None]):
     def _mean_gap(self) -> float:
         return sum(side.barrier.gap() for side in self.sides) / self.degree
 
-    def _newton(self) -> float:
-        """A predictor and its correctors, with one factorisation. Returns the step's length."""
+    def _newton(self, goal: float) -> float | None:
+        """A predictor and its correctors, with one factorisation. Returns the step's length.
+
+        It is None if the iterate may be good enough to spare a change of form. The judge decides.
+        """
         for side in self.sides:
             side.linearise(self.x)
-        cut, reach = self._plan()
-        if self.system.error > LARGEST_ERROR and self.can_change_form:
+        if not self._has_lost_digits():
+            cut, reach = self._plan()
+            is_near = max(self.infeasibility, self.slackness / MARGIN) <= goal
+            if is_near and self._has_lost_digits():
+                return None
+        if self._has_lost_digits():
             self.system = systems.OverUnknowns(self.model, self.sides, self.reduction.equalities)
             cut, reach = self._plan()
         furthest = max(NEAR_IF_FULL, 1 - cut / 2)
@@ -130,6 +139,9 @@ class Interior(Method[None]):
         self.x = self.x + length * self.move
         self.gradient, self.mu = self.model.gradient(self.x), self._mean_gap()
         return length
+
+    def _has_lost_digits(self) -> bool:
+        return self.system.error > LARGEST_ERROR and self.can_change_form
 
     def _plan(self) -> tuple[float, float]:
         """Set the move. Returns the factor on μ that it aims at, and 1 over the longest step."""

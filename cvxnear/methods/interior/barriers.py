@@ -231,6 +231,14 @@ class Cones(Barrier):
             self.packing, stacks.product(factor, adjoint(factor)), positions, factors
         )[0]
 
+    def inverse_times(self, k: int, matrices: Array) -> tuple[Array, Array]:
+        """D⁻¹ for cone k, of a stack of full matrices, packed; and about the diagonal of D⁻¹."""
+        factor, n = self.primal[k], self.packing.n
+        w = dense.times(factor.conj(), factor.T)  # transposed, so that the products need no copies
+        half = dense.times(w, matrices.reshape(-1, n).T).T.reshape(matrices.shape)
+        images = dense.times(w, adjoint(half).reshape(-1, n).T).T.reshape(matrices.shape)
+        return self.packing.pack_stack(images), self.packing.outer(w.diagonal().real)
+
     def yielding(self, force: Array) -> Array:
         """D⁻¹ force, between the factors."""
         matrices = self.packing.stack(force.reshape(len(self.sigma), -1) / (2 * self.counts))

@@ -12,15 +12,18 @@ from cvxnear.methods.interior.barriers import blocks_seconds
 from cvxnear.methods.interior.bundle import Bundle
 from cvxnear.methods.interior.equalities import Equalities
 from cvxnear.methods.interior.pullback import Pullback
+from cvxnear.methods.interior.response import Response
 from cvxnear.methods.interior.sides import Semidefinites, Side
 from cvxnear.model import Model
-from cvxnear.model.maps import LinearMap, Matrix, Slice, regression_of
+from cvxnear.model.maps import LinearMap, Matrix, Slice, regression_of, row_lengths
 
 # Ridges, relative to the diagonal, that are tried in turn if rounding leaves no Cholesky factor.
 RIDGES = 1e-15, 1e-13, 1e-10, 1e-7
-# The passes by which the form over the rows removes what its cancellations have lost, at most; and
-# the relative change below which a pass is the last.
-REFINEMENTS, REFINED = 2, 1e-9
+# The form over the rows removes what its cancellations have lost in up to so many passes. The last
+# is one whose relative change is below REFINED, or above this share of the change before it.
+REFINEMENTS, REFINED, STALLED = 8, 1e-9, 0.7
+SOLVE_DECOMPOSITIONS = 6  # of each cone: what its share of an iteration's solves amounts to
+IMPLIED = 1e-12  # a row whose terms cancel to this share on a random move reads nothing
 # A form holds about this many copies of its largest matrices at once.
 COPIES = 6
 
@@ -136,17 +139,15 @@ class OverRows(System):
         if sum(bool(term.function.cone) for term in model.terms) > len(model.floors):
             return math.inf, math.inf
         singles = _weighted(model).size + model.bounds.index.size
-        count = singles + sum(term.map.size for term in others)
-        nonzeros = singles + sum(term.map.nonzeros for term in others)
+        lengths = np.append(np.ones(singles, int), row_lengths([term.map for term in others]))
+        count, nonzeros = lengths.size, float(lengths.sum())
         loose = model.size - sum(floor.cone.packing.size for floor in model.floors)
         seconds = cost.cholesky(count) + cost.cholesky(loose) + cost.FLOP * count**2 * loose
         entries: float = count**2 + (count + loose) * loose
         for floor in model.floors:
             used = min(floor.cone.packing.size, nonzeros)
-            seconds += blocks_seconds(used, floor.cone.packing.is_complex)
-            seconds += 4 * cost.PASS * count**2
-            seconds += min(2 * cost.FLOP * used * count, cost.PASS * nonzeros) * (used + count)
-            seconds += 2 * (1 + REFINEMENTS) * floor.cone.prox_seconds(0)
+            seconds += Response.plan(floor.cone.packing, lengths)[0] + 4 * cost.PASS * count**2
+            seconds += SOLVE_DECOMPOSITIONS * floor.cone.prox_seconds(0)
             entries += used * (used + count)
         return seconds, 8.0 * (COPIES * entries + 2 * nonzeros)
 
@@ -155,24 +156,35 @@ class OverRows(System):
         weighted = _weighted(model)
         parts = [side.rows for side in self.others] + [s.map.written for s in model.squares]
         parts.append(Matrix.picking(weighted, model.size).scaled(np.sqrt(model.weight[weighted])))
+        self.loose = np.ones(model.size, bool)  # the unknowns outside the matrices
+        for span in (span for cones in self.cones for span in cones.spans):
+            self.loose[span] = False
         rigid = [Matrix.picking(model.bounds.index[model.bounds.fixed], model.size)]
         rigid.append(Matrix(equalities.rows))
-        self.rows = Matrix.stacked(parts + rigid)
+        self.rows = Matrix.stacked(parts + [self._off_faces(rows) for rows in rigid])
         self.spans = spans([side.size.size for side in self.others])
         self.compliance = 1.0 * (np.arange(self.rows.size) < sum(part.size for part in parts))
-        is_read = self.rows.squared.adjoint(np.ones(self.rows.size)) > 0
-        self.loose = np.ones(model.size, bool)  # the unknowns outside the matrices
-        self.used: list[tuple[Semidefinites, int, Array, Matrix]] = []
+        self.responses: list[Response] = []
         for cones in self.cones:
             for k, span in enumerate(cones.spans):
-                chosen, self.loose[span] = np.zeros(model.size, bool), False
-                chosen[span] = is_read[span]
-                positions = np.flatnonzero(is_read[span])
-                self.used.append((cones, k, positions, self.rows.columns(chosen)))
+                chosen = np.zeros(model.size, bool)
+                chosen[span] = True
+                self.responses.append(Response(cones.barrier, k, self.rows.columns(chosen)))
         self.outside = self.rows.columns(self.loose).array()
 
+    def _off_faces(self, rows: Matrix) -> Matrix:
+        """Without the equalities that the cones' faces imply. Their pivots would be rounding."""
+        if all(member.face is None for cones in self.cones for member in cones.members):
+            return rows
+        rng, move = np.random.default_rng(0), 1.0 * self.loose
+        for cones in self.cones:
+            scaled = cones.barrier.yielding(rng.normal(size=cones.size.size) / cones.size)
+            move += cones.map.adjoint(cones.barrier.unscaled(scaled))
+        is_felt = rows.apply(move) ** 2 > IMPLIED**2 * rows.squared.apply(move**2)
+        return rows.take(is_felt | (rows.squared.apply(1.0 * self.loose) > 0))
+
     def factorise(self) -> None:
-        self.soft = [side.curvature(inverse=True) for side in self.others]
+        self.soft, self.is_exact = [side.curvature(inverse=True) for side in self.others], False
         matrix, sizes = self._of_cones()
         own = self.compliance.copy()
         for (diagonal, along, u), at in zip(self.soft, self.spans, strict=True):
@@ -196,18 +208,9 @@ class OverRows(System):
     def _of_cones(self) -> tuple[Array, Array]:
         """R E Rᵀ, and the sizes of the terms that its diagonal is the sum of."""
         total, sizes = None, np.zeros(self.rows.size)
-        for cones, k, positions, rows in self.used:
-            if positions.size and rows.lengths.max() == 1:
-                numbers, columns, values = rows.entries()
-                chosen, factors = np.zeros(rows.size, int), np.zeros(rows.size)
-                chosen[numbers], factors[numbers] = positions[columns], values
-                part = cones.barrier.inverse_block(k, chosen, factors)
-                sizes += part.diagonal()
-            else:
-                block = cones.barrier.inverse_block(k, positions)
-                part = rows.apply(rows.apply(block).T)
-                part = part if part.flags.c_contiguous else part.T
-                sizes += rows.squared.apply(block.diagonal())
+        for response in self.responses:
+            part, own = response()
+            part, sizes = part if part.flags.c_contiguous else part.T, sizes + own
             total = part if total is None else np.add(total, part, out=total)
         return np.zeros((sizes.size, sizes.size)) if total is None else total, sizes
 
@@ -234,9 +237,13 @@ class OverRows(System):
                 move[self.loose] += moved + self.slack * left[self.loose]
             forces += change
             self._yield_to(self.rows.adjoint(change), scaled, move)
+            if self.is_exact:  # the last solve with this factor has needed no refinement
+                break
             changes = ((scaled[cones] - own) / cones.barrier.means for cones, own in before.items())
+            last = self.error if refinement else math.inf
             self.error = max(map(dense.largest, changes), default=0.0) if refinement else math.inf
-            if self.error < REFINED or refinement == REFINEMENTS:
+            self.is_exact = refinement == 1 and self.error < REFINED
+            if not REFINED <= self.error <= STALLED * last or refinement == REFINEMENTS:
                 break
             left = pull + self.rows.adjoint(forces)
             for cones, own in scaled.items():

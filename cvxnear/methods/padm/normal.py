@@ -15,7 +15,15 @@ from cvxnear.kernels.cg import conjugate_gradients
 from cvxnear.kernels.elimination import Factor, definite_factor, plan_factor
 from cvxnear.kernels.entries import Entries
 from cvxnear.methods.padm.subspace import Subspace
-from cvxnear.model.maps import DENSE_SHARE, LinearMap, Matrix, Operator, Slice, regression_of
+from cvxnear.model.maps import (
+    DENSE_SHARE,
+    LinearMap,
+    Matrix,
+    Operator,
+    Slice,
+    regression_of,
+    row_lengths,
+)
 from cvxnear.model.regression import Regression
 
 # What a typical run asks for, and the steps of conjugate gradients in a well-conditioned solve.
@@ -132,7 +140,7 @@ class Sparse(Form):
 
     def __init__(self, maps: Sequence[LinearMap], space: Subspace, cutoff: float) -> None:
         super().__init__(maps, space)
-        lengths, width = _lengths(maps), space.width
+        lengths, width = row_lengths(maps), space.width
         self.is_long = lengths > cutoff
         products = [linear_map for linear_map in maps if isinstance(linear_map, Operator)]
         self.is_diagonal = cutoff <= 1 and all(m.nonzeros > m.size for m in products)
@@ -154,7 +162,7 @@ class Sparse(Form):
         """Ever cheaper forms. The fill is estimated only if the rest of the cost leaves hope."""
         if seconds < cls.LEAST_BUILDS * cost.SPARSE_BUILD:
             return
-        lengths = _lengths(maps)
+        lengths = row_lengths(maps)
         # A row of √n entries costs about as much in the factor as outside it.
         limits = (1, space.size**0.5, space.width)
         for cutoff in dict.fromkeys(lengths[lengths <= limit].max(initial=1) for limit in limits):
@@ -279,18 +287,6 @@ class Iterative(Form):
         return self.diagonal * d + self.space.reduce(sum(parts, np.zeros(x.size)))
 
 
-def _lengths(maps: Sequence[LinearMap]) -> Array:
-    """The number of unknowns in each row. For a factored product it is a mean."""
-    lengths = [np.zeros(0, int)]
-    for linear_map in maps:
-        if isinstance(linear_map, Matrix):
-            lengths.append(linear_map.lengths)
-        else:
-            mean = math.ceil(linear_map.nonzeros / linear_map.size)
-            lengths.append(np.full(linear_map.size, mean))
-    return np.concatenate(lengths)
-
-
 def _writing_seconds(linear_map: LinearMap) -> float:
     if not isinstance(linear_map, Operator):
         return 0.0
@@ -304,5 +300,5 @@ def _forming_seconds(linear_map: LinearMap, size: int) -> float:
     """Of `Matrix.normal`."""
     if not isinstance(linear_map, Slice) and linear_map.is_dense:
         return cost.FLOP * linear_map.size * size**2
-    lengths = np.minimum(_lengths([linear_map]), DENSE_SHARE * size)
+    lengths = np.minimum(row_lengths([linear_map]), DENSE_SHARE * size)
     return cost.SPARSE_BUILD + cost.GATHER * float(np.sum(lengths**2))
