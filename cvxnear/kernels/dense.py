@@ -29,6 +29,7 @@ NOT_CONVERGED = "the eigendecomposition did not converge"
 # NumPy multiplies this many entries sooner than SciPy is called, and on one thread.
 TINY_PRODUCT = 2000
 COPY_BELOW = 10_000  # entries; on more, two passes over an array are faster than a copy of it
+CACHED = 16_000  # entries, of which a few arrays fit in a core's own cache
 CHOLESKY_ERROR = 8 * ROUNDING  # what a factorisation may lose of the diagonal, for each row
 
 
@@ -113,6 +114,22 @@ def gram(a: Array) -> Array:
 def cross_gram(a: Array, b: Array) -> Array:
     """The upper triangle of a bᴴ + b aᴴ."""
     return routine(blas, a, "syr2k", "her2k")(1.0, a, b) if a.size else gram(a)
+
+
+def add_cross_gram(upper: Array, a: Array, b: Array) -> Array:
+    """upper + `cross_gram`, in its place if it is stored by columns."""
+    if not a.size:
+        return upper
+    return routine(blas, a, "syr2k", "her2k")(1.0, a, b, 1.0, upper, overwrite_c=True)
+
+
+def principal(upper: Array, members: Array) -> Array:
+    """The upper triangle of the submatrix on the ascending `members`, stored by columns."""
+    result, width = np.zeros((members.size, members.size), order="F"), CACHED // len(upper) + 1
+    for start in range(0, members.size, width):
+        stop = start + width
+        result.T[start:stop, :stop] = upper.T[members[start:stop]].take(members[:stop], axis=1)
+    return result
 
 
 def congruence(t: Array, upper: Array) -> Array:

@@ -46,10 +46,8 @@ def plan_factor(rows: Array, columns: Array, size: int) -> Factor:
 def _leaves(rows: Array, columns: Array, degrees: Array) -> Array:
     """The unknowns that have the lowest degree in each of their rows."""
     ranks = (degrees.astype(int) * degrees.size + np.arange(degrees.size))[columns]
-    lowest, is_leaf = (
-        np.full(rows.max(initial=0) + 1, np.iinfo(int).max),
-        np.ones(degrees.size, bool),
-    )
+    lowest = np.full(rows.max(initial=0) + 1, np.iinfo(int).max)
+    is_leaf = np.ones(degrees.size, bool)
     np.minimum.at(lowest, rows, ranks)
     is_leaf[columns[ranks > lowest[rows]]] = False
     return is_leaf

@@ -94,9 +94,8 @@ class Job:
 
 def _threads(problem: cp.Problem) -> AbstractContextManager[object]:
     """One long dot product would wake BLAS's threads, which then spin beside a small solve."""
-    return threads_for(
-        max((variable.size for variable in problem.variables()), default=0) ** 0.5, 0
-    )
+    largest = max((variable.size for variable in problem.variables()), default=0)
+    return threads_for(largest**0.5, 0)
 
 
 def _solve(

@@ -13,11 +13,8 @@ from cvxnear.runtime.interrupts import SharedContext
 # BLAS starts no threads up to the first order. Up to the second, they cost more than they save.
 UNTHREADED, BEST_ALONE = 25, 150
 UNTHREADED_ENTRIES = 5000  # nor does it for a product with so few entries
-NUMPY_FOLDERS = (
-    "numpy.libs",
-    "numpy/.dylibs",
-    "numpy/.libs",
-)  # where its wheels keep their libraries
+# Where NumPy's wheels keep their libraries.
+NUMPY_FOLDERS = "numpy.libs", "numpy/.dylibs", "numpy/.libs"
 
 
 @functools.cache

@@ -9,12 +9,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cvxnear.kernels import Array, Packing, cost, dense, stacks
+from cvxnear.kernels import Array, Packing, dense, stacks
 from cvxnear.kernels.dense import adjoint
 from cvxnear.kernels.entries import accumulate
+from cvxnear.methods.interior.congruence import Congruence
 from cvxnear.model.functions import Numbers
-
-CACHED = 16_000  # entries, of which a few arrays fit in a core's own cache
 
 
 class Curvature(NamedTuple):
@@ -219,17 +218,18 @@ class Cones(Barrier):
     def slackness(self, size: Array, energy: float) -> float:
         return dense.largest((self.complementary(size, energy)[1] - self.force()) * size) / energy
 
+    def scalings(self) -> Array:
+        """The P of each cone."""
+        return stacks.product(self.dual, self.dual_adjoint)
+
     def blocks(self, positions: Array) -> Array:
         """D for each cone, at some of the packed positions."""
-        p = stacks.product(self.dual, self.dual_adjoint)
-        return _congruences(self.packing, p, positions, self.counts[positions])
+        return Congruence(self.packing, self.scalings(), positions, self.counts[positions]).whole()
 
     def inverse_block(self, k: int, positions: Array, factors: Numbers = 1.0) -> Array:
         """D⁻¹ for cone k at some of its packed positions, with rows and columns times `factors`."""
-        factor = self.primal[k : k + 1]
-        return _congruences(
-            self.packing, stacks.product(factor, adjoint(factor)), positions, factors
-        )[0]
+        inverse = stacks.product(factor := self.primal[k : k + 1], adjoint(factor))
+        return Congruence(self.packing, inverse, positions, factors).whole()[0]
 
     def inverse_times(self, k: int, matrices: Array) -> tuple[Array, Array]:
         """D⁻¹ for cone k, of a stack of full matrices, packed; and about the diagonal of D⁻¹."""
@@ -250,28 +250,3 @@ class Cones(Barrier):
         return self.packing.pack_stack(
             stacks.product(self.primal, scaled, adjoint(self.primal))
         ).ravel()
-
-
-def blocks_seconds(size: float, is_complex: bool) -> float:
-    """Of forming D, or its inverse, at so many positions of one cone."""
-    return cost.GATHER * size**2 * (cost.COMPLEX if is_complex else 1.0)
-
-
-def _congruences(packing: Packing, p: Array, positions: Array, counts: Numbers) -> Array:
-    """For each P, the packed matrix of Δ ↦ P Δ P, with its rows and columns times `counts`.
-
-    The entry of Δ that a column stands for is shared with its mirror image.
-    """
-    i, j = packing.all_coordinates[:, positions]
-    factors = counts * np.where(positions < packing.reals, 1.0, 1j if packing.is_complex else 0.0)
-    straight, crossed = p.take(i, axis=2) * factors, p.take(j, axis=2) * factors.conj()
-    of_j, of_i = p.take(j, axis=2).conj(), p.take(i, axis=2).conj()
-    result, height = np.empty((len(p), i.size, i.size)), CACHED // max(len(p) * i.size, 1) + 1
-    for at in (slice(start, start + height) for start in range(0, i.size, height)):
-        first, second = straight.take(i[at], axis=1), crossed.take(i[at], axis=1)
-        first *= of_j.take(j[at], axis=1)
-        second *= of_i.take(j[at], axis=1)
-        first += second
-        first *= factors[at, None].conj() / 2
-        result[:, at] = first.real
-    return result

@@ -12,8 +12,8 @@ import numpy as np
 from cvxnear.kernels import Array, Packing, cost
 from cvxnear.kernels.dense import adjoint
 from cvxnear.kernels.entries import spans
+from cvxnear.methods.interior import pullback
 from cvxnear.methods.interior.barriers import Cones
-from cvxnear.methods.interior.pullback import Pullback
 from cvxnear.methods.interior.sides import Group, Member, Semidefinites, first_variances
 from cvxnear.model.maps import Matrix, Stacked
 
@@ -43,7 +43,7 @@ def _is_faster_bundled(groups: Sequence[Sequence[Member]], width: int) -> bool:
     bundled = CALLS_BUNDLED * cost.CALL + DECOMPOSITIONS * cost.eigh(n, is_complex)
     apart = len(groups) * CALLS_APART * cost.CALL
     apart += DECOMPOSITIONS * sum(cost.eigh(packing.n, is_complex) for packing in packings)
-    apart += sum(Pullback.seconds([m.term.map for m in group], is_complex) for group in groups)
+    apart += sum(pullback.cheapest([m.term.map for m in own], is_complex)[0] for own in groups)
     return bundled + scaling * (cost.COMPLEX if is_complex else 1.0) < apart
 
 

@@ -49,12 +49,12 @@ class Equalities:
         """Likewise, from one upper triangle to another."""
         if self.free.size == self.size:
             return upper
-        result = upper.T[self.free].take(self.free, axis=1).T
+        result = dense.principal(upper, self.free)
         if self.basic.size:
             is_upper = self.basic[:, None] <= np.arange(self.size)
             rows = np.where(is_upper, upper[self.basic], upper.T[self.basic])
             half = dense.times(rows[:, self.basic], self.coupling) / 2 - rows[:, self.free]
-            result += dense.cross_gram(self.coupling.T, half.T)
+            result = dense.add_cross_gram(result, self.coupling.T, half.T)
         return result
 
     def expand(self, move: Array) -> Array:

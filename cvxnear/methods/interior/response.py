@@ -5,7 +5,8 @@ import math
 import numpy as np
 
 from cvxnear.kernels import Array, Packing, cost
-from cvxnear.methods.interior.barriers import Cones, blocks_seconds
+from cvxnear.methods.interior.barriers import Cones
+from cvxnear.methods.interior.congruence import blocks_seconds
 from cvxnear.model.maps import Matrix
 
 # To take rows through E as matrices: the calls of NumPy, and the gathers for each of their entries.

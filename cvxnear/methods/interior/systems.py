@@ -8,10 +8,9 @@ import numpy as np
 
 from cvxnear.kernels import Array, Packing, cost, dense
 from cvxnear.kernels.entries import is_scalar, spans
-from cvxnear.methods.interior.barriers import blocks_seconds
+from cvxnear.methods.interior import pullback
 from cvxnear.methods.interior.bundle import Bundle
 from cvxnear.methods.interior.equalities import Equalities
-from cvxnear.methods.interior.pullback import Pullback
 from cvxnear.methods.interior.response import Response
 from cvxnear.methods.interior.sides import Semidefinites, Side
 from cvxnear.model import Model
@@ -61,17 +60,15 @@ class OverUnknowns(System):
     def costs(model: Model) -> tuple[float, float]:
         n = model.size
         seconds, entries = cost.cholesky(n) + 4 * cost.PASS * n**2, COPIES * n**2
-        alike = defaultdict[Packing, list[LinearMap]](list)
+        alike = defaultdict[tuple[Packing, bool], list[LinearMap]](list)
         for term in model.terms:
-            rows, cone = term.map.size, term.function.cone
-            if isinstance(term.map, Slice):
-                seconds += blocks_seconds(rows, cone.packing.is_complex) if cone else 0.0
-            elif cone:
-                alike[cone.packing].append(term.map)
-            else:
+            rows, cone, is_whole = term.map.size, term.function.cone, isinstance(term.map, Slice)
+            if cone:
+                alike[cone.packing, is_whole].append(term.map)
+            elif not is_whole:
                 seconds += cost.FLOP * rows * n**2
             entries += COPIES * rows**2 * bool(cone)
-        seconds += sum(Pullback.seconds(maps, own.is_complex) for own, maps in alike.items())
+        seconds += sum(pullback.cheapest(m, own.is_complex)[0] for (own, _), m in alike.items())
         return seconds, 8.0 * (entries + 2 * n * sum(term.map.size for term in model.mapped))
 
     def __init__(self, model: Model, sides: Sequence[Side], equalities: Equalities) -> None:
@@ -82,27 +79,23 @@ class OverUnknowns(System):
                 self.hessian += regression.normal(model.size)
             else:
                 self.hessian += square.map.written.normal(np.ones(square.map.size))
-        on_rows = (own for own in self.cones if not (isinstance(own, Bundle) or own.spans))
-        self.pullbacks = {own: Pullback(own.rows, len(own.members)) for own in on_rows}
+        self.pullbacks: dict[Side, pullback.Pullback] = {}
+        for cones in (own for own in self.cones if not isinstance(own, Bundle)):
+            maps = [member.term.map for member in cones.members]
+            _, way = pullback.cheapest(maps, cones.barrier.packing.is_complex)
+            self.pullbacks[cones] = way(maps)
 
     def factorise(self) -> None:
         matrix = self.hessian.copy(order="F")
         for cones in self.cones:
-            self._add_cones(matrix, cones)
+            if isinstance(cones, Bundle):
+                matrix += dense.gram(cones.scaled)
+            else:
+                self.pullbacks[cones].add(matrix, cones.barrier)
         for side in self.others:
             self._add(matrix, side)
         matrix = self.equalities.reduce_hessian(matrix)
         self.factor = _factor(matrix, matrix.diagonal())
-
-    def _add_cones(self, matrix: Array, cones: Semidefinites) -> None:
-        if isinstance(cones, Bundle):
-            matrix += dense.gram(cones.scaled)
-        elif cones.spans:
-            blocks = cones.barrier.blocks(np.arange(cones.barrier.packing.size))
-            for span, block in zip(cones.spans, blocks, strict=True):
-                matrix[span, span] += block.T
-        else:
-            matrix += self.pullbacks[cones](cones.barrier)
 
     def _add(self, matrix: Array, side: Side) -> None:
         diagonal, along, u = side.curvature()

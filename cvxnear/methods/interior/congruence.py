@@ -1,0 +1,53 @@
+"""Entries of the matrix of Δ ↦ P Δ P, for a packed Δ. A cone's D and its inverse have this form."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from cvxnear.kernels import Array, Packing, cost, dense
+from cvxnear.model.functions import Numbers
+
+
+def blocks_seconds(size: float, is_complex: bool) -> float:
+    """Of forming the matrix at so many positions of one cone."""
+    return cost.GATHER * size**2 * (cost.COMPLEX if is_complex else 1.0)
+
+
+class Congruence:
+    """For each P of a stack, the rows and columns at some packed positions, times `factors`.
+
+    The entry of Δ that a column stands for is shared with its mirror image.
+    """
+
+    def __init__(self, packing: Packing, p: Array, positions: Array, factors: Numbers) -> None:
+        self.count, self.size = len(p), positions.size
+        self.i, self.j = packing.all_coordinates[:, positions]
+        phases = np.where(positions < packing.reals, 1.0, 1j if packing.is_complex else 0.0)
+        factors, of_i, of_j = factors * phases, p.take(self.i, axis=2), p.take(self.j, axis=2)
+        self.straight, self.crossed = of_i * factors, of_j * factors.conj()
+        self.of_i, self.of_j, self.halves = of_i.conj(), of_j.conj(), factors.conj()[:, None] / 2
+
+    def whole(self) -> Array:
+        result = np.empty((self.count, self.size, self.size))
+        for at in self._bands(self.size):
+            result[:, at] = self._part(self, at, self.size)
+        return result
+
+    def add_lower(self, total: Array, rows: "Congruence", lead: int) -> None:
+        """For one P, add these columns at those rows, up to `lead` places above the diagonal."""
+        for at in self._bands(rows.size):
+            if (stop := min(at.stop + lead, self.size)) > 0:
+                total[at, :stop] += self._part(rows, at, stop)[0]
+
+    def _bands(self, rows: int) -> Iterator[slice]:
+        height = dense.CACHED // max(self.count * self.size, 1) + 1
+        return (slice(start, start + height) for start in range(0, rows, height))
+
+    def _part(self, rows: "Congruence", at: slice, stop: int) -> Array:
+        i, j = rows.i[at], rows.j[at]
+        first, second = self.straight[:, i, :stop], self.crossed[:, i, :stop]
+        first *= self.of_j[:, j, :stop]
+        second *= self.of_i[:, j, :stop]
+        first += second
+        first *= rows.halves[at]
+        return first.real
