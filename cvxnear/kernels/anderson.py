@@ -31,7 +31,7 @@ class Anderson:
     A large problem, whose history is short, takes steps that are `relaxation` times as long.
     """
 
-    def __init__(self, size: int, memory: int, relaxation: float = 1.0) -> None:
+    def __init__(self, size: int, memory: int, relaxation: Array | float = 1.0) -> None:
         self.memory = min(memory, size)
         self.relaxation = relaxation if memory and size >= SINGLE_FROM else 1.0
         self.dtype = np.float32 if size >= SINGLE_FROM else np.float64

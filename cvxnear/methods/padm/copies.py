@@ -53,6 +53,11 @@ class Copy:
         root = self.root if self.term.function.takes_uneven_rho else self.root[0]
         self.rho = self.energy * root**2
 
+    def first_argument(self, x: Array) -> Array:
+        """An equality starts met. Its penalty would turn a miss into a huge multiplier."""
+        z = self.term.argument(x)
+        return np.where(self.equal, self.term.function.prox(z, 1.0), z) if self.equal.any() else z
+
     def reviewed(self, primal_move: Array, dual_move: Array, multiplier: Array) -> Numbers | None:
         """A better tuning; None if there is no curvature to measure."""
         if not self.measured.any():

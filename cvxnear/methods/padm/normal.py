@@ -7,6 +7,7 @@ subspace. Without the rows that read several unknowns, the matrix must still be 
 import math
 from collections.abc import Iterator, Sequence
 from functools import cache, cached_property
+from typing import cast
 
 import numpy as np
 
@@ -33,6 +34,8 @@ FACTORISATIONS, SOLVES, TYPICAL_CG_STEPS = 6, 100, 8
 PATIENCE, REVIEWS = 0.2, 1.5
 # An iterative solve corrects the last one, so a few digits are enough.
 CG_REDUCTION, CG_STEPS = 1e-3, 300
+# Stiff rows outside the preconditioner would take about this many times the steps.
+STIFF_ROOM = 30
 # The most numbers in one dense array. A form holds a few such arrays at once.
 MOST_ENTRIES = 1e8
 # Writing a product out takes about this many gathers for each entry: of each part, if it is dense.
@@ -65,10 +68,11 @@ class Form:
         raise NotImplementedError
 
 
-def cheapest(maps: Sequence[LinearMap], space: Subspace) -> Form:
+def cheapest(maps: Sequence[LinearMap], space: Subspace, stiff: Sequence[int] = ()) -> Form:
+    """The maps with the `stiff` numbers have weights that dwarf the others."""
     best: Form = Dense(maps, space)
     if SOLVES * Iterative.products(maps) < best.seconds:
-        best = min(best, Iterative(maps, space), key=lambda form: form.seconds)
+        best = min(best, Iterative(maps, space, stiff), key=lambda form: form.seconds)
     return [best, *Sparse.cheaper_than(best.seconds, maps, space)][-1]
 
 
@@ -230,23 +234,29 @@ class Sparse(Form):
 
 class Iterative(Form):
     """Conjugate gradients. The preconditioner has the explicit rows, if that costs less than the
-    products do, and the diagonal of the rest.
+    products do, and the diagonal of the rest. It has the stiff ones at almost any cost: otherwise
+    a solve would end as soon as it has met those.
 
     The number of steps cannot be foreseen. If it turns out high, a `direct` form takes over.
     """
 
     is_exact = False
 
-    def __init__(self, maps: Sequence[LinearMap], space: Subspace) -> None:
+    def __init__(
+        self, maps: Sequence[LinearMap], space: Subspace, stiff: Sequence[int] = ()
+    ) -> None:
         super().__init__(maps, space)
         self.direct: Form | None = None
         self.steps, self.solves, self.next_review = 0, 0, 0.0
-        self.exact = [k for k, own in enumerate(maps) if not isinstance(own, Operator)]
-        explicit, products = [maps[k] for k in self.exact], self.products(maps)
-        forms = list(Sparse.cheaper_than(SOLVES * products, explicit, space))
-        if not forms or TYPICAL_CG_STEPS * forms[-1].solve > products:
-            self.exact, forms = [], [Sparse([], space, 1)]
-        self.preconditioner = forms[-1]
+        products = self.products(maps)
+        explicit = [k for k, own in enumerate(maps) if not isinstance(own, Operator)]
+        self.exact, self.preconditioner = list[int](), cast(Form, Sparse([], space, 1))
+        for exact, room in ((explicit, 1), ([k for k in stiff if k in explicit], STIFF_ROOM)):
+            own, allowed = [maps[k] for k in exact], room * products
+            forms = list(Sparse.cheaper_than(SOLVES * allowed, own, space)) if exact else []
+            if forms and TYPICAL_CG_STEPS * forms[-1].solve <= allowed:
+                self.exact, self.preconditioner = exact, forms[-1]
+                break
         self.factorisation = self.preconditioner.factorisation
         self.solve = products + TYPICAL_CG_STEPS * self.preconditioner.solve
 

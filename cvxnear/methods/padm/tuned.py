@@ -66,12 +66,12 @@ class TunedIteration(Method[TunedState]):
         self.spans, length = spans(sizes), sum(sizes)
         self.proxes = in_batches(self.copies, self.spans)
         memory = 0 if options.accelerate is False else default_memory(length)
-        self.anderson = Anderson(length, memory, RELAXATION)
+        self.anderson = Anderson(length, memory, self._relaxation())
         self.share = SHARE_IF_REMEMBERED if length < SINGLE_FROM else 1.0
         self.schedule = penalty.Schedule(length < FEW_UNKNOWNS) if options.beta is None else None
         if warm is None or [z.size for z in warm.arguments] != sizes:
             start = model.bounds.clip(model.target.copy())
-            arguments = [copy.term.argument(start) for copy in self.copies]
+            arguments = [copy.first_argument(start) for copy in self.copies]
             warm = TunedState(
                 arguments, [0.0] * len(sizes), [self._first_tuning(start)] * len(sizes)
             )
@@ -125,6 +125,12 @@ class TunedIteration(Method[TunedState]):
             weights *= lift
         w = per_variable(packing, weights, weights > 0)
         return w * np.sqrt((w * unit).max() / (w * unit * self.scales.energy))
+
+    def _relaxation(self) -> Numbers:
+        """One plain step finds the multiplier of an equality, and a longer one overshoots it."""
+        if not any(copy.equal.any() for copy in self.copies):
+            return RELAXATION
+        return np.where(joined([copy.equal for copy in self.copies]), 1.0, RELAXATION)
 
     def _first_tuning(self, start: Array) -> float:
         """A penalty suits the ratio of the forces to the entries. Bounds that hold the start far

@@ -9,10 +9,10 @@ from collections.abc import Collection
 import numpy as np
 
 from cvxnear.kernels import Array, cost
-from cvxnear.kernels.entries import is_scalar, pick, spread
+from cvxnear.kernels.entries import is_scalar, joined, pick, spread
 from cvxnear.kernels.polyhedron import DualProjection
 from cvxnear.methods.padm import normal
-from cvxnear.methods.padm.subspace import Tied, eliminate
+from cvxnear.methods.padm.subspace import Subspace, Tied, eliminate
 from cvxnear.model import Bounds, GeneralRows, Model, Term
 from cvxnear.model.functions import Interval
 from cvxnear.model.maps import LinearMap, Matrix, Slice, Stacked
@@ -59,8 +59,14 @@ class Splitting:
             limits = Interval(*(end[self.tied.left] for end in limits.ends(matrix.size)))
             self.terms[k] = Term(matrix.take(self.tied.left), 0.0, limits, "")
         self.map = Stacked([term.map for term in self.terms.values()], model.size)
-        squares = [square.map for square in model.squares]
-        self.form = normal.cheapest([*squares, *self.map.maps], space) if space else None
+        self.form = self._cheapest_form(space) if space else None
+
+    def _cheapest_form(self, space: Subspace) -> normal.Form:
+        squares = [square.map for square in self.model.squares]
+        is_equal = joined([_is_equality(term) for term in self.terms.values()])
+        spans = enumerate(self.map.spans, len(squares))
+        stiff = [k for k, span in spans if is_equal[span].any()]
+        return normal.cheapest([*squares, *self.map.maps], space, stiff)
 
     @classmethod
     def cheapest(cls, model: Model) -> "Splitting":
@@ -229,6 +235,11 @@ def _is_gather(linear_map: LinearMap) -> bool:
     if isinstance(linear_map, Matrix):
         return bool((linear_map.lengths <= 1).all())
     return isinstance(linear_map, Slice)
+
+
+def _is_equality(term: Term) -> Array:
+    limits = term.function.interval
+    return np.equal(*limits.ends(term.map.size)) if limits else np.zeros(term.map.size, bool)
 
 
 def _has_sides(limits: Interval) -> bool:
