@@ -123,9 +123,9 @@ class Relay:
 
     def _race(self, run: Run, horizon: float) -> Generator[Result, None, Result]:
         """Returns the method's result. INTERIOR steps in if it looks set to finish sooner."""
-        each = run.method.seconds / RACE_MARGIN
 
         def rival(most: float) -> float:
+            each = run.method.seconds / RACE_MARGIN
             return self._interior_seconds(run.prepared, most * each) / each if each else math.inf
 
         if (result := run.race(horizon, rival)) is not None:

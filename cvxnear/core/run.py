@@ -71,7 +71,7 @@ class Run:
         """
         allowed, review = math.inf, self.method.trial
         while (result := self._iterate(horizon, math.inf)) is None:
-            if allowed == math.inf and self.iterations >= review:
+            if self.iterations >= review:
                 review = 2 * self.iterations
                 allowed = rival(review / TRIAL_SHARE)
             is_due = self.iterations >= TRIAL_SHARE * allowed

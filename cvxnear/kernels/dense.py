@@ -111,6 +111,11 @@ def gram(a: Array) -> Array:
     return routine(blas, a, "syrk", "herk")(1.0, a)
 
 
+def mirrored(upper: Array) -> Array:
+    """The whole real matrix, from a triangle with zeros below it."""
+    return upper + np.triu(upper, 1).T
+
+
 def cross_gram(a: Array, b: Array) -> Array:
     """The upper triangle of a bᴴ + b aᴴ."""
     return routine(blas, a, "syr2k", "her2k")(1.0, a, b) if a.size else gram(a)

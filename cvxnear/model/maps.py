@@ -180,8 +180,7 @@ class Matrix:
     def gram(self, weights: Array) -> Array:
         """A diag(weights) Aᵀ, dense."""
         if self._is_product_faster_dense(self.size):
-            upper = dense.gram(self.array() * np.sqrt(weights))
-            return upper + np.triu(upper, 1).T
+            return dense.mirrored(dense.gram(self.array() * np.sqrt(weights)))
         full = self.lengths > DENSE_SHARE * self.width
         weighted = self._with(self.rows.data * weights[self.rows.indices])
         if not full.any():
@@ -190,7 +189,7 @@ class Matrix:
         result[~full] = (weighted[~full] @ self.transposed).toarray()
         result[full] = result[:, full].T
         upper = dense.gram(self.rows[full].toarray() * np.sqrt(weights))
-        result[np.ix_(full, full)] = upper + np.triu(upper, 1).T
+        result[np.ix_(full, full)] = dense.mirrored(upper)
         return result
 
     def normal(self, weights: Array) -> Array:

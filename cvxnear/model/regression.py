@@ -30,12 +30,15 @@ class Regression(NamedTuple):
         gram = cost.FLOP * self.samples[0].shape[1] * self.columns.shape[1] ** 2
         return CALLS * cost.CALL + gram + 2 * cost.GATHER * self.products + cost.PASS * width**2
 
+    def blocks(self) -> Array:
+        """For each row of M, the matrix on its unknowns."""
+        gram = dense.mirrored(dense.gram(np.vstack(self.samples)))
+        return self.values[:, :, None] * gram * self.values[:, None]
+
     def normal(self, width: int) -> Array:
         """The whole matrix, stored by columns."""
-        upper = dense.gram(np.vstack(self.samples))
-        products = self.values[:, :, None] * (upper + np.triu(upper, 1).T) * self.values[:, None]
         places = self.columns[:, :, None] * width + self.columns[:, None]
-        return accumulate(places.ravel(), products.ravel(), width**2).reshape(width, width).T
+        return accumulate(places.ravel(), self.blocks().ravel(), width**2).reshape(width, width).T
 
 
 def as_regression(parts: tuple[Part, ...]) -> Regression | None:

@@ -3,10 +3,16 @@
 import cvxpy as cp
 import numpy as np
 import pytest
+import sibling_models
+from numpy.testing import assert_allclose
 
 import cvxnear
 from cvxnear.core import routing
+from cvxnear.kernels import Packing, dense
 from cvxnear.methods.interior import Interior, bundle, pullback, systems
+from cvxnear.methods.interior.barriers import Cones
+from cvxnear.methods.interior.response import Response
+from cvxnear.model.maps import Matrix
 
 from support.matrices import hermitian, indefinite, low_rank
 from support.problems import assert_agrees, assert_optimal, nearest, solve, triangle
@@ -125,6 +131,57 @@ def test_cones_through_dense_and_sparse_rows(name, is_sparse, interior, monkeypa
     monkeypatch.setattr(pullback, "_product_seconds", lambda *_: (1e-6 * is_sparse, 1e-9))
     report = assert_agrees(OTHER_CONES[name]).solver_stats.extra_stats
     assert report.route == "INTERIOR" and report.iterations <= Interior.horizon
+
+
+@pytest.mark.parametrize("name", [*OTHER_CONES, "several cones", "complex"])
+def test_cones_through_layers_of_gathers(name, interior, monkeypatch):
+    monkeypatch.setattr(systems, "cheapest", lambda model: systems.OverUnknowns)
+    monkeypatch.setattr(bundle, "_is_faster_bundled", lambda *_: False)
+    monkeypatch.setattr(pullback, "cheapest", lambda *_: (0.0, pullback.Layers))
+    monkeypatch.setattr(dense, "CACHED", 40)  # several bands
+    report = assert_agrees((ON_FLOORS | OTHER_CONES)[name]).solver_stats.extra_stats
+    assert report.route == "INTERIOR" and report.iterations < 25
+
+
+@pytest.mark.parametrize("longest_short", [0, 2, np.inf])
+@pytest.mark.parametrize("is_complex", [False, True])
+def test_long_and_short_rows_get_the_same_response(is_complex, longest_short, monkeypatch):
+    rng, packing = np.random.default_rng(0), Packing(N, is_complex)
+    face = np.linalg.qr(hermitian(N, 1, is_complex))[0][:, 1:]
+    cones = Cones(packing, rng.uniform(0.1, 9, (2, N)), face, 1.0, 0.0)
+    shares = np.linspace(0, 0.5, 9)[:, None]
+    rows = rng.normal(size=(9, packing.size)) * (rng.random((9, packing.size)) < shares)
+    monkeypatch.setattr(Response, "plan", staticmethod(lambda *_: (0.0, longest_short)))
+    moves = [cones.unscaled(cones.yielding(np.tile(row, 2)))[packing.size :] for row in rows]
+    assert_allclose(Response(cones, 1, Matrix(rows))()[0], moves @ rows.T, atol=1e-11)
+
+
+@pytest.mark.parametrize(
+    ("name", "size", "seed"),
+    [("variance_unfolding", 60, 5), ("unfolding_soft_neighbours", 50, 5)],
+)
+def test_the_rows_of_a_face_cost_no_digits(name, size, seed, interior):
+    problem = sibling_models.MODELS[name](size, seed)
+    assert solve(problem, max_iters=100).route == "INTERIOR"
+    assert_optimal(problem)
+
+
+@pytest.mark.parametrize("name", ["rows", "slacks", "complex"])
+def test_the_other_form_takes_over_from_lost_digits(name, interior, monkeypatch):
+    def solve_roughly(self, pull, exact=systems.OverRows.solve):
+        found = exact(self, pull)
+        self.error = float(self.cones[0].barrier.gap() < 1e-3)
+        return found
+
+    def factorise(self, exact=systems.OverUnknowns.factorise):
+        taken.append(exact(self))
+
+    taken = []
+    monkeypatch.setattr(systems, "cheapest", lambda model: systems.OverRows)
+    monkeypatch.setattr(systems.OverRows, "solve", solve_roughly)
+    monkeypatch.setattr(systems.OverUnknowns, "factorise", factorise)
+    report = assert_agrees(ON_FLOORS[name]).solver_stats.extra_stats
+    assert report.route == "INTERIOR" and report.iterations < 25 and taken
 
 
 def test_paired_correctors_save_iterations(interior, monkeypatch):

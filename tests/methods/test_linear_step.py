@@ -4,11 +4,12 @@ import cvxpy as cp
 import families
 import numpy as np
 import pytest
+import scipy.linalg
 import scipy.sparse as sp
 from numpy.testing import assert_allclose
 
 from cvxnear.kernels.entries import Entries
-from cvxnear.methods.padm import normal, xstep
+from cvxnear.methods.padm import forms, normal, xstep
 from cvxnear.methods.padm.subspace import Subspace, Tied, eliminate
 from cvxnear.model import Bounds, GeneralRows
 from cvxnear.model.functions import Interval
@@ -22,10 +23,10 @@ from support.problems import assert_agrees, nearest, solve
 SIDE = 20
 WIDTH = SIDE**2
 FORMS = {
-    "dense": normal.Dense,
-    "diagonal and Woodbury": lambda maps, space: normal.Sparse(maps, space, 1),
-    "sparse and Woodbury": lambda maps, space: normal.Sparse(maps, space, 10),
-    "sparse": lambda maps, space: normal.Sparse(maps, space, WIDTH),
+    "dense": forms.Dense,
+    "diagonal and Woodbury": lambda maps, space: forms.Sparse(maps, space, 1),
+    "sparse and Woodbury": lambda maps, space: forms.Sparse(maps, space, 10),
+    "sparse": lambda maps, space: forms.Sparse(maps, space, WIDTH),
     "iterative": normal.Iterative,
     "cheapest": normal.cheapest,
 }
@@ -75,13 +76,39 @@ def test_conjugate_gradients_give_way_when_they_crawl():
     assert solver.direct
 
 
+def test_conjugate_gradients_see_past_stiff_rows():
+    rng = np.random.default_rng(0)
+    soft, stiff = rng.normal(size=(3 * WIDTH, WIDTH)), rng.normal(size=(30, WIDTH))
+    maps, space = [Matrix(soft), Matrix(stiff)], Subspace(fixing([], []), WIDTH)
+    solver = normal.Iterative(maps, space, normal.Roles(stiff=[1]))
+    solver.factorise(np.ones(WIDTH), [np.ones(3 * WIDTH), np.full(30, 1e5)])
+    matrix, b = np.eye(WIDTH) + soft.T @ soft + 1e5 * stiff.T @ stiff, rng.normal(size=WIDTH)
+    x = np.linalg.solve(matrix, b)
+    assert np.linalg.norm(solver(b) - x) < 1e-2 * np.linalg.norm(x) and solver.steps < 25
+
+
+def test_equalities_that_the_target_misses_do_not_look_like_a_conflict():
+    """A miss times their stiff penalty would be a multiplier that seems to diverge."""
+    n, rng = 80, np.random.default_rng(0)
+    triples = [rng.choice(n, 3, replace=False) for _ in range(68)]
+    null, C = np.eye(n)[triples].transpose(0, 2, 1) @ [1.0, 1.0, -1.0], indefinite(n) + 1
+    X = cp.Variable((n, n), PSD=True)
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(X - C)), [row @ X == 0 for row in null])
+    solve(problem, "PADM", max_iters=2000)
+    basis = scipy.linalg.null_space(null)
+    values, vectors = np.linalg.eigh(basis.T @ C @ basis)
+    factor = basis @ vectors * np.sqrt(np.maximum(values, 0))
+    assert problem.status == cp.OPTIMAL
+    assert_allclose(X.value, factor @ factor.T, atol=1e-5)
+
+
 def test_a_matrix_of_distances_gets_a_sparse_factor():
     n = 50
     G = cp.Variable((n, n), PSD=True)
     squares = cp.reshape(cp.diag(G), (n, 1), order="C")
     miss = squares + squares.T - 2 * G - np.abs(indefinite(n))
     model = model_of(cp.Problem(cp.Minimize(cp.norm1(miss))))
-    assert type(xstep.Splitting.cheapest(model).form) is normal.Sparse
+    assert type(xstep.Splitting.cheapest(model).form) is forms.Sparse
 
 
 def test_a_large_product_is_not_written_out_to_be_costed():

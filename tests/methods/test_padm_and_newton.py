@@ -192,3 +192,15 @@ def test_steps_in_single_precision_end_at_the_optimum(monkeypatch, kind):
 def test_a_modest_change_of_penalty_needs_two_reviews(is_small, asked, granted):
     schedule = Schedule(is_small)
     assert [schedule.grants([1.0, np.full(3, factor)]) for factor in asked] == granted
+
+
+def test_a_dear_change_of_penalty_waits_the_longer_the_smaller_it_is():
+    def wait(factor, price):
+        schedule = Schedule()
+        for iteration in range(1, 1000):
+            if schedule.tick():
+                if schedule.grants([factor], price):
+                    return iteration
+                schedule.reviewed(False)
+
+    assert wait(4, 0) == wait(4, 1) < wait(10, 30) < wait(4, 30) < wait(4, 100)

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from cvxnear.methods.padm import xstep
+from cvxnear.methods.padm import forms, xstep
 from cvxnear.model.maps import regression_of
 
 from support.internals import model_of
@@ -62,6 +62,38 @@ def test_a_regression_is_solved_rightly(extra, solver, monkeypatch):
     monkeypatch.setattr(xstep, "TIE_SECONDS", 1.0)
     assert xstep.Splitting.cheapest(model_of(build())).form.regressions
     assert_agrees(build, solver)
+
+
+def contraction(extra):
+    """Only the samples couple its unknowns, within each row of [A B]."""
+    samples, inputs, outputs = np.random.default_rng(1).normal(size=(3, 16, SAMPLES))
+    A, B, t = cp.Variable((16, 16)), cp.Variable((16, 2)), cp.Variable()
+    cost = cp.sum_squares(A @ samples - 30 * B @ inputs[:2] - outputs - samples) + (t - 1) ** 2
+    cone = cp.bmat([[0.8 * np.eye(16), A], [A.T, t * np.eye(16)]]) >> 0
+    return cp.Problem(cp.Minimize(cost), [cone, *extra(A)])
+
+
+@pytest.mark.parametrize(
+    ("extra", "is_apart"),
+    [
+        (lambda A: [], True),
+        (lambda A: [A[0] == 0.1, A[2:, 1] >= 0], True),
+        (lambda A: [cp.sum(A[:, 0]) == 1], False),
+        (lambda A: [A == A.T], False),
+    ],
+    ids=["free", "bounded", "coupled", "symmetric"],
+)
+def test_rows_that_share_nothing_are_solved_apart(extra, is_apart, monkeypatch):
+    monkeypatch.setattr(forms, "INVERSION", 0)
+    form = xstep.Splitting.cheapest(model_of(contraction(extra))).form
+    assert isinstance(form, forms.ByRows) == is_apart
+    rng = np.random.default_rng(0)
+    weights = [np.full(form.maps[0].size, 0.3), *(rng.uniform(1, 9, m.size) for m in form.maps[1:])]
+    diagonal, b = rng.uniform(0.1, 1, (2, form.size))
+    rows = np.vstack([form.space.restrict(own.written).array() for own in form.maps])
+    form.factorise(diagonal, weights)
+    assert_allclose((np.diag(diagonal) + rows.T * np.concatenate(weights) @ rows) @ form(b), b)
+    assert_agrees(lambda: contraction(extra), "PADM")
 
 
 def test_many_summands_on_few_unknowns_are_written_out():

@@ -85,7 +85,7 @@ class Determinant(Method[None]):
             self.s = self._moved(self._direction())
         inverse = lapack.dpotri(dense.cholesky(self.s.copy(order="F")), overwrite_c=True)[0]
         is_stuck = (self.z.size and self.s is before) or self.products_left < 0
-        self.z = inverse + np.triu(inverse, 1).T
+        self.z = dense.mirrored(inverse)
         self.miss = self.known * (self.z - self.values)
         self.error = dense.largest(self.miss)
         is_refuted = self.model.linear is None and _inner(self.values, self.s) < 0

@@ -5,30 +5,21 @@ subspace. Without the rows that read several unknowns, the matrix must still be 
 """
 
 import math
-from collections.abc import Iterator, Sequence
-from functools import cache, cached_property
-from typing import cast
+from collections.abc import Sequence
+from typing import NamedTuple, cast
 
 import numpy as np
 
-from cvxnear.kernels import Array, cost, dense
+from cvxnear.kernels import Array, cost
 from cvxnear.kernels.cg import conjugate_gradients
-from cvxnear.kernels.elimination import Factor, definite_factor, plan_factor
-from cvxnear.kernels.entries import Entries
-from cvxnear.methods.padm.subspace import Subspace
+from cvxnear.methods.padm.forms import SOLVES, ByRows, Dense, Form, Sparse
+from cvxnear.methods.padm.subspace import Subspace, Tied
 from cvxnear.model.maps import (
-    DENSE_SHARE,
     LinearMap,
-    Matrix,
     Operator,
-    Slice,
-    regression_of,
-    row_lengths,
 )
-from cvxnear.model.regression import Regression
 
-# What a typical run asks for, and the steps of conjugate gradients in a well-conditioned solve.
-FACTORISATIONS, SOLVES, TYPICAL_CG_STEPS = 6, 100, 8
+TYPICAL_CG_STEPS = 8  # of conjugate gradients, in a well-conditioned solve
 # Conjugate gradients give way to a factorisation once they have spent this share of its cost.
 # They look for one whenever their own cost has grown by this factor.
 PATIENCE, REVIEWS = 0.2, 1.5
@@ -36,200 +27,31 @@ PATIENCE, REVIEWS = 0.2, 1.5
 CG_REDUCTION, CG_STEPS = 1e-3, 300
 # Stiff rows outside the preconditioner would take about this many times the steps.
 STIFF_ROOM = 30
-# The most numbers in one dense array. A form holds a few such arrays at once.
-MOST_ENTRIES = 1e8
-# Writing a product out takes about this many gathers for each entry: of each part, if it is dense.
-DENSE_GATHERS, SPARSE_GATHERS = 4, 20
-DIAGONAL_RIDGE = 1e-14  # relative: keeps rounding from making the dense matrix indefinite
-SAME_PROPORTIONS = 1e-14  # weights whose ratios agree to this differ by one factor
 
 
-class Form:
-    """A way to solve the equations. It does no heavy work until `factorise`."""
+class Roles(NamedTuple):
+    """What is known about the weights, by the numbers of their maps."""
 
-    is_exact = True
-    once = factorisation = solve = 0.0  # the seconds of each
-
-    def __init__(self, maps: Sequence[LinearMap], space: Subspace) -> None:
-        self.maps, self.space, self.size = maps, space, space.size
-
-    @property
-    def seconds(self) -> float:
-        return self.once + FACTORISATIONS * self.factorisation + SOLVES * self.solve
-
-    def reweighting(self, linear_map: LinearMap) -> float:
-        """The seconds that a factorisation takes longer if that map's weights change unevenly."""
-        return 0.0
-
-    def factorise(self, diagonal: Array, weights: Sequence[Array]) -> None:
-        raise NotImplementedError
-
-    def __call__(self, b: Array) -> Array:
-        raise NotImplementedError
+    even: Sequence[int] = ()  # all of a map's weights are equal
+    stiff: Sequence[int] = ()  # some dwarf all the others
 
 
-def cheapest(maps: Sequence[LinearMap], space: Subspace, stiff: Sequence[int] = ()) -> Form:
-    """The maps with the `stiff` numbers have weights that dwarf the others."""
-    best: Form = Dense(maps, space)
+UNKNOWN_ROLES = Roles()
+
+
+def cheapest(maps: Sequence[LinearMap], space: Subspace, roles: Roles = UNKNOWN_ROLES) -> Form:
+    best = _whole(maps, space, roles)
     if SOLVES * Iterative.products(maps) < best.seconds:
-        best = min(best, Iterative(maps, space, stiff), key=lambda form: form.seconds)
+        best = min(best, Iterative(maps, space, roles), key=lambda form: form.seconds)
     return [best, *Sparse.cheaper_than(best.seconds, maps, space)][-1]
 
 
-def _direct_within(seconds: float, maps: Sequence[LinearMap], space: Subspace) -> Form | None:
-    """Estimating a sparse factor costs a share of it, so none beyond that budget is looked at."""
+def _whole(maps: Sequence[LinearMap], space: Subspace, roles: Roles) -> Form:
+    """The cheapest of the forms whose cost is known without a look at the fill."""
     whole = Dense(maps, space)
-    best = [whole, *Sparse.cheaper_than(min(seconds, whole.seconds), maps, space)][-1]
-    return best if best.seconds < seconds else None
-
-
-class Dense(Form):
-    """One Cholesky factor. A map's share is formed again only if its weights change shape."""
-
-    def __init__(self, maps: Sequence[LinearMap], space: Subspace) -> None:
-        super().__init__(maps, space)
-        self.rows = cache(lambda k: space.restrict(maps[k].written))
-        self.shares: dict[int, tuple[Array, Array]] = {}  # a map's weights, and its matrix for them
-        self.forming = [_forming_seconds(linear_map, self.size) for linear_map in maps]
-        self.regressions: dict[int, Regression] = {}  # those that are cheaper to form as such
-        for k, linear_map in enumerate(maps):
-            seconds = self.forming[k] + _writing_seconds(linear_map)
-            regression = regression_of(linear_map)
-            if regression and regression.seconds(space.width) < seconds:
-                self.regressions[k], seconds = regression, regression.seconds(space.width)
-            self.once += seconds
-        self.adding = cost.CALL + cost.PASS * self.size**2
-        self.factorisation = cost.cholesky(self.size) + len(maps) * self.adding
-        self.solve = cost.dense_product(self.size**2) if self.size**2 < MOST_ENTRIES else math.inf
-
-    def reweighting(self, linear_map: LinearMap) -> float:
-        return _forming_seconds(linear_map, self.size)
-
-    def factorise(self, diagonal: Array, weights: Sequence[Array]) -> None:
-        matrix = np.zeros((self.size, self.size), order="F")
-        for k, own in enumerate(weights):
-            if k in self.regressions or self.forming[k] > FACTORISATIONS * self.adding:
-                matrix += self._share(k, own)
-            else:
-                self.rows(k).add_normal(matrix, own)
-        np.fill_diagonal(matrix, (matrix.diagonal() + diagonal) * (1 + DIAGONAL_RIDGE))
-        self.factor = definite_factor(matrix)
-
-    def _share(self, k: int, weights: Array) -> Array:
-        if k in self.shares:
-            ratios = weights / self.shares[k][0]
-            if np.ptp(ratios) <= SAME_PROPORTIONS * ratios[0]:
-                return ratios[0] * self.shares[k][1]
-        if k in self.regressions and not np.ptp(weights):
-            whole = self.regressions[k].normal(self.space.width)
-            share = weights[0] * self.space.restrict_normal(whole)
-        else:
-            share = self.rows(k).normal(weights)
-        self.shares[k] = weights, share
-        return share
-
-    def __call__(self, b: Array) -> Array:
-        return dense.cholesky_solve(self.factor, b)
-
-
-class Sparse(Form):
-    """A sparse factor for the short rows, which is diagonal if each reads one unknown.
-
-    Rows that are longer than `cutoff` would fill it, and enter by Woodbury's identity.
-    """
-
-    # The sparse matrices that it takes to split the rows, to factorise for the long ones, and at
-    # the least for a whole run.
-    SPLITTING_BUILDS, LONG_BUILDS, LEAST_BUILDS = 12, 4, 36
-
-    def __init__(self, maps: Sequence[LinearMap], space: Subspace, cutoff: float) -> None:
-        super().__init__(maps, space)
-        lengths, width = row_lengths(maps), space.width
-        self.is_long = lengths > cutoff
-        products = [linear_map for linear_map in maps if isinstance(linear_map, Operator)]
-        self.is_diagonal = cutoff <= 1 and all(m.nonzeros > m.size for m in products)
-        count, nonzeros = int(self.is_long.sum()), lengths[self.is_long].sum()
-        product = min(cost.dense_product(count * self.size), cost.sparse_product(nonzeros))
-        entries = count * self.size if cutoff > 1 else min(count * self.size, nonzeros)
-        self.once = sum(map(_writing_seconds, maps)) + self.SPLITTING_BUILDS * cost.SPARSE_BUILD
-        self.products = cost.GATHER * np.sum(lengths[~self.is_long] ** 2.0)
-        self.factorisation = self.products + cost.cholesky(count)
-        self.factorisation += self.LONG_BUILDS * cost.SPARSE_BUILD if count else 0.0
-        self.factorisation += min(cost.FLOP * count**2 * width, cost.GATHER * entries**2 / width)
-        self.solve = cost.PASS * self.size + 2 * product + cost.dense_product(count**2)
-        self.solve += 0.0 if max(count**2, entries) < MOST_ENTRIES else math.inf
-
-    @classmethod
-    def cheaper_than(
-        cls, seconds: float, maps: Sequence[LinearMap], space: Subspace
-    ) -> Iterator[Form]:
-        """Ever cheaper forms. The fill is estimated only if the rest of the cost leaves hope."""
-        if seconds < cls.LEAST_BUILDS * cost.SPARSE_BUILD:
-            return
-        lengths = row_lengths(maps)
-        # A row of √n entries costs about as much in the factor as outside it.
-        limits = (1, space.size**0.5, space.width)
-        for cutoff in dict.fromkeys(lengths[lengths <= limit].max(initial=1) for limit in limits):
-            form = cls(maps, space, cutoff)
-            if form.seconds < seconds and form.with_fill() < seconds:
-                seconds = form.seconds
-                yield form
-
-    def with_fill(self) -> float:
-        """Add the factor of the short rows to the costs."""
-        if not self.is_diagonal:
-            self.factorisation += self.factor.factorisation - self.products
-            self.factorisation += np.count_nonzero(self.is_long) * self.factor.solve
-            self.solve += self.factor.solve * (1 + self.is_long.any())
-        return self.seconds
-
-    @cached_property
-    def short(self) -> Matrix:
-        return self._rows(~self.is_long)
-
-    @cached_property
-    def long(self) -> Matrix | None:
-        return self._rows(self.is_long) if self.is_long.any() else None
-
-    @cached_property
-    def entries(self) -> Entries:
-        return self.short.entries()
-
-    @cached_property
-    def factor(self) -> Factor:
-        return plan_factor(self.entries.row_numbers(), self.entries.columns, self.size)
-
-    def _rows(self, chosen: Array) -> Matrix:
-        masks = np.split(chosen, np.cumsum([linear_map.size for linear_map in self.maps]))
-        pairs = zip(self.maps, masks, strict=False)
-        parts = [linear_map.written.take(mask) for linear_map, mask in pairs if mask.any()]
-        return self.space.restrict(Matrix.stacked(parts or [Matrix.of([], 0, self.space.width)]))
-
-    def factorise(self, diagonal: Array, weights: Sequence[Array]) -> None:
-        joined = np.concatenate([np.zeros(0), *weights])
-        self.diagonal = diagonal + self.short.squared.adjoint(own := joined[~self.is_long])
-        if not self.is_diagonal:
-            raised = diagonal + DIAGONAL_RIDGE * self.diagonal
-            self.factor.factorise(raised, self.entries.values, own)
-        if self.long is None:
-            return
-        if self.is_diagonal:
-            inner = self.long.gram(1 / self.diagonal)
-        else:
-            inner = np.array([self.long.apply(self.factor(row)) for row in self.long.array()])
-        raised = (inner.diagonal() + 1 / joined[self.is_long]) * (1 + DIAGONAL_RIDGE)
-        np.fill_diagonal(inner, raised)
-        self.capacitance = definite_factor(inner.T)
-
-    def __call__(self, b: Array) -> Array:
-        x = self._short_solve(b)
-        if self.long is not None:
-            correction = dense.cholesky_solve(self.capacitance, self.long.apply(x))
-            x -= self._short_solve(self.long.adjoint(correction))
-        return x
-
-    def _short_solve(self, b: Array) -> Array:
-        return b / self.diagonal if self.is_diagonal else self.factor(b)
+    even = () if isinstance(space, Tied) else roles.even
+    by_rows = (ByRows(maps, space, k) for k in even if k in whole.regressions)
+    return min([whole, *by_rows], key=lambda form: form.seconds)
 
 
 class Iterative(Form):
@@ -243,22 +65,25 @@ class Iterative(Form):
     is_exact = False
 
     def __init__(
-        self, maps: Sequence[LinearMap], space: Subspace, stiff: Sequence[int] = ()
+        self, maps: Sequence[LinearMap], space: Subspace, roles: Roles = UNKNOWN_ROLES
     ) -> None:
         super().__init__(maps, space)
+        self.roles = roles
         self.direct: Form | None = None
         self.steps, self.solves, self.next_review = 0, 0, 0.0
         products = self.products(maps)
         explicit = [k for k, own in enumerate(maps) if not isinstance(own, Operator)]
         self.exact, self.preconditioner = list[int](), cast(Form, Sparse([], space, 1))
-        for exact, room in ((explicit, 1), ([k for k in stiff if k in explicit], STIFF_ROOM)):
+        stiff = [k for k in roles.stiff if k in explicit]
+        for exact, room in ((explicit, 1), (stiff, STIFF_ROOM)):
             own, allowed = [maps[k] for k in exact], room * products
             forms = list(Sparse.cheaper_than(SOLVES * allowed, own, space)) if exact else []
             if forms and TYPICAL_CG_STEPS * forms[-1].solve <= allowed:
                 self.exact, self.preconditioner = exact, forms[-1]
                 break
         self.factorisation = self.preconditioner.factorisation
-        self.solve = products + TYPICAL_CG_STEPS * self.preconditioner.solve
+        self.step = products / TYPICAL_CG_STEPS + self.preconditioner.solve
+        self.solve = TYPICAL_CG_STEPS * self.step
 
     @staticmethod
     def products(maps: Sequence[LinearMap]) -> float:
@@ -273,22 +98,24 @@ class Iterative(Form):
         self.diagonal, self.weights = diagonal, weights
         if self.direct:
             self.direct.factorise(diagonal, weights)
+            self.factorisation, self.solve = self.direct.factorisation, self.direct.solve
             return
         for k in set(range(len(weights))) - set(self.exact):
             diagonal = diagonal + self.space.total(self.maps[k].squared.adjoint(weights[k]))
         self.preconditioner.factorise(diagonal, [weights[k] for k in self.exact])
 
     def __call__(self, b: Array) -> Array:
-        spent = self.steps * self.solve / TYPICAL_CG_STEPS
-        if spent > self.next_review and not self.direct:
+        if not self.direct and (spent := self.steps * self.step) > self.next_review:
             self.next_review, budget = REVIEWS * spent, spent / max(PATIENCE, self.solves / SOLVES)
-            self.direct = _direct_within(budget, self.maps, self.space)
+            self.direct = self._direct_within(budget)
             if self.direct:
                 self.factorise(self.diagonal, self.weights)
         if self.direct:
             return self.direct(b)
+        x = conjugate_gradients(self._product, b, self.preconditioner, CG_REDUCTION, CG_STEPS)
         self.solves += 1
-        return conjugate_gradients(self._product, b, self.preconditioner, CG_REDUCTION, CG_STEPS)
+        self.solve = self.step * self.steps / self.solves
+        return x
 
     def _product(self, d: Array) -> Array:
         x, self.steps = self.space.expand(d), self.steps + 1
@@ -296,19 +123,8 @@ class Iterative(Form):
         parts = (linear_map.adjoint(weights * linear_map.apply(x)) for linear_map, weights in pairs)
         return self.diagonal * d + self.space.reduce(sum(parts, np.zeros(x.size)))
 
-
-def _writing_seconds(linear_map: LinearMap) -> float:
-    if not isinstance(linear_map, Operator):
-        return 0.0
-    if linear_map.nonzeros > MOST_ENTRIES:
-        return math.inf
-    gathers = DENSE_GATHERS * len(linear_map.parts) if linear_map.is_dense else SPARSE_GATHERS
-    return gathers * cost.GATHER * linear_map.nonzeros
-
-
-def _forming_seconds(linear_map: LinearMap, size: int) -> float:
-    """Of `Matrix.normal`."""
-    if not isinstance(linear_map, Slice) and linear_map.is_dense:
-        return cost.FLOP * linear_map.size * size**2
-    lengths = np.minimum(row_lengths([linear_map]), DENSE_SHARE * size)
-    return cost.SPARSE_BUILD + cost.GATHER * float(np.sum(lengths**2))
+    def _direct_within(self, seconds: float) -> Form | None:
+        """Estimating a sparse factor costs a share of it, so none beyond that budget is tried."""
+        whole = _whole(self.maps, self.space, self.roles)
+        best = [whole, *Sparse.cheaper_than(min(seconds, whole.seconds), self.maps, self.space)][-1]
+        return best if best.seconds < seconds else None

@@ -14,6 +14,9 @@ TETHER = 1e3
 # A change must be at least this factor. It costs the acceleration its history, and often a
 # factorisation, or a decomposition that could have been linearised.
 WORTHWHILE = 3.0
+# A penalty that is off by a factor f is taken to waste this share of each iteration, times ln² f.
+# A change waits until that waste would have paid for its factorisation.
+LOSS_RATE = 0.17
 # Factors for a large cone's rows that differ by less than this give way to their mean: an even
 # change needs no new decomposition.
 EVEN = 1.3
@@ -39,21 +42,26 @@ class Schedule:
         self.interval, self.longest = INTERVALS_IF_SMALL if is_small else INTERVALS
         self.is_small, self.waited = is_small, 0
         self.refused: Numbers = 0.0  # the logarithms of the last factors, if they were too near 1
+        self.loss = 0.0  # the iterations that unsuitable penalties have cost since the last change
 
     def tick(self) -> bool:
         """Count an iteration, and say whether a review is due."""
         self.waited += 1
         return self.waited >= self.interval
 
-    def grants(self, factors: Sequence[Numbers]) -> bool:
-        """Whether to change the copies' penalties by these. A large problem, whose history is
-        short, also follows two reviews in a row that each ask for half a worthwhile change.
+    def grants(self, factors: Sequence[Numbers], price: float = 0.0) -> bool:
+        """Whether to change the copies' penalties by these, at a price of so many iterations.
+
+        A large problem, whose history is short, also follows two reviews in a row that each ask
+        for half a worthwhile change.
         """
-        asked, before = np.array([np.log(own).mean() for own in factors]), self.refused
+        logs = [np.log(own) for own in factors]
+        asked, before = np.array([np.mean(own) for own in logs]), self.refused
         agreed = np.minimum(np.abs(asked), np.abs(before)) * (asked * before > 0)
         is_repeated = not self.is_small and 2 * agreed.max() >= np.log(WORTHWHILE)
-        is_granted = is_repeated or any(map(is_worthwhile, factors))
-        self.refused = 0.0 if is_granted else asked
+        self.loss += LOSS_RATE * self.waited * max(float(np.mean(own**2)) for own in logs)
+        is_granted = self.loss >= price and (is_repeated or any(map(is_worthwhile, factors)))
+        self.refused, self.loss = (0.0, 0.0) if is_granted else (asked, self.loss)
         return is_granted
 
     def hold(self) -> None:

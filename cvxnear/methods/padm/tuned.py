@@ -266,6 +266,7 @@ class TunedIteration(Method[TunedState]):
         primal_move, y = self.z - earlier_z, self.v - self.z
         dual_move = self.v - earlier_v - primal_move
         self.reviewed_at = self.v, self.z, self.residual_norm
+        self.seconds = self.splitting.seconds
         if penalty.BRISK * self.residual_norm < earlier_norm:
             return False
         diverging = dense.norm(dual_move) > penalty.DIVERGING * dense.norm(primal_move)
@@ -274,13 +275,16 @@ class TunedIteration(Method[TunedState]):
             # penalties' proportions. Keep those, so that the direction can settle.
             self.divergences, self.cleared_at = self.divergences + 1, CLEARED * self.residual_norm
             tunings = [copy.tuning * penalty.LARGEST_STEP for copy in self.copies]
+            price = 0.0
             schedule.hold()
         else:
             pairs = zip(self.copies, self.spans, strict=True)
             wanted = [copy.reviewed(primal_move[at], dual_move[at], y[at]) for copy, at in pairs]
             tunings = penalty.tethered(wanted, [copy.floor is not None for copy in self.copies])
+            each, change = self.splitting.costs()
+            price = change / each
         changes = zip(self.copies, tunings, strict=True)
-        if not schedule.grants([tuning / copy.tuning for copy, tuning in changes]):
+        if not schedule.grants([tuning / copy.tuning for copy, tuning in changes], price):
             return False
         del primal_move, dual_move  # a restart is the peak of a large solve's memory
         arguments = self._arguments(self.z + self.residual)

@@ -5,13 +5,14 @@ A and b stand for the maps and offsets of all the copies, one below the other.
 
 import math
 from collections.abc import Collection
+from functools import cached_property
 
 import numpy as np
 
 from cvxnear.kernels import Array, cost
 from cvxnear.kernels.entries import is_scalar, joined, pick, spread
 from cvxnear.kernels.polyhedron import DualProjection
-from cvxnear.methods.padm import normal
+from cvxnear.methods.padm import forms, normal
 from cvxnear.methods.padm.subspace import Subspace, Tied, eliminate
 from cvxnear.model import Bounds, GeneralRows, Model, Term
 from cvxnear.model.functions import Interval
@@ -22,7 +23,7 @@ from cvxnear.model.maps import LinearMap, Matrix, Slice, Stacked
 COPIED_INEQUALITIES, CHANGING_SHARE = 2.0, 0.5
 # The calls of NumPy in an iteration, and its passes over the copies, beside the work of the terms.
 CALLS, PASSES = 50, 40
-TIE_SECONDS = 4 * normal.SOLVES * PASSES * cost.PASS  # what a tie costs as a row with a copy
+TIE_SECONDS = 4 * forms.SOLVES * PASSES * cost.PASS  # what a tie costs as a row with a copy
 # An exact solve need not look at the objective again, except to remove its rounding errors.
 LONGEST_UNCHECKED = 20
 # Uneven penalties save about this many iterations for each time that they change.
@@ -61,12 +62,13 @@ class Splitting:
         self.map = Stacked([term.map for term in self.terms.values()], model.size)
         self.form = self._cheapest_form(space) if space else None
 
-    def _cheapest_form(self, space: Subspace) -> normal.Form:
+    def _cheapest_form(self, space: Subspace) -> forms.Form:
         squares = [square.map for square in self.model.squares]
         is_equal = joined([_is_equality(term) for term in self.terms.values()])
         spans = enumerate(self.map.spans, len(squares))
         stiff = [k for k, span in spans if is_equal[span].any()]
-        return normal.cheapest([*squares, *self.map.maps], space, stiff)
+        roles = normal.Roles(range(len(squares)), stiff)
+        return normal.cheapest([*squares, *self.map.maps], space, roles)
 
     @classmethod
     def cheapest(cls, model: Model) -> "Splitting":
@@ -80,7 +82,7 @@ class Splitting:
         factor = COPIED_INEQUALITIES if _inequalities(model.rows) else 1.0
         return copied if factor * copied.seconds < best.seconds else best
 
-    @property
+    @cached_property
     def seconds_on_copies(self) -> float:
         """Of one iteration, without its x-step."""
         return least_seconds(self.terms.values()) + 2 * self.map.seconds
@@ -88,18 +90,23 @@ class Splitting:
     @property
     def seconds(self) -> float:
         """Of one iteration, with its share of the factorisations."""
+        (each, change), once = self.costs(), self.form.once if self.form else 0.0
+        return each + (once + forms.FACTORISATIONS * change) / forms.SOLVES
+
+    def costs(self) -> tuple[float, float]:
+        """The seconds of one iteration, and of the x-step's work for a change of the penalties."""
         if self.form is not None:
-            return self.seconds_on_copies + self.form.seconds / normal.SOLVES
+            return self.seconds_on_copies + self.form.solve, self.form.factorisation
         if self.rows is None:
-            return self.seconds_on_copies
-        count, rate = self.rows.matrix.size, normal.FACTORISATIONS / normal.SOLVES
-        if count**2 > normal.MOST_ENTRIES:
-            return math.inf
+            return self.seconds_on_copies, 0.0
+        count = self.rows.matrix.size
+        if count**2 > forms.MOST_ENTRIES:
+            return math.inf, 0.0
         forming = min(cost.FLOP * count * self.model.size, self.rows.matrix.seconds) * count
         factorising = cost.cholesky(count) + cost.GATHER * count**2
         solving = 2 * self.rows.matrix.seconds + cost.dense_product(3 * count**2)
-        changes = rate + CHANGING_SHARE * _inequalities(self.rows) / count
-        return self.seconds_on_copies + solving + rate * forming + changes * factorising
+        solving += CHANGING_SHARE * _inequalities(self.rows) / count * factorising
+        return self.seconds_on_copies + solving, forming + factorising
 
     def is_piecewise(self, term: Term) -> bool:
         """Whether its entries gain from penalties of their own, and the x-step can afford them."""
@@ -201,7 +208,7 @@ class LinearSolve(XStep):
 
     last: Array  # the w of the last step
 
-    def __init__(self, splitting: Splitting, energy: float, form: normal.Form) -> None:
+    def __init__(self, splitting: Splitting, energy: float, form: forms.Form) -> None:
         super().__init__(splitting, energy)
         self.form, self.space, self.x = form, form.space, form.space.origin
         gradient = 2 * sum(square.map.seconds for square in self.model.squares)
