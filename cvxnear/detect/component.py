@@ -10,7 +10,7 @@ from cvxnear.detect import affine
 from cvxnear.detect.affine import CANCELLED, is_zero
 from cvxnear.detect.cones import PackedCone, implies, pack_cone
 from cvxnear.detect.linear_constraints import LARGE, LinearConstraints
-from cvxnear.detect.lowering import explicit, linear_map
+from cvxnear.detect.lowering import as_rows, explicit, linear_map
 from cvxnear.detect.mirrors import Mirror, find_mirror
 from cvxnear.detect.pieces import NONPOSITIVE, ZERO, Piece, Squares, cone
 from cvxnear.detect.quadratic import merge_squares
@@ -47,7 +47,7 @@ class Component:
                 piece = piece._replace(argument=argument)
             if (form := function.squares) and (rooted or not form[1]):
                 squares.append(piece._replace(function=Squares(form[0] / 2)) if rooted else piece)
-            elif function.interval and (written := explicit(argument, self.width, np.inf)):
+            elif function.interval and (written := as_rows(argument, self.width, np.inf)):
                 rows[k] = written, function.interval
             elif (slope := function.semidefinite_slope) is not None and self._is_psd(piece):
                 self.slopes[k] = slope

@@ -228,12 +228,15 @@ def _connected(reading: ProblemReading, gone: set[int]) -> list[tuple[list[int],
     """The groups of the remaining blocks that pieces join, and the pieces of each."""
     count = len(reading.blocks)
     kept = [k for k in range(count) if k not in gone]
+    as_one = [(kept, list(range(len(reading.pieces))))]
     if len(kept) == 1:
-        return [(kept, list(range(len(reading.pieces))))]
+        return as_one
     starts = np.array([block.start for block in reading.blocks])
     firsts, links = [], [np.zeros((2, 0), int)]
     for piece in reading.pieces:
         touched = blocks_read(starts, piece.argument.parts)
+        if touched.tolist() == kept:
+            return as_one
         firsts.append(touched[0] if touched.size else kept[0])
         links.append(np.stack([touched[:-1], touched[1:]]))
     edges = np.concatenate(links, axis=1)

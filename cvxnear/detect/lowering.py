@@ -22,8 +22,11 @@ MOST_DENSE_ROWS = 2500
 MOST_WRITTEN_ROWS = 1000
 
 
-def explicit(argument: Affine, width: int, most_rows: float | None = None) -> Affine | None:
-    """The same expression without factored products, or None if it should keep them."""
+def as_rows(argument: Affine, width: int, most_rows: float | None = None) -> Affine | None:
+    """The expression, ready to be written as rows; or None if it should keep its factors.
+
+    A product with dense rows is left as it is, since it is written straight into its matrix.
+    """
     if not argument.is_factored:
         return argument
     operator, count = Operator(argument.parts, argument.size, width), expanded_count(argument.parts)
@@ -32,20 +35,30 @@ def explicit(argument: Affine, width: int, most_rows: float | None = None) -> Af
         return None
     is_small = argument.size <= MOST_DENSE_ROWS and argument.size * width <= MOST_DENSE
     if operator.is_dense and is_small:
-        written = without_cancelled(operator.written, argument).written
-        return argument._replace(parts=(Part(None, written.entries()),))
+        return argument
     if count <= MOST_EXPANDED:
         return argument._replace(parts=tuple(Part(None, own) for own in expanded(argument.parts)))
     return None
 
 
+def explicit(argument: Affine, width: int) -> Affine | None:
+    """The same expression without factored products, or None if it should keep them."""
+    rows = as_rows(argument, width)
+    if rows is None or not rows.is_factored:
+        return rows
+    return rows._replace(parts=(Part(None, _matrix(rows, width).entries()),))
+
+
 def _matrix(argument: Affine, width: int) -> Matrix:
-    matrix = Matrix.of([entries for _, entries in argument.parts], argument.size, width)
+    if argument.is_factored:
+        matrix = Operator(argument.parts, argument.size, width).written
+    else:
+        matrix = Matrix.of([entries for _, entries in argument.parts], argument.size, width)
     return without_cancelled(matrix, argument).written
 
 
 def linear_map(argument: Affine, width: int) -> Matrix | Operator:
-    if (written := explicit(argument, width)) is None:
+    if (written := as_rows(argument, width)) is None:
         return without_cancelled(Operator(argument.parts, argument.size, width), argument)
     return _matrix(written, width)
 
@@ -73,19 +86,20 @@ class Rows(NamedTuple):
 
 
 def sort_rows(arguments: Sequence[Affine], width: int) -> Rows:
-    """Stack explicit expressions, gathers first, and sort their entries by how much they read."""
-    is_gather = [argument.gather is not None for argument in arguments]
-    order = sorted(range(len(arguments)), key=lambda k: not is_gather[k])
-    spans, end = [slice(0)] * len(arguments), 0
-    for k in order:
+    """Stack what `as_rows` has given, and sort the entries by how much they read.
+
+    Gathers come first, and products last.
+    """
+    kinds = [0 if own.gather is not None else 1 + own.is_factored for own in arguments]
+    spans, end, groups = [slice(0)] * len(arguments), 0, [list[Affine]() for _ in range(3)]
+    for k in sorted(range(len(arguments)), key=kinds.__getitem__):
         spans[k] = slice(end, end := end + arguments[k].size)
-    count = sum(is_gather)
-    gathers = affine.concatenate([arguments[k] for k in order[:count]])
-    others = affine.concatenate([arguments[k] for k in order[count:]])
+        groups[kinds[k]].append(arguments[k])
+    gathers, sums = affine.concatenate(groups[0]), affine.concatenate(groups[1])
     _, columns, values = gathers.gather or Entries(None, np.zeros(0, int), 1.0)
-    if not others.size:
+    if not (others := [own for own in (sums, *groups[2]) if own.size]):
         return Rows(spans, gathers.constant, slice(None), columns, values, np.zeros(0, int), None)
-    matrix = _matrix(others, width)
+    matrix = Matrix.stacked([_matrix(own, width) for own in others])
     is_general = matrix.lengths > 1
     single, general = np.flatnonzero(~is_general), np.flatnonzero(is_general)
     if single.size:
@@ -96,7 +110,7 @@ def sort_rows(arguments: Sequence[Affine], width: int) -> Rows:
         values = affine.join([values, coefficients], [gathers.size, single.size])
     return Rows(
         spans,
-        affine.join([gathers.constant, others.constant], [gathers.size, others.size]),
+        affine.join(*zip(*((own.constant, own.size) for own in (gathers, *others)), strict=True)),
         np.append(np.arange(gathers.size), gathers.size + single),
         columns,
         values,

@@ -6,7 +6,7 @@ from typing import NamedTuple, cast
 import numpy as np
 
 from cvxnear.detect.affine import Affine
-from cvxnear.detect.lowering import explicit, sort_rows
+from cvxnear.detect.lowering import as_rows, sort_rows
 from cvxnear.detect.mirrors import find_mirror
 from cvxnear.detect.pieces import Piece, Squares
 from cvxnear.kernels import Array, dense
@@ -35,7 +35,7 @@ def merge_squares(pieces: Sequence[Piece], width: int) -> Quadratic:
         if not is_product and (mirror := find_mirror(argument, width)):
             argument, weight, rest = mirror.squares(argument, weight)
             apart += rest / 2
-        written = explicit(argument, width)
+        written = as_rows(argument, width)
         if written is None:
             factored.append((argument.scale(np.sqrt(weight)), name))
         else:

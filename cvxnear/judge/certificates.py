@@ -160,6 +160,8 @@ def is_descent_ray(model: Model, direction: Array) -> bool:
     for square in model.squares:
         size = term_sizes(square, lengths, constant=False) + TINY
         stray = max(stray, dense.largest(square.map.apply(d) / size))
+    if stray > STRICTNESS:  # which spares the decompositions below
+        return False
     for term in model.terms:
         size = term.function.pooled(term_sizes(term, lengths, constant=False) + TINY)
         image = term.map.apply(d)

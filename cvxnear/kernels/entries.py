@@ -1,7 +1,7 @@
 """Sparse linear maps with almost no set-up cost, for models made of many small expressions."""
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -116,6 +116,29 @@ class Entries(NamedTuple):
         rows = np.arange(size).repeat(np.diff(totals.indptr))
         whole = Entries(rows, totals.indices.astype(int), totals.data)
         return whole.where(~(np.abs(totals.data) < cancelled * terms))
+
+    def layer_spans(self) -> list[slice]:
+        """For each of the `layers`, from its first column to its last."""
+        counts = np.bincount(self.columns, minlength=1)
+        depths = np.arange(counts.max())
+        starts = np.maximum.accumulate(counts).searchsorted(depths, "right")
+        stops = counts.size - np.maximum.accumulate(counts[::-1]).searchsorted(depths, "right")
+        return list(map(slice, starts, stops))
+
+    def layers(self) -> Iterator[tuple[slice, "Entries"]]:
+        """The transpose as a sum of gathers, each on a span of the columns.
+
+        Layer k has the k-th coefficient of each column, or a zero if that has fewer.
+        """
+        order = np.argsort(self.columns, kind="stable")
+        rows, columns = self.row_numbers()[order], self.columns[order]
+        values = spread(pick(self.values, order), order.size)
+        depths = np.arange(order.size) - columns.searchsorted(columns)
+        for depth, span in enumerate(self.layer_spans()):
+            own, read = depths == depth, np.zeros(span.stop - span.start, int)
+            places, factors = columns[own] - span.start, np.zeros(read.size, values.dtype)
+            read[places], factors[places] = rows[own], values[own]
+            yield span, Entries(None, read, factors)
 
     def sparse(self, size: int, width: int) -> sp.csr_array:
         values = spread(self.values, self.columns.size)

@@ -7,7 +7,9 @@ coefficients, and its `written` rows.
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
+from itertools import repeat
+from operator import iadd
 from typing import Any, Self
 
 import numpy as np
@@ -78,6 +80,13 @@ def is_faster_dense(entries: float, nonzeros: float) -> bool:
     return cost.dense_product(entries) <= cost.sparse_product(nonzeros)
 
 
+def _compressed(rows: Array) -> sp.csr_array:
+    """NumPy searches a flat mask many times faster than SciPy searches the numbers."""
+    (size, width), places = rows.shape, np.flatnonzero(rows != 0)
+    starts = places.searchsorted(width * np.arange(size + 1))
+    return sp.csr_array((rows.ravel()[places], places % width, starts), shape=rows.shape)
+
+
 class Matrix:
     """Explicit `rows`, held dense or sparse, whichever multiplies faster. Never write to them."""
 
@@ -86,7 +95,7 @@ class Matrix:
         self.nonzeros = int(np.count_nonzero(rows) if isinstance(rows, np.ndarray) else rows.nnz)
         self.is_dense = is_faster_dense(self.size * self.width, self.nonzeros)
         if self.is_dense != isinstance(rows, np.ndarray):
-            rows = sp.csr_array(rows) if isinstance(rows, np.ndarray) else rows.toarray()
+            rows = _compressed(rows) if isinstance(rows, np.ndarray) else rows.toarray()
         self.rows: Any = rows  # an array if `is_dense`, else CSR
 
     @classmethod
@@ -94,10 +103,9 @@ class Matrix:
         """The real part of their sum."""
         count = sum(entries.columns.size for entries in maps)
         if is_faster_dense(size * width, count):
-            rows = np.zeros(size * width)
-            for own in maps:
-                places = own.row_numbers() * width + own.columns
-                rows += accumulate(places, np.real(own.values), rows.size)
+            places = (own.row_numbers() * width + own.columns for own in maps)
+            flat = map(accumulate, places, (np.real(m.values) for m in maps), repeat(size * width))
+            rows = reduce(iadd, flat) if maps else np.zeros(size * width)
             return cls(rows.reshape(size, width))
         summands = [own._replace(values=np.real(own.values)).sparse(size, width) for own in maps]
         total = sum(summands[1:], summands[0]) if maps else sp.csr_array((size, width))
@@ -147,7 +155,7 @@ class Matrix:
         return self.rows if self.is_dense else self.rows.toarray()
 
     def sparse(self) -> sp.csr_array:
-        return sp.csr_array(self.rows) if self.is_dense else self.rows
+        return _compressed(self.rows) if self.is_dense else self.rows
 
     @cached_property
     def lengths(self) -> Array:
@@ -159,7 +167,7 @@ class Matrix:
         rows = np.repeat(np.arange(self.size), self.lengths)
         if not self.is_dense:
             return Entries(rows, self.rows.indices.astype(int), self.rows.data)
-        places = np.flatnonzero(self.rows)
+        places = np.flatnonzero(self.rows != 0)
         return Entries(rows, places - rows * self.width, self.rows.ravel()[places])
 
     def take(self, chosen: Array) -> "Matrix":

@@ -1,7 +1,7 @@
 """Linear maps as sums of parts, in which products with dense matrices stay factored."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -14,6 +14,7 @@ from cvxnear.kernels.entries import Entries, accumulate, spread
 BATCH = 1_000_000
 # Writing it takes so many gathers for each inner entry of each row, or further calls for a column.
 ROW_GATHERS, COLUMN_CALLS = 2, 8
+MOST_LAYERS = 3  # so many gathers take less time than a product with a sparse matrix
 BUILD_GATHERS = 4  # what each entry adds to the cost of making a sparse matrix
 
 
@@ -181,7 +182,10 @@ def written_out(parts: tuple[Part, ...], size: int, width: int) -> Array:
                 total[:, k] += apply_parts((part,), np.eye(1, width, k)[0], size).real
         elif entries.columns.size:
             for rows, inner in _inner_rows(source, entries):
-                total[rows] += _pulled_back(inner, source.parts, width)
+                if rows[-1] - rows[0] < rows.size:
+                    _pull_back(inner, source.parts, total[rows[0] : rows[-1] + 1])
+                else:
+                    total[rows] = _pull_back(inner, source.parts, total[rows])
     return total
 
 
@@ -210,21 +214,38 @@ def _inner_rows(product: Sandwich, entries: Entries) -> Iterator[tuple[Array, Ar
     values = spread(entries.values, entries.columns.size)[slots]
     values, columns = values * (np.arange(most) < counts[:, None]), entries.columns[slots]
     is_few = most * inner <= product.size + product.flops
+    i, j = np.divmod(columns, product.output_shape[1])
+    sides = product.left, None if product.right is None else product.right.T
     length = max(BATCH // (inner + (most * sum(product.shape) if is_few else product.size)), 1)
     for at in (slice(start, start + length) for start in range(0, rows.size, length)):
         if is_few:
-            i, j = np.divmod(columns[at], product.output_shape[1])
-            left = _rows_of(product.left, i, product.shape[0]) * values[at, :, None]
-            right = _rows_of(
-                None if product.right is None else product.right.T, j, product.shape[1]
-            )
-            yield rows[at], (left.swapaxes(1, 2) @ right).reshape(-1, inner)
+            yield rows[at], _outer_sums(sides, product.shape, (i[at], j[at]), values[at])
         else:
             yield rows[at], product.inner_rows(_scattered(values[at], columns[at], product.size))
 
 
+def _outer_sums(
+    sides: Sequence[Array | None], orders: Sequence[int], numbers: Sequence[Array], values: Array
+) -> Array:
+    """For each row of `values`, the sum of its entries times outer products of the sides' rows.
+
+    A side of None is the identity. A row that all the entries share is taken out of their sum.
+    """
+    shared = [bool((own == own[:, :1]).all()) for own in numbers]
+    plain = int(shared[1])  # the side that does not take the values
+    own, other = (sides[k] for k in (1 - plain, plain))
+    if shared[plain] and own is None:
+        weighted = _scattered(values, numbers[1 - plain], orders[1 - plain])[:, None]
+    else:
+        weighted = _rows_of(own, numbers[1 - plain], orders[1 - plain]) * values[:, :, None]
+        weighted = weighted.sum(axis=1, keepdims=True) if shared[plain] else weighted
+    bare = _rows_of(other, numbers[plain][:, : weighted.shape[1]], orders[plain])
+    left, right = (weighted, bare) if plain else (bare, weighted)
+    sums = np.einsum("kei,kej->kij", left, right) if shared[plain] else left.swapaxes(1, 2) @ right
+    return sums.reshape(len(values), -1)
+
+
 def _rows_of(matrix: Array | None, numbers: Array, order: int) -> Array:
-    """None stands for the identity."""
     return 1.0 * (numbers[..., None] == np.arange(order)) if matrix is None else matrix[numbers]
 
 
@@ -234,21 +255,29 @@ def _scattered(values: Array, columns: Array, width: int) -> Array:
     return accumulate(places.ravel(), values.ravel(), len(values) * width).reshape(-1, width)
 
 
-def _pulled_back(rows: Array, parts: tuple[Part, ...], width: int) -> Array:
-    """The real part of `transpose_parts` of each row."""
-    total = np.zeros((len(rows), width))
+def _pull_back(rows: Array, parts: tuple[Part, ...], total: Array) -> Array:
+    """Add the real part of `transpose_parts` of each row to that row of `total`, and return it."""
     for source, entries in parts:
         if isinstance(source, Sandwich):
-            inner = source.inner_rows(_times_entries(rows, entries, source.size))
-            total += _pulled_back(inner, source.parts, width)
+            outer = np.zeros((len(rows), source.size), np.result_type(rows, entries.values))
+            for span, product in _times_entries(rows, entries, source.size):
+                outer[:, span] += product
+            _pull_back(source.inner_rows(outer), source.parts, total)
         else:
-            total += _times_entries(rows, entries, width).real
+            for span, product in _times_entries(rows, entries, total.shape[1]):
+                total[:, span] += product.real
     return total
 
 
-def _times_entries(rows: Array, entries: Entries, width: int) -> Array:
-    """rows @ entries, where the latter is a matrix of that width."""
+def _times_entries(rows: Array, entries: Entries, width: int) -> Iterator[tuple[slice, Array]]:
+    """Summands of rows @ entries, a matrix of that width, each with its columns."""
     own, columns, values = entries
-    if cost.GATHER * (len(rows) - BUILD_GATHERS) * columns.size > cost.SPARSE_BUILD:
-        return rows @ entries.sparse(rows.shape[1], width)
-    return _scattered((rows if own is None else rows[:, own]) * values, columns, width)
+    if cost.GATHER * (len(rows) - BUILD_GATHERS) * columns.size < cost.SPARSE_BUILD:
+        picked = rows if own is None else rows[:, own]
+        yield slice(None), _scattered(picked * values, columns, width)
+    elif np.bincount(columns).max() > MOST_LAYERS:
+        yield slice(None), rows @ entries.sparse(rows.shape[1], width)
+    else:
+        for span, layer in entries.layers():
+            picked = rows.take(layer.columns, axis=1)
+            yield span, picked if (layer.values == 1).all() else picked * layer.values

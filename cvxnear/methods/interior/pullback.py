@@ -7,7 +7,6 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxnear.kernels import Array, cost, dense
-from cvxnear.kernels.entries import spread
 from cvxnear.methods.interior.barriers import Cones
 from cvxnear.methods.interior.congruence import Congruence, blocks_seconds
 from cvxnear.model.maps import LinearMap, Matrix, Slice
@@ -58,13 +57,10 @@ class Blocks(Pullback):
 
 
 class Layers(Pullback):
-    """If each unknown stands in few entries, A is a sum of few gathers, and needs no product.
-
-    Layer k holds the k-th entry of each unknown in a span. One that has none gets a factor of zero.
-    """
+    """If each unknown stands in few entries, Aᵀ is a sum of few gathers, and needs no product."""
 
     def __init__(self, maps: Sequence[LinearMap]) -> None:
-        self.layers = [_layers(linear_map) for linear_map in maps]
+        self.layers = [list(linear_map.written.entries().layers()) for linear_map in maps]
 
     @staticmethod
     def seconds(maps: Sequence[LinearMap], is_complex: bool) -> float:
@@ -81,7 +77,7 @@ class Layers(Pullback):
         for p, layers in zip(cones.scalings(), self.layers, strict=True):
             parts = [
                 (span, Congruence(cones.packing, p[None], at, cones.counts[at] * values))
-                for span, at, values in layers
+                for span, (_, at, values) in layers
             ]
             for (down, rows), (across, columns) in product(parts, parts):
                 columns.add_lower(upper.T[down, across], rows, down.start - across.start)
@@ -91,26 +87,7 @@ def _spans(linear_map: LinearMap) -> list[slice]:
     """For each layer, from its first unknown to its last."""
     if isinstance(linear_map, Slice):
         return [linear_map.span]
-    counts = np.bincount(linear_map.written.entries().columns, minlength=1)
-    depths = np.arange(counts.max())
-    starts = np.maximum.accumulate(counts).searchsorted(depths, "right")
-    stops = counts.size - np.maximum.accumulate(counts[::-1]).searchsorted(depths, "right")
-    return list(map(slice, starts, stops))
-
-
-def _layers(linear_map: LinearMap) -> list[tuple[slice, Array, Array]]:
-    """Each one's span, with the position and the coefficient of each unknown in that."""
-    entries = linear_map.written.entries()
-    order = np.argsort(entries.columns, kind="stable")
-    rows, columns = entries.row_numbers()[order], entries.columns[order]
-    values, layers = spread(entries.values, order.size)[order], []
-    depths = np.arange(order.size) - columns.searchsorted(columns)
-    for depth, span in enumerate(_spans(linear_map)):
-        own, positions = depths == depth, np.zeros(span.stop - span.start, int)
-        places, factors = columns[own] - span.start, np.zeros(positions.size)
-        positions[places], factors[places] = rows[own], values[own]
-        layers.append((span, positions, factors))
-    return layers
+    return linear_map.written.entries().layer_spans()
 
 
 class Products(Pullback):
