@@ -31,7 +31,7 @@ NEWTON_COUNT, NEWTON_SHARE = 300, 0.15
 FACTORED_STEPS = 8
 # With penalties, inequalities or several variables, PADM usually takes as long as this many of its
 # iterations would without their linear steps: fewer if the squares suffice to fix every unknown.
-USUAL_ITERATIONS, ITERATIONS_IF_FIRM = 240, 120
+USUAL_ITERATIONS, ITERATIONS_IF_FIRM = 240, 100
 NEWTON_REASON = "one cone, {} constraints, no elementwise weights"
 METHODS = {method.name: method for method in (ProximalADM, Newton, Ama, ProximalAma, Procrustes)}
 

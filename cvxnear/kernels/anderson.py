@@ -1,6 +1,7 @@
 """Safeguarded Anderson acceleration (type II) of a fixed-point iteration."""
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from cvxnear.kernels import dense
 from cvxnear.kernels.dense import Array
@@ -10,8 +11,9 @@ HISTORY_BYTES = 1.5e9  # the most that a large problem spends on its history
 FEW_UNKNOWNS, SMALL_MEMORY, MEDIUM_MEMORY, LARGE_MEMORY = 3000, 30, 20, (3, 5)
 # From this length on the history is kept in single precision: differences lose nothing by it.
 SINGLE_FROM = 10_000
-# An extrapolated point is rejected if it multiplies the residual by more than this.
-TOLERATED_GROWTH = 2.0
+# An extrapolated point is rejected if it multiplies the residual by more than this; or by more than
+# the second if the map has changed, which moves the residual too. A linearised map can lead far off.
+TOLERATED_GROWTH, TOLERATED_JUMP = 2.0, 5.0
 # Relative: a smaller change of the residual is rounding, and is not used.
 LEAST_CHANGE = {np.float32: 1e-5, np.float64: 1e-9}
 RIDGE = {np.float32: 1e-6, np.float64: 1e-10}  # above the rounding error of the Gram matrix
@@ -43,19 +45,19 @@ class Anderson:
         self.factors = np.zeros(self.memory)
         self.stored = 0
         self.last: tuple[Array, Array, float] | None = None  # image, residual and its norm
-        self.extrapolated = False
+        self.extrapolated = self.has_changed = False
 
     def reset(self) -> None:
         self.stored, self.last, self.extrapolated = 0, None, False
 
     def skip(self) -> None:
         """The map has changed slightly: keep the history, but take no difference across it."""
-        self.last, self.extrapolated = None, False
+        self.has_changed = True
 
-    def shift(self, origin: Array) -> None:
-        """From now on the points are measured from `origin`, in the history's precision."""
+    def shift(self, origin: Array, dtype: DTypeLike) -> None:
+        """From now on the points are measured from `origin`, in that precision."""
         if self.last is not None:
-            self.last = (self.last[0] - origin).astype(self.dtype), *self.last[1:]
+            self.last = (self.last[0] - origin).astype(dtype, copy=False), *self.last[1:]
 
     def next(self, v: Array, residual: Array) -> Array:
         image = np.multiply(residual, self.relaxation, dtype=v.dtype)
@@ -64,11 +66,13 @@ class Anderson:
             return image
         residual = residual.astype(self.dtype, copy=False)
         size = dense.norm(residual)
-        if self.last is not None:
+        has_changed, self.has_changed = self.has_changed, False
+        if self.last is not None and self.extrapolated:
             last_image, _, last_size = self.last
-            if self.extrapolated and not size <= TOLERATED_GROWTH * last_size:
+            if not size <= (TOLERATED_JUMP if has_changed else TOLERATED_GROWTH) * last_size:
                 self.reset()
                 return last_image
+        if self.last is not None and not has_changed:
             self._store(image, residual, self.last)
         elif used := min(self.stored, self.memory):
             self.products[:used] = self._products(residual, used)

@@ -12,6 +12,8 @@ from cvxnear.model import Model
 from cvxnear.prepare.presolve import Prepared
 
 TYPICAL_ITERATIONS = 12
+# An iteration's work on each cone amounts to so many calls of NumPy, and eigendecompositions.
+CONE_CALLS, DECOMPOSITIONS = 10, 5
 # All rows of a cone share one μ, which cannot resolve energies that are further apart than this.
 WIDEST_GRADING = 1e13
 EQUALITY_COPIES = 4  # of their dense rows, while they are eliminated
@@ -32,7 +34,8 @@ class Estimate:
         kinds += len({shape_of(term) for term in model.terms if not term.function.cone} - {None})
         basic, (each, memory) = min(equal, n), systems.cheapest(model).costs(model)
         each += 2 * cost.FLOP * basic * (n - basic) * n
-        each += CALLS * cost.CALL * kinds + 3 * sum(cone.prox_seconds(0) for cone in cones)
+        each += CALLS * cost.CALL * kinds + CONE_CALLS * cost.CALL * len(cones)
+        each += DECOMPOSITIONS * sum(cost.eigh(c.packing.n, c.packing.is_complex) for c in cones)
         self.seconds = cost.STREAM * equal * n * basic + TYPICAL_ITERATIONS * each
         self.memory = memory + 8.0 * EQUALITY_COPIES * equal * n
 

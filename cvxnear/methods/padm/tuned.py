@@ -218,11 +218,12 @@ class TunedIteration(Method[TunedState]):
             change = halves[0].change(self.next)
             if halves[0].can_linearise(dense.norm(change), tolerance):
                 self.excursion, self.next = Excursion(*halves), change
-                self.anderson.shift(self.excursion.anchor)
+                self.anderson.shift(self.excursion.anchor, self.anderson.dtype)
         return self.excursion
 
     def _end(self, excursion: Excursion) -> None:
         self.excursion, self.next = None, excursion.anchor + self.next
+        self.anderson.shift(-excursion.anchor, float)
         self.anderson.skip()
 
     def _catch_up(self) -> None:
