@@ -12,7 +12,7 @@ FEW_UNKNOWNS, SMALL_MEMORY, MEDIUM_MEMORY, LARGE_MEMORY = 3000, 30, 20, (3, 5)
 # From this length on the history is kept in single precision: differences lose nothing by it.
 SINGLE_FROM = 10_000
 # An extrapolated point is rejected if it multiplies the residual by more than this; or by more than
-# the second if the map has changed, which moves the residual too. A linearised map can lead far off.
+# the second if the map has changed, which moves the residual too. A linearised map may lead astray.
 TOLERATED_GROWTH, TOLERATED_JUMP = 2.0, 5.0
 # Relative: a smaller change of the residual is rounding, and is not used.
 LEAST_CHANGE = {np.float32: 1e-5, np.float64: 1e-9}

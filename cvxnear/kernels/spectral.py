@@ -38,13 +38,13 @@ class Spectrum:
         totals = np.cumsum(self.values[::-1]) - trace
         shift = float((totals / np.arange(1, totals.size + 1)).max())
         self.values = self.values - shift
-        self._forget("_side", "_others")
+        self._forget("_side", "_others", "sensitivities")
         return shift
 
     def rebalance(self, factor: float) -> None:
         """Become the spectrum of factor·Π₊(Z) − Π₊(−Z)/factor."""
         self.values = self.values * np.where(self.values > 0, factor, 1 / factor)
-        self._forget("_side", "_others")
+        self._forget("_side", "_others", "sensitivities")
 
     def release(self) -> None:
         """Free the eigenvectors, before the next decomposition claims its workspace."""
@@ -142,15 +142,20 @@ class Spectrum:
         result = dense.gram(rotated.reshape(count, weights.size).view(float))
         return result if self.prefers_positive else gram - result
 
-    def sensitivities(self, pairs: bool = False) -> Array:
-        """∂Π₊(Z)ᵢᵢ/∂Zᵢᵢ; with `pairs`, the upper triangle of an estimate for every entry."""
-        side, weights = self._side
-        squares, mixed = _squares(side), times(_squares(self.basis), weights)
-        if pairs:
-            result = dense.cross_gram(squares, mixed).astype(float)
-        else:
-            result = 2.0 * dense.row_products(squares, mixed).astype(float)
+    @cached_property
+    def sensitivities(self) -> Array:
+        """∂Π₊(Z)ᵢᵢ/∂Zᵢᵢ."""
+        result = 2.0 * dense.row_products(*self._sensitivity_factors()).astype(float)
         return result if self.prefers_positive else 1.0 - result
+
+    def pair_sensitivities(self) -> Array:
+        """The upper triangle of an estimate of that for every entry."""
+        result = dense.cross_gram(*self._sensitivity_factors()).astype(float)
+        return result if self.prefers_positive else 1.0 - result
+
+    def _sensitivity_factors(self) -> tuple[Array, Array]:
+        side, weights = self._side
+        return _squares(side), times(_squares(self.basis), weights)
 
     def block_sensitivities(self, members: Array) -> tuple[Array, Array]:
         """Axes U in which Π₊′ on a principal block is nearly diagonal, and that diagonal.

@@ -140,6 +140,16 @@ def test_anderson_solves_a_slow_linear_iteration():
     assert np.abs(v).max() < 1e-8
 
 
+@pytest.mark.parametrize(("growth", "is_kept"), [(3, True), (20, False)])
+def test_anderson_is_guarded_across_a_change_of_the_map(growth, is_kept):
+    rates, anderson = np.linspace(-0.5, -0.1, 8), Anderson(8, 3)
+    first = anderson.next(np.ones(8), rates)
+    second = anderson.next(first, rates * first)
+    anderson.skip()
+    third = anderson.next(second, growth * rates * first)
+    assert np.array_equal(third, first + rates * first) != is_kept
+
+
 @pytest.mark.parametrize("seed", range(5))
 def test_polyhedral_projection_with_dependent_rows(seed):
     rng = np.random.default_rng(seed)

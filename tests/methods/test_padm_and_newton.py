@@ -11,6 +11,8 @@ from sibling_models import MODELS
 
 import cvxnear
 from cvxnear.kernels import dense
+from cvxnear.kernels.spectral import Spectrum
+from cvxnear.methods.newton import bending
 from cvxnear.methods.padm import copies
 from cvxnear.methods.padm.excursion import Excursion
 from cvxnear.methods.padm.penalty import Schedule
@@ -192,6 +194,34 @@ def test_steps_in_single_precision_end_at_the_optimum(monkeypatch, kind):
 def test_a_modest_change_of_penalty_needs_two_reviews(is_small, asked, granted):
     schedule = Schedule(is_small)
     assert [schedule.grants([1.0, np.full(3, factor)]) for factor in asked] == granted
+
+
+@pytest.mark.parametrize("is_complex", [False, True])
+def test_the_bend_of_a_diagonal_entry_is_that_of_the_projection(is_complex):
+    def entry(matrix, i, move=0.0):
+        values, vectors = np.linalg.eigh(matrix + np.diag(move * np.eye(len(matrix))[i]))
+        return np.abs(vectors[i]) ** 2 @ np.maximum(values, 0)
+
+    Z, rows = hermitian(60, 0, is_complex), np.array([3, 17, 40, 59])
+    moves = np.array([-0.3, -0.1, 0.1, 0.4]) * np.linalg.norm(Z, 2)
+    changes = np.array([entry(Z, i, d) - entry(Z, i) for i, d in zip(rows, moves, strict=True)])
+    spectrum = Spectrum(np.array(Z, order="F"), coarse=True)
+    slopes = spectrum.sensitivities[rows]
+    found = bending.tangents(spectrum, rows, slopes, changes)
+    assert (np.abs(found - slopes * moves) < 0.1 * np.abs(changes - slopes * moves)).all()
+
+
+def test_the_true_bend_saves_decompositions(monkeypatch):
+    def iterations():
+        return sum(solve(families.factor(300, seed)(), "NEWTON").iterations for seed in range(2))
+
+    def sparse_iterations():
+        C = 3 * indefinite(200) * (indefinite(200, 1) > 0.9)
+        return solve(nearest(C)[0], "NEWTON").iterations
+
+    bent = iterations() + sparse_iterations()
+    monkeypatch.setattr(bending, "SECONDS", np.inf)
+    assert bent < iterations() + sparse_iterations()
 
 
 def test_a_dear_change_of_penalty_waits_the_longer_the_smaller_it_is():

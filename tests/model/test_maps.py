@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from cvxnear.kernels.entries import Entries
 from cvxnear.model import parts
 from cvxnear.model.maps import Matrix, Operator, Slice
-from cvxnear.model.parts import Part, Sandwich
+from cvxnear.model.parts import Part, Sandwich, apply_parts, written_out
 
 rng = np.random.default_rng(0)
 LEFT, RIGHT, OUTER = (rng.normal(size=shape) for shape in [(5, 3), (4, 2), (6, 5)])
@@ -133,3 +133,32 @@ def test_a_product_of_few_unknowns_is_written_by_columns(is_complex):
     expected = np.zeros((n * n, 2 * n))
     expected[:, ::2] = 3 * np.einsum("ik,kj->ijk", left, right).real.reshape(-1, n)
     assert_allclose(Operator((part,), n * n, 2 * n).written.array(), expected, atol=1e-12)
+
+
+@pytest.mark.parametrize("seed", range(40))
+def test_any_product_is_written_as_it_is_applied(seed, monkeypatch):
+    """Its outputs add up entries of one row, of one column or of anywhere; some rows are empty."""
+    rng, width = np.random.default_rng(seed), 14
+
+    def numbers(*shape):
+        return rng.normal(size=shape) + (1j * rng.normal(size=shape) if seed % 3 == 0 else 0)
+
+    def inner(source, size):
+        places = np.sort(rng.integers(12, size=rng.integers(8, 20)))
+        read = rng.integers(size, size=places.size)
+        return (Part(source, Entries(places, read, numbers(places.size))),)
+
+    inside = inner(None, width)
+    inside += inner(Sandwich(numbers(2, 3), inside, (3, 4), None), 8) if seed % 2 else ()
+    sides = [numbers(3, 3), numbers(4, 4)]
+    sides[seed % 2] = None if seed % 5 < 3 else sides[seed % 2]
+    rows = np.sort(rng.choice([0, 1, 2, 4, 5][: 3 + 2 * (seed % 7 > 2)], 15))
+    i, j = rng.integers(3, size=15), rng.integers(4, size=15)
+    i, j = rows % 3 if seed % 4 == 1 else i, rows % 4 if seed % 8 in (2, 3, 4) else j
+    whole = Part(
+        Sandwich(sides[0], inside, (3, 4), sides[1]), Entries(rows, 4 * i + j, numbers(15))
+    )
+    expected = np.transpose([apply_parts((whole,), unit, 6).real for unit in np.eye(width)])
+    assert_allclose(written_out((whole,), 6, width), expected, atol=1e-12)
+    monkeypatch.setattr(parts, "BUILD_GATHERS", -1e9)  # as for many rows
+    assert_allclose(written_out((whole,), 6, width), expected, atol=1e-12)

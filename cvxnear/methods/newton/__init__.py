@@ -2,10 +2,11 @@
 
 It minimises the dual function θ of `Dual`. Each step solves (B Π₊′ Bᵀ + μI) d = B u − bound on the
 constraints that a projected gradient step finds active, and costs one eigendecomposition; so does
-each step back in the line search. Three things go beyond the papers:
+each step back in the line search. Four things go beyond the papers:
 
 - Early decompositions and the conjugate gradients run in single precision.
 - μ = ‖residual‖ / radius, where the radius grows after a full step and shrinks after a short one.
+- A step on the diagonal allows for how each entry bends.
 - The last step moves the factors of u and s along the derivative, and needs no decomposition.
 """
 
@@ -181,7 +182,7 @@ class Newton(Method[NewtonState]):
         return y
 
     def _newton_step(self, now: Iterate, accuracy: float) -> Array:
-        excess = self.dual.logarithmic_excess(now)
+        excess = self.dual.bent_excess(now, self._damping(now))
         if excess is not None:
             step = self._solve(now, excess, accuracy)
             if dense.dot(step, now.residual) < 0:
@@ -191,8 +192,10 @@ class Newton(Method[NewtonState]):
     def _solve(self, now: Iterate, excess: Array, accuracy: float) -> Array:
         """Solve the Newton equations on the active constraints, and release the others."""
         active, spectrum = now.sides != 0, now.spectrum
-        damping = dense.norm(now.residual) / self.radius
         released = np.where(active, 0.0, -now.y)
         if released.any():
             excess = excess - self.dual.hessian(spectrum, released)
-        return released + self.dual.solve(spectrum, active, damping, excess, accuracy)
+        return released + self.dual.solve(spectrum, active, self._damping(now), excess, accuracy)
+
+    def _damping(self, now: Iterate) -> float:
+        return dense.norm(now.residual) / self.radius

@@ -17,6 +17,7 @@ from cvxnear.kernels.packing import ROOT2
 from cvxnear.kernels.perturbation import complementary_factors, moved_factor
 from cvxnear.kernels.spectral import Spectrum
 from cvxnear.kernels.tracking import SMALLEST_TRACKED
+from cvxnear.methods.newton import bending
 from cvxnear.methods.newton.corner import Corner
 from cvxnear.model import Point
 from cvxnear.prepare.plain import Plain
@@ -30,8 +31,9 @@ CALLS_IN_A_STEP = 40  # of NumPy
 DOUBLE_NOISE, SINGLE_NOISE = 1e-14, 1e-5
 # Single precision cannot resolve a constraint whose scale is below this share of the whole.
 LEAST_RESOLVED = 1e-6
-# The logarithmic step is trusted for relative changes of a variance between these.
+# The bend of a curve is trusted for relative changes of a variance between these.
 LOG_RANGE = -0.8, 4.0
+FELT_BEND = 5e-3  # from a smaller error, a plain step is good enough for the last but one
 # A diagonal entry of the Hessian, which is at most 1, is not inverted below this.
 LEAST_SENSITIVITY = 1e-12
 
@@ -98,18 +100,24 @@ class Dual:
         sides = np.where(self.equal, 1.0, np.sign(moved - reached))
         return Iterate(y, spectrum, image, value, noise, residual, error, sides)
 
-    def logarithmic_excess(self, now: Iterate) -> Array | None:
-        """The right-hand side for Newton's method on log diag Z, if only that is constrained.
+    def bent_excess(self, now: Iterate, damping: float) -> Array | None:
+        """If only diagonal entries are constrained, a right-hand side that allows for their bend.
 
-        A diagonal entry responds to its multiplier more like an exponential than a line, so this
-        saves about one step from a rough start; near the solution the two agree.
+        That saves a step or two from a rough start, and vanishes near the solution. A small matrix
+        takes each entry for an exponential of its multiplier, which costs less than its true curve.
         """
         wanted = now.image + now.residual
         if self.rows is None or self.plain.face is not None or not (now.image * wanted > 0).all():
             return None
         ratios = np.clip(now.residual / now.image, *LOG_RANGE)
-        factors = np.divide(np.log1p(ratios), ratios, np.ones_like(ratios), where=ratios != 0)
-        return -now.residual * factors
+        if self.coarse and now.error > FELT_BEND and cost.eigh(self.packing.n) > bending.SECONDS:
+            slopes = np.maximum(now.spectrum.sensitivities[self.rows], LEAST_SENSITIVITY) + damping
+            sizes = ROOT2 * now.image
+            linear = bending.tangents(now.spectrum, self.rows, slopes, ratios * sizes) / sizes
+        else:
+            linear = np.log1p(ratios)
+        is_bent = (ratios != 0) & (now.sides != 0)
+        return -now.residual * np.divide(linear, ratios, np.ones_like(ratios), where=is_bent)
 
     def hessian(self, spectrum: Spectrum, d: Array) -> Array:
         """B Π₊′[Bᵀd]."""
@@ -164,9 +172,9 @@ class Dual:
                 return lambda r: dense.cholesky_solve(factor, r)
         diagonal = np.ones(active.size)
         if self.rows is not None:
-            diagonal = spectrum.sensitivities()[self.rows]
+            diagonal = spectrum.sensitivities[self.rows]
         elif plain.is_diagonal:
-            pairs = spectrum.sensitivities(pairs=True)
+            pairs = spectrum.pair_sensitivities()
             packed = self.packing.pack(pairs * (1 + 1j) if self.packing.is_complex else pairs)
             diagonal *= packed.mean()
             diagonal[: plain.model.bounds.index.size] = packed[plain.model.bounds.where]
