@@ -21,6 +21,7 @@ THIN = 3  # nonzeros a row: a product with so sparse a matrix is cheaper written
 FEW_PRODUCTS = 1000  # and so is a product with a vector, as in v @ X @ v, with so few in all
 MOST_CONTRACTED = 2000  # or with so many if the vector has no zeros, which spares a search
 LONG = 16  # coefficients an entry: more may well read the same unknowns many times
+SWELLING = 4  # a product stays factored if written out it would be so many times its factors
 CANCELLED = 1e-13  # a sum this small beside its terms is what rounding leaves of zero
 
 Constant: TypeAlias = Array | sp.sparray  # the value of an expression without variables
@@ -250,7 +251,8 @@ def multiply(matrix: Constant, inner: Affine, on_left: bool) -> Affine:
     is_vector = (columns if on_left else rows) == 1
     is_thin = is_diagonal or (count <= THIN * max(matrix.shape) and min(matrix.shape) > THIN)
     is_vector |= min(matrix.shape) == 1 and int(count) * max(inner.shape) <= FEW_PRODUCTS
-    if is_thin or (is_vector and not inner.is_factored) or inner.split_atoms()[0] is not None:
+    is_vector &= not (inner.is_factored or _swells(matrix, inner))
+    if is_thin or is_vector or inner.split_atoms()[0] is not None:
         return _shortened(inner).transform(_kronecker(matrix, inner.shape, on_left), shape)
     matrix = densified(matrix)
     constant = inner.constant
@@ -259,6 +261,13 @@ def multiply(matrix: Constant, inner: Affine, on_left: bool) -> Affine:
         constant = dense.times(*((matrix, constant) if on_left else (constant, matrix))).ravel()
     everything = Entries(None, np.arange(math.prod(shape)), 1.0)
     return Affine(shape, (Part(_sandwich(matrix, inner, on_left), everything),), constant)
+
+
+def _swells(matrix: Constant, vector: Affine) -> bool:
+    """Whether a dense product would repeat long entries, such as traces, in each of its rows."""
+    coefficients = sum(own.columns.size for _, own in vector.parts)
+    written = isinstance(matrix, np.ndarray) * math.prod(matrix.shape) * coefficients / vector.size
+    return written > SWELLING * (math.prod(matrix.shape) + coefficients + FEW_PRODUCTS)
 
 
 def _shortened(inner: Affine) -> Affine:

@@ -6,6 +6,7 @@ which makes the penalty 1. `tuning` is the penalty relative to where it started.
 
 from collections.abc import Callable, Sequence
 from itertools import groupby
+from typing import cast
 
 import numpy as np
 
@@ -16,7 +17,7 @@ from cvxnear.kernels.spectral import StackProjection, face_basis
 from cvxnear.kernels.tracking import SMALLEST_ONE_SIDED, Projected, TrackedProjection
 from cvxnear.methods.padm import penalty
 from cvxnear.model import Floor, Term
-from cvxnear.model.functions import Numbers, Semidefinite
+from cvxnear.model.functions import Norm, Numbers, Semidefinite
 
 # A row that moves less than this share of the mean may only show the others' rounding. A larger
 # share would keep the rows of small variances from finding their own penalties.
@@ -185,21 +186,39 @@ Prox = Callable[[Array, float, bool], Projected]
 
 
 def in_batches(copies: Sequence[Copy], spans: Sequence[slice]) -> list[tuple[Prox, slice]]:
-    """The prox of each copy, with its span. Neighbouring small cones of one order share theirs."""
+    """The prox of each copy, with its span. Neighbours share theirs if they are Euclidean norms,
+    or small cones of one order.
+    """
     found: list[tuple[Prox, slice]] = []
-    for packing, run in groupby(zip(copies, spans, strict=True), lambda pair: _batch_of(pair[0])):
-        own = list(run)
-        if packing is None or len(own) == 1:
-            found += [(copy.prox, span) for copy, span in own]
+    for kind, run in groupby(zip(copies, spans, strict=True), lambda pair: _batch_of(pair[0])):
+        own, places = zip(*run, strict=True)
+        if kind is None or len(own) == 1:
+            found += [(copy.prox, span) for copy, span in zip(own, places, strict=True)]
         else:
-            project = StackProjection(packing, np.array([copy.floor is None for copy, _ in own]))
-            span = slice(own[0][1].start, own[-1][1].stop)
-            found.append((lambda v, *_, project=project: Projected(v, project(v)), span))
+            prox = _of_cones(kind, own) if isinstance(kind, Packing) else _of_norms(own)
+            found.append((prox, slice(places[0].start, places[-1].stop)))
     return found
 
 
-def _batch_of(copy: Copy) -> Packing | None:
+def _batch_of(copy: Copy) -> Packing | type[Norm] | None:
     cone = copy.term.function.cone if copy.term.function.is_bare_cone else None
     if cone and cone.null is None and cone.packing.n < SMALLEST_ONE_SIDED:
         return cone.packing
-    return None
+    return Norm if type(copy.term.function) is Norm else None
+
+
+def _of_cones(packing: Packing, copies: Sequence[Copy]) -> Prox:
+    project = StackProjection(packing, np.array([copy.floor is None for copy in copies]))
+    return lambda v, *_: Projected(v, project(v))
+
+
+def _of_norms(copies: Sequence[Copy]) -> Prox:
+    sizes = np.array([copy.scale.size for copy in copies])
+    weights = np.array([cast(Norm, copy.term.function).weight / copy.energy for copy in copies])
+
+    def prox(v: Array, *_: object) -> Projected:
+        lengths = np.sqrt(np.add.reduceat(v * v, sizes.cumsum() - sizes))
+        cuts = weights / np.array([copy.root[0] for copy in copies])
+        return Projected(v, v * (1 - cuts / np.maximum(lengths, cuts)).repeat(sizes))
+
+    return prox

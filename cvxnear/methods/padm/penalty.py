@@ -1,5 +1,6 @@
 """Adapt the penalty β while the iteration runs."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -55,12 +56,12 @@ class Schedule:
         A large problem, whose history is short, also follows two reviews in a row that each ask
         for half a worthwhile change.
         """
-        logs = [np.log(own) for own in factors]
-        asked, before = np.array([np.mean(own) for own in logs]), self.refused
+        asked, squared = np.transpose([_log_moments(own) for own in factors])
+        before, is_large = self.refused, squared.max() >= np.log(WORTHWHILE) ** 2
         agreed = np.minimum(np.abs(asked), np.abs(before)) * (asked * before > 0)
         is_repeated = not self.is_small and 2 * agreed.max() >= np.log(WORTHWHILE)
-        self.loss += LOSS_RATE * self.waited * max(float(np.mean(own**2)) for own in logs)
-        is_granted = self.loss >= price and (is_repeated or any(map(is_worthwhile, factors)))
+        self.loss += LOSS_RATE * self.waited * squared.max()
+        is_granted = bool(self.loss >= price and (is_repeated or is_large))
         self.refused, self.loss = (0.0, 0.0) if is_granted else (asked, self.loss)
         return is_granted
 
@@ -73,9 +74,17 @@ class Schedule:
         self.interval = min((AFTER_CHANGE if changed else AFTER_NONE) * self.interval, self.longest)
 
 
+def _log_moments(factors: Numbers) -> tuple[float, float]:
+    """The mean of their logarithms, and of the squares of those."""
+    if isinstance(factors, float):
+        return math.log(factors), math.log(factors) ** 2
+    logs = np.log(factors).ravel()
+    return logs.sum() / logs.size, dense.dot(logs, logs) / logs.size
+
+
 def is_worthwhile(factors: Numbers) -> bool:
     """Whether the changes, in the root mean square of their logarithms, are large enough."""
-    return bool(np.mean(np.log(factors) ** 2) >= np.log(WORTHWHILE) ** 2)
+    return bool(_log_moments(factors)[1] >= np.log(WORTHWHILE) ** 2)
 
 
 def correction(primal_move: Array, dual_move: Array) -> float:
@@ -86,7 +95,7 @@ def correction(primal_move: Array, dual_move: Array) -> float:
     primal, dual = dense.norm(primal_move), dense.norm(dual_move)
     if not primal:
         return LARGEST_STEP if dual else 1.0
-    return float(np.clip(dual / primal, 1 / LARGEST_STEP, LARGEST_STEP))
+    return min(max(dual / primal, 1 / LARGEST_STEP), LARGEST_STEP)
 
 
 def tethered(wanted: list[Numbers | None], is_floor: list[bool]) -> list[Numbers]:
@@ -96,7 +105,7 @@ def tethered(wanted: list[Numbers | None], is_floor: list[bool]) -> list[Numbers
     their penalties would run away until rounding swamps the multipliers.
     """
     pairs = list(zip(wanted, is_floor, strict=True))
-    logs = [np.log(tuning).mean() for tuning, floor in pairs if floor and tuning is not None]
+    logs = [_log_moments(tuning)[0] for tuning, floor in pairs if floor and tuning is not None]
     centre = float(np.exp(np.mean(logs))) if logs else 1.0
     low, high = min(centre, 1.0) / TETHER, max(centre, 1.0) * TETHER
     return [centre if t is None else t if floor else np.clip(t, low, high) for t, floor in pairs]
