@@ -31,6 +31,7 @@ ARMIJO, MOST_HALVINGS, MOST_DOUBLINGS = 1e-4, 30, 10
 SAFE_DECREMENT = 0.05
 # Products run in single precision while no entry of S is larger than this.
 SINGLE_CONDITION = 1e2
+INVERSE_ROUNDINGS = 100  # times the size of S: the most that inverting it adds to an entry of Z
 # Beyond this size of S, Z is singular to rounding.
 LARGEST_DUAL = 1e13
 
@@ -134,8 +135,11 @@ class Determinant(Method[None]):
         return _inner(self.values, s) - 2 * np.log(factor.diagonal()).sum()
 
     def point(self) -> Point:
-        floor = self.floor
-        z = self.unit * floor.cone.packing.pack(np.where(self.known, self.values, self.z))
+        floor, z, size = self.floor, self.z, self.s.diagonal().max()
+        if size > SINGLE_CONDITION and 0 < self.error < INVERSE_ROUNDINGS * dense.ROUNDING * size:
+            # Mending only the known entries would part them from the others, which erred with them.
+            z = z - dense.times(dense.times(z, self._direction()), z)
+        z = self.unit * floor.cone.packing.pack(np.where(self.known, self.values, z))
         x = floor.sign * (z - spread(floor.offset, z.size))
         return Point(x, self._multipliers(), (z,))
 

@@ -56,7 +56,7 @@ class Schedule:
         A large problem, whose history is short, also follows two reviews in a row that each ask
         for half a worthwhile change.
         """
-        asked, squared = np.transpose([_log_moments(own) for own in factors])
+        asked, squared = np.transpose([_log_moments(own) for own in (1.0, *factors)])
         before, is_large = self.refused, squared.max() >= np.log(WORTHWHILE) ** 2
         agreed = np.minimum(np.abs(asked), np.abs(before)) * (asked * before > 0)
         is_repeated = not self.is_small and 2 * agreed.max() >= np.log(WORTHWHILE)
