@@ -71,7 +71,9 @@ class Loosening(NamedTuple):
             kept = np.where(eigenvalues > np.linalg.norm(error), eigenvalues, 0.0)
             return vectors * kept @ vectors.conj().T
         excess = np.where(self.movable, excess, 0) if name in EQUALITIES else np.maximum(excess, 0)
-        return np.where(np.abs(excess) > error, excess, 0.0)
+        # Curved limits that are just met touch in a single point, however much room the cones have.
+        room = 0.0 if self.excess.is_affine() else error
+        return np.where(np.abs(excess) > error, excess + room, 0.0)
 
     def relaxed(self, amount: Array) -> cp.Constraint:
         constraint, name = self.constraint, kind(self.constraint)

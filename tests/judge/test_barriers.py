@@ -97,7 +97,7 @@ def test_limits_that_leave_no_definite_matrix_are_infeasible(limits):
     assert problem.status == cp.INFEASIBLE and not cvxnear.verify(problem).failures
 
 
-@pytest.mark.parametrize("room", [1e-3, 1e-8])
+@pytest.mark.parametrize("room", [1e-3, 2e-8, 1e-8, 5e-9])
 def test_a_nearly_singular_completion_is_not_called_infeasible(room):
     X, c = cp.Variable((3, 3), symmetric=True), 1 - room
     problem = cp.Problem(

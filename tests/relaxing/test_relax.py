@@ -30,7 +30,7 @@ def test_every_kind_of_limit_gives_way_by_the_least_amount(first):
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
-@pytest.mark.parametrize("seed", [128, 205, 227, 274, 349])
+@pytest.mark.parametrize("seed", [39, 128, 193, 205, 222, 227, 274, 349])
 def test_a_relaxed_problem_is_solved_although_it_has_hardly_any_interior(seed):
     """The boundary cuts INTERIOR's steps short to the end, where a repeated corrector diverges."""
     problem, soft, _, words = conflict(seed)
