@@ -95,6 +95,8 @@ class Relay:
         result = yield from self._race(run, min(CONFLICT_HORIZON, method.horizon))
         has_given_way = run.is_over and method is Determinant  # which says nothing of a conflict
         if not (result.is_finished or self.monitor.exhausted or has_given_way):
+            if self._interior_seconds(prepared, method.horizon * run.method.seconds) < math.inf:
+                yield from self._interior(prepared)  # it finds a conflict too
             if not result.primal_residual <= self.options.eps:
                 yield from self._conflict()
             if run.iterations < method.horizon and not (run.is_over or self.monitor.exhausted):

@@ -10,7 +10,7 @@ from cvxnear.judge.rank import slackness
 from cvxnear.judge.sizes import (
     LEAST_SHARE,
     TINY,
-    argument_yardstick,
+    argument_yardsticks,
     felt,
     term_sizes,
     unknown_sizes,
@@ -56,8 +56,9 @@ def residuals(model: Model, point: Point, eps: float) -> Residuals:
     bounded = x[bounds.where]
     infeasibility = dense.largest((bounds.interval.prox(bounded) - bounded) / sizes[bounds.where])
     primal, dual, gap, penalties = [infeasibility], [0.0], 0.0, 0.0
-    for k, (term, y) in enumerate(zip(model.terms, point.multipliers, strict=True)):
-        z, yardstick = term.argument(x), argument_yardstick(model, k, x, sizes)
+    yardsticks = argument_yardsticks(model, x, sizes)
+    for term, y, yardstick in zip(model.terms, point.multipliers, yardsticks, strict=True):
+        z = term.argument(x)
         if not term.function.is_constraint:
             yardstick = felt(term, yardstick, forces.energy)
         seen = y if model.rank is None else 0 * y  # which spares decomposing the dual
@@ -188,8 +189,8 @@ def _infeasibility(model: Model, x: Array, sizes: Array, eps: float) -> float:
     bounded = x[model.bounds.where]
     moves = (model.bounds.interval.prox(bounded) - bounded) / sizes[model.bounds.where]
     found = [dense.largest(moves)]
-    for k, term in enumerate(model.terms):
+    for term, size in zip(model.terms, argument_yardsticks(model, x, sizes), strict=True):
         if term.function.is_constraint:
-            z, size = term.argument(x), argument_yardstick(model, k, x, sizes)
+            z = term.argument(x)
             found.append(term.function.mismatch(z, np.zeros(z.size), size, size, eps).primal)
     return float(np.max(found))

@@ -3,6 +3,7 @@
 Where those terms vanish, a small share of the size that the data give the variable stands in.
 """
 
+from collections.abc import Iterator
 from functools import cache
 
 import numpy as np
@@ -73,11 +74,17 @@ def term_sizes(term: Term | Square, sizes: Array, constant: bool = True) -> Arra
     return np.sqrt(term.map.squared.apply(sizes**2) + constant * term.offset**2)
 
 
-def argument_yardstick(model: Model, k: int, x: Array, sizes: Array) -> Array:
-    """What an error in the argument of term k is relative to, `condensed`."""
+def argument_yardsticks(model: Model, x: Array, sizes: Array) -> Iterator[Array]:
+    """What an error in the argument of each term is relative to, `condensed`."""
+    own = cache(lambda: np.maximum(own_sizes(model, x), LEAST_SHARE**2 * sizes))
+    for k, term in enumerate(model.terms):
+        is_cone = term.function.cone is not None
+        yield _of_cone(model, k, x, sizes) if is_cone else _within_limits(term, own(), sizes)
+
+
+def _of_cone(model: Model, k: int, x: Array, sizes: Array) -> Array:
     term = model.terms[k]
-    if term.function.cone is None:
-        return _within_limits(term, own_sizes(model, x), sizes)
+    assert term.function.cone is not None
     diagonal, floor = term.function.cone.packing.diagonal, model.floor_of(k)
     offset = np.abs(pick(term.offset, diagonal))
     if floor is not None:  # polishing meets it exactly, so not even a zero variance has any slack
@@ -93,7 +100,7 @@ def argument_yardstick(model: Model, k: int, x: Array, sizes: Array) -> Array:
 def _within_limits(term: Term, own: Array, sizes: Array) -> Array:
     """A constraint is measured against its own limit, down to a share of the terms in its row."""
     whole = term.function.pooled(term_sizes(term, sizes))
-    actual = term.function.pooled(term_sizes(term, np.maximum(own, LEAST_SHARE**2 * sizes)))
+    actual = term.function.pooled(term_sizes(term, own))
     limits = term.function.limits(whole.size)
     limits = np.where(limits > DUST * whole, limits, np.inf)
     found = np.where(whole > 0, np.clip(limits, LEAST_SHARE * actual, whole), np.minimum(limits, 1))

@@ -134,10 +134,11 @@ def test_cones_through_dense_and_sparse_rows(name, is_sparse, interior, monkeypa
 
 
 @pytest.mark.parametrize("name", [*OTHER_CONES, "several cones", "complex"])
-def test_cones_through_layers_of_gathers(name, interior, monkeypatch):
+@pytest.mark.parametrize("way", [pullback.Layers, pullback.Scaled])
+def test_cones_through_gathers_and_as_gram_matrices(way, name, interior, monkeypatch):
     monkeypatch.setattr(systems, "cheapest", lambda model: systems.OverUnknowns)
     monkeypatch.setattr(bundle, "_is_faster_bundled", lambda *_: False)
-    monkeypatch.setattr(pullback, "cheapest", lambda *_: (0.0, pullback.Layers))
+    monkeypatch.setattr(pullback, "cheapest", lambda *_: (0.0, way))
     monkeypatch.setattr(dense, "CACHED", 40)  # several bands
     report = assert_agrees((ON_FLOORS | OTHER_CONES)[name]).solver_stats.extra_stats
     assert report.route == "INTERIOR" and report.iterations < 25

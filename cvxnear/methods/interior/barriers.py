@@ -12,7 +12,7 @@ import numpy as np
 from cvxnear.kernels import Array, Packing, dense, stacks
 from cvxnear.kernels.dense import adjoint
 from cvxnear.kernels.entries import accumulate
-from cvxnear.methods.interior.congruence import Congruence
+from cvxnear.methods.interior.congruence import Congruence, of_each
 from cvxnear.model.functions import Numbers
 
 
@@ -233,11 +233,8 @@ class Cones(Barrier):
 
     def inverse_times(self, k: int, matrices: Array) -> tuple[Array, Array]:
         """D⁻¹ for cone k, of a stack of full matrices, packed; and about the diagonal of D⁻¹."""
-        factor, n = self.primal[k], self.packing.n
-        w = dense.times(factor.conj(), factor.T)  # transposed, so that the products need no copies
-        half = dense.times(w, matrices.reshape(-1, n).T).T.reshape(matrices.shape)
-        images = dense.times(w, adjoint(half).reshape(-1, n).T).T.reshape(matrices.shape)
-        return self.packing.pack_stack(images), self.packing.outer(w.diagonal().real)
+        w = dense.times(self.primal[k], adjoint(self.primal[k]))
+        return self.packing.pack_stack(of_each(w, matrices)), self.packing.outer(w.diagonal().real)
 
     def yielding(self, force: Array) -> Array:
         """D⁻¹ force, between the factors."""

@@ -43,7 +43,8 @@ def _is_faster_bundled(groups: Sequence[Sequence[Member]], width: int) -> bool:
     bundled = CALLS_BUNDLED * cost.CALL + DECOMPOSITIONS * cost.eigh(n, is_complex)
     apart = len(groups) * CALLS_APART * cost.CALL
     apart += DECOMPOSITIONS * sum(cost.eigh(packing.n, is_complex) for packing in packings)
-    apart += sum(pullback.cheapest([m.term.map for m in own], is_complex)[0] for own in groups)
+    for group in groups:
+        apart += pullback.cheapest([member.term.map for member in group], _packing(group[0]))[0]
     return bundled + scaling * (cost.COMPLEX if is_complex else 1.0) < apart
 
 

@@ -1,4 +1,4 @@
-"""Entries of the matrix of Δ ↦ P Δ P, for a packed Δ. A cone's D and its inverse have this form."""
+"""The map Δ ↦ P Δ P, on matrices or as a matrix. A cone's D and its inverse have this form."""
 
 from collections.abc import Iterator
 
@@ -11,6 +11,20 @@ from cvxnear.model.functions import Numbers
 def blocks_seconds(size: float, is_complex: bool) -> float:
     """Of forming the matrix at so many positions of one cone."""
     return cost.GATHER * size**2 * (cost.COMPLEX if is_complex else 1.0)
+
+
+def of_each(factor: Array, matrices: Array) -> Array:
+    """FᴴMF for each Hermitian M of a stack, in two large products."""
+    (n, order), count = factor.shape, len(matrices)
+    half = dense.times(factor.T, matrices.reshape(-1, n).T).T.reshape(count, n, order)
+    whole = dense.times(factor.T, dense.adjoint(half).reshape(-1, n).T)
+    return whole.T.reshape(count, order, order)
+
+
+def each_seconds(packing: Packing) -> float:
+    """For one matrix of `of_each`, with packing it."""
+    real = (4 * cost.FLOP * packing.n + cost.GATHER) * packing.n**2
+    return real * (cost.COMPLEX if packing.is_complex else 1.0)
 
 
 class Congruence:

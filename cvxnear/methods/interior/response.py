@@ -6,11 +6,10 @@ import numpy as np
 
 from cvxnear.kernels import Array, Packing, cost
 from cvxnear.methods.interior.barriers import Cones
-from cvxnear.methods.interior.congruence import blocks_seconds
+from cvxnear.methods.interior.congruence import blocks_seconds, each_seconds
 from cvxnear.model.maps import Matrix
 
-# To take rows through E as matrices: the calls of NumPy, and the gathers for each of their entries.
-CALLS, GATHERS = 12, 2
+CALLS = 12  # of NumPy, to take rows through E as matrices
 
 
 class Response:
@@ -62,14 +61,12 @@ class Response:
 
 def _seconds(packing: Packing, lengths: Array, most: float) -> float:
     """If the rows up to that length count as short."""
-    short, n = lengths[lengths <= most], packing.n
+    short = lengths[lengths <= most]
     used, long = min(packing.size, short.sum()), lengths.size - short.size
     seconds = blocks_seconds(used, packing.is_complex)
     seconds += _product_seconds(short.size * used, short.sum()) * (used + short.size)
     if long:
-        each = (4 * cost.FLOP * n + GATHERS * cost.GATHER) * n**2
-        each *= cost.COMPLEX if packing.is_complex else 1.0
-        each += _product_seconds(lengths.size * packing.size, lengths.sum())
+        each = each_seconds(packing) + _product_seconds(lengths.size * packing.size, lengths.sum())
         seconds += CALLS * cost.CALL + long * each + cost.GATHER * short.size**2
     return float(seconds)
 

@@ -68,7 +68,7 @@ class OverUnknowns(System):
             elif not is_whole:
                 seconds += cost.FLOP * rows * n**2
             entries += COPIES * rows**2 * bool(cone)
-        seconds += sum(pullback.cheapest(m, own.is_complex)[0] for (own, _), m in alike.items())
+        seconds += sum(pullback.cheapest(m, own)[0] for (own, _), m in alike.items())
         return seconds, 8.0 * (entries + 2 * n * sum(term.map.size for term in model.mapped))
 
     def __init__(self, model: Model, sides: Sequence[Side], equalities: Equalities) -> None:
@@ -82,8 +82,8 @@ class OverUnknowns(System):
         self.pullbacks: dict[Side, pullback.Pullback] = {}
         for cones in (own for own in self.cones if not isinstance(own, Bundle)):
             maps = [member.term.map for member in cones.members]
-            _, way = pullback.cheapest(maps, cones.barrier.packing.is_complex)
-            self.pullbacks[cones] = way(maps)
+            _, way = pullback.cheapest(maps, cones.barrier.packing)
+            self.pullbacks[cones] = way(maps, cones.barrier)
 
     def factorise(self) -> None:
         matrix = self.hessian.copy(order="F")
@@ -91,7 +91,7 @@ class OverUnknowns(System):
             if isinstance(cones, Bundle):
                 matrix += dense.gram(cones.scaled)
             else:
-                self.pullbacks[cones].add(matrix, cones.barrier)
+                self.pullbacks[cones].add(matrix)
         for side in self.others:
             self._add(matrix, side)
         matrix = self.equalities.reduce_hessian(matrix)

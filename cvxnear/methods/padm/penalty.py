@@ -27,6 +27,8 @@ DIVERGING = 10.0
 MOST_DIVERGENCES = 10
 # A penalty is left alone if the residual has fallen by this factor since the last review.
 BRISK = 100.0
+# A copy with less than this share of the move holds nothing back, so its penalty falls no further.
+IDLE = 0.01
 # One review changes a penalty by at most this factor.
 LARGEST_STEP = 10.0
 # Each penalty damps other modes of the error, so a slow solve gains most from frequent reviews.
@@ -98,8 +100,11 @@ def correction(primal_move: Array, dual_move: Array) -> float:
     return min(max(dual / primal, 1 / LARGEST_STEP), LARGEST_STEP)
 
 
-def tethered(wanted: list[Numbers | None], is_floor: list[bool]) -> list[Numbers]:
+def tethered(
+    wanted: list[Numbers | None], is_floor: list[bool], is_rigid: list[bool]
+) -> list[Numbers]:
     """Keep the other copies' tunings near those of the floors. One that wants none follows them.
+    Equalities fall no further than the stiffest copy, though an idle floor takes the mean lower.
 
     A copy that rests on its bounds never moves, and one inside them has no multiplier, so alone
     their penalties would run away until rounding swamps the multipliers.
@@ -108,4 +113,8 @@ def tethered(wanted: list[Numbers | None], is_floor: list[bool]) -> list[Numbers
     logs = [_log_moments(tuning)[0] for tuning, floor in pairs if floor and tuning is not None]
     centre = float(np.exp(np.mean(logs))) if logs else 1.0
     low, high = min(centre, 1.0) / TETHER, max(centre, 1.0) * TETHER
-    return [centre if t is None else t if floor else np.clip(t, low, high) for t, floor in pairs]
+    found = [centre if t is None else t if floor else np.clip(t, low, high) for t, floor in pairs]
+    stiffest = math.exp(max(_log_moments(tuning)[0] for tuning in (centre, *found)))
+    rigid = [own and tuning is None for own, tuning in zip(is_rigid, wanted, strict=True)]
+    top = max(centre, min(stiffest, 1.0))
+    return [top if own else tuning for own, tuning in zip(rigid, found, strict=True)]

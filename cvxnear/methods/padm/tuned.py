@@ -279,9 +279,7 @@ class TunedIteration(Method[TunedState]):
             price = 0.0
             schedule.hold()
         else:
-            pairs = zip(self.copies, self.spans, strict=True)
-            wanted = [copy.reviewed(primal_move[at], dual_move[at], y[at]) for copy, at in pairs]
-            tunings = penalty.tethered(wanted, [copy.floor is not None for copy in self.copies])
+            tunings = self._tunings(primal_move, dual_move, y)
             each, change = self.splitting.costs()
             price = change / each
         changes = zip(self.copies, tunings, strict=True)
@@ -291,6 +289,17 @@ class TunedIteration(Method[TunedState]):
         arguments = self._arguments(self.z + self.residual)
         self._restart(TunedState(arguments, self._multipliers(y), tunings))
         return True
+
+    def _tunings(self, primal_move: Array, dual_move: Array, y: Array) -> list[Numbers]:
+        wanted, least = list[Numbers | None](), penalty.IDLE * dense.norm(primal_move)
+        for copy, at in zip(self.copies, self.spans, strict=True):
+            tuning = copy.reviewed(primal_move[at], dual_move[at], y[at])
+            is_idle = max(dense.norm(primal_move[at]), dense.norm(dual_move[at])) < least
+            if is_idle and tuning is not None and not isinstance(copy, PiecewiseCopy):
+                tuning = np.maximum(tuning, copy.tuning)
+            wanted.append(tuning)
+        is_floor = [copy.floor is not None for copy in self.copies]
+        return penalty.tethered(wanted, is_floor, [bool(c.equal.any()) for c in self.copies])
 
     def _arguments(self, z: Array) -> list[Array]:
         return [z[span] / copy.root for copy, span in zip(self.copies, self.spans, strict=True)]
