@@ -96,7 +96,7 @@ class Relay:
         has_given_way = run.is_over and method is Determinant  # which says nothing of a conflict
         if not (result.is_finished or self.monitor.exhausted or has_given_way):
             if self._interior_seconds(prepared, method.horizon * run.method.seconds) < math.inf:
-                yield from self._interior(prepared)  # it finds a conflict too
+                yield from self._instead_of(run)  # it would find a conflict sooner, too
             if not result.primal_residual <= self.options.eps:
                 yield from self._conflict()
             if run.iterations < method.horizon and not (run.is_over or self.monitor.exhausted):
@@ -132,9 +132,12 @@ class Relay:
 
         if (result := run.race(horizon, rival)) is not None:
             return self._remembered(run, result)
+        yield from self._instead_of(run)
+        return self._proceed(run, horizon)
+
+    def _instead_of(self, run: Run) -> Iterator[Result]:
         self.stalls.append(f"{run.method.name}'s pace was too slow.")
         yield from self._interior(run.prepared)
-        return self._proceed(run, horizon)
 
     def _interior_seconds(self, prepared: Prepared, most: float = LONGEST_SECONDS) -> float:
         """Infinite if INTERIOR may not run, or has done so, or would take more than `most`."""

@@ -11,9 +11,12 @@ from cvxnear.core import routing
 from cvxnear.kernels import Packing, dense
 from cvxnear.methods.interior import Interior, bundle, pullback, systems
 from cvxnear.methods.interior.barriers import Cones
+from cvxnear.methods.interior.narrowing import narrow
 from cvxnear.methods.interior.response import Response
 from cvxnear.model.maps import Matrix
+from cvxnear.prepare.presolve import presolve
 
+from support.internals import model_of
 from support.matrices import hermitian, indefinite, low_rank
 from support.problems import assert_agrees, assert_optimal, nearest, solve, triangle
 
@@ -75,6 +78,17 @@ def mixed_cones():
     return cp.Problem(cp.Minimize(cost), cones)
 
 
+def on_cliques():
+    """Cones on overlapping blocks, so that most of Z is read by nothing; nor is most of v."""
+    Z, v = cp.Variable((9, 9), symmetric=True), cp.Variable(9)
+    W, target = cp.Variable((2, 2), PSD=True), 2 * indefinite(9)
+    blocks = [(slice(k, k + 3),) * 2 for k in range(0, 7, 2)]
+    cost = sum(cp.sum_squares(Z[at] - target[at]) for at in blocks[1:]) + cp.norm(W - Z[7:, 7:] + 3)
+    cost += cp.sum_squares(M[:, :3] @ Z[:3, :3] @ M[:, :3].T - v[4] - 1) + 0.1 * v[4]
+    cost += cp.sum_squares(W + 1) + cp.sum_squares(Z[:3, :3])
+    return cp.Problem(cp.Minimize(cost), [*(Z[at] >> 0 for at in blocks), Z[4, 4] <= 1])
+
+
 ON_FLOORS = {
     "bounds": constrained(lambda X: [X >= -0.2, X[0, 1] <= 0.1]),
     "rows": constrained(lambda X: [cp.sum(X) <= 4, X[0, 1] + X[1, 2] == 0.5]),
@@ -95,6 +109,7 @@ OTHER_CONES = {
     "a congruence": constrained(lambda X: [M[:3] @ X @ M[:3].T >> 2 * np.eye(3)]),
     "a cone without interior": constrained(lambda X: [M @ (X - 0.1 * np.eye(N)) @ M.T >> 0]),
     "mixed cones": mixed_cones,
+    "cliques": on_cliques,
     "mostly constant cones": constrained(
         lambda X: [np.eye(N) + sign * cp.diag(X[0] - X[1]) + 0.1 >> 0 for sign in (1, -1)]
     ),
@@ -183,6 +198,12 @@ def test_the_other_form_takes_over_from_lost_digits(name, interior, monkeypatch)
     monkeypatch.setattr(systems.OverUnknowns, "factorise", factorise)
     report = assert_agrees(ON_FLOORS[name]).solver_stats.extra_stats
     assert report.route == "INTERIOR" and report.iterations < 25 and taken
+
+
+def test_unknowns_that_nothing_reads_are_left_out():
+    prepared = presolve(model_of(on_cliques()), 1e-7)
+    assert prepared.model.size == 45 + 9 + 3
+    assert narrow(prepared).prepared.model.size == 21 + 1 + 3
 
 
 def test_paired_correctors_save_iterations(interior, monkeypatch):

@@ -16,6 +16,7 @@ from cvxnear.methods.interior import systems
 from cvxnear.methods.interior.bundle import bundled
 from cvxnear.methods.interior.estimate import TYPICAL_ITERATIONS, Estimate
 from cvxnear.methods.interior.lifting import can_lift, lift
+from cvxnear.methods.interior.narrowing import narrow
 from cvxnear.methods.interior.reduction import Reduction
 from cvxnear.methods.interior.sides import CALLS, grouped, kind_of, shape_of
 from cvxnear.model import Model, Options, Point
@@ -69,7 +70,8 @@ class Interior(Method[None]):
         return prepared.form(Estimate).seconds if is_hopeful else math.inf
 
     def __init__(self, prepared: Prepared, options: Options, warm: None = None) -> None:
-        self.lifted = lift(prepared)
+        self.narrowed = narrow(prepared)
+        self.lifted = lift(self.narrowed.prepared)
         prepared = self.lifted.prepared
         self.model, self.energy = prepared.model, prepared.scales.energy
         self.reduction = reduction = Reduction(prepared)
@@ -176,15 +178,15 @@ class Interior(Method[None]):
         for cones in self.system.cones:
             slack, ys[cones] = cones.barrier.complementary(cones.size, self.energy)
             slacks |= cones.by_term(slack)
-        return self.lifted.point(
-            self.x, self._multipliers(self.gradient, list(ys.values())), slacks
-        )
+        multipliers = self._multipliers(self.gradient, list(ys.values()))
+        point = self.lifted.point(self.x, multipliers, slacks)
+        return point._replace(x=self.narrowed.widened(point.x))
 
     def proposals(self) -> Iterator[list[Array]]:
         yield self._multipliers(0 * self.x, [side.multiplier for side in self.sides])
 
     def rays(self) -> Iterator[Array]:
-        yield self.move[: self.lifted.original.model.size]
+        yield self.narrowed.widened(self.move[: self.lifted.original.model.size])
 
     def state(self) -> None:
         """A point near the boundary is no start for another solve."""

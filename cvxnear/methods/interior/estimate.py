@@ -7,6 +7,7 @@ import numpy as np
 from cvxnear.kernels import cost
 from cvxnear.methods.interior import systems
 from cvxnear.methods.interior.lifting import lift
+from cvxnear.methods.interior.narrowing import narrow
 from cvxnear.methods.interior.sides import CALLS, kind_of, shape_of
 from cvxnear.model import Model
 from cvxnear.prepare.presolve import Prepared
@@ -27,7 +28,7 @@ class Estimate:
     def __init__(self, prepared: Prepared) -> None:
         if _is_too_graded(prepared):
             return
-        model = lift(prepared).prepared.model
+        model = lift(narrow(prepared).prepared).prepared.model
         n, equal = model.size, _equalities(model)
         cones = [cone for term in model.terms if (cone := term.function.cone)]
         kinds = len({kind_of(term) for term in model.terms}) + len({c.packing for c in cones})
