@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import cvxnear
-from cvxnear.core import routing
+from cvxnear.core import relay, routing, run
 from cvxnear.methods import general_solvers
 from cvxnear.methods.interior import Interior
 from cvxnear.methods.newton import Newton
@@ -159,6 +159,34 @@ def test_interior_steps_in_before_a_slow_method_has_cost_as_much(monkeypatch, wo
     assert report.route == "INTERIOR" and "pace was too slow" in report.reason
     assert report.iterations < worth / 2 + Interior.budget
     assert_optimal(problem)
+
+
+def test_interior_steps_in_where_only_the_method_believes_in_its_answer(monkeypatch):
+    stall(monkeypatch, TunedIteration)
+
+    def step(self, goal, idle=TunedIteration.step):
+        return idle(self, goal)._replace(primal=goal / 20, dual=0.0)
+
+    monkeypatch.setattr(TunedIteration, "step", step)
+    problem, _ = nearest(indefinite(30), lambda X: [cp.norm1(X) <= 100])
+    each = Splitting.cheapest(model_of(problem)).seconds
+    monkeypatch.setattr(routing, "_favours_barriers", lambda *_: False)
+    monkeypatch.setattr(Interior, "estimate", staticmethod(lambda *_: 100 * each))
+    report = solve(problem)
+    assert report.route == "INTERIOR" and report.iterations < 50 + Interior.budget
+    assert_optimal(problem)
+
+
+def test_failed_proofs_become_ever_rarer(monkeypatch):
+    tries = []
+    stall(monkeypatch, TunedIteration)
+    monkeypatch.setattr(TunedIteration, "proposals", lambda self: [self])
+    monkeypatch.setattr(run, "is_ripe", lambda *_: True)
+    monkeypatch.setattr(run, "prove_infeasible", lambda *_: tries.append(None))
+    monkeypatch.setattr(relay, "CONFLICT_HORIZON", 1000)
+    with pytest.warns(UserWarning, match="inaccurate"):
+        solve(nearest(C)[0], "PADM", max_iters=900, beta=1.0)
+    assert 3 <= len(tries) <= np.log(900 / TunedIteration.patience) / np.log(1.5) + 2
 
 
 @pytest.mark.parametrize("solver", ["AUTO", "NEWTON"])

@@ -4,9 +4,9 @@ import cvxpy as cp
 import families
 import numpy as np
 import pytest
-import scipy.linalg
 import scipy.sparse as sp
 from numpy.testing import assert_allclose
+from sibling_models import MODELS
 
 from cvxnear.kernels.entries import Entries
 from cvxnear.methods.padm import forms, normal, xstep
@@ -18,7 +18,7 @@ from cvxnear.model.parts import Part, Sandwich
 
 from support.internals import model_of
 from support.matrices import indefinite
-from support.problems import assert_agrees, nearest, solve
+from support.problems import assert_agrees, assert_optimal, nearest, solve
 
 SIDE = 20
 WIDTH = SIDE**2
@@ -87,19 +87,12 @@ def test_conjugate_gradients_see_past_stiff_rows():
     assert np.linalg.norm(solver(b) - x) < 1e-2 * np.linalg.norm(x) and solver.steps < 25
 
 
-def test_equalities_that_the_target_misses_do_not_look_like_a_conflict():
-    """A miss times their stiff penalty would be a multiplier that seems to diverge."""
-    n, rng = 80, np.random.default_rng(0)
-    triples = [rng.choice(n, 3, replace=False) for _ in range(68)]
-    null, C = np.eye(n)[triples].transpose(0, 2, 1) @ [1.0, 1.0, -1.0], indefinite(n) + 1
-    X = cp.Variable((n, n), PSD=True)
-    problem = cp.Problem(cp.Minimize(cp.sum_squares(X - C)), [row @ X == 0 for row in null])
+@pytest.mark.parametrize("name", ["edge_kernel_from_angles", "rdm_alpha_beta_block"])
+def test_copies_of_equalities_do_not_derail_the_penalties(name):
+    """The first model starts far from its equalities. The second has idle cones beside them."""
+    problem = MODELS[name]("usual")
     solve(problem, "PADM", max_iters=2000)
-    basis = scipy.linalg.null_space(null)
-    values, vectors = np.linalg.eigh(basis.T @ C @ basis)
-    factor = basis @ vectors * np.sqrt(np.maximum(values, 0))
-    assert problem.status == cp.OPTIMAL
-    assert_allclose(X.value, factor @ factor.T, atol=1e-5)
+    assert_optimal(problem)
 
 
 def test_a_matrix_of_distances_gets_a_sparse_factor():

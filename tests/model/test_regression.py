@@ -5,10 +5,12 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
+from cvxnear.detect.interpreter import Folding, Interpreter
 from cvxnear.methods.padm import forms, xstep
 from cvxnear.model.maps import regression_of
 
 from support.internals import model_of
+from support.matrices import hermitian
 from support.problems import assert_agrees
 
 N, SAMPLES = 6, 200
@@ -100,3 +102,20 @@ def test_many_summands_on_few_unknowns_are_written_out():
     """Their Gram matrix would be far larger than the rows."""
     (square,) = model_of(fit(lambda K, B: sum(K @ (R + k) for k in range(100)) - Y)).squares
     assert regression_of(square.map) is None
+
+
+@pytest.mark.parametrize("is_complex", [False, True])
+def test_a_dense_matrix_does_not_repeat_the_long_entries_that_it_mixes(is_complex):
+    def build(n=8, count=80):
+        rng = np.random.default_rng(0)
+        X = cp.Variable((n, n), **{"hermitian" if is_complex else "symmetric": True})
+        seen = [cp.sum(cp.multiply(hermitian(n, rng, is_complex), X)) for _ in range(count)]
+        misses = cp.hstack([cp.real(own) if is_complex else own for own in seen]) - 1
+        mixing = rng.normal(size=(count, count))
+        limits = [X >> 0, mixing[:9] @ misses <= 1]
+        return cp.Problem(cp.Minimize(cp.sum_squares(mixing @ misses)), limits)
+
+    problem = build()
+    mixed = Interpreter(problem.variables(), Folding()).affine(problem.objective.expr.args[0])
+    assert mixed.is_factored
+    assert_agrees(build)

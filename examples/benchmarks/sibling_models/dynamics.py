@@ -287,3 +287,33 @@ def lagrangian_operator_inference(r, rng):
     C, K = cp.Variable((r, r), symmetric=True), cp.Variable((r, r), symmetric=True)
     cons = [C - 1e-8 * np.eye(r) >> 0, K - 1e-8 * np.eye(r) >> 0]
     return cp.Problem(cp.Minimize(cp.norm(ddq + C @ dq + K @ q, "fro")), cons)
+
+
+@model(3, 30)
+def subspace_poles_in_region(n, rng):
+    """Weighted subspace identification in Q = AP and P, the poles in a disc and a half plane."""
+    A = 0.35 * np.eye(n) + stable(n, rng, 0.7)
+    X = rng.normal(size=(n, 4 * n))
+    estimate = (A @ X + 0.1 * rng.normal(size=X.shape)) @ np.linalg.pinv(X)
+    P, Q = cp.Variable((n, n), symmetric=True), cp.Variable((n, n))
+    cons = [cp.bmat([[0.9 * P, Q], [Q.T, 0.9 * P]]) >> 0, Q + Q.T >> 0, P >> 0.1 * np.eye(n)]
+    return cp.Problem(cp.Minimize(cp.norm(estimate @ P - Q, "fro")), cons + [cp.trace(P) == n])
+
+
+@model(3, 20)
+def mpc_weights_controller_matching(n, rng):
+    """MPC weights nearest to a wish list for which a given linear gain is the optimal one."""
+    m = max(1, n // 3)
+    B, K = rng.normal(size=(n, m)) / n**0.5, rng.normal(size=(m, n)) / n**0.5
+    A = stable(n, rng, 0.8) + B @ K
+    Q, R = cp.Variable((n, n), symmetric=True), cp.Variable((m, m), symmetric=True)
+    S, P = cp.Variable((m, n)), cp.Variable((n, n), symmetric=True)
+    H = cp.bmat([[Q, S.T], [S, R]])
+    cons = [
+        (R + B.T @ P @ B) @ K == S + B.T @ P @ A,
+        P == Q + A.T @ P @ A - K.T @ (S + B.T @ P @ A),
+        H >> 1e-2 * np.eye(n + m),
+        P >> 0,
+    ]
+    wish = np.diag(np.r_[rng.uniform(0.1, 5, n), np.full(m, 0.1)])
+    return cp.Problem(cp.Minimize(cp.sum_squares(H - wish)), cons)

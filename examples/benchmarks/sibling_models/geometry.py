@@ -295,3 +295,57 @@ def multiview_kernel_completion(n, rng):
     cost = cp.sum_squares(K[have][:, have] - own[np.ix_(have, have)])
     cost += 0.1 * cp.sum_squares(K - sum(mix[v] * others[v] for v in range(3)))
     return cp.Problem(cp.Minimize(cost), [cp.diag(K) == 1, cp.sum(mix) == 1])
+
+
+@model(4, 14)
+def edge_kernel_from_angles(n, rng):
+    """The Gram matrix of edge vectors from ranges and bearings, with every triangle closed."""
+    P, edges = rng.uniform(0, 5, (n, 2)), list(itertools.combinations(range(n), 2))
+    V, m = np.array([P[j] - P[i] for i, j in edges]), len(edges)
+    length = np.linalg.norm(V, axis=1) + 0.05 * rng.normal(size=m)
+    angle = np.arctan2(V[:, 1], V[:, 0])
+    noise = 0.15 * herm(rng.normal(size=(m, m))) * (1 - np.eye(m))
+    raw = np.outer(length, length) * np.cos(np.abs(angle[:, None] - angle) + noise)
+    C = np.zeros((m - n + 1, m))
+    for row, (i, j) in zip(C, edges[n - 1 :], strict=True):
+        row[[i - 1, edges.index((i, j)), j - 1]] = 1, 1, -1
+    K = cp.Variable((m, m), PSD=True)
+    return cp.Problem(cp.Minimize(cp.norm(K - raw, "fro")), [row @ K == 0 for row in C])
+
+
+@model(5, 55)
+def sensor_edge_based_relaxation(n, rng):
+    """Localisation with a 4x4 cone per measured edge in place of one large cone."""
+    P, anchors = rng.random((n, 2)), rng.random((max(3, n // 6), 2))
+    D = distances(P)
+    edges = sorted({(min(i, j), max(i, j)) for i in range(n) for j in np.argsort(D[i])[1:5]})
+    Z = cp.Variable((n + 2, n + 2), symmetric=True)
+    cons, miss = [Z[:2, :2] == np.eye(2)], []
+    for i, j in edges:
+        at, d = [0, 1, i + 2, j + 2], D[i, j] * (1 + 0.05 * rng.normal())
+        cons.append(Z[at][:, at] >> 0)
+        miss.append(Z[i + 2, i + 2] + Z[j + 2, j + 2] - 2 * Z[i + 2, j + 2] - d * d)
+    for i in range(n):
+        for a in anchors[np.argsort(np.linalg.norm(anchors - P[i], axis=1))[:2]]:
+            d = np.linalg.norm(a - P[i]) * (1 + 0.05 * rng.normal())
+            miss.append(a @ a - 2 * a @ Z[:2, i + 2] + Z[i + 2, i + 2] - d * d)
+    return cp.Problem(cp.Minimize(cp.norm(cp.hstack(miss), 2)), cons)
+
+
+@model(6, 25)
+def rotation_averaging_unsquared(n, rng):
+    """A Gram matrix of rotations from relative ones with outliers: a sum of Frobenius norms."""
+
+    def turn(spread):
+        return sl.expm(np.cross(np.eye(3), spread * rng.normal(size=3)))
+
+    def block(i, j):
+        return G[3 * i : 3 * i + 3, 3 * j : 3 * j + 3]
+
+    R, G = [turn(2) for _ in range(n)], cp.Variable((3 * n, 3 * n), PSD=True)
+    terms = []
+    for i, j in itertools.combinations(range(n), 2):
+        if j == i + 1 or rng.random() < 0.5:
+            seen = R[i] @ R[j].T @ turn(2 if rng.random() < 0.15 else 0.05)
+            terms.append(cp.norm(block(i, j) - seen, "fro"))
+    return cp.Problem(cp.Minimize(cp.sum(terms)), [block(i, i) == np.eye(3) for i in range(n)])

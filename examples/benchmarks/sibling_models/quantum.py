@@ -239,3 +239,38 @@ def chain_marginals_consistent(n, rng):
             cp.partial_trace(left, [2, 4], axis=0) == cp.partial_trace(right, [4, 2], axis=1)
         )
     return cp.Problem(cp.Minimize(cost), cons)
+
+
+@model(2, 4)
+def qst_correlated_readout_gls(q, rng):
+    """Generalised least squares on Pauli means whose errors are correlated by the readout."""
+    d = 2**q
+    ops = paulis(q)[1:]
+    cov = 4e-4 * sl.toeplitz(0.6 ** np.arange(len(ops)))
+    w_state = sum(np.eye(d)[2**k] for k in range(q))
+    truth = 0.97 * np.outer(w_state, w_state) / q + 0.03 * np.eye(d) / d
+    means = np.array([np.vdot(P, truth).real for P in ops])
+    means += np.linalg.cholesky(cov) @ rng.normal(size=len(ops))
+    rho = cp.Variable((d, d), hermitian=True)
+    miss = cp.hstack([cp.real(cp.sum(cp.multiply(P.T, rho))) for P in ops]) - means
+    cost = cp.quad_form(miss, cp.psd_wrap(herm(np.linalg.inv(cov)))) / len(ops)
+    return cp.Problem(cp.Minimize(cost), [rho >> 0, cp.trace(rho) == 1])
+
+
+@model(3, 10)
+def rdm_alpha_beta_block(r, rng):
+    """Nearest opposite-spin 2-RDM of an electron pair under D and Q, with explicit 1-RDMs."""
+    c = np.diag(0.4 ** np.arange(r)) + 0.03 * herm(rng.normal(size=(r, r)))
+    c = c.ravel() / np.linalg.norm(c)
+    raw, eye = np.outer(c, c) + 0.01 * herm(rng.normal(size=(r * r, r * r))), np.eye(r)
+    D, holes = cp.Variable((r * r, r * r), PSD=True), cp.Variable((r * r, r * r), PSD=True)
+    up, down = cp.Variable((r, r), symmetric=True), cp.Variable((r, r), symmetric=True)
+    cons = [
+        cp.trace(D) == 1,
+        cp.partial_trace(D, [r, r], 1) == up,
+        cp.partial_trace(D, [r, r], 0) == down,
+        up == down,
+        eye - up >> 0,
+        holes == np.eye(r * r) - cp.kron(up, eye) - cp.kron(eye, down) + D,
+    ]
+    return cp.Problem(cp.Minimize(cp.norm(D - raw, "fro")), cons)

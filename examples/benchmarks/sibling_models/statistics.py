@@ -6,6 +6,7 @@ import cvxpy as cp
 import numpy as np
 from field_models.common import distances, herm, pairwise_cov, returns, wishart
 from field_models.covariances import graph_signals
+from scipy.interpolate import BSpline
 
 from .register import model
 
@@ -267,3 +268,24 @@ def polychoric_block_repair(n, rng):
     X = cp.Variable((n, n), symmetric=True)
     cost = seen[i, j] @ cp.huber(X[i, j] - C[i, j], 0.05)
     return cp.Problem(cp.Minimize(cost), [cp.diag(X) == 1, cp.lambda_min(X) >= 0.1])
+
+
+@model(5, 40)
+def functional_covariance_splines(k, rng):
+    """A PSD spline covariance and a nugget from the cross-products of sparsely sampled curves."""
+    knots = np.r_[0, 0, 0, np.linspace(0, 1, k - 2), 1, 1, 1]
+    left, right, z, same = [], [], [], []
+    for _ in range(6 * k):
+        t = np.sort(rng.random(5))
+        y = np.sin(np.pi * np.outer(t, [1, 2, 3])) @ (rng.normal(size=3) * [1, 0.6, 0.3])
+        y += 0.2 * rng.normal(size=5)
+        B = BSpline.design_matrix(t, knots, 3).toarray()
+        for i, j in zip(*np.triu_indices(5), strict=True):
+            left.append(B[i])
+            right.append(B[j])
+            z.append(y[i] * y[j])
+            same.append(float(i == j))
+    Theta, nugget = cp.Variable((k, k), PSD=True), cp.Variable(nonneg=True)
+    fitted = cp.sum(cp.multiply(np.array(left) @ Theta, np.array(right)), axis=1)
+    cost = cp.sum_squares(fitted + nugget * np.array(same) - np.array(z))
+    return cp.Problem(cp.Minimize(cost + cp.sum_squares(np.diff(np.eye(k), 2, axis=0) @ Theta)))
