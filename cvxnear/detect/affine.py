@@ -255,12 +255,15 @@ def multiply(matrix: Constant, inner: Affine, on_left: bool) -> Affine:
     if is_thin or is_vector or inner.split_atoms()[0] is not None:
         return _shortened(inner).transform(_kronecker(matrix, inner.shape, on_left), shape)
     matrix = densified(matrix)
-    constant = inner.constant
+    product, constant = _sandwich(matrix, inner, on_left), inner.constant
     if not is_zero(constant):
         constant = spread(constant, inner.size).reshape(inner.shape)
-        constant = dense.times(*((matrix, constant) if on_left else (constant, matrix))).ravel()
+        # Where the coefficients of a whole line have cancelled, its constant may do so too.
+        is_read = densified(product.left if on_left else product.right).any(axis=int(on_left))
+        times = dense.times if is_read.all() else _cleared_product
+        constant = times(*((matrix, constant) if on_left else (constant, matrix))).ravel()
     everything = Entries(None, np.arange(math.prod(shape)), 1.0)
-    return Affine(shape, (Part(_sandwich(matrix, inner, on_left), everything),), constant)
+    return Affine(shape, (Part(product, everything),), constant)
 
 
 def _swells(matrix: Constant, vector: Affine) -> bool:
@@ -306,8 +309,20 @@ def _sandwich(matrix: Array, inner: Affine, on_left: bool) -> Sandwich:
             left, parts, shape, right = source.left, source.parts, source.shape, source.right
             matrix = matrix * values
     if on_left:
-        return Sandwich(matrix if left is None else dense.times(matrix, left), parts, shape, right)
-    return Sandwich(left, parts, shape, matrix if right is None else dense.times(right, matrix))
+        left = matrix if left is None else _cleared_product(matrix, left)
+    else:
+        right = matrix if right is None else _cleared_product(right, matrix)
+    return Sandwich(left, parts, shape, right)
+
+
+def _cleared_product(first: Array, second: Array) -> Array:
+    """Their product, with zeros where it cancels, as a centring matrix times ones does.
+
+    Later nothing would tell that rounding from a small coefficient, and it would constrain X.
+    """
+    product = dense.times(first, second)
+    product[np.abs(product) < CANCELLED * dense.times(np.abs(first), np.abs(second))] = 0.0
+    return product
 
 
 def _kronecker(matrix: Constant, inner_shape: tuple[int, ...], on_left: bool) -> Entries:

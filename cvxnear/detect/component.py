@@ -9,12 +9,13 @@ import numpy as np
 from cvxnear.detect import affine
 from cvxnear.detect.affine import CANCELLED, is_zero
 from cvxnear.detect.cones import PackedCone, implies, pack_cone
+from cvxnear.detect.constant_rows import ConstantRows
 from cvxnear.detect.linear_constraints import LARGE, LinearConstraints
 from cvxnear.detect.lowering import as_rows, explicit, linear_map
 from cvxnear.detect.mirrors import Mirror, find_mirror
 from cvxnear.detect.pieces import NONPOSITIVE, ZERO, Piece, Squares, cone
 from cvxnear.detect.quadratic import merge_squares
-from cvxnear.kernels import Array, dense
+from cvxnear.kernels import Array
 from cvxnear.kernels.entries import spans, spread
 from cvxnear.model import Block, Model, Result, Term
 from cvxnear.model.functions import Interval
@@ -27,13 +28,14 @@ class Component:
 
     def __init__(self, blocks: tuple[Block, ...], pieces: dict[int, Piece], linear: Array | None):
         self.blocks, self.width = blocks, blocks[-1].span.stop
+        constants = ConstantRows(pieces.values(), self.width)  # not kept, as it holds all the data
         self.terms: list[Term] = []
         self.term_of: dict[int, tuple[int, slice]] = {}  # a piece's term, and its rows in that
         self.cones: dict[int, PackedCone] = {}
         self.slopes: dict[int, Array] = {}  # of the pieces that a cone makes linear
         self.complex: set[int] = set()  # the pieces whose imaginary parts follow the real ones
         self.mirrors: dict[int, Mirror] = {}  # of the constraints that keep one triangle
-        self._add_cones({k: piece for k, piece in pieces.items() if piece.function.cone})
+        self._add_cones({k: piece for k, piece in pieces.items() if piece.function.cone}, constants)
         squares, rows, alike = [], {}, defaultdict[type, dict[int, Piece]](dict)
         # A norm that is the whole objective has the same minimiser as its square.
         costs = [p.function.squares for p in pieces.values() if not p.function.is_constraint]
@@ -49,23 +51,22 @@ class Component:
                 squares.append(piece._replace(function=Squares(form[0] / 2)) if rooted else piece)
             elif function.interval and (written := as_rows(argument, self.width, np.inf)):
                 rows[k] = written, function.interval
-            elif (slope := function.semidefinite_slope) is not None and self._is_psd(piece):
-                self.slopes[k] = slope
+            elif function.semidefinite_slope is not None and self._is_psd(piece, constants):
+                self.slopes[k] = slope = function.semidefinite_slope
                 pull = transpose_parts(argument.parts, slope, self.width).real
                 linear = pull if linear is None else linear + pull
             elif _may_join(piece) and (written := explicit(argument, self.width)):
                 alike[type(function)][k] = piece._replace(argument=written)
             else:
-                self._add_term(k, piece)
+                self._add_term(k, piece, constants)
         for own in alike.values():
-            self._add_joined(own)
+            self._add_joined(own, constants)
         quadratic = merge_squares(squares, self.width)
         self.row_pieces, self.leftover = list(rows), quadratic.constant
         self.rows = LinearConstraints(
             [argument for argument, _ in rows.values()],
             [interval for _, interval in rows.values()],
-            self.width,
-            dense.largest(quadratic.target),
+            constants,
         )
         self.model = Model(
             blocks,
@@ -78,33 +79,36 @@ class Component:
             quadratic.constant if rooted else None,
         )
 
-    def _add_term(self, k: int, piece: Piece) -> None:
+    def _add_term(self, k: int, piece: Piece, constants: ConstantRows) -> None:
         argument, function = piece.argument, piece.function
         if piece.is_complex:
             self.complex.add(k)
             argument = argument.realified()
+        rows = linear_map(argument, self.width)
         offset = 0.0 if is_zero(argument.constant) else spread(argument.constant, argument.size)
+        if function.is_constraint:
+            offset = constants.offset(argument, rows, is_linear=bool(function.interval))
         if function.interval:  # the constant may hold infinite bounds
             ends = function.interval.ends(argument.size)
             function, offset = Interval(*(np.where(np.isinf(b), b, b - offset) for b in ends)), 0.0
         self.term_of[k] = len(self.terms), slice(None)
-        self.terms.append(Term(linear_map(argument, self.width), offset, function, piece.label))
+        self.terms.append(Term(rows, offset, function, piece.label))
 
-    def _add_joined(self, pieces: dict[int, Piece]) -> None:
+    def _add_joined(self, pieces: dict[int, Piece], constants: ConstantRows) -> None:
         """Entrywise penalties of one kind, as from a loop, become one term."""
         (first, *_), own, number = pieces, list(pieces.values()), len(self.terms)
         sizes = [piece.argument.size for piece in own]
         data = zip(*(vars(piece.function).values() for piece in own), strict=True)
         function = type(own[0].function)(*(affine.join(values, sizes) for values in data))
         argument = affine.concatenate([piece.argument for piece in own])
-        self._add_term(first, own[0]._replace(argument=argument, function=function))
+        self._add_term(first, own[0]._replace(argument=argument, function=function), constants)
         self.term_of |= {k: (number, at) for k, at in zip(pieces, spans(sizes), strict=True)}
 
-    def _add_cones(self, pieces: dict[int, Piece]) -> None:
+    def _add_cones(self, pieces: dict[int, Piece], constants: ConstantRows) -> None:
         """Of two equal cones the earlier one stays: constraints, with duals, precede attributes."""
         rivals = defaultdict[object, list[int]](list)  # the cones that hold each whole variable
         for k, piece in pieces.items():
-            new = pack_cone(piece, self.blocks, self.width)
+            new = pack_cone(piece, self.blocks, constants)
             own = rivals[new.term.map.span.start] if isinstance(new.term.map, Slice) else []
             if not any(implies(self.cones[j].term, new.term) for j in own):
                 for j in [j for j in own if implies(new.term, self.cones[j].term)]:
@@ -116,9 +120,10 @@ class Component:
             self.term_of[k] = len(self.terms), slice(None)
             self.terms.append(packed.term)
 
-    def _is_psd(self, piece: Piece) -> bool:
+    def _is_psd(self, piece: Piece, constants: ConstantRows) -> bool:
         """Whether the argument, which is Hermitian, is a variable that a cone makes PSD."""
-        probe = pack_cone(cone(piece.argument, piece.label, piece.origin), self.blocks, self.width)
+        wanted = cone(piece.argument, piece.label, piece.origin)
+        probe = pack_cone(wanted, self.blocks, constants)
         return any(implies(term, probe.term) for term in self.terms)
 
     def is_met(self, result: Result) -> bool:

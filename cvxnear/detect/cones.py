@@ -6,6 +6,7 @@ import numpy as np
 
 from cvxnear.detect import affine
 from cvxnear.detect.affine import CANCELLED, Affine, is_zero
+from cvxnear.detect.constant_rows import ConstantRows
 from cvxnear.detect.lowering import linear_map
 from cvxnear.detect.pieces import Piece
 from cvxnear.detect.rounding import generic_points
@@ -31,14 +32,14 @@ class PackedCone(NamedTuple):
         return matrix.ravel()
 
 
-def pack_cone(piece: Piece, blocks: tuple[Block, ...], width: int) -> PackedCone:
+def pack_cone(piece: Piece, blocks: tuple[Block, ...], constants: ConstantRows) -> PackedCone:
     matrix, function, cone = piece.argument, piece.function, piece.function.cone
     assert cone is not None
-    whole = _whole_variable(matrix, blocks)
+    whole, width = _whole_variable(matrix, blocks), constants.width
     if whole is None and function.is_bare_cone and (halved := _as_complex(matrix, width)):
         function = Semidefinite(Packing(halved.shape[0], is_complex=True))
         half = piece._replace(argument=halved, function=function)
-        return pack_cone(half, blocks, width)._replace(is_doubled=True)
+        return pack_cone(half, blocks, constants)._replace(is_doubled=True)
     packing, offset = cone.packing, matrix.constant
     if not is_zero(offset):
         square = spread(offset, matrix.size).reshape(matrix.shape)
@@ -47,7 +48,9 @@ def pack_cone(piece: Piece, blocks: tuple[Block, ...], width: int) -> PackedCone
     offset = offset if np.any(offset) else 0.0
     found: LinearMap | None = None
     if whole is None:
-        found = linear_map(_hermitian_part(matrix._replace(constant=0.0), packing), width)
+        packed = _hermitian_part(matrix._replace(constant=0.0), packing)
+        found = linear_map(packed, width)
+        offset = constants.offset(packed._replace(constant=offset), found)
         whole = _whole_block(found, packing, blocks)
     if whole is None:
         assert found is not None

@@ -11,6 +11,7 @@ from scipy.linalg import svdvals
 
 from cvxnear.detect import affine
 from cvxnear.detect.affine import Affine, constant_affine
+from cvxnear.detect.constant_rows import ConstantRows
 from cvxnear.detect.interpreter import Interpreter
 from cvxnear.detect.objective import SumReader, is_modulus
 from cvxnear.detect.pieces import (
@@ -24,7 +25,6 @@ from cvxnear.detect.pieces import (
     hermitian,
     packing_of,
 )
-from cvxnear.detect.rounding import real_equations
 from cvxnear.expressions.kinds import describe, kind, title
 from cvxnear.kernels import Array, dense
 from cvxnear.kernels.entries import Entries, accumulate, spread
@@ -59,6 +59,7 @@ def _first(multipliers: list[Array]) -> Array:
 @dataclass
 class ConstraintReader:
     interpreter: Interpreter
+    constants: ConstantRows
     constraint: cp.Constraint
     label: str
 
@@ -81,9 +82,8 @@ class ConstraintReader:
     def _equality(self, expression: Affine) -> Reading:
         size, has_imaginary = expression.size, expression.is_complex
         is_complex = has_imaginary and self.constraint.expr.is_complex()
-        if has_imaginary or expression.is_factored:
-            scale = np.max(np.abs(expression.constant), initial=0.0)
-            expression = real_equations(expression, is_complex, self.interpreter.points, scale)
+        if has_imaginary:
+            expression = self.constants.equations(expression, is_complex, self.interpreter.points)
         piece = self._piece(expression, ZERO)
         dual = (lambda ys: ys[0][:size] + 1j * ys[0][size:]) if is_complex else _first
         return Reading([piece], dual)

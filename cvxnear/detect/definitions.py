@@ -14,6 +14,7 @@ import numpy as np
 from cvxnear.detect import affine
 from cvxnear.detect.affine import Affine
 from cvxnear.detect.cones import pack_cone
+from cvxnear.detect.constant_rows import ConstantRows
 from cvxnear.detect.pieces import ZERO, Piece, are_equal
 from cvxnear.detect.reading import ProblemReading, blocks_read, without_pieces
 from cvxnear.detect.rounding import generic_points
@@ -125,7 +126,7 @@ def _limit(piece: Piece, block: Block, width: int) -> Term | None:
         return Term(Matrix.of([own], rest.size, width), offset, function, piece.label)
     if not (function.is_bare_cone and block.packing):
         return None
-    term = pack_cone(piece, (block,), width).term
+    term = pack_cone(piece, (block,), ConstantRows([piece], width)).term
     return term if isinstance(term.map, Slice) and not np.any(term.offset) else None
 
 

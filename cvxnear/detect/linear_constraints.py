@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cvxnear.detect.affine import Affine
+from cvxnear.detect.constant_rows import ConstantRows
 from cvxnear.detect.lowering import Rows, sort_rows
 from cvxnear.detect.repeats import find_repeats
 from cvxnear.kernels import Array
@@ -18,7 +19,6 @@ Real = Array | float  # a flat array, or a scalar that stands for a constant one
 
 # A gather with this many entries is handled alone, which spares copying it.
 LARGE = 10_000
-FALSE_BY = 1e-12  # of the data: a constant constraint that misses by less misses by rounding
 LOWER, UPPER = 0, 1
 
 
@@ -37,10 +37,9 @@ class LinearConstraints:
     """Entries that read one unknown become bounds. The tightest ones share its multiplier."""
 
     def __init__(
-        self, arguments: Sequence[Affine], intervals: Sequence[Interval], width: int, size: float
+        self, arguments: Sequence[Affine], intervals: Sequence[Interval], constants: ConstantRows
     ) -> None:
-        """`size` is that of the data; it tells rounding from a false constant constraint."""
-        self.width, self.size = width, size
+        self.width = width = constants.width
         large = [k for k, a in enumerate(arguments) if a.size >= LARGE and a.gather is not None]
         self.batches = [sorted(set(range(len(arguments))) - set(large)), *([k] for k in large)]
         self.spans: list[list[slice]] = []
@@ -48,11 +47,11 @@ class LinearConstraints:
         found: list[OneSided] = []
         general = []
         for number, batch in enumerate(self.batches):
-            rows = sort_rows([arguments[k] for k in batch], width)
+            rows = sort_rows(own := [arguments[k] for k in batch], width)
             lower = _shifted(rows.joined([intervals[k].lower for k in batch]), rows.constant)
             upper = _shifted(rows.joined([intervals[k].upper for k in batch]), rows.constant)
             found += _limits(number, rows, lower, upper)
-            chosen, matrix = self._general_rows(rows, lower, upper)
+            chosen, matrix = _general_rows(own, rows, lower, upper, constants)
             self.spans.append(rows.spans)
             self.general.append(chosen)
             if chosen.size:
@@ -66,24 +65,6 @@ class LinearConstraints:
             self.repeats = find_repeats(whole, lower, upper)
             whole, limits = self.repeats[:2] if self.repeats else (whole, Interval(lower, upper))
             self.term = Term(whole, 0.0, limits, "the general linear constraints")
-
-    def _general_rows(self, rows: Rows, lower: Real, upper: Real) -> tuple[Array, Matrix | None]:
-        """The rows that limit several unknowns, and those that read none and are false."""
-        chosen, matrix = rows.general, rows.matrix
-        if matrix is not None:
-            bounded = np.isfinite(pick(lower, chosen)) | np.isfinite(pick(upper, chosen))
-            if not bounded.all():
-                kept = spread(bounded, chosen.size)
-                chosen, matrix = chosen[kept], matrix.take(kept)
-        if not np.all(rows.values):
-            constant = rows.positions(spread(rows.values == 0, rows.columns.size))
-            excess = np.maximum(pick(lower, constant), -pick(upper, constant))
-            false = constant[spread(excess > FALSE_BY * self.size, constant.size)]
-            if false.size:
-                empty = Matrix.of([], false.size, self.width)
-                matrix = empty if matrix is None else Matrix.stacked([matrix, empty])
-                chosen = np.append(chosen, false)
-        return chosen, matrix
 
     def _tighten(self, found: list[OneSided]) -> None:
         """Set `bounds`, and note which entries attain them."""
@@ -123,6 +104,29 @@ class LinearConstraints:
             for k, span in zip(batch, spans, strict=True)
         }
         return [found[k] for k in range(len(found))]
+
+
+def _general_rows(
+    arguments: Sequence[Affine], rows: Rows, lower: Real, upper: Real, constants: ConstantRows
+) -> tuple[Array, Matrix | None]:
+    """The rows that limit several unknowns, and those that read none and are false."""
+    chosen, matrix = rows.general, rows.matrix
+    if matrix is not None:
+        bounded = np.isfinite(pick(lower, chosen)) | np.isfinite(pick(upper, chosen))
+        if not bounded.all():
+            kept = spread(bounded, chosen.size)
+            chosen, matrix = chosen[kept], matrix.take(kept)
+    if not np.all(rows.values):
+        constant = rows.positions(spread(rows.values == 0, rows.columns.size))
+        excess = np.maximum(pick(lower, constant), -pick(upper, constant))
+        if np.any(excess > 0):
+            allowed = rows.joined([constants.allowance(own) for own in arguments])
+            excess = excess - pick(allowed, constant)
+        if (false := constant[spread(excess > 0, constant.size)]).size:
+            empty = Matrix.of([], false.size, constants.width)
+            matrix = empty if matrix is None else Matrix.stacked([matrix, empty])
+            chosen = np.append(chosen, false)
+    return chosen, matrix
 
 
 def _limits(batch: int, rows: Rows, lower: Real, upper: Real) -> Iterator[OneSided]:

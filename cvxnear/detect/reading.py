@@ -10,6 +10,7 @@ import numpy as np
 from cvxnear.detect import finite
 from cvxnear.detect.affine import constant_affine, densified
 from cvxnear.detect.attributes import read_attributes
+from cvxnear.detect.constant_rows import ConstantRows
 from cvxnear.detect.constraints import ConstraintReader
 from cvxnear.detect.interpreter import Folding, Interpreter, Place
 from cvxnear.detect.objective import SumReader
@@ -65,9 +66,10 @@ def read_problem(problem: cp.Problem, folding: Folding) -> ProblemReading:
     if is_linear and not (_limits_a_norm(problem) or _costs_only_slacks(problem)):
         raise Declined("the objective is linear: it has no distance to minimise")
     pieces, duals = reader.pieces, []
+    constants = ConstantRows(tuple(pieces), interpreter.width)
     owners = [problem.objective] * len(pieces)
     for k, constraint in enumerate(problem.constraints):
-        reading = ConstraintReader(interpreter, constraint, f"constraint {k}").read()
+        reading = ConstraintReader(interpreter, constants, constraint, f"constraint {k}").read()
         own = range(len(pieces), len(pieces) + len(reading.pieces))
         shape = reading.shape or constraint.shape
         duals.append(DualRule(own, reading.dual, shape))

@@ -28,10 +28,10 @@ def generic_points(width: int) -> Array:
 def cancelled(argument: Affine, points: Array) -> Array:
     """Which entries read nothing: one row for their real parts, one for the imaginary ones."""
     values = np.array([apply_parts(argument.parts, point, argument.size) for point in points])
-    return np.abs([values.real, values.imag]).max(axis=1) < _roundings(argument, points[0])
+    return np.abs([values.real, values.imag]).max(axis=1) < roundings(argument, points[0])
 
 
-def _roundings(argument: Affine, point: Array) -> Array:
+def roundings(argument: Affine, point: Array) -> Array:
     """For each entry, the most that is left at that point if its terms cancel."""
     return CANCELLED * _with_sizes(argument.parts, point, argument.size, False)[1] + NEAR_ZERO
 
@@ -64,7 +64,7 @@ def without_cancelled(rows: Matrix | Operator, argument: Affine) -> Matrix | Ope
         return rows
     points = generic_points(rows.width)
     values = np.abs([rows.apply(point) for point in points]).max(axis=0)
-    is_kept = ~(values < _roundings(argument, points[0]))
+    is_kept = ~(values < roundings(argument, points[0]))
     if is_kept.all():
         return rows
     if isinstance(rows, Operator) and is_kept.any():
