@@ -68,6 +68,12 @@ class Affine(NamedTuple):
         parts = tuple([Part(source, entries.take(flat)) for source, entries in self.parts])
         return Affine(positions.shape, parts, pick(self.constant, flat))
 
+    def run(self, start: int, shape: tuple[int, ...]) -> "Affine":
+        """The entries from that one on, in that shape."""
+        span = slice(start, start + math.prod(shape))
+        parts = tuple([Part(source, entries.run(span)) for source, entries in self.parts])
+        return Affine(shape, parts, pick(self.constant, span))
+
     def broadcast(self, shape: tuple[int, ...]) -> "Affine":
         if self.size == math.prod(shape):
             return Affine(shape, self.parts, self.constant)
@@ -238,7 +244,9 @@ def multiply(matrix: Constant, inner: Affine, on_left: bool) -> Affine:
     """matrix @ inner or inner @ matrix, both two-dimensional. Dense products stay factored."""
     rows, columns = inner.shape
     shape = (matrix.shape[0], columns) if on_left else (rows, matrix.shape[1])
-    count = matrix.nnz if isinstance(matrix, SPARSE) else np.count_nonzero(matrix)
+    # NumPy counts and searches a mask many times faster than numbers.
+    is_nonzero = np.zeros(0, bool) if isinstance(matrix, SPARSE) else matrix != 0
+    count = matrix.nnz if isinstance(matrix, SPARSE) else np.count_nonzero(is_nonzero)
     is_full_vector = (
         isinstance(matrix, np.ndarray) and count == matrix.size == inner.shape[not on_left]
     )
@@ -253,7 +261,9 @@ def multiply(matrix: Constant, inner: Affine, on_left: bool) -> Affine:
     is_vector |= min(matrix.shape) == 1 and int(count) * max(inner.shape) <= FEW_PRODUCTS
     is_vector &= not (inner.is_factored or _swells(matrix, inner))
     if is_thin or is_vector or inner.split_atoms()[0] is not None:
-        return _shortened(inner).transform(_kronecker(matrix, inner.shape, on_left), shape)
+        return shortened(inner).transform(
+            _kronecker(_nonzeros(matrix, is_nonzero), matrix.shape, inner.shape, on_left), shape
+        )
     matrix = densified(matrix)
     product, constant = _sandwich(matrix, inner, on_left), inner.constant
     if not is_zero(constant):
@@ -273,7 +283,7 @@ def _swells(matrix: Constant, vector: Affine) -> bool:
     return written > SWELLING * (math.prod(matrix.shape) + coefficients + FEW_PRODUCTS)
 
 
-def _shortened(inner: Affine) -> Affine:
+def shortened(inner: Affine) -> Affine:
     """Each product multiplies the coefficients, so x ← A x + b in a loop must add them up."""
     parts = [
         Part(source, own.summed(inner.size, CANCELLED))
@@ -325,20 +335,31 @@ def _cleared_product(first: Array, second: Array) -> Array:
     return product
 
 
-def _kronecker(matrix: Constant, inner_shape: tuple[int, ...], on_left: bool) -> Entries:
-    """The map from the entries of M to those of matrix @ M, or M @ matrix."""
+def _nonzeros(matrix: Constant, is_nonzero: Array) -> tuple[Array, Array, Array]:
     if isinstance(matrix, SPARSE):
-        i, j, values = triplets(matrix)
+        return triplets(matrix)
+    if is_nonzero.flags.c_contiguous:
+        i, j = np.divmod(np.flatnonzero(is_nonzero), matrix.shape[1])
     else:
-        is_nonzero = matrix != 0  # NumPy searches a flat mask many times faster than numbers
-        (i, j), values = np.divmod(np.flatnonzero(is_nonzero), matrix.shape[1]), matrix[is_nonzero]
+        j, i = np.divmod(np.flatnonzero(is_nonzero.T), matrix.shape[0])
+    return i, j, matrix[i, j]
+
+
+def _kronecker(
+    nonzeros: tuple[Array, Array, Array],
+    shape: tuple[int, ...],
+    inner_shape: tuple[int, ...],
+    on_left: bool,
+) -> Entries:
+    """The map from the entries of M to those of A @ M, or M @ A, for those nonzeros of A."""
+    i, j, values = nonzeros
     if inner_shape[on_left] == 1:  # a vector
         return Entries(i, j, values) if on_left else Entries(j, i, values)
     other = np.arange(inner_shape[1] if on_left else inner_shape[0])[:, None]
     if values.size * other.size > MOST_FORCED:
-        raise Declined(f"a product with a {matrix.shape} matrix is too large to expand")
+        raise Declined(f"a product with a {shape} matrix is too large to expand")
     if on_left:
         rows, columns = i * other.size + other, j * other.size + other
     else:
-        rows, columns = other * matrix.shape[1] + j, other * matrix.shape[0] + i
+        rows, columns = other * shape[1] + j, other * shape[0] + i
     return Entries(rows.ravel(), columns.ravel(), np.tile(values, other.size))

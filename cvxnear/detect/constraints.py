@@ -1,6 +1,6 @@
 """Read each constraint as pieces, with the rule that turns their multipliers into its dual."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
@@ -26,6 +26,7 @@ from cvxnear.detect.pieces import (
     packing_of,
 )
 from cvxnear.expressions.kinds import describe, kind, title
+from cvxnear.expressions.trees import post_order
 from cvxnear.kernels import Array, dense
 from cvxnear.kernels.entries import Entries, accumulate, spread
 from cvxnear.model.functions import (
@@ -46,14 +47,23 @@ SINGULAR_BALLS: dict[str, tuple[type, Callable[[Array], float]]] = {
 }
 
 
+DualOf = Callable[[list[Array]], Array | float]  # from the pieces' multipliers to the flat dual
+
+
 class Reading(NamedTuple):
     pieces: list[Piece]
-    dual: Callable[[list[Array]], Array | float]  # from the pieces' multipliers to the flat dual
+    dual: DualOf
     shape: tuple[int, ...] = ()  # of the dual, where that is not the constraint's
 
 
 def _first(multipliers: list[Array]) -> Array:
     return multipliers[0]
+
+
+def _halves(multipliers: list[Array]) -> Array:
+    """The real parts come before the imaginary ones."""
+    real, imaginary = multipliers[0].reshape(2, -1)
+    return real + 1j * imaginary
 
 
 @dataclass
@@ -79,14 +89,30 @@ class ConstraintReader:
             return self._nonpositive(expression.real())
         return self._equality(expression)
 
+    def together(
+        self, constraints: list[cp.Constraint], rows: Affine
+    ) -> tuple[Piece, Sequence[tuple[DualOf, Array]]]:
+        """The piece for linear constraints like this one, whose rows lie end to end.
+
+        Each constraint gets the rule for its dual, and the rows that the rule reads.
+        """
+        places = np.arange(rows.size).reshape(len(constraints), -1)
+        if kind(self.constraint) == "Inequality":
+            return self._piece(rows.real(), NONPOSITIVE), [(_first, own) for own in places]
+        has_imaginary = rows.is_complex
+        is_complex = [has_imaginary and own.expr.is_complex() for own in constraints]
+        pairs = zip(is_complex, places, np.hstack([places, places + rows.size]), strict=True)
+        shares = [(_halves, both) if has_two else (_first, own) for has_two, own, both in pairs]
+        return self._equations(rows, any(is_complex)), shares
+
     def _equality(self, expression: Affine) -> Reading:
-        size, has_imaginary = expression.size, expression.is_complex
-        is_complex = has_imaginary and self.constraint.expr.is_complex()
-        if has_imaginary:
+        is_complex = expression.is_complex and self.constraint.expr.is_complex()
+        return Reading([self._equations(expression, is_complex)], _halves if is_complex else _first)
+
+    def _equations(self, expression: Affine, is_complex: bool) -> Piece:
+        if expression.is_complex:
             expression = self.constants.equations(expression, is_complex, self.interpreter.points)
-        piece = self._piece(expression, ZERO)
-        dual = (lambda ys: ys[0][:size] + 1j * ys[0][size:]) if is_complex else _first
-        return Reading([piece], dual)
+        return self._piece(expression, ZERO)
 
     def _second_order(self) -> Reading:
         """Cones ‖z‖ ≤ t. For each in turn, the dual is that of t, followed by that of z."""
@@ -238,7 +264,7 @@ class ConstraintReader:
         squared = not any(is_root for _, is_root in forms)
         if len(forms) < len(reader.pieces) or not (squared or len(forms) == 1):
             raise Declined(f"{self.label} bounds something other than a norm or a sum of squares")
-        shape = dual_shape(self.constraint, (piece.origin for piece in reader.pieces))
+        shape = dual_shape(self.constraint, post_order([self.constraint.expr]))
         if not forms or not 0 <= limit < np.inf:
             constant = self._piece(constant_affine(-limit, (1,)), NONPOSITIVE)
             return Reading([constant], _first, shape)

@@ -1,7 +1,7 @@
 """From a CVXPY problem to independent models, and from their results back to its values."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
 
@@ -131,8 +131,8 @@ class Detection:
         duals: dict[int, Array] = {}
         listed = Counter(constraint.id for constraint in self.problem.constraints)
         constraints = self.problem.constraints
-        for constraint, (own, rule, shape) in zip(constraints, self.duals, strict=True):
-            dual = rule([found[k] if k in found else np.zeros(self.sizes[k]) for k in own])
+        for constraint, (own, rule, shape, rows) in zip(constraints, self.duals, strict=True):
+            dual = rule([(found[k] if k in found else np.zeros(self.sizes[k]))[rows] for k in own])
             if listed[constraint.id] > 1:  # one dual stands for every listing, so it is their mean
                 dual = np.reshape(dual, shape) / listed[constraint.id] + duals.get(constraint.id, 0)
             duals[constraint.id] = np.reshape(dual, shape)[()]
@@ -173,16 +173,29 @@ class Detection:
     def conflicts(self, found: dict[int, Array]) -> tuple[Conflict, ...]:
         """The constraints, and their entries of the variables, that a certificate uses."""
         reading = read_problem(self.stated, self.folding)
-        owners = {k: number for number, rule in enumerate(self.duals) for k in rule.pieces}
         named: dict[str, tuple[int | None, dict[tuple, None]]] = {}
-        for k in sorted(k for k, y in found.items() if y.any()):
-            piece, number = reading.pieces[k], owners.get(k)
-            text = piece.label if number is None else f"{piece.label}: {describe(piece.origin)}"
-            involved = dict.fromkeys(_entries(reading, piece, found[k]))
+        for number, k, y in self._by_constraint(found):
+            piece = reading.pieces[k]
+            text = piece.label
+            if number is not None:
+                text = f"constraint {number}: {describe(self.stated.constraints[number])}"
+            involved = dict.fromkeys(_entries(reading, piece, y))
             named.setdefault(text, (number, {}))[1].update(involved)
             if len(named) >= MOST_NAMED:
                 break
         return tuple(Conflict(k, text, tuple(entries)) for text, (k, entries) in named.items())
+
+    def _by_constraint(self, found: dict[int, Array]) -> Iterator[tuple[int | None, int, Array]]:
+        """The nonzero multipliers, with the numbers of their constraints, if any, and pieces."""
+        others = {k for k, y in found.items() if y.any()}
+        used = others.copy()
+        for number, rule in enumerate(self.duals):
+            others.difference_update(rule.pieces)
+            for k in (k for k in rule.pieces if k in used and found[k][rule.rows].any()):
+                y = np.zeros_like(found[k])
+                y[rule.rows] = found[k][rule.rows]
+                yield number, k, y
+        yield from ((None, k, found[k]) for k in sorted(others))
 
 
 def detect(problem: cp.Problem) -> Detection:

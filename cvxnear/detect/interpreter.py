@@ -13,7 +13,7 @@ import scipy.sparse as sp
 from cvxpy.atoms.atom import Atom
 from cvxpy.expressions.leaf import Leaf
 
-from cvxnear.detect import linear_atoms
+from cvxnear.detect import linear_atoms, loops
 from cvxnear.detect.affine import ATOMS, Affine, Constant, densified, masked_product
 from cvxnear.detect.linear_atoms import Value
 from cvxnear.detect.rounding import generic_points
@@ -120,14 +120,16 @@ class Interpreter:
                 results.append(self._leaf(node))
             elif 0 in node.shape:
                 results.append(np.zeros(node.shape))
+            elif len(node.args) >= loops.FEWEST and (found := loops.of_many(self, node)):
+                results.append(self.remember(node, found))
             elif _is_linear(node) or _required(node, Atom).is_constant():
                 pending.append((node, True))
                 pending.extend((arg, False) for arg in reversed(node.args))
             else:
-                results.append(self._remember(node, self._atom(node)))
+                results.append(self.remember(node, self._atom(node)))
         return results[0]
 
-    def _remember(self, node: cp.Expression, value: Value, key: Hashable = None) -> Value:
+    def remember(self, node: cp.Expression, value: Value, key: Hashable = None) -> Value:
         size = value.size
         if size > COUNTED_FROM and isinstance(value, Affine):
             size = np.size(value.constant) + sum(e.columns.size for _, e in value.parts)
@@ -141,7 +143,7 @@ class Interpreter:
     def _leaf(self, node: cp.Expression) -> Value:
         if isinstance(node, cp.Variable):
             return self.variables[node.id]
-        return self._remember(node, self.admit(leaf_value(_required(node, Leaf))))
+        return self.remember(node, self.admit(leaf_value(_required(node, Leaf))))
 
     def admit(self, value: Any) -> Constant:
         """Take in a constant: note in `all_finite` whether it is, and convert it to doubles."""
@@ -162,14 +164,14 @@ class Interpreter:
     def _combine(self, node: cp.Expression, values: list[Any]) -> Value:
         name = kind(node)
         if Affine not in map(type, values):
-            return self._remember(node, self._constant(name, node, values))
+            return self.remember(node, self._constant(name, node, values))
         if name in linear_atoms.SELECTING:
             return self._select(name, node, values[0])
         if name == "DivExpression" and (sp.issparse(values[1]) or not np.all(values[1])):
             self.all_finite = False
         if name not in linear_atoms.RULES:
             raise Declined(f"{describe(node)} has a variable but counts as constant")
-        return self._remember(node, linear_atoms.RULES[name](node, *values))
+        return self.remember(node, linear_atoms.RULES[name](node, *values))
 
     def _select(self, name: str, node: cp.Expression, argument: Affine) -> Value:
         """A loop makes a new X.T or vec(X) each time round, and all share one result."""
@@ -181,7 +183,7 @@ class Interpreter:
         if shape not in self.numberings:
             self.numberings[shape] = linear_atoms.numbering(shape)
         selected = linear_atoms.select(node, argument, self.numberings[shape])
-        return self._remember(node, selected, key)
+        return self.remember(node, selected, key)
 
     def _constant(self, name: str, node: cp.Expression, values: list[Any]) -> Constant:
         if name == "NegExpression" and not node.shape and type(values[0]) is np.ndarray:

@@ -51,17 +51,23 @@ def select(node: cp.Expression, argument: Affine, numbers: Array) -> Affine:
     return argument.take(positions.reshape(node.shape))
 
 
-def _assemble(node: cp.Expression, *values: Value) -> Affine:
-    """An atom that arranges the entries of its arguments, and perhaps zeros."""
-    arguments = _arguments(node, values)
+def arrangement(node: cp.Expression) -> Array | None:
+    """Where an atom that arranges its arguments takes each entry from, once they lie end to end.
+
+    A zero that it adds is at −1. The result is None if all stay where they are.
+    """
     name, is_row = kind(node), len(node.shape) == 1 or node.shape[0] == 1
     if len(node.shape) <= 2 and (name == "Vstack" or (name == "Hstack" and is_row)):
-        return affine.concatenate(arguments).broadcast(node.shape)
-    starts = np.cumsum([1] + [argument.size for argument in arguments])
-    numbers = [start + numbering(a.shape) for start, a in zip(starts, arguments, strict=False)]
+        return None
+    starts = np.cumsum([1] + [math.prod(arg.shape) for arg in node.args])
+    numbers = [start + numbering(a.shape) for start, a in zip(starts, node.args, strict=False)]
     positions = np.asarray(node.numeric(numbers)).astype(int).ravel() - 1
-    whole = affine.concatenate(arguments)
-    if np.array_equal(positions, np.arange(whole.size)):
+    return None if np.array_equal(positions, np.arange(starts[-1] - 1)) else positions
+
+
+def _assemble(node: cp.Expression, *values: Value) -> Affine:
+    whole = affine.concatenate(_arguments(node, values))
+    if (positions := arrangement(node)) is None:
         return whole._replace(shape=node.shape)
     filled = np.flatnonzero(positions >= 0)
     rows = None if filled.size == positions.size else filled

@@ -13,6 +13,7 @@ from cvxnear.detect.attributes import read_attributes
 from cvxnear.detect.constant_rows import ConstantRows
 from cvxnear.detect.constraints import ConstraintReader
 from cvxnear.detect.interpreter import Folding, Interpreter, Place
+from cvxnear.detect.loops import merged_constraints
 from cvxnear.detect.objective import SumReader
 from cvxnear.detect.pieces import ZERO, Piece
 from cvxnear.expressions.kinds import kind
@@ -32,6 +33,7 @@ class DualRule(NamedTuple):
     pieces: range
     flat: Callable[[list[Array]], Any]  # from the multipliers of those pieces
     shape: tuple[int, ...]
+    rows: Array | slice = slice(None)  # its own, in a piece that it shares with like constraints
 
 
 @dataclass
@@ -65,16 +67,9 @@ def read_problem(problem: cp.Problem, folding: Folding) -> ProblemReading:
     is_linear = all(piece.function.is_constraint for piece in reader.pieces)
     if is_linear and not (_limits_a_norm(problem) or _costs_only_slacks(problem)):
         raise Declined("the objective is linear: it has no distance to minimise")
-    pieces, duals = reader.pieces, []
-    constants = ConstantRows(tuple(pieces), interpreter.width)
+    pieces = reader.pieces
     owners = [problem.objective] * len(pieces)
-    for k, constraint in enumerate(problem.constraints):
-        reading = ConstraintReader(interpreter, constants, constraint, f"constraint {k}").read()
-        own = range(len(pieces), len(pieces) + len(reading.pieces))
-        shape = reading.shape or constraint.shape
-        duals.append(DualRule(own, reading.dual, shape))
-        pieces += reading.pieces
-        owners += [constraint] * len(reading.pieces)
+    duals = _read_constraints(interpreter, problem.constraints, pieces, owners)
     interpreter.check_unread()
     linear = None
     if parts := tuple(part for term in (rest, *reader.linear) for part in term.parts):
@@ -90,6 +85,34 @@ def read_problem(problem: cp.Problem, folding: Folding) -> ProblemReading:
     return ProblemReading(
         blocks, interpreter.places, width, pieces, linear, duals, interpreter.all_finite
     )
+
+
+def _read_constraints(
+    interpreter: Interpreter,
+    constraints: list[cp.Constraint],
+    pieces: list[Piece],
+    owners: list[finite.Owner],
+) -> list[DualRule]:
+    """Append their pieces to those of the objective, and to `owners` the constraint of each."""
+    constants, duals = ConstantRows(tuple(pieces), interpreter.width), dict[int, DualRule]()
+    merged = {own[0]: (own, rows) for own, rows in merged_constraints(interpreter, constraints)}
+    for k, constraint in enumerate(constraints):
+        if k in duals:
+            continue
+        reader = ConstraintReader(interpreter, constants, constraint, f"constraint {k}")
+        if k in merged:
+            numbers, rows = merged[k]
+            piece, shares = reader.together([constraints[j] for j in numbers], rows)
+            new, own = [piece], range(len(pieces), len(pieces) + 1)
+            for j, (rule, share) in zip(numbers, shares, strict=True):
+                duals[j] = DualRule(own, rule, constraint.shape, share)
+        else:
+            new, rule, shape = reader.read()
+            own = range(len(pieces), len(pieces) + len(new))
+            duals[k] = DualRule(own, rule, shape or constraint.shape)
+        pieces += new
+        owners += [constraint] * len(new)
+    return [duals[k] for k in range(len(constraints))]
 
 
 def blocks_read(starts: Array, parts: Iterable[Part]) -> Array:

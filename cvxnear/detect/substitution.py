@@ -34,7 +34,8 @@ class Substitution(NamedTuple):
 
 
 def find_substitutions(problem: cp.Problem) -> list[Substitution]:
-    scalars = [own for own in problem.objective.variables() if own.size == 1]
+    has_scalar = any(own.size == 1 for own in problem.variables())  # which CVXPY remembers
+    scalars = [own for own in problem.objective.variables() if own.size == 1] if has_scalar else []
     if not scalars:
         return []
     readers = defaultdict[int, list[cp.Constraint]](list)

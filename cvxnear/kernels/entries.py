@@ -97,6 +97,15 @@ class Entries(NamedTuple):
         gather = (counts == 1).all()
         return Entries(None if gather else rows, self.columns[chosen], pick(self.values, chosen))
 
+    def run(self, span: slice) -> "Entries":
+        """`take`, for consecutive outputs."""
+        if self.rows is None:
+            return Entries(None, self.columns[span], pick(self.values, span))
+        own = slice(*self.rows.searchsorted((span.start, span.stop)))
+        rows = self.rows[own] - span.start
+        is_gather = rows.size == span.stop - span.start and (rows[1:] > rows[:-1]).all()
+        return Entries(None if is_gather else rows, self.columns[own], pick(self.values, own))
+
     def where(self, mask: Array) -> "Entries":
         """The map with only the coefficients that a mask chooses."""
         if mask.all():
