@@ -13,6 +13,8 @@ STREAM = 2.5e-10  # an entry of a dense matrix that multiplies a vector
 SPARSE_ROWS = 4e-10  # a nonzero times an entry, in a sparse matrix's product with a dense one
 FLOP = 2e-11  # in a product or a factorisation of dense matrices
 SPARSE_FLOP = 1e-9  # in a factorisation of a sparse one
+# With no more nonzeros than this, three calls of NumPy multiply sooner than SciPy does.
+LISTED_NONZEROS = (SPARSE_CALL - 3 * CALL) / (2 * PASS)
 # An eigendecomposition takes about this many times longer in complex numbers.
 COMPLEX = 2.5
 
@@ -22,7 +24,7 @@ def dense_product(entries: float) -> float:
 
 
 def sparse_product(nonzeros: float) -> float:
-    return SPARSE_CALL + PASS * nonzeros
+    return min(3 * (CALL + PASS * nonzeros), SPARSE_CALL + PASS * nonzeros)
 
 
 def cholesky(n: float) -> float:

@@ -5,13 +5,15 @@ diagonal in a fit to distances. They are eliminated all at once, which leaves a 
 form. SuperLU takes longer even to order them, and quadratic time if they share a neighbour.
 """
 
+from functools import cached_property
+
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 from scipy.sparse.linalg import splu
 
 from cvxnear.kernels import Array, cost, dense
-from cvxnear.kernels.entries import accumulate
+from cvxnear.kernels.entries import FEW_PAIRS, accumulate, upper_pairs
 
 LEAST_LEAVES = 0.4  # the share of the unknowns that repays a round of elimination
 # The calls of NumPy in a round, and its gathers for each entry of R: to factorise, and to solve.
@@ -120,20 +122,30 @@ class Whole(Factor):
             seconds += cost.SPARSE_FLOP * np.sum(fronts**2.0)
             if seconds < self.factorisation:
                 self.factorisation, self.solve, self.is_dense = seconds, solve, False
-        self.factorisation += FORMING_BUILDS * cost.SPARSE_BUILD
-        self.factorisation += cost.GATHER * np.sum(lengths**2.0)
+        products = np.sum(lengths**2.0)
+        self.is_listed = self.is_dense and products <= FEW_PAIRS
+        self.factorisation += 0.0 if self.is_listed else FORMING_BUILDS * cost.SPARSE_BUILD
+        self.factorisation += cost.GATHER * products
+
+    @cached_property
+    def _pairs(self) -> tuple[Array, Array, Array]:
+        """Of entries in one row, with their places in a matrix that is stored by columns."""
+        first, second = upper_pairs(self.rows, self.columns)
+        return first, second, self.columns[first] + self.size * self.columns[second]
 
     def _matrix(self, values: Array) -> sp.csr_array:
         shape = self.starts.size - 1, self.size
         return sp.csr_array((values, self.columns, self.starts), shape=shape)
 
     def factorise(self, diagonal: Array, values: Array, weights: Array) -> None:
-        product = self._matrix(values).T @ self._matrix(weights[self.rows] * values)
+        weighted = weights[self.rows] * values
+        if self.is_listed:
+            first, second, places = self._pairs
+            flat = accumulate(places, values[first] * weighted[second], self.size**2)
+            return self._factorise_dense(flat.reshape(self.size, self.size).T, diagonal)
+        product = self._matrix(values).T @ self._matrix(weighted)
         if self.is_dense:
-            matrix = product.toarray(order="F")
-            np.fill_diagonal(matrix, matrix.diagonal() + diagonal)
-            self.factor = definite_factor(matrix)
-            return
+            return self._factorise_dense(product.toarray(order="F"), diagonal)
         try:
             self.lu = splu(
                 (product + sp.diags_array(diagonal)).tocsc(),
@@ -143,6 +155,10 @@ class Whole(Factor):
             )
         except RuntimeError as error:
             raise np.linalg.LinAlgError(SINGULAR) from error
+
+    def _factorise_dense(self, upper: Array, diagonal: Array) -> None:
+        np.fill_diagonal(upper, upper.diagonal() + diagonal)
+        self.factor = definite_factor(upper)
 
     def __call__(self, b: Array) -> Array:
         return dense.cholesky_solve(self.factor, b) if self.is_dense else self.lu.solve(b)

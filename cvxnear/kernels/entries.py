@@ -13,6 +13,7 @@ Flat = Array | complex  # a flat array, or a scalar that stands for a constant o
 
 # A typical value is found from about half this many. The stride is odd, to avoid patterns.
 SAMPLE = 20_000
+FEW_PAIRS = 40_000  # of entries in one row: so many are listed sooner than SciPy multiplies twice
 
 
 def is_scalar(value: object) -> bool:
@@ -155,6 +156,14 @@ class Entries(NamedTuple):
         matrix = sp.csr_array((values, self.columns, starts), shape=(size, width), copy=True)
         matrix.sum_duplicates()
         return matrix
+
+
+def upper_pairs(rows: Array, columns: Array) -> tuple[Array, Array]:
+    """The numbers of all two entries in one of the sorted rows whose columns do not descend."""
+    partners = Entries(rows, np.arange(rows.size), 1.0).take(rows)
+    first, second = partners.row_numbers(), partners.columns
+    is_upper = columns[first] <= columns[second]
+    return first[is_upper], second[is_upper]
 
 
 def add_entries(maps: Sequence[Entries]) -> Entries:

@@ -1,7 +1,9 @@
 """A symmetric or Hermitian matrix as the real vector of its distinct entries."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property, wraps
+from typing import TypeVar
 from weakref import WeakValueDictionary
 
 import numpy as np
@@ -13,6 +15,15 @@ ROOT2 = 2.0**0.5
 TABLE_ROWS = 64  # filled at once, so that a large table needs no second one
 # The tables that are in use, so that a whole variable can be recognised by identity.
 _TABLES: WeakValueDictionary[int, Array] = WeakValueDictionary()
+# Up to this order, the calls that make a table outweigh its size, and all packings share them.
+SMALL = 48
+Table = TypeVar("Table")
+
+
+def _shared(make: Callable[["Packing"], Table]) -> cached_property[Table]:
+    """A table of a packing. Never write to it."""
+    kept = cache(make)
+    return cached_property(wraps(make)(lambda own: kept(own) if own.n <= SMALL else make(own)))
 
 
 @dataclass(frozen=True)
@@ -34,7 +45,7 @@ class Packing:
     def size(self) -> int:
         return self.n**2 if self.is_complex else self.reals
 
-    @cached_property
+    @_shared
     def diagonal(self) -> Array:
         j = np.arange(self.n)
         return j * (j + 3) // 2
@@ -65,7 +76,7 @@ class Packing:
         j = np.searchsorted(self.diagonal, local)
         return local - j * (j + 1) // 2, j + imaginary
 
-    @cached_property
+    @_shared
     def all_coordinates(self) -> Array:
         return np.array(self.coordinates(np.arange(self.size)))
 
@@ -79,10 +90,16 @@ class Packing:
     def pack(self, upper: Array) -> Array:
         if not self.is_complex:
             return _triangle(upper)
+        if self.n <= SMALL and upper.dtype.kind == "c":
+            return upper.ravel("F").view(upper.dtype.char.lower()).take(self._upper_positions)
         return np.concatenate([_triangle(upper.real), _triangle(upper.imag[:-1, 1:])])
 
     def unpack(self, packed: Array) -> Array:
         """The upper triangle, in Fortran order and the precision of `packed`."""
+        if self.is_complex and self.n <= SMALL:
+            numbers = np.zeros(2 * self.size, packed.dtype)
+            numbers[self._upper_positions] = packed
+            return numbers.view(packed.dtype.char.upper()).reshape(self.n, self.n).T
         real = _square(self.n, packed[: self.reals])
         if not self.is_complex:
             return real
@@ -107,17 +124,23 @@ class Packing:
         numbers = np.ascontiguousarray(matrices).view(float)
         return numbers.reshape(*matrices.shape[:-2], -1).take(self._packed_positions, axis=-1)
 
-    @cached_property
+    @_shared
     def _full_positions(self) -> tuple[Array, Array, Array]:
         """Of the real and the imaginary part of each entry, and the factor on the latter."""
         (i, j), real = np.indices((self.n, self.n)), self.table().reshape(self.n, self.n)
         return real, np.where(i == j, 0, real - np.maximum(i, j) + self.reals), 1j * np.sign(j - i)
 
-    @cached_property
+    @_shared
     def _packed_positions(self) -> Array:
         """Of the packed entries, among the real numbers that hold a full matrix."""
         i, j = self.all_coordinates
         return (i * self.n + j) * (1 + self.is_complex) + (np.arange(self.size) >= self.reals)
+
+    @_shared
+    def _upper_positions(self) -> Array:
+        """The same in a complex matrix that is stored by columns."""
+        i, j = self.all_coordinates
+        return 2 * (j * self.n + i) + (np.arange(self.size) >= self.reals)
 
     def is_definite(self, packed: Array, shift: Array) -> bool:
         """Whether the matrix has a Cholesky factor, once `shift` is added to its diagonal."""
@@ -133,6 +156,8 @@ class Packing:
 
     def outer(self, d: Array) -> Array:
         """dᵢdⱼ at every position that belongs to entry (i, j)."""
+        if self.is_complex and self.n <= SMALL:
+            return np.multiply(*d.take(self.all_coordinates), dtype=float)
         products = blas.dspr(self.n, 1.0, d, np.zeros(self.reals), overwrite_ap=True)
         if not self.is_complex:
             return products
@@ -151,6 +176,9 @@ class Packing:
 
     def row_sums(self, packed: Array) -> Array:
         """Share each packed value equally between its row and its column, and add up by row."""
+        if self.is_complex and self.n <= SMALL:
+            i, j = self.all_coordinates
+            return (np.bincount(i, packed) + np.bincount(j, packed)) / 2
         sums = blas.dspmv(self.n, 0.5, packed[: self.reals], np.ones(self.n))
         sums += packed[self.diagonal] / 2
         if self.is_complex:
@@ -166,7 +194,7 @@ class Packing:
     def to_matrix(self, isometric: Array) -> Array:
         """The upper triangle of √2 times the matrix: the factor spares a pass over the entries."""
         upper = self.unpack(isometric)
-        np.fill_diagonal(upper, ROOT2 * isometric[self.diagonal])
+        upper.T.reshape(-1)[:: self.n + 1] *= ROOT2
         return upper
 
     def from_matrix(self, upper: Array) -> Array:
