@@ -12,6 +12,7 @@ from cvxnear.kernels.dense import Array
 # Up to this order BLAS multiplies on one thread, so that NumPy's pool stays asleep (see `dense`).
 UNTHREADED = 60
 FEWEST_SCREENED = 12  # matrices; fewer are decomposed sooner than some are ruled out
+SMALLEST_SINGLY = 10  # from this order on, a call for each matrix costs less than it saves
 BISECTED = 1e-9  # the absolute error of a least eigenvalue
 
 
@@ -53,16 +54,32 @@ def solutions(stack: Array, sides: Array) -> Array:
     return solution[None]
 
 
-def least_eigenvalue(*stacks: Array) -> float:
-    """Of all their matrices."""
-    if len(stacks[0]) > 1:
-        return float(np.linalg.eigvalsh(_with_least(np.concatenate(stacks))).min())
-    bisect = dense.routine(lapack, stacks[0], "syevx", "heevx")
-    first = {"compute_v": False, "range": "I", "il": 1, "iu": 1, "abstol": BISECTED}
-    found = [bisect(stack[0], **first) for stack in stacks]
-    if any(info or count < 1 for _, _, count, _, info in found):
-        raise np.linalg.LinAlgError(dense.NOT_CONVERGED)
-    return float(min(values[0] for values, *_ in found))
+def are_above(floor: float, *stacks: Array) -> bool:
+    """Whether all their eigenvalues are. That takes a fifth of the time of finding the least."""
+    shift = floor * np.eye(stacks[0].shape[1])
+    try:
+        for stack in stacks:
+            lower_factors(stack - shift)
+    except np.linalg.LinAlgError:
+        return False
+    return True
+
+
+def least_eigenvalue(ceiling: float, *stacks: Array) -> float:
+    """Of all their matrices; or the ceiling, if that is less."""
+    count, n, _ = stacks[0].shape
+    if count > 1 and n < SMALLEST_SINGLY:
+        return float(np.linalg.eigvalsh(_with_least(np.concatenate(stacks))).min(initial=ceiling))
+    bisect, identity = dense.routine(lapack, stacks[0], "syevx", "heevx"), np.eye(n)
+    factorise = dense.routine(lapack, stacks[0], "potrf")
+    for matrix in (own.T for stack in stacks for own in stack):
+        if ceiling < 0 and not factorise(matrix - ceiling * identity, clean=False)[1]:
+            continue
+        values, _, found, _, info = bisect(matrix, False, "I", il=1, iu=1, abstol=BISECTED)
+        if info or found < 1:
+            raise np.linalg.LinAlgError(dense.NOT_CONVERGED)
+        ceiling = min(ceiling, float(values[0]))
+    return ceiling
 
 
 def _with_least(stack: Array) -> Array:

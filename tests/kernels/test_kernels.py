@@ -221,7 +221,7 @@ def test_stacks_of_one_and_of_several(count, n, is_complex):
     np.testing.assert_allclose(factors, np.linalg.cholesky(definite), atol=1e-10)
     rebuilt = stacks.product(vectors, values[:, None] * np.eye(n), dense.adjoint(vectors))
     np.testing.assert_allclose(rebuilt, given, atol=1e-10)
-    assert stacks.least_eigenvalue(definite, a) == pytest.approx(np.linalg.eigvalsh(given).min())
+    assert stacks.least_eigenvalue(np.inf, definite, a) == pytest.approx(np.linalg.eigvalsh(given).min())
     np.testing.assert_allclose(stacks.solutions(definite, definite.sum(axis=2)), 1, atol=1e-9)
     np.testing.assert_array_equal(a, given)
     with pytest.raises(np.linalg.LinAlgError):
@@ -239,5 +239,5 @@ def test_least_eigenvalue_of_stacks(count, n, is_complex):
     """The shifts set some matrices so far apart that their discs rule them out."""
     shifts = np.random.default_rng(0).uniform(-5, 5, 2 * count)
     both = np.array([hermitian(n, k, is_complex) + s * np.eye(n) for k, s in enumerate(shifts)])
-    found = stacks.least_eigenvalue(both[:count], both[count:])
+    found = stacks.least_eigenvalue(np.inf, both[:count], both[count:])
     assert found == pytest.approx(np.linalg.eigvalsh(both).min(), abs=stacks.BISECTED)

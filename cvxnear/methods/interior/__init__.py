@@ -148,20 +148,29 @@ class Interior(Method[None]):
     def _plan(self) -> tuple[float, float]:
         """Set the move. Returns the factor on μ that it aims at, and 1 over the longest step."""
         self.system.factorise()
-        predicted = max(self._direction(0.0, correction=0), 1.0)
+        self._direction(0.0, correction=0)
+        predicted = self._reach(1.0)
         cut = max((1 - 1 / predicted) ** CUT_POWER, DEEPEST_CUT)
-        for correction in (1, *(1, 2) * sum(cut < limit for limit in PAIRED_CUTS)):
-            if not (reach := self._direction(cut * self.mu, correction)) < SPOILED * predicted:
-                return cut, self._direction(cut * self.mu, correction=0)
-            if NEARLY_FULL * reach > 1:
+        self._direction(cut * self.mu, correction=1)
+        for correction in (1, 2) * sum(cut < limit for limit in PAIRED_CUTS):
+            if not all(side.barrier.is_within(1 / NEARLY_FULL) for side in self.sides):
                 break
+            self._direction(cut * self.mu, correction)
+        if not (reach := self._reach(NEAR_IF_FULL)) < SPOILED * predicted:
+            self._direction(cut * self.mu, correction=0)
+            reach = self._reach(NEAR_IF_FULL)
         return cut, reach
 
-    def _direction(self, mu: float, correction: int) -> float:
-        """Set the move towards the central point of μ. Returns 1 over the longest step along it."""
+    def _direction(self, mu: float, correction: int) -> None:
+        """Set the move towards the central point of μ."""
         pull = sum((side.pull(mu, correction) for side in self.sides), self.gradient)
-        self.move, reach = self.system.solve(pull + mu * self.damping)
-        return reach
+        self.move = self.system.solve(pull + mu * self.damping)
+
+    def _reach(self, least: float) -> float:
+        """1 over the longest step along the move, or `least`. Cones come last, to gain from it."""
+        for side in (*self.system.others, *self.system.cones):
+            least = side.barrier.reach(least)
+        return least
 
     def _multipliers(self, gradient: Array, ys: list[Array]) -> list[Array]:
         found: dict[int, Array] = {}

@@ -63,12 +63,14 @@ class Balls(Barrier):
         self.wanted = 2 * wanted - self.wanted if correction == 2 else wanted
         return -_tails(self._scaled(self.wanted - self.scaled_miss))
 
-    def follow(self, move: Array) -> float:
+    def follow(self, move: Array) -> None:
         self.move = self.miss + self._headed(0.0, move)
         self.ds = self._scaled(self.move)
         self.dm = self.wanted - self.ds - self.v
+
+    def reach(self, least: float) -> float:
         turned = (_rotated(self.back, d) for d in (self.ds, self.dm))
-        return float((np.maximum(*(_norms(d[1:]) - d[0] for d in turned)) / self.mean).max())
+        return float((np.maximum(*(_norms(d[1:]) - d[0] for d in turned)) / self.mean).max(initial=least))
 
     def advance(self, length: float) -> None:
         """λ is not taken from v, whose rounding the scaling would magnify by 1/μ."""

@@ -60,9 +60,17 @@ class Barrier:
         """
         raise NotImplementedError
 
-    def follow(self, move: Array) -> float:
-        """Set Δs and Δλ for that Δw. Returns 1 over the step at which one leaves its cone."""
+    def follow(self, move: Array) -> None:
+        """Set Δs and Δλ for that Δw."""
         raise NotImplementedError
+
+    def reach(self, least: float) -> float:
+        """1 over the step along them at which one leaves its cone; or `least`, if that is more."""
+        raise NotImplementedError
+
+    def is_within(self, reach: float) -> bool:
+        """Whether its own is no more than that."""
+        return self.reach(0.0) <= reach
 
     def advance(self, length: float) -> None:
         raise NotImplementedError
@@ -106,10 +114,12 @@ class Box(Barrier):
         self.wanted = (mu - self.ds * self.dm if correction else mu) / self.s
         return self._force(self.wanted - self.ratios * self.miss)
 
-    def follow(self, move: Array) -> float:
+    def follow(self, move: Array) -> None:
         self.ds = self.signs * move[self.rows] + self.miss
         self.dm = self.wanted - self.ratios * self.ds - self.multipliers
-        return -float(np.minimum(self.ds / self.s, self.dm / self.multipliers).min(initial=0.0))
+
+    def reach(self, least: float) -> float:
+        return -float(np.minimum(self.ds / self.s, self.dm / self.multipliers).min(initial=-least))
 
     def advance(self, length: float) -> None:
         self.s, self.multipliers = self.s + length * self.ds, self.multipliers + length * self.dm
@@ -204,13 +214,18 @@ class Cones(Barrier):
         self.wanted = 2 * wanted - self.wanted if correction == 2 else wanted
         return self.wanted - self.miss
 
-    def follow(self, move: Array) -> float:
-        return self.follow_scaled(self._scaled(move))
+    def follow(self, move: Array) -> None:
+        self.follow_scaled(self._scaled(move))
 
-    def follow_scaled(self, move: Array) -> float:
+    def follow_scaled(self, move: Array) -> None:
         self.ds = move + self.miss
         self.dm = self.wanted - self.ds - self.centre
-        return -stacks.least_eigenvalue(self.ds / self.means, self.dm / self.means)
+
+    def reach(self, least: float) -> float:
+        return -stacks.least_eigenvalue(-least, self.ds / self.means, self.dm / self.means)
+
+    def is_within(self, reach: float) -> bool:
+        return stacks.are_above(-reach, self.ds / self.means, self.dm / self.means)
 
     def advance(self, length: float) -> None:
         self._rescale(self.centre + length * self.ds, self.centre + length * self.dm)

@@ -85,9 +85,9 @@ class Bundle(Semidefinites):
     def pull(self, mu: float, correction: int) -> Array:
         return -self.scaled.dot(self.barrier.aim_scaled(mu, correction).ravel().view(float))
 
-    def follow_unknowns(self, move: Array) -> float:
+    def follow_unknowns(self, move: Array) -> None:
         scaled = move.dot(self.scaled).view(self.matrices.dtype).reshape(self.barrier.centre.shape)
-        return self.barrier.follow_scaled((scaled + adjoint(scaled)) / 2)
+        self.barrier.follow_scaled((scaled + adjoint(scaled)) / 2)
 
     def by_term(self, values: Array) -> dict[int, Array]:
         return {m.number: values[at] for m, at in zip(self.members, self.places, strict=True)}

@@ -75,12 +75,12 @@ class Side:
         """Aᵀy for the next multiplier, if x stays."""
         return self.map.adjoint(self.barrier.aim(mu, correction))
 
-    def follow(self, move: Array) -> float:
+    def follow(self, move: Array) -> None:
         """For that move of the argument."""
-        return self.barrier.follow(move)
+        self.barrier.follow(move)
 
-    def follow_unknowns(self, move: Array) -> float:
-        return self.follow(self.map.apply(move))
+    def follow_unknowns(self, move: Array) -> None:
+        self.follow(self.map.apply(move))
 
     def advance(self, length: float) -> None:
         self.barrier.advance(length)
@@ -148,9 +148,9 @@ class Support(Side):
         self.drift = self.stiffness.times(self.z - self.barrier.aim(mu, correction))
         return self.map.adjoint(self.y + self.drift)
 
-    def follow(self, move: Array) -> float:
+    def follow(self, move: Array) -> None:
         self.move = self.drift + self.stiffness.times(move)
-        return self.barrier.follow(self.move)
+        self.barrier.follow(self.move)
 
     def advance(self, length: float) -> None:
         self.y = self.y + length * self.move

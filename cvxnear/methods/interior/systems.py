@@ -20,7 +20,7 @@ from cvxnear.model.maps import LinearMap, Matrix, Slice, regression_of, row_leng
 RIDGES = 1e-15, 1e-13, 1e-10, 1e-7
 # The form over the rows removes what its cancellations have lost in up to so many passes. The last
 # is one whose relative change is below REFINED, or above this share of the change before it.
-REFINEMENTS, REFINED, STALLED = 8, 1e-9, 0.7
+REFINEMENTS, REFINED, STALLED = 8, 1e-6, 0.7
 SOLVE_DECOMPOSITIONS = 6  # of each cone: what its share of an iteration's solves amounts to
 IMPLIED = 1e-12  # a row whose terms cancel to this share on a random move reads nothing
 # A form holds about this many copies of its largest matrices at once.
@@ -44,8 +44,8 @@ class System:
         """For sides that have been linearised."""
         raise NotImplementedError
 
-    def solve(self, pull: Array) -> tuple[Array, float]:
-        """Δx, and 1 over the longest step that the sides, which follow it, can take."""
+    def solve(self, pull: Array) -> Array:
+        """Δx, which the sides have followed."""
         raise NotImplementedError
 
 
@@ -109,11 +109,12 @@ class OverUnknowns(System):
             pulled = side.adjoints(u)
             matrix += dense.times(pulled.T * along, pulled)
 
-    def solve(self, pull: Array) -> tuple[Array, float]:
+    def solve(self, pull: Array) -> Array:
         step = dense.cholesky_solve(self.factor, self.equalities.reduce(pull))
         move = self.equalities.expand(-step)
-        reaches = [side.follow_unknowns(move) for side in (*self.cones, *self.others)]
-        return move, max([0.0, *reaches])
+        for side in (*self.cones, *self.others):
+            side.follow_unknowns(move)
+        return move
 
 
 class OverRows(System):
@@ -214,7 +215,7 @@ class OverRows(System):
             moves[at] = curvature.times(forces[at])
         return moves
 
-    def solve(self, pull: Array) -> tuple[Array, float]:
+    def solve(self, pull: Array) -> Array:
         """The matrices' moves stay between the factors: E would magnify their rounding by 1/μ²."""
         scaled = {cones: 0 * cones.barrier.centre for cones in self.cones}
         forces, move, left = 0 * self.compliance, np.zeros(pull.size), pull
@@ -242,12 +243,12 @@ class OverRows(System):
             for cones, own in scaled.items():
                 left -= cones.map.adjoint(cones.barrier.force_of(own))
         move = self.equalities.expand(move[self.equalities.free])
-        reaches = [cones.barrier.follow_scaled(own) for cones, own in scaled.items()]
+        for cones, own in scaled.items():
+            cones.barrier.follow_scaled(own)
         moves = self._moves(forces)  # R Δx, without the rounding that D would magnify
-        reaches += [
-            side.follow(moves[at]) for side, at in zip(self.others, self.spans, strict=True)
-        ]
-        return move, max([0.0, *reaches])
+        for side, at in zip(self.others, self.spans, strict=True):
+            side.follow(moves[at])
+        return move
 
     def _yield_to(self, force: Array, scaled: dict[Semidefinites, Array], move: Array) -> None:
         """Subtract E force from the moves."""
