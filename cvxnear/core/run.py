@@ -21,8 +21,9 @@ from cvxnear.runtime.progress import LOOKAHEAD, Pauses, Progress
 # The share of eps that polishing may use up at first. A constraint on many entries adds up what it
 # moves, so the share is cut whenever a point fails although its estimates are far below eps.
 POLISH_SHARE, POLISH_CUT, FAR_BELOW = 0.4, 4, 0.1
-# After a point has failed, the goal for the estimates is multiplied by a factor between these.
-TIGHTENING = 0.1, 0.7
+# After a point has failed, the goal for the estimates is this share of what would just have passed.
+# One failure lowers it by no more than the second factor.
+AIM, TIGHTEST = 0.55, 0.005
 # The estimates rest on guessed scales, so the judge may pass a point that they do not. It sees one
 # at each pause within this factor of eps, and otherwise at every few pauses.
 NEAR, PAUSES_PER_LOOK = 1000, 4
@@ -103,8 +104,7 @@ class Run:
         if estimate < FAR_BELOW * eps:
             self.share /= POLISH_CUT
         if estimate <= self.goal:
-            factor = float(np.clip(TIGHTENING[1] * eps / result.worst, *TIGHTENING))
-            self.goal = max(factor * self.goal, NEAR_ZERO)
+            self.goal = max(TIGHTEST * self.goal, AIM * estimate * eps / result.worst, NEAR_ZERO)
         self.violation = result.primal_residual
         return None
 

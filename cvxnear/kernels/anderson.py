@@ -101,9 +101,9 @@ class Anderson:
 
     def _correction(self, residual: Array) -> Array:
         used = min(self.stored, self.memory)
-        factor = dense.cholesky(np.array(self.gram[:used, :used], order="F"))
-        if factor is None:
+        mix = dense.definite_solve(self.gram[:used, :used], self.products[:used])
+        if mix is None:
             self.reset()
             return np.zeros_like(residual)
-        mix = dense.cholesky_solve(factor, self.products[:used]) * self.factors[:used]
-        return dense.times(self.image_changes[:used].T, mix.astype(self.dtype))
+        mix *= self.factors[:used]
+        return dense.times(self.image_changes[:used].T, mix.astype(self.dtype, copy=False))

@@ -65,6 +65,13 @@ def largest(a: Array) -> float:
     return float(np.maximum.reduce(np.abs(a), None)) if a.size else 0.0
 
 
+def largest_finite(a: Array) -> float:
+    """The same in a fraction of the time, for a real vector that is known to hold no NaN."""
+    return (
+        abs(float(a[(blas.idamax if a.dtype.char == "d" else blas.isamax)(a)])) if a.size else 0.0
+    )
+
+
 def dot(a: Array, b: Array) -> float:
     return (blas.ddot if a.dtype.char == "d" else blas.sdot)(a, b) if a.size else 0.0
 
@@ -196,27 +203,6 @@ def _eigh_in_stages(upper: Array) -> tuple[Array, Array]:
     return values.astype(float), upper
 
 
-def smaller_side(upper: Array) -> tuple[Array, bool] | None:
-    """A factor of the positive or the negative part, and whether it is the former.
-
-    It is the part of lower rank, and only its vectors are found, by inverse iteration. The result
-    is None if that fails.
-    """
-    n, reduce = len(upper), routine(lapack, upper, "sytrd", "hetrd")
-    reflectors, diagonal, beside, factors, _ = reduce(adjoint(upper), lower=True)
-    values, info = lapack.dsterf(diagonal, beside)
-    is_positive = bool(values[n // 2] <= 0)
-    values = values[values > 0] if is_positive else values[values < 0]
-    if info or not values.size:
-        return None if info else (upper[:, :0], is_positive)
-    blocks = np.ones(n, np.intc)  # all eigenvalues belong to the first, which ends at n
-    vectors, info = lapack.dstein(diagonal, beside, values, blocks, n * blocks)
-    factor = np.multiply(vectors, np.sqrt(np.abs(values)), dtype=upper.dtype)
-    reflect = routine(lapack, upper, "ormqr", "unmqr")
-    factor[1:] = reflect("L", "N", reflectors[1:, :-1], factors, factor[1:], n)[0]
-    return None if info else (factor, is_positive)
-
-
 def eigenvalues(upper: Array) -> Array:
     """Ascending. Overwrites `upper`."""
     return eigvalsh(upper, lower=False, overwrite_a=True, check_finite=False, driver="ev")
@@ -226,6 +212,12 @@ def cholesky(upper: Array) -> Array | None:
     """The factor R of Rᴴ R, or None if the matrix is not positive definite. Overwrites `upper`."""
     factor, info = routine(lapack, upper, "potrf")(upper, overwrite_a=True)
     return None if info else factor
+
+
+def definite_solve(upper: Array, b: Array) -> Array | None:
+    """For a small real matrix. The result is None if that is not positive definite."""
+    _, x, info = lapack.dposv(upper, b)
+    return None if info else x
 
 
 def cholesky_solve(factor: Array, b: Array) -> Array:

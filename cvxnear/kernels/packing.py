@@ -16,7 +16,7 @@ TABLE_ROWS = 64  # filled at once, so that a large table needs no second one
 # The tables that are in use, so that a whole variable can be recognised by identity.
 _TABLES: WeakValueDictionary[int, Array] = WeakValueDictionary()
 # Up to this order, the calls that make a table outweigh its size, and all packings share them.
-SMALL = 48
+SMALL = 80
 Table = TypeVar("Table")
 
 
@@ -196,6 +196,37 @@ class Packing:
         upper = self.unpack(isometric)
         upper.T.reshape(-1)[:: self.n + 1] *= ROOT2
         return upper
+
+    def expanded(self, isometric: Array) -> Array:
+        """The full matrix in single precision, stored by columns. It suits small orders."""
+        positions, factors = self._expansion
+        numbers = isometric.take(positions)
+        numbers *= factors
+        return numbers.view("F" if self.is_complex else "f").reshape(self.n, self.n).T
+
+    def folded(self, half: Array) -> Array:
+        """The isometric form of half + halfᴴ, for such a matrix."""
+        places, factors = self._folding
+        both = half.T.view("f").take(places)
+        both *= factors
+        return both[0] + both[1]
+
+    @_shared
+    def _expansion(self) -> tuple[Array, Array]:
+        """For each real number of that matrix, its packed position and its factor."""
+        real, imaginary, signs = (table.T for table in self._full_positions)
+        factors = np.where(np.eye(self.n), 1.0, 1 / ROOT2)
+        if self.is_complex:
+            real, factors = np.dstack([real, imaginary]), np.dstack([factors, signs.imag / ROOT2])
+        return real.ravel(), factors.ravel().astype("f")
+
+    @_shared
+    def _folding(self) -> tuple[Array, Array]:
+        """For each packed entry, its place and its mirror image's in that matrix, with factors."""
+        (i, j), is_imaginary = self.all_coordinates, np.arange(self.size) >= self.reals
+        places = np.array([j * self.n + i, i * self.n + j]) * (1 + self.is_complex) + is_imaginary
+        roots = np.sqrt(self.multiplicity())
+        return places, np.array([roots, np.where(is_imaginary, -roots, roots)], "f")
 
     def from_matrix(self, upper: Array) -> Array:
         """The inverse of `to_matrix`."""

@@ -7,9 +7,11 @@ its diagonal, in the spectrum's working precision.
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import blas
 
 from cvxnear.kernels import dense
 from cvxnear.kernels.dense import Array, adjoint, times
+from cvxnear.kernels.packing import Packing
 from cvxnear.kernels.spectral import LEAST_GAP, Spectrum
 
 BAND_GROWTH = 2  # a sample of the eigenvectors thins out by this factor from one to the next
@@ -41,6 +43,27 @@ def complementary_factors(spectrum: Spectrum, change: Array, limit: float) -> li
         if not dense.largest(dense.cross_gram(times(left, overlap), right)) <= limit:
             return None
     return [positive, negative]
+
+
+class SmallDerivative:
+    """`Spectrum.side_derivative` on isometric vectors in single precision, in few calls.
+
+    On a small matrix, full products beat BLAS's routines for triangles several times over.
+    """
+
+    def __init__(self, packing: Packing, spectrum: Spectrum) -> None:
+        part, basis = spectrum.part(spectrum.prefers_positive), np.asfortranarray(spectrum.basis)
+        self.packing, self.basis, self.side = packing, basis, basis[:, part]
+        self.weights = spectrum.weights(part)
+        self.gemm = dense.routine(blas, basis, "gemm")
+
+    def __call__(self, change: Array) -> Array:
+        if not self.side.size:
+            return np.zeros_like(change)
+        gemm, moved = self.gemm, self.gemm(1.0, self.packing.expanded(change), self.side)
+        rotated = gemm(1.0, self.basis, moved, trans_a=2)
+        rotated *= self.weights
+        return self.packing.folded(gemm(1.0, gemm(1.0, self.basis, rotated), self.side, trans_b=2))
 
 
 class Sample(NamedTuple):

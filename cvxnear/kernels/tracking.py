@@ -1,6 +1,7 @@
 """Project a slowly moving matrix on the PSD cone without decomposing it every time."""
 
 import sys
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -8,17 +9,16 @@ import numpy as np
 from cvxnear.kernels import dense
 from cvxnear.kernels.dense import Array
 from cvxnear.kernels.packing import ROOT2, Packing
-from cvxnear.kernels.perturbation import moved_factor, sampled_derivative
+from cvxnear.kernels.perturbation import SmallDerivative, moved_factor, sampled_derivative
 from cvxnear.kernels.spectral import Spectrum
 
 # Below this order a decomposition is cheaper than the bookkeeping that would avoid it.
-SMALLEST_TRACKED = 48
-# From this order up to that, it takes about half the time to find only the smaller side's vectors.
-SMALLEST_ONE_SIDED = 14
-# The relative errors in the Frobenius norm of a projection in single precision, and of such a one.
-SINGLE_NOISE, ONE_SIDED_NOISE = 1e-6, 1e-13
-# Either is used while the tolerance is this many times its error.
-MARGIN = 10
+SMALLEST_TRACKED = 14
+# Up to this order, the calls of a linearisation outweigh its arithmetic.
+LARGEST_SMALL = 80
+# The relative error in the Frobenius norm of a projection in single precision. It is used while the
+# tolerance is MARGIN times that.
+SINGLE_NOISE, MARGIN = 1e-6, 10
 # The linearisation's error is only measured within this relative distance of the anchor.
 MEASURABLE = 0.3
 # An iteration can diverge on the linearisation, and its tolerances would then never bring a new
@@ -48,6 +48,7 @@ class TrackedProjection:
         self.packing, self.face, self.is_floor = packing, face, is_floor
         self.tracks = packing.n >= SMALLEST_TRACKED
         self.spectrum: Spectrum | None = None
+        self.derivative: SmallDerivative | None = None
         self.anchor = self.image = np.zeros(0)
         self.curvature = self.noise = self.first_tolerance = 0.0
         self.linearised = 0  # the results since the anchor
@@ -61,9 +62,8 @@ class TrackedProjection:
         answer's `trace` is known, a v far from the anchor moves along the identity to give it.
         """
         if not self.tracks:
-            rough = None if is_final else self._one_sided(v, tolerance)
-            return rough or Projected(*self._decompose(v, exact=True))
-        size, predicted, distance = dense.norm(v), None, np.inf
+            return Projected(*self._decompose(v, exact=True))
+        miss, distance = None, np.inf
         if self.spectrum:
             distance = dense.norm(change := self.change(v))
             if not is_final and self.can_linearise(distance, tolerance):
@@ -73,19 +73,20 @@ class TrackedProjection:
                 factor = moved_factor(self.spectrum, self.packing.to_matrix(change), positive=True)
                 self.spectrum.trim()  # the judge comes next, at the peak of memory
                 return Projected(v, self.packing.from_matrix(dense.gram(factor)), has_jumped=True)
-            if 0 < distance < MEASURABLE * size:
-                predicted = sampled_derivative(self.spectrum, self.packing.to_matrix(change))
+        size, has_jumped = dense.norm(v), self.linearised > 0
+        if 0 < distance < MEASURABLE * size:
+            miss = self._miss(change)
         exact = is_final or tolerance <= MARGIN * SINGLE_NOISE * size
-        noise_before, has_jumped, self.linearised = self.noise, self.linearised > 0, 0
+        noise_before, self.linearised = self.noise, 0
         image_before, self.anchor = self.image, v
         self.anchor, self.image = self._decompose(v, exact, trace * (distance > MEASURABLE * size))
         self.noise, self.first_tolerance = 0.0 if exact else SINGLE_NOISE * size, tolerance
-        if predicted is None:
+        if miss is None:
             self.curvature = 1.0 / max(size, sys.float_info.min)
-        else:
-            moved = self.packing.to_matrix(_difference(self.image, image_before))
-            if (error := predicted.distance(moved) / ROOT2) > 2 * max(noise_before, self.noise):
-                self.curvature = error / distance**2
+        elif (error := miss(_difference(self.image, image_before))) > 2 * max(
+            noise_before, self.noise
+        ):
+            self.curvature = error / distance**2
         return Projected(self.anchor, self.image, exact, has_jumped)
 
     def rebalance(self, factor: float) -> None:
@@ -95,6 +96,7 @@ class TrackedProjection:
         """
         if self.tracks and self.spectrum:
             self.spectrum.rebalance(factor)
+            self.derivative = None
             self.anchor = self.anchor / factor + self.image * (factor - 1 / factor)
             self.image, self.noise = factor * self.image, max(factor, 1 / factor) * self.noise
 
@@ -112,26 +114,29 @@ class TrackedProjection:
         """How far the image moves with that change of the anchor."""
         assert self.spectrum is not None
         self.linearised += 1
-        moved = self.packing.from_matrix(
-            self.spectrum.side_derivative(self.packing.to_matrix(change))
-        )
+        if self.packing.n <= LARGEST_SMALL:
+            self.derivative = self.derivative or SmallDerivative(self.packing, self.spectrum)
+            moved = self.derivative(change)
+        else:
+            upper = self.spectrum.side_derivative(self.packing.to_matrix(change))
+            moved = self.packing.from_matrix(upper)
         return moved if self.spectrum.prefers_positive else np.subtract(change, moved, out=moved)
 
     def _error(self, distance: float) -> float:
         return self.curvature * distance**2 + self.noise
 
-    def _one_sided(self, v: Array, tolerance: float) -> Projected | None:
-        is_cheaper = self.packing.n >= SMALLEST_ONE_SIDED and self.face is None
-        if not (is_cheaper and tolerance > MARGIN * ONE_SIDED_NOISE * dense.norm(v)):
-            return None
-        if (side := dense.smaller_side(self.packing.to_matrix(v))) is None:
-            return None
-        part = self.packing.from_matrix(dense.gram(side[0]))
-        return Projected(v, part if side[1] else v + part, is_exact=False)
+    def _miss(self, change: Array) -> Callable[[Array], float]:
+        """How far a move of the image is from the linearisation's, for that change."""
+        assert self.spectrum is not None
+        if self.packing.n <= LARGEST_SMALL:
+            predicted = self.linearise(change)
+            return lambda moved: dense.norm(moved - predicted)
+        sample = sampled_derivative(self.spectrum, self.packing.to_matrix(change))
+        return lambda moved: sample.distance(self.packing.to_matrix(moved)) / ROOT2
 
     def _decompose(self, v: Array, exact: bool, trace: float = 0.0) -> tuple[Array, Array]:
         """The argument, and its image."""
-        self.spectrum = None
+        self.spectrum = self.derivative = None
         upper = self.packing.to_matrix(v if exact else dense.single(v))
         self.spectrum = Spectrum(upper, self.face, coarse=self.tracks)
         if trace > 0 and self.face is None:

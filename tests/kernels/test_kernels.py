@@ -7,10 +7,15 @@ import pytest
 from cvxnear.kernels import dense, stacks
 from cvxnear.kernels.anderson import Anderson
 from cvxnear.kernels.packing import Packing
-from cvxnear.kernels.perturbation import complementary_factors, moved_factor, sampled_derivative
+from cvxnear.kernels.perturbation import (
+    SmallDerivative,
+    complementary_factors,
+    moved_factor,
+    sampled_derivative,
+)
 from cvxnear.kernels.polyhedron import DualProjection
 from cvxnear.kernels.spectral import Spectrum
-from cvxnear.kernels.tracking import MOST_LINEARISED, ONE_SIDED_NOISE, TrackedProjection
+from cvxnear.kernels.tracking import MOST_LINEARISED, TrackedProjection
 
 from support.matrices import hermitian, projected
 
@@ -90,15 +95,14 @@ def awkward_matrices(n, is_complex):
 
 @pytest.mark.parametrize("is_complex", [False, True])
 @pytest.mark.parametrize("sign", [-1, 1])
-def test_a_small_cone_is_projected_on_from_its_smaller_side(sign, is_complex):
+def test_a_small_cone_is_linearised_as_a_large_one_is(sign, is_complex):
     packing = Packing(30, is_complex)
+    change = hermitian(30, 1, is_complex)
     for a in awkward_matrices(30, is_complex):
-        a = sign * a.astype(complex if is_complex else float)
-        v, tracked = packing.from_matrix(a), TrackedProjection(packing)
-        rough, final = tracked(v, np.inf), tracked(v, np.inf, is_final=True)
-        assert final.is_exact and not rough.is_exact
-        error = np.linalg.norm(rough.image - packing.from_matrix(projected(a)))
-        assert error <= ONE_SIDED_NOISE * np.linalg.norm(v)
+        spectrum = Spectrum(sign * a.astype(complex if is_complex else float), coarse=True)
+        expected = packing.from_matrix(spectrum.side_derivative(dense.single(change)))
+        found = SmallDerivative(packing, spectrum)(dense.single(packing.from_matrix(change)))
+        np.testing.assert_allclose(found, expected, atol=1e-5)
 
 
 def test_a_loose_tolerance_does_not_keep_one_linearisation_for_ever():
@@ -221,7 +225,9 @@ def test_stacks_of_one_and_of_several(count, n, is_complex):
     np.testing.assert_allclose(factors, np.linalg.cholesky(definite), atol=1e-10)
     rebuilt = stacks.product(vectors, values[:, None] * np.eye(n), dense.adjoint(vectors))
     np.testing.assert_allclose(rebuilt, given, atol=1e-10)
-    assert stacks.least_eigenvalue(np.inf, definite, a) == pytest.approx(np.linalg.eigvalsh(given).min())
+    assert stacks.least_eigenvalue(np.inf, definite, a) == pytest.approx(
+        np.linalg.eigvalsh(given).min()
+    )
     np.testing.assert_allclose(stacks.solutions(definite, definite.sum(axis=2)), 1, atol=1e-9)
     np.testing.assert_array_equal(a, given)
     with pytest.raises(np.linalg.LinAlgError):
@@ -234,10 +240,13 @@ def test_a_triangular_solve_reads_only_the_upper_triangle():
 
 
 @pytest.mark.parametrize("is_complex", [False, True])
-@pytest.mark.parametrize(("count", "n"), [(1, 1), (1, 20), (3, 4), (40, 1), (40, 3)])
+@pytest.mark.parametrize(("count", "n"), [(1, 1), (1, 20), (4, 12), (3, 4), (40, 1), (40, 3)])
 def test_least_eigenvalue_of_stacks(count, n, is_complex):
     """The shifts set some matrices so far apart that their discs rule them out."""
     shifts = np.random.default_rng(0).uniform(-5, 5, 2 * count)
     both = np.array([hermitian(n, k, is_complex) + s * np.eye(n) for k, s in enumerate(shifts)])
     found = stacks.least_eigenvalue(np.inf, both[:count], both[count:])
-    assert found == pytest.approx(np.linalg.eigvalsh(both).min(), abs=stacks.BISECTED)
+    least = np.linalg.eigvalsh(both).min()
+    assert found == pytest.approx(least, abs=stacks.BISECTED)
+    assert stacks.least_eigenvalue(least - 1, both[:count], both[count:]) == least - 1
+    assert stacks.are_above(least - 1e-6, both) and not stacks.are_above(least + 1e-6, both)

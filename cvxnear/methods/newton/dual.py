@@ -16,7 +16,6 @@ from cvxnear.kernels.entries import pick
 from cvxnear.kernels.packing import ROOT2
 from cvxnear.kernels.perturbation import complementary_factors, moved_factor
 from cvxnear.kernels.spectral import Spectrum
-from cvxnear.kernels.tracking import SMALLEST_TRACKED
 from cvxnear.methods.newton import bending
 from cvxnear.methods.newton.corner import Corner
 from cvxnear.model import Point
@@ -29,6 +28,7 @@ STEPS_ON_ENTRIES, STEPS_ON_ROWS, CG_STEPS = 4, 12, 200
 CALLS_IN_A_STEP = 40  # of NumPy
 # The relative rounding error of θ, in double and in single precision.
 DOUBLE_NOISE, SINGLE_NOISE = 1e-14, 1e-5
+SMALLEST_COARSE = 48  # the order from which single precision saves more than converting costs
 # Single precision cannot resolve a constraint whose scale is below this share of the whole.
 LEAST_RESOLVED = 1e-6
 # The bend of a curve is trusted for relative changes of a variance between these.
@@ -63,7 +63,7 @@ class Dual:
         self.fixes_diagonal = plain.is_diagonal and whole
         self.size = dense.norm(plain.target) + dense.norm(self.bounds.prox(0.0 * self.equal))
         well_scaled = plain.units.size and plain.units.min() > LEAST_RESOLVED * self.size
-        self.coarse = bool(self.packing.n >= SMALLEST_TRACKED and well_scaled)
+        self.coarse = bool(self.packing.n >= SMALLEST_COARSE and well_scaled)
 
     def argument(self, y: Array) -> Array:
         if not self.plain.only_selects:

@@ -14,7 +14,7 @@ from cvxnear.kernels import Array, dense
 from cvxnear.kernels.entries import typical
 from cvxnear.kernels.packing import ROOT2, Packing
 from cvxnear.kernels.spectral import StackProjection, face_basis
-from cvxnear.kernels.tracking import SMALLEST_ONE_SIDED, Projected, TrackedProjection
+from cvxnear.kernels.tracking import SMALLEST_TRACKED, Projected, TrackedProjection
 from cvxnear.methods.padm import penalty
 from cvxnear.model import Floor, Term
 from cvxnear.model.functions import Norm, Numbers, Semidefinite
@@ -202,7 +202,7 @@ def in_batches(copies: Sequence[Copy], spans: Sequence[slice]) -> list[tuple[Pro
 
 def _batch_of(copy: Copy) -> Packing | type[Norm] | None:
     cone = copy.term.function.cone if copy.term.function.is_bare_cone else None
-    if cone and cone.null is None and cone.packing.n < SMALLEST_ONE_SIDED:
+    if cone and cone.null is None and cone.packing.n < SMALLEST_TRACKED:
         return cone.packing
     return Norm if type(copy.term.function) is Norm else None
 

@@ -84,6 +84,10 @@ def _log_moments(factors: Numbers) -> tuple[float, float]:
     return logs.sum() / logs.size, dense.dot(logs, logs) / logs.size
 
 
+def _clipped(tuning: Numbers, low: float, high: float) -> Numbers:
+    return min(max(tuning, low), high) if isinstance(tuning, float) else tuning.clip(low, high)
+
+
 def is_worthwhile(factors: Numbers) -> bool:
     """Whether the changes, in the root mean square of their logarithms, are large enough."""
     return bool(_log_moments(factors)[1] >= np.log(WORTHWHILE) ** 2)
@@ -113,7 +117,7 @@ def tethered(
     logs = [_log_moments(tuning)[0] for tuning, floor in pairs if floor and tuning is not None]
     centre = float(np.exp(np.mean(logs))) if logs else 1.0
     low, high = min(centre, 1.0) / TETHER, max(centre, 1.0) * TETHER
-    found = [centre if t is None else t if floor else np.clip(t, low, high) for t, floor in pairs]
+    found = [centre if t is None else t if floor else _clipped(t, low, high) for t, floor in pairs]
     stiffest = math.exp(max(_log_moments(tuning)[0] for tuning in (centre, *found)))
     rigid = [own and tuning is None for own, tuning in zip(is_rigid, wanted, strict=True)]
     top = max(centre, min(stiffest, 1.0))

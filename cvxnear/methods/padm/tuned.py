@@ -9,6 +9,7 @@ Anderson acceleration extrapolates v, the penalties follow the measured curvatur
 and cones are projected on only as accurately as the current residual warrants.
 """
 
+import math
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
@@ -253,7 +254,8 @@ class TunedIteration(Method[TunedState]):
         self.residual_norm = dense.norm(self.rounded)
 
     def _estimates(self) -> Step:
-        primal, dual = (dense.largest(self.rounded * weights) for weights in self.weights)
+        largest = dense.largest_finite if math.isfinite(self.residual_norm) else dense.largest
+        primal, dual = (largest(self.rounded * weights) for weights in self.weights)
         if rows := self.splitting.rows:
             z = rows.matrix.apply(self.xstep.x)
             misses = (z - rows.interval.prox(z)) / self.scales.arguments[rows.term]

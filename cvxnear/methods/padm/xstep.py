@@ -25,7 +25,8 @@ COPIED_INEQUALITIES, CHANGING_SHARE = 2.0, 0.5
 CALLS, PASSES = 50, 40
 TIE_SECONDS = 4 * forms.SOLVES * PASSES * cost.PASS  # what a tie costs as a row with a copy
 # An exact solve need not look at the objective again, except to remove its rounding errors.
-LONGEST_UNCHECKED = 20
+# It does so at intervals in this range, which are longer if the gradient is dear.
+UNCHECKED = 5, 20
 # Uneven penalties save about this many iterations for each time that they change.
 UNEVEN_ITERATIONS = 10
 
@@ -212,8 +213,9 @@ class LinearSolve(XStep):
         super().__init__(splitting, energy)
         self.form, self.space, self.x = form, form.space, form.space.origin
         gradient = 2 * sum(square.map.seconds for square in self.model.squares)
-        ratio = gradient / (form.solve + splitting.seconds_on_copies) if form.is_exact else 0.0
-        self.interval = min(1 + int(LONGEST_UNCHECKED**0.5 * ratio), LONGEST_UNCHECKED)
+        ratio = gradient / (form.solve + splitting.seconds_on_copies)
+        shortest, longest = UNCHECKED if form.is_exact else (1, 1)
+        self.interval = min(int(shortest * (1 + ratio)), longest)
 
     def prepare(self, root: Array) -> None:
         weights = [np.full(square.map.size, 1 / self.energy) for square in self.model.squares]
