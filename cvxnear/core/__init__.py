@@ -83,4 +83,4 @@ def _threads(models: Sequence[Model]) -> AbstractContextManager[object]:
     cones = (term.function.cone for model in models for term in model.terms)
     orders = [*(model.size**0.5 for model in models), *(c.packing.n for c in cones if c)]
     entries = (model.size * sum(own.map.size for own in model.mapped) for model in models)
-    return threads_for(max(orders, default=0), max(entries, default=0))
+    return threads_for(max(orders, default=0), sum(entries))

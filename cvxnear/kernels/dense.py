@@ -67,9 +67,8 @@ def largest(a: Array) -> float:
 
 def largest_finite(a: Array) -> float:
     """The same in a fraction of the time, for a real vector that is known to hold no NaN."""
-    return (
-        abs(float(a[(blas.idamax if a.dtype.char == "d" else blas.isamax)(a)])) if a.size else 0.0
-    )
+    position = blas.idamax if a.dtype.char == "d" else blas.isamax
+    return abs(float(a[position(a)])) if a.size else 0.0
 
 
 def dot(a: Array, b: Array) -> float:

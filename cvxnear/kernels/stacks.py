@@ -9,8 +9,9 @@ from scipy.linalg import lapack
 from cvxnear.kernels import dense
 from cvxnear.kernels.dense import Array
 
-# Up to this order BLAS multiplies on one thread, so that NumPy's pool stays asleep (see `dense`).
-UNTHREADED = 60
+# Up to these orders BLAS multiplies and decomposes on one thread, so that NumPy's pool stays asleep
+# (see `dense`).
+UNTHREADED, UNTHREADED_DECOMPOSITION = 60, 25
 FEWEST_SCREENED = 12  # matrices; fewer are decomposed sooner than some are ruled out
 SMALLEST_SINGLY = 10  # from this order on, a call for each matrix costs less than it saves
 BISECTED = 1e-9  # the absolute error of a least eigenvalue
@@ -36,8 +37,11 @@ def lower_factors(stack: Array) -> Array:
 
 def decompositions(stack: Array) -> tuple[Array, Array]:
     """As `numpy.linalg.eigh` gives them."""
-    if len(stack) > 1:
+    if len(stack) > 1 and stack.shape[1] <= UNTHREADED_DECOMPOSITION:
         return np.linalg.eigh(stack)
+    if len(stack) > 1:
+        values, vectors = zip(*(decompositions(matrix[None]) for matrix in stack), strict=True)
+        return np.concatenate(values), np.concatenate(vectors)
     values, vectors, info = dense.routine(lapack, stack, "syevd", "heevd")(stack[0], lower=True)
     if info:
         raise np.linalg.LinAlgError(dense.NOT_CONVERGED)

@@ -83,10 +83,10 @@ class TrackedProjection:
         self.noise, self.first_tolerance = 0.0 if exact else SINGLE_NOISE * size, tolerance
         if miss is None:
             self.curvature = 1.0 / max(size, sys.float_info.min)
-        elif (error := miss(_difference(self.image, image_before))) > 2 * max(
-            noise_before, self.noise
-        ):
-            self.curvature = error / distance**2
+        else:
+            error = miss(_difference(self.image, image_before))
+            if error > 2 * max(noise_before, self.noise):
+                self.curvature = error / distance**2
         return Projected(self.anchor, self.image, exact, has_jumped)
 
     def rebalance(self, factor: float) -> None:

@@ -119,7 +119,7 @@ class Matrix:
 
     def __init__(self, rows: Array | sp.csr_array | Entries, shape: tuple[int, ...] = ()) -> None:
         """Entries need the shape, and must have one coefficient for each of their places."""
-        self.size, self.width = shape if isinstance(rows, Entries) else rows.shape
+        self.size, self.width = map(int, shape if isinstance(rows, Entries) else rows.shape)
         if isinstance(rows, np.ndarray):
             self.nonzeros = int(np.count_nonzero(rows))
         else:
@@ -130,10 +130,12 @@ class Matrix:
             self.rows = _scattered(rows, self.size, self.width)
         elif isinstance(rows, Entries):
             self._entries = rows
-        elif isinstance(rows, np.ndarray) and not self.is_dense:
-            self._entries = _nonzeros(rows)
+        elif not isinstance(rows, np.ndarray):
+            self.rows = rows.toarray() if self.is_dense else rows
+        elif self.is_dense:
+            self.rows = rows
         else:
-            self.rows = rows if self.is_dense == isinstance(rows, np.ndarray) else rows.toarray()
+            self._entries = _nonzeros(rows)
 
     @classmethod
     def of(cls, maps: Sequence[Entries], size: int, width: int) -> Self:

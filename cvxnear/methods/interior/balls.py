@@ -70,9 +70,8 @@ class Balls(Barrier):
 
     def reach(self, least: float) -> float:
         turned = (_rotated(self.back, d) for d in (self.ds, self.dm))
-        return float(
-            (np.maximum(*(_norms(d[1:]) - d[0] for d in turned)) / self.mean).max(initial=least)
-        )
+        reaches = np.maximum(*(_norms(d[1:]) - d[0] for d in turned)) / self.mean
+        return float(reaches.max(initial=least))
 
     def advance(self, length: float) -> None:
         """λ is not taken from v, whose rounding the scaling would magnify by 1/μ."""

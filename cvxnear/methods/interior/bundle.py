@@ -14,6 +14,7 @@ from cvxnear.kernels.dense import adjoint
 from cvxnear.kernels.entries import spans
 from cvxnear.methods.interior import pullback
 from cvxnear.methods.interior.barriers import Cones
+from cvxnear.methods.interior.congruence import of_each
 from cvxnear.methods.interior.sides import Group, Member, Semidefinites, first_variances
 from cvxnear.model.maps import Matrix, Stacked
 
@@ -76,9 +77,7 @@ class Bundle(Semidefinites):
         self.barrier = Cones(whole, variances[None], _block_diagonal(bases), mu, weight)
 
     def linearise(self, x: Array) -> None:
-        n, dual = self.packing.n, self.barrier.dual[0]
-        pushed = self.matrices.reshape(-1, n).dot(dual).reshape(len(self.matrices), n, -1)
-        half = adjoint(pushed).reshape(-1, n).dot(dual).reshape(len(pushed), dual.shape[1], -1)
+        half = of_each(self.barrier.dual[0], self.matrices)
         self.scaled = np.add(half, adjoint(half), order="C").view(float).reshape(len(half), -1)
         self.barrier.linearise(self.argument(x))  # not from `scaled`, whose rounding would add up
 

@@ -3,8 +3,9 @@
 from dataclasses import replace
 
 import numpy as np
+import scipy.linalg
 
-from cvxnear.kernels import Array, Packing
+from cvxnear.kernels import Array, Packing, dense
 from cvxnear.kernels.dense import adjoint
 from cvxnear.kernels.entries import spread
 from cvxnear.kernels.spectral import face_basis
@@ -86,6 +87,10 @@ def _on_face(member: Member, points: list[Array]) -> Member:
     if cone.null is not None:
         return member._replace(face=face_basis(roots[:, None] * cone.null))
     matrices = cone.packing.stack(np.array([member.term.argument(x) / member.size for x in points]))
-    _, values, vectors = np.linalg.svd(np.vstack(list(matrices)), full_matrices=False)
+    tall = matrices.reshape(-1, cone.packing.n)
+    gram = dense.gram(tall.T)
+    if dense.cholesky(gram - SINGULAR * gram.trace() * np.eye(len(gram))) is not None:
+        return member  # its singular values span far less, and need not be found
+    _, values, vectors = scipy.linalg.svd(tall, full_matrices=False, check_finite=False)
     kept = values > SINGULAR * values[0]
     return member._replace(face=adjoint(vectors[kept])) if 0 < kept.sum() < kept.size else member
