@@ -22,8 +22,9 @@ from cvxnear.runtime.progress import LOOKAHEAD, Pauses, Progress
 # moves, so the share is cut whenever a point fails although its estimates are far below eps.
 POLISH_SHARE, POLISH_CUT, FAR_BELOW = 0.4, 4, 0.1
 # After a point has failed, the goal for the estimates is this share of what would just have passed.
-# One failure lowers it by no more than the second factor.
-AIM, TIGHTEST = 0.55, 0.005
+# One failure lowers it by no more than the second factor. An estimate below the third share of the
+# goal says no more about the judge's residual than that share would.
+AIM, TIGHTEST, OVERSHOOT = 0.55, 0.005, 0.3
 # The estimates rest on guessed scales, so the judge may pass a point that they do not. It sees one
 # at each pause within this factor of eps, and otherwise at every few pauses.
 NEAR, PAUSES_PER_LOOK = 1000, 4
@@ -91,6 +92,7 @@ class Run:
             return proof
         is_near = self.estimates.least[-1] <= NEAR * eps
         look = paused and (is_near or self.pauses.count % PAUSES_PER_LOOK == 0)
+        look = look or (self.method.meets_rounding and estimate <= eps)
         if not (estimate <= self.goal or ended or look):
             return None
         before = min(self.rulings.least[-1:], default=math.inf)
@@ -104,7 +106,8 @@ class Run:
         if estimate < FAR_BELOW * eps:
             self.share /= POLISH_CUT
         if estimate <= self.goal:
-            self.goal = max(TIGHTEST * self.goal, AIM * estimate * eps / result.worst, NEAR_ZERO)
+            passing = max(estimate, OVERSHOOT * self.goal) * eps / result.worst
+            self.goal = max(TIGHTEST * self.goal, AIM * passing, NEAR_ZERO)
         self.violation = result.primal_residual
         return None
 

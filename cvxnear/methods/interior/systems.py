@@ -18,9 +18,9 @@ from cvxnear.model.maps import LinearMap, Matrix, Slice, regression_of, row_leng
 
 # Ridges, relative to the diagonal, that are tried in turn if rounding leaves no Cholesky factor.
 RIDGES = 1e-15, 1e-13, 1e-10, 1e-7
-# The form over the rows removes what its cancellations have lost in up to so many passes. The last
-# is one whose relative change is below REFINED, or above this share of the change before it.
-REFINEMENTS, REFINED, STALLED = 8, 1e-6, 0.7
+# The form over the rows removes what its cancellations have lost in up to so many passes. It stops
+# when the next relative change should be below REFINED, or one is above this share of the last.
+REFINEMENTS, REFINED, STALLED = 16, 1e-9, 0.8
 SOLVE_DECOMPOSITIONS = 6  # of each cone: what its share of an iteration's solves amounts to
 IMPLIED = 1e-12  # a row whose terms cancel to this share on a random move reads nothing
 # A form holds about this many copies of its largest matrices at once.
@@ -237,7 +237,8 @@ class OverRows(System):
             last = self.error if refinement else math.inf
             self.error = max(map(dense.largest, changes), default=0.0) if refinement else math.inf
             self.is_exact = refinement == 1 and self.error < REFINED
-            if not REFINED <= self.error <= STALLED * last or refinement == REFINEMENTS:
+            is_enough = refinement and self.error**2 < REFINED * min(last, 1.0)
+            if is_enough or not self.error <= STALLED * last or refinement == REFINEMENTS:
                 break
             left = pull + self.rows.adjoint(forces)
             for cones, own in scaled.items():
