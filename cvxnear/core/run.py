@@ -36,6 +36,8 @@ FOILED = 10.0
 SETBACK = 2.0
 # A failed proof can cost as much as tens of iterations, so the next waits for this many times more.
 PROOF_SPACING = 1.5
+# None is tried while the violation falls to this share from one pause to the next.
+RECEDING = 0.6
 
 
 class Run:
@@ -50,6 +52,7 @@ class Run:
         cones = sum(term.function.cone is not None for term in prepared.model.terms)
         self.last_attempt = min(cones, LOOKAHEAD * method.patience)
         self.primal = self.violation = 0.0  # as last estimated, and as last judged
+        self.paused_at = math.inf  # the former, at the last pause
         self.is_over = False  # it is stuck, or has spent its own budget where the user has set none
         self.is_foiled = False  # it has converged by its own estimates, but not for the judge
         self.best: Point | None = None  # if the method `meets_rounding`
@@ -141,7 +144,8 @@ class Run:
         return next((proof for tries in proofs for proof in tries if proof), None)
 
     def _ripe_proposals(self, is_last: bool) -> Iterator[list[Array]]:
-        if not is_last and self.iterations < PROOF_SPACING * self.last_attempt:
+        is_receding, self.paused_at = self.primal < RECEDING * self.paused_at, self.primal
+        if not is_last and (is_receding or self.iterations < PROOF_SPACING * self.last_attempt):
             return
         violation = math.inf if is_last else max(self.primal, self.violation)
         for ys in self.method.proposals():

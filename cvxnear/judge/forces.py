@@ -49,12 +49,14 @@ def measure_forces(model: Model, point: Point, sizes: Array, most: float) -> For
     energy = typical(own, sizes if point.x.all() else sizes * (own_sizes(model, point.x) > 0))
     floors = {floor.term: floor for floor in model.floors}
     others = [k for k in range(len(model.terms)) if k not in floors]
-    forces = _with_row_floors(model, own, sizes, energy)
+    forces, squares = _with_row_floors(model, own, sizes, energy), sizes**2 if others else sizes
+    rows = {k: _RowSizes.of(model.terms[k], squares) for k in others}
     for _ in range(MOST_SWEEPS if others else 0):
         energies, held, seen = np.minimum(forces * sizes, energy), own, np.count_nonzero(forces)
+        energies *= squares
         for k in others:
             term, y = model.terms[k], point.multipliers[k]
-            natural = _natural_multiplier(term, sizes, energies) * term.function.is_active(y)
+            natural = rows[k].natural_multiplier(energies) * term.function.is_active(y)
             held = np.maximum(held, HELD_SHARE * pushed(term, natural))
         forces = _with_row_floors(model, held, sizes, energy)
         if np.count_nonzero(forces) in (seen, forces.size):
@@ -62,7 +64,7 @@ def measure_forces(model: Model, point: Point, sizes: Array, most: float) -> For
     if not own.all():  # some may be tied to the objective by nothing that is active, or by dust
         least = np.where(forces > 0, DUST * (own == 0), HELD_SHARE * LEAST_SHARE)
         forces = np.maximum(forces, least * energy / sizes)
-    energies = np.minimum(forces * sizes, min(energy, most)) if others else forces
+    energies = np.minimum(forces * sizes, min(energy, most)) * squares if others else forces
     multipliers = []
     for k, (term, y) in enumerate(zip(model.terms, point.multipliers, strict=True)):
         if k in floors:
@@ -72,7 +74,7 @@ def measure_forces(model: Model, point: Point, sizes: Array, most: float) -> For
             if MULTIPLIER_SHARE * size.max() > span.min():
                 np.maximum(span, packing.outer(np.sqrt(MULTIPLIER_SHARE * size)), out=span)
         else:
-            natural, whole = _natural_multiplier(term, sizes, energies), term_sizes(term, sizes)
+            natural, whole = rows[k].natural_multiplier(energies), rows[k].whole
             natural = np.where(natural > 0, natural, min(energy, most) / (whole + TINY))
             size = term.function.condensed(term.function.pooled(np.abs(y) + natural))
             push = pushed(term, term.function.pooled(np.abs(y)))
@@ -144,13 +146,24 @@ def _allow_for_noise(forces: Array, curvature: Array, sizes: Array) -> None:
         np.maximum(forces, NOISE_SHARE * (roots * sizes).max() * roots, out=forces)
 
 
-def _natural_multiplier(term: Term, sizes: Array, energies: Array) -> Array:
-    """The multiplier that would match the forces on the unknowns that make up most of its row."""
-    whole = term_sizes(term, sizes)
-    moving = term.map.squared.apply(sizes**2)
-    energy = term.map.squared.apply(sizes**2 * energies)
-    natural = np.divide(energy, moving * whole, np.zeros(whole.size), where=moving * whole > 0)
-    return term.function.pooled(natural)
+class _RowSizes(NamedTuple):
+    term: Term
+    whole: Array  # its `term_sizes`
+    divisor: Array  # those, times the square of what they are without the constant
+
+    @classmethod
+    def of(cls, term: Term, squares: Array) -> "_RowSizes":
+        """For the squares of the sizes of the unknowns."""
+        moving = term.map.squared.apply(squares)
+        whole = np.sqrt(moving + term.offset**2)
+        return cls(term, whole, np.where(moving * whole > 0, moving * whole, np.inf))
+
+    def natural_multiplier(self, energies: Array) -> Array:
+        """The one that would match the forces on the unknowns that make up most of its row.
+
+        Each energy is given times the square of its unknown's size.
+        """
+        return self.term.function.pooled(self.term.map.squared.apply(energies) / self.divisor)
 
 
 def _with_row_floors(model: Model, forces: Array, sizes: Array, energy: float) -> Array:

@@ -13,6 +13,7 @@ Flat = Array | complex  # a flat array, or a scalar that stands for a constant o
 
 # A typical value is found from about half this many. The stride is odd, to avoid patterns.
 SAMPLE = 20_000
+LONG_ROWS = 50  # coefficients; many rows with more are added up several times faster as runs
 FEW_PAIRS = 40_000  # of entries in one row: so many are listed sooner than SciPy multiplies twice
 
 
@@ -76,7 +77,17 @@ class Entries(NamedTuple):
 
     def apply(self, x: Array, size: int) -> Array:
         products = self.values * x[self.columns]
-        return products if self.rows is None else accumulate(self.rows, products, size)
+        if self.rows is None:
+            return products
+        if self.rows.size < LONG_ROWS * size + LONG_ROWS**2:
+            return accumulate(self.rows, products, size)
+        starts, sums = (
+            self.rows.searchsorted(np.arange(size + 1)),
+            np.zeros(size, np.result_type(products, float)),
+        )
+        is_filled = starts[:-1] < starts[1:]
+        sums[is_filled] = np.add.reduceat(products, starts[:-1][is_filled], dtype=sums.dtype)
+        return sums
 
     def transpose_apply(self, y: Flat, width: int) -> Array:
         """The transpose, not conjugated, applied to y."""
