@@ -50,16 +50,19 @@ def is_ripe(judge: Judge, scales: Scales, proposal: list[Array], violation: floa
     return violation == np.inf or dense.dot(np.abs(imbalance), scales.unit) <= UNRIPE * gain
 
 
-def prove_infeasible(judge: Judge, scales: Scales, proposal: list[Array]) -> Result | None:
+def prove_infeasible(
+    judge: Judge, scales: Scales, proposal: list[Array], as_given: bool = False
+) -> Result | None:
     """The result "infeasible", if the proposal can be made into a proof.
 
     The simplest form of the proposal that is still a proof is returned, so that constraints which
-    take no part in the conflict get zero.
+    take no part in the conflict get zero. With `as_given`, one that fails is not reworked.
     """
     if not is_ripe(judge, scales, proposal):
         return None
     model, proposal = judge.model, _of_constraints(judge.model, proposal)
-    attempts = (_prove(judge, scales, ys) for ys in _variants(judge, scales, proposal))
+    variants = [proposal] if as_given else _variants(judge, scales, proposal)
+    attempts = (_prove(judge, scales, ys) for ys in variants)
     proof = next(filter(None, attempts), None)
     if proof is None:
         return None

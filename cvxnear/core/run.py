@@ -36,7 +36,7 @@ FOILED = 10.0
 SETBACK = 2.0
 # A failed proof can cost as much as tens of iterations, so the next waits for this many times more.
 PROOF_SPACING = 1.5
-# None is tried while the violation falls to this share from one pause to the next.
+# While the violation falls to this share from one pause to the next, no proposal is reworked.
 RECEDING = 0.6
 
 
@@ -137,15 +137,16 @@ class Run:
     def _proof(self, is_last: bool) -> Result | None:
         method, judge, scales = self.method, self.judge, self.prepared.scales
         method.pause()
-        proofs = [(prove_infeasible(judge, scales, ys) for ys in self._ripe_proposals(is_last))]
+        as_given = not is_last and self.primal < RECEDING * self.paused_at
+        self.paused_at, ripe = self.primal, self._ripe_proposals(is_last)
+        proofs = [(prove_infeasible(judge, scales, ys, as_given) for ys in ripe)]
         if may_be_unbounded(judge.model):
             rays = chain(method.rays(), self.prepared.level_rays)
             proofs.append(prove_unbounded(judge, scales, ray) for ray in rays)
         return next((proof for tries in proofs for proof in tries if proof), None)
 
     def _ripe_proposals(self, is_last: bool) -> Iterator[list[Array]]:
-        is_receding, self.paused_at = self.primal < RECEDING * self.paused_at, self.primal
-        if not is_last and (is_receding or self.iterations < PROOF_SPACING * self.last_attempt):
+        if not is_last and self.iterations < PROOF_SPACING * self.last_attempt:
             return
         violation = math.inf if is_last else max(self.primal, self.violation)
         for ys in self.method.proposals():
