@@ -32,6 +32,7 @@ FACTORED_STEPS = 8
 # With penalties, inequalities or several variables, PADM usually takes as long as this many of its
 # iterations would without their linear steps: fewer if the squares suffice to fix every unknown.
 USUAL_ITERATIONS, ITERATIONS_IF_FIRM = 240, 100
+ITERATIONS_IF_SIMPLE = 55  # on a distance to one matrix, some of whose entries have no weight
 NEWTON_REASON = "one cone, {} constraints, no elementwise weights"
 METHODS = {method.name: method for method in (ProximalADM, Newton, Ama, ProximalAma, Procrustes)}
 
@@ -92,16 +93,21 @@ def _favours_factors(prepared: Prepared, options: Options) -> bool:
 
 
 def _favours_barriers(prepared: Prepared, options: Options) -> bool:
-    """On a distance to one matrix under equalities, PADM is often done at once, and goes first."""
+    """On a distance to one matrix under equalities, PADM is often done at once, and goes first.
+
+    It is not if some entries have no weight.
+    """
     model = prepared.model
     others = [term.function for k, term in enumerate(model.terms) if not model.floor_of(k)]
     is_smooth = all(g.interval and np.all(g.interval.lower == g.interval.upper) for g in others)
     is_distance = len(model.blocks) == 1 and not model.squares
-    if prepared.is_plain or (is_smooth and model.bounds.fixed.all() and is_distance):
-        return False
+    is_simple = prepared.is_plain or (is_smooth and model.bounds.fixed.all() and is_distance)
     squares = np.count_nonzero(model.weight) + sum(square.map.size for square in model.squares)
+    unweighted = np.count_nonzero(model.weight[model.bounds.index[model.bounds.fixed]] == 0)
+    if is_simple and squares + unweighted >= model.size:
+        return False
     iterations = ITERATIONS_IF_FIRM if squares >= model.size else USUAL_ITERATIONS
-    seconds = iterations * least_seconds(model.terms)
+    seconds = (ITERATIONS_IF_SIMPLE if is_simple else iterations) * least_seconds(model.terms)
     is_faster = Interior.estimate(prepared, seconds) < seconds
     return is_faster and first_able((Interior,), prepared, options) is not None
 
