@@ -16,7 +16,8 @@ from cvxnear.judge.verdict import Judge
 from cvxnear.kernels.entries import joined, spans, typical
 from cvxnear.methods.interior import Interior
 from cvxnear.model import Bounds, Model, Options, Point, Result, Square
-from cvxnear.model.maps import LinearMap, Matrix, Slice
+from cvxnear.model.maps import LinearMap, Slice
+from cvxnear.model.matrix import Matrix
 from cvxnear.model.result import OPTIMAL
 from cvxnear.prepare.presolve import Prepared
 from cvxnear.prepare.scales import Scales

@@ -14,7 +14,8 @@ from cvxnear.kernels import Array, Packing, dense
 from cvxnear.kernels.entries import is_scalar, spread
 from cvxnear.model import Block, Term
 from cvxnear.model.functions import Semidefinite
-from cvxnear.model.maps import LinearMap, Matrix, Slice
+from cvxnear.model.maps import LinearMap, Slice
+from cvxnear.model.matrix import Matrix
 from cvxnear.model.parts import apply_parts
 
 

@@ -21,7 +21,8 @@ from cvxnear.detect.rounding import generic_points
 from cvxnear.kernels import Array
 from cvxnear.kernels.entries import Entries, accumulate, add_entries, spread
 from cvxnear.model import Block, Term
-from cvxnear.model.maps import Matrix, Slice
+from cvxnear.model.maps import Slice
+from cvxnear.model.matrix import Matrix
 from cvxnear.model.parts import Part, apply_parts, transpose_parts
 
 # The rest of the model may read each entry this often, on average. Every use copies its expression.

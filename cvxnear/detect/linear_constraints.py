@@ -13,7 +13,7 @@ from cvxnear.kernels import Array
 from cvxnear.kernels.entries import is_scalar, joined, pick, spread
 from cvxnear.model import Bounds, Term
 from cvxnear.model.functions import Interval
-from cvxnear.model.maps import Matrix
+from cvxnear.model.matrix import Matrix
 
 Real = Array | float  # a flat array, or a scalar that stands for a constant one
 

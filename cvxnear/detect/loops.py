@@ -37,9 +37,8 @@ HINGES = {"maximum": cp.maximum, "minimum": cp.minimum}
 def of_many(interpreter: "Interpreter", node: cp.Expression) -> Value | None:
     """The value of a sum or a stack of many arguments, if they can be read together."""
     name, reader = kind(node), Alike(interpreter.value, _Atoms(interpreter))
-    if interpreter.all_finite and (
-        name in STACKING or (name == "AddExpression" and node.size <= LARGEST)
-    ):
+    has_rule = name in STACKING or (name == "AddExpression" and node.size <= LARGEST)
+    if has_rule and interpreter.all_finite:
         with suppress(Irregular):
             whole = Alike.RULES[name](reader, [node])
             if whole is not None and whole.parts and interpreter.all_finite:
@@ -88,7 +87,8 @@ def _by_variables(
     for own in _groups(interpreter, whole, len(nodes)) if may_merge else _apart(len(nodes)):
         if len(own) >= FEWEST:
             rows = _without_empty_parts(Stack(whole, stack.starts[own]).take(np.arange(size)))
-            yield from [(own, rows)] if rows.parts else []
+            if rows.parts:
+                yield own, rows
         elif not whole.is_factored:
             for k in own:
                 value = _without_empty_parts(whole.run(k * size, nodes[k].shape))

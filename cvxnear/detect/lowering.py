@@ -10,7 +10,8 @@ from cvxnear.detect.affine import Affine
 from cvxnear.detect.rounding import without_cancelled
 from cvxnear.kernels import Array
 from cvxnear.kernels.entries import Entries, Flat
-from cvxnear.model.maps import Matrix, Operator
+from cvxnear.model.maps import Operator
+from cvxnear.model.matrix import Matrix
 from cvxnear.model.parts import Part, expanded, expanded_count
 
 # A product is written out as rows only if they take at most this many numbers, dense or sparse.

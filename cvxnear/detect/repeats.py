@@ -9,7 +9,7 @@ from cvxnear.detect.rounding import generic_points
 from cvxnear.kernels import Array
 from cvxnear.kernels.entries import accumulate
 from cvxnear.model.functions import Interval
-from cvxnear.model.maps import Matrix
+from cvxnear.model.matrix import Matrix
 
 
 class Repeats(NamedTuple):

@@ -6,7 +6,8 @@ import numpy as np
 
 from cvxnear.detect.affine import CANCELLED, Affine
 from cvxnear.kernels.dense import NEAR_ZERO, Array, largest
-from cvxnear.model.maps import Matrix, Operator
+from cvxnear.model.maps import Operator
+from cvxnear.model.matrix import Matrix
 from cvxnear.model.parts import Part, Sandwich, apply_parts
 
 MOST_PASSED = 1e3  # times its value: the size that an entry brings into a product

@@ -18,7 +18,7 @@ from cvxnear.methods.base import Method, Step
 from cvxnear.model import Model, Options, Point, Term
 from cvxnear.model.functions import HALF_SQUARE
 from cvxnear.model.functions.epigraph import Kind, select
-from cvxnear.model.maps import Matrix
+from cvxnear.model.matrix import Matrix
 from cvxnear.prepare.presolve import Prepared
 from cvxnear.reporting.notices import Declined
 from cvxnear.runtime.interrupts import KEEP_CTRL_C

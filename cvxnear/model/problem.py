@@ -18,7 +18,8 @@ from numpy.typing import ArrayLike
 from cvxnear.kernels import Array, Packing, dense
 from cvxnear.kernels.entries import is_scalar, pick
 from cvxnear.model.functions import Function, Interval, Numbers, Semidefinite
-from cvxnear.model.maps import LinearMap, Matrix, Slice
+from cvxnear.model.maps import LinearMap, Slice
+from cvxnear.model.matrix import Matrix
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,8 @@ from scipy.linalg import lapack, svd
 from cvxnear.kernels import Array, Packing, dense
 from cvxnear.model import Block, Bounds, Model, Result, Term
 from cvxnear.model.functions import Conditioned, Function, LogDet, Numbers, Penalty, Semidefinite
-from cvxnear.model.maps import Matrix, Slice
+from cvxnear.model.maps import Slice
+from cvxnear.model.matrix import Matrix
 from cvxnear.nearest.terms import Limits
 
 LOWER, UPPER = 0, 1

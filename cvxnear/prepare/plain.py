@@ -11,7 +11,7 @@ from cvxnear.kernels.packing import ROOT2, Packing
 from cvxnear.kernels.spectral import face_basis
 from cvxnear.model import Floor, Model, Point
 from cvxnear.model.functions import Interval
-from cvxnear.model.maps import Matrix
+from cvxnear.model.matrix import Matrix
 from cvxnear.model.weights import metric_root, product_weights
 from cvxnear.prepare.scales import Scales
 from cvxnear.reporting.notices import Declined

@@ -13,7 +13,7 @@ from cvxnear.methods.interior import Interior, bundle, pullback, systems
 from cvxnear.methods.interior.barriers import Cones
 from cvxnear.methods.interior.narrowing import narrow
 from cvxnear.methods.interior.response import Response
-from cvxnear.model.maps import Matrix
+from cvxnear.model.matrix import Matrix
 from cvxnear.prepare.presolve import presolve
 
 from support.internals import model_of

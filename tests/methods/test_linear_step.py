@@ -13,7 +13,8 @@ from cvxnear.methods.padm import forms, normal, xstep
 from cvxnear.methods.padm.subspace import Subspace, Tied, eliminate
 from cvxnear.model import Bounds, GeneralRows
 from cvxnear.model.functions import Interval
-from cvxnear.model.maps import Matrix, Operator, Slice
+from cvxnear.model.maps import Operator, Slice
+from cvxnear.model.matrix import Matrix
 from cvxnear.model.parts import Part, Sandwich
 
 from support.internals import model_of

@@ -7,7 +7,8 @@ from numpy.testing import assert_allclose
 
 from cvxnear.kernels.entries import Entries
 from cvxnear.model import parts
-from cvxnear.model.maps import Matrix, Operator, Slice
+from cvxnear.model.maps import Operator, Slice
+from cvxnear.model.matrix import Matrix
 from cvxnear.model.parts import Part, Sandwich, apply_parts, written_out
 
 rng = np.random.default_rng(0)

@@ -6,7 +6,7 @@ import scipy.sparse as sp
 from numpy.testing import assert_allclose, assert_array_equal
 
 from cvxnear.kernels.packing import Packing
-from cvxnear.model.maps import Matrix
+from cvxnear.model.matrix import Matrix
 from cvxnear.model.problem import Block, Bounds, Model, Square
 
 START = 2

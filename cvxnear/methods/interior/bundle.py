@@ -16,7 +16,8 @@ from cvxnear.methods.interior import pullback
 from cvxnear.methods.interior.barriers import Cones
 from cvxnear.methods.interior.congruence import of_each
 from cvxnear.methods.interior.sides import Group, Member, Semidefinites, first_variances
-from cvxnear.model.maps import Matrix, Stacked
+from cvxnear.model.maps import Stacked
+from cvxnear.model.matrix import Matrix
 
 # In an iteration: the calls of NumPy that a side of cones takes, and that a bundle takes; and the
 # eigendecompositions that the work on one cone amounts to.

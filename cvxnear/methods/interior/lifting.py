@@ -11,7 +11,8 @@ from cvxnear.methods.interior.sides import kind_of
 from cvxnear.model import Block, Model, Point, Term
 from cvxnear.model.functions import Function, Interval, Semidefinite
 from cvxnear.model.functions.epigraph import Kind, Membership
-from cvxnear.model.maps import LinearMap, Matrix, Slice
+from cvxnear.model.maps import LinearMap, Slice
+from cvxnear.model.matrix import Matrix
 from cvxnear.prepare.presolve import Prepared
 
 

@@ -6,7 +6,8 @@ import numpy as np
 
 from cvxnear.kernels import Array
 from cvxnear.model import Block, Model
-from cvxnear.model.maps import LinearMap, Matrix, Operator, Slice
+from cvxnear.model.maps import LinearMap, Operator, Slice
+from cvxnear.model.matrix import Matrix
 from cvxnear.model.parts import rewrite_parts
 from cvxnear.prepare.presolve import Prepared
 

@@ -9,7 +9,8 @@ import scipy.sparse as sp
 from cvxnear.kernels import Array, Packing, cost, dense
 from cvxnear.methods.interior.barriers import Cones
 from cvxnear.methods.interior.congruence import Congruence, blocks_seconds, each_seconds, of_each
-from cvxnear.model.maps import LinearMap, Matrix, Slice
+from cvxnear.model.maps import LinearMap, Slice
+from cvxnear.model.matrix import Matrix
 
 LAYER_CALLS = 20  # of NumPy, for each pair of layers
 TRIANGLE = 0.75  # of the time for a whole block, that it takes to add a triangle of it in bands

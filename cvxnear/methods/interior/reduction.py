@@ -13,7 +13,7 @@ from cvxnear.methods.interior.equalities import Equalities
 from cvxnear.methods.interior.sides import Member
 from cvxnear.model import Term
 from cvxnear.model.functions import Interval
-from cvxnear.model.maps import Matrix
+from cvxnear.model.matrix import Matrix
 from cvxnear.prepare.presolve import Prepared
 
 # A matrix at a random point is singular if its singular values span more than this.

@@ -7,7 +7,7 @@ import numpy as np
 from cvxnear.kernels import Array, Packing, cost
 from cvxnear.methods.interior.barriers import Cones
 from cvxnear.methods.interior.congruence import blocks_seconds, each_seconds
-from cvxnear.model.maps import Matrix
+from cvxnear.model.matrix import Matrix
 
 CALLS = 12  # of NumPy, to take rows through E as matrices
 

@@ -16,7 +16,8 @@ from cvxnear.kernels.entries import accumulate, joined, spans, spread
 from cvxnear.methods.interior.balls import Balls
 from cvxnear.methods.interior.barriers import Barrier, Box, Cones, Curvature
 from cvxnear.model import Term
-from cvxnear.model.maps import Matrix, Slice, Stacked
+from cvxnear.model.maps import Slice, Stacked
+from cvxnear.model.matrix import Matrix
 
 CALLS = 80  # of NumPy in an iteration, for each side and for the rest
 

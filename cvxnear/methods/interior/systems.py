@@ -14,7 +14,8 @@ from cvxnear.methods.interior.equalities import Equalities
 from cvxnear.methods.interior.response import Response
 from cvxnear.methods.interior.sides import Semidefinites, Side
 from cvxnear.model import Model
-from cvxnear.model.maps import LinearMap, Matrix, Slice, regression_of, row_lengths
+from cvxnear.model.maps import LinearMap, Slice, regression_of, row_lengths
+from cvxnear.model.matrix import Matrix
 
 # Ridges, relative to the diagonal, that are tried in turn if rounding leaves no Cholesky factor.
 RIDGES = 1e-15, 1e-13, 1e-10, 1e-7

@@ -10,15 +10,8 @@ from cvxnear.kernels import Array, cost, dense
 from cvxnear.kernels.elimination import Factor, definite_factor, plan_factor
 from cvxnear.kernels.entries import Entries
 from cvxnear.methods.padm.subspace import Subspace
-from cvxnear.model.maps import (
-    DENSE_SHARE,
-    LinearMap,
-    Matrix,
-    Operator,
-    Slice,
-    regression_of,
-    row_lengths,
-)
+from cvxnear.model.maps import LinearMap, Operator, Slice, regression_of, row_lengths
+from cvxnear.model.matrix import DENSE_SHARE, Matrix
 from cvxnear.model.regression import Regression
 
 # What a typical run asks for.

@@ -14,10 +14,7 @@ from cvxnear.kernels import Array, cost
 from cvxnear.kernels.cg import conjugate_gradients
 from cvxnear.methods.padm.forms import SOLVES, ByRows, Dense, Form, Sparse
 from cvxnear.methods.padm.subspace import Subspace, Tied
-from cvxnear.model.maps import (
-    LinearMap,
-    Operator,
-)
+from cvxnear.model.maps import LinearMap, Operator
 
 TYPICAL_CG_STEPS = 8  # of conjugate gradients, in a well-conditioned solve
 # Conjugate gradients give way to a factorisation once they have spent this share of its cost.

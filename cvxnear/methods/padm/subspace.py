@@ -8,7 +8,7 @@ from scipy.sparse.linalg import splu
 from cvxnear.kernels import Array, cost
 from cvxnear.kernels.entries import Entries
 from cvxnear.model import Bounds, GeneralRows
-from cvxnear.model.maps import Matrix
+from cvxnear.model.matrix import Matrix
 
 BUILDS = 15  # the sparse matrices that it takes to find the ties
 

@@ -16,7 +16,8 @@ from cvxnear.methods.padm import forms, normal
 from cvxnear.methods.padm.subspace import Subspace, Tied, eliminate
 from cvxnear.model import Bounds, GeneralRows, Model, Term
 from cvxnear.model.functions import Interval
-from cvxnear.model.maps import LinearMap, Matrix, Slice, Stacked
+from cvxnear.model.maps import LinearMap, Slice, Stacked
+from cvxnear.model.matrix import Matrix
 
 # Inequalities with a copy take about this many times the iterations of a projection on them. But
 # the projection's active set then changes, and is factorised again, in about this share of them.
