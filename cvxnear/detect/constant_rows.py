@@ -9,7 +9,7 @@ import numpy as np
 from cvxnear.detect.affine import Affine, is_zero
 from cvxnear.detect.pieces import Piece
 from cvxnear.detect.rounding import generic_points, real_equations, roundings
-from cvxnear.kernels.dense import NEAR_ZERO, Array, largest
+from cvxnear.kernels.dense import NEAR_ZERO, Array
 from cvxnear.kernels.entries import spread
 from cvxnear.model.maps import LinearMap
 from cvxnear.model.parts import apply_parts
@@ -41,9 +41,13 @@ class ConstantRows:
             return constant
         return np.where(is_dust & (np.abs(constant) <= self.allowance(argument)), 0.0, constant)
 
-    def equations(self, argument: Affine, is_complex: bool, points: Array) -> Affine:
-        """`real_equations`, which forget the terms of the rows that they clear."""
-        real = real_equations(argument, is_complex, points, largest(np.asarray(argument.constant)))
+    def equations(self, argument: Affine, is_complex: bool, points: Array, count: int) -> Affine:
+        """`real_equations`, which forget the terms of the rows that they clear.
+
+        The argument holds the rows of `count` constraints, end to end.
+        """
+        sizes = np.tile(self._data_sizes(argument, count), 1 + is_complex)
+        real = real_equations(argument, is_complex, points, sizes)
         if is_zero(real.constant):
             return real
         constant = spread(real.constant, real.size)
@@ -51,6 +55,17 @@ class ConstantRows:
         if is_dust.any():
             is_dust &= np.abs(constant) <= np.resize(self.allowance(argument), real.size)
         return real._replace(constant=np.where(is_dust, 0.0, constant)) if is_dust.any() else real
+
+    def _data_sizes(self, argument: Affine, count: int) -> Array:
+        """For each row, the largest constant of its constraint, if that were in the row's units."""
+        data = np.abs(spread(argument.constant, argument.size)).reshape(count, -1)
+        sizes = np.broadcast_to(data.max(axis=1, keepdims=True), data.shape)
+        if data.shape[1] > 1 and data.any():
+            terms = roundings(argument, self._point).reshape(data.shape)
+            ratios = np.divide(data, terms, np.zeros(data.shape), where=terms > NEAR_ZERO)
+            own = np.minimum(sizes, terms * ratios.max(axis=1, keepdims=True))
+            sizes = np.where(terms > NEAR_ZERO, own, sizes)
+        return sizes.ravel()
 
     @cached_property
     def _point(self) -> Array:

@@ -103,15 +103,16 @@ class ConstraintReader:
         is_complex = [has_imaginary and own.expr.is_complex() for own in constraints]
         pairs = zip(is_complex, places, np.hstack([places, places + rows.size]), strict=True)
         shares = [(_halves, both) if has_two else (_first, own) for has_two, own, both in pairs]
-        return self._equations(rows, any(is_complex)), shares
+        return self._equations(rows, any(is_complex), len(constraints)), shares
 
     def _equality(self, expression: Affine) -> Reading:
         is_complex = expression.is_complex and self.constraint.expr.is_complex()
         return Reading([self._equations(expression, is_complex)], _halves if is_complex else _first)
 
-    def _equations(self, expression: Affine, is_complex: bool) -> Piece:
+    def _equations(self, expression: Affine, is_complex: bool, count: int = 1) -> Piece:
         if expression.is_complex:
-            expression = self.constants.equations(expression, is_complex, self.interpreter.points)
+            points = self.interpreter.points
+            expression = self.constants.equations(expression, is_complex, points, count)
         return self._piece(expression, ZERO)
 
     def _second_order(self) -> Reading:

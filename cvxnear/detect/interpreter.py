@@ -18,6 +18,7 @@ from cvxnear.detect.affine import ATOMS, Affine, Constant, densified, masked_pro
 from cvxnear.detect.linear_atoms import Value
 from cvxnear.detect.rounding import generic_points
 from cvxnear.expressions.kinds import describe, kind, title
+from cvxnear.expressions.trees import post_order
 from cvxnear.kernels import Array, Packing
 from cvxnear.kernels.entries import Entries
 from cvxnear.model import Block
@@ -28,6 +29,10 @@ from cvxnear.reporting.notices import Declined
 REMEMBERED, REMEMBERED_PER_UNKNOWN = 2_000_000, 8
 OVERHEAD = 50  # what a result's Python objects take, in such entries
 COUNTED_FROM = 1000  # entries; the memory of a smaller result is not worth counting exactly
+# Reading many arguments together may call for a value, which may have many again. That recurses.
+MOST_NESTED = 3
+# These atoms are defined wherever their arguments are.
+UNRESTRICTED = ("abs", "huber", "maximum", "minimum")
 # CVXPY evaluates these on sparse matrices. Other atoms may fail on them, or misread them.
 KEEPING_SPARSE = {
     *("AddExpression", "NegExpression", "MulExpression", "multiply", "DivExpression"),
@@ -68,7 +73,7 @@ class Interpreter:
                 self.places[variable.id] = Place(len(self.blocks))
                 self.variables[variable.id] = self._variable(variable, k in folding.symmetric)
         self.known: dict[Hashable, tuple[cp.Expression, Value]] = {}
-        self.held = 0
+        self.held = self.nesting = 0
         self.numberings: dict[tuple[int, ...], Array] = {}
 
     @cached_property
@@ -120,7 +125,7 @@ class Interpreter:
                 results.append(self._leaf(node))
             elif 0 in node.shape:
                 results.append(np.zeros(node.shape))
-            elif len(node.args) >= loops.FEWEST and (found := loops.of_many(self, node)):
+            elif len(node.args) >= loops.FEWEST and (found := self._of_many(node)):
                 results.append(self.remember(node, found))
             elif _is_linear(node) or _required(node, Atom).is_constant():
                 pending.append((node, True))
@@ -128,6 +133,14 @@ class Interpreter:
             else:
                 results.append(self.remember(node, self._atom(node)))
         return results[0]
+
+    def _of_many(self, node: cp.Expression) -> Value | None:
+        if self.nesting >= MOST_NESTED:
+            return None
+        self.nesting += 1
+        found = loops.of_many(self, node)
+        self.nesting -= 1
+        return found
 
     def remember(self, node: cp.Expression, value: Value, key: Hashable = None) -> Value:
         size = value.size
@@ -220,7 +233,8 @@ class Interpreter:
     def check_unread(self) -> None:
         """An atom that indexing or a zero has removed still confines its argument to its domain."""
         for atom in self.atoms:
-            if id(atom) not in self.accounted and atom.domain:
+            is_unread = id(atom) not in self.accounted
+            if is_unread and any(map(_may_restrict, post_order([atom]))) and atom.domain:
                 raise Declined(f"the unused term {describe(atom)} restricts the variables")
 
 
@@ -244,6 +258,15 @@ def _required(node: cp.Expression, base: type) -> cp.Expression:
 def _is_linear(node: cp.Expression) -> bool:
     name = kind(node)
     return node.p.value in (0, 1) if name == "power" else name in linear_atoms.LINEAR
+
+
+def _may_restrict(node: cp.Expression) -> bool:
+    name = kind(node)
+    if name in ("power", "Pnorm"):
+        return not (_is_linear(node) or getattr(node.p, "value", node.p) == 2)
+    if name == "quad_over_lin":
+        return not (node.args[1].is_constant() and np.all(node.args[1].value > 0))
+    return bool(node.args) and name not in UNRESTRICTED and not _is_linear(node)
 
 
 def _parts(block: Block) -> tuple[Part, ...]:

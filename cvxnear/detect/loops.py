@@ -63,7 +63,7 @@ def merged_constraints(
         nodes, reader = [constraints[k].expr for k in own], Alike(interpreter.value, _refuse)
         with suppress(Irregular):
             whole, shape = reader.joined(nodes), nodes[0].shape
-            if whole.split_atoms()[0] is not None or not interpreter.all_finite:
+            if whole.split_atoms()[0] is not None:
                 continue
             is_linear = kind(constraints[own[0]]) in LINEAR_CONSTRAINTS
             may_merge = is_linear and (len(shape) < 2 or 1 in shape)
@@ -83,6 +83,8 @@ def _by_variables(
     They read the same variables, so that merging joins no independent parts. The interpreter is
     told the values of the others.
     """
+    if not interpreter.all_finite:  # only the interpreter knows where a zero cancels a NaN
+        raise Irregular
     stack, size = Stack.of(whole, len(nodes)), whole.size // len(nodes)
     for own in _groups(interpreter, whole, len(nodes)) if may_merge else _apart(len(nodes)):
         if len(own) >= FEWEST:

@@ -6,6 +6,7 @@ import numpy as np
 
 from cvxnear.detect.affine import CANCELLED, Affine
 from cvxnear.kernels.dense import NEAR_ZERO, Array, largest
+from cvxnear.kernels.entries import Flat
 from cvxnear.model.maps import Operator
 from cvxnear.model.matrix import Matrix
 from cvxnear.model.parts import Part, Sandwich, apply_parts
@@ -88,7 +89,7 @@ def _most(parts: tuple[Part, ...]) -> float:
     return total
 
 
-def real_equations(argument: Affine, is_complex: bool, points: Array, size: float) -> Affine:
+def real_equations(argument: Affine, is_complex: bool, points: Array, size: Flat) -> Affine:
     """The real equations in argument = 0, where `size` is that of its data.
 
     Those that cancel, as in A X Aᵀ − (A X Aᵀ)ᵀ, are cleared: rounding would constrain X.

@@ -179,3 +179,45 @@ def test_a_missing_number_is_traced_to_its_own_constraint():
     limits[7] = X[3, 1] <= np.nan
     with pytest.raises(ValueError, match="constraint 7 has NaN"):
         solve(cp.Problem(cp.Minimize(cp.sum_squares(X - indefinite(N))), limits))
+
+
+@pytest.mark.parametrize(
+    ("gain", "value", "is_looped"), [(1e14, 1e14, True), (1, 1e14, True), (1e14, 1e14, False)]
+)
+def test_a_large_equality_does_not_excuse_a_false_one(gain, value, is_looped):
+    H, gains = cp.Variable((6, 6), hermitian=True), np.array([gain, 1, 1, 1, 1, 1])
+    values = np.array([value, 1 + 0.5j, 1, 1, 1, 1])
+    loop = [gains[i] * H[i, i] == values[i] for i in range(6)]
+    limits = loop if is_looped else [cp.multiply(gains, cp.diag(H)) == values]
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(H - np.eye(6))), [H >> 0, *limits])
+    assert solve(problem).status == cp.INFEASIBLE
+
+
+def test_a_zero_weight_cancels_a_missing_number_in_a_loop():
+    def build(missing):
+        X, y, data = cp.Variable((8, 8), PSD=True), cp.Variable(), np.arange(8.0)
+        data[1], weights = missing, 1.0 * (np.arange(8) != 1)
+        known, entries = cp.Constant(data), [y if i == 1 else X[0, i] for i in range(8)]
+        fit = sum(cp.square(entries[i] - weights[i] * known[i]) for i in range(8))
+        return cp.Problem(cp.Minimize(cp.sum_squares(X - indefinite(8)) + fit))
+
+    solve(problem := build(np.nan))
+    assert problem.value == pytest.approx(build(0.0).solve(cp.CLARABEL), rel=1e-6)
+
+
+def test_atoms_from_a_reading_that_was_given_up_do_no_harm():
+    Z = cp.Variable((34, 34), PSD=True)
+    rows = sum(0.5 * sum(cp.huber(Z[i, j] - 1, 1 + i) for j in range(6)) for i in range(6))
+    problem = cp.Problem(cp.Minimize(rows + sum(cp.sum(cp.square(Z - k)) for k in range(6))))
+    solve(problem)
+    assert_optimal(problem)
+
+
+def test_a_deep_recursion_of_long_sums():
+    u, weights = cp.Variable(5), np.linspace(0.1, 0.2, 5)
+    state = u[0]
+    for _ in range(150):
+        state = 0.9 * state + u[0] + u[1] + u[2] + u[3] + u[4]
+    interpreter = Interpreter([u], Folding())
+    found = interpreter.affine(state)
+    assert apply_parts(found.parts, weights, 1) == pytest.approx(10 * weights.sum())

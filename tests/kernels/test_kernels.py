@@ -21,7 +21,7 @@ from support.matrices import hermitian, projected
 
 
 @pytest.mark.parametrize("is_complex", [False, True])
-@pytest.mark.parametrize("n", [1, 2, 6])
+@pytest.mark.parametrize("n", [1, 2, 6, 90])
 def test_packing(n, is_complex):
     packing, a = Packing(n, is_complex), hermitian(n, 0, is_complex)
     packed = packing.pack(a)
@@ -31,6 +31,10 @@ def test_packing(n, is_complex):
     assert np.array_equal(
         packed, np.where(np.arange(i.size) < packing.reals, a[i, j].real, a[i, j].imag)
     )
+    d, off = np.arange(1.0, n + 1), packed / 2
+    np.testing.assert_allclose(packing.outer(d), d[i] * d[j])
+    sums = np.bincount(i, off) + np.bincount(j, off)
+    np.testing.assert_allclose(packing.row_sums(packed), sums, atol=1e-12)
 
 
 @pytest.mark.parametrize("is_complex", [False, True])
