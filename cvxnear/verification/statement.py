@@ -20,7 +20,7 @@ class Statement:
         self.status, self.solution = problem.status, problem.solution
         self.problem = problem = inlined(problem)
         self.sense = 1 if isinstance(problem.objective, cp.Minimize) else -1
-        given = list({id(c): (k, c) for k, c in enumerate(problem.constraints)}.values())
+        given = list(enumerate(problem.constraints))  # a dual counts for each time it is listed
         implied = [(k, cone) for k, c in given if (cone := as_cone(c)) is not None]
         sides = [sides_of(c) for _, c in given + implied]
         roots = record([problem.objective.expr, *(side for group in sides for side in group)])

@@ -156,3 +156,13 @@ def test_solve_keeps_an_answer_that_could_not_be_checked(fallback, monkeypatch):
     assert [warning.category for warning in caught] == [UserWarning]
     assert problem.status == cp.OPTIMAL and report.route != cp.SCS
     assert "could not be checked" in str(report)
+
+
+def test_the_dual_of_a_constraint_counts_for_each_time_it_is_listed():
+    X = cp.Variable((N, N), PSD=True)
+    limit = X[0, 0] + X[0, 1] <= -0.1
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(X - C)), [limit, limit])
+    problem.solve(cvxnear.AUTO, fallback=False)
+    assert limit.dual_value > 0.01 and verify(problem, against=None).ok
+    limit.save_dual_value(2 * limit.dual_value)
+    assert not verify(problem, against=None).ok
