@@ -3,6 +3,8 @@
 NumPy's wrappers take longer than LAPACK on a small matrix, so a stack of one goes without them.
 """
 
+from functools import lru_cache
+
 import numpy as np
 from scipy.linalg import lapack
 
@@ -60,7 +62,7 @@ def solutions(stack: Array, sides: Array) -> Array:
 
 def are_above(floor: float, *stacks: Array) -> bool:
     """Whether all their eigenvalues are. That takes a fifth of the time of finding the least."""
-    shift = floor * np.eye(stacks[0].shape[1])
+    shift = floor * _identity(stacks[0].shape[1])
     try:
         for stack in stacks:
             lower_factors(stack - shift)
@@ -74,7 +76,7 @@ def least_eigenvalue(ceiling: float, *stacks: Array) -> float:
     count, n, _ = stacks[0].shape
     if count > 1 and n < SMALLEST_SINGLY:
         return float(np.linalg.eigvalsh(_with_least(np.concatenate(stacks))).min(initial=ceiling))
-    bisect, identity = dense.routine(lapack, stacks[0], "syevx", "heevx"), np.eye(n)
+    bisect, identity = dense.routine(lapack, stacks[0], "syevx", "heevx"), _identity(n)
     factorise = dense.routine(lapack, stacks[0], "potrf")
     for matrix in (own.T for stack in stacks for own in stack):
         if ceiling < 0 and not factorise(matrix - ceiling * identity, clean=False)[1]:
@@ -84,6 +86,11 @@ def least_eigenvalue(ceiling: float, *stacks: Array) -> float:
             raise np.linalg.LinAlgError(dense.NOT_CONVERGED)
         ceiling = min(ceiling, float(values[0]))
     return ceiling
+
+
+@lru_cache(maxsize=8)
+def _identity(n: int) -> Array:
+    return np.eye(n)
 
 
 def _with_least(stack: Array) -> Array:

@@ -43,7 +43,7 @@ DAMPING = 1e-4
 # feasible iterate with no smaller μ.
 MOST_SHORT, SHORT = 3, 0.02
 GAP_SHARE = 0.01  # of the goal, to which the gap is closed before the slackness is measured
-MARGIN = 10  # the slackness rests on guessed sizes, and the judge tends to find it this much larger
+MARGIN = 30  # the slackness rests on guessed sizes, and the judge may find it this much larger
 # On a degenerate model the form over the rows loses its digits near the end. The other one takes
 # over when a refinement changes the direction by this much.
 LARGEST_ERROR = 1e-2

@@ -7,6 +7,7 @@ from cvxnear.kernels import Array, dense
 
 # A pivot below this, among rows of unit length, shows a row that the others imply.
 DEPENDENT = 1e-11
+FEW_UNKNOWNS = 70  # on so few, a product with the whole basis is faster than picking its parts
 
 
 class Equalities:
@@ -16,6 +17,7 @@ class Equalities:
         """The pivots are chosen among the `movable` positions, with x in these units."""
         self.rows, self.values, self.size = rows, values, unit.size
         self.free, self.basic = movable, movable[:0]
+        self.basis: Array | None = None  # the matrix of `expand`, if it is worth having
         scaled = rows[:, movable] * unit[movable]
         if not scaled.any():
             return
@@ -32,6 +34,9 @@ class Equalities:
         both *= unit[self.basic, None]
         # A miss is undone by inverse @ miss on the basic unknowns, and a move by coupling @ move.
         self.inverse, self.coupling = both[:, : len(rows)].copy(), both[:, len(rows) :].copy()
+        if self.size <= FEW_UNKNOWNS and self.free.size:
+            self.basis = np.eye(self.size)[:, self.free]
+            self.basis[self.basic] = -self.coupling
 
     def restore(self, x: Array) -> Array:
         """Meet the equalities, in place."""
@@ -41,6 +46,8 @@ class Equalities:
 
     def reduce(self, gradient: Array) -> Array:
         """The gradient in the free unknowns."""
+        if self.basis is not None:
+            return gradient.dot(self.basis)
         if not self.basic.size:
             return gradient if self.free.size == self.size else gradient[self.free]
         return gradient[self.free] - dense.times(self.coupling.T, gradient[self.basic])
@@ -49,6 +56,8 @@ class Equalities:
         """Likewise, from one upper triangle to another."""
         if self.free.size == self.size:
             return upper
+        if self.basis is not None:
+            return dense.congruence(self.basis, upper)
         result = dense.principal(upper, self.free)
         if self.basic.size:
             is_upper = self.basic[:, None] <= np.arange(self.size)
@@ -59,6 +68,8 @@ class Equalities:
 
     def expand(self, move: Array) -> Array:
         """The adjoint of `reduce`."""
+        if self.basis is not None:
+            return self.basis.dot(move)
         whole = np.zeros(self.size)
         whole[self.free] = move
         if self.basic.size:

@@ -269,10 +269,11 @@ def _weighted(model: Model) -> Array:
 
 def _factor(matrix: Array, sizes: Array) -> Array:
     """Of the upper triangle, whose diagonal has been summed from terms of those sizes."""
-    sizes = np.where(sizes > 0, sizes, sizes.max(initial=1.0) / RIDGES[0])
+    if not sizes.min(initial=1.0) > 0:
+        sizes = np.where(sizes > 0, sizes, sizes.max(initial=1.0) / RIDGES[0])
     for ridge in RIDGES:
         trial = np.array(matrix, order="F")
-        np.fill_diagonal(trial, matrix.diagonal() + ridge * sizes)
+        trial.T.reshape(-1)[:: len(trial) + 1] += ridge * sizes
         if (factor := dense.cholesky(trial) if trial.size else trial) is not None:
             return factor
     raise np.linalg.LinAlgError("Newton's equations are singular")
