@@ -175,7 +175,7 @@ def test_a_conflict_names_only_its_own_among_like_constraints():
 
 def test_a_missing_number_is_traced_to_its_own_constraint():
     X = cp.Variable((N, N), PSD=True)
-    limits = [X[k % N, 0] <= cp.Parameter(value=np.inf) for k in range(COUNT)]
+    limits = [X[k % N, 0] <= np.inf for k in range(COUNT)]
     limits[7] = X[3, 1] <= np.nan
     with pytest.raises(ValueError, match="constraint 7 has NaN"):
         solve(cp.Problem(cp.Minimize(cp.sum_squares(X - indefinite(N))), limits))
