@@ -25,6 +25,7 @@ LARGEST_ORDER = 32_766
 BLOCKED_ROOM = 72, 4200  # numbers of workspace, for each row and in all, beyond the matrix
 # From this order on, blocks of so many reflectors save a tenth of an eigendecomposition.
 STAGED_FROM, WIDE = 600, 128
+REFLECTORS = 32  # in a block of a QR update, as in LAPACK's own QR
 NOT_CONVERGED = "the eigendecomposition did not converge"
 # NumPy multiplies this many entries sooner than SciPy is called, and on one thread.
 TINY_PRODUCT = 2000
@@ -211,6 +212,11 @@ def cholesky(upper: Array) -> Array | None:
     """The factor R of Rᴴ R, or None if the matrix is not positive definite. Overwrites `upper`."""
     factor, info = routine(lapack, upper, "potrf")(upper, overwrite_a=True)
     return None if info else factor
+
+
+def with_rows(factor: Array, rows: Array) -> Array:
+    """The factor of RᵀR + BᵀB for real rows B, in the place of R. The sum is never rounded."""
+    return lapack.dtpqrt(0, min(REFLECTORS, len(factor)), factor, rows, overwrite_a=True)[0]
 
 
 def definite_solve(upper: Array, b: Array) -> Array | None:

@@ -13,6 +13,7 @@ from cvxnear.methods.interior import Interior, bundle, pullback, systems
 from cvxnear.methods.interior.barriers import Cones
 from cvxnear.methods.interior.narrowing import narrow
 from cvxnear.methods.interior.response import Response
+from cvxnear.model import Options
 from cvxnear.model.matrix import Matrix
 from cvxnear.prepare.presolve import presolve
 
@@ -169,7 +170,44 @@ def test_long_and_short_rows_get_the_same_response(is_complex, longest_short, mo
     rows = rng.normal(size=(9, packing.size)) * (rng.random((9, packing.size)) < shares)
     monkeypatch.setattr(Response, "plan", staticmethod(lambda *_: (0.0, longest_short)))
     moves = [cones.unscaled(cones.yielding(np.tile(row, 2)))[packing.size :] for row in rows]
-    assert_allclose(Response(cones, 1, Matrix(rows))()[0], moves @ rows.T, atol=1e-11)
+    assert_allclose(Response(cones, 1, Matrix(rows)).whole()[0], moves @ rows.T, atol=1e-11)
+
+
+@pytest.mark.parametrize("rank", [0, 2, N])
+@pytest.mark.parametrize("longest_short", [0, 2, np.inf])
+@pytest.mark.parametrize("is_complex", [False, True])
+def test_the_stiff_part_and_the_rest_add_up(is_complex, longest_short, rank, monkeypatch):
+    rng, packing = np.random.default_rng(0), Packing(N, is_complex)
+    cones = Cones(packing, rng.uniform(0.1, 9, (1, N)), None, 1.0, 0.0)
+    turn = np.linalg.qr(hermitian(N, 1, is_complex))[0]
+    cones.primal = cones.first_factors * (turn * np.where(np.arange(N) < rank, 3.0, 0.4) @ turn)
+    shares = np.linspace(0, 0.5, 9)[:, None]
+    rows = rng.normal(size=(9, packing.size)) * (rng.random((9, packing.size)) < shares)
+    monkeypatch.setattr(Response, "plan", staticmethod(lambda *_: (0.0, longest_short)))
+    response = Response(cones, 0, Matrix(rows))
+    rest, _, bands = response.apart(np.inf)
+    stiff = np.vstack([np.zeros((0, 9)), *bands])
+    assert len(stiff) == Packing(rank, is_complex).size
+    assert_allclose(rest + stiff.T @ stiff, response.whole()[0], atol=1e-8)
+    assert not list(response.apart(0.0)[2])
+
+
+@pytest.mark.parametrize("is_apart", [False, True])
+def test_the_rows_keep_their_digits_with_the_stiff_part_apart(is_apart, monkeypatch):
+    monkeypatch.setattr(systems, "cheapest", lambda model: systems.OverRows)
+    if not is_apart:
+        monkeypatch.setattr(systems, "STIFF_ERROR", np.inf)
+    errors = []
+    for seed in range(5):
+        prepared = presolve(model_of(sibling_models.MODELS["sensor_abs"](30, seed)), 1e-7)
+        method = Interior(prepared, Options())
+        method.can_change_form = False
+        for _ in range(Interior.budget):
+            is_last = method.mu < 1e-11 * method.energy
+            if method.step(0.0).is_stuck or is_last:
+                break
+        errors.append(method.system.error)
+    assert (np.median(errors) < 1e-3) == is_apart, errors
 
 
 @pytest.mark.parametrize(

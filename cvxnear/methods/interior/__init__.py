@@ -44,8 +44,8 @@ DAMPING = 1e-4
 MOST_SHORT, SHORT = 3, 0.02
 GAP_SHARE = 0.01  # of the goal, to which the gap is closed before the slackness is measured
 MARGIN = 30  # the slackness rests on guessed sizes, and the judge may find it this much larger
-# On a degenerate model the form over the rows loses its digits near the end. The other one takes
-# over when a refinement changes the direction by this much.
+# Very near the optimum the form over the rows can lose its digits, above all on a norm. The other
+# one takes over when the direction may be wrong by this much.
 LARGEST_ERROR = 1e-2
 LONGEST_SECONDS = 60.0  # a solve that is estimated to take longer is left to first-order methods
 

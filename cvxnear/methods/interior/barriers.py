@@ -12,7 +12,7 @@ import numpy as np
 from cvxnear.kernels import Array, Packing, dense, stacks
 from cvxnear.kernels.dense import adjoint
 from cvxnear.kernels.entries import accumulate
-from cvxnear.methods.interior.congruence import Congruence, of_each
+from cvxnear.methods.interior.congruence import Congruence
 from cvxnear.model.functions import Numbers
 
 
@@ -152,6 +152,7 @@ class Cones(Barrier):
         roots, self.identity = np.sqrt(variances)[:, :, None], np.eye(basis.shape[1])
         self.primal, self.dual = basis * roots, basis / roots
         self.degree = len(roots) * basis.shape[1]
+        self.first_factors = roots / (mu + weight) ** 0.25
         self._rescale(self.identity + 0 * roots[:, :1], (mu + weight) * self.identity)
 
     def gap(self) -> float:
@@ -241,15 +242,14 @@ class Cones(Barrier):
         """D for each cone, at some of the packed positions."""
         return Congruence(self.packing, self.scalings(), positions, self.counts[positions]).whole()
 
-    def inverse_block(self, k: int, positions: Array, factors: Numbers = 1.0) -> Array:
-        """D⁻¹ for cone k at some of its packed positions, with rows and columns times `factors`."""
-        inverse = stacks.product(factor := self.primal[k : k + 1], adjoint(factor))
-        return Congruence(self.packing, inverse, positions, factors).whole()[0]
+    def grown_and_shrunk(self, k: int) -> tuple[Array, Array]:
+        """Cone k's F, turned and split into the columns that have grown since the start, and not.
 
-    def inverse_times(self, k: int, matrices: Array) -> tuple[Array, Array]:
-        """D⁻¹ for cone k, of a stack of full matrices, packed; and about the diagonal of D⁻¹."""
-        w = dense.times(self.primal[k], adjoint(self.primal[k]))
-        return self.packing.pack_stack(of_each(w, matrices)), self.packing.outer(w.diagonal().real)
+        As μ vanishes, the former span the range of the slack, and the latter its null space.
+        """
+        growths, turns = dense.eigh(dense.gram(adjoint(self.primal[k] / self.first_factors[k])))
+        turned = dense.times(self.primal[k], turns)
+        return turned[:, growths > 1], turned[:, growths <= 1]
 
     def yielding(self, force: Array) -> Array:
         """D⁻¹ force, between the factors."""

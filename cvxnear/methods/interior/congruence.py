@@ -13,11 +13,12 @@ def blocks_seconds(size: float, is_complex: bool) -> float:
     return cost.GATHER * size**2 * (cost.COMPLEX if is_complex else 1.0)
 
 
-def of_each(factor: Array, matrices: Array) -> Array:
-    """FᴴMF for each Hermitian M of a stack, in two large products."""
+def of_each(factor: Array, matrices: Array, other: Array | None = None) -> Array:
+    """FᴴMF for each Hermitian M of a stack, in two large products; or FᴴM times the other."""
     (n, order), count = factor.shape, len(matrices)
     half = dense.times(factor.T, matrices.reshape(-1, n).T).T.reshape(count, n, order)
-    whole = dense.times(factor.T, dense.adjoint(half).reshape(-1, n).T)
+    other = factor if other is None else other
+    whole = dense.times(other.T, dense.adjoint(half).reshape(-1, n).T)
     return whole.T.reshape(count, order, order)
 
 
@@ -30,21 +31,28 @@ def each_seconds(packing: Packing) -> float:
 class Congruence:
     """For each P of a stack, the rows and columns at some packed positions, times `factors`.
 
-    The entry of Δ that a column stands for is shared with its mirror image.
+    The entry of Δ that a column stands for is shared with its mirror image. With a second stack,
+    the map is P Δ Qᴴ, of which the rows read the upper triangle.
     """
 
-    def __init__(self, packing: Packing, p: Array, positions: Array, factors: Numbers) -> None:
+    def __init__(
+        self, packing: Packing, p: Array, positions: Array, factors: Numbers, q: Array | None = None
+    ) -> None:
         self.count, self.size = len(p), positions.size
         self.i, self.j = packing.all_coordinates[:, positions]
         phases = np.where(positions < packing.reals, 1.0, 1j if packing.is_complex else 0.0)
         factors, of_i, of_j = factors * phases, p.take(self.i, axis=2), p.take(self.j, axis=2)
         self.straight, self.crossed = of_i * factors, of_j * factors.conj()
+        if q is not None:
+            of_i, of_j = q.take(self.i, axis=2), q.take(self.j, axis=2)
         self.of_i, self.of_j, self.halves = of_i.conj(), of_j.conj(), factors.conj()[:, None] / 2
 
-    def whole(self) -> Array:
-        result = np.empty((self.count, self.size, self.size))
-        for at in self._bands(self.size):
-            result[:, at] = self._part(self, at, self.size)
+    def whole(self, rows: "Congruence | None" = None) -> Array:
+        """These columns, at their own rows or at those."""
+        rows = rows or self
+        result = np.empty((self.count, rows.size, self.size))
+        for at in self._bands(rows.size):
+            result[:, at] = self._part(rows, at, self.size)
         return result
 
     def add_lower(self, total: Array, rows: "Congruence", lead: int) -> None:

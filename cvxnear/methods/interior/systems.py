@@ -2,7 +2,8 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from itertools import chain
 
 import numpy as np
 
@@ -22,6 +23,9 @@ RIDGES = 1e-15, 1e-13, 1e-10, 1e-7
 # The form over the rows removes what its cancellations have lost in up to so many passes. It stops
 # when the next relative change should be below REFINED, or one is above this share of the last.
 REFINEMENTS, REFINED, STALLED = 16, 1e-9, 0.8
+# Once the last change is larger than this, the stiff part of each cone is kept apart (see
+# `response`), provided that this takes no longer than so many plain factorisations.
+STIFF_ERROR, STIFF_WORTH = 1e-4, 20
 SOLVE_DECOMPOSITIONS = 6  # of each cone: what its share of an iteration's solves amounts to
 IMPLIED = 1e-12  # a row whose terms cancel to this share on a random move reads nothing
 # A form holds about this many copies of its largest matrices at once.
@@ -29,7 +33,7 @@ COPIES = 6
 
 
 class System:
-    error = 0.0  # what the last refinement changed, relative to the iterate
+    error = 0.0  # of the last solve, relative to the iterate
 
     def __init__(self, model: Model, sides: Sequence[Side], equalities: Equalities) -> None:
         self.model, self.equalities = model, equalities
@@ -166,6 +170,7 @@ class OverRows(System):
                 chosen[span] = True
                 self.responses.append(Response(cones.barrier, k, self.rows.columns(chosen)))
         self.outside = self.rows.columns(self.loose).array()
+        self.stiff_seconds = 0.0  # that a cone may take to keep its stiff part apart
 
     def _off_faces(self, rows: Matrix) -> Matrix:
         """Without the equalities that the cones' faces imply. Their pivots would be rounding."""
@@ -180,8 +185,9 @@ class OverRows(System):
 
     def factorise(self) -> None:
         self.soft, self.is_exact = [side.curvature(inverse=True) for side in self.others], False
-        matrix, sizes = self._of_cones()
+        matrix, sizes, stiff = self._of_cones()
         own = self.compliance.copy()
+        self.cancelled = 0.0  # the relative error of a ball's compliance along u, a difference
         for (diagonal, along, u), at in zip(self.soft, self.spans, strict=True):
             own[at] = diagonal
             if u is not None:
@@ -189,6 +195,7 @@ class OverRows(System):
                 for ball, left, right in zip(spans([u.shape[1]] * len(u)), pushed, u, strict=True):
                     block[ball, ball] += np.multiply.outer(left, right)
                 sizes[at] += (pushed * u).ravel()
+                self.cancelled = max(self.cancelled, dense.CHOLESKY_ERROR * (u * u).sum(1).max())
         np.fill_diagonal(matrix, matrix.diagonal() + own)
         sizes += own
         if self.outside.size:  # adding a multiple of their own equations keeps the matrix definite
@@ -196,18 +203,24 @@ class OverRows(System):
             self.slack = 1 / np.where(lengths > 0, lengths, 1.0)
             matrix += dense.times(self.outside * self.slack, self.outside.T).T
         self.factor = _factor(matrix.T, np.maximum(sizes, matrix.diagonal()))
+        for rows in stiff:
+            self.factor = dense.with_rows(self.factor, rows)
         self.response = dense.cholesky_solve(self.factor, self.outside)
         outer = dense.times(self.outside.T, self.response)
         self.outer_factor = _factor(outer, outer.diagonal())
 
-    def _of_cones(self) -> tuple[Array, Array]:
-        """R E Rᵀ, and the sizes of the terms that its diagonal is the sum of."""
-        total, sizes = None, np.zeros(self.rows.size)
+    def _of_cones(self) -> tuple[Array, Array, Iterator[Array]]:
+        """R E Rᵀ, the sizes of the terms that its diagonal is the sum of, and what is apart."""
+        total, sizes, stiff = None, np.zeros(self.rows.size), []
         for response in self.responses:
-            part, own = response()
+            if self.stiff_seconds:
+                part, own, bands = response.apart(self.stiff_seconds)
+                stiff.append(bands)
+            else:
+                part, own = response.whole()
             part, sizes = part if part.flags.c_contiguous else part.T, sizes + own
             total = part if total is None else np.add(total, part, out=total)
-        return np.zeros((sizes.size, sizes.size)) if total is None else total, sizes
+        return np.zeros((sizes.size, sizes.size)) if total is None else total, sizes, chain(*stiff)
 
     def _moves(self, forces: Array) -> Array:
         """C forces."""
@@ -217,11 +230,28 @@ class OverRows(System):
         return moves
 
     def solve(self, pull: Array) -> Array:
-        """The matrices' moves stay between the factors: E would magnify their rounding by 1/μ²."""
+        scaled, forces, move, self.error = self._refined(pull)
+        if self.error > STIFF_ERROR and not self.stiff_seconds:
+            self.stiff_seconds = STIFF_WORTH * self.costs(self.model)[0]
+            self.factorise()
+            scaled, forces, move, self.error = self._refined(pull)
+        self.error = max(self.error, self.cancelled)
+        for cones, own in scaled.items():
+            cones.barrier.follow_scaled(own)
+        moves = self._moves(forces)  # R Δx, without the rounding that D would magnify
+        for side, at in zip(self.others, self.spans, strict=True):
+            side.follow(moves[at])
+        return self.equalities.expand(move[self.equalities.free])
+
+    def _refined(self, pull: Array) -> tuple[dict[Semidefinites, Array], Array, Array, float]:
+        """The matrices' moves, the forces, Δx, and the last change relative to the iterate.
+
+        The former stay between the factors: E would magnify their rounding by 1/μ².
+        """
         scaled = {cones: 0 * cones.barrier.centre for cones in self.cones}
-        forces, move, left = 0 * self.compliance, np.zeros(pull.size), pull
+        forces, move, left, error = 0 * self.compliance, np.zeros(pull.size), pull, math.inf
         for refinement in range(1 + REFINEMENTS):
-            before = dict(scaled)
+            before, last = dict(scaled), error
             self._yield_to(left, scaled, move)
             miss = self.rows.apply(move) - self._moves(forces)
             change = dense.cholesky_solve(self.factor, miss)
@@ -233,24 +263,17 @@ class OverRows(System):
             forces += change
             self._yield_to(self.rows.adjoint(change), scaled, move)
             if self.is_exact:  # the last solve with this factor has needed no refinement
-                break
-            changes = ((scaled[cones] - own) / cones.barrier.means for cones, own in before.items())
-            last = self.error if refinement else math.inf
-            self.error = max(map(dense.largest, changes), default=0.0) if refinement else math.inf
-            self.is_exact = refinement == 1 and self.error < REFINED
-            is_enough = refinement and self.error**2 < REFINED * min(last, 1.0)
-            if is_enough or not self.error <= STALLED * last or refinement == REFINEMENTS:
-                break
+                return scaled, forces, move, 0.0
+            if refinement:
+                changes = ((scaled[own] - was) / own.barrier.means for own, was in before.items())
+                error = max(map(dense.largest, changes), default=0.0)
+                self.is_exact = refinement == 1 and error < REFINED
+                if error**2 < REFINED * min(last, 1.0) or not error <= STALLED * last:
+                    break
             left = pull + self.rows.adjoint(forces)
             for cones, own in scaled.items():
                 left -= cones.map.adjoint(cones.barrier.force_of(own))
-        move = self.equalities.expand(move[self.equalities.free])
-        for cones, own in scaled.items():
-            cones.barrier.follow_scaled(own)
-        moves = self._moves(forces)  # R Δx, without the rounding that D would magnify
-        for side, at in zip(self.others, self.spans, strict=True):
-            side.follow(moves[at])
-        return move
+        return scaled, forces, move, error
 
     def _yield_to(self, force: Array, scaled: dict[Semidefinites, Array], move: Array) -> None:
         """Subtract E force from the moves."""
