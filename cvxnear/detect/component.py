@@ -68,6 +68,7 @@ class Component:
             [interval for _, interval in rows.values()],
             constants,
         )
+        self.has_false_row = constants.has_false
         self.model = Model(
             blocks,
             quadratic.weight,

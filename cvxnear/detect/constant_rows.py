@@ -22,6 +22,7 @@ class ConstantRows:
 
     def __init__(self, pieces: Collection[Piece], width: int) -> None:
         self.pieces, self.width = pieces, width
+        self.has_false = False  # a row has missed by more than its allowance
 
     def allowance(self, argument: Affine) -> Array:
         """What each entry of a linear constraint may miss by, if it reads nothing."""
@@ -39,15 +40,16 @@ class ConstantRows:
             is_dust &= roundings(argument, self._point) > NEAR_ZERO
         if not is_dust.any():
             return constant
-        return np.where(is_dust & (np.abs(constant) <= self.allowance(argument)), 0.0, constant)
+        is_small = np.abs(constant) <= self.allowance(argument)
+        self.has_false |= bool((is_dust & ~is_small).any())
+        return np.where(is_dust & is_small, 0.0, constant)
 
     def equations(self, argument: Affine, is_complex: bool, points: Array, count: int) -> Affine:
         """`real_equations`, which forget the terms of the rows that they clear.
 
         The argument holds the rows of `count` constraints, end to end.
         """
-        sizes = np.tile(self._data_sizes(argument, count), 1 + is_complex)
-        real = real_equations(argument, is_complex, points, sizes)
+        real = real_equations(argument, is_complex, points, lambda: self._sizes(argument, count))
         if is_zero(real.constant):
             return real
         constant = spread(real.constant, real.size)
@@ -56,16 +58,17 @@ class ConstantRows:
             is_dust &= np.abs(constant) <= np.resize(self.allowance(argument), real.size)
         return real._replace(constant=np.where(is_dust, 0.0, constant)) if is_dust.any() else real
 
-    def _data_sizes(self, argument: Affine, count: int) -> Array:
-        """For each row, the largest constant of its constraint, if that were in the row's units."""
+    def _sizes(self, argument: Affine, count: int) -> Array:
+        """For each row, its own constant or a typical one of its constraint, in the row's units."""
         data = np.abs(spread(argument.constant, argument.size)).reshape(count, -1)
-        sizes = np.broadcast_to(data.max(axis=1, keepdims=True), data.shape)
-        if data.shape[1] > 1 and data.any():
-            terms = roundings(argument, self._point).reshape(data.shape)
-            ratios = np.divide(data, terms, np.zeros(data.shape), where=terms > NEAR_ZERO)
-            own = np.minimum(sizes, terms * ratios.max(axis=1, keepdims=True))
-            sizes = np.where(terms > NEAR_ZERO, own, sizes)
-        return sizes.ravel()
+        if data.shape[1] == 1 or not data.any():
+            return data.ravel()
+        terms = roundings(argument, self._point).reshape(data.shape)
+        is_read = terms > NEAR_ZERO
+        typical = _high_medians(data)
+        ratios = _high_medians(np.divide(data, terms, np.zeros(data.shape), where=is_read))
+        sizes = np.where(is_read, np.minimum(typical, terms * ratios), typical)
+        return np.maximum(data, sizes).ravel()
 
     @cached_property
     def _point(self) -> Array:
@@ -73,19 +76,31 @@ class ConstantRows:
 
     @cached_property
     def _size(self) -> float:
-        """Of the unknowns, by the objective's data if it has any, since a limit may be distant.
+        """Of the unknowns, by the objective's data, or else by the limits that zero does not meet.
 
-        Medians keep one huge number from excusing a false row.
+        Any other limit may be distant. Medians keep one huge number from excusing a false row.
         """
-        costs, limits = list[float](), list[float]()
+        costs, binding, others = list[float](), list[float](), list[float]()
         for argument, function, *_ in self.pieces:
-            if size := self._matching_size(argument):
-                (limits if function.is_constraint else costs).append(size)
-        return median_low(costs or limits or [1.0])
+            data, sizes = spread(argument.constant, argument.size), others
+            if not function.is_constraint:
+                sizes = costs
+            elif limits := function.interval:
+                is_binding = (data.real < limits.lower) | (data.real > limits.upper)
+                if is_binding.any():
+                    data, sizes = np.where(is_binding, data, 0.0), binding
+            if size := self._matching_size(argument, np.abs(data)):
+                sizes.append(size)
+        return median_low(costs or binding or [min(median_low(others or [1.0]), 1.0)])
 
-    def _matching_size(self, argument: Affine) -> float:
-        """That at which the unknowns match the constant; zero if there is none to match."""
+    def _matching_size(self, argument: Affine, data: Array) -> float:
+        """That at which the unknowns match the data; zero if there are none to match."""
         values = np.abs(apply_parts(argument.parts, self._point, argument.size))
-        data = np.abs(spread(argument.constant, argument.size))
         is_used = (values > roundings(argument, self._point)) & (data > 0) & (data < np.inf)
         return float(np.median(data[is_used] / values[is_used])) if is_used.any() else 0.0
+
+
+def _high_medians(rows: Array) -> Array:
+    """Of the positive entries in each row, as a column."""
+    places = rows.shape[1] - 1 - np.maximum(np.count_nonzero(rows, axis=1) - 1, 0) // 2
+    return np.take_along_axis(np.sort(rows, axis=1), places[:, None], axis=1)

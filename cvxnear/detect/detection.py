@@ -37,13 +37,18 @@ from cvxnear.reporting.report import MOST_NAMED, Conflict
 class Detection:
     """Raises Declined, with the reason, unless every part of the problem is understood."""
 
-    def __init__(self, problem: cp.Problem, substitutions: Sequence[Substitution] = ()) -> None:
-        self.problem, self.substitutions = problem, substitutions
+    def __init__(
+        self,
+        problem: cp.Problem,
+        substitutions: Sequence[Substitution] = (),
+        clears_noise: bool = False,
+    ) -> None:
+        self.problem, self.substitutions, self.clears_noise = problem, substitutions, clears_noise
         self.stated = problem = substituted(problem, substitutions) if substitutions else problem
         self.variables = problem.variables()
         if not self.variables:
             raise Declined("the model has no variable")
-        reading = read_problem(problem, Folding())
+        reading = read_problem(problem, Folding(), clears_noise)
         self.symmetry = find_symmetry(reading.blocks, reading.pieces, reading.width)
         self.unfolded = reading if self.symmetry else None
         self.transposed = None if self.symmetry else find_invariance(reading)
@@ -51,7 +56,7 @@ class Detection:
         if self.symmetry:
             self.folding = Folding(self.symmetry.blocks, self.symmetry.pairs)
         if any(self.folding):
-            reading = read_problem(problem, self.folding)
+            reading = read_problem(problem, self.folding, clears_noise)
         self.places = reading.places
         cones = {k: p for k, p in enumerate(reading.pieces) if p.function.cone}
         self.cones = {k: p.argument.shape[0] for k, p in cones.items() if p.function.is_bare_cone}
@@ -172,7 +177,7 @@ class Detection:
 
     def conflicts(self, found: dict[int, Array]) -> tuple[Conflict, ...]:
         """The constraints, and their entries of the variables, that a certificate uses."""
-        reading = read_problem(self.stated, self.folding)
+        reading = read_problem(self.stated, self.folding, self.clears_noise)
         named: dict[str, tuple[int | None, dict[tuple, None]]] = {}
         for number, k, y in self._by_constraint(found):
             piece = reading.pieces[k]
@@ -203,8 +208,8 @@ def detect(problem: cp.Problem) -> Detection:
     try:
         if substitutions := find_substitutions(problem):
             with suppress(Declined):  # some atoms are only read in constraints
-                return Detection(problem, substitutions)
-        return Detection(problem)
+                return _detection(problem, substitutions)
+        return _detection(problem, ())
     except (NotFinite, MemoryError, cp.error.ParameterError):
         raise
     except Declined as declined:
@@ -213,6 +218,13 @@ def detect(problem: cp.Problem) -> Detection:
         reason = f"the model could not be read ({type(error).__name__}: {error})"
     check_constants(problem)
     raise Declined(reason)
+
+
+def _detection(problem: cp.Problem, substitutions: Sequence[Substitution]) -> Detection:
+    """If a row that reads nothing seems false, the rounding of its constant is measured."""
+    found = Detection(problem, substitutions)
+    is_doubtful = any(component.has_false_row for component in found.components)
+    return Detection(problem, substitutions, clears_noise=True) if is_doubtful else found
 
 
 def _with_conditions(reading: ProblemReading, brackets: list[Bracket]) -> ProblemReading:

@@ -16,6 +16,7 @@ from cvxpy.expressions.leaf import Leaf
 from cvxnear.detect import linear_atoms, loops
 from cvxnear.detect.affine import ATOMS, Affine, Constant, densified, masked_product
 from cvxnear.detect.linear_atoms import Value
+from cvxnear.detect.noise import Noise
 from cvxnear.detect.rounding import generic_points
 from cvxnear.expressions.kinds import describe, kind, title
 from cvxnear.expressions.trees import post_order
@@ -57,7 +58,10 @@ class Place(NamedTuple):
 class Interpreter:
     """Numbers the unknowns of the variables, and the outputs of the non-affine atoms it meets."""
 
-    def __init__(self, variables: Sequence[cp.Variable], folding: Folding) -> None:
+    def __init__(
+        self, variables: Sequence[cp.Variable], folding: Folding, clears_noise: bool = False
+    ) -> None:
+        self.noise = Noise() if clears_noise else None
         self.blocks: list[Block] = []
         self.width = self.atom_width = 0
         self.atoms: list[cp.Expression] = []
@@ -108,7 +112,8 @@ class Interpreter:
         return self.add_block(variable.name(), shape, is_complex=is_complex)
 
     def affine(self, expression: cp.Expression) -> Affine:
-        return linear_atoms.as_affine(self.value(expression), expression.shape)
+        found = linear_atoms.as_affine(self.value(expression), expression.shape)
+        return self.noise.cleared(expression, found, self.points) if self.noise else found
 
     def value(self, root: cp.Expression) -> Value:
         """An Affine, or a plain (perhaps sparse) array for a constant expression."""
@@ -173,6 +178,9 @@ class Interpreter:
         value = value.astype(complex if value.dtype.kind == "c" else float, copy=False)
         self.all_finite &= bool(np.isfinite(value.data if sp.issparse(value) else value).all())
         return value
+
+    def note_overflow(self, *_: object) -> None:
+        self.all_finite = False
 
     def _combine(self, node: cp.Expression, values: list[Any]) -> Value:
         name = kind(node)

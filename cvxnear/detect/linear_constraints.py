@@ -123,6 +123,7 @@ def _general_rows(
             allowed = rows.joined([constants.allowance(own) for own in arguments])
             excess = excess - pick(allowed, constant)
         if (false := constant[spread(excess > 0, constant.size)]).size:
+            constants.has_false = True
             empty = Matrix.of([], false.size, constants.width)
             matrix = empty if matrix is None else Matrix.stacked([matrix, empty])
             chosen = np.append(chosen, false)

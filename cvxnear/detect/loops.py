@@ -58,7 +58,7 @@ def merged_constraints(
         if (name := kind(constraint)) in (*LINEAR_CONSTRAINTS, "PSD"):
             forms[name, constraint.expr.shape, *map(type, constraint.args)].append(k)
     for own in forms.values():
-        if len(own) < FEWEST or not interpreter.all_finite:
+        if len(own) < FEWEST or not interpreter.all_finite or interpreter.noise:
             continue
         nodes, reader = [constraints[k].expr for k in own], Alike(interpreter.value, _refuse)
         with suppress(Irregular):

@@ -104,6 +104,6 @@ def hermitian(
     if atom.args[0].is_hermitian():
         return []
     skew = affine.add([matrix, mirrored(matrix).scale(-1.0)], matrix.shape)
-    scale = np.abs(matrix.constant).max()
+    scale = np.abs(matrix.constant).max
     skew = real_equations(skew, atom.args[0].is_complex(), interpreter.points, scale)
     return [Piece(skew, ZERO, label, atom)]

@@ -55,8 +55,15 @@ def check_orders(problem: cp.Problem) -> None:
             require_order(min(matrix.shape[-2:]))
 
 
-def read_problem(problem: cp.Problem, folding: Folding) -> ProblemReading:
-    interpreter = Interpreter(problem.variables(), folding)
+def read_problem(
+    problem: cp.Problem, folding: Folding, clears_noise: bool = False
+) -> ProblemReading:
+    interpreter = Interpreter(problem.variables(), folding, clears_noise)
+    with np.errstate(over="call", call=interpreter.note_overflow):
+        return _read(problem, interpreter)
+
+
+def _read(problem: cp.Problem, interpreter: Interpreter) -> ProblemReading:
     objective = interpreter.affine(problem.objective.expr).real()
     if isinstance(problem.objective, cp.Maximize):
         objective = objective.scale(-1.0)

@@ -1,6 +1,7 @@
 """Tell coefficients that cancel, but for rounding, from those that constrain the unknowns."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
@@ -89,8 +90,10 @@ def _most(parts: tuple[Part, ...]) -> float:
     return total
 
 
-def real_equations(argument: Affine, is_complex: bool, points: Array, size: Flat) -> Affine:
-    """The real equations in argument = 0, where `size` is that of its data.
+def real_equations(
+    argument: Affine, is_complex: bool, points: Array, sizes: Callable[[], Flat]
+) -> Affine:
+    """The real equations in argument = 0, where `sizes` gives those of its data.
 
     Those that cancel, as in A X Aᵀ − (A X Aᵀ)ᵀ, are cleared: rounding would constrain X.
     """
@@ -100,5 +103,5 @@ def real_equations(argument: Affine, is_complex: bool, points: Array, size: Flat
     if not void.any():
         return argument
     parts = () if void.all() else argument.scale(1.0 * ~void).parts
-    negligible = void & (np.abs(argument.constant) < CANCELLED * size)
+    negligible = void & (np.abs(argument.constant) < CANCELLED * np.resize(sizes(), void.size))
     return Affine(argument.shape, parts, np.where(negligible, 0.0, argument.constant))

@@ -96,3 +96,41 @@ def test_one_huge_number_does_not_excuse_a_false_row():
     cost = cp.sum_squares(X - C) + cp.square(1e-17 * cp.trace(X) - 1)
     solve(problem := cp.Problem(cp.Minimize(cost), [0 * X[0, 1] >= 1e-3]))
     assert problem.status == cp.INFEASIBLE
+
+
+@pytest.mark.parametrize(("miss", "status"), [(0.0, "optimal"), (1e-7, "infeasible")])
+@pytest.mark.parametrize("n", [6, 52])
+@pytest.mark.parametrize("demand", DEMANDS)
+@pytest.mark.parametrize("void", VOID)
+def test_data_far_larger_than_the_objective_s_may_cancel(void, demand, n, miss, status):
+    A, J = np.random.default_rng(n).normal(size=(n, n)) / n**0.5, np.eye(n) - 1 / n
+    X, C = cp.Variable((n, n), PSD=True), indefinite(n)
+    constraint = DEMANDS[demand](VOID[void](X - 1e7 * C, A, J), 1e7 * miss)
+    solve(problem := cp.Problem(cp.Minimize(cp.sum_squares(X - C)), [constraint]))
+    assert problem.status == status
+    if status == cp.OPTIMAL:
+        np.testing.assert_allclose(X.value, projected(C), atol=1e-6)
+
+
+@pytest.mark.parametrize(("miss", "status"), [(0.0, "optimal"), (1e-3, "infeasible")])
+def test_a_loop_of_rows_whose_large_data_cancel(miss, status):
+    X, A = cp.Variable((6, 6), PSD=True), np.random.default_rng(0).normal(size=(6, 6))
+    M = A @ (X - 1e4 * indefinite(6)) @ A.T
+    rows = [M[i, j] == M[j, i] + miss * (i == 1) for i in range(6) for j in range(i)]
+    solve(problem := cp.Problem(cp.Minimize(cp.sum_squares(X)), [*rows, X[0, 0] <= 1e15]))
+    assert problem.status == status
+
+
+def test_one_huge_variance_does_not_excuse_a_complex_one():
+    X, variances = cp.Variable((4, 4), hermitian=True), np.array([1e14, 1 + 1j, 1, 1])
+    constraints = [X >> 0, cp.diag(X) == variances]
+    solve(problem := cp.Problem(cp.Minimize(cp.sum_squares(X - indefinite(4))), constraints))
+    assert problem.status == cp.INFEASIBLE
+
+
+@pytest.mark.parametrize("count", [1, 8])
+def test_a_coefficient_that_overflows_is_refused(count):
+    X = cp.Variable((8, 8), PSD=True)
+    limits = [X[i, i] * 1e200 * 1e200 <= 1 for i in range(count)]
+    with pytest.raises(ValueError, match="constraint 0 is not finite"):
+        solve(cp.Problem(cp.Minimize(cp.sum_squares(X - indefinite(8))), limits))
