@@ -339,10 +339,10 @@ def _nonzeros(matrix: Constant, is_nonzero: Array) -> tuple[Array, Array, Array]
     if isinstance(matrix, SPARSE):
         return triplets(matrix)
     if is_nonzero.flags.c_contiguous:
-        i, j = np.divmod(np.flatnonzero(is_nonzero), matrix.shape[1])
-    else:
-        j, i = np.divmod(np.flatnonzero(is_nonzero.T), matrix.shape[0])
-    return i, j, matrix[i, j]
+        found = Entries.of(matrix, is_nonzero)
+        return found.row_numbers(), found.columns, found.values
+    j, i, values = _nonzeros(matrix.T, np.ascontiguousarray(is_nonzero.T))
+    return i, j, values
 
 
 def _kronecker(

@@ -6,7 +6,7 @@ those calls. Whatever does not fit raises `Irregular`, and is then read node by 
 
 import math
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import cvxpy as cp
@@ -14,7 +14,7 @@ import numpy as np
 
 from cvxnear.detect import affine, linear_atoms
 from cvxnear.detect.affine import Affine, constant_affine, densified
-from cvxnear.detect.linear_atoms import Value, numbering
+from cvxnear.detect.linear_atoms import Value, is_linear, numbering
 from cvxnear.expressions.kinds import kind
 from cvxnear.kernels import Array
 from cvxnear.kernels.entries import Entries, pick
@@ -108,7 +108,7 @@ class Alike:
         is_all = shifts.size == stack.whole.size and not shifts.any()
         return stack.whole if is_all else stack.whole.take(shifts + np.arange(shifts.size))
 
-    def groups(self, nodes: Nodes) -> Iterator[tuple[list[int], Stack]]:
+    def groups(self, nodes: Nodes) -> list[tuple[list[int], Stack]]:
         """The numbers of the nodes of each form, with their values."""
         forms = defaultdict[tuple, list[int]](list)
         for k, node in enumerate(nodes):
@@ -117,7 +117,7 @@ class Alike:
         _require(self.depth <= DEEPEST)
         found = [(own, self._of_one_form([nodes[k] for k in own])) for own in forms.values()]
         self.depth -= 1
-        return iter(found)
+        return found
 
     def _of_one_form(self, nodes: Nodes) -> Stack:
         distinct = {id(node): node for node in nodes}
@@ -150,10 +150,10 @@ class Alike:
         if name in ENTRYWISE:
             argument, starts = self._argument(nodes, 0)
             return Stack(linear_atoms.RULES[name](first, argument), starts)
-        rule = self.RULES.get(name)
-        whole = (
-            rule(self, nodes) if rule else None if _is_linear(first) else self.atoms(self, nodes)
-        )
+        if name in self.RULES:
+            whole = self.RULES[name](self, nodes)
+        else:
+            whole = None if any(map(is_linear, nodes)) else self.atoms(self, nodes)
         return None if whole is None else Stack.of(whole, len(nodes))
 
     def _argument(self, nodes: Nodes, position: int) -> Stack:
@@ -268,10 +268,6 @@ def _form(node: cp.Expression) -> tuple:
 def _broadcast_positions(own: tuple[int, ...], shape: tuple[int, ...]) -> Array:
     is_same = math.prod(own) == math.prod(shape)
     return (numbering(own) if is_same else np.broadcast_to(numbering(own), shape)).ravel()
-
-
-def _is_linear(node: cp.Expression) -> bool:
-    return kind(node) in linear_atoms.LINEAR and kind(node) != "power"
 
 
 def _constants(leaves: Nodes) -> Affine:

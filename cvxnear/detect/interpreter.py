@@ -15,7 +15,7 @@ from cvxpy.expressions.leaf import Leaf
 
 from cvxnear.detect import linear_atoms, loops
 from cvxnear.detect.affine import ATOMS, Affine, Constant, densified, masked_product
-from cvxnear.detect.linear_atoms import Value
+from cvxnear.detect.linear_atoms import Value, is_linear
 from cvxnear.detect.noise import Noise
 from cvxnear.detect.rounding import generic_points
 from cvxnear.expressions.kinds import describe, kind, title
@@ -132,7 +132,7 @@ class Interpreter:
                 results.append(np.zeros(node.shape))
             elif len(node.args) >= loops.FEWEST and (found := self._of_many(node)):
                 results.append(self.remember(node, found))
-            elif _is_linear(node) or _required(node, Atom).is_constant():
+            elif is_linear(node) or _required(node, Atom).is_constant():
                 pending.append((node, True))
                 pending.extend((arg, False) for arg in reversed(node.args))
             else:
@@ -263,18 +263,13 @@ def _required(node: cp.Expression, base: type) -> cp.Expression:
     return node
 
 
-def _is_linear(node: cp.Expression) -> bool:
-    name = kind(node)
-    return node.p.value in (0, 1) if name == "power" else name in linear_atoms.LINEAR
-
-
 def _may_restrict(node: cp.Expression) -> bool:
     name = kind(node)
     if name in ("power", "Pnorm"):
-        return not (_is_linear(node) or getattr(node.p, "value", node.p) == 2)
+        return not (is_linear(node) or getattr(node.p, "value", node.p) == 2)
     if name == "quad_over_lin":
         return not (node.args[1].is_constant() and np.all(node.args[1].value > 0))
-    return bool(node.args) and name not in UNRESTRICTED and not _is_linear(node)
+    return bool(node.args) and name not in UNRESTRICTED and not is_linear(node)
 
 
 def _parts(block: Block) -> tuple[Part, ...]:

@@ -197,4 +197,10 @@ RULES: dict[str, Rule] = {
     "wrap": lambda node, *values: values[0],
 }
 RULES |= dict.fromkeys(("Hstack", "Vstack", "Concatenate", "diag_vec"), _assemble)
-LINEAR = {*SELECTING, *RULES}
+_LINEAR = {*SELECTING, *RULES}
+
+
+def is_linear(node: cp.Expression) -> bool:
+    """Whether there is a rule for it. A power has one only if its exponent is 0 or 1."""
+    name = kind(node)
+    return node.p.value in (0, 1) if name == "power" else name in _LINEAR

@@ -30,17 +30,17 @@ if TYPE_CHECKING:
 
 # Entries of an expression. A larger one stays apart, where it may show a symmetry or a weight.
 LARGEST_MERGED = 64
-LINEAR_CONSTRAINTS = ("Equality", "Inequality")
+MERGED_KINDS = ("Equality", "Inequality")
 HINGES = {"maximum": cp.maximum, "minimum": cp.minimum}
 
 
 def of_many(interpreter: "Interpreter", node: cp.Expression) -> Value | None:
     """The value of a sum or a stack of many arguments, if they can be read together."""
-    name, reader = kind(node), Alike(interpreter.value, _Atoms(interpreter))
+    name = kind(node)
     has_rule = name in STACKING or (name == "AddExpression" and node.size <= LARGEST)
     if has_rule and interpreter.all_finite:
         with suppress(Irregular):
-            whole = Alike.RULES[name](reader, [node])
+            whole = Alike.RULES[name](Alike(interpreter.value, _Atoms(interpreter)), [node])
             if whole is not None and whole.parts and interpreter.all_finite:
                 return whole._replace(shape=node.shape)
     return None
@@ -55,7 +55,7 @@ def merged_constraints(
     """
     forms = defaultdict[Hashable, list[int]](list)
     for k, constraint in enumerate(constraints):
-        if (name := kind(constraint)) in (*LINEAR_CONSTRAINTS, "PSD"):
+        if (name := kind(constraint)) in (*MERGED_KINDS, "PSD"):
             forms[name, constraint.expr.shape, *map(type, constraint.args)].append(k)
     for own in forms.values():
         if len(own) < FEWEST or not interpreter.all_finite or interpreter.noise:
@@ -65,7 +65,7 @@ def merged_constraints(
             whole, shape = reader.joined(nodes), nodes[0].shape
             if whole.split_atoms()[0] is not None:
                 continue
-            is_linear = kind(constraints[own[0]]) in LINEAR_CONSTRAINTS
+            is_linear = kind(constraints[own[0]]) in MERGED_KINDS
             may_merge = is_linear and (len(shape) < 2 or 1 in shape)
             for members, rows in _by_variables(interpreter, nodes, whole, may_merge):
                 yield [own[k] for k in members], rows

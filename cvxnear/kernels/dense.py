@@ -25,6 +25,7 @@ LARGEST_ORDER = 32_766
 BLOCKED_ROOM = 72, 4200  # numbers of workspace, for each row and in all, beyond the matrix
 # From this order on, blocks of so many reflectors save a tenth of an eigendecomposition.
 STAGED_FROM, WIDE = 600, 128
+UNTHREADED = 25  # up to this order, a decomposition starts no threads
 REFLECTORS = 32  # in a block of a QR update, as in LAPACK's own QR
 NOT_CONVERGED = "the eigendecomposition did not converge"
 # NumPy multiplies this many entries sooner than SciPy is called, and on one thread.

@@ -72,6 +72,13 @@ class Entries(NamedTuple):
     columns: Array
     values: Any
 
+    @classmethod
+    def of(cls, matrix: Array, is_nonzero: Array) -> "Entries":
+        """NumPy searches a flat mask many times faster than it, or SciPy, searches the numbers."""
+        rows, columns = np.divmod(places := np.flatnonzero(is_nonzero), matrix.shape[1])
+        values = matrix.ravel()[places] if matrix.flags.c_contiguous else matrix[rows, columns]
+        return cls(rows, columns, values)
+
     def row_numbers(self) -> Array:
         return np.arange(self.columns.size) if self.rows is None else self.rows
 

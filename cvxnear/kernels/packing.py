@@ -15,7 +15,7 @@ ROOT2 = 2.0**0.5
 TABLE_ROWS = 64  # filled at once, so that a large table needs no second one
 # The tables that are in use, so that a whole variable can be recognised by identity.
 _TABLES: WeakValueDictionary[int, Array] = WeakValueDictionary()
-# Up to this order, the calls that make a table outweigh its size, and all packings share them.
+# Up to this order calls outweigh arithmetic, so work goes through tables that all packings share.
 SMALL = 80
 Table = TypeVar("Table")
 

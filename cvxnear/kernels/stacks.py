@@ -11,9 +11,8 @@ from scipy.linalg import lapack
 from cvxnear.kernels import dense
 from cvxnear.kernels.dense import Array
 
-# Up to these orders BLAS multiplies and decomposes on one thread, so that NumPy's pool stays asleep
-# (see `dense`).
-UNTHREADED, UNTHREADED_DECOMPOSITION = 60, 25
+# Up to this order BLAS multiplies on one thread, so that NumPy's pool stays asleep (see `dense`).
+UNTHREADED_PRODUCT = 60
 FEWEST_SCREENED = 12  # matrices; fewer are decomposed sooner than some are ruled out
 SMALLEST_SINGLY = 10  # from this order on, a call for each matrix costs less than it saves
 BISECTED = 1e-9  # the absolute error of a least eigenvalue
@@ -21,7 +20,7 @@ BISECTED = 1e-9  # the absolute error of a least eigenvalue
 
 def product(first: Array, *others: Array) -> Array:
     """Matrix by matrix."""
-    is_large = len(first) == 1 and first.shape[1] > UNTHREADED
+    is_large = len(first) == 1 and first.shape[1] > UNTHREADED_PRODUCT
     for other in others:
         first = dense.times(other[0].T, first[0].T).T[None] if is_large else first @ other
     return first
@@ -39,7 +38,7 @@ def lower_factors(stack: Array) -> Array:
 
 def decompositions(stack: Array) -> tuple[Array, Array]:
     """As `numpy.linalg.eigh` gives them."""
-    if len(stack) > 1 and stack.shape[1] <= UNTHREADED_DECOMPOSITION:
+    if len(stack) > 1 and stack.shape[1] <= dense.UNTHREADED:
         return np.linalg.eigh(stack)
     if len(stack) > 1:
         values, vectors = zip(*(decompositions(matrix[None]) for matrix in stack), strict=True)

@@ -8,14 +8,12 @@ import numpy as np
 
 from cvxnear.kernels import dense
 from cvxnear.kernels.dense import Array
-from cvxnear.kernels.packing import ROOT2, Packing
+from cvxnear.kernels.packing import ROOT2, SMALL, Packing
 from cvxnear.kernels.perturbation import SmallDerivative, moved_factor, sampled_derivative
 from cvxnear.kernels.spectral import Spectrum
 
 # Below this order a decomposition is cheaper than the bookkeeping that would avoid it.
 SMALLEST_TRACKED = 14
-# Up to this order, the calls of a linearisation outweigh its arithmetic.
-LARGEST_SMALL = 80
 # The relative error in the Frobenius norm of a projection in single precision. It is used while the
 # tolerance is MARGIN times that.
 SINGLE_NOISE, MARGIN = 1e-6, 10
@@ -114,7 +112,11 @@ class TrackedProjection:
         """How far the image moves with that change of the anchor."""
         assert self.spectrum is not None
         self.linearised += 1
-        if self.packing.n <= LARGEST_SMALL:
+        return self._derivative(change)
+
+    def _derivative(self, change: Array) -> Array:
+        assert self.spectrum is not None
+        if self.packing.n <= SMALL:
             self.derivative = self.derivative or SmallDerivative(self.packing, self.spectrum)
             moved = self.derivative(change)
         else:
@@ -128,8 +130,8 @@ class TrackedProjection:
     def _miss(self, change: Array) -> Callable[[Array], float]:
         """How far a move of the image is from the linearisation's, for that change."""
         assert self.spectrum is not None
-        if self.packing.n <= LARGEST_SMALL:
-            predicted = self.linearise(change)
+        if self.packing.n <= SMALL:
+            predicted = self._derivative(change)
             return lambda moved: dense.norm(moved - predicted)
         sample = sampled_derivative(self.spectrum, self.packing.to_matrix(change))
         return lambda moved: sample.distance(self.packing.to_matrix(moved)) / ROOT2

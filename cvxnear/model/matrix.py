@@ -29,12 +29,6 @@ def is_faster_dense(entries: float, nonzeros: float) -> bool:
     return cost.dense_product(entries) <= cost.sparse_product(nonzeros)
 
 
-def _nonzeros(rows: Array) -> Entries:
-    """NumPy searches a flat mask many times faster than it, or SciPy, searches the numbers."""
-    places = np.flatnonzero(rows != 0)
-    return Entries(*np.divmod(places, rows.shape[1]), rows.ravel()[places])
-
-
 def _scattered(entries: Entries, size: int, width: int) -> Array:
     rows = np.zeros((size, width))
     rows[entries.rows, entries.columns] = entries.values
@@ -76,7 +70,7 @@ class Matrix:
         elif self.is_dense:
             self.rows = rows
         else:
-            self._entries = _nonzeros(rows)
+            self._entries = Entries.of(rows, rows != 0)
 
     @classmethod
     def of(cls, maps: Sequence[Entries], size: int, width: int) -> Self:
@@ -163,7 +157,7 @@ class Matrix:
 
     def entries(self) -> Entries:
         """The nonzeros, row by row."""
-        return _nonzeros(self.rows) if self.is_dense else self._entries
+        return Entries.of(self.rows, self.rows != 0) if self.is_dense else self._entries
 
     @cached_property
     def _entries(self) -> Entries:

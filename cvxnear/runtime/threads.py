@@ -8,11 +8,11 @@ from pathlib import Path
 
 from threadpoolctl import ThreadpoolController
 
+from cvxnear.kernels.dense import UNTHREADED
 from cvxnear.runtime.interrupts import SharedContext
 
-# BLAS starts no threads up to the first order. Up to the second, they cost more than they save.
-UNTHREADED, BEST_ALONE = 25, 150
-UNTHREADED_ENTRIES = 5000  # nor does it for a product with so few entries
+BEST_ALONE = 150  # up to this order, BLAS's threads cost more than they save
+UNTHREADED_ENTRIES = 5000  # it starts none for a product with so few entries
 # Where NumPy's wheels keep their libraries.
 NUMPY_FOLDERS = "numpy.libs", "numpy/.dylibs", "numpy/.libs"
 

@@ -221,7 +221,9 @@ def test_the_jacobian_of_the_projection_matches_differences(shift, is_complex):
 
 
 @pytest.mark.parametrize("is_complex", [False, True])
-@pytest.mark.parametrize(("count", "n"), [(1, 1), (1, 4), (3, 4), (1, stacks.UNTHREADED + 1)])
+@pytest.mark.parametrize(
+    ("count", "n"), [(1, 1), (1, 4), (3, 4), (1, stacks.UNTHREADED_PRODUCT + 1)]
+)
 def test_stacks_of_one_and_of_several(count, n, is_complex):
     a = np.array([hermitian(n, seed, is_complex) for seed in range(count)])
     definite, given = a @ a + np.eye(n), a.copy()
