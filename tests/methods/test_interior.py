@@ -238,6 +238,14 @@ def test_the_other_form_takes_over_from_lost_digits(name, interior, monkeypatch)
     assert report.route == "INTERIOR" and report.iterations < 25 and taken
 
 
+def test_the_form_over_the_rows_may_have_none(interior, monkeypatch):
+    monkeypatch.setattr(systems, "cheapest", lambda model: systems.OverRows)
+    X, covariance = cp.Variable((N, N), symmetric=True), M.T @ M
+    problem = cp.Problem(cp.Minimize(cp.trace(covariance @ X) - cp.log_det(X)))
+    assert solve(problem).route == "INTERIOR"
+    assert_allclose(X.value @ covariance, np.eye(N), atol=1e-6)
+
+
 def test_unknowns_that_nothing_reads_are_left_out():
     prepared = presolve(model_of(on_cliques()), 1e-7)
     assert prepared.model.size == 45 + 9 + 3

@@ -164,7 +164,7 @@ class OverRows(System):
         self.spans = spans([side.size.size for side in self.others])
         self.compliance = 1.0 * (np.arange(self.rows.size) < sum(part.size for part in parts))
         self.responses: list[Response] = []
-        for cones in self.cones:
+        for cones in self.cones if self.rows.size else ():
             for k, span in enumerate(cones.spans):
                 chosen = np.zeros(model.size, bool)
                 chosen[span] = True
