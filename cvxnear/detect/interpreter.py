@@ -213,7 +213,7 @@ class Interpreter:
             values = [densified(value) for value in values]
         if name == "Promote":
             return np.broadcast_to(values[0].reshape(()), node.shape)
-        if name == "transpose" and node.axes is None:
+        if name == "transpose" and (node.axes is None or tuple(node.axes) == (1, 0)):
             return values[0].T
         if name == "NegExpression":
             repeated = not sp.issparse(values[0]) and values[0].size and not any(values[0].strides)

@@ -11,7 +11,7 @@ from cvxpy.reductions.solution import Solution
 from cvxpy.reductions.solvers.solver import Solver as CvxpySolver
 from cvxpy.reductions.solvers.solving_chain import SolvingChain
 
-from cvxnear.plugin.fallback import COMPILER_SETTINGS
+from cvxnear.plugin.cache import COMPILER_SETTINGS
 from cvxnear.plugin.job import Job
 from cvxnear.plugin.keywords import compiler_settings
 from cvxnear.plugin.solvers import Solver

@@ -12,7 +12,9 @@ import numpy as np
 from cvxpy.reductions.solution import Solution
 
 from cvxnear.expressions.footprint import conic_bytes
+from cvxnear.expressions.trees import post_order
 from cvxnear.model import Options
+from cvxnear.plugin.cache import COMPILER_SETTINGS, TWIN, Transient
 from cvxnear.plugin.solutions import attributes, report_of, unpack
 from cvxnear.reporting.notices import Declined, announce, warn_caller
 from cvxnear.reporting.report import Report
@@ -21,8 +23,6 @@ from cvxnear.runtime.memory import require_memory
 from cvxnear.runtime.monitor import MOMENT
 from cvxnear.verification import Verification, verify
 
-# Keys in the problem's solver cache.
-TWIN, COMPILER_SETTINGS = "cvxnear SCS problem", "cvxnear compiler settings"
 # `verify` has its own units, so it allows this many times eps, and no less than at the default eps.
 VERIFY_ALLOWANCE = 30
 
@@ -76,7 +76,7 @@ class Fallback:
         require_memory(conic_bytes(problem, cp.SCS), "The fallback to SCS", options.max_memory_gb)
         if options.time_limit_secs:
             options = replace(options, time_limit_secs=max(options.time_limit_secs - spent, MOMENT))
-        other = cache.get(TWIN) or cache.setdefault(TWIN, twin(problem))
+        other = self._kept_twin()
         settings, compiling = options.for_scs(), dict(cache.get(COMPILER_SETTINGS, {}))
         if "use_quad_obj" in compiling:  # CVXPY's compiler looks for this one among the solver's
             settings["use_quad_obj"] = compiling.pop("use_quad_obj")
@@ -94,6 +94,14 @@ class Fallback:
         report = Report(solution.status, cp.SCS, reason, info.get("iter", 0), seconds, *residuals)
         solution.attr = attributes(report)
         return solution
+
+    def _kept_twin(self) -> cp.Problem:
+        if not isinstance(self.cache.get(TWIN), Transient):
+            # A pickle keeps what CVXPY noted on each node, and 1.10 fails on earlier ones' notes.
+            for node in post_order([self.problem.objective, *self.problem.constraints]):
+                vars(node).pop("_aggregate_metrics__cache__", None)
+            self.cache[TWIN] = Transient([twin(self.problem)])
+        return self.cache[TWIN][0]
 
     def verified(self, solution: Solution) -> Solution:
         """Under verify=True: the solution with its verification, or SCS's if it fails."""

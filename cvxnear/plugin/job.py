@@ -16,23 +16,15 @@ from cvxnear.expressions.curvature import is_dcp
 from cvxnear.methods.base import WarmStart
 from cvxnear.model import Model, Options, Result
 from cvxnear.plugin import solutions
+from cvxnear.plugin.cache import WARM, Transient
 from cvxnear.plugin.fallback import Fallback, announce_scs, as_solver_errors, twin
 from cvxnear.reporting.notices import Declined
 from cvxnear.reporting.summary import warn_of_routes
 from cvxnear.runtime.memory import require_memory
 from cvxnear.runtime.threads import threads_for
 
-# The key of the last warm starts, in the problem's solver cache.
-WARM = "cvxnear warm start"
 # Reading a model peaks at about this many bytes for each entry of its variables.
 BYTES_TO_READ = 64
-
-
-class WarmStarts(list[Sequence[WarmStart | None]]):
-    """One for each independent part. They only save time, so a pickle leaves them out."""
-
-    def __reduce__(self) -> tuple[type, tuple[()]]:
-        return list, ()
 
 
 def read(problem: cp.Problem, options: Options) -> Detection:
@@ -70,7 +62,7 @@ class Job:
             self.reason = str(declined)
         self.setup_seconds = time.perf_counter() - started
         starts = cache.pop(WARM, None)
-        starts = starts if warm and isinstance(starts, WarmStarts) else ()
+        starts = starts if warm and isinstance(starts, Transient) else ()
         models = self.detection.models if self.detection else []
         self.task = partial(_solve, models, options, starts, self.setup_seconds)
 
@@ -80,7 +72,7 @@ class Job:
             solution = self.fallback.solve(self.reason, self.setup_seconds)
         else:
             started = time.perf_counter()
-            self.cache[WARM] = WarmStarts(result.warm for result in results)
+            self.cache[WARM] = Transient(result.warm for result in results)
             warn_of_routes(self.options.solver, results)
             with _threads(self.detection.problem):
                 solution = solutions.from_results(self.detection, results)

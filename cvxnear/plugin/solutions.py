@@ -51,29 +51,38 @@ class NativeSolution(Solution):
     """Puts right two things that `Problem.unpack` leaves behind.
 
     It evaluates the objective itself, which gives NaN for a missing entry under a zero weight; and
-    CVXPY 1.6 discards a certificate of infeasibility. CVXPY reads `attr` straight after unpacking,
-    and that is the only moment left to mend them.
+    CVXPY 1.6 discards a certificate of infeasibility. The last thing that it reads is `status`,
+    after it has set the problem's value, and that is the only moment left to mend them.
     """
 
     def __init__(self, problem: cp.Problem, *fields: object) -> None:
         super().__init__(*fields)
         self.problem: cp.Problem | None = problem
+        if problem._value is not None:  # a copy, which the next value cannot be
+            problem._value = np.array(problem._value)
+        self.earlier_value = problem._value
 
     @property
-    def attr(self) -> dict[str, object]:
+    def status(self) -> str:
         problem = self.problem
-        if problem is not None and problem.solution is self:
-            if self.status == INFEASIBLE:
+        if problem is not None and problem._value is not self.earlier_value:
+            if self._status == INFEASIBLE:
                 for constraint in problem.constraints:
                     constraint.save_dual_value(self.dual_vars[constraint.id])
             elif math.isnan(problem.value):
                 problem._value = np.real(value_without_missing(problem.objective.expr)).item()
             self.opt_val, self.problem = problem.value, None
-        return self._attr
+        return self._status
 
-    @attr.setter
-    def attr(self, attr: dict[str, object]) -> None:
-        self._attr = attr
+    @status.setter
+    def status(self, status: str) -> None:
+        self._status = status
+
+    def __setstate__(self, state: dict[str, object]) -> None:
+        """Only pickles of format 1 come here, and they have these two fields under other names."""
+        renamed = {"status": "_status", "_attr": "attr"}
+        self.__dict__.update({renamed.get(name, name): value for name, value in state.items()})
+        self.problem = None
 
     def __reduce__(self) -> tuple[type, tuple]:
-        return Solution, (self.status, self.opt_val, self.primal_vars, self.dual_vars, self._attr)
+        return Solution, (self.status, self.opt_val, self.primal_vars, self.dual_vars, self.attr)

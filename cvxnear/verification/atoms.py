@@ -8,8 +8,6 @@ from cvxpy.atoms.affine.promote import promote
 from cvxpy.atoms.suppfunc import SuppFuncAtom
 
 OTHER = "other"
-# These hold expressions outside their arguments, which a tape cannot follow and a copy would share.
-OPAQUE = (cp.perspective, SuppFuncAtom)
 # Atoms of one argument, which the rules know by the name of their function in CVXPY.
 UNARY = (
     *("sum", "trace", "cumsum", "abs", "norm1", "norm_inf", "max", "min", "lambda_max", "huber"),
@@ -23,6 +21,12 @@ def kind_of(expr: cp.Expression) -> str:
         return "variable"
     kind = _kinds().get(_family(expr.__class__), OTHER)
     return "norm2" if kind == "pnorm" and expr.p == 2 else kind
+
+
+@functools.cache
+def opaque_classes() -> tuple[type, ...]:
+    """These hold expressions outside their arguments, which a tape misses and a copy shares."""
+    return type(cp.perspective(cp.square(cp.Variable()), cp.Variable(nonneg=True))), SuppFuncAtom
 
 
 @functools.cache

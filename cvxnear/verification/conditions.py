@@ -71,7 +71,7 @@ class Condition:
     def violation(self, values: Values, unit: Unit) -> Array:
         if self.cone == "other":
             copy = self.constraint.copy([cp.Constant(values[side]) for side in self.sides])
-            return copy.violation() / unit
+            return np.abs(copy.residual) / unit
         slack = -self.value(values) / unit
         return np.abs(slack if self.cone == "zero" else self.dual_violation(slack))
 

@@ -12,7 +12,9 @@ class Domain:
 
     def __init__(self, variable: cp.Variable) -> None:
         has = variable.attributes
-        self.discrete = is_set(has["boolean"]) or is_set(has["integer"])
+        # CVXPY rounds a value only for a variable that has no other attribute.
+        kinds = [name for name in ("boolean", "integer") if is_set(has[name])]
+        self.discrete = [cp.Variable(variable.shape, **{name: has[name]}) for name in kinds]
         self.complex, self.imaginary = variable.is_complex(), bool(has["imag"])
         self.cone = 1 if has["PSD"] else -1 if has["NSD"] else 0
         self.symmetric = bool(self.cone or has["symmetric"] or has["hermitian"])

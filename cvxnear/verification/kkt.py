@@ -53,8 +53,8 @@ class Candidate:
         for v, domain in self.statement.domains.items():
             x, size = self.values[v], self.units.size[v]
             outside = domain.violation(x, size)
-            if domain.discrete:
-                outside = max(outside, largest((x - v.expr.project(x)) / size))
+            for whole in domain.discrete:
+                outside = max(outside, largest((x - whole.project(x)) / size))
             parts.append((f"attributes of {v.expr.name()}", outside))
         for z in (n.args[0] for n in self.statement.tape.curved if n.kind == "lambda_max"):
             skew = self.values[z] - arrays.hermitian(self.values[z])

@@ -10,7 +10,7 @@ import numpy as np
 from cvxnear.expressions.trees import post_order
 from cvxnear.verification import linear, nonlinear
 from cvxnear.verification.arrays import Array, Unit, value_of
-from cvxnear.verification.atoms import OPAQUE, kind_of
+from cvxnear.verification.atoms import kind_of, opaque_classes
 
 Values = dict["Node", Array]
 
@@ -39,7 +39,7 @@ def record(expressions: list[cp.Expression]) -> list[Node]:
     nodes: dict[int, Node] = {}
     shared: dict[Hashable, Node] = {}
     for expr in post_order(expressions):
-        if isinstance(expr, OPAQUE):
+        if isinstance(expr, opaque_classes()):
             raise linear.Unsupported(f"there is no rule for {type(expr).__name__}")
         kind, args = kind_of(expr), tuple(nodes[id(arg)] for arg in expr.args)
         varies = kind == "variable" or any(arg.varies for arg in args)

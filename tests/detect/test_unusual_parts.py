@@ -109,6 +109,34 @@ def test_partial_optimize_goes_to_scs():
     assert_falls_back(build, "PartialProblem")
 
 
+SINCE_1_10 = pytest.mark.skipif(not hasattr(cp, "RSOC"), reason="this CVXPY lacks the atom")
+
+
+@SINCE_1_10
+def test_huber_with_a_scale_is_not_taken_for_huber():
+    def build():
+        return three_by_three(lambda X: cp.sum(cp.huber(X - C, 0.05, t=3.0)))
+
+    assert_falls_back(build, "HuberPerspective")
+
+
+@SINCE_1_10
+def test_a_rotated_cone_is_not_taken_for_a_plain_one():
+    def build():
+        return three_by_three(constraints=lambda X: [cp.RSOC(X[0, 1], X[1, 2], X[0, 1:] - 1)])
+
+    assert_falls_back(build, "RSOC")
+
+
+@SINCE_1_10
+@pytest.mark.filterwarnings("ignore:.*SCIPY backend")
+def test_block_is_read():
+    def term(X):
+        return cp.sum_squares(cp.block([[X[:2, :2], X[1:, :1]], [X[2]]]) - D)
+
+    assert_native(three_by_three(term), three_by_three(term))
+
+
 def support(X):
     y = cp.Variable(3)
     return suppfunc(y, [cp.norm(y) <= 1])(X[0])

@@ -1,12 +1,14 @@
 """Programs written against a release still run, and what they pickled still opens.
 
-Each release is taken from the git history, so `make test-rest` runs these, not `make test`.
+Each release is taken from the git history, and pip fetches the CVXPY that it writes its pickles
+with. So `make test-rest` runs these, not `make test`.
 """
 
 import io
 import os
 import pickle
 import subprocess
+import sys
 import zipfile
 
 import numpy as np
@@ -19,7 +21,7 @@ from support.files import ROOT, python_blocks
 from support.processes import run_python
 
 pytestmark = pytest.mark.released
-RELEASES = ["ac88d3d"]
+RELEASES = {"ac88d3d": "cvxpy==1.9.4"}  # with the last CVXPY that each runs on
 STORE = """
 import os, cvxnear
 from support.stored import store
@@ -35,6 +37,8 @@ def release(request, tmp_path_factory):
     folder = tmp_path_factory.mktemp(request.param)
     archive = subprocess.check_output(["git", "archive", "--format=zip", request.param], cwd=ROOT)
     zipfile.ZipFile(io.BytesIO(archive)).extractall(folder)
+    install = [sys.executable, "-m", "pip", "install", "--quiet", "--no-deps", "--target", folder]
+    subprocess.check_call([*install, RELEASES[request.param]])
     path = os.pathsep.join(map(str, [folder, ROOT / "tests", ROOT / "examples" / "benchmarks"]))
     run_python(STORE, cwd=folder, env=os.environ | {"PYTHONPATH": path})
     return folder

@@ -1,6 +1,7 @@
 """The solvers behave like any of CVXPY's."""
 
 import copy
+import math
 import pickle
 import warnings
 from concurrent.futures import ThreadPoolExecutor
@@ -11,7 +12,7 @@ import pytest
 from cvxpy.tests.solver_test_helpers import StandardTestSDPs
 
 import cvxnear
-from cvxnear.plugin import solutions
+from cvxnear.plugin import hook, solutions
 from cvxnear.runtime import monitor
 
 from support.matrices import indefinite
@@ -36,6 +37,15 @@ def test_stats_and_names(solver):
     assert max(report.primal_residual, report.dual_residual) <= 1e-7
     stationarity = 2 * (X.value - indefinite(8)) + np.diag(problem.constraints[0].dual_value)
     np.testing.assert_allclose(report.cone_multiplier, stationarity, atol=1e-6)
+
+
+@pytest.mark.parametrize("constant", [3.0, cp.Parameter(value=3.0, nonneg=True)])
+def test_the_solution_has_the_value_also_when_that_repeats(constant):
+    X = cp.Variable((4, 4), PSD=True)
+    problem = cp.Problem(cp.Minimize(constant), [cp.norm(X - indefinite(4), "fro") <= 9])
+    for _ in range(2):
+        solve(problem)
+        assert problem.solution.opt_val == 3.0
 
 
 @pytest.mark.parametrize("first", ["NEWTON", cvxnear.NEWTON])
@@ -192,6 +202,18 @@ def test_pickling(solver):
     assert restored.solve(solver=solver, fallback=False) == pytest.approx(problem.value, rel=1e-6)
 
 
+@pytest.mark.filterwarnings("ignore::cvxnear.FallbackWarning", "ignore:.*not DPP")
+@pytest.mark.parametrize("power", [0, 1, 2], ids=["no parameter", "DPP", "not DPP"])
+def test_a_problem_that_went_to_scs_pickles(power):
+    X, weight = cp.Variable((4, 4), PSD=True), cp.Parameter(nonneg=True, value=0.5)
+    term = math.prod([weight] * power) * cp.sum(cp.exp(X))
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(X - indefinite(4)) + term))
+    value = problem.solve(solver="AUTO")
+    restored = pickle.loads(pickle.dumps(problem))
+    assert restored.solver_stats.extra_stats.route == "SCS"
+    assert restored.solve(solver="AUTO") == pytest.approx(value, rel=1e-6)
+
+
 def test_other_solvers_are_untouched():
     run_python("""
 import cvxpy as cp, numpy as np
@@ -200,24 +222,44 @@ def answers():
     problem = cp.Problem(cp.Minimize(cp.sum_squares(X - 1 + 2 * np.eye(3))), [cp.diag(X) == 1])
     values = [problem.solve(solver=s) for s in (None, cp.SCS, "CLARABEL")]
     return values, X.value.tolist(), cp.installed_solvers(), problem.solver_stats.solver_name
-before, members = answers(), dict(vars(cp.Problem))
+members = lambda: {**vars(cp.Problem), **vars(cp.problems.problem)}
+before, old = answers(), members()
 import cvxnear
 assert answers() == before
-assert [k for k, v in vars(cp.Problem).items() if members.get(k) is not v] == ["_construct_chain"]
+changed = [k for k, v in members().items() if old.get(k) is not v]
+assert changed == [cvxnear.plugin.hook.chain_builder()[1]]
 """)
 
 
-def test_everything_stays_correct_when_the_hook_cannot_attach():
-    run_python("""
+OTHER_CVXPYS = {
+    "another signature": "setattr(owner, name, lambda *args, **kwargs: original(*args, **kwargs))",
+    "never called": """
+method = cp.Problem.get_problem_data
+def get_problem_data(*args, **kwargs):
+    with mock.patch.object(owner, name, original):
+        return method(*args, **kwargs)
+cp.Problem.get_problem_data = get_problem_data
+""",
+}
+
+
+@pytest.mark.parametrize("change", OTHER_CVXPYS)
+def test_everything_stays_correct_when_the_hook_cannot_attach(change):
+    owner, name = hook.chain_builder()
+    owner = "cp.Problem" if owner is cp.Problem else "cp.problems.problem"
+    run_python(f"""
 import warnings, cvxpy as cp, numpy as np, pytest
-original = cp.Problem._construct_chain
-cp.Problem._construct_chain = lambda *args, **kwargs: original(*args, **kwargs)
+from unittest import mock
+owner, name, original = {owner}, "{name}", {owner}.{name}
+{OTHER_CVXPYS[change]}
+before = getattr(owner, name)
 with pytest.warns(RuntimeWarning, match="cannot attach"):
     import cvxnear
+assert getattr(owner, name) is before
 C = np.array([[1.0, 1, 0], [1, 1, 1], [0, 1, 1]])
 X = cp.Variable((3, 3), PSD=True)
 problem = cp.Problem(cp.Minimize(cp.sum_squares(X - C)), [cp.diag(X) == 1])
-for solver, options in [(cvxnear.PADM, {"beta": 2.0}), (cvxnear.AUTO, {"verify": True})]:
+for solver, options in [(cvxnear.PADM, dict(beta=2.0)), (cvxnear.AUTO, dict(verify=True))]:
     with pytest.warns(cvxnear.FallbackWarning, match="SCS"):
         problem.solve(solver=solver, **options)
     assert abs(X.value[0, 1] - 0.76069) < 1e-5 and cvxnear.verify(problem).ok

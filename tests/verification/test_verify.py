@@ -9,6 +9,7 @@ import cvxpy as cp
 import numpy as np
 import pytest
 import scipy.sparse as sp
+from cvxpy.reductions.solution import Solution
 from cvxpy.reductions.solvers.solving_chain import SolvingChain
 
 from cvxnear import Verification, verify
@@ -376,3 +377,15 @@ def test_disagreement_catches_corrupted_answers():
     assert "Lagrangian" in compare(model, problem)
     X.save_value(X.value + 1e-4 * NOISE)
     assert "off by" in compare(model, problem)
+
+
+@pytest.mark.parametrize("others", [{}, {"nonneg": True}, {"symmetric": True}], ids=str)
+def test_a_fraction_in_an_integer_variable_is_infeasible(others):
+    try:
+        X = cp.Variable((2, 2), integer=True, **others)
+    except ValueError:
+        pytest.skip("this CVXPY allows one attribute")
+    problem = cp.Problem(cp.Minimize(cp.sum(X)), [X >= 0.5])
+    for value, is_feasible in ((1.0, True), (0.5, False)):
+        problem.unpack(Solution(cp.OPTIMAL, 4 * value, {X.id: np.full((2, 2), value)}, {}, {}))
+        assert verify(problem, against=None)["primal feasibility"].passed is is_feasible

@@ -1,0 +1,18 @@
+"""What a solve leaves in the problem's solver cache, for the next one."""
+
+from typing import TypeVar
+
+WARM, TWIN = "cvxnear warm start", "cvxnear SCS problem"
+COMPILER_SETTINGS = "cvxnear compiler settings"
+
+Item = TypeVar("Item")
+
+
+class Transient(list[Item]):
+    """Things that only save time. A pickle leaves them out: CVXPY's compiled form may not pickle.
+
+    Anything else under the keys WARM and TWIN comes from a pickle, and is not used.
+    """
+
+    def __reduce__(self) -> tuple[type, tuple[()]]:
+        return list, ()
