@@ -164,10 +164,18 @@ def require_order(n: int) -> None:
         )
 
 
+def is_for_numpy(matrices: Array) -> bool:
+    """Whether NumPy should decompose them. SciPy's BLAS wakes its threads for any complex one."""
+    return matrices.dtype.kind == "c" and matrices.shape[-1] <= UNTHREADED
+
+
 def eigh(upper: Array) -> tuple[Array, Array]:
     """Ascending eigenvalues and their vectors. Overwrites `upper`."""
     if not upper.size:
         return np.zeros(0), upper
+    if is_for_numpy(upper):
+        values, vectors = np.linalg.eigh(upper, "U")
+        return values.astype(float), np.asfortranarray(vectors)
     require_order(len(upper))
     if len(upper) >= STAGED_FROM and upper.dtype.kind == "f" and hasattr(lapack, "dstevd"):
         return _eigh_in_stages(upper)  # SciPy has the middle one from 1.16 on
@@ -206,6 +214,8 @@ def _eigh_in_stages(upper: Array) -> tuple[Array, Array]:
 
 def eigenvalues(upper: Array) -> Array:
     """Ascending. Overwrites `upper`."""
+    if len(upper) <= UNTHREADED:  # NumPy's wrapper is the quicker one
+        return np.linalg.eigvalsh(upper, "U")
     return eigvalsh(upper, lower=False, overwrite_a=True, check_finite=False, driver="ev")
 
 
@@ -231,6 +241,15 @@ def cholesky_solve(factor: Array, b: Array) -> Array:
         return routine(lapack, factor, "potrs")(factor, b)[0]
     solve = routine(blas, factor, "trsv")  # for one vector, two to three times as fast as potrs
     return solve(factor, solve(factor, b, trans=2), overwrite_x=True) if b.size else b
+
+
+def definite_inverse(upper: Array) -> Array:
+    """The upper triangle of a real matrix's inverse. Overwrites `upper`."""
+    if (factor := cholesky(upper)) is None:
+        raise np.linalg.LinAlgError("the matrix is not definite")
+    if len(factor) <= UNTHREADED:  # potri would wake the threads
+        return gram(lapack.dtrtri(factor, overwrite_c=True)[0])
+    return lapack.dpotri(factor, overwrite_c=True)[0]
 
 
 def triangular_solve(factor: Array, b: Array) -> Array:

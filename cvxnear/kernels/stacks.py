@@ -38,7 +38,7 @@ def lower_factors(stack: Array) -> Array:
 
 def decompositions(stack: Array) -> tuple[Array, Array]:
     """As `numpy.linalg.eigh` gives them."""
-    if len(stack) > 1 and stack.shape[1] <= dense.UNTHREADED:
+    if dense.is_for_numpy(stack) or (len(stack) > 1 and stack.shape[1] <= dense.UNTHREADED):
         return np.linalg.eigh(stack)
     if len(stack) > 1:
         values, vectors = zip(*(decompositions(matrix[None]) for matrix in stack), strict=True)
@@ -73,7 +73,7 @@ def are_above(floor: float, *stacks: Array) -> bool:
 def least_eigenvalue(ceiling: float, *stacks: Array) -> float:
     """Of all their matrices; or the ceiling, if that is less."""
     count, n, _ = stacks[0].shape
-    if count > 1 and n < SMALLEST_SINGLY:
+    if dense.is_for_numpy(stacks[0]) or (count > 1 and n < SMALLEST_SINGLY):
         return float(np.linalg.eigvalsh(_with_least(np.concatenate(stacks))).min(initial=ceiling))
     bisect, identity = dense.routine(lapack, stacks[0], "syevx", "heevx"), _identity(n)
     factorise = dense.routine(lapack, stacks[0], "potrf")

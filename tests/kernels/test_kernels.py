@@ -256,3 +256,22 @@ def test_least_eigenvalue_of_stacks(count, n, is_complex):
     assert found == pytest.approx(least, abs=stacks.BISECTED)
     assert stacks.least_eigenvalue(least - 1, both[:count], both[count:]) == least - 1
     assert stacks.are_above(least - 1e-6, both) and not stacks.are_above(least + 1e-6, both)
+
+
+@pytest.mark.parametrize("n", [1, 4, dense.UNTHREADED, dense.UNTHREADED + 1])
+@pytest.mark.parametrize("kind", [float, complex, np.complex64])
+def test_small_and_large_decompositions_read_the_upper_triangle(n, kind):
+    rng, values = np.random.default_rng(n), np.arange(1.0, n + 1)
+    draws = rng.normal(size=(n, n)) + (kind is not float and 1j * rng.normal(size=(n, n)))
+    basis = np.linalg.qr(draws)[0]
+    matrix = ((basis * values) @ basis.conj().T).astype(kind)
+    tolerance = 100 * n * np.finfo(kind).eps
+    found, vectors = dense.eigh(np.asfortranarray(np.triu(matrix)))
+    assert vectors.dtype == kind and vectors.flags.f_contiguous
+    np.testing.assert_allclose((vectors * found) @ vectors.conj().T, matrix, atol=tolerance)
+    np.testing.assert_allclose(dense.eigenvalues(np.triu(matrix)), values, atol=tolerance)
+    if kind is float:
+        inverse = dense.definite_inverse(np.triu(matrix))
+        np.testing.assert_allclose(inverse, np.triu((basis / values) @ basis.T), atol=tolerance)
+        with pytest.raises(np.linalg.LinAlgError):
+            dense.definite_inverse(-matrix)

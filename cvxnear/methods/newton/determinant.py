@@ -11,7 +11,6 @@ start is the answer. Matrices are full, with Z in units of its guessed variances
 from collections.abc import Iterator
 
 import numpy as np
-from scipy.linalg import lapack
 
 from cvxnear.kernels import Array, cost, dense
 from cvxnear.kernels.cg import conjugate_gradients
@@ -84,7 +83,7 @@ class Determinant(Method[None]):
         before = self.s
         if self.z.size:
             self.s = self._moved(self._direction())
-        inverse = lapack.dpotri(dense.cholesky(self.s.copy(order="F")), overwrite_c=True)[0]
+        inverse = dense.definite_inverse(self.s.copy(order="F"))
         is_stuck = (self.z.size and self.s is before) or self.products_left < 0
         self.z = dense.mirrored(inverse)
         self.miss = self.known * (self.z - self.values)
