@@ -93,6 +93,19 @@ def test_missing_entries_and_a_fixed_block_over_eight_decades(seed):
     assert_optimal(problem)
 
 
+def test_multipliers_of_small_variances_do_not_drown_the_others_in_rounding():
+    rng, n = np.random.default_rng(3), 30
+    deviations, i = 10 ** rng.uniform(-4, 0, n), np.arange(n - 1)
+    units = np.outer(deviations, deviations)
+    problem, _ = nearest(
+        np.corrcoef(rng.normal(size=(n, n // 2)) + 3 * rng.normal(size=n // 2)) * units,
+        lambda X: [X[i, i + 1] == -0.9 * units[i, i + 1], X >> 1e-4 * np.diag(deviations**2)],
+        diagonal=deviations**2,
+    )
+    solve(problem, "PADM", max_iters=15_000)
+    assert_optimal(problem)
+
+
 def test_interior_stops_when_it_is_set_back_and_its_best_point_is_refined(monkeypatch):
     shown, starts, point, start_at = {}, [], Interior.point, TunedIteration.start_at
 

@@ -107,6 +107,7 @@ class ConeCopy(Copy):
     ) -> None:
         self.term, self.scale, self.cone, self.floor = term, scale, cone, floor
         self.base, self.equal = stiffness, np.broadcast_to(False, scale.shape)
+        self.diagonal_sizes = scale[cone.packing.diagonal]
         self._start(np.ones(cone.packing.n))
 
     def tune(self, tuning: Numbers) -> None:
@@ -132,7 +133,7 @@ class ConeCopy(Copy):
         if primal.any() and dual.any():
             factors = (dual + ROW_NOISE * dual.mean()) / (primal + ROW_NOISE * primal.mean())
         diagonal = self.cone.packing.diagonal
-        variances, duals = self.root[diagonal] * self.scale[diagonal], np.abs(multiplier[diagonal])
+        variances, duals = self.root[diagonal] * self.diagonal_sizes, np.abs(multiplier[diagonal])
         ceiling = DUAL_CEILING * np.sqrt(variances * duals).max()
         factors = np.maximum(factors, (duals / ceiling) ** 2 if ceiling else 0.0)
         logs = np.log(np.clip(factors, 1 / penalty.LARGEST_STEP, penalty.LARGEST_STEP))

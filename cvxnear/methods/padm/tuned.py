@@ -26,7 +26,7 @@ from cvxnear.methods.padm.copies import ConeCopy, Copy, EigenvalueCopy, Piecewis
 from cvxnear.methods.padm.excursion import Excursion
 from cvxnear.methods.padm.xstep import Projection, Splitting, x_step
 from cvxnear.model import Floor, Options, Point, Term
-from cvxnear.model.functions import Numbers
+from cvxnear.model.functions import Numbers, Semidefinite
 from cvxnear.model.maps import Slice
 from cvxnear.model.weights import per_variable
 from cvxnear.prepare.presolve import Prepared
@@ -97,14 +97,7 @@ class TunedIteration(Method[TunedState]):
         if self.splitting.tied and self.model.rows and k == self.model.rows.term:
             scale = scale[self.splitting.tied.left]
         if cone := term.function.cone:
-            stiffness = self._stiffness(floor) if floor else 1 / cone.condensed(scale)
-            if term.function.is_bare_cone:
-                copy = ConeCopy(term, scale, cone, stiffness, floor)
-                if floor:
-                    lower, upper = floor.limits(self.model.bounds, cone.packing.diagonal)
-                    copy.variances = lower if np.array_equal(lower, upper) else None
-                return copy
-            return EigenvalueCopy(term, scale, stiffness, floor, scales.energy)
+            return self._cone_copy(term, cone, scale, floor)
         if term.function.interval:
             moved = term_sizes(term, scales.unit, constant=False)
             if is_bounds:
@@ -113,6 +106,18 @@ class TunedIteration(Method[TunedState]):
             scale = np.where(moved > 0, moved, scale)
         kind = PiecewiseCopy if self.splitting.is_piecewise(term) else Copy
         return kind(term, scale, scales.energy)
+
+    def _cone_copy(self, term: Term, cone: Semidefinite, scale: Array, floor: Floor | None) -> Copy:
+        stiffness = self._stiffness(floor) if floor else 1 / cone.condensed(scale)
+        if term.function.is_bare_cone:
+            copy = ConeCopy(term, scale, cone, stiffness, floor)
+        else:
+            copy = EigenvalueCopy(term, scale, stiffness, floor, self.scales.energy)
+        if floor:  # its `scale` is that of its largest variance throughout
+            copy.diagonal_sizes = self.scales.unit[floor.diagonal]
+            lower, upper = floor.limits(self.model.bounds, cone.packing.diagonal)
+            copy.variances = lower if np.array_equal(lower, upper) else None
+        return copy
 
     def _stiffness(self, floor: Floor) -> Array:
         """Per-variable penalties halfway, in logarithms, between the weights' and the units'."""
