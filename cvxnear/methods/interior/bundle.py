@@ -58,7 +58,8 @@ def _packing(member: Member) -> Packing:
 class Bundle(Semidefinites):
     """All its cones are real, or all complex, and they have one weight of log det."""
 
-    scaled: Array  # a row for each unknown: the real numbers of its matrix, between the factors
+    span: slice  # of the unknowns, which holds all that the cones read
+    scaled: Array  # a row for each of those: the real numbers of its matrix, between the factors
 
     def __init__(self, members: Sequence[Member], x: Array, mu: float) -> None:
         self.members, own = members, [_packing(member) for member in members]
@@ -73,7 +74,9 @@ class Bundle(Semidefinites):
             guess[block] = size[packing.diagonal]
             bases.append(np.eye(packing.n) if face is None else face)
         self.map, self.size = Stacked([Matrix(rows)], x.size), whole.outer(np.sqrt(guess))
-        self.matrices = whole.stack(rows.T / 2)
+        read = np.flatnonzero(rows.any(axis=0))
+        self.span = slice(read[0], read[-1] + 1) if read.size else slice(0, x.size)
+        self.matrices, self.width = whole.stack(rows.T[self.span] / 2), x.size
         weight = members[0].term.function.barrier
         self.barrier = Cones(whole, variances[None], _block_diagonal(bases), mu, weight)
 
@@ -83,10 +86,13 @@ class Bundle(Semidefinites):
         self.barrier.linearise(self.argument(x))  # not from `scaled`, whose rounding would add up
 
     def pull(self, mu: float, correction: int) -> Array:
-        return -self.scaled.dot(self.barrier.aim_scaled(mu, correction).ravel().view(float))
+        pull, aim = np.zeros(self.width), self.barrier.aim_scaled(mu, correction)
+        pull[self.span] = -self.scaled.dot(aim.ravel().view(float))
+        return pull
 
     def follow_unknowns(self, move: Array) -> None:
-        scaled = move.dot(self.scaled).view(self.matrices.dtype).reshape(self.barrier.centre.shape)
+        scaled = move[self.span].dot(self.scaled).view(self.matrices.dtype)
+        scaled = scaled.reshape(self.barrier.centre.shape)
         self.barrier.follow_scaled((scaled + adjoint(scaled)) / 2)
 
     def by_term(self, values: Array) -> dict[int, Array]:

@@ -94,7 +94,7 @@ class OverUnknowns(System):
         matrix = self.hessian.copy(order="F")
         for cones in self.cones:
             if isinstance(cones, Bundle):
-                matrix += dense.gram(cones.scaled)
+                matrix[cones.span, cones.span] += dense.gram(cones.scaled)
             else:
                 self.pullbacks[cones].add(matrix)
         for side in self.others:
