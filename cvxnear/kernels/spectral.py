@@ -55,9 +55,14 @@ class Spectrum:
         """Free what the derivatives have cached. They will form it again if they are needed."""
         self._forget("basis", "_side", "_others")
 
+    def narrow(self) -> None:
+        """Keep the eigenvectors only in the precision of the derivatives. No factor comes next."""
+        self.vectors = self.basis
+
     def coarsened(self) -> Self:
         """Keep only what the derivatives need."""
-        self.vectors, self.exact = self.basis, False
+        self.narrow()
+        self.exact = False
         self._forget("_side", "_others")
         return self
 

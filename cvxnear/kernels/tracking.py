@@ -68,7 +68,7 @@ class TrackedProjection:
                 return Projected(v, self.image + self.linearise(change), is_exact=False)
             is_movable = is_final and self.spectrum.exact and self.face is None
             if is_movable and self._error(distance) < tolerance:
-                factor = moved_factor(self.spectrum, self.packing.to_matrix(change), positive=True)
+                factor = moved_factor(self.spectrum, self.packing.to_matrix(change))
                 self.spectrum.trim()  # the judge comes next, at the peak of memory
                 return Projected(v, self.packing.from_matrix(dense.gram(factor)), has_jumped=True)
         size, has_jumped = dense.norm(v), self.linearised > 0

@@ -7,12 +7,7 @@ import pytest
 from cvxnear.kernels import dense, stacks
 from cvxnear.kernels.anderson import Anderson
 from cvxnear.kernels.packing import Packing
-from cvxnear.kernels.perturbation import (
-    SmallDerivative,
-    complementary_factors,
-    moved_factor,
-    sampled_derivative,
-)
+from cvxnear.kernels.perturbation import SmallDerivative, moved_factor, sampled_derivative
 from cvxnear.kernels.polyhedron import DualProjection
 from cvxnear.kernels.spectral import Spectrum
 from cvxnear.kernels.tracking import MOST_LINEARISED, TrackedProjection
@@ -44,22 +39,8 @@ def test_derivative_of_the_projection(shift, is_complex):
     spectrum = Spectrum(a.copy())
     expected = np.triu(projected(a + change) - projected(a))
     np.testing.assert_allclose(np.triu(spectrum.derivative(change)), expected, atol=1e-10)
-    for positive, sign in ((True, 1), (False, -1)):
-        factor = moved_factor(spectrum, change, positive)
-        np.testing.assert_allclose(
-            factor @ factor.conj().T, projected(sign * (a + change)), atol=1e-10
-        )
-
-
-def test_moved_factors_are_refused_when_first_order_fails():
-    spectrum, change = Spectrum(hermitian(30, 0)), hermitian(30, 1)
-    assert complementary_factors(spectrum, 1e-6 * change, 1e-8) is not None
-    X, S = (
-        f @ f.T for f in (moved_factor(spectrum, 1e-3 * change, side) for side in (True, False))
-    )
-    residual = np.abs(X - projected(X - S)).max()
-    assert complementary_factors(spectrum, 1e-3 * change, 0.95 * residual) is None
-    assert complementary_factors(spectrum, 1e-3 * change, 1.05 * residual) is not None
+    factor = moved_factor(spectrum, change)
+    np.testing.assert_allclose(factor @ factor.conj().T, projected(a + change), atol=1e-10)
 
 
 @pytest.mark.parametrize("is_complex", [False, True])

@@ -134,12 +134,32 @@ def test_unsquared_norm_close_to_zero_has_accurate_duals():
 
 
 def test_auto_needs_a_handful_of_decompositions(monkeypatch):
+    """Most solves need none in double precision. One may, if an eigenvalue changes its sign."""
     types, original = [], dense.eigh
     monkeypatch.setattr(dense, "eigh", lambda a: types.append(a.dtype) or original(a))
-    problem = families.random(300, 0)()
-    solve(problem)
-    assert len(types) <= 5 and types[-1] == np.float64
-    assert_optimal(problem)
+    problems = [families.factor(100, seed)() for seed in range(8)]
+    for problem in problems:
+        solve(problem)
+        assert_optimal(problem)
+    assert len(types) <= 3 * len(problems) and types.count(np.float64) <= len(problems) / 2
+
+
+@pytest.mark.parametrize("eps", [1e-7, 1e-11])
+@pytest.mark.parametrize("spread", [0.0, 1.0])
+@pytest.mark.parametrize("decimals", [1, 2, 5])
+@pytest.mark.parametrize("observations", [20, 70, 95])
+def test_newton_repairs_rounded_singular_samples(observations, decimals, spread, eps):
+    """Their eigenvalues crowd around zero, on either side of which the smaller part may be."""
+    rng = np.random.default_rng(observations)
+    sample = np.corrcoef(rng.normal(size=(100, observations))).round(decimals)
+    deviations = np.exp(spread * rng.normal(size=100))
+    units = np.outer(deviations, deviations)
+    C = (sample + sample.T) / 2 * units
+    problem, X = nearest(C, diagonal=C.diagonal())
+    solve(problem, "NEWTON", eps=eps)
+    nearest_to_duals = projected(C - np.diag(problem.constraints[0].dual_value) / 2)
+    assert np.abs((X.value - nearest_to_duals) / units).max() <= 5 * eps
+    assert np.linalg.eigvalsh(X.value / units)[0] > -1e-13
 
 
 def test_a_first_penalty_far_too_low_does_not_end_the_linearised_steps(monkeypatch):

@@ -7,7 +7,7 @@ each step back in the line search. Four things go beyond the papers:
 - Early decompositions and the conjugate gradients run in single precision.
 - μ = ‖residual‖ / radius, where the radius grows after a full step and shrinks after a short one.
 - A step on the diagonal allows for how each entry bends.
-- The last step moves the factors of u and s along the derivative, and needs no decomposition.
+- The last steps refine a factor of u or s, and need no decomposition.
 """
 
 from collections.abc import Iterator
@@ -17,6 +17,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cvxnear.kernels import Array, dense
+from cvxnear.kernels.refinement import Refinement
 from cvxnear.kernels.spectral import Spectrum
 from cvxnear.methods.base import Method, Step
 from cvxnear.methods.newton import search
@@ -28,12 +29,13 @@ from cvxnear.reporting.notices import Declined
 
 # A decomposition is done in double precision once the residual is expected to fall below this.
 SINGLE_LIMIT = 3e-4
-# The last step is tried if a plain Newton step would end within this factor of the goal.
-LAST_STEP_FACTOR = 3
-# The share of the goal that may be lost to an inexact linear solve, and to the second-order error.
-SOLVE_SHARE, SECOND_ORDER_SHARE = 0.2, 0.3
-# The relative accuracy of a linear solve lies between these; a correction needs only the last.
-TIGHTEST, LOOSEST, ROUGH = 1e-10, 0.03, 0.5
+# Refinement is tried if a plain Newton step would end below this error. It goes on while each round
+# gains this factor.
+REFINABLE, LEAST_GAIN = 1e-4, 4.0
+# The share of the goal that may be lost to an inexact linear solve, and be left by a refinement.
+SOLVE_SHARE, REFINED_SHARE = 0.2, 0.3
+# The relative accuracy of a linear solve lies between these.
+TIGHTEST, LOOSEST = 1e-10, 0.03
 # A warm start reuses the last decomposition if the data have moved by less than this share.
 SMALL_CHANGE, PREDICTION_ACCURACY = 0.1, 1e-3
 # The method is stuck after this many searches in a row have failed.
@@ -62,6 +64,7 @@ class Newton(Method[NewtonState]):
     direction: Array | None  # a step from the iterate that has not been accepted yet
     length: float  # the share of it that is tried next
     steps_back: int
+    refined: tuple[Iterate, Point] | None  # an answer from the last decomposition
 
     @classmethod
     def choose(cls, prepared: Prepared, options: Options) -> type[Method]:
@@ -78,7 +81,7 @@ class Newton(Method[NewtonState]):
     def __init__(
         self, prepared: Prepared, options: Options, warm: NewtonState | None = None
     ) -> None:
-        self.plain, self.dual, self.eps = prepared.plain, Dual(prepared.plain), options.eps
+        self.plain, self.dual = prepared.plain, Dual(prepared.plain)
         self.radius = search.RADIUS_GROWTH * self.dual.size
         self.contraction = 1.0  # the next error is about this times the square of the last
         self.failures, self.has_started = 0, False
@@ -88,29 +91,28 @@ class Newton(Method[NewtonState]):
     def step(self, goal: float) -> Step:
         if not self.has_started:  # the first iteration is the start itself
             self.has_started = True
-        elif self.direction is None and self._can_finish(goal):
-            self.direction = self._last_step(goal)
+        elif self.direction is None and self._can_refine(goal) and self._refine(goal):
             return Step(goal, 0.0, is_measured=False)
         else:
             self._search(goal)
         return Step(self.now.error, 0.0, self.failures >= MOST_FAILURES)
 
     def settle(self) -> None:
-        if self.steps_back or not self.now.spectrum.exact:
+        if not self.refined and (self.steps_back or not self.now.spectrum.exact):
             self._accept(self.dual.evaluate(self.now.y, exact=True))
 
     def point(self) -> Point:
-        return self.dual.point(self.now, self.direction, self.eps)
+        return self.refined[1] if self.refined else self.dual.point(self.now)
 
     def proposals(self) -> Iterator[list[Array]]:
         return self.plain.proposals(self.last_move, self.now.y)
 
     def state(self) -> NewtonState:
-        now, y = self.now, self.now.y if self.direction is None else self.now.y + self.direction
+        now = self.refined[0] if self.refined else self.now
         if not self._can_linearise:
-            return NewtonState(y, None)
+            return NewtonState(now.y, None)
         spectrum, argument = copy(now.spectrum).coarsened(), dense.single(self.dual.argument(now.y))
-        return NewtonState(y, Linearisation(spectrum, now.image, argument, self.contraction))
+        return NewtonState(now.y, Linearisation(spectrum, now.image, argument, self.contraction))
 
     @property
     def _can_linearise(self) -> bool:
@@ -130,30 +132,49 @@ class Newton(Method[NewtonState]):
                 return self.dual.evaluate(self._moved(guess, step), exact=True)
         return self.dual.evaluate(y, exact=not self.dual.coarse)
 
-    def _can_finish(self, goal: float) -> bool:
+    def _can_refine(self, goal: float) -> bool:
         expected = max(self.contraction, search.LEAST_CONTRACTION) * self.now.error**2
-        is_near = self.now.error > goal and expected < LAST_STEP_FACTOR * goal
-        return is_near and self._can_linearise and self.now.spectrum.exact
+        is_done = self.now.error <= goal and self.now.spectrum.exact
+        return self._can_linearise and expected < REFINABLE and not is_done
 
-    def _last_step(self, goal: float) -> Array:
-        """A Newton step, corrected for the second-order error of moving the factor along it."""
-        now = self.now
-        step = self._newton_step(now, SOLVE_SHARE * goal / now.error)
-        if self.contraction * now.error**2 > SECOND_ORDER_SHARE * goal:
-            moved = self.dual.moved(now, step)
-            accuracy = min(SOLVE_SHARE * goal / moved.error, ROUGH)
-            step += self._solve(moved, -moved.residual, accuracy)
-        return step
+    def _refine(self, goal: float) -> bool:
+        """Take Newton steps with the last Hessian, and say whether they have reached an answer.
+
+        If not, the first of them is left as the `direction` of a search.
+        """
+        dual, refinement = self.dual, Refinement(self.dual.packing, self.now.spectrum)
+        self.now.spectrum.narrow()
+        self.direction, close = self._direction(self.now, goal), REFINED_SHARE * goal
+        y, unit = self._moved(self.now, self.direction), self.plain.units.min()
+        allowed = refinement.measure(dual.argument(y))
+        if not refinement.correct():
+            return False
+        while (defect := refinement.measure(dual.argument(y))) < (allowed := allowed / LEAST_GAIN):
+            if defect <= close * unit and (last := dual.refined(y, refinement)).error <= goal:
+                parts = refinement.parts(dual.argument(y))
+                self.refined = parts and (last, dual.point(last, parts))
+                break
+            if not refinement.correct():
+                break
+            if (trial := dual.refined(y, refinement)).error > close:
+                y = self._moved(trial, self._direction(trial, goal))
+        return self.refined is not None
+
+    def _rate(self, now: Iterate) -> float:
+        return min(self.contraction * now.error, search.SLOWEST_RATE)
+
+    def _direction(self, now: Iterate, goal: float) -> Array:
+        """A step that is solved no better than it can itself use, or than the goal can."""
+        needed = SOLVE_SHARE * goal / max(now.error, goal)
+        return self._newton_step(now, max(min(self._rate(now) / 2, LOOSEST), needed, TIGHTEST))
 
     def _search(self, goal: float) -> None:
         """One trial of the line search: accept it, shorten it for the next step, or give it up."""
-        now = self.now
-        rate = min(self.contraction * now.error, search.SLOWEST_RATE)
-        if self.direction is None:  # solve no better than the step itself, or the goal, can use
-            needed = SOLVE_SHARE * goal / max(now.error, goal)
-            self.direction = self._newton_step(now, max(min(rate / 2, LOOSEST), needed, TIGHTEST))
+        now, self.refined = self.now, None
+        if self.direction is None:
+            self.direction = self._direction(now, goal)
         now.spectrum.release()
-        exact = now.spectrum.exact or rate * now.error < SINGLE_LIMIT
+        exact = now.spectrum.exact or self._rate(now) * now.error < SINGLE_LIMIT
         trial = self.dual.evaluate(self._moved(now, self.length * self.direction), exact)
         change = search.compare(now, trial)
         if change.is_progress:
@@ -174,6 +195,7 @@ class Newton(Method[NewtonState]):
 
     def _accept(self, iterate: Iterate) -> None:
         self.now, self.direction, self.steps_back, self.length = iterate, None, 0, 1.0
+        self.refined = None
 
     def _moved(self, now: Iterate, move: Array) -> Array:
         """y + move, without letting an inequality's multiplier change its side."""

@@ -14,7 +14,7 @@ from cvxnear.kernels import Array, cost, dense
 from cvxnear.kernels.cg import LinearFunction, conjugate_gradients
 from cvxnear.kernels.entries import pick
 from cvxnear.kernels.packing import ROOT2
-from cvxnear.kernels.perturbation import complementary_factors, moved_factor
+from cvxnear.kernels.refinement import Refinement
 from cvxnear.kernels.spectral import Spectrum
 from cvxnear.methods.newton import bending
 from cvxnear.methods.newton.corner import Corner
@@ -196,34 +196,23 @@ class Dual:
 
         return precondition
 
-    def point(self, now: Iterate, step: Array | None, eps: float) -> Point:
-        """The point at an exact iterate; after `step`, if that keeps u and s complementary."""
-        y, factors = now.y, None
+    def point(self, now: Iterate, parts: tuple[Array, Array] | None = None) -> Point:
+        """The point at an exact iterate; or with these as u and s."""
         sides = (True, False) if self.plain.face is None else (True,)
-        if step is not None:
-            limit = eps * self.plain.units.min()
-            factors = complementary_factors(now.spectrum, self._change(now.spectrum, step), limit)
-            y = y if factors is None else y + step
-        factors = factors or [now.spectrum.factor(side) for side in sides]
-        u, *rest = (self.packing.from_matrix(dense.gram(factors.pop(0))) for _ in sides)
-        s = rest[0] if rest else u - self.argument(y)
-        return self.plain.point(u, s, y * (now.sides != 0))
+        grams = (dense.gram(now.spectrum.factor(side)) for side in sides)
+        u, *rest = parts or map(self.packing.from_matrix, grams)
+        s = rest[0] if rest else u - self.argument(now.y)
+        return self.plain.point(u, s, now.y * (now.sides != 0))
+
+    def refined(self, y: Array, refinement: Refinement) -> Iterate:
+        """The iterate that its factor gives, in place of a new decomposition."""
+        image = self._image(y, refinement.factor, refinement.positive)
+        return self.iterate(y, refinement.spectrum, image)
 
     def _decompose(self, y: Array, exact: bool) -> Spectrum:
         precision = np.asarray if exact else dense.single
         upper = self.packing.to_matrix(precision(self.argument(y)))
         return Spectrum(upper, self.plain.face, self.coarse)
-
-    def moved(self, now: Iterate, step: Array) -> Iterate:
-        """The iterate after `step`, from the moved factor instead of a new decomposition."""
-        spectrum, y = now.spectrum, now.y + step
-        factor = moved_factor(spectrum, self._change(spectrum, step), positive=True)
-        return self.iterate(y, spectrum, self._image(y, factor, positive=True))
-
-    def _change(self, spectrum: Spectrum, step: Array) -> Array:
-        if self.rows is not None:
-            return spectrum.working(np.bincount(self.rows, -ROOT2 * step, self.packing.n))
-        return self.packing.to_matrix(spectrum.working(self.plain.adjoint(-step)))
 
     def _image(self, y: Array, factor: Array, positive: bool) -> Array:
         """B u, from the factor of either side of the spectrum."""
