@@ -42,6 +42,9 @@ RELAXATION = 1.8  # the method converges for any factor below 2
 # A projection may be off by as much as the residual. That share of it holds behind an answer; and
 # under a long history of the acceleration, which would learn the errors.
 FINAL_SHARE, SHARE_IF_REMEMBERED = 0.3, 0.2
+# An excursion measures its estimates when the residual has changed by this factor, and within this
+# factor of the goal. That spares most steps several passes over the entries.
+DRIFT = 2.0
 
 
 class TunedState(NamedTuple):
@@ -157,6 +160,7 @@ class TunedIteration(Method[TunedState]):
         self.xstep.prepare(joined([copy.root for copy in self.copies]))
         self.anderson.reset()
         self.excursion: Excursion | None = None
+        self.estimated = Step(0.0, 0.0), 0.0  # as last measured, with the residual's norm
         self.reviewed_at: tuple[Array, Array, float] | None = None  # v, z and the residual's norm
         weights = [self._residual_weights(copy) for copy in self.copies]
         sides = (joined([pair[k] for pair in weights]) for k in (0, 1))
@@ -186,10 +190,11 @@ class TunedIteration(Method[TunedState]):
         if excursion := self._excursion(tolerance):
             self._record(excursion.residual(self.next))
             self.is_exact = self.has_jumped = False
+            estimates = self._scaled_estimates(goal) or self._estimates()
         else:
             self.v = self.next
             self._evaluate(tolerance)
-        estimates = self._estimates()
+            estimates = self._estimates()
         if max(estimates.primal, estimates.dual) <= goal and not self.is_exact:
             self.settle()
             estimates = self._estimates()
@@ -233,10 +238,9 @@ class TunedIteration(Method[TunedState]):
         self.anderson.skip()
 
     def _catch_up(self) -> None:
-        """An excursion leaves v, z, x and the residual behind."""
+        """An excursion leaves v and z behind. `_reflect` then brings up x and the residual."""
         if excursion := self.excursion:
             self.v, self.z = excursion.anchor + excursion.change, excursion.image + excursion.moved
-            self._reflect()
 
     def _evaluate(self, tolerance: float, is_final: bool = False) -> None:
         """z, x and the residual at v, with projections that are right to about `tolerance`."""
@@ -265,7 +269,16 @@ class TunedIteration(Method[TunedState]):
             z = rows.matrix.apply(self.xstep.x)
             misses = (z - rows.interval.prox(z)) / self.scales.arguments[rows.term]
             primal = max(primal, dense.largest(misses))
+        self.estimated = Step(primal, dual), self.residual_norm
         return Step(primal, dual)
+
+    def _scaled_estimates(self, goal: float) -> Step | None:
+        """Far from the goal, the last ones serve in proportion to the residual's norm."""
+        last, norm = self.estimated
+        ratio = self.residual_norm / norm if norm else 0.0
+        if 1 / DRIFT < ratio < DRIFT and ratio * max(last.primal, last.dual) > DRIFT * goal:
+            return Step(ratio * last.primal, ratio * last.dual)
+        return None
 
     def _review(
         self, schedule: penalty.Schedule, earlier_v: Array, earlier_z: Array, earlier_norm: float
@@ -293,7 +306,8 @@ class TunedIteration(Method[TunedState]):
         if not schedule.grants([tuning / copy.tuning for copy, tuning in changes], price):
             return False
         del primal_move, dual_move  # a restart is the peak of a large solve's memory
-        arguments = self._arguments(self.z + self.residual)
+        residual: Array = self.rounded if self.excursion else self.residual
+        arguments = self._arguments(self.z + residual)
         self._restart(TunedState(arguments, self._multipliers(y), tunings))
         return True
 
@@ -337,7 +351,9 @@ class TunedIteration(Method[TunedState]):
         return Point(x, self._of_terms(y, self.xstep.row_multipliers, x), projected)
 
     def pause(self) -> None:
-        self._catch_up()
+        if self.excursion:
+            self._catch_up()
+            self._reflect()
         self.rows_before = self.xstep.row_multipliers
         if self.splitting.rows:  # one more plain step shows how their multipliers grow
             self.v = self.v + self.residual
