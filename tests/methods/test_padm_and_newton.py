@@ -12,7 +12,7 @@ from sibling_models import MODELS
 import cvxnear
 from cvxnear.kernels import dense
 from cvxnear.kernels.spectral import Spectrum
-from cvxnear.methods.newton import bending
+from cvxnear.methods.newton import Newton, bending
 from cvxnear.methods.padm import copies
 from cvxnear.methods.padm.excursion import Excursion
 from cvxnear.methods.padm.penalty import Schedule
@@ -160,6 +160,18 @@ def test_newton_repairs_rounded_singular_samples(observations, decimals, spread,
     nearest_to_duals = projected(C - np.diag(problem.constraints[0].dual_value) / 2)
     assert np.abs((X.value - nearest_to_duals) / units).max() <= 5 * eps
     assert np.linalg.eigvalsh(X.value / units)[0] > -1e-13
+
+
+def test_a_line_search_is_not_begun_again_after_the_judge_has_looked(monkeypatch):
+    """Centred matrices need long searches. They must end even if every step is settled."""
+
+    def iterations():
+        problems = [MODELS["edge_kernel_from_angles"](4, seed) for seed in range(6)]
+        return sum(solve(problem, "NEWTON", max_iters=200).iterations for problem in problems)
+
+    plain, step = iterations(), Newton.step
+    monkeypatch.setattr(Newton, "step", lambda own, goal: own.settle() or step(own, goal))
+    assert iterations() < 2 * plain
 
 
 def test_a_first_penalty_far_too_low_does_not_end_the_linearised_steps(monkeypatch):

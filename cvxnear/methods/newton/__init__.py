@@ -98,8 +98,12 @@ class Newton(Method[NewtonState]):
         return Step(self.now.error, 0.0, self.failures >= MOST_FAILURES)
 
     def settle(self) -> None:
-        if not self.refined and (self.steps_back or not self.now.spectrum.exact):
+        if self.refined:
+            return
+        if not self.now.spectrum.exact:
             self._accept(self.dual.evaluate(self.now.y, exact=True))
+        elif self.steps_back:  # the search has released the eigenvectors, and goes on where it is
+            self.now = self.dual.evaluate(self.now.y, exact=True)
 
     def point(self) -> Point:
         return self.refined[1] if self.refined else self.dual.point(self.now)
