@@ -6,11 +6,11 @@ unfinished, for `Newton`.
 
 import numpy as np
 
-from cvxnear.kernels import Array, stacks
+from cvxnear.kernels import Array, dense, stacks
 from cvxnear.kernels.spectral import LEAST_GAP
 from cvxnear.methods.newton.dual import LEAST_SENSITIVITY, LOG_RANGE
 
-# The Jacobian takes n⁴ operations. Above this order, one matrix at a time is as fast.
+# The Jacobian takes n⁴ operations, so above this order the gain over `Newton` soon fades.
 LARGEST_ORDER = 40
 MOST_STEPS = 12  # a matrix that needs more is unlikely to converge without a line search
 
@@ -48,13 +48,17 @@ def project(targets: Array, wanted: Array, goal: float, steps: int) -> tuple[Arr
 
 
 def _jacobian(values: Array, positive: Array, vectors: Array) -> Array:
-    """Of diag Π₊ in the diagonal: Σ Ωₐᵦ (qₐ∘qᵦ)(qₐ∘qᵦ)ᵀ, shared out as in `Spectrum.weights`."""
+    """Of diag Π₊ in the diagonal: Σ Ωₐᵦ (qₐ∘qᵦ)(qₐ∘qᵦ)ᵀ, shared out as in `Spectrum.weights`.
+
+    It is summed in single precision, as the conjugate gradients of `Newton` apply it.
+    """
     count, n = values.shape
     first = int((positive.max(axis=0) > 0).argmax())  # no earlier eigenvalue is positive
     sizes = np.abs(values) + LEAST_GAP
-    weights = positive[:, first:, None] / (sizes[:, first:, None] + sizes[:, None])
-    rows = vectors.swapaxes(1, 2)
-    products = (rows[:, first:, None] * rows[:, None]).reshape(count, -1, n)
-    jacobian = (products * (2 * weights).reshape(count, -1, 1)).swapaxes(1, 2) @ products
+    weights = 2 * positive[:, first:, None] / (sizes[:, first:, None] + sizes[:, None])
+    single = dense.single(vectors)
+    products = np.einsum("cia,cib->ciab", single[:, :, first:], single).reshape(count, n, -1)
+    weighted = products * dense.single(weights).reshape(count, 1, -1)
+    jacobian = (weighted @ products.swapaxes(1, 2)).astype(float)
     jacobian.reshape(count, -1)[:, :: n + 1] += LEAST_SENSITIVITY
     return jacobian
