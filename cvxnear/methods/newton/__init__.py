@@ -29,8 +29,8 @@ from cvxnear.reporting.notices import Declined
 
 # A decomposition is done in double precision once the residual is expected to fall below this.
 SINGLE_LIMIT = 3e-4
-# Refinement is tried if a plain Newton step would end below this error. It goes on while each round
-# gains this factor.
+# Refinement is tried if a plain Newton step would end below this error. That step must be expected
+# to gain this factor, and so must each round.
 REFINABLE, LEAST_GAIN = 1e-4, 4.0
 # The share of the goal that may be lost to an inexact linear solve, and be left by a refinement.
 SOLVE_SHARE, REFINED_SHARE = 0.2, 0.3
@@ -61,6 +61,7 @@ class NewtonState(NamedTuple):
 class Newton(Method[NewtonState]):
     name, paper = "NEWTON", "qi2006newton"
     budget, patience, horizon = 500, 2, 30
+    now: Iterate
     direction: Array | None  # a step from the iterate that has not been accepted yet
     length: float  # the share of it that is tried next
     steps_back: int
@@ -137,9 +138,10 @@ class Newton(Method[NewtonState]):
         return self.dual.evaluate(y, exact=not self.dual.coarse)
 
     def _can_refine(self, goal: float) -> bool:
-        expected = max(self.contraction, search.LEAST_CONTRACTION) * self.now.error**2
+        rate = max(self.contraction, search.LEAST_CONTRACTION) * self.now.error
+        is_near = rate < 1 / LEAST_GAIN and rate * self.now.error < REFINABLE
         is_done = self.now.error <= goal and self.now.spectrum.exact
-        return self._can_linearise and expected < REFINABLE and not is_done
+        return self._can_linearise and is_near and not is_done
 
     def _refine(self, goal: float) -> bool:
         """Take Newton steps with the last Hessian, and say whether they have reached an answer.
