@@ -32,7 +32,7 @@ WARM_FACTOR, WARM_EXTRA = 2, 10
 # The constraints alone are tried if the pace is too slow after this many iterations.
 CONFLICT_HORIZON = 250
 # A method gets this many times its horizon before SCS, which is seldom faster; and before INTERIOR,
-# as long as that takes less time than INTERIOR would.
+# as long as that takes less time than INTERIOR would. A run on the constraints alone gets no more.
 MOST_PATIENCE = 5
 # Scales are measured again at a stall, and used if they have moved by this many decades.
 RESCALING_DECADES = 1.5
@@ -224,8 +224,10 @@ class Relay:
         return replace(found, multipliers=ys, route=unbounded.route)
 
     def _first_attempt(self) -> Result:
-        proof = prove_suspicions(self.judge, self.prepared)
-        return proof or self._start(self.method, self.prepared).proceed(self.method.horizon)
+        """It answers a side question, so it must not creep on through the user's budget."""
+        proof, horizon = prove_suspicions(self.judge, self.prepared), self.method.horizon
+        most = MOST_PATIENCE * horizon
+        return proof or self._start(self.method, self.prepared).proceed(horizon, most)
 
     def _on_constraints(self) -> "Relay":
         prepared = presolve(_projection(self.prepared.model), self.options.eps)

@@ -7,10 +7,12 @@ import pytest
 import cvxnear
 from cvxnear.core import relay, routing, run
 from cvxnear.methods import general_solvers
+from cvxnear.methods.base import Step
 from cvxnear.methods.interior import Interior
 from cvxnear.methods.newton import Newton
 from cvxnear.methods.padm.tuned import TunedIteration, TunedState
 from cvxnear.methods.padm.xstep import Splitting
+from cvxnear.runtime.progress import Progress
 
 from support.comparison import compare
 from support.internals import model_of
@@ -187,6 +189,26 @@ def test_interior_steps_in_where_only_the_method_believes_in_its_answer(monkeypa
     monkeypatch.setattr(Interior, "estimate", staticmethod(lambda *_: 100 * each))
     report = solve(problem)
     assert report.route == "INTERIOR" and report.iterations < 50 + Interior.budget
+    assert_optimal(problem)
+
+
+def test_a_creeping_search_for_a_conflict_leaves_the_budget_to_the_next_method(monkeypatch):
+    """The first run stalls. The second, on the constraints alone, always looks about to finish."""
+    runs = set()
+
+    def step(self, goal):
+        runs.add(self)
+        return Step(1.0, 0.0)
+
+    is_hopeless = Progress.is_hopeless
+    monkeypatch.setattr(Newton, "step", step)
+    monkeypatch.setattr(
+        Progress, "is_hopeless", lambda own, *given: len(runs) == 1 and is_hopeless(own, *given)
+    )
+    monkeypatch.setattr(Interior, "estimate", lambda *_: np.inf)
+    problem, _ = nearest(C, lambda X: [X[0, 1] + X[2, 3] >= 1.5])
+    assert solve(problem, max_iters=1000).route == "PADM"
+    assert len(runs) == 2
     assert_optimal(problem)
 
 
