@@ -137,6 +137,10 @@ def test_auto_needs_a_handful_of_decompositions(monkeypatch):
     """Most solves need none in double precision. One may, if an eigenvalue changes its sign."""
     types, original = [], dense.eigh
     monkeypatch.setattr(dense, "eigh", lambda a: types.append(a.dtype) or original(a))
+    solve(problem := families.random(300, 0)())
+    assert len(types) <= 5
+    assert_optimal(problem)
+    types.clear()
     problems = [families.factor(100, seed)() for seed in range(8)]
     for problem in problems:
         solve(problem)
