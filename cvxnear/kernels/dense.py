@@ -155,6 +155,10 @@ def row_products(a: Array, b: Array) -> Array:
     return np.einsum("ij,ij->i", a, b.conj() if b.dtype.kind == "c" else b).real
 
 
+def row_norms(a: Array) -> Array:
+    return np.sqrt(row_products(a, a))
+
+
 def require_order(n: int) -> None:
     """Raise MemoryError if a matrix of order n is too large for `eigh` on any machine."""
     if n > LARGEST_ORDER:

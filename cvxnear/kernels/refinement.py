@@ -34,14 +34,14 @@ class Refinement:
         self.part = slice(int(above), None) if self.positive else slice(0, int(below))
         self.roots = np.sqrt(np.abs(values[self.part]))
         vectors = spectrum.vectors[:, self.part]
-        self.factor, self.reach = vectors * self.roots, _row_lengths(vectors).max()
+        self.factor, self.reach = vectors * self.roots, dense.row_norms(vectors).max()
 
     def measure(self, z: Array) -> float:
         """About how far any entry of the parts' difference would be from Z, at most."""
         self.inner = times(adjoint(self.factor), self.factor)
         product = dense.hermitian_times(self.packing.to_matrix(z), self.factor)
         self.defect = dense.add_product(product, self.sign, self.factor, -self.inner)
-        return float(ROOT2 * self.reach * _row_lengths(self.defect / self.roots).max())
+        return float(ROOT2 * self.reach * dense.row_norms(self.defect / self.roots).max())
 
     def correct(self) -> bool:
         """One step of the method. Says whether it was short enough for the next to be shorter."""
@@ -49,7 +49,7 @@ class Refinement:
         move = factor_move(self.spectrum, self.part, self.defect)
         del self.inner, self.defect
         self.factor += move
-        return bool((_row_lengths(move.T) < LONGEST_MOVE * self.roots).all())
+        return bool((dense.row_norms(move.T) < LONGEST_MOVE * self.roots).all())
 
     def parts(self, z: Array) -> tuple[Array, Array] | None:
         """X ⪰ 0 and S ⪰ 0, with X S = 0 and X − S near the Z that was measured.
@@ -77,7 +77,3 @@ class Refinement:
         excess = dense.add_product(self.defect, 1.0, dual_basis, within)
         del self.inner, self.defect, root, within
         return self.packing.from_matrix(dense.cross_gram(excess, dual_basis))
-
-
-def _row_lengths(a: Array) -> Array:
-    return np.sqrt(dense.row_products(a, a))

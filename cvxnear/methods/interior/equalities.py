@@ -21,7 +21,7 @@ class Equalities:
         scaled = rows[:, movable] * unit[movable]
         if not scaled.any():
             return
-        lengths = np.sqrt(dense.row_products(scaled, scaled))
+        lengths = dense.row_norms(scaled)
         lengths[lengths == 0] = 1.0
         q, r, order = scipy.linalg.qr(
             scaled / lengths[:, None], mode="economic", pivoting=True, check_finite=False

@@ -198,11 +198,14 @@ class Dual:
 
     def point(self, now: Iterate, parts: tuple[Array, Array] | None = None) -> Point:
         """The point at an exact iterate; or with these as u and s."""
-        sides = (True, False) if self.plain.face is None else (True,)
-        grams = (dense.gram(now.spectrum.factor(side)) for side in sides)
-        u, *rest = parts or map(self.packing.from_matrix, grams)
-        s = rest[0] if rest else u - self.argument(now.y)
+        u, s = parts or self._parts(now)
         return self.plain.point(u, s, now.y * (now.sides != 0))
+
+    def _parts(self, now: Iterate) -> tuple[Array, Array]:
+        u = self.packing.from_matrix(dense.gram(now.spectrum.factor()))
+        if self.plain.face is not None:
+            return u, u - self.argument(now.y)
+        return u, self.packing.from_matrix(dense.gram(now.spectrum.factor(positive=False)))
 
     def refined(self, y: Array, refinement: Refinement) -> Iterate:
         """The iterate that its factor gives, in place of a new decomposition."""

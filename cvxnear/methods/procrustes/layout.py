@@ -83,7 +83,7 @@ class Layout:
 
     def on_spheres(self, rows: Array) -> Array:
         """Or within the balls."""
-        lengths = np.sqrt(dense.row_products(rows, rows))
+        lengths = dense.row_norms(rows)
         factors = self.radii / np.where(lengths > 0, lengths, 1.0)
         return rows * (np.minimum(factors, 1.0) if self.is_ball else factors)[:, None]
 

@@ -22,7 +22,7 @@ def first_rows(layout: Layout, guess: Array, limit: int) -> Array:
     if not layout.free.size:
         return np.zeros((0, layout.head))
     head = dense.times(guess[np.ix_(layout.free, layout.block)], layout.inverse.T)
-    head /= np.maximum(np.sqrt(dense.row_products(head, head)) / layout.radii, 1.0)[:, None]
+    head /= np.maximum(dense.row_norms(head) / layout.radii, 1.0)[:, None]
     complement = square_part(guess, layout.free) - dense.gram(head).T
     tail = _principal_factor(complement, float(layout.radii.max()) ** 2, limit - layout.head + 1)
     rows = np.hstack([head, tail])[:, :limit]
