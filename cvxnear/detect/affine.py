@@ -256,6 +256,10 @@ def multiply(matrix: Constant, inner: Affine, on_left: bool) -> Affine:
     if is_diagonal and count == matrix.shape[0]:
         diagonal = matrix.diagonal()
         return inner.scale(flat_constant(diagonal[:, None] if on_left else diagonal, inner.shape))
+    if shape == inner.shape and count == matrix.shape[0]:
+        i, j, values = _nonzeros(matrix, is_nonzero)
+        if np.unique(i).size == np.unique(j).size == count:
+            return _permuted((i, j) if on_left else (j, i), values, inner, on_left)
     is_vector = (columns if on_left else rows) == 1
     is_thin = is_diagonal or (count <= THIN * max(matrix.shape) and min(matrix.shape) > THIN)
     is_vector |= min(matrix.shape) == 1 and int(count) * max(inner.shape) <= FEW_PRODUCTS
@@ -274,6 +278,17 @@ def multiply(matrix: Constant, inner: Affine, on_left: bool) -> Affine:
         constant = times(*((matrix, constant) if on_left else (constant, matrix))).ravel()
     everything = Entries(None, np.arange(math.prod(shape)), 1.0)
     return Affine(shape, (Part(product, everything),), constant)
+
+
+def _permuted(lines: tuple[Array, Array], factors: Array, inner: Affine, on_left: bool) -> Affine:
+    """Line lines[0][k] of the result is factors[k] times line lines[1][k] of `inner`.
+
+    Those are rows for a product on the left, and otherwise columns.
+    """
+    order = np.argsort(lines[0])
+    positions = np.arange(inner.size).reshape(inner.shape).take(lines[1][order], int(not on_left))
+    factors = factors[order, None] if on_left else factors[order]
+    return inner.take(positions).scale(flat_constant(factors, inner.shape))
 
 
 def _swells(matrix: Constant, vector: Affine) -> bool:

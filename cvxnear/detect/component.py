@@ -15,6 +15,7 @@ from cvxnear.detect.lowering import as_rows, explicit, linear_map
 from cvxnear.detect.mirrors import Mirror, find_mirror
 from cvxnear.detect.pieces import NONPOSITIVE, ZERO, Piece, Squares, cone
 from cvxnear.detect.quadratic import merge_squares
+from cvxnear.detect.skew import Split, split_plain
 from cvxnear.kernels import Array
 from cvxnear.kernels.entries import spans, spread
 from cvxnear.model import Block, Model, Result, Term
@@ -27,8 +28,19 @@ class Component:
     """`model`, and the way back from its multipliers to those of the pieces."""
 
     def __init__(self, blocks: tuple[Block, ...], pieces: dict[int, Piece], linear: Array | None):
+        # A norm that is the whole objective has the same minimiser as its square.
+        costs = [p.function.squares for p in pieces.values() if not p.function.is_constraint]
+        rooted = len(costs) == 1 and bool(costs[0] and costs[0][1]) and linear is None
+        if rooted:
+            pieces = {k: _squared(piece) for k, piece in pieces.items()}
+        self.variables = blocks  # as they were read, with the plain matrices whole
+        self.split: Split | None = None
+        squares, self.leftover = list[Piece](), 0.0
+        if found := split_plain(blocks, pieces, linear):
+            self.split, blocks, pieces, squares, linear, self.leftover = found
         self.blocks, self.width = blocks, blocks[-1].span.stop
-        constants = ConstantRows(pieces.values(), self.width)  # not kept, as it holds all the data
+        # This is not kept, as it holds all the data.
+        constants = ConstantRows([*pieces.values(), *squares], self.width)
         self.terms: list[Term] = []
         self.term_of: dict[int, tuple[int, slice]] = {}  # a piece's term, and its rows in that
         self.cones: dict[int, PackedCone] = {}
@@ -36,10 +48,7 @@ class Component:
         self.complex: set[int] = set()  # the pieces whose imaginary parts follow the real ones
         self.mirrors: dict[int, Mirror] = {}  # of the constraints that keep one triangle
         self._add_cones({k: piece for k, piece in pieces.items() if piece.function.cone}, constants)
-        squares, rows, alike = [], {}, defaultdict[type, dict[int, Piece]](dict)
-        # A norm that is the whole objective has the same minimiser as its square.
-        costs = [p.function.squares for p in pieces.values() if not p.function.is_constraint]
-        rooted = len(costs) == 1 and bool(costs[0] and costs[0][1]) and linear is None
+        rows, alike = {}, defaultdict[type, dict[int, Piece]](dict)
         for k, piece in pieces.items():
             argument, function = piece.argument, piece.function
             if function.cone or not argument.size:
@@ -47,8 +56,8 @@ class Component:
             if mirror := _symmetry_of(piece, self.width):
                 self.mirrors[k], argument = mirror, argument.take(mirror.upper)
                 piece = piece._replace(argument=argument)
-            if (form := function.squares) and (rooted or not form[1]):
-                squares.append(piece._replace(function=Squares(form[0] / 2)) if rooted else piece)
+            if isinstance(function, Squares):
+                squares.append(piece)
             elif function.interval and (written := as_rows(argument, self.width, np.inf)):
                 rows[k] = written, function.interval
             elif function.semidefinite_slope is not None and self._is_psd(piece, constants):
@@ -62,7 +71,8 @@ class Component:
         for own in alike.values():
             self._add_joined(own, constants)
         quadratic = merge_squares(squares, self.width)
-        self.row_pieces, self.leftover = list(rows), quadratic.constant
+        self.leftover += quadratic.constant
+        self.row_pieces = list(rows)
         self.rows = LinearConstraints(
             [argument for argument, _ in rows.values()],
             [interval for _, interval in rows.values()],
@@ -77,7 +87,7 @@ class Component:
             self.rows.bounds,
             quadratic.squares,
             (*self.terms, *([self.rows.term] if self.rows.term else [])),
-            quadratic.constant if rooted else None,
+            self.leftover if rooted else None,
         )
 
     def _add_term(self, k: int, piece: Piece, constants: ConstantRows) -> None:
@@ -131,6 +141,10 @@ class Component:
         """Whether every square vanishes. Merged ones may disagree even at an exact fit."""
         return result.is_exact_fit and self.leftover <= CANCELLED * result.energy
 
+    def unknowns(self, x: Array) -> Array:
+        """The unknowns of the `variables`, from those of the model."""
+        return self.split.unknowns(x) if self.split else x
+
     def multipliers(self, result: Result) -> dict[int, Array]:
         """The multiplier of every piece that is not part of the quadratic."""
         of_rows = result.multipliers[-1] if self.rows.term else None
@@ -141,7 +155,14 @@ class Component:
             y = y[: y.size // 2] + 1j * y[y.size // 2 :] if k in self.complex else y
             found[k] = self.cones[k].multiplier(y) if k in self.cones else y
         found |= {k: mirror.shared(found[k]) for k, mirror in self.mirrors.items()}
+        found = self.split.shared(found) if self.split else found
         return found if result.x is None else found | self.slopes
+
+
+def _squared(piece: Piece) -> Piece:
+    """Half the square of a Euclidean norm. Any other piece stays as it is."""
+    form = piece.function.squares
+    return piece._replace(function=Squares(form[0] / 2)) if form else piece
 
 
 def _symmetry_of(piece: Piece, width: int) -> Mirror | None:

@@ -6,6 +6,7 @@ import numpy as np
 
 from cvxnear.detect import affine
 from cvxnear.detect.affine import CANCELLED, Affine, is_zero
+from cvxnear.detect.congruence import Congruence, find_congruence, find_multiple
 from cvxnear.detect.constant_rows import ConstantRows
 from cvxnear.detect.lowering import linear_map
 from cvxnear.detect.pieces import Piece
@@ -14,29 +15,32 @@ from cvxnear.kernels import Array, Packing, dense
 from cvxnear.kernels.entries import is_scalar, spread
 from cvxnear.model import Block, Term
 from cvxnear.model.functions import Semidefinite
-from cvxnear.model.maps import LinearMap, Slice
-from cvxnear.model.matrix import Matrix
+from cvxnear.model.maps import Slice
 from cvxnear.model.parts import apply_parts
 
 
 class PackedCone(NamedTuple):
     term: Term
-    gain: float  # the user's matrix is this multiple of the term's
+    congruence: Congruence | None = None  # from the term's matrix to the user's, if that is a floor
     is_doubled: bool = False  # the user's is [[A, −B], [B, A]], and the term's A + iB
 
     def multiplier(self, y: Array) -> Array:
         """The piece's, from the term's."""
         assert self.term.function.cone is not None
-        matrix = self.term.function.cone.dual_matrix(y / -self.gain)
+        matrix = self.term.function.cone.dual_matrix(-y)
+        if self.congruence:
+            matrix = self.congruence.dual(matrix)
         if self.is_doubled:
             matrix = np.block([[matrix.real, -matrix.imag], [matrix.imag, matrix.real]]) / 2
         return matrix.ravel()
 
 
 def pack_cone(piece: Piece, blocks: tuple[Block, ...], constants: ConstantRows) -> PackedCone:
+    """The piece as a term on a packed matrix, whose map is a Slice if it holds a whole variable."""
     matrix, function, cone = piece.argument, piece.function, piece.function.cone
     assert cone is not None
-    whole, width = _whole_variable(matrix, blocks), constants.width
+    width = constants.width
+    whole = find_multiple(matrix, blocks)
     if whole is None and function.is_bare_cone and (halved := _as_complex(matrix, width)):
         function = Semidefinite(Packing(halved.shape[0], is_complex=True))
         half = piece._replace(argument=halved, function=function)
@@ -47,18 +51,17 @@ def pack_cone(piece: Piece, blocks: tuple[Block, ...], constants: ConstantRows) 
         square = square.astype(complex) if packing.is_complex else square
         offset = packing.pack((square + dense.adjoint(square)) / 2)
     offset = offset if np.any(offset) else 0.0
-    found: LinearMap | None = None
     if whole is None:
         packed = _hermitian_part(matrix._replace(constant=0.0), packing)
-        found = linear_map(packed, width)
-        offset = constants.offset(packed._replace(constant=offset), found)
-        whole = _whole_block(found, packing, blocks)
-    if whole is None:
-        assert found is not None
-        return PackedCone(Term(found, offset, function, piece.label), 1.0)
-    block, factor = whole
-    variable = Slice(block.span, np.sign(factor), width)
-    return PackedCone(Term(variable, offset / abs(factor), function, piece.label), abs(factor))
+        rows = linear_map(packed, width)
+        offset = constants.offset(packed._replace(constant=offset), rows)
+        whole = find_congruence(rows, packing, blocks)
+        # Any congruence keeps the cone, and only adds a constant to log det.
+        if not (whole and (function.is_bare_cone or function.barrier or whole.keeps_condition)):
+            return PackedCone(Term(rows, offset, function, piece.label))
+    variable = Slice(whole.block.span, whole.sign, width)
+    offset = 0.0 if is_zero(offset) else whole.offset(offset)
+    return PackedCone(Term(variable, offset, function, piece.label), whole)
 
 
 def _as_complex(matrix: Affine, width: int) -> Affine | None:
@@ -84,19 +87,6 @@ def _as_complex(matrix: Affine, width: int) -> Affine | None:
     return affine.add([matrix.take(corner + k).scale(w) for k, w in starts.items()], (n, n))
 
 
-def _whole_variable(matrix: Affine, blocks: tuple[Block, ...]) -> tuple[Block, float] | None:
-    """The quick test for a multiple of a real symmetric variable."""
-    gather = matrix.gather
-    if gather is None or not is_scalar(gather.values) or not gather.values or matrix.is_complex:
-        return None
-    for block in blocks:
-        if block.start == gather.columns[0] and block.packing == Packing(matrix.shape[0]):
-            table = block.table()
-            same = gather.columns is table or np.array_equal(gather.columns, table)
-            return (block, float(gather.values)) if same else None
-    return None
-
-
 def _hermitian_part(matrix: Affine, packing: Packing) -> Affine:
     i, j = packing.coordinates(np.arange(packing.size))
     upper, lower = matrix.take(i * packing.n + j), matrix.take(j * packing.n + i)
@@ -104,18 +94,6 @@ def _hermitian_part(matrix: Affine, packing: Packing) -> Affine:
         return affine.add([upper, lower], upper.shape).scale(0.5)
     phase = np.where(np.arange(packing.size) < packing.reals, 0.5, -0.5j)
     return affine.add([upper.scale(phase), lower.scale(phase.conj())], upper.shape).real()
-
-
-def _whole_block(
-    found: LinearMap, packing: Packing, blocks: tuple[Block, ...]
-) -> tuple[Block, float] | None:
-    if not isinstance(found, Matrix) or (found.lengths != 1).any():
-        return None
-    _, columns, values = found.entries()
-    for block in blocks:
-        if block.packing == packing and block.start == columns[0] and not np.ptp(values):
-            return (block, values[0]) if (np.diff(columns) == 1).all() else None
-    return None
 
 
 def implies(first: Term, second: Term) -> bool:

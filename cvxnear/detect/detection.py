@@ -86,9 +86,10 @@ class Detection:
     def values(self, results: Sequence[Result]) -> dict[int, Array]:
         """The value of each variable, by id."""
         of_blocks, values = dict[int, Array](), {}
-        for group, model, result in zip(self.groups, self.models, results, strict=True):
+        for group, component, result in zip(self.groups, self.components, results, strict=True):
             assert result.x is not None
-            of_blocks |= {k: b.value(result.x) for k, b in zip(group, model.blocks, strict=True)}
+            own = component.unknowns(result.x)
+            of_blocks |= {k: b.value(own) for k, b in zip(group, component.variables, strict=True)}
         if gone := [k for k in range(len(self.blocks)) if k not in of_blocks]:
             x = self._unknowns(results)
             of_blocks |= {k: self.blocks[k].value(x) for k in gone}
@@ -154,10 +155,11 @@ class Detection:
     def _unknowns(self, results: Sequence[Result | None]) -> Array:
         """Those of all blocks, including the eliminated ones."""
         x = np.zeros(self.blocks[-1].span.stop)
-        for group, model, result in zip(self.groups, self.models, results, strict=True):
+        for group, component, result in zip(self.groups, self.components, results, strict=True):
             assert result is not None and result.x is not None
-            for k, block in zip(group, model.blocks, strict=True):
-                x[self.blocks[k].span] = result.x[block.span]
+            own = component.unknowns(result.x)
+            for k, block in zip(group, component.variables, strict=True):
+                x[self.blocks[k].span] = own[block.span]
         for bracket in self.brackets:
             x[self.blocks[bracket.block].span] = bracket.value(x)
         for definition in self.definitions:
