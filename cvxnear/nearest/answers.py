@@ -70,7 +70,7 @@ def _largest_changes(before: Array, after: Array, labels: Sequence[Hashable]) ->
     ]
     places = (divmod(k, len(sizes)) for k in largest.tolist())
     changes = ((labels[i], labels[j], before[i, j], after[i, j]) for i, j in places)
-    return [f"{a}/{b}: {old:.4g} → {new:.4g} ({new - old:+.2g})" for a, b, old, new in changes]
+    return [f"{a}/{b}: {old:.4g} -> {new:.4g} ({new - old:+.2g})" for a, b, old, new in changes]
 
 
 class NearestError(cp.SolverError):

@@ -14,7 +14,7 @@ HEADINGS = {
     True: "The least relaxation, in the sum of squares, is:",
     False: "This relaxation is enough, although the search for the least one was cut short:",
 }
-SIGNS = {"fixed": "=", "lower": "≥", "upper": "≤"}
+SIGNS = {"fixed": "=", "lower": ">=", "upper": "<="}
 ROLES = {"fixed": "fixed value", "lower": "lower bound", "upper": "upper bound"}
 OUTWARDS = {"fixed": np.rint, "lower": np.floor, "upper": np.ceil}
 # A relaxed bound is quoted to this many digits of its scale, rounded outwards. A fixed value cannot

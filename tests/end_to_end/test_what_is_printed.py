@@ -23,7 +23,7 @@ def test_a_report_leads_with_what_was_wrong_and_what_moved():
     report = cvxnear.nearest_correlation(SMALL, min_eig=0.01, full_output=True)
     first, second, *_ = str(report).splitlines()
     assert f"eigenvalue  {np.linalg.eigvalsh(SMALL)[0]:.3g} before, 0.01 after" in first
-    assert f"0/1: 0.9 → {report.matrix[0, 1]:.4g}" in second
+    assert f"0/1: 0.9 -> {report.matrix[0, 1]:.4g}" in second
     assert np.abs(report.matrix - SMALL).argmax() == 1
 
 

@@ -31,7 +31,7 @@ def eased(error, lower, upper):
 
 def test_it_names_what_takes_part_and_what_that_forces():
     error = pickle.loads(pickle.dumps(failure(C, **STRESS)))
-    sentence = "a/b ≥ 0.9 and a/e ≥ 0.9 force b/e to at least 0.62, but its upper bound is 0.3."
+    sentence = "a/b >= 0.9 and a/e >= 0.9 force b/e to at least 0.62, but its upper bound is 0.3."
     assert str(error).splitlines()[0].endswith(sentence)
     assert not re.search(r"\b[cdf]\b", f"{error} {error.report.conflicts}")
     views = lambda X: [X[0, 1] >= 0.9, X[0, 4] >= 0.9, X[1, 4] <= 0.3]  # noqa: E731
@@ -42,13 +42,13 @@ def test_it_names_what_takes_part_and_what_that_forces():
 
 
 def test_the_quoted_limits_can_be_typed_in():
-    limits = {"≥": dict(STRESS["lower"]), "≤": dict(STRESS["upper"])}
-    del limits["≥"]["e", "a"]
+    limits = {">=": dict(STRESS["lower"]), "<=": dict(STRESS["upper"])}
+    del limits[">="]["e", "a"]
     for a, b, sign, value in re.findall(
-        r"(\w)/(\w) (.) \S+ to (\S+) \(", str(failure(C, **STRESS))
+        r"(\w)/(\w) (.=) \S+ to (\S+) \(", str(failure(C, **STRESS))
     ):
         limits[sign][a, b] = float(value)
-    X = nearest_correlation(C, lower=limits["≥"], upper=limits["≤"], fallback=False)
+    X = nearest_correlation(C, lower=limits[">="], upper=limits["<="], fallback=False)
     assert X.loc["a", "e"] > 0.82
 
 
@@ -59,7 +59,7 @@ def test_the_quoted_limits_can_be_typed_in():
         ({"lower": 0.5, "upper": 0.4}, "a/b has the lower bound 0.5, but its upper bound is 0.4"),
         ({"fixed": {("a", "b"): True}, "lower": 0.99}, f"has the fixed value {C.loc['a', 'b']}"),
         ({"lower": {("a", "f"): 0.9}, "min_eig": 0.2}, "at most 0.8 with min_eig=0.2"),
-        ({"upper": -0.3}, "a/b ≤ -0.3, .* and 9 more cannot hold together"),
+        ({"upper": -0.3}, "a/b <= -0.3, .* and 9 more cannot hold together"),
         ({"lower": 80}, "If it is in percent"),
         ({"min_eig": 2}, "min_eig=2 is above the unit diagonal"),
         (STRESS | {"lower": STRESS["lower"] | {("d", "f"): 1.01}}, "0.3.\nd/f can be at most 1"),
@@ -114,7 +114,7 @@ def test_a_conflict_among_covariances_of_any_size_names_all_that_take_part(devia
     lower, upper = np.full((2, 3, 3), np.nan)
     lower[0, 1:], upper[1, 2] = 0.9 * units[0, 1:], 0.3 * units[1, 2]
     error = failure(np.eye(3) * units, lower=lower, upper=upper, function=nearest_covariance)
-    reach = re.search(r"S\[0, 1\] ≥ .* and S\[0, 2\] ≥ .* to at least (\S+)", str(error))
+    reach = re.search(r"S\[0, 1\] >= .* and S\[0, 2\] >= .* to at least (\S+)", str(error))
     assert float(reach[1]) == pytest.approx(0.62 * units[1, 2], rel=1e-3)
     nearest_covariance(np.eye(3) * units, **eased(error, lower, upper))
 

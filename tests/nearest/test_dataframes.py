@@ -69,7 +69,7 @@ def test_a_constant_column_is_uncorrelated():
 
 def test_conflicts_are_named_by_label():
     lower = pd.DataFrame({"b": {"a": 0.9, "c": 0.9}})
-    with pytest.raises(NearestError, match="a/b ≥ 0.9 and b/c ≥ 0.9 force a/c") as caught:
+    with pytest.raises(NearestError, match="a/b >= 0.9 and b/c >= 0.9 force a/c") as caught:
         nearest_correlation(
             frame(indefinite(N)), lower=lower, upper=pd.DataFrame({"a": {"c": -0.9}})
         )
