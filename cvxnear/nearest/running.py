@@ -12,6 +12,7 @@ from cvxnear.batch.dispatch import Task, counting, nothing, outcomes, raise_fail
 from cvxnear.kernels import Array
 from cvxnear.nearest import together
 from cvxnear.nearest.answers import NearestError, NearestReport, NearestWarning
+from cvxnear.nearest.memory import require_room
 from cvxnear.nearest.request import Extras, Request
 from cvxnear.nearest.settings import Settings
 from cvxnear.nearest.solving import solve
@@ -31,6 +32,7 @@ def run(
     data: object, extras: Extras, settings: Settings, full_output: bool, executor: Executor | None
 ) -> object:
     settings.refuse("factors", fixed=extras.fixed, lower=extras.lower, upper=extras.upper)
+    require_room((data, *extras), settings)
     stack = as_stack(data, settings.name)
     if stack is not None:
         return _run_stack(stack, extras, settings, full_output, executor)
