@@ -34,6 +34,9 @@ def least_step(start: Array, end: Array) -> Shrinking:
     """Raises LinAlgError if no α passes the judge, although one may exist."""
     if dense.is_semidefinite(start.copy().T):
         return Shrinking(0.0, 0)
+    # A row that is zero in `end`, and has a variance of zero all the way, must vanish entirely.
+    if start[(start.diagonal() == 0) & ~end.any(axis=1)].any():
+        return Shrinking(1.0 if dense.is_semidefinite(end.copy().T) else None, 0)
     sizes = np.maximum(np.abs(start.diagonal()), np.abs(end.diagonal()))
     sizes[sizes == 0] = sizes.max() or 1.0
     direction, alpha = end - start, 0.0

@@ -31,6 +31,11 @@ class Notes:
 
 def read_target(request: Request, notes: Notes) -> Array:
     """A new symmetric matrix, with NaN where neither triangle has a value."""
+    with np.errstate(over="ignore"):  # a difference or a limit beyond 1e308 compares rightly as inf
+        return _read_target(request, notes)
+
+
+def _read_target(request: Request, notes: Notes) -> Array:
     values, name = request.values, request.name
     if not np.isfinite(values).all():
         values = _mirrored(request, notes)
@@ -44,15 +49,21 @@ def read_target(request: Request, notes: Notes) -> Array:
         values = values.copy()
     else:
         _check_symmetry(request, values, notes)
-        values = (values + values.T) / 2
+        values = averaged(values)
     if not in_percent:
         _check_range(request, values, notes)
     return values
 
 
+def averaged(values: Array) -> Array:
+    """The mean of a matrix and its transpose, or of each in a stack. It halves before it adds."""
+    halves = values / 2
+    return halves + halves.swapaxes(-1, -2)
+
+
 def are_unremarkable(stack: Array, settings: Settings) -> Array:
     """Which matrices `read_target` would only average, without any error, warning or note."""
-    with np.errstate(invalid="ignore"):
+    with np.errstate(invalid="ignore", over="ignore"):
         sizes, gaps = np.abs(stack), np.abs(stack - stack.swapaxes(1, 2))
         if settings.is_correlation:
             is_usual = sizes.max(axis=(1, 2)) <= LARGEST_CORRELATION
@@ -61,6 +72,13 @@ def are_unremarkable(stack: Array, settings: Settings) -> Array:
         deviations = np.sqrt(sizes.diagonal(0, 1, 2))[:, None]
         units = deviations * deviations.swapaxes(1, 2)
         return ((gaps <= SILENT * units) & (sizes <= LARGEST_IMPLIED * units)).all(axis=(1, 2))
+
+
+def to_decimals(values: Array, decimals: int) -> Array:
+    """The values rounded. NumPy multiplies by 10^decimals first, which overflows on large ones."""
+    with np.errstate(over="ignore"):
+        result = values.round(decimals)
+    return np.where(np.isfinite(result), result, values)
 
 
 def has_zero_triangle(values: Array) -> bool:
@@ -111,25 +129,62 @@ def _check_units(request: Request, values: Array, notes: Notes) -> bool:
 
 def _check_range(request: Request, values: Array, notes: Notes) -> None:
     """Name the cells that no estimate can give, such as a typing error or a code for a gap."""
-    limit: Array | float = LARGEST_CORRELATION
+    settings = request.settings
     variances = np.nan_to_num(values.diagonal(), nan=1.0)
-    if not request.settings.is_correlation or variances.max() > LARGEST_CORRELATION:
-        noise = NOISE_SPREAD * ROUNDING * variances.max()  # a smaller variance may be that large
-        roots = np.sqrt(np.where(variances > 0, np.maximum(variances, noise), np.inf))
-        limit = LARGEST_IMPLIED * roots.min() ** 2
-        if not largest(values) <= limit:  # else the least of the limits stands for them all
-            limit = np.outer(LARGEST_IMPLIED * roots, roots)
-    impossible = (values > limit) | (values < -limit)
-    np.fill_diagonal(impossible, False)
+    if not settings.is_correlation:
+        impossible = _beyond_variances(values, variances)
+        if impossible.any() and not settings.is_shrinking:  # there one entry moves all the others
+            impossible &= _above_noise(values, variances)
+        _check_zero_variances(request, values, impossible, notes)
+        impossible[variances == 0] = impossible[:, variances == 0] = False
+    elif variances.max() > LARGEST_CORRELATION:
+        impossible = _beyond_variances(values, np.where(variances > 0, variances, np.inf))
+    else:
+        impossible = (values > LARGEST_CORRELATION) | (values < -LARGEST_CORRELATION)
+        np.fill_diagonal(impossible, False)
     if impossible.any():
         notes.warnings.append(
             f"{request.quoted(impossible, values)}, and so stands for a correlation beyond ±1. "
             "Such a value pulls the other entries with it; if it marks a missing entry, use NaN."
         )
-    negative = variances < -max(np.median(np.abs(variances)), SILENT * variances.max())
-    if negative.any() and not request.settings.keep_diagonal:  # a kept one is an error
+    if not settings.keep_diagonal and variances.min() < 0:  # a kept one is an error
+        negative = variances < -_typical_variance(values, variances)
+        if negative.any():
+            notes.warnings.append(
+                f"{request.quoted(np.diag(negative), values)}, but a variance cannot be negative."
+            )
+
+
+def _beyond_variances(values: Array, variances: Array) -> Array:
+    """Where |Sᵢⱼ| is far above √|SᵢᵢSⱼⱼ|."""
+    roots = np.sqrt(np.abs(variances))
+    if largest(values) / LARGEST_IMPLIED <= roots.min() ** 2:  # the least limit stands for them all
+        return np.zeros(values.shape, bool)
+    return np.abs(values) > np.outer(LARGEST_IMPLIED * roots, roots)
+
+
+def _above_noise(values: Array, variances: Array) -> Array:
+    """Where a covariance is more than the rounding errors that a constant column leaves."""
+    sizes = np.minimum(np.abs(variances), _typical_variance(values, variances))
+    return np.abs(values) > NOISE_SPREAD * ROUNDING * np.maximum.outer(sizes, sizes)
+
+
+def _typical_variance(values: Array, variances: Array) -> float:
+    """The median size of the variances that are not 0. Those of unused axes count last of all."""
+    is_given = variances != 0
+    is_used = is_given & (np.count_nonzero(values, axis=1) > 1)
+    sizes = np.abs(variances[is_used if is_used.any() else is_given])
+    return float(np.quantile(sizes, 0.5, method="lower")) if sizes.size else 0.0
+
+
+def _check_zero_variances(request: Request, values: Array, beyond: Array, notes: Notes) -> None:
+    """Say so if there are covariances beside a variance of 0, which a repair would erase."""
+    is_zero = (values.diagonal() == 0) & beyond.any(axis=1)
+    if is_zero.any():
+        entries = request.quoted(beyond & (is_zero | is_zero[:, None]), values)
         notes.warnings.append(
-            f"{request.quoted(np.diag(negative), values)}, but a variance cannot be negative."
+            f"{entries}, but the variance is 0 for {request.variables(is_zero)}. While it stays 0, "
+            "so must its covariances. If the diagonal was left out, fill it in."
         )
 
 
@@ -172,7 +227,8 @@ def _noise(values: Array, gap: Array) -> Array:
 def _last_decimal(values: Array) -> float:
     """The step of a table that was rounded to one of the DECIMALS, or else 0."""
     for decimals in DECIMALS:
-        if not (np.abs(values.round(decimals) - values) > DECIMAL_ERROR * np.abs(values)).any():
+        errors = np.abs(to_decimals(values, decimals) - values)
+        if not (errors > DECIMAL_ERROR * np.abs(values)).any():
             return 10.0**-decimals
     return 0.0
 
