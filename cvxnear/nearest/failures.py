@@ -12,9 +12,9 @@ from cvxnear.nearest.wording import KEPT_VARIANCES, describe
 from cvxnear.reporting.report import MOST_NAMED, Conflict
 
 NOT_ROUNDED = (
-    "No matrix with {} was found that passes Cholesky within the limits: they may force it to be "
-    "singular, or a variance may be too small or too large to be held. This error's "
-    "`report.matrix` is the answer before rounding."
+    "No matrix with {} was found near the optimum that passes Cholesky within the limits: they "
+    "may force it to be singular, as a correlation fixed at 1 does, or a variance may be too small "
+    "or too large to be held. This error's `report.matrix` is the answer before rounding."
 )
 
 

@@ -14,7 +14,7 @@ from cvxnear.nearest.answering import Answer, Warm, answer
 from cvxnear.nearest.exactness import exact, further_options
 from cvxnear.nearest.formulation import Formulation
 from cvxnear.nearest.request import Request
-from cvxnear.nearest.rounding import Grid, rounded
+from cvxnear.nearest.rounding import HARMLESS_MOVE, Grid, rounded
 
 LOCAL_NOTE = "The answer is a local optimum: another matrix {} may be nearer."
 INEXACT_NOTE = (
@@ -66,10 +66,8 @@ class Finishing:
         matrix = rounded(optimum, formulation, grid, again)
         if matrix is None or not grid.step:
             return matrix
-        roots, moves = np.sqrt(matrix.diagonal()), np.abs(matrix - optimum)
-        step = max(grid.step / roots.min() ** 2, len(roots) * grid.precision, settings.options.eps)
-        allowed = np.maximum(min(FAR_STEPS * step, FAR_SHARE) * np.outer(roots, roots), grid.step)
-        if (moves > allowed).any():
+        moves = np.abs(matrix - optimum)
+        if (moves > _quiet_moves(matrix, grid, settings.options.eps)).any():
             self.warnings.append(FAR_NOTE.format(grid, moves.max()))
         misses = np.abs(formulation.snapped(matrix.astype(float)) - matrix)
         np.fill_diagonal(misses, 0.0)  # nobody expects variances to escape the rounding
@@ -88,6 +86,20 @@ class Finishing:
             automatic = replace(options, solver="AUTO", r=None, s=None, accelerate=None)
             return self._again(formulation, automatic)
         return found.matrix if found.is_optimum else None
+
+
+def _quiet_moves(matrix: Array, grid: Grid, eps: float) -> Array:
+    """How far rounding may move each entry without a warning.
+
+    For a correlation, one step is the grid's step over the smaller of its own two variances. The
+    coarser steps of a third variable excuse only a harmless move.
+    """
+    variances = matrix.diagonal().astype(float)
+    steps = np.maximum(grid.step / variances, max(len(matrix) * grid.precision, eps))
+    excused = min(FAR_STEPS * steps.max(), HARMLESS_MOVE)
+    shares = np.clip(FAR_STEPS * np.maximum.outer(steps, steps), excused, FAR_SHARE)
+    roots = np.sqrt(variances)
+    return np.maximum(shares * np.outer(roots, roots), grid.step)
 
 
 def _with_possible_variances(formulation: Formulation) -> Formulation:
