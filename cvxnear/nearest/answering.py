@@ -15,6 +15,7 @@ from cvxnear.model import Options
 from cvxnear.model.result import LOCAL, OPTIMAL
 from cvxnear.nearest.completion import complete
 from cvxnear.nearest.formulation import Formulation
+from cvxnear.nearest.scaling import Scaling, needs_scaling
 from cvxnear.plugin.fallback import Fallback, as_solver_errors
 from cvxnear.plugin.solutions import attributes, report_of
 from cvxnear.reporting.notices import Declined
@@ -37,6 +38,7 @@ class Answer(NamedTuple):
     filling: str = ""  # how any gaps were filled, as the end of a sentence
     loadings: Array | None = None
     warm: Warm = ()
+    scaling: Scaling | None = None  # if the request had to be restated for the core
 
     @property
     def is_optimum(self) -> bool:
@@ -45,6 +47,32 @@ class Answer(NamedTuple):
 
 def answer(
     formulation: Formulation, gaps: Array | None, options: Options, spent: float, warm: Warm = ()
+) -> Answer:
+    """In the request's own units, whichever ones it was solved and verified in."""
+    scaling = Scaling(formulation, gaps) if needs_scaling(formulation) else None
+    if scaling:
+        formulation, gaps = scaling.scaled, scaling.gaps
+    found = _solved(formulation, gaps, options, spent, warm)
+    if options.verify:
+        found = _verified(found, formulation, options)
+    return _unscaled(found, scaling) if scaling else found
+
+
+def _unscaled(found: Answer, scaling: Scaling) -> Answer:
+    matrix = None if found.matrix is None else scaling.matrix(found.matrix)
+    convert = scaling.certificate if matrix is None else scaling.multipliers
+    cone_dual, duals = convert(found.cone_dual(), found.duals)
+    original = scaling.original
+    is_fitted = original.rank or original.factors
+    filling = COMPLETED if scaling.gaps is None and not is_fitted else found.filling
+    has_loadings = original.factors and matrix is not None
+    loadings = scaling.loadings(found.loadings) if has_loadings else None
+    found = found._replace(matrix=matrix, cone_dual=lambda: cone_dual, duals=duals)
+    return found._replace(filling=filling, loadings=loadings, scaling=scaling)
+
+
+def _solved(
+    formulation: Formulation, gaps: Array | None, options: Options, spent: float, warm: Warm
 ) -> Answer:
     if gaps is None or formulation.rank or formulation.factors:
         return _repaired(formulation, options, spent, warm)._replace(filling=FITTED)
@@ -80,7 +108,7 @@ def _repaired(formulation: Formulation, options: Options, spent: float, warm: Wa
     return Answer(summarise(results), matrix, cone_dual, duals, loadings=loadings, warm=result.warm)
 
 
-def verified(found: Answer, formulation: Formulation, options: Options) -> Answer:
+def _verified(found: Answer, formulation: Formulation, options: Options) -> Answer:
     """State the request again in CVXPY, for `verify` to check and, if that fails, for SCS."""
     name, target, weights, floor, restrictions, max_condition, *_ = formulation
     X = cp.Variable(target.shape, symmetric=True, name=name)

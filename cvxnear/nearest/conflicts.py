@@ -17,6 +17,8 @@ from cvxnear.kernels import Array
 from cvxnear.model import Options
 from cvxnear.model.result import OPTIMAL
 from cvxnear.nearest.formulation import SIDES, Formulation, Restriction
+from cvxnear.nearest.magnitudes import shifted
+from cvxnear.nearest.scaling import Scaling
 from cvxnear.nearest.settings import Settings
 from cvxnear.nearest.terms import Limits
 from cvxnear.reporting.notices import Declined
@@ -69,6 +71,41 @@ class Diagnosis(NamedTuple):
     groups: list[Group]  # the first few
     group_count: int
     is_least: bool  # if not, the amounts are enough, but smaller ones may do
+
+
+def diagnose(
+    formulation: Formulation, scaling: Scaling | None, settings: Settings, started: float
+) -> Diagnosis | None:
+    """In the request's own units. None if the limits are not to blame, or time has run out."""
+    found = Examination(scaling.scaled if scaling else formulation, settings, started).diagnosis()
+    return _unscaled(found, scaling) if found and scaling else found
+
+
+def _unscaled(found: Diagnosis, scaling: Scaling) -> Diagnosis:
+    def value(scaled: float, limit: Limit) -> float:
+        return float(shifted(scaled, scaling.d[scaling.members[[limit.row, limit.column]]].sum()))
+
+    def limits(scaled: list[Limit]) -> list[Limit]:
+        members = scaling.members.tolist()
+        return [
+            Limit(x.kind, members[x.row], members[x.column], value(x.value, x), value(x.change, x))
+            for x in scaled
+        ]
+
+    def forcing(scaled: Forcing) -> Forcing:
+        (odd,) = limits([scaled.odd])
+        return Forcing(limits(scaled.causes), odd, value(scaled.reach, scaled.odd))
+
+    return found._replace(
+        amounts={kind: scaling.spread(own, scaling.d) for kind, own in found.amounts.items()},
+        variances=scaling.spread(np.diag(found.variances), scaling.d).diagonal(),
+        leading=limits(found.leading),
+        groups=[
+            Group(limits(group.leading), group.size, group.forcing and forcing(group.forcing))
+            for group in found.groups
+        ],
+        is_least=found.is_least and scaling.is_uniform,
+    )
 
 
 class Examination:
@@ -204,7 +241,8 @@ class Examination:
             Restriction(own.kind, "", Limits(i, j, np.array([own.value]))) for own, (i, j) in pairs
         ]
         target = self.hard.target[np.ix_(members, members)]
-        return self.hard._replace(target=target, restrictions=kept), soft
+        floors = np.broadcast_to(self.hard.floor, len(self.hard.target))[members]
+        return self.hard._replace(target=target, floor=floors, restrictions=kept), soft
 
 
 def _deviations(hard: Formulation) -> Array:

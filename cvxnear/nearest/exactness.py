@@ -26,7 +26,7 @@ Solver = Callable[[Formulation, Options], Array | None]  # None if it finds no o
 def further_options(options: Options, iterations: int) -> Options:
     """For a solve that may come to nothing, after a first one that took so many iterations."""
     budget = ITERATION_FACTOR * iterations + EXTRA_ITERATIONS
-    return replace(options, max_iters=budget, fallback=False, verbose=False)
+    return replace(options, max_iters=budget, fallback=False, verbose=False, verify=False)
 
 
 def exact(
@@ -54,7 +54,7 @@ def near(matrix: Array, formulation: Formulation, eps: float) -> Array | None:
     if formulation.has_room(snapped):
         return snapped
     direction = formulation.neutral(snapped) - snapped
-    roots = np.sqrt(np.maximum(snapped.diagonal(), dense.NEAR_ZERO**0.5))
+    roots = np.sqrt(np.where(snapped.diagonal() > 0, snapped.diagonal(), np.inf))
     longest = FURTHEST_MOVE * eps / max(dense.largest(direction / np.outer(roots, roots)), eps)
     steps = min(longest, 1.0) / GROWTH ** np.arange(TRIES)[::-1]
     moved = (formulation.snapped(snapped + step * direction) for step in steps)

@@ -5,7 +5,7 @@ import numpy as np
 from cvxnear.model.result import INFEASIBLE
 from cvxnear.nearest.answering import Answer
 from cvxnear.nearest.answers import NearestReport
-from cvxnear.nearest.conflicts import Diagnosis, Examination
+from cvxnear.nearest.conflicts import Diagnosis, diagnose
 from cvxnear.nearest.formulation import Formulation
 from cvxnear.nearest.request import Request
 from cvxnear.nearest.wording import KEPT_VARIANCES, describe
@@ -29,7 +29,7 @@ def explain_failure(
             "Allow more with max_iters or time_limit_secs, or ask for less with eps. "
             "This error's `report.matrix` is the last iterate."
         )
-    diagnosis = Examination(formulation, request.settings, started).diagnosis()
+    diagnosis = diagnose(formulation, found.scaling, request.settings, started)
     report.conflicts = _conflicts(request, formulation, found, diagnosis)
     report.amounts = diagnosis.amounts if diagnosis else None
     text = (

@@ -19,6 +19,12 @@ HINGES = {"lower": (-np.inf, 0.0), "upper": (0.0, np.inf)}  # the slopes of a on
 TIGHTER = {LOWER: np.maximum, UPPER: np.minimum}
 
 
+def on_principal_axes(loadings: Array) -> Array:
+    """The same factor model with orthogonal columns, each of which adds up to at least 0."""
+    loadings = dense.times(loadings, svd(loadings, full_matrices=False)[2].T)
+    return loadings * np.where(loadings.sum(axis=0) < 0, -1.0, 1.0)
+
+
 class Restriction(NamedTuple):
     kind: str  # a key of SIDES
     description: str
@@ -116,15 +122,13 @@ class Formulation(NamedTuple):
         return self.packing.full(result.x)
 
     def loadings(self, common: Array) -> Array:
-        """The B of common = BBᵀ, on its principal axes, with columns that add up to at least 0."""
+        """The B of common = BBᵀ, on its principal axes."""
         assert self.factors is not None
         roots = np.sqrt(np.where(common.diagonal() > 0, common.diagonal(), 1.0))
         factor, order, rank, _ = lapack.dpstrf(common / np.outer(roots, roots), lower=True)
         count, loadings = min(rank, self.factors), np.zeros((len(common), self.factors))
         loadings[order - 1, :count] = np.tril(factor[:, :count])
-        loadings *= roots[:, None]
-        loadings = dense.times(loadings, svd(loadings, full_matrices=False)[2].T)
-        return loadings * np.where(loadings.sum(axis=0) < 0, -1.0, 1.0)
+        return on_principal_axes(loadings * roots[:, None])
 
     def duals(self, bounds: Bounds, multipliers: Array) -> list[Array]:
         """For each restriction, with CVXPY's signs. The first to attain a bound gets all of it."""

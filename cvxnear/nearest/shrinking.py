@@ -5,15 +5,28 @@ import time
 import numpy as np
 
 from cvxnear.core.shrinking import least_step
-from cvxnear.kernels import Array
+from cvxnear.kernels import Array, dense
 from cvxnear.model.result import INFEASIBLE, OPTIMAL
 from cvxnear.nearest.answers import NearestError, NearestReport
+from cvxnear.nearest.magnitudes import (
+    WIDEST,
+    are_ordinary,
+    bits,
+    deviation_exponents,
+    frobenius_norm,
+    shifted,
+)
 from cvxnear.nearest.request import Request
+from cvxnear.nearest.scaling import TOO_LARGE
 from cvxnear.nearest.target import Notes, read_target
 from cvxnear.nearest.terms import read_fixed, require_square
 from cvxnear.plugin.fallback import as_solver_errors
 
 ROUTE = "SHRINKING", "the least step towards the target"
+BEYOND_VARIANCES = (
+    f"an entry stands for a correlation beyond {2.0**WIDEST:.0e}, which double precision cannot "
+    "resolve. If it marks a missing entry, fill that first."
+)
 
 
 def solve(request: Request, full_output: bool) -> NearestReport:
@@ -22,7 +35,7 @@ def solve(request: Request, full_output: bool) -> NearestReport:
     target = _target(request, given, notes)
     ends = (matrix - floor * np.eye(len(given)) if floor else matrix for matrix in (given, target))
     with as_solver_errors(request.settings.options):
-        alpha, iterations = least_step(*ends)
+        alpha, iterations = least_step(*_in_range(*ends))
     report = NearestReport(OPTIMAL, *ROUTE, iterations, input=given, alpha=alpha, unique=True)
     report.warnings, report.notes = tuple(notes.warnings), (*notes.warnings, *notes.remarks)
     if alpha is None:
@@ -31,10 +44,24 @@ def solve(request: Request, full_output: bool) -> NearestReport:
     change = target - given
     change *= alpha
     report.matrix = target if alpha == 1 else given + change
+    if not np.isfinite(report.matrix).all():
+        raise ValueError(TOO_LARGE)
     if full_output:
-        report.distance = float(np.linalg.norm(change))
+        report.distance = frobenius_norm(change)
     report.seconds = time.perf_counter() - started
     return report
+
+
+def _in_range(start: Array, end: Array) -> tuple[Array, Array]:
+    """Both ends, with variances near 1 if any is extreme. A congruence does not change α."""
+    variances = np.maximum(np.abs(start.diagonal()), np.abs(end.diagonal()))
+    if not are_ordinary(variances).all():
+        d = deviation_exponents(bits(variances))
+        start = shifted(start, -d - d[:, None])
+        end = shifted(end, -d - d[:, None])
+    if bits(max(dense.largest(start), dense.largest(end))) > WIDEST:
+        raise ValueError(BEYOND_VARIANCES)
+    return start, end
 
 
 def _complete(request: Request, notes: Notes) -> Array:

@@ -6,11 +6,12 @@ import numpy as np
 
 from cvxnear.kernels import Array
 from cvxnear.nearest import shrinking
-from cvxnear.nearest.answering import answer, verified
+from cvxnear.nearest.answering import answer
 from cvxnear.nearest.answers import NearestError, NearestReport
 from cvxnear.nearest.failures import NOT_ROUNDED, explain_failure
 from cvxnear.nearest.finishing import Finishing
 from cvxnear.nearest.formulation import SIDES, Formulation, Restriction
+from cvxnear.nearest.magnitudes import frobenius_norm
 from cvxnear.nearest.request import Request
 from cvxnear.nearest.rounding import Grid
 from cvxnear.nearest.target import Notes, read_target
@@ -23,14 +24,18 @@ def solve(request: Request, full_output: bool) -> NearestReport:
 
     An optimum has its duals and its distance only under `full_output`.
     """
-    if request.settings.is_shrinking:
-        return shrinking.solve(request, full_output)
+    # Beside entries near 1e308 a difference or a margin can overflow, and compares rightly as inf.
+    with np.errstate(over="ignore"):
+        if request.settings.is_shrinking:
+            return shrinking.solve(request, full_output)
+        return _repair(request, full_output)
+
+
+def _repair(request: Request, full_output: bool) -> NearestReport:
     started, notes, options = time.perf_counter(), Notes(), request.settings.options
     target = read_target(request, notes)
     formulation, gaps = _formulation(request, target, notes)
     found = answer(formulation, gaps, options, time.perf_counter() - started)
-    if options.verify:
-        found = verified(found, formulation, options)
     report = NearestReport(**vars(found.report), matrix=found.matrix, input=target)
     report.loadings = found.loadings
     failure, finishing = "", Finishing(request, formulation, gaps, notes.warnings, started)
@@ -89,4 +94,4 @@ def _distance(matrix: Array, target: Array, weights: Array | None) -> float:
     if weights is not None:
         change *= weights
     change[np.isnan(change)] = 0.0
-    return float(np.linalg.norm(change))
+    return frobenius_norm(change)

@@ -31,11 +31,6 @@ class Notes:
 
 def read_target(request: Request, notes: Notes) -> Array:
     """A new symmetric matrix, with NaN where neither triangle has a value."""
-    with np.errstate(over="ignore"):  # a difference or a limit beyond 1e308 compares rightly as inf
-        return _read_target(request, notes)
-
-
-def _read_target(request: Request, notes: Notes) -> Array:
     values, name = request.values, request.name
     if not np.isfinite(values).all():
         values = _mirrored(request, notes)

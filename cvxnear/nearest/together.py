@@ -18,9 +18,10 @@ from cvxnear.model import Iteration
 from cvxnear.model.result import CLIPPED_REASON, OPTIMAL, UNCHANGED, VALID_REASON
 from cvxnear.model.stack import Repaired, Repairs
 from cvxnear.nearest.answers import NearestReport
+from cvxnear.nearest.magnitudes import are_ordinary
 from cvxnear.nearest.request import Extras
 from cvxnear.nearest.settings import Settings
-from cvxnear.nearest.target import are_unremarkable
+from cvxnear.nearest.target import are_unremarkable, averaged
 
 # A chunk's Jacobians take this many numbers, which keeps them in the cache.
 CHUNK_NUMBERS = 300_000
@@ -37,7 +38,7 @@ def can_take(n: int, extras: Extras, settings: Settings) -> bool:
         return False
     if options.max_memory_gb or 0 < (options.time_limit_secs or 0) < LEAST_TIME_LIMIT:
         return False
-    is_simple = w is None or (w.shape == (n,) and bool(((w > 0) & (w < np.inf)).all()))
+    is_simple = w is None or (w.shape == (n,) and bool(((w > 0) & are_ordinary(w)).all()))
     return is_simple and all(extra is None for extra in extras[1:])
 
 
@@ -59,8 +60,9 @@ def solve_together(
     started, n, values = time.perf_counter(), values.shape[1], values.astype(float, copy=False)
     variances = np.ones(values.shape[:2]) if settings.is_correlation else values.diagonal(0, 1, 2)
     taken = are_unremarkable(values, settings) & (variances.min(axis=1) > settings.min_eig)
+    taken &= are_ordinary(variances).all(axis=1)
     w = np.ones(n) if weights is None else weights
-    repairs = Repairs((values + values.swapaxes(1, 2)) / 2, variances, w, settings.min_eig)
+    repairs = Repairs(averaged(values), variances, w, settings.min_eig)
     repairs = repairs if taken.all() else repairs.take(taken)
     try:
         found = solve_stack(repairs, settings.options) if taken.any() else None

@@ -65,9 +65,10 @@ def _premises(request: Request) -> str:
 
 
 def _move(limit: Limit, variances: Array, request: Request) -> str:
-    scale = math.sqrt(abs(variances[limit.row] * variances[limit.column])) or abs(limit.change)
+    deviations = np.sqrt(np.abs(variances[[limit.row, limit.column]]))
+    scale = float(deviations.prod()) or abs(limit.change)
     digits = FIXED_DIGITS if limit.kind == "fixed" else BOUND_DIGITS
-    step = 10.0 ** (math.floor(math.log10(2 * scale)) - digits)
+    step = 10.0 ** (math.floor(math.log10(2) + math.log10(scale)) - digits)
     value = OUTWARDS[limit.kind]((limit.value + limit.change) / step) * step + 0.0
     amount = _figure(abs(limit.change), AMOUNT_DIGITS)
     return f"{_stated(limit, request)} to {value:.12g} (by {amount})"
