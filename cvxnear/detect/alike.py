@@ -259,7 +259,7 @@ def _form(node: cp.Expression) -> tuple:
     """What the nodes that share a rule have in common."""
     name = kind(node)
     if name == "AddExpression" or not (name and node.args):
-        return type(node), node.shape
+        return type(node), name, node.shape
     has_data = name in linear_atoms.SELECTING and name not in INDEXING
     detail = repr(node.get_data()) if has_data else name == "power" and type(node.args[0])
     return name, node.shape, detail, *[arg.shape for arg in node.args]

@@ -9,10 +9,40 @@ from cvxnear.detect.affine import Affine
 from cvxnear.detect.finite import NotFinite
 from cvxnear.detect.interpreter import Interpreter
 from cvxnear.detect.pieces import NONPOSITIVE, ZERO, Piece, cone
+from cvxnear.expressions.kinds import has_unknown_data, title
 from cvxnear.kernels import Array
 from cvxnear.kernels.entries import spread
 from cvxnear.model.functions import Interval
 from cvxnear.reporting.notices import Declined
+
+# The attributes that CVXPY has had since 1.6. Each is off if it is false in Python's sense.
+KNOWN = {
+    *("nonneg", "nonpos", "pos", "neg", "complex", "imag", "symmetric", "diag", "PSD", "NSD"),
+    *("hermitian", "boolean", "integer", "sparsity", "bounds"),
+}
+
+
+def check_declarations(problem: cp.Problem) -> None:
+    """Decline an objective or a variable with data that we do not know, be they only a zero.
+
+    Also decline a variable whose objects, which CVXPY matches by id, are declared differently.
+    """
+    if has_unknown_data(problem.objective):
+        raise Declined(f"the objective is of type {title(problem.objective)}")
+    firsts: dict[int, cp.Variable] = {}
+    for variable in problem.variables():
+        first = firsts.setdefault(variable.id, variable)
+        if first is not variable and _declaration(first) != _declaration(variable):
+            raise Declined(f"{variable.name()} has the id of a variable that is declared otherwise")
+        if has_unknown_data(variable):
+            raise Declined(f"{variable.name()} is a {title(variable)}")
+        for name in variable.attributes.keys() - KNOWN:
+            if variable.attributes[name] is not None and variable.attributes[name] is not False:
+                raise Declined(f"the {name} attribute of {variable.name()} is not supported")
+
+
+def _declaration(variable: cp.Variable) -> tuple[tuple[int, ...], set[str]]:
+    return variable.shape, {name for name, value in variable.attributes.items() if value}
 
 
 def read_attributes(interpreter: Interpreter, variable: cp.Variable) -> list[Piece]:

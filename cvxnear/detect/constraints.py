@@ -1,6 +1,6 @@
 """Read each constraint as pieces, with the rule that turns their multipliers into its dual."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
@@ -26,7 +26,7 @@ from cvxnear.detect.pieces import (
     packing_of,
 )
 from cvxnear.expressions.kinds import describe, kind, title
-from cvxnear.expressions.trees import post_order
+from cvxnear.expressions.shapes import dual_shape
 from cvxnear.kernels import Array, dense
 from cvxnear.kernels.entries import Entries, accumulate, spread
 from cvxnear.model.functions import (
@@ -53,7 +53,7 @@ DualOf = Callable[[list[Array]], Array | float]  # from the pieces' multipliers 
 class Reading(NamedTuple):
     pieces: list[Piece]
     dual: DualOf
-    shape: tuple[int, ...] = ()  # of the dual, where that is not the constraint's
+    shape: tuple[int, ...] | None = None  # of the dual, where that is not the constraint's
 
 
 def _first(multipliers: list[Array]) -> Array:
@@ -86,7 +86,7 @@ class ConstraintReader:
             return Reading([cone(expression, self.label, self.constraint)], lambda ys: -part(ys[0]))
         if name not in ("Equality", "Zero"):
             expression = expression.scale(-1.0) if name == "NonNeg" else expression
-            return self._nonpositive(expression.real())
+            return self._nonpositive(expression.real())._replace(shape=dual_shape(self.constraint))
         return self._equality(expression)
 
     def together(
@@ -265,25 +265,19 @@ class ConstraintReader:
         squared = not any(is_root for _, is_root in forms)
         if len(forms) < len(reader.pieces) or not (squared or len(forms) == 1):
             raise Declined(f"{self.label} bounds something other than a norm or a sum of squares")
-        shape = dual_shape(self.constraint, post_order([self.constraint.expr]))
         if not forms or not 0 <= limit < np.inf:
             constant = self._piece(constant_affine(-limit, (1,)), NONPOSITIVE)
-            return Reading([constant], _first, shape)
+            return Reading([constant], _first)
         if squared and limit == 0:
             raise Declined(f"{self.label} bounds a sum of squares by zero, which has no multiplier")
         pairs = zip(reader.pieces, forms, strict=True)
         argument = affine.concatenate([p.argument.scale(np.sqrt(w)) for p, (w, _) in pairs])
         radius, rate = (limit**0.5, 2 * limit**0.5) if squared else (limit, 1.0)
         ball = self._piece(argument, Ball(radius))
-        return Reading([ball], lambda ys: dense.norm(ys[0]) / rate, shape)
+        return Reading([ball], lambda ys: dense.norm(ys[0]) / rate)
 
     def _piece(self, argument: Affine, function: Function) -> Piece:
         return Piece(argument, function, self.label, self.constraint)
-
-
-def dual_shape(constraint: cp.Constraint, atoms: Iterable[object]) -> tuple[int, ...]:
-    """CVXPY's compiler gives `sum_squares` one axis, and its dual keeps that."""
-    return constraint.shape or (1,) * any(kind(atom) == "quad_over_lin" for atom in atoms)
 
 
 def _each(readings: list[Reading], owners: Array | None, size: int) -> Reading:

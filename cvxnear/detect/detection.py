@@ -10,6 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
+from cvxnear.detect.attributes import check_declarations
 from cvxnear.detect.brackets import Bracket, find_brackets
 from cvxnear.detect.component import Component, renumbered
 from cvxnear.detect.definitions import find_definitions, with_definitions
@@ -26,7 +27,7 @@ from cvxnear.detect.reading import (
 from cvxnear.detect.substitution import Substitution, find_substitutions, substituted
 from cvxnear.detect.symmetry import find_invariance, find_symmetry, symmetrised
 from cvxnear.expressions.kinds import describe
-from cvxnear.expressions.trees import evaluate
+from cvxnear.expressions.trees import distinct_variables, evaluate
 from cvxnear.kernels import Array
 from cvxnear.model import Result
 from cvxnear.model.parts import rewrite_parts, transpose_parts
@@ -45,7 +46,7 @@ class Detection:
     ) -> None:
         self.problem, self.substitutions, self.clears_noise = problem, substitutions, clears_noise
         self.stated = problem = substituted(problem, substitutions) if substitutions else problem
-        self.variables = problem.variables()
+        self.variables = distinct_variables(problem)
         if not self.variables:
             raise Declined("the model has no variable")
         reading = read_problem(problem, Folding(), clears_noise)
@@ -208,6 +209,7 @@ class Detection:
 def detect(problem: cp.Problem) -> Detection:
     """The problem as native models. Anything but bad data and sheer size raises Declined."""
     try:
+        check_declarations(problem)
         if substitutions := find_substitutions(problem):
             with suppress(Declined):  # some atoms are only read in constraints
                 return _detection(problem, substitutions)

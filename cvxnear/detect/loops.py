@@ -139,8 +139,10 @@ class _Atoms:
                 return self._squares(reader, nodes, arguments, divisors)
         if name == "abs":
             return self._entrywise(reader, nodes, lambda z, _: cp.abs(z))
-        if name == "huber" and len({float(node.M.value) for node in nodes}) == 1:
-            return self._entrywise(reader, nodes, lambda z, _: cp.huber(z, first.M))
+        if name == "huber":
+            thresholds = _numbers(reader.joined([node.M for node in nodes]))
+            if thresholds is not None and not np.ptp(thresholds):
+                return self._entrywise(reader, nodes, lambda z, _: cp.huber(z, first.M))
         if name in HINGES and len(first.args) == 2 and arguments[0].shape == first.shape:
             second = reader.read([node.args[1] for node in nodes])
             if (kinks := _numbers(second.broadcast(first.args[1].shape, first.shape))) is not None:
@@ -175,7 +177,8 @@ class _Atoms:
         return self._outputs(reader, nodes, [node.args[0] for node in nodes], merged)
 
     def _atom(self, atom: Callable[[cp.Expression], cp.Expression], argument: Affine) -> Affine:
-        stand_in = cp.Variable(argument.size, name="...")
+        # An id from CVXPY's counter could be that of a variable which came out of a pickle.
+        stand_in = cp.Variable(argument.size, "...", var_id=-1 - len(self.interpreter.variables))
         self.interpreter.variables[stand_in.id] = argument._replace(shape=(argument.size,))
         return self.interpreter.affine(atom(stand_in))
 

@@ -17,7 +17,7 @@ from cvxnear.detect.loops import merged_constraints
 from cvxnear.detect.objective import SumReader
 from cvxnear.detect.pieces import ZERO, Piece
 from cvxnear.expressions.kinds import kind
-from cvxnear.expressions.trees import post_order
+from cvxnear.expressions.trees import distinct_variables, post_order
 from cvxnear.kernels.dense import Array, norm, require_order
 from cvxnear.model import Block
 from cvxnear.model.parts import Part, apply_parts, transpose_parts, unknowns_read
@@ -58,7 +58,7 @@ def check_orders(problem: cp.Problem) -> None:
 def read_problem(
     problem: cp.Problem, folding: Folding, clears_noise: bool = False
 ) -> ProblemReading:
-    interpreter = Interpreter(problem.variables(), folding, clears_noise)
+    interpreter = Interpreter(distinct_variables(problem), folding, clears_noise)
     with np.errstate(over="call", call=interpreter.note_overflow):
         return _read(problem, interpreter)
 
@@ -116,7 +116,7 @@ def _read_constraints(
         else:
             new, rule, shape = reader.read()
             own = range(len(pieces), len(pieces) + len(new))
-            duals[k] = DualRule(own, rule, shape or constraint.shape)
+            duals[k] = DualRule(own, rule, constraint.shape if shape is None else shape)
         pieces += new
         owners += [constraint] * len(new)
     return [duals[k] for k in range(len(constraints))]

@@ -10,9 +10,9 @@ from typing import NamedTuple
 import cvxpy as cp
 import numpy as np
 
-from cvxnear.detect.constraints import dual_shape
 from cvxnear.expressions.kinds import kind
-from cvxnear.expressions.trees import evaluate, post_order
+from cvxnear.expressions.shapes import dual_shape
+from cvxnear.expressions.trees import distinct_variables, evaluate, post_order
 from cvxnear.kernels import Array
 
 
@@ -27,20 +27,21 @@ class Substitution(NamedTuple):
     def dual(self, multiplier: Array | None) -> Array:
         """From the multiplier of `least`, which is needed if that is a maximum norm."""
         if self.constraint.size == 1:
-            return np.full(dual_shape(self.constraint, post_order([self.least])), self.price)
+            return np.full(dual_shape(self.constraint), self.price)
         shares = np.abs(np.zeros(self.constraint.size) if multiplier is None else multiplier)
         rest = max(self.price - shares.sum(), 0.0)  # only at zero, where every entry is active
         return (shares + rest / shares.size).reshape(self.constraint.shape)
 
 
 def find_substitutions(problem: cp.Problem) -> list[Substitution]:
-    has_scalar = any(own.size == 1 for own in problem.variables())  # which CVXPY remembers
-    scalars = [own for own in problem.objective.variables() if own.size == 1] if has_scalar else []
+    if not any(own.size == 1 for own in problem.variables()):  # which CVXPY remembers
+        return []
+    scalars = [own for own in distinct_variables(problem.objective) if own.size == 1]
     if not scalars:
         return []
     readers = defaultdict[int, list[cp.Constraint]](list)
     for constraint in problem.constraints:
-        for variable in constraint.variables():
+        for variable in distinct_variables(constraint):
             readers[variable.id].append(constraint)
     bounded = [(t, own[0]) for t in scalars if len(own := readers[t.id]) == 1 and _caps(t, own[0])]
     taken = {t.id for t, _ in bounded}
@@ -54,7 +55,12 @@ def find_substitutions(problem: cp.Problem) -> list[Substitution]:
 
 def substituted(problem: cp.Problem, substitutions: Sequence[Substitution]) -> cp.Problem:
     """Each constraint that goes leaves an empty one, so that the others keep their numbers."""
-    costs = {id(t): cp.reshape(least, t.shape, order="F") for t, _, _, least in substitutions}
+    by_id = {t.id: cp.reshape(least, t.shape, order="F") for t, _, _, least in substitutions}
+    # `tree_copy` goes by the object, and several objects may be one variable.
+    leaves = (
+        node for node in post_order([problem.objective.expr]) if isinstance(node, cp.Variable)
+    )
+    costs = {id(leaf): by_id[leaf.id] for leaf in leaves if leaf.id in by_id}
     gone = {own.constraint.id for own in substitutions}
     constraints = [cp.Constant(0) <= 0 if c.id in gone else c for c in problem.constraints]
     return cp.Problem(problem.objective.tree_copy(costs), constraints)
@@ -62,12 +68,16 @@ def substituted(problem: cp.Problem, substitutions: Sequence[Substitution]) -> c
 
 def _caps(t: cp.Variable, constraint: cp.Constraint) -> bool:
     """Whether it says |Z| ≤ t, or f ≤ t for a scalar f that is not affine, and t is just that."""
-    if kind(constraint) != "Inequality" or constraint.args[1] is not t:
+    if kind(constraint) != "Inequality" or not _is_variable(constraint.args[1], t):
         return False
     f, attributes = constraint.args[0], {name for name, value in t.attributes.items() if value}
     if f.is_affine() or (f.size > 1 and kind(f) != "abs"):
         return False
     return attributes <= ({"nonneg"} if f.is_nonneg() else set())
+
+
+def _is_variable(node: cp.Expression, t: cp.Variable) -> bool:
+    return isinstance(node, cp.Variable) and node.id == t.id
 
 
 def _least(constraint: cp.Constraint) -> cp.Expression:
@@ -78,11 +88,11 @@ def _price(problem: cp.Problem, t: cp.Variable) -> float:
     """Zero unless t stands only in summands that are multiples of it."""
     summands, price = [problem.objective.expr], 0.0
     for summand in summands:
-        if not any(variable is t for variable in summand.variables()):
+        if not any(variable.id == t.id for variable in summand.variables()):
             continue
         if kind(summand) == "AddExpression":
             summands += summand.args
-        elif summand.is_affine() and len(summand.variables()) == 1:
+        elif summand.is_affine() and all(own.id == t.id for own in summand.variables()):
             low, high = (evaluate(summand, {t.id: value}).item() for value in (0.0, 1.0))
             price += (high - low).real
         else:

@@ -8,19 +8,61 @@ from operator import attrgetter
 import cvxpy as cp
 import numpy as np
 
+from cvxnear.expressions.signatures import Signature, Surplus
+
 WRAPS = ("nonneg", "nonpos", "psd", "nsd", "symmetric", "hermitian", "skew_symmetric")
 # In characters: a longer expression loses its middle in a message.
 LONGEST_TEXT, HEAD, TAIL = 70, 45, 20
 
 
+# What the constructor of each kind takes, where that is more than one expression.
+_REDUCTION = Signature(1, ("axis", "keepdims"))
+SIGNATURES = {
+    **dict.fromkeys(("MulExpression", "multiply", "DivExpression", "kron"), Signature(2)),
+    **dict.fromkeys(("maximum", "minimum", "QuadForm", "MatrixFrac", "convolve"), Signature(2)),
+    **dict.fromkeys(("Sum", "max", "min", "norm1", "norm_inf"), _REDUCTION),
+    **dict.fromkeys(("diag_vec", "diag_mat", "lambda_sum_largest"), Signature(1, ("k",))),
+    **dict.fromkeys(("Promote", "broadcast_to"), Signature(1, ("shape",))),
+    **dict.fromkeys(("cumsum", "Concatenate"), Signature(1, ("axis",))),
+    **dict.fromkeys(("Equality", "Inequality"), Signature(2, ("constr_id",))),
+    **dict.fromkeys(("PSD", "Zero", "NonPos", "NonNeg"), Signature(1, ("constr_id",))),
+    "SOC": Signature(2, ("axis", "constr_id")),
+    "index": Signature(1, ("key", "orig_key")),
+    "special_index": Signature(1, ("key",)),
+    "transpose": Signature(1, ("axes",)),
+    "reshape": Signature(1, ("shape", "order")),
+    "quad_over_lin": Signature(2, ("axis", "keepdims")),
+    "power": Signature(1, ("p", "max_denom")),
+    "Pnorm": Signature(1, ("p", "axis", "keepdims", "max_denom")),
+    "huber": Signature(1, ("M",)),
+}
+# These have no kind. The keywords of a variable are its attributes, which detection accounts for.
+OTHER_SIGNATURES = {
+    cp.Variable: Signature(0, ("shape", "name", "var_id", "kwargs")),
+    cp.Minimize: Signature(),
+    cp.Maximize: Signature(),
+}
+
+
 def kind(node: object) -> str:
-    """Empty for any other class. That includes someone else's subclass, which may mean anything."""
-    return _kinds().get(type(node), "")
+    """Empty for any other class, and for an object with data that we do not know.
+
+    Someone else's subclass is another class, since it may mean anything.
+    """
+    name, surplus = _kinds().get(type(node), ("", None))
+    return name if surplus is None or surplus.is_unused(node) else ""
+
+
+def has_unknown_data(node: object) -> bool:
+    """Whether its class is one that we know, but has gained an argument that this object uses."""
+    _, surplus = _kinds().get(type(node), ("", None))
+    return surplus is not None and not surplus.is_unused(node)
 
 
 def title(node: object) -> str:
     """What a message calls the node."""
-    return kind(node) or type(node).__name__.removesuffix("Approx")
+    name = kind(node) or type(node).__name__.removesuffix("Approx")
+    return f"{name}, with data that cvxnear does not know" if has_unknown_data(node) else name
 
 
 def describe(node: object) -> str:
@@ -34,15 +76,23 @@ def describe(node: object) -> str:
 
 
 @functools.cache
-def _kinds() -> dict[type, str]:
-    """Built on first use, so that importing cvxnear does not even use up CVXPY's ids."""
-    kinds: dict[type, str] = {}
+def _kinds() -> dict[type, tuple[str, Surplus | None]]:
+    """The name of each class, and what to check on its objects, if anything.
+
+    It is built on first use, so that importing cvxnear does not even use up CVXPY's ids.
+    """
+    kinds = {maker: ("", _surplus(maker, known)) for maker, known in OTHER_SIGNATURES.items()}
     for name, find in _recipes():
         with suppress(AttributeError, TypeError, ValueError):  # this release has no such atom
             found = find()
-            if found.__module__.startswith("cvxpy."):
-                kinds.setdefault(found, name)
+            if found.__module__.startswith("cvxpy.") and found not in kinds:
+                kinds[found] = name, _surplus(found, SIGNATURES.get(name, Signature()))
     return kinds
+
+
+def _surplus(maker: type, known: Signature) -> Surplus | None:
+    surplus = Surplus.of(maker, known)
+    return None if surplus.is_empty else surplus
 
 
 def _public(path: str, *arguments: object, **keywords: object) -> Callable[[], type]:

@@ -33,6 +33,14 @@ def post_order(roots: Iterable[Node]) -> Iterator[Node]:
             stack.extend((arg, False) for arg in arguments(node))
 
 
+def distinct_variables(owner: cp.Problem | cp.Minimize | cp.Constraint) -> list[cp.Variable]:
+    """One object for each id. Separate pickles make several objects of one variable."""
+    found: dict[int, cp.Variable] = {}
+    for variable in owner.variables():
+        found.setdefault(variable.id, variable)
+    return list(found.values())
+
+
 def evaluate(expression: cp.Expression, values: Mapping[int, Array | float]) -> Array:
     """At these values of the variables, by id, without setting any."""
     found: dict[int, Array] = {}

@@ -48,11 +48,12 @@ def from_results(detection: Detection, results: Sequence[Result]) -> Solution:
 
 
 class NativeSolution(Solution):
-    """Puts right two things that `Problem.unpack` leaves behind.
+    """Puts right what `Problem.unpack` leaves behind.
 
-    It evaluates the objective itself, which gives NaN for a missing entry under a zero weight; and
-    CVXPY 1.6 discards a certificate of infeasibility. The last thing that it reads is `status`,
-    after it has set the problem's value, and that is the only moment left to mend them.
+    It evaluates the objective itself, which gives NaN for a missing entry under a zero weight, and
+    a complex number for the trace of a Hermitian matrix. CVXPY 1.6 also discards a certificate of
+    infeasibility. The last thing that it reads is `status`, after it has set the problem's value,
+    and that is the only moment left to mend them.
     """
 
     def __init__(self, problem: cp.Problem, *fields: object) -> None:
@@ -69,8 +70,10 @@ class NativeSolution(Solution):
             if self._status == INFEASIBLE:
                 for constraint in problem.constraints:
                     constraint.save_dual_value(self.dual_vars[constraint.id])
-            elif math.isnan(problem.value):
+            elif np.isnan(problem.value):
                 problem._value = np.real(value_without_missing(problem.objective.expr)).item()
+            elif np.iscomplexobj(problem.value):
+                problem._value = float(np.real(problem.value))
             self.opt_val, self.problem = problem.value, None
         return self._status
 

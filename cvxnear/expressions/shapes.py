@@ -1,0 +1,41 @@
+"""The shapes that CVXPY's compiler gives to duals, where they are not those of the constraints."""
+
+import cvxpy as cp
+import numpy as np
+
+from cvxnear.expressions.kinds import kind
+
+# A scalar result of these takes its shape from its arguments, by broadcasting.
+ARITHMETIC = ("AddExpression", "NegExpression", "multiply", "DivExpression", "transpose")
+
+
+def dual_shape(constraint: cp.Constraint) -> tuple[int, ...]:
+    """The compiler replaces a quadratic form by a variable of shape (1,), whatever shape it had.
+
+    Arithmetic passes that shape on to the constraint and its dual. A sum or an index does not.
+    """
+    if constraint.size != 1:
+        return constraint.shape
+    shapes = set[tuple[int, ...]]()
+    pending, seen = [constraint.expr], set[int]()
+    while pending:
+        node = pending.pop()
+        if id(node) in seen:
+            continue
+        seen.add(id(node))
+        if _is_quadratic_form(node):
+            shapes.add((1,))
+        elif kind(node) in ARITHMETIC:
+            pending += node.args
+        elif kind(node) != "Promote":
+            shapes.add(node.shape)
+    return np.broadcast_shapes(*shapes)
+
+
+def _is_quadratic_form(node: cp.Expression) -> bool:
+    """Whether it is one that the compiler replaces. It evaluates those that are constant."""
+    if kind(node) == "QuadForm":
+        is_form = not node.args[1].is_zero()
+    else:
+        is_form = kind(node) == "quad_over_lin" and getattr(node, "axis", None) is None
+    return is_form and bool(node.variables() or node.parameters())
