@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 from cvxnear.kernels import Array
 from cvxnear.model import Iteration
 from cvxnear.model.result import UNCHANGED, VALID_REASON
-from cvxnear.reporting.text import abridged, html_table, listing, text_table
+from cvxnear.reporting.text import abridged, html_table, listing, printable, text_table
 
 ENTRIES_SHOWN, CONFLICTS_SHOWN = 8, 12  # a conflict fits on a line, and a report on a screen
 # A conflict names at most this many entries, and a report this many conflicts.
@@ -25,7 +25,7 @@ class Conflict(NamedTuple):
     def __str__(self) -> str:
         shown = [f"{name}[{', '.join(map(str, at))}]" if at else name for name, at in self.entries]
         listed = listing(shown, shown=ENTRIES_SHOWN)
-        return f"{self.description}, at {listed}" if listed else self.description
+        return printable(f"{self.description}, at {listed}" if listed else self.description)
 
 
 def _shown(route: str, is_unchanged: bool) -> str:

@@ -1,5 +1,6 @@
 """Tables and shortened lists, as every report and message prints them."""
 
+import sys
 from collections.abc import Iterable, Sequence
 from html import escape
 from itertools import islice
@@ -7,6 +8,24 @@ from itertools import islice
 Row = Sequence[str]
 
 NAMES_SHOWN = 5  # enough to recognise a pattern, in a message of one line
+# The symbols in our own wording, for an encoding that lacks them.
+IN_ASCII = {"→": "->", "≥": ">=", "≤": "<=", "×": "x", "±": "+/-", "−": "-", "…": "...", "⁴": "^4"}
+WINDOWS_FILES = "cp1252"  # the default for a log or any other file, even beside a UTF-8 console
+
+
+def printable(text: str) -> str:
+    """The text as standard output can encode it, with no symbol of ours that Windows' files lack.
+
+    Our symbols turn into ASCII. A label's σ stays on a terminal, and is escaped where it must be.
+    """
+    if text.isascii():
+        return text
+    encoding = getattr(sys.stdout, "encoding", None)
+    encoding = encoding if isinstance(encoding, str) else "utf-8"
+    for symbol, spelling in IN_ASCII.items():
+        if not (symbol.encode(encoding, "ignore") and symbol.encode(WINDOWS_FILES, "ignore")):
+            text = text.replace(symbol, spelling)
+    return text.encode(encoding, "backslashreplace").decode(encoding)
 
 
 def abridged(items: Iterable[object], total: int, shown: int, hint: str = "") -> list[str]:
@@ -28,7 +47,8 @@ def in_words(items: Sequence[str]) -> str:
 
 
 def text_table(rows: Sequence[Row]) -> list[str]:
-    """A line for each row, with the columns aligned."""
+    """A line for each row, with the columns aligned, that `print` can write."""
+    rows = [[printable(cell) for cell in row] for row in rows]
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     return ["  ".join(map(str.ljust, row, [*widths[:-1], 0])) for row in rows]
 
