@@ -37,6 +37,7 @@ from cvxnear.plugin.solvers import SOLVERS as _SOLVERS
 from cvxnear.relaxing import Relaxation, relax
 from cvxnear.reporting.notices import FallbackWarning
 from cvxnear.reporting.report import Report
+from cvxnear.runtime import forks as _forks
 from cvxnear.runtime import memory as _memory
 from cvxnear.verification import Verification, verify
 
@@ -49,6 +50,7 @@ AMA = _SOLVERS["AMA"]
 PAMA = _SOLVERS["PAMA"]
 PROCRUSTES = _SOLVERS["PROCRUSTES"]
 
+_forks.guard_forks()
 _hook.attach()
 _memory.reuse_temporaries()
 _pickles.restore_old_names()

@@ -14,7 +14,7 @@ import cvxpy as cp
 
 from cvxnear.reporting.text import abridged
 from cvxnear.runtime.monitor import progress_bar
-from cvxnear.runtime.threads import BEST_ALONE, one_thread
+from cvxnear.runtime.threads import BEST_ALONE, is_alone, one_thread
 
 T = TypeVar("T")
 Task = Callable[[], Any]
@@ -78,11 +78,13 @@ def outcomes(
     """
     with ExitStack() as cleanup:
         if executor is None:
-            if count and entries <= BEST_ALONE**2:
+            if count and entries <= BEST_ALONE**2 and is_alone():
                 cleanup.enter_context(one_thread())
             stream: Iterator[object] = map(attempt, tasks)
         else:
             pool = cleanup.enter_context(closing(Pool(executor)))
+            if pool.owns_process:
+                cleanup.enter_context(one_thread())
             share = count // (2 * CHUNKS_PER_WORKER * pool.workers)
             size = min(at_once, CHUNK_ENTRIES // max(entries, 1), share)
             stream = pool.run(iter(tasks), max(size, 1))
@@ -100,15 +102,20 @@ def counting(progress: bool | None, total: int) -> Iterator[Callable[[int], obje
 class Chunk:
     """One round trip's tasks. Dask would search and hash a list, but passes this on as it is."""
 
-    def __init__(self, tasks: list[Task]) -> None:
-        self.tasks, self.token = tasks, uuid.uuid4().hex
+    def __init__(self, tasks: list[Task], owns_process: bool) -> None:
+        self.tasks = tasks
+        self.token = uuid.uuid4().hex
+        self.sender = os.getpid()
+        self.owns_process = owns_process  # whether the sender's process runs nothing else
 
     def __dask_tokenize__(self) -> str:
         return self.token
 
 
 def run_chunk(chunk: Chunk) -> list[object]:
-    with one_thread():
+    """The outcome of each task. BLAS is limited unless other threads of the sender could see it."""
+    may_limit = chunk.owns_process or os.getpid() != chunk.sender
+    with one_thread() if may_limit else nullcontext():
         return [attempt(task) for task in chunk.tasks]
 
 
@@ -123,6 +130,9 @@ class Pool:
         self.executor, self.workers = executor, _count_workers(executor)
         self.flying: deque[tuple[list[Task], Future]] = deque()
         self.spare: Executor | None = None
+        # Whether this is a thread pool, and its workers are the caller's only company.
+        threads = getattr(executor, "_threads", None)
+        self.owns_process = isinstance(threads, set) and is_alone(but_for=threads)
 
     def run(self, tasks: Iterator[Task], size: int) -> Iterator[object]:
         while chunk := list(islice(tasks, size)):
@@ -140,10 +150,11 @@ class Pool:
 
     def _submit(self, tasks: list[Task]) -> Future:
         """A refusal becomes a failed future, so that it costs no result that is already in."""
-        sent = attempt(lambda: self.executor.submit(run_chunk, Chunk(tasks)))
+        chunk = Chunk(tasks, self.owns_process)
+        sent = attempt(lambda: self.executor.submit(run_chunk, chunk))
         if _has_lost_a_process(sent):
             self._replace_processes()
-            sent = attempt(lambda: self.executor.submit(run_chunk, Chunk(tasks)))
+            sent = attempt(lambda: self.executor.submit(run_chunk, chunk))
         if not isinstance(sent, Exception):
             return sent
         refused: Future = Future()

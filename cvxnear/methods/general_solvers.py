@@ -23,6 +23,7 @@ from cvxnear.prepare.presolve import Prepared
 from cvxnear.reporting.notices import Declined
 from cvxnear.runtime.interrupts import KEEP_CTRL_C
 from cvxnear.runtime.memory import fits_in_memory
+from cvxnear.runtime.streams import without_panic_reports
 
 # Their tolerances are normwise and the judge's are entrywise, so they are asked for more than eps.
 CLARABEL_MARGIN, SCS_MARGIN = 1e-6, 1e-2
@@ -160,10 +161,12 @@ class Clarabel(GeneralSolver):
         settings.tol_infeas_abs = settings.tol_infeas_rel = tolerance
         settings.chordal_decomposition_enable = False
         settings.max_step_fraction = CENTRED_STEP
+        settings.max_threads = 1  # a forked child would wait for the threads of its parent's pool
         cones = [cone for rows in program.cones for cone in _for_clarabel(rows)]
         data = program.hessian, program.cost, program.matrix, program.constant
         try:
-            found = clarabel.DefaultSolver(*data, cones, settings).solve()
+            with without_panic_reports():
+                found = clarabel.DefaultSolver(*data, cones, settings).solve()
         except (KeyboardInterrupt, SystemExit):
             raise
         except BaseException as error:  # a panic in Rust is not an Exception

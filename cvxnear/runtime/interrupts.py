@@ -1,11 +1,10 @@
 """Keep Ctrl-C working after solvers in C have run on several threads."""
 
 import ctypes
-import os
 import signal
 import threading
-from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, contextmanager
+
+from cvxnear.runtime.forks import in_each_child
 
 # Unlike the signal module, these see the handler that is really installed, and work on any thread.
 _get_handler = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.c_int)(("PyOS_getsig", ctypes.pythonapi))
@@ -14,40 +13,39 @@ _set_handler = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.c_int, ctypes.c_void_p)
 )
 
 
-class SharedContext:
-    """A context for the whole process: the first thread in opens it, and the last out closes it."""
+class HandlerKeeper:
+    """The first thread in notes the handler of SIGINT, and the last one out puts it back."""
 
-    def __init__(self, context: Callable[[], AbstractContextManager[None]]) -> None:
-        self.context = context
-        self.reset()
-
-    def reset(self) -> None:
-        self.lock, self.users = threading.Lock(), 0
+    def __init__(self) -> None:
+        self.lock = threading.Lock()
+        self.users = 0
+        self.handler: int | None = None
 
     def __enter__(self) -> None:
         with self.lock:
             if not self.users:
-                self.opened = self.context()
-                self.opened.__enter__()
+                self.handler = _get_handler(signal.SIGINT)
             self.users += 1
 
     def __exit__(self, *error: object) -> None:
         with self.lock:
+            if self.users == 1:
+                self._restore()
             self.users -= 1
-            if not self.users:
-                self.opened.__exit__(None, None, None)
 
+    def forget_other_threads(self) -> None:
+        """For a forked child, which has none of the threads that were inside."""
+        if self.users:
+            self._restore()
+        self.lock = threading.Lock()
+        self.users = 0
 
-@contextmanager
-def _restoring_handler() -> Iterator[None]:
-    handler = _get_handler(signal.SIGINT)
-    yield
-    if _get_handler(signal.SIGINT) != handler:
-        _set_handler(signal.SIGINT, handler)
+    def _restore(self) -> None:
+        if _get_handler(signal.SIGINT) != self.handler:
+            _set_handler(signal.SIGINT, self.handler)
 
 
 # Wrap each solve of OSQP or SCS in this. They install their own SIGINT handler, and keep the old
 # one in a global without a lock, so after two solves have overlapped theirs would stay for good.
-KEEP_CTRL_C = SharedContext(_restoring_handler)
-if hasattr(os, "register_at_fork"):  # a child process has none of the threads that were inside
-    os.register_at_fork(after_in_child=KEEP_CTRL_C.reset)
+KEEP_CTRL_C = HandlerKeeper()
+in_each_child(KEEP_CTRL_C.forget_other_threads)

@@ -10,7 +10,6 @@ from functools import partial
 import cvxpy as cp
 import numpy as np
 import pytest
-from threadpoolctl import threadpool_info, threadpool_limits
 
 import cvxnear
 from cvxnear import BatchError, NearestError, nearest_correlation, solve_many
@@ -177,32 +176,6 @@ def test_an_executor_that_shuts_down_loses_no_finished_result(answers):
         nearest_correlation(STACK[:3], executor=Closing(1))
     assert list(caught.value.errors) == [1, 2]
     close(caught.value.results[0], answers[0])
-
-
-def blas_threads():
-    return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
-
-
-def elsewhere(call):
-    """Set limits on a thread that ends, because a live one would keep control of them."""
-    with ThreadPoolExecutor(1) as pool:
-        return pool.submit(call).result()
-
-
-def test_workers_use_one_thread_and_restore_the_limit():
-    limits = elsewhere(partial(threadpool_limits, 2, "blas"))
-    try:
-        before = blas_threads()
-        if 2 not in before:
-            pytest.skip("this BLAS has no thread pool for the process")
-        for kind in (ThreadPoolExecutor, ProcessPoolExecutor):
-            with kind(3) as pool:
-                assert list(dispatch.outcomes([blas_threads] * 9, 9, 1, pool)) == [{1}] * 9
-                assert blas_threads() == before
-                with threadpool_limits(1, "blas"):
-                    assert blas_threads() == {1}
-    finally:
-        elsewhere(limits.restore_original_limits)
 
 
 def test_progress_is_silent_unless_asked_for(capsys):

@@ -7,9 +7,11 @@ import pydoc
 
 import cvxpy as cp
 import numpy as np
+import pandas as pd
 import pytest
 
 import cvxnear
+from cvxnear.runtime.streams import show
 
 from support.matrices import SMALL, pairwise, valid
 from support.problems import METHODS, nearest, solve
@@ -36,6 +38,34 @@ def test_a_matrix_that_moved_is_not_called_unchanged(C, arguments):
     for shown in (report, cvxnear.explain(problem), solve(problem)):
         assert shown.route == "UNCHANGED" and "UNCHANGED" not in str(shown) + shown._repr_html_()
     assert "UNCHANGED" in str(cvxnear.nearest_correlation(valid(4), full_output=True))
+
+
+@pytest.mark.parametrize("encoding", ["cp1252", "cp437", "ascii"])
+def test_everything_prints_in_a_narrow_encoding(encoding, monkeypatch):
+    stream = io.TextIOWrapper(io.BytesIO(), encoding)
+    monkeypatch.setattr("sys.stdout", stream)
+    labels = ["金", "b", "c"]
+    print(cvxnear.nearest_correlation(pd.DataFrame(SMALL, labels, labels), full_output=True))
+    X = cp.Variable((3, 3), PSD=True, name="金")
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(X - SMALL)), [cp.diag(X) == 1, X[0, 1] >= 2])
+    report = solve(problem)
+    print(report, *report.conflicts, cvxnear.explain(problem), cvxnear.relax(problem))
+    stream.seek(0)
+    printed = stream.read()
+    assert "\\u91d1/b: 0.9 -> " in printed and "\\u91d1[0, 1]" in printed
+    assert ("3 × 3" if encoding == "cp1252" else "3 x 3") in printed
+
+
+def test_verbose_output_loses_no_line_to_the_encoding(monkeypatch):
+    stream = io.TextIOWrapper(io.BytesIO(), "cp1252")
+    monkeypatch.setattr("sys.stdout", stream)
+    show("σ ≥ 1")
+    assert stream.buffer.getvalue().strip() == b"\\u03c3 >= 1"
+
+
+def test_a_report_fits_a_windows_log_beside_a_console_in_utf_8(tmp_path):
+    report = cvxnear.nearest_correlation(SMALL, full_output=True)
+    assert (tmp_path / "log").write_text(str(report), "cp1252")
 
 
 @pytest.mark.parametrize("seed", range(4))

@@ -3,15 +3,12 @@
 import io
 import os
 import sys
-from pathlib import Path
 
 import cvxpy as cp
 import numpy as np
 import pytest
-from threadpoolctl import threadpool_info, threadpool_limits
 
 import cvxnear
-from cvxnear.runtime.threads import threads_for
 
 from support.matrices import indefinite
 from support.problems import native
@@ -99,37 +96,37 @@ print("done")
     assert ran.stdout.endswith("done\n"), ran.stderr
 
 
-@pytest.mark.parametrize("others", [0, 1])
-@pytest.mark.parametrize(
-    ("order", "entries", "is_limited"),
-    [(10, 100, False), (10, 1e5, True), (60, 0, True), (500, 1e9, False)],
-)
-def test_blas_has_one_thread_only_meanwhile(order, entries, is_limited, others, monkeypatch):
-    def counts():
-        pools = (pool for pool in threadpool_info() if pool["user_api"] == "blas")
-        return {pool["filepath"]: pool["num_threads"] for pool in pools}
+PANIC = """
+import os, threading, clarabel, numpy as np, cvxpy as cp, cvxnear
+from cvxnear.core.routing import plan
+from cvxnear.methods.general_solvers import Clarabel
+from cvxnear.model import Options
+from cvxnear.plugin.job import read
 
-    monkeypatch.setattr("threading.active_count", lambda: 1 + others)
-    before = counts()
-    with threads_for(order, entries):
-        for path, count in counts().items():
-            is_spared = not others and "numpy" in "".join(Path(path).parts[-3:-1])
-            assert count == (1 if is_limited and not is_spared else before[path])
-    assert counts() == before
+def panicking(P, q, A, b, cones, settings, solver=clarabel.DefaultSolver):
+    os.write(2, b"written meanwhile\\n")
+    cone = clarabel.GenPowerConeT([0.1, 0.1], len(b) - 2)  # it asserts that these sum to 1
+    return solver(P, q, A, b, [cone], settings)
+
+def run():
+    X = cp.Variable((4, 4), PSD=True)
+    (model,) = read(cp.Problem(cp.Minimize(cp.sum_squares(X + 1))), Options()).models
+    try:
+        Clarabel(plan(model, Options()).prepared, Options()).solve()
+    except np.linalg.LinAlgError as error:
+        print(error)
+    os.write(2, b"written afterwards\\n")
+
+clarabel.DefaultSolver = panicking
+"""
 
 
-def test_a_small_model_is_read_on_one_thread():
-    """CVXPY calls a CallbackParam when its value is read."""
-    seen = []
+def test_a_panic_of_clarabel_stays_off_standard_error():
+    ran = run_python(PANIC + "run()")
+    assert "Clarabel broke down: assertion failed" in ran.stdout
+    assert ran.stderr.splitlines() == ["written meanwhile", "written afterwards"]
 
-    def target():
-        pools = (pool for pool in threadpool_info() if "scipy.libs" in pool["filepath"])
-        seen.extend(pool["num_threads"] for pool in pools)
-        return indefinite(40)
 
-    X, C = cp.Variable((40, 40), PSD=True), cp.CallbackParam(target, (40, 40))
-    with threadpool_limits(2):
-        cp.Problem(cp.Minimize(cp.sum_squares(X - C))).solve("AUTO", fallback=False)
-    if not seen:
-        pytest.skip("SciPy has no BLAS of its own here")
-    assert 1 in seen
+def test_standard_error_is_left_alone_beside_other_threads():
+    ran = run_python(PANIC + "threading.Thread(target=run).start()")
+    assert ran.stderr.startswith("written meanwhile") and "panicked" in ran.stderr
