@@ -13,7 +13,8 @@ import cvxpy as cp
 from cvxnear.batch.dispatch import Task, attempt, counting, nothing, outcomes, raise_failures
 from cvxnear.core import routing
 from cvxnear.model import Options, Result
-from cvxnear.plugin.fallback import COMPILER_SETTINGS
+from cvxnear.plugin.cache import COMPILER_SETTINGS
+from cvxnear.plugin.hook import NOT_ATTACHED, is_attached
 from cvxnear.plugin.job import Job
 from cvxnear.plugin.keywords import compiler_settings, parse_options, require_no_solver, rerouting
 from cvxnear.plugin.solutions import report_of, unpack
@@ -60,7 +61,9 @@ def solve_many(
 
     def read(problem: cp.Problem) -> Entry | Delegated:
         if warm or options.get("solver_path") is not None or rerouting(options, problem):
-            return Delegated(problem, chosen, options)
+            return Delegated(problem, chosen, options, f"{rerouting(options, problem)} was given")
+        if not is_attached():
+            return Delegated(problem, chosen, options, NOT_ATTACHED)
         return Entry(problem, quiet, compiler_settings(options))
 
     def tasks() -> Iterator[Task]:
@@ -131,8 +134,11 @@ class Entry:
 class Delegated:
     """A problem for `Problem.solve` itself, which runs when its turn comes to be written back."""
 
-    def __init__(self, problem: cp.Problem, solver: Solver, given: dict[str, Any]) -> None:
-        self.problem, self.reason = problem, f"{rerouting(given, problem)} was given"
+    def __init__(
+        self, problem: cp.Problem, solver: Solver, given: dict[str, Any], reason: str
+    ) -> None:
+        self.problem = problem
+        self.reason = reason
         self.arguments = {name: value for name, value in given.items() if name != "progress"}
         if given.get("solver_path") is None:
             self.arguments["solver"] = solver

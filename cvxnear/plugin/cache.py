@@ -2,8 +2,11 @@
 
 from typing import TypeVar
 
-WARM, TWIN = "cvxnear warm start", "cvxnear SCS problem"
-COMPILER_SETTINGS = "cvxnear compiler settings"
+OWNER = "cvxnear solver"  # the name of the solver that the other entries are for
+WARM = "cvxnear warm start"
+TWIN = "cvxnear SCS problem"
+COMPILER_SETTINGS = "cvxnear compiler settings"  # those of the latest call
+TWIN_SETTINGS = "cvxnear SCS problem's settings"  # those with which TWIN was compiled
 
 Item = TypeVar("Item")
 

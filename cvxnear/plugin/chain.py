@@ -1,7 +1,8 @@
 """The solving chain that stands in for CVXPY's compiler.
 
-CVXPY caches a chain for each solver, while Parameter values and options may change the route. So
-this chain is the same for every model, and decides on each solve.
+It is the same for every model, and decides the route on each solve. CVXPY would cache it, and with
+it the keywords of the first call, such as `enforce_dpp`. So each chain serves one call, and takes
+over the solver cache of the last.
 """
 
 from dataclasses import replace
@@ -11,24 +12,35 @@ from cvxpy.reductions.solution import Solution
 from cvxpy.reductions.solvers.solver import Solver as CvxpySolver
 from cvxpy.reductions.solvers.solving_chain import SolvingChain
 
-from cvxnear.plugin.cache import COMPILER_SETTINGS
+from cvxnear.plugin.cache import COMPILER_SETTINGS, OWNER
 from cvxnear.plugin.job import Job
 from cvxnear.plugin.keywords import compiler_settings
+from cvxnear.plugin.snapshot import Snapshot
+from cvxnear.plugin.solutions import NativeSolution
 from cvxnear.plugin.solvers import Solver
 
 
 class NativeSolver(CvxpySolver):
     """The chain's only link. It takes the problem as it is, and gives back a whole solution."""
 
-    def __init__(self, solver: Solver, compiling: dict[str, object]) -> None:
+    earlier_cache: dict | None = None  # a chain from an old pickle has none
+
+    def __init__(self, solver: Solver, compiling: dict[str, object], earlier_cache: dict) -> None:
         super().__init__()
-        self.solver, self.compiling = solver, compiling
+        self.solver = solver
+        self.compiling = compiling
+        self.earlier_cache = earlier_cache
 
     def accepts(self, problem: cp.Problem) -> bool:
         return True
 
-    def apply(self, problem: cp.Problem) -> tuple[cp.Problem, dict]:
-        return problem, {}
+    def apply(self, problem: cp.Problem) -> tuple[Snapshot, dict]:
+        problem._cache.key = None  # so that the next call builds its own chain
+        if self.earlier_cache and self.earlier_cache.get(OWNER) == self.name():
+            problem._solver_cache = self.earlier_cache
+        self.earlier_cache = None
+        problem._solver_cache[OWNER] = self.name()
+        return Snapshot(problem), {}
 
     def invert(self, solution: Solution, inverse_data: dict) -> Solution:
         return solution
@@ -44,18 +56,23 @@ class NativeSolver(CvxpySolver):
 
     def solve_via_data(
         self,
-        data: cp.Problem,
+        data: Snapshot,
         warm_start: bool,
         verbose: bool,
         solver_opts: dict,
         solver_cache: dict | None = None,
     ) -> Solution:
         options = replace(self.solver.options(solver_opts), verbose=bool(verbose))
-        cache = {} if solver_cache is None else solver_cache
+        problem = data.as_it_was()
+        cache = solver_cache if solver_cache is not None and problem is data.problem else {}
         cache[COMPILER_SETTINGS] = self.compiling | compiler_settings(solver_opts)
-        job = Job(data, options, cache, warm_start)
-        return job.finish(job.task())
+        job = Job(problem, options, cache, warm_start)
+        solution = job.finish(job.task())
+        if isinstance(solution, NativeSolution):
+            solution.expect(data.problem)
+        return solution
 
 
-def native_chain(solver: Solver, compiling: dict[str, object]) -> SolvingChain:
-    return SolvingChain(reductions=[NativeSolver(solver, compiling)])
+def native_chain(problem: cp.Problem, solver: Solver, compiling: dict[str, object]) -> SolvingChain:
+    """For one call. CVXPY replaces the problem's solver cache as soon as this returns."""
+    return SolvingChain(reductions=[NativeSolver(solver, compiling, problem._solver_cache)])

@@ -8,7 +8,7 @@ import cvxpy as cp
 import numpy as np
 
 from cvxnear.core import routing
-from cvxnear.plugin.hook import is_attached
+from cvxnear.plugin.hook import NOT_ATTACHED, is_attached
 from cvxnear.plugin.job import read
 from cvxnear.plugin.keywords import parse_options, require_no_solver, require_problem, rerouting
 from cvxnear.plugin.solvers import find_solver, require_solver
@@ -43,7 +43,7 @@ def explain(problem: cp.Problem, solver: str = routing.AUTO, **options: Any) -> 
     if argument:
         raise ValueError(f"with {argument}={options[argument]!r}, CVXPY does not call {chosen}")
     if not is_attached():
-        return Explanation(cp.SCS, "cvxnear cannot attach to this version of CVXPY")
+        return Explanation(cp.SCS, NOT_ATTACHED)
     try:
         plans = [routing.plan(model, settings) for model in read(problem, settings).models]
     except Declined as declined:

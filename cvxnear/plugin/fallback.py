@@ -14,7 +14,7 @@ from cvxpy.reductions.solution import Solution
 from cvxnear.expressions.footprint import conic_bytes
 from cvxnear.expressions.trees import post_order
 from cvxnear.model import Options
-from cvxnear.plugin.cache import COMPILER_SETTINGS, TWIN, Transient
+from cvxnear.plugin.cache import COMPILER_SETTINGS, TWIN, TWIN_SETTINGS, Transient
 from cvxnear.plugin.solutions import attributes, report_of, unpack
 from cvxnear.reporting.notices import Declined, announce, warn_caller
 from cvxnear.reporting.report import Report
@@ -96,11 +96,15 @@ class Fallback:
         return solution
 
     def _kept_twin(self) -> cp.Problem:
-        if not isinstance(self.cache.get(TWIN), Transient):
+        """The last call's twin, unless the compiler settings differ. CVXPY compares only some."""
+        settings = self.cache.get(COMPILER_SETTINGS)
+        is_kept = isinstance(self.cache.get(TWIN), Transient)
+        if not (is_kept and self.cache.get(TWIN_SETTINGS) == settings):
             # A pickle keeps what CVXPY noted on each node, and 1.10 fails on earlier ones' notes.
             for node in post_order([self.problem.objective, *self.problem.constraints]):
                 vars(node).pop("_aggregate_metrics__cache__", None)
             self.cache[TWIN] = Transient([twin(self.problem)])
+            self.cache[TWIN_SETTINGS] = settings
         return self.cache[TWIN][0]
 
     def verified(self, solution: Solution) -> Solution:

@@ -3,14 +3,20 @@
 import functools
 import inspect
 import sys
-import warnings
 from collections.abc import Callable
 from typing import Any
 
 import cvxpy as cp
 
+from cvxnear.plugin import bisection
 from cvxnear.plugin.keywords import compiler_settings
+from cvxnear.plugin.probe import probe
 from cvxnear.plugin.solvers import find_solver
+from cvxnear.reporting.notices import warn_caller
+
+NOT_ATTACHED = "cvxnear cannot attach to this version of CVXPY"
+
+_is_attached = False
 
 
 def chain_builder() -> tuple[object, str]:
@@ -23,30 +29,31 @@ def chain_builder() -> tuple[object, str]:
 
 
 def is_attached() -> bool:
-    """Whether CVXPY hands us a problem uncompiled. A hook can be in place and never be called."""
-    problem = cp.Problem(cp.Minimize(0))
-    try:
-        _, chain, _ = problem.get_problem_data("AUTO")
-    except cp.SolverError:
-        return False
-    return find_solver(getattr(chain.solver, "solver", None)) is not None
+    """Whether the solve on import succeeded, so that CVXPY hands us problems uncompiled."""
+    return _is_attached
 
 
 def attach() -> None:
-    """Route cvxnear's solvers to its own chain, and every other call to CVXPY untouched."""
+    """Route cvxnear's solvers to its own chain, and every other call to CVXPY untouched.
+
+    If a tiny solve then fails in any way, CVXPY is put back as it was, and the solvers run SCS.
+    """
+    global _is_attached
     owner, name = chain_builder()
     original = getattr(owner, name, None)
     try:
         setattr(owner, name, _routed(getattr(owner, name)))
-        if not is_attached():
-            raise TypeError(f"it does not call {name}")
-    except (AttributeError, ImportError, TypeError, ValueError) as error:
+        probe()
+    except Exception as error:
         if original:
             setattr(owner, name, original)
         message = (
-            f"cvxnear cannot attach to CVXPY {cp.__version__}, so its solvers run SCS: {error}"
+            f"cvxnear cannot attach to CVXPY {cp.__version__}, so its solvers run SCS. "
+            f"A trial solve raised {type(error).__name__}: {error}"
         )
-        warnings.warn(message, RuntimeWarning, stacklevel=2)
+        warn_caller(message, RuntimeWarning)
+    else:
+        _is_attached = True
 
 
 def _routed(original: Callable[..., Any]) -> Callable[..., Any]:
@@ -62,8 +69,8 @@ def _routed(original: Callable[..., Any]) -> Callable[..., Any]:
         if ours is None:
             return original(problem, solver, *args, **kwargs)
         given = signature.bind(problem, ours, *args, **kwargs).arguments
-        if given.get("gp"):
+        if given.get("gp") or bisection.is_running():
             return original(problem, ours, *args, **kwargs)
-        return native_chain(ours, compiler_settings(given))
+        return native_chain(problem, ours, compiler_settings(given))
 
     return build_chain

@@ -58,6 +58,10 @@ class NativeSolution(Solution):
 
     def __init__(self, problem: cp.Problem, *fields: object) -> None:
         super().__init__(*fields)
+        self.expect(problem)
+
+    def expect(self, problem: cp.Problem) -> None:
+        """Name the problem that will unpack this solution."""
         self.problem: cp.Problem | None = problem
         if problem._value is not None:  # a copy, which the next value cannot be
             problem._value = np.array(problem._value)

@@ -7,6 +7,7 @@ from cvxpy.reductions.solvers.conic_solvers.scs_conif import SCS
 
 from cvxnear.core.routing import AUTO, METHODS
 from cvxnear.model import Options
+from cvxnear.plugin import bisection
 from cvxnear.plugin.citations import bibtex
 from cvxnear.plugin.fallback import announce_scs, with_finite_bounds
 from cvxnear.plugin.manual import manual
@@ -57,10 +58,17 @@ class Solver(str, SCS):
     ) -> dict:
         """Reached only when CVXPY has compiled the problem itself."""
         options = self.options(solver_opts)
-        announce_scs("CVXPY compiled the problem before cvxnear could read it", options)
+        if bisection.is_running():
+            # It passes on no options, and SCS needs minutes to reach our eps near the threshold.
+            settings = {}
+            if bisection.is_starting():
+                announce_scs(bisection.REASON, options)
+        else:
+            settings = options.for_scs()
+            announce_scs("CVXPY compiled the problem before cvxnear could read it", options)
         if options.verify:
             warn_caller("verify=True is skipped here; call cvxnear.verify(prob).", UserWarning)
-        data, settings = with_finite_bounds(data), options.for_scs()
+        data = with_finite_bounds(data)
         with KEEP_CTRL_C:
             return super().solve_via_data(data, warm_start, bool(verbose), settings, solver_cache)
 

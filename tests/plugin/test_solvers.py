@@ -240,6 +240,30 @@ def get_problem_data(*args, **kwargs):
         return method(*args, **kwargs)
 cp.Problem.get_problem_data = get_problem_data
 """,
+    "the solve expects compiled data": """
+from cvxpy.reductions.solvers.solving_chain import SolvingChain
+method = SolvingChain.solve_via_data
+def solve_via_data(chain, problem, data, *args, **kwargs):
+    data.keys()
+    return method(chain, problem, data, *args, **kwargs)
+SolvingChain.solve_via_data = solve_via_data
+""",
+    "an error of any type": """
+method = cp.Problem.unpack_results
+def unpack_results(problem, solution, chain, inverse):
+    if len(chain.reductions) == 1:
+        raise StopIteration
+    return method(problem, solution, chain, inverse)
+cp.Problem.unpack_results = unpack_results
+""",
+    "duals are read with another sign": """
+method = cp.Problem.unpack_results
+def unpack_results(problem, solution, chain, inverse):
+    if len(chain.reductions) == 1:
+        solution.dual_vars = {key: -dual for key, dual in solution.dual_vars.items()}
+    return method(problem, solution, chain, inverse)
+cp.Problem.unpack_results = unpack_results
+""",
 }
 
 
@@ -263,7 +287,7 @@ for solver, options in [(cvxnear.PADM, dict(beta=2.0)), (cvxnear.AUTO, dict(veri
     with pytest.warns(cvxnear.FallbackWarning, match="SCS"):
         problem.solve(solver=solver, **options)
     assert abs(X.value[0, 1] - 0.76069) < 1e-5 and cvxnear.verify(problem).ok
-assert cvxnear.explain(problem).route == "SCS"
+assert cvxnear.explain(problem).route == cvxnear.solve_many([problem])[0].route == "SCS"
 with pytest.raises(cp.SolverError):
     problem.solve(solver=cvxnear.PADM, fallback=False)
 with pytest.raises(ValueError, match="max_iter"):
