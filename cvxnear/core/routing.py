@@ -7,9 +7,11 @@ import numpy as np
 
 from cvxnear.core.proofs import prove_suspicions
 from cvxnear.judge.verdict import Judge
-from cvxnear.kernels import cost, dense
+from cvxnear.kernels import Array, cost, dense
 from cvxnear.methods.ama import Ama, ProximalAma
 from cvxnear.methods.base import Method, first_able
+from cvxnear.methods.condition import FloorSearch, WeightedFloorSearch
+from cvxnear.methods.condition.form import ConditionForm
 from cvxnear.methods.interior import Interior
 from cvxnear.methods.newton import Newton
 from cvxnear.methods.newton.determinant import Determinant
@@ -33,6 +35,17 @@ FACTORED_STEPS = 8
 # iterations would without their linear steps: fewer if the squares suffice to fix every unknown.
 USUAL_ITERATIONS, ITERATIONS_IF_FIRM = 240, 100
 ITERATIONS_IF_SIMPLE = 55  # on a distance to one matrix, some of whose entries have no weight
+# A limit on the condition is loose if the floor that it implies is below this share of every
+# variance. A few plain repairs then cost no more than PADM does.
+LOOSE_FLOOR = 0.05
+SEARCH_ORDER = 50  # in even units, a smaller matrix spends longer on setting up the repairs
+# Under a tighter limit, PADM is the faster while the variances are within this factor.
+EVEN_SPREAD = 2.0
+# Weights make the repairs of a very tight limit slow. PADM keeps those up to this factor.
+WEIGHTED_SPREAD = 30.0
+# Under elementwise weights the repairs are PADM's own, and pay from this factor on.
+ELEMENTWISE_SPREAD = 100.0
+FLOOR_SEARCH_REASON = "a limit on the condition, as a sequence of repairs with a floor"
 NEWTON_REASON = "one cone, {} constraints, no elementwise weights"
 METHODS = {method.name: method for method in (ProximalADM, Newton, Ama, ProximalAma, Procrustes)}
 
@@ -56,7 +69,9 @@ def plan(model: Model, options: Options) -> Plan:
     if model.rank or name != AUTO:
         name, reason = (Procrustes.name, "the rank is limited") if model.rank else (name, "")
         try:
-            method = METHODS[name].choose(prepared, options)
+            searches = (FloorSearch,) if name == FloorSearch.name else ()
+            method = first_able(searches, prepared, options)
+            method = method or METHODS[name].choose(prepared, options)
             settled = _settled(prepared, options.eps)
             return Plan(prepared, options, method, name, reason or f"{name} was asked for", settled)
         except Declined as obstacle:
@@ -112,7 +127,47 @@ def _favours_barriers(prepared: Prepared, options: Options) -> bool:
     return is_faster and first_able((Interior,), prepared, options) is not None
 
 
+def _floor_search(prepared: Prepared, options: Options) -> type[Method] | None:
+    """The search for a limit on the condition. None if PADM's projections should be faster."""
+    method = first_able((FloorSearch, WeightedFloorSearch), prepared, options)
+    if method is None:
+        return None
+    model, form = prepared.model, prepared.form(ConditionForm)
+    variances = np.maximum(form.centre[form.packing.diagonal], form.top / form.limit / EVEN_SPREAD)
+    spread = variances.max() / variances.min()
+    weight_spread = form.weights.max() / form.weights.min()
+    floor_share = form.top / form.limit / variances.min()
+    is_weighted = weight_spread > EVEN_SPREAD
+    is_constrained = model.bounds.index.size or model.rows
+    if method is WeightedFloorSearch:
+        is_faster = max(spread, weight_spread) > ELEMENTWISE_SPREAD
+    elif not (is_constrained or is_weighted):  # one projection is nearly the answer
+        is_faster = False
+    elif max(spread, weight_spread) > WEIGHTED_SPREAD:
+        is_faster = True
+    elif spread > EVEN_SPREAD:
+        is_faster = floor_share < 1 or not is_weighted
+    else:
+        is_costly = form.packing.n >= SEARCH_ORDER or form.least_floor > 0  # which is a second cone
+        is_faster = is_costly and floor_share < LOOSE_FLOOR and not _has_many_constraints(model)
+    return method if is_faster else None
+
+
+def _equalities(model: Model) -> Array:
+    """For each bound and each general constraint, whether it is an equality."""
+    intervals = [model.bounds.interval, *([model.rows.interval] if model.rows else [])]
+    return np.concatenate([np.equal(limits.lower, limits.upper) for limits in intervals])
+
+
+def _has_many_constraints(model: Model) -> bool:
+    is_equality = _equalities(model)
+    load = (is_equality.size + np.count_nonzero(is_equality)) / 2
+    return bool(load > max(NEWTON_SHARE * model.size, NEWTON_COUNT))
+
+
 def _fastest(prepared: Prepared, options: Options) -> tuple[type[Method], str]:
+    if search := _floor_search(prepared, options):
+        return search, FLOOR_SEARCH_REASON
     try:
         if Newton.choose(prepared, options) is Determinant:
             return Determinant, "a log_det with a linear term and fixed entries at most"
@@ -123,11 +178,8 @@ def _fastest(prepared: Prepared, options: Options) -> tuple[type[Method], str]:
             return Interior, f"the model is small, and {obstacle}"
         return ProximalADM.choose(prepared, options), str(obstacle)
     model = prepared.model
-    intervals = [model.bounds.interval, *([model.rows.interval] if model.rows else [])]
-    equal = [np.equal(limits.lower, limits.upper) for limits in intervals]
-    count = sum(mask.size for mask in equal)
-    load = (count + sum(np.count_nonzero(mask) for mask in equal)) / 2
-    if prepared.plain.is_diagonal and load > max(NEWTON_SHARE * model.size, NEWTON_COUNT):
+    count = _equalities(model).size
+    if prepared.plain.is_diagonal and _has_many_constraints(model):
         reason = f"{count} constraints on {model.size} unknowns"
         return ProximalADM.choose(prepared, options), reason
     return Newton, NEWTON_REASON.format(count)

@@ -95,13 +95,18 @@ class Formulation(NamedTuple):
         return replace(model, weight=weight, target=target, terms=tuple(terms))
 
     def _cones(self) -> tuple[Term, ...]:
+        """Uneven floors are margins for rounding, so a limit on the condition keeps them too."""
         packing, terms = self.packing, []
-        if np.any(self.floor) or not self.max_condition:
-            floors = np.broadcast_to(self.floor, packing.n)
-            offset = np.bincount(packing.diagonal, -floors) if floors.any() else 0.0
-            terms.append(self._term(Semidefinite(packing), "the eigenvalue floor", offset))
+        floors = np.broadcast_to(self.floor, packing.n)
+
+        def offset(diagonal: Array) -> Numbers:
+            return np.bincount(packing.diagonal, -diagonal) if diagonal.any() else 0.0
+
+        if floors.any() or not self.max_condition:
+            terms.append(self._term(Semidefinite(packing), "the eigenvalue floor", offset(floors)))
         if self.max_condition:
-            terms.append(self._term(Conditioned(packing, self.max_condition), "max_condition"))
+            limit = Conditioned(packing, self.max_condition)
+            terms.append(self._term(limit, "max_condition", offset(floors - floors.min())))
         return tuple(terms)
 
     def _term(self, function: Function, label: str, offset: Numbers = 0.0) -> Term:

@@ -164,12 +164,13 @@ class Search:
 def _condition_share(optimum: Array, formulation: Formulation, raised: Array) -> float:
     """By which a limit on the condition must fall for the least eigenvalue to gain as much.
 
-    A higher floor alone would not do: the largest eigenvalue would rise with it.
+    A higher floor alone would not do: the largest eigenvalue would rise with it. Only the part that
+    all variables share counts for the least eigenvalue, since the model keeps the rest as a margin.
     """
     if (limit := formulation.max_condition or 1.0) == 1:
         return 0.0
     largest = dense.eigenvalues(optimum.copy().T)[-1]
-    lowered = largest / (largest / limit + raised.max())
+    lowered = largest / ((largest + np.ptp(raised)) / limit + raised.min())
     return min((limit - lowered) / (limit - 1), 1.0)
 
 

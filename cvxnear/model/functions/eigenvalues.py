@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from cvxnear.kernels import Array, Packing, dense
+from cvxnear.kernels.spectral import indefiniteness
 from cvxnear.model.functions.base import Function, Mismatch, Numbers
 from cvxnear.model.functions.cone import Semidefinite
 from cvxnear.model.functions.epigraph import (
@@ -22,6 +23,16 @@ from cvxnear.model.functions.epigraph import (
 # The least eigenvalue is resolved to this many times eps of itself, as far as rounding allows.
 LEAST_RESOLUTION, ROUNDING_SHARE = 1e3, 1e-6
 INVERSE_RESOLUTION = 5.0  # under a log_det, the matrix's inverse is right to this many times eps
+
+
+def top_shares(values: Array, total: float) -> Array:
+    """max(values − level, 0) for ascending values, at the level where these add up to `total`.
+
+    It works with the distances from the largest value, so a tiny total is not lost in rounding.
+    """
+    drops = values[-1] - values[::-1]
+    depth = ((total + drops.cumsum()) / np.arange(1, drops.size + 1)).min()
+    return np.maximum(depth - drops, 0.0)[::-1]
 
 
 class OfEigenvalues(Function):
@@ -127,7 +138,7 @@ class Conditioned(OfEigenvalues):
         tails = np.append(values[::-1].cumsum()[::-1], 0.0)
         below = values.searchsorted(knots, "right")
         above = (values / limit).searchsorted(knots, "right")
-        roots = (sums[below] + limit * tails[above]) / (below + limit**2 * (count - above))
+        roots = (sums[below] / limit + tails[above]) / (below / limit + limit * (count - above))
         first = np.argmax(roots <= np.append(knots[1:], np.inf))
         least = max(roots[first], knots[first])
         return np.clip(values, least, limit * least)
@@ -147,12 +158,43 @@ class Conditioned(OfEigenvalues):
         return bool(values[-1] <= self.limit * values[0])
 
     def mismatch(self, z: Array, y: Array, size: Array, force: Array, eps: float) -> Mismatch:
-        """The limit must also hold relative to λ_min, which may be far below the entries."""
-        least, largest = dense.eigenvalues(self.packing.unpack(z))[[0, -1]]
-        unit = max(LEAST_RESOLUTION * least, ROUNDING_SHARE * max(largest, size.max()))
-        outside = max((largest / self.limit - least) / unit, 0.0)
-        reached = self.prox(z + y * (size.max() / force.max()) / self.packing.multiplicity())
-        return Mismatch(outside, dense.largest(z - reached) / size.max(), abs(dense.dot(y, z)))
+        """With t = λ_max / limit, the cone's conditions on Z − t·I and its multiplier S.
+
+        The multiplier here is Y = P − S, where P ⪰ 0 lies on the top eigenvectors of Z and
+        tr S = limit · tr P. `_ceiling_dual` gives such a P, so any error shows in S = P − Y. The
+        cone measures entry (i, j) against √(ZᵢᵢZⱼⱼ). The limit must also hold relative to t, which
+        may be far below the variances. The sizes are those of the diagonals alone.
+        """
+        packing = self.packing
+        values, vectors = dense.eigh(packing.unpack(z))
+        top = max(values[-1], 0.0)
+        least = top / self.limit
+        slack = z.copy()
+        slack[packing.diagonal] -= least
+        variances = np.maximum(z[packing.diagonal], size.max() / self.limit)
+        ceiling_dual = self._ceiling_dual(values, vectors, y, force / max(top, size.max()))
+        of_floor = y - ceiling_dual * packing.multiplicity()
+        found = self.cone.mismatch(slack, of_floor, variances, force, eps)
+        units = np.clip(LEAST_RESOLUTION * least, ROUNDING_SHARE * variances, variances)
+        outside = indefiniteness(packing, slack, np.sqrt(units), eps)
+        return Mismatch(max(found.primal, outside), found.dual, abs(dense.dot(y, z)))
+
+    def _ceiling_dual(self, values: Array, vectors: Array, y: Array, stiffness: Array) -> Array:
+        """P, packed: the projection of Y + ρZ on {P ⪰ 0 : tr P = −tr Y / (limit − 1)}.
+
+        Only the upper half of Z's spectrum takes part, so that S adds no rounding errors. ρ is the
+        variables' `stiffness`, force over size, along the top eigenvector.
+        """
+        trace = -y[self.packing.diagonal].sum() / (self.limit - 1)
+        if not trace > 0:
+            return np.zeros(y.size)
+        is_upper = values >= (values[0] + values[-1]) / 2
+        axes = vectors[:, is_upper]
+        rho = dense.dot(np.abs(vectors[:, -1]) ** 2, stiffness)
+        block = dense.congruence(axes, self.packing.unpack(y / self.packing.multiplicity()))
+        loads, turn = dense.eigh(block + np.diag(rho * (values[is_upper] - values[-1])))
+        factor = dense.times(axes, turn) * np.sqrt(top_shares(loads, trace))
+        return self.packing.pack(dense.gram(factor))
 
     def epigraph(self, size: Array) -> Epigraph:
         own, width = Pattern.packed(self.packing), size.size + 1
