@@ -9,8 +9,10 @@ import scipy.sparse as sp
 
 from cvxnear.kernels import Array, dense
 from cvxnear.kernels.entries import Entries, Flat, accumulate, add_entries, is_scalar, pick, spread
+from cvxnear.model.matrix import BYTES_PER_LISTED, require_listed
 from cvxnear.model.parts import Part, Sandwich, coefficients, rewrite_parts
 from cvxnear.reporting.notices import Declined
+from cvxnear.runtime.memory import has_room, require_room
 
 # The source of parts that read the outputs of non-affine atoms, numbered like unknowns.
 ATOMS = object()
@@ -22,6 +24,7 @@ FEW_PRODUCTS = 1000  # and so is a product with a vector, as in v @ X @ v, with 
 MOST_CONTRACTED = 2000  # or with so many if the vector has no zeros, which spares a search
 LONG = 16  # coefficients an entry: more may well read the same unknowns many times
 SWELLING = 4  # a product stays factored if written out it would be so many times its factors
+FEW_LISTED = 50_000  # coefficients: if there cannot be more, they are listed without a count
 CANCELLED = 1e-13  # a sum this small beside its terms is what rounding leaves of zero
 
 Constant: TypeAlias = Array | sp.sparray  # the value of an expression without variables
@@ -54,6 +57,16 @@ class Affine(NamedTuple):
     def is_factored(self) -> bool:
         return any(isinstance(source, Sandwich) for source, _ in self.parts)
 
+    @property
+    def coefficients(self) -> int:
+        """How many are listed, apart from those inside products."""
+        return sum([entries.columns.size for _, entries in self.parts])
+
+    @property
+    def bytes(self) -> int:
+        """About the memory that the expression keeps alive."""
+        return _bytes(self.parts) + getattr(self.constant, "nbytes", 0)
+
     def split_atoms(self) -> tuple[Entries | None, "Affine"]:
         """The map from the outputs of non-affine atoms, and the rest."""
         atoms = [entries for source, entries in self.parts if source is ATOMS]
@@ -65,6 +78,11 @@ class Affine(NamedTuple):
     def take(self, positions: Array) -> "Affine":
         """The entries at `positions`, in that shape."""
         flat = positions.ravel()
+        for _, entries in self.parts:
+            if entries.rows is not None and flat.size * entries.rows.size > FEW_LISTED:
+                # Each entry brings all its coefficients, as when a sum is broadcast.
+                counts = entries.rows.searchsorted(flat, "right") - entries.rows.searchsorted(flat)
+                require_listed(counts.sum())
         parts = tuple([Part(source, entries.take(flat)) for source, entries in self.parts])
         return Affine(positions.shape, parts, pick(self.constant, flat))
 
@@ -141,6 +159,17 @@ class Affine(NamedTuple):
         return Affine(self.shape, _merged(self.parts), self.constant)
 
 
+def _bytes(parts: tuple[Part, ...]) -> int:
+    """Without what is mostly shared: the factors of products, and a variable's own table."""
+    total = 0
+    for source, (rows, columns, values) in parts:
+        if rows is not None or not is_scalar(values):
+            total += sum([getattr(array, "nbytes", 0) for array in (rows, columns, values)])
+        if isinstance(source, Sandwich):
+            total += _bytes(source.parts)
+    return total
+
+
 def _is_complex(value: Flat) -> bool:
     return value.dtype.kind == "c" if isinstance(value, np.ndarray) else isinstance(value, complex)
 
@@ -160,7 +189,10 @@ def masked_product(weight: Flat, value: Flat) -> Flat:
 
 
 def densified(value: Constant | Flat) -> Array:
-    return value.toarray() if isinstance(value, SPARSE) else np.asarray(value)
+    if not isinstance(value, SPARSE):
+        return np.asarray(value)
+    require_room(value.dtype.itemsize * math.prod(value.shape), "A sparse constant, made dense,")
+    return value.toarray()
 
 
 def triplets(matrix: sp.sparray) -> tuple[Array, Array, Array]:
@@ -206,6 +238,7 @@ def _without_zeros(part: Part) -> Part:
 
 
 def _merged(parts: Sequence[Part]) -> tuple[Part, ...]:
+    require_listed(sum([entries.columns.size for _, entries in parts]))
     by_source: dict[object, list[Entries]] = {}
     for source, entries in parts:
         by_source.setdefault(source, []).append(entries)
@@ -217,6 +250,7 @@ def concatenate(pieces: Sequence[Affine]) -> Affine:
     if len(pieces) == 1:
         return pieces[0]._replace(shape=(pieces[0].size,))
     sizes = [piece.size for piece in pieces]
+    require_listed(sum(sizes))
     constant = join([piece.constant for piece in pieces], sizes)
     gathers = [gather for piece in pieces if (gather := piece.gather) is not None]
     if pieces and len(gathers) == len(pieces):
@@ -244,6 +278,8 @@ def multiply(matrix: Constant, inner: Affine, on_left: bool) -> Affine:
     """matrix @ inner or inner @ matrix, both two-dimensional. Dense products stay factored."""
     rows, columns = inner.shape
     shape = (matrix.shape[0], columns) if on_left else (rows, matrix.shape[1])
+    if isinstance(matrix, np.ndarray):  # its moduli or its squares will be needed
+        require_room(matrix.nbytes, f"A product with a {matrix.shape} matrix")
     # NumPy counts and searches a mask many times faster than numbers.
     is_nonzero = np.zeros(0, bool) if isinstance(matrix, SPARSE) else matrix != 0
     count = matrix.nnz if isinstance(matrix, SPARSE) else np.count_nonzero(is_nonzero)
@@ -264,7 +300,13 @@ def multiply(matrix: Constant, inner: Affine, on_left: bool) -> Affine:
     is_thin = is_diagonal or (count <= THIN * max(matrix.shape) and min(matrix.shape) > THIN)
     is_vector |= min(matrix.shape) == 1 and int(count) * max(inner.shape) <= FEW_PRODUCTS
     is_vector &= not (inner.is_factored or _swells(matrix, inner))
+    listed = int(count) * (columns if on_left else rows)
+    # A dense product with a vector stays factored if there is no room to list it.
+    is_vector &= isinstance(matrix, SPARSE) or has_room(BYTES_PER_LISTED * listed)
     if is_thin or is_vector or inner.split_atoms()[0] is not None:
+        if listed > MOST_FORCED:
+            raise Declined(f"a product with a {matrix.shape} matrix is too large to expand")
+        require_listed(listed)
         return shortened(inner).transform(
             _kronecker(_nonzeros(matrix, is_nonzero), matrix.shape, inner.shape, on_left), shape
         )
@@ -293,7 +335,7 @@ def _permuted(lines: tuple[Array, Array], factors: Array, inner: Affine, on_left
 
 def _swells(matrix: Constant, vector: Affine) -> bool:
     """Whether a dense product would repeat long entries, such as traces, in each of its rows."""
-    coefficients = sum(own.columns.size for _, own in vector.parts)
+    coefficients = vector.coefficients
     written = isinstance(matrix, np.ndarray) * math.prod(matrix.shape) * coefficients / vector.size
     return written > SWELLING * (math.prod(matrix.shape) + coefficients + FEW_PRODUCTS)
 
@@ -371,8 +413,6 @@ def _kronecker(
     if inner_shape[on_left] == 1:  # a vector
         return Entries(i, j, values) if on_left else Entries(j, i, values)
     other = np.arange(inner_shape[1] if on_left else inner_shape[0])[:, None]
-    if values.size * other.size > MOST_FORCED:
-        raise Declined(f"a product with a {shape} matrix is too large to expand")
     if on_left:
         rows, columns = i * other.size + other, j * other.size + other
     else:

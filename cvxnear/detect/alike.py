@@ -18,6 +18,8 @@ from cvxnear.detect.linear_atoms import Value, is_linear, numbering
 from cvxnear.expressions.kinds import kind
 from cvxnear.kernels import Array
 from cvxnear.kernels.entries import Entries, pick
+from cvxnear.model.matrix import BYTES_PER_LISTED
+from cvxnear.runtime.memory import has_room
 
 Nodes = Sequence[cp.Expression]
 FEWEST = 6  # like nodes; fewer are read sooner one by one
@@ -55,7 +57,7 @@ class Stack(NamedTuple):
 
     def take(self, positions: Array) -> Affine:
         """From each expression in turn, its row of the positions; or the only row."""
-        _require(self.starts.size * positions.shape[-1] <= MOST_NUMBERS)
+        _require(_fits(self.starts.size * positions.shape[-1]))
         places = (self.starts[:, None] + positions).ravel()
         is_all = places.size == self.whole.size and (places[1:] > places[:-1]).all()
         return self.whole if is_all else self.whole.take(places)
@@ -69,7 +71,7 @@ class Stack(NamedTuple):
         count, (size, terms) = self.starts.size, positions.shape
         whole = affine.shortened(self.whole)
         coefficients = sum(own.columns.size for _, own in whole.parts) / whole.size
-        _require(count * positions.size * max(coefficients, 1) <= MOST_NUMBERS)
+        _require(_fits(count * positions.size * max(coefficients, 1)))
         flat = np.broadcast_to(factors, (count, size, terms)).ravel()
         places = (self.starts[:, None] + positions.ravel()).ravel()
         kept = np.flatnonzero(flat != 0)
@@ -127,7 +129,7 @@ class Alike:
             return Stack(whole, starts[[numbers[id(node)] for node in nodes]])
         first, count = nodes[0], len(nodes)
         size = math.prod(first.shape)
-        _require(size > 0 and (count == 1 or count * size <= MOST_NUMBERS))
+        _require(size > 0 and (count == 1 or _fits(count * size)))
         if count >= FEWEST and type(first) is cp.Constant:
             _require(size <= LARGEST)
             return Stack.of(_constants(nodes), count)
@@ -226,7 +228,7 @@ class Alike:
         (p, q), (_, r), count = (1, *first)[-2:], (*second, 1)[:2], len(nodes)
         variable, constant, side = self._factors(nodes)
         shape, inner = ((p, q), (q, r))[:: 1 - 2 * side]
-        _require(count * math.prod(shape) <= MOST_NUMBERS)
+        _require(_fits(count * math.prod(shape)))
         places = constant.starts[:, None, None] + numbering(shape)
         matrices = np.broadcast_to(pick(constant.whole.constant, places), places.shape)
         if min(p, r) > 1:
@@ -237,7 +239,7 @@ class Alike:
                 return affine.multiply(matrices.reshape(-1, q), shared, on_left=True)
             wide = affine.multiply(np.hstack(list(matrices)), shared, on_left=False)
             return wide.take(numbering((p, count, r)).swapaxes(0, 1))
-        _require(count * p * q * r <= MOST_NUMBERS)
+        _require(_fits(count * p * q * r))
         i, j = np.divmod(np.arange(p * r), r)
         if side == 0:
             return variable.mapped(numbering(inner).T[j], matrices[:, i])
@@ -278,6 +280,11 @@ def _constants(leaves: Nodes) -> Affine:
     numbers = numbers.astype(complex if numbers.dtype.kind == "c" else float, copy=False)
     _require(bool(np.isfinite(numbers).all()))
     return constant_affine(numbers, numbers.shape)
+
+
+def _fits(numbers: float) -> bool:
+    """Whether an array of so many numbers is modest, and there is room to work on it."""
+    return numbers <= MOST_NUMBERS and has_room(BYTES_PER_LISTED * numbers)
 
 
 def _require(is_regular: bool) -> None:

@@ -1,7 +1,7 @@
 """Assemble the pieces that share variables into one model."""
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -21,7 +21,7 @@ from cvxnear.kernels.entries import spans, spread
 from cvxnear.model import Block, Model, Result, Term
 from cvxnear.model.functions import Interval
 from cvxnear.model.maps import Slice
-from cvxnear.model.parts import transpose_parts
+from cvxnear.model.parts import add_transposed
 
 
 class Component:
@@ -44,6 +44,7 @@ class Component:
         self.terms: list[Term] = []
         self.term_of: dict[int, tuple[int, slice]] = {}  # a piece's term, and its rows in that
         self.cones: dict[int, PackedCone] = {}
+        self.holders: dict[int, list[int]] = {}  # the cones on each whole variable, by its start
         self.slopes: dict[int, Array] = {}  # of the pieces that a cone makes linear
         self.complex: set[int] = set()  # the pieces whose imaginary parts follow the real ones
         self.mirrors: dict[int, Mirror] = {}  # of the constraints that keep one triangle
@@ -61,13 +62,15 @@ class Component:
             elif function.interval and (written := as_rows(argument, self.width, np.inf)):
                 rows[k] = written, function.interval
             elif function.semidefinite_slope is not None and self._is_psd(piece, constants):
-                self.slopes[k] = slope = function.semidefinite_slope
-                pull = transpose_parts(argument.parts, slope, self.width).real
-                linear = pull if linear is None else linear + pull
+                self.slopes[k] = function.semidefinite_slope
             elif _may_join(piece) and (written := explicit(argument, self.width)):
                 alike[type(function)][k] = piece._replace(argument=written)
             else:
                 self._add_term(k, piece, constants)
+        if self.slopes:
+            linear = np.zeros(self.width) if linear is None else linear.copy()
+            for k, slope in self.slopes.items():
+                add_transposed(linear, pieces[k].argument.parts, slope)
         for own in alike.values():
             self._add_joined(own, constants)
         quadratic = merge_squares(squares, self.width)
@@ -117,10 +120,9 @@ class Component:
 
     def _add_cones(self, pieces: dict[int, Piece], constants: ConstantRows) -> None:
         """Of two equal cones the earlier one stays: constraints, with duals, precede attributes."""
-        rivals = defaultdict[object, list[int]](list)  # the cones that hold each whole variable
         for k, piece in pieces.items():
             new = pack_cone(piece, self.blocks, constants)
-            own = rivals[new.term.map.span.start] if isinstance(new.term.map, Slice) else []
+            own = self._rivals(new.term)
             if not any(implies(self.cones[j].term, new.term) for j in own):
                 for j in [j for j in own if implies(new.term, self.cones[j].term)]:
                     own.remove(j)
@@ -131,11 +133,17 @@ class Component:
             self.term_of[k] = len(self.terms), slice(None)
             self.terms.append(packed.term)
 
+    def _rivals(self, term: Term) -> list[int]:
+        """The cones that hold the whole variable that this term holds, if it holds one."""
+        if not isinstance(term.map, Slice):
+            return []
+        return self.holders.setdefault(term.map.span.start, [])
+
     def _is_psd(self, piece: Piece, constants: ConstantRows) -> bool:
         """Whether the argument, which is Hermitian, is a variable that a cone makes PSD."""
         wanted = cone(piece.argument, piece.label, piece.origin)
         probe = pack_cone(wanted, self.blocks, constants)
-        return any(implies(term, probe.term) for term in self.terms)
+        return any(implies(self.cones[k].term, probe.term) for k in self._rivals(probe.term))
 
     def is_met(self, result: Result) -> bool:
         """Whether every square vanishes. Merged ones may disagree even at an exact fit."""
@@ -178,10 +186,10 @@ def _may_join(piece: Piece) -> bool:
     return is_penalty and piece.argument.size < LARGE
 
 
-def renumbered(blocks: Sequence[Block], width: int) -> tuple[tuple[Block, ...], Array]:
-    """The blocks laid end to end, and the new number of each of their unknowns."""
-    numbers, moved, start = np.zeros(width, int), [], 0
-    for block in blocks:
-        moved.append(replace(block, start=start))
-        numbers[block.span] = np.arange(start, start := start + block.size)
-    return tuple(moved), numbers
+def renumbered(blocks: Sequence[Block]) -> tuple[tuple[Block, ...], Callable[[Array], Array]]:
+    """The blocks laid end to end, and the function that gives the new numbers of their unknowns."""
+    places = spans([block.size for block in blocks])
+    moved = tuple(replace(block, start=at.start) for block, at in zip(blocks, places, strict=True))
+    starts = np.array([block.start for block in blocks])
+    shifts = np.array([at.start for at in places]) - starts
+    return moved, lambda columns: columns + shifts[starts.searchsorted(columns, "right") - 1]

@@ -16,6 +16,7 @@ from cvxnear.kernels.entries import is_scalar, spread
 from cvxnear.model import Block, Term
 from cvxnear.model.functions import Semidefinite
 from cvxnear.model.maps import Slice
+from cvxnear.model.matrix import require_listed
 from cvxnear.model.parts import apply_parts
 
 
@@ -41,6 +42,8 @@ def pack_cone(piece: Piece, blocks: tuple[Block, ...], constants: ConstantRows) 
     assert cone is not None
     width = constants.width
     whole = find_multiple(matrix, blocks)
+    if whole is None:
+        require_listed(matrix.size + matrix.coefficients)
     if whole is None and function.is_bare_cone and (halved := _as_complex(matrix, width)):
         function = Semidefinite(Packing(halved.shape[0], is_complex=True))
         half = piece._replace(argument=halved, function=function)

@@ -23,7 +23,7 @@ from cvxnear.kernels.entries import Entries, accumulate, add_entries, spread
 from cvxnear.model import Block, Term
 from cvxnear.model.maps import Slice
 from cvxnear.model.matrix import Matrix
-from cvxnear.model.parts import Part, apply_parts, transpose_parts
+from cvxnear.model.parts import Part, add_transposed, apply_parts
 
 # The rest of the model may read each entry this often, on average. Every use copies its expression.
 MOST_USES = 4
@@ -86,7 +86,8 @@ def find_definitions(reading: ProblemReading) -> Iterator[Definition]:
 
 def with_definitions(reading: ProblemReading, definitions: Sequence[Definition]) -> ProblemReading:
     """Nothing reads their blocks any more."""
-    pieces, linear = reading.pieces.copy(), reading.linear
+    pieces = reading.pieces.copy()
+    linear = reading.linear.copy() if definitions and reading.linear is not None else reading.linear
     summands = defaultdict[int, list[Affine]](list)
     for number, _, users, value, _ in definitions:
         block = reading.blocks[number]
@@ -95,7 +96,7 @@ def with_definitions(reading: ProblemReading, definitions: Sequence[Definition])
             pieces[k] = pieces[k]._replace(argument=rest)
             summands[k].append(_applied(own, block, value, rest.shape))
         if linear is not None and linear[block.span].any():
-            linear = linear + transpose_parts(value.parts, linear[block.span], reading.width).real
+            add_transposed(linear, value.parts, linear[block.span])
             linear[block.span] = 0.0
     for k, others in summands.items():
         rest = pieces[k].argument

@@ -24,15 +24,17 @@ from cvxnear.detect.reading import (
     read_problem,
     without_pieces,
 )
+from cvxnear.detect.rounding import forget_points
 from cvxnear.detect.substitution import Substitution, find_substitutions, substituted
 from cvxnear.detect.symmetry import find_invariance, find_symmetry, symmetrised
 from cvxnear.expressions.kinds import describe
 from cvxnear.expressions.trees import distinct_variables, evaluate
 from cvxnear.kernels import Array
 from cvxnear.model import Result
-from cvxnear.model.parts import rewrite_parts, transpose_parts
+from cvxnear.model.parts import renumber_parts, rewrite_parts, transpose_parts
 from cvxnear.reporting.notices import Declined
 from cvxnear.reporting.report import MOST_NAMED, Conflict
+from cvxnear.runtime.memory import memory_limit
 
 
 class Detection:
@@ -206,29 +208,37 @@ class Detection:
         yield from ((None, k, found[k]) for k in sorted(others))
 
 
-def detect(problem: cp.Problem) -> Detection:
-    """The problem as native models. Anything but bad data and sheer size raises Declined."""
+def detect(problem: cp.Problem, max_memory_gb: float | None = None) -> Detection:
+    """The problem as native models. Anything but bad data and sheer size raises Declined.
+
+    MemoryError is raised before the models take more than the limit, by default the machine's.
+    """
     try:
         check_declarations(problem)
         if substitutions := find_substitutions(problem):
             with suppress(Declined):  # some atoms are only read in constraints
-                return _detection(problem, substitutions)
-        return _detection(problem, ())
+                return _detection(problem, substitutions, max_memory_gb)
+        return _detection(problem, (), max_memory_gb)
     except (NotFinite, MemoryError, cp.error.ParameterError):
         raise
     except Declined as declined:
         reason = str(declined)
     except Exception as error:  # CVXPY allows more than we can foresee, and SCS may well solve it
         reason = f"the model could not be read ({type(error).__name__}: {error})"
+    finally:
+        forget_points()
     check_constants(problem)
     raise Declined(reason)
 
 
-def _detection(problem: cp.Problem, substitutions: Sequence[Substitution]) -> Detection:
+def _detection(
+    problem: cp.Problem, substitutions: Sequence[Substitution], max_memory_gb: float | None
+) -> Detection:
     """If a row that reads nothing seems false, the rounding of its constant is measured."""
-    found = Detection(problem, substitutions)
-    is_doubtful = any(component.has_false_row for component in found.components)
-    return Detection(problem, substitutions, clears_noise=True) if is_doubtful else found
+    with memory_limit(max_memory_gb):
+        found = Detection(problem, substitutions)
+        is_doubtful = any(component.has_false_row for component in found.components)
+        return Detection(problem, substitutions, clears_noise=True) if is_doubtful else found
 
 
 def _with_conditions(reading: ProblemReading, brackets: list[Bracket]) -> ProblemReading:
@@ -285,8 +295,8 @@ def _component(reading: ProblemReading, group: list[int], own: list[int]) -> Com
     pieces = {k: reading.pieces[k] for k in own}
     if len(group) < len(reading.blocks):
         linear = None if linear is None else np.concatenate([linear[b.span] for b in blocks])
-        blocks, numbers = renumbered(blocks, reading.width)
+        blocks, new_numbers = renumbered(blocks)
         for k, piece in pieces.items():
-            parts = rewrite_parts(piece.argument.parts, lambda a: a, numbers)
+            parts = renumber_parts(piece.argument.parts, new_numbers)
             pieces[k] = piece._replace(argument=piece.argument._replace(parts=parts))
     return Component(blocks, pieces, linear if linear is not None and linear.any() else None)

@@ -23,13 +23,17 @@ from cvxnear.expressions.trees import post_order
 from cvxnear.kernels import Array, Packing
 from cvxnear.kernels.entries import Entries
 from cvxnear.model import Block
+from cvxnear.model.matrix import BYTES_PER_LISTED
 from cvxnear.model.parts import Part
 from cvxnear.reporting.notices import Declined
+from cvxnear.runtime.memory import has_room, hold, release, require_room
 
 # Results are remembered for shared subexpressions, up to this many entries and more per unknown.
 REMEMBERED, REMEMBERED_PER_UNKNOWN = 2_000_000, 8
 OVERHEAD = 50  # what a result's Python objects take, in such entries
 COUNTED_FROM = 1000  # entries; the memory of a smaller result is not worth counting exactly
+HELD_FROM = 100  # coefficients; a result with fewer takes less memory than CVXPY's own node
+BYTES_PER_ENTRY = 40  # of a result while it is made: positions, columns, values and constants
 # Reading many arguments together may call for a value, which may have many again. That recurses.
 MOST_NESTED = 3
 # These atoms are defined wherever their arguments are.
@@ -119,11 +123,13 @@ class Interpreter:
         """An Affine, or a plain (perhaps sparse) array for a constant expression."""
         pending = [(root, False)]
         results: list[Value] = []
+        large: list[tuple[int, int]] = []  # the position and the bytes of each large result
         while pending:
             node, ready = pending.pop()
             if ready:
                 first = len(results) - len(node.args)
                 results[first:] = [self._combine(node, results[first:])]
+                _account_for_last(results, large)
             elif id(node) in self.known:
                 results.append(self.known[id(node)][1])
             elif not node.args:
@@ -137,6 +143,8 @@ class Interpreter:
                 pending.extend((arg, False) for arg in reversed(node.args))
             else:
                 results.append(self.remember(node, self._atom(node)))
+        for _, size in large:
+            release(size)
         return results[0]
 
     def _of_many(self, node: cp.Expression) -> Value | None:
@@ -150,10 +158,10 @@ class Interpreter:
     def remember(self, node: cp.Expression, value: Value, key: Hashable = None) -> Value:
         size = value.size
         if size > COUNTED_FROM and isinstance(value, Affine):
-            size = np.size(value.constant) + sum(e.columns.size for _, e in value.parts)
-            size += value.size * value.is_factored
+            size = np.size(value.constant) + value.coefficients + value.size * value.is_factored
         self.held += OVERHEAD + size
-        if self.held > REMEMBERED + REMEMBERED_PER_UNKNOWN * self.width:
+        is_full = self.held > REMEMBERED + REMEMBERED_PER_UNKNOWN * self.width
+        if is_full or (size > COUNTED_FROM and not has_room(BYTES_PER_LISTED * self.held)):
             self.known, self.held = {}, 0
         self.known[key or id(node)] = node, value  # holding the node keeps ids from being reused
         return value
@@ -186,6 +194,7 @@ class Interpreter:
         name = kind(node)
         if Affine not in map(type, values):
             return self.remember(node, self._constant(name, node, values))
+        require_room(BYTES_PER_ENTRY * math.prod(node.shape), "An expression of this model")
         if name in linear_atoms.SELECTING:
             return self._select(name, node, values[0])
         if name == "DivExpression" and (sp.issparse(values[1]) or not np.all(values[1])):
@@ -244,6 +253,19 @@ class Interpreter:
             is_unread = id(atom) not in self.accounted
             if is_unread and any(map(_may_restrict, post_order([atom]))) and atom.domain:
                 raise Declined(f"the unused term {describe(atom)} restricts the variables")
+
+
+def _account_for_last(results: list[Value], large: list[tuple[int, int]]) -> None:
+    """Hold the memory of a large result while it waits for its siblings, as in a long stack.
+
+    The results that it was made from are gone.
+    """
+    position, result = len(results) - 1, results[-1]
+    while large and large[-1][0] >= position:
+        release(large.pop()[1])
+    if isinstance(result, Affine) and result.coefficients > HELD_FROM:
+        large.append((position, result.bytes))
+        hold(result.bytes)
 
 
 def leaf_value(leaf: Leaf) -> Any:

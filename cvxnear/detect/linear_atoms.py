@@ -21,6 +21,7 @@ from cvxnear.detect.running_sums import running_sums
 from cvxnear.expressions.kinds import kind, title
 from cvxnear.kernels import Array
 from cvxnear.kernels.entries import Entries
+from cvxnear.model.matrix import require_listed
 from cvxnear.reporting.notices import Declined
 
 Value: TypeAlias = Affine | Constant
@@ -163,6 +164,7 @@ def _probe(node: cp.Expression, *values: Value) -> Affine:
     variable, *others = (value for value in values if isinstance(value, Affine))
     if others or variable.size > MOST_PROBED:
         raise Declined(f"{title(node)} is not recognised at this size")
+    require_listed(variable.size * max(variable.size, math.prod(node.shape)))
     constants = [None if isinstance(value, Affine) else densified(value) for value in values]
 
     def evaluate(point: Array) -> Array:

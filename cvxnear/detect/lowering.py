@@ -11,8 +11,9 @@ from cvxnear.detect.rounding import without_cancelled
 from cvxnear.kernels import Array
 from cvxnear.kernels.entries import Entries, Flat
 from cvxnear.model.maps import Operator
-from cvxnear.model.matrix import Matrix
+from cvxnear.model.matrix import BYTES_PER_LISTED, Matrix
 from cvxnear.model.parts import Part, expanded, expanded_count
+from cvxnear.runtime.memory import has_room, hold
 
 # A product is written out as rows only if they take at most this many numbers, dense or sparse.
 MOST_DENSE, MOST_EXPANDED = 1e8, 3e7
@@ -21,11 +22,13 @@ MOST_DENSE_ROWS = 2500
 # In the objective or a cone, a product keeps its factors above this many rows, or half the width,
 # unless it has only a few nonzeros in each.
 MOST_WRITTEN_ROWS = 1000
+FEW_DENSE = 100_000  # numbers: so small a product is written out, however many others the model has
 
 
 def as_rows(argument: Affine, width: int, most_rows: float | None = None) -> Affine | None:
     """The expression, ready to be written as rows; or None if it should keep its factors.
 
+    It keeps them also if the rows would not fit in memory.
     A product with dense rows is left as it is, since it is written straight into its matrix.
     """
     if not argument.is_factored:
@@ -34,11 +37,16 @@ def as_rows(argument: Affine, width: int, most_rows: float | None = None) -> Aff
     is_long = argument.size > (most_rows or min(MOST_WRITTEN_ROWS, width / 2))
     if is_long and count > affine.THIN * argument.size:
         return None
+    if not has_room(2 * operator.bytes_to_write):  # for the rows, and for their copy in a stack
+        return None
     is_small = argument.size <= MOST_DENSE_ROWS and argument.size * width <= MOST_DENSE
-    if operator.is_dense and is_small:
+    is_tiny = operator.narrowed and argument.size * operator.narrowed[0].width <= FEW_DENSE
+    if operator.is_dense and (is_small or is_tiny):
         return argument
-    if count <= MOST_EXPANDED:
-        return argument._replace(parts=tuple(Part(None, own) for own in expanded(argument.parts)))
+    if count <= MOST_EXPANDED and has_room(BYTES_PER_LISTED * count):
+        rows = argument._replace(parts=tuple(Part(None, own) for own in expanded(argument.parts)))
+        hold(rows.bytes)
+        return rows
     return None
 
 
@@ -55,6 +63,8 @@ def _matrix(argument: Affine, width: int) -> Matrix:
         matrix = Operator(argument.parts, argument.size, width).written
     else:
         matrix = Matrix.of([entries for _, entries in argument.parts], argument.size, width)
+        hold(matrix.bytes)
+    hold(matrix.bytes)  # for a copy, since the rows will be stacked or scaled
     return without_cancelled(matrix, argument).written
 
 

@@ -36,6 +36,7 @@ from cvxnear.model.functions import (
     Spectral,
 )
 from cvxnear.reporting.notices import Declined
+from cvxnear.runtime.memory import hold
 
 MOST_DECOMPOSED = 4000  # the order of a quad_form's matrix; a larger one takes too long to factor
 NULL_WEIGHT = 1e-14  # of the largest diagonal entry or eigenvalue: a smaller one is a rounded zero
@@ -58,7 +59,9 @@ class SumReader:
             rule = getattr(self, f"_read_{kind(atom).lower()}", None)
             if rule is None:
                 raise self._unknown(atom)
+            count = len(self.pieces)
             rule(atom, weights)
+            hold(sum(piece.argument.bytes for piece in self.pieces[count:]))
 
     def _claim(self, outputs: Array, values: Flat) -> Iterator[tuple[cp.Expression, Array]]:
         """Mark each atom among the outputs as read, and yield it with its entries' weights."""

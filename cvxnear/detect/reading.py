@@ -20,8 +20,9 @@ from cvxnear.expressions.kinds import kind
 from cvxnear.expressions.trees import distinct_variables, post_order
 from cvxnear.kernels.dense import Array, norm, require_order
 from cvxnear.model import Block
-from cvxnear.model.parts import Part, apply_parts, transpose_parts, unknowns_read
+from cvxnear.model.parts import Part, add_transposed, apply_parts, unknowns_read
 from cvxnear.reporting.notices import Declined
+from cvxnear.runtime.memory import hold
 
 # Under a limit on one of these, even a linear objective is a question of nearness.
 NORMS = ("abs", "norm1", "norm_inf", "Pnorm", "quad_over_lin", "sigma_max", "normNuc")
@@ -80,7 +81,8 @@ def _read(problem: cp.Problem, interpreter: Interpreter) -> ProblemReading:
     interpreter.check_unread()
     linear = None
     if parts := tuple(part for term in (rest, *reader.linear) for part in term.parts):
-        linear = transpose_parts(parts, 1.0, interpreter.width).real
+        linear = np.zeros(interpreter.width)
+        add_transposed(linear, parts, 1.0)
     if not interpreter.all_finite:
         if not (np.isfinite(rest.constant).all() and (linear is None or np.isfinite(linear).all())):
             raise finite.not_finite("the objective", problem.objective)
@@ -117,6 +119,7 @@ def _read_constraints(
             new, rule, shape = reader.read()
             own = range(len(pieces), len(pieces) + len(new))
             duals[k] = DualRule(own, rule, constraint.shape if shape is None else shape)
+        hold(sum(piece.argument.bytes for piece in new))
         pieces += new
         owners += [constraint] * len(new)
     return [duals[k] for k in range(len(constraints))]
@@ -125,7 +128,9 @@ def _read_constraints(
 def blocks_read(starts: Array, parts: Iterable[Part]) -> Array:
     """Their numbers, ascending, for blocks with those starts."""
     columns = np.concatenate([np.zeros(0, int), *unknowns_read(tuple(parts))])
-    return np.flatnonzero(np.bincount(starts.searchsorted(columns, "right"))[1:])
+    numbers = starts.searchsorted(columns, "right") - 1
+    is_few = numbers.size < starts.size
+    return np.unique(numbers) if is_few else np.flatnonzero(np.bincount(numbers))
 
 
 def without_pieces(reading: ProblemReading, gone: Iterable[int]) -> ProblemReading:
@@ -155,7 +160,7 @@ def lagrangian_gradient(
             elif norm(z) > ZERO_NORM * np.linalg.norm(argument.constant):
                 y = weight * z / function.value(z)
         if y is not None:
-            gradient += transpose_parts(argument.parts, np.conj(y), reading.width).real
+            add_transposed(gradient, argument.parts, np.conj(y))
     return gradient
 
 

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import lru_cache
 
 import numpy as np
 
@@ -16,6 +17,7 @@ MOST_PASSED = 1e3  # times its value: the size that an entry brings into a produ
 FEW_ENTRIES = 100  # on no more than these, one sort is cheaper than a pass over each part
 
 
+@lru_cache(maxsize=1)  # each of many small pieces asks for the points of the whole model
 def _points(width: int) -> Array:
     return np.random.default_rng(0).uniform(1, 2, (2, width))
 
@@ -26,6 +28,11 @@ _SOME_POINTS = _points(4096)  # for small models, which would take longer to see
 def generic_points(width: int) -> Array:
     """Two, since among millions of entries one may vanish at a single point by chance."""
     return _SOME_POINTS[:, :width] if width <= _SOME_POINTS.shape[1] else _points(width)
+
+
+def forget_points() -> None:
+    """Free the points of the last model, once it has been read."""
+    _points.cache_clear()
 
 
 def cancelled(argument: Affine, points: Array) -> Array:
@@ -62,10 +69,10 @@ def _with_sizes(
 
 def without_cancelled(rows: Matrix | Operator, argument: Affine) -> Matrix | Operator:
     """The argument's map, with the rows cleared that cancel, as Σ W ∘ (X − Xᵀ) does."""
-    values = np.abs(rows.apply(np.resize(_SOME_POINTS[0] / 2, rows.width)))
+    points = generic_points(rows.width)
+    values = np.abs(rows.apply(points[0])) / 2  # as if no unknown were above 1
     if not ((values > 0) & (values < CANCELLED * _most(argument.parts))).any():
         return rows
-    points = generic_points(rows.width)
     values = np.abs([rows.apply(point) for point in points]).max(axis=0)
     is_kept = ~(values < roundings(argument, points[0]))
     if is_kept.all():

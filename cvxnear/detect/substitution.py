@@ -45,7 +45,8 @@ def find_substitutions(problem: cp.Problem) -> list[Substitution]:
             readers[variable.id].append(constraint)
     bounded = [(t, own[0]) for t in scalars if len(own := readers[t.id]) == 1 and _caps(t, own[0])]
     taken = {t.id for t, _ in bounded}
-    found = (Substitution(t, limit, _price(problem, t), _least(limit)) for t, limit in bounded)
+    prices = _prices(problem, taken) if taken else {}
+    found = (Substitution(t, limit, prices[t.id], _least(limit)) for t, limit in bounded)
     return [
         own
         for own in found
@@ -84,17 +85,21 @@ def _least(constraint: cp.Constraint) -> cp.Expression:
     return constraint.args[0] if constraint.size == 1 else cp.max(constraint.args[0])
 
 
-def _price(problem: cp.Problem, t: cp.Variable) -> float:
-    """Zero unless t stands only in summands that are multiples of it."""
-    summands, price = [problem.objective.expr], 0.0
+def _prices(problem: cp.Problem, scalars: set[int]) -> dict[int, float]:
+    """By id. A price is zero unless its scalar stands only in summands that are multiples of it."""
+    sign = 1.0 if isinstance(problem.objective, cp.Minimize) else -1.0
+    prices = dict.fromkeys(scalars, 0.0)
+    entangled = set[int]()
+    summands = [problem.objective.expr]
     for summand in summands:
-        if not any(variable.id == t.id for variable in summand.variables()):
-            continue
         if kind(summand) == "AddExpression":
             summands += summand.args
-        elif summand.is_affine() and all(own.id == t.id for own in summand.variables()):
-            low, high = (evaluate(summand, {t.id: value}).item() for value in (0.0, 1.0))
-            price += (high - low).real
+            continue
+        read = {variable.id for variable in summand.variables()}
+        if len(read) == 1 and read <= scalars and summand.is_affine():
+            (t,) = read
+            low, high = (evaluate(summand, {t: value}).item() for value in (0.0, 1.0))
+            prices[t] += sign * (high - low).real
         else:
-            return 0.0
-    return price if isinstance(problem.objective, cp.Minimize) else -price
+            entangled |= read
+    return {t: 0.0 if t in entangled else price for t, price in prices.items()}

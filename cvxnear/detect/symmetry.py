@@ -17,7 +17,7 @@ from cvxnear.kernels import Array, Packing
 from cvxnear.kernels.entries import is_scalar, pick, spread
 from cvxnear.model import Block
 from cvxnear.model.functions import Numbers
-from cvxnear.model.parts import rewrite_parts
+from cvxnear.model.parts import renumber_parts
 
 
 class Symmetry(NamedTuple):
@@ -40,7 +40,10 @@ class Symmetry(NamedTuple):
 
 
 class Ties(NamedTuple):
-    """Entry rows[k] says x[first[k]] = signs[k] · x[second[k]], with values[k] on the first."""
+    """Entry rows[k] says x[first[k]] = signs[k] · x[second[k]], with values[k] on the first.
+
+    They are sorted by `first`.
+    """
 
     rows: Array
     first: Array
@@ -49,9 +52,13 @@ class Ties(NamedTuple):
     values: Array
 
     def mirroring(self, start: int, n: int, sign: int) -> Array | None:
-        """Those that make the matrix at `start` symmetric, or with sign −1 skew, if they do."""
-        i, j = np.divmod(self.first - start, n)
-        used = (i >= 0) & (i < n) & (self.second - start == j * n + i) & (self.signs == sign)
+        """The numbers of those that make the matrix at `start` symmetric, or with sign −1 skew.
+
+        The result is None if they do not.
+        """
+        own = np.arange(*self.first.searchsorted((start, start + n * n)))
+        i, j = np.divmod(self.first[own] - start, n)
+        used = own[(self.second[own] - start == j * n + i) & (self.signs[own] == sign)]
         return used if np.unique(self.first[used]).size == n * (n - sign) // 2 else None
 
 
@@ -69,12 +76,12 @@ def find_symmetry(blocks: Sequence[Block], pieces: Sequence[Piece], width: int) 
         parts += [ties.mirroring(start + n * n, n, -1)] if blocks[k].is_complex else []
         if len(complete := [part for part in parts if part is not None]) == len(parts):
             found.append(k)
-            used |= np.any(complete, axis=0)
+            used[np.concatenate(complete)] = True
         elif not blocks[k].is_complex and (skew := ties.mirroring(start, n, -1)) is not None:
             skews[k] = skew
     pairs = list(_complex_pairs(blocks, pieces, found, skews)) if skews else []
     for _, k, _ in pairs:
-        used |= skews[k]
+        used[skews[k]] = True
     own = ties.rows[used], ties.first[used], ties.values[used]
     return Symmetry(found, pairs, chosen, stacked.spans, *own) if found or pairs else None
 
@@ -90,7 +97,9 @@ def _ties(stacked: Rows) -> Ties:
         _, columns, values = stacked.matrix.take(pairs).entries()
         signs = -values[1::2] / values[::2]
         found.append((stacked.general[pairs], columns[::2], columns[1::2], signs, values[::2]))
-    return Ties(*map(np.concatenate, zip(*found, strict=True)))
+    ties = Ties(*map(np.concatenate, zip(*found, strict=True)))
+    order = np.argsort(ties.first, kind="stable")
+    return Ties(*(field[order] for field in ties))
 
 
 def _complex_pairs(
@@ -136,7 +145,7 @@ def find_invariance(reading: ProblemReading) -> list[int] | None:
 
     transposed = []
     for k, (argument, function, *_) in enumerate(pieces):
-        image = argument._replace(parts=rewrite_parts(argument.parts, lambda a: a, swap))
+        image = argument._replace(parts=renumber_parts(argument.parts, swap.take))
         if same(argument, image):
             continue
         side = math.isqrt(argument.size)

@@ -16,21 +16,28 @@ from cvxnear.kernels.entries import (
     joined,
     spans,
 )
-from cvxnear.model.matrix import Matrix, is_faster_dense
+from cvxnear.model.matrix import BYTES_PER_DENSE, BYTES_PER_LISTED, Matrix, is_faster_dense
 from cvxnear.model.parts import (
+    BATCH,
     Part,
     apply_parts,
     expanded,
     expanded_count,
     parts_seconds,
+    renumber_parts,
     rewrite_parts,
     transpose_parts,
+    unknowns_read,
     written_out,
 )
 from cvxnear.model.regression import Regression, as_regression
+from cvxnear.runtime.memory import has_room, hold, require_room
 
 # One random probe measures the sum of a map's squared coefficients to within this factor.
 PROBE_ERROR = 30.0
+BYTES_PER_BATCHED = 24  # number in a batch of rows that is being written: it and two copies
+NARROW = 8  # a map is narrow if the model has so many unknowns for each one that it reads
+WIDE = 1000  # unknowns; with fewer, finding those that a map reads takes longer than it saves
 
 
 @dataclass(frozen=True)
@@ -94,14 +101,52 @@ class Operator:
 
     @cached_property
     def is_faster_written(self) -> bool:
-        return cost.dense_product(self.size * self.width) <= parts_seconds(self.parts)
+        is_faster = cost.dense_product(self.size * self.width) <= parts_seconds(self.parts)
+        return is_faster and has_room(self.bytes_to_write)
 
     @property
     def seconds(self) -> float:
         return min(cost.dense_product(self.size * self.width), parts_seconds(self.parts))
 
     @cached_property
+    def narrowed(self) -> "tuple[Operator, Array] | None":
+        """The map of only the unknowns that it reads, with their numbers, if those are few.
+
+        Among many small matrices, a row of the full width would cost more than all its products.
+        """
+        read = list(unknowns_read(self.parts))
+        count = sum(columns.size for columns in read)
+        if not count or self.width < max(NARROW * count, WIDE):
+            return None
+        columns = np.unique(np.concatenate(read))
+        parts = renumber_parts(self.parts, columns.searchsorted)
+        return Operator(parts, self.size, columns.size), columns
+
+    @property
+    def bytes_to_write(self) -> float:
+        """About the most memory that `written` takes on the way."""
+        if self.narrowed:
+            narrow = self.narrowed[0]
+            return narrow.bytes_to_write + BYTES_PER_LISTED * narrow.nonzeros
+        if self.is_dense:
+            entries = self.size * self.width
+            batch = min(2 * entries, BATCH)  # a full inner matrix is twice its packed unknowns
+            return BYTES_PER_DENSE * entries + BYTES_PER_BATCHED * batch
+        return BYTES_PER_LISTED * self.nonzeros
+
+    @cached_property
     def written(self) -> Matrix:
+        require_room(self.bytes_to_write, f"Writing out {self.size} rows of a matrix product")
+        matrix = self._write()
+        hold(matrix.bytes)
+        return matrix
+
+    def _write(self) -> Matrix:
+        if self.narrowed:
+            narrow, columns = self.narrowed
+            entries = narrow._write().entries()
+            entries = entries._replace(columns=columns[entries.columns])
+            return Matrix(entries, (self.size, self.width))
         if self.is_dense:
             return Matrix(written_out(self.parts, self.size, self.width))
         return Matrix.of(list(expanded(self.parts)), self.size, self.width)

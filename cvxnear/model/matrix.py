@@ -18,18 +18,31 @@ from cvxnear.kernels.entries import (
     spread,
     upper_pairs,
 )
+from cvxnear.runtime.memory import require_room
 
 # In a Gram matrix, rows with this share of nonzeros are faster as dense ones.
 DENSE_SHARE = 0.07
 FEW_SORTED = 10_000  # entries, which NumPy sorts sooner than SciPy sets up its matrices
 PRODUCT_BUILDS = 4  # the sparse matrices that a weighted product with the transpose makes
+BYTES_PER_DENSE = 9  # entry of dense rows, with the mask of its nonzeros
+BYTES_PER_LISTED = 72  # coefficient: its row, column and value, and two copies while it is sorted
 
 
 def is_faster_dense(entries: float, nonzeros: float) -> bool:
     return cost.dense_product(entries) <= cost.sparse_product(nonzeros)
 
 
+def _require_dense(size: int, width: int, copies: int = 1) -> None:
+    require_room(copies * BYTES_PER_DENSE * size * width, f"A dense {size} by {width} matrix")
+
+
+def require_listed(count: float) -> None:
+    """Raise MemoryError unless there is room to list so many coefficients."""
+    require_room(BYTES_PER_LISTED * count, "Listing the coefficients of an expression")
+
+
 def _scattered(entries: Entries, size: int, width: int) -> Array:
+    _require_dense(size, width)
     rows = np.zeros((size, width))
     rows[entries.rows, entries.columns] = entries.values
     return rows
@@ -77,7 +90,9 @@ class Matrix:
         """The real part of their sum."""
         count = sum(entries.columns.size for entries in maps)
         places = (own.row_numbers() * width + own.columns for own in maps)
+        require_listed(count)
         if is_faster_dense(size * width, count):
+            _require_dense(size, width, min(len(maps), 2))
             flat = map(accumulate, places, (np.real(m.values) for m in maps), repeat(size * width))
             rows = reduce(iadd, flat) if maps else np.zeros(size * width)
             return cls(rows.reshape(size, width))
@@ -101,8 +116,11 @@ class Matrix:
         if len(parts) == 1:
             return parts[0]
         size, width = sum(part.size for part in parts), parts[0].width
-        if is_faster_dense(size * width, sum(part.nonzeros for part in parts)):
+        nonzeros = sum(part.nonzeros for part in parts)
+        if is_faster_dense(size * width, nonzeros):
+            _require_dense(size, width)
             return cls(np.vstack([part.array() for part in parts]))
+        require_listed(nonzeros)
         _, columns, values = zip(*(part.entries() for part in parts), strict=True)
         rows = np.arange(size).repeat(np.concatenate([part.lengths for part in parts]))
         return cls(Entries(rows, np.concatenate(columns), np.concatenate(values)), (size, width))
@@ -157,7 +175,15 @@ class Matrix:
 
     def entries(self) -> Entries:
         """The nonzeros, row by row."""
-        return Entries.of(self.rows, self.rows != 0) if self.is_dense else self._entries
+        if not self.is_dense:
+            return self._entries
+        require_listed(self.nonzeros)
+        return Entries.of(self.rows, self.rows != 0)
+
+    @property
+    def bytes(self) -> int:
+        """The memory that its coefficients take."""
+        return 8 * (self.size * self.width if self.is_dense else 3 * self.nonzeros)
 
     @cached_property
     def _entries(self) -> Entries:
@@ -190,6 +216,7 @@ class Matrix:
 
     def gram(self, weights: Array) -> Array:
         """A diag(weights) Aᵀ, dense."""
+        _require_dense(self.size, self.size)
         if self._is_product_faster_dense(self.size):
             return dense.mirrored(dense.gram(self.array() * np.sqrt(weights)))
         full = self.lengths > DENSE_SHARE * self.width
@@ -205,6 +232,7 @@ class Matrix:
 
     def normal(self, weights: Array) -> Array:
         """Aᵀ diag(weights) A. Only its upper triangle is right."""
+        _require_dense(self.width, self.width)
         if self._is_product_faster_dense(self.width):
             return dense.gram((self.array() * np.sqrt(weights)[:, None]).T)
         rows, full = self.scaled(np.sqrt(weights)).rows, self.lengths > DENSE_SHARE * self.width

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -64,9 +64,12 @@ class Sandwich:
         return _between(left, sizes.reshape(self.shape), right)
 
     def transpose_apply(self, y: Array, width: int) -> Array:
+        return transpose_parts(self.parts, self.inner_gradient(y), width)
+
+    def inner_gradient(self, y: Array) -> Array:
+        """For coefficients y on the output, those on the inner matrix."""
         left, right = (None if side is None else side.T for side in (self.left, self.right))
-        inner = _between(left, y.reshape(self.output_shape), right)
-        return transpose_parts(self.parts, inner, width)
+        return _between(left, y.reshape(self.output_shape), right)
 
     def inner_rows(self, rows: Array) -> Array:
         """For rows of coefficients on the output, those on the inner matrix."""
@@ -96,6 +99,16 @@ def transpose_parts(parts: tuple[Part, ...], y: Array | float, width: int) -> Ar
     return total
 
 
+def add_transposed(total: Array, parts: tuple[Part, ...], y: Array | float) -> None:
+    """Add the real part of `transpose_parts` to `total`, without a pass over all of that."""
+    for source, entries in parts:
+        if isinstance(source, Sandwich):
+            inner = source.inner_gradient(entries.transpose_apply(y, source.size))
+            add_transposed(total, source.parts, inner)
+        else:
+            np.add.at(total, entries.columns, np.real(entries.scale(y).values))
+
+
 def rewrite_parts(
     parts: tuple[Part, ...], number: Callable[[Array], Array], columns: Array | None = None
 ) -> tuple[Part, ...]:
@@ -104,11 +117,20 @@ def rewrite_parts(
     for source, (rows, read, values) in parts:
         if isinstance(source, Sandwich):
             left, right = (None if s is None else number(s) for s in (source.left, source.right))
-            inner = rewrite_parts(source.parts, number, columns)
-            source = Sandwich(left, inner, source.shape, right)
-        elif columns is not None:
-            read = columns[read]
+            source = Sandwich(left, rewrite_parts(source.parts, number), source.shape, right)
         result.append(Part(source, Entries(rows, read, number(values))))
+    return tuple(result) if columns is None else renumber_parts(tuple(result), columns.take)
+
+
+def renumber_parts(parts: tuple[Part, ...], new: Callable[[Array], Array]) -> tuple[Part, ...]:
+    """The same map of other unknowns: `new` gives their numbers from those of the old ones."""
+    result = []
+    for source, entries in parts:
+        if isinstance(source, Sandwich):
+            source = replace(source, parts=renumber_parts(source.parts, new))
+        else:
+            entries = entries._replace(columns=new(entries.columns))
+        result.append(Part(source, entries))
     return tuple(result)
 
 

@@ -11,6 +11,7 @@ import numpy as np
 from cvxnear.kernels import Array, cost, dense
 from cvxnear.kernels.entries import accumulate, is_scalar, spread
 from cvxnear.model.parts import Part, Sandwich, coefficients
+from cvxnear.runtime.memory import require_room
 
 CALLS = 20  # of NumPy
 
@@ -37,6 +38,8 @@ class Regression(NamedTuple):
 
     def normal(self, width: int) -> Array:
         """The whole matrix, stored by columns."""
+        needed = 8 * (width**2 + 3 * self.products)  # with the products, a copy and their places
+        require_room(needed, f"The normal matrix of {width} unknowns")
         places = self.columns[:, :, None] * width + self.columns[:, None]
         return accumulate(places.ravel(), self.blocks().ravel(), width**2).reshape(width, width).T
 

@@ -3,13 +3,17 @@
 import functools
 import math
 import os
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
 GB = 1e9
 CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+NEGLIGIBLE = 100_000  # bytes; a check of so few would cost time in every small expression
 LARGEST_REUSED = 33_000_000  # bytes; glibc takes every block of 32 MiB or more from the system
 
 
@@ -48,3 +52,54 @@ def require_memory(needed: float, what: str, max_memory_gb: float | None) -> Non
             f"{what} needs about {needed / GB:.3g} GB of memory, and the limit is "
             f"{limit / GB:.3g} GB ({source}). Pass a larger max_memory_gb to try anyway."
         )
+
+
+@dataclass
+class _Account:
+    max_memory_gb: float | None = None
+    held: float = 0.0  # bytes that stay in use until the work is done
+
+
+_ACCOUNT = ContextVar[_Account | None]("account", default=None)
+
+
+@contextmanager
+def memory_limit(max_memory_gb: float | None) -> Iterator[None]:
+    """Within this block, on this thread, `require_room` and `has_room` go by that limit.
+
+    Outside any such block they go by the machine's memory.
+    """
+    token = _ACCOUNT.set(_Account(max_memory_gb))
+    try:
+        yield
+    finally:
+        _ACCOUNT.reset(token)
+
+
+def hold(size: float) -> None:
+    """Count so many more bytes as in use until the block ends, or until they are released.
+
+    Many small things, none of which needed a check, raise MemoryError here once they add up.
+    """
+    if account := _ACCOUNT.get():
+        account.held += size
+        require_memory(account.held, "Writing out this model", account.max_memory_gb)
+
+
+def release(size: float) -> None:
+    """Undo a `hold` of so many bytes."""
+    if account := _ACCOUNT.get():
+        account.held -= size
+
+
+def has_room(needed: float) -> bool:
+    """Whether so many bytes fit beside those that are held."""
+    account = _ACCOUNT.get() or _Account()
+    return fits_in_memory(account.held + needed, account.max_memory_gb)
+
+
+def require_room(needed: float, what: str) -> None:
+    """Raise MemoryError, before `what` is made, unless its bytes fit beside those that are held."""
+    if needed > NEGLIGIBLE:
+        account = _ACCOUNT.get() or _Account()
+        require_memory(account.held + needed, what, account.max_memory_gb)
