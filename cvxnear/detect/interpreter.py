@@ -32,6 +32,7 @@ from cvxnear.runtime.memory import has_room, hold, release, require_room
 REMEMBERED, REMEMBERED_PER_UNKNOWN = 2_000_000, 8
 OVERHEAD = 50  # what a result's Python objects take, in such entries
 COUNTED_FROM = 1000  # entries; the memory of a smaller result is not worth counting exactly
+FEW_WAITING = 2  # results: so few, as in any short expression, are not worth the time to count
 HELD_FROM = 100  # coefficients; a result with fewer takes less memory than CVXPY's own node
 BYTES_PER_ENTRY = 40  # of a result while it is made: positions, columns, values and constants
 # Reading many arguments together may call for a value, which may have many again. That recurses.
@@ -263,9 +264,10 @@ def _account_for_last(results: list[Value], large: list[tuple[int, int]]) -> Non
     position, result = len(results) - 1, results[-1]
     while large and large[-1][0] >= position:
         release(large.pop()[1])
-    if isinstance(result, Affine) and result.coefficients > HELD_FROM:
-        large.append((position, result.bytes))
-        hold(result.bytes)
+    if position > FEW_WAITING and isinstance(result, Affine) and result.coefficients > HELD_FROM:
+        size = result.bytes
+        large.append((position, size))
+        hold(size)
 
 
 def leaf_value(leaf: Leaf) -> Any:
