@@ -13,8 +13,15 @@ Unit = Array | float  # one number for each entry, or one for all
 Axis = int | tuple[int, ...] | None
 
 SUM_ERROR = 1e-12  # the relative error that a long sum or a decomposition may leave
-BALANCING_PASSES = 10  # each halves the imbalance in decades, so these leave a few percent
-EVEN = 4  # rows whose units are within this factor share one unit
+# A proof of infeasibility or unboundedness is tried with its entries below each of these shares
+# dropped as noise: for a tight solver, for a loose one, and for none.
+NOISE_LEVELS = (1e-6, 1e-3, 0.0)
+BALL_STEPS = 50  # of Newton's method for a projection on a ball; it seldom takes ten
+# Numbers are scaled to at most this before they are squared. A product of two such squares is
+# still finite, and the squares of numbers 200 decades smaller are not yet zero.
+SQUARABLE = 1e70
+# Eigenvalues below this share of the largest have lost three digits, and are computed again.
+RECOMPUTED = 1e-3
 
 
 def dense(value: ArrayLike | sp.sparray) -> Array:
@@ -57,25 +64,55 @@ def hermitian(a: Array) -> Array:
     return (a + transposed(a.conj())) / 2
 
 
-def balanced(a: Array, span: float) -> Unit:
-    """A bound eeᵀ on the square matrix a ≥ 0, tight in every row, or one number if that will do.
+def is_square(shape: tuple[int, ...]) -> bool:
+    """Whether this is the shape of a square matrix, or of a stack of them."""
+    return len(shape) > 1 and shape[-1] == shape[-2] > 0
 
-    Dividing a matrix entrywise by eeᵀ is a congruence, so it preserves semidefiniteness. No entry
-    of the bound is below `span` times the largest, and a row of zeros takes the largest.
+
+def squarable(*terms: Array) -> float:
+    """A scale by which the terms can be divided so that their squares stay in range."""
+    top = max(largest(finite(a)) for a in terms)
+    return max(top / SQUARABLE, np.finfo(float).tiny) if top else 1.0
+
+
+def length(a: Array, axis: Axis = None) -> Array:
+    """The Euclidean norm along `axis`, which is kept with size one. It does not overflow."""
+    scale = squarable(a)
+    return scale * np.sqrt(np.sum(np.abs(a / scale) ** 2, axis=axis, keepdims=True))
+
+
+def eigenpairs(a: Array) -> tuple[Array, Array]:
+    """Eigenvalues in rising order, and eigenvectors, of a Hermitian matrix or a stack of them.
+
+    LAPACK's error is relative to the largest eigenvalue, and can swamp the rows with small
+    entries. So the matrix is decomposed again on the span of the small eigenvalues' vectors, until
+    the scale of the smallest row is reached.
     """
-    top = largest(a)
-    if np.ndim(a) != 2 or EVEN * a.diagonal().min() >= top:
-        return top
-    a, e = np.maximum(a, a.T) / top, np.ones(len(a))
-    for _ in range(BALANCING_PASSES):
-        rows = (a / e).max(axis=1)
-        e = np.sqrt(e * np.where(rows > 0, rows, 1))
-    e = np.maximum(e, np.sqrt(span))
-    return top if EVEN * e.min() ** 2 >= 1 else top * np.outer(e, e)
+    if a.ndim > 2:
+        pairs = [eigenpairs(matrix) for matrix in a]
+        return np.array([pair[0] for pair in pairs]), np.array([pair[1] for pair in pairs])
+    values, vectors = _sorted_eigh(a)
+    diagonal = np.abs(a.diagonal())
+    least = diagonal.min(where=diagonal > 0, initial=np.inf)
+    small = np.ones(len(a), bool)
+    while (limit := RECOMPUTED * largest(values[small])) > least:
+        small &= np.abs(values) < limit
+        basis = vectors[:, small]
+        values[small], rotation = _sorted_eigh(basis.conj().T @ a @ basis)
+        vectors[:, small] = basis @ rotation
+    rising = np.argsort(values)
+    return values[rising], vectors[:, rising]
+
+
+def _sorted_eigh(a: Array) -> tuple[Array, Array]:
+    """`numpy.linalg.eigh`, run with the rows in falling order of their diagonal entries."""
+    order = np.argsort(-np.abs(a.diagonal()))
+    values, vectors = np.linalg.eigh(a[np.ix_(order, order)])
+    return values, vectors[np.argsort(order)]
 
 
 def map_eigenvalues(a: Array, f: Callable[[Array], Array]) -> Array:
-    values, vectors = np.linalg.eigh(hermitian(a))
+    values, vectors = eigenpairs(hermitian(a))
     values = f(values)
     used = values.reshape(-1, a.shape[-1]).any(axis=0)
     vectors = vectors[..., used]
@@ -89,9 +126,10 @@ def negative_part(a: Array) -> Array:
 
 def second_order_negative_part(a: Array) -> Array:
     """The projection of each column (t, x) on the cone ‖x‖ ≤ -t."""
-    length = np.linalg.norm(a[1:], axis=0)
-    low, high = np.minimum(a[0] - length, 0), np.minimum(a[0] + length, 0)
-    return np.vstack([low + high, (high - low) * ratio(a[1:], length)]) / 2
+    radius = length(a[1:], axis=0)
+    low = np.minimum(a[0] - radius, 0)
+    high = np.minimum(a[0] + radius, 0)
+    return np.vstack([low + high, (high - low) * ratio(a[1:], radius)]) / 2
 
 
 def indefiniteness(a: Array) -> float:
@@ -118,3 +156,20 @@ def simplex(a: Array, total: Array, axis: Axis = None, rate: Unit = 1.0) -> Arra
     sums = (scores * rates).cumsum(axis=1) - np.broadcast_to(total, top.shape).reshape(-1, 1)
     levels = (sums / rates.cumsum(axis=1)).max(axis=1)
     return rate * np.maximum(score - levels.reshape(top.shape), 0)
+
+
+def ball(a: Array, radius: Array, axis: Axis = None, rate: Unit = 1.0) -> Array:
+    """The u with ‖u‖ ≤ radius along `axis` that minimises Σ |u - a|² / rate.
+
+    It is a / (1 + λ · rate). As 1 / ‖u‖ is concave in λ, Newton's steps rise to the λ that fits.
+    """
+    shrink = np.ones(a.shape)
+    for _ in range(BALL_STEPS):
+        u = a / shrink
+        norm = length(u, axis)
+        excess = np.maximum(ratio(norm, radius) - 1, 0)
+        if largest(excess) <= SUM_ERROR:
+            break
+        slope = np.sum(np.abs(ratio(u, norm)) ** 2 * rate / shrink, axis=axis, keepdims=True)
+        shrink = shrink + rate * ratio(excess, slope)
+    return u * np.minimum(1, ratio(radius, norm))

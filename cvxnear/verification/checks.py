@@ -93,3 +93,11 @@ class Verification:
         """Pickles hold the checks as tuples; those of the first release hold them as they are."""
         checks = (row if isinstance(row, Check) else Check(*row) for row in state["checks"])
         vars(self).update(state, checks=tuple(checks))
+
+
+def all_passed(checks: list[Check]) -> bool:
+    return all(check.passed for check in checks)
+
+
+def any_failed(checks: list[Check]) -> bool:
+    return any(check.passed is False for check in checks)

@@ -9,6 +9,7 @@ import scipy.sparse as sp
 from cvxnear.verification import arrays
 from cvxnear.verification.arrays import Array, Unit, dense, finite, hermitian
 from cvxnear.verification.atoms import kind_of
+from cvxnear.verification.covers import cover
 from cvxnear.verification.linear import unbroadcast
 from cvxnear.verification.tape import Node, Values
 
@@ -22,7 +23,6 @@ CONES: dict[type, tuple[ConeName, int]] = {
     cp.constraints.PSD: ("semidefinite", -1),
     cp.constraints.SOC: ("second-order", -1),
 }
-DUST = 1e-15  # a datum this small beside its neighbours is a zero that was rounded
 
 
 class Condition:
@@ -52,7 +52,7 @@ class Condition:
     def level(self, unit: Array) -> Unit:
         """The least unit above this one by which the cone can be divided and stay the same cone."""
         if self.cone == "semidefinite":
-            return arrays.balanced(unit, DUST)
+            return cover(unit)
         return unit.max(axis=0) if self.cone == "second-order" else unit
 
     def negative_part(self, a: Array) -> Array:
@@ -95,6 +95,11 @@ def seeds_of(duals: Duals) -> list[tuple[Node, Array]]:
         for c, dual in duals.items()
         for side, sign in zip(c.sides, (c.sign, -1), strict=False)
     ]
+
+
+def absolute_seeds(weights: Duals) -> list[tuple[Node, Array]]:
+    """A weight for each row of each constraint, put on both of its sides with a plus sign."""
+    return [(side, np.abs(seed)) for side, seed in seeds_of(weights)]
 
 
 def sides_of(constraint: cp.Constraint) -> list[cp.Expression]:

@@ -17,6 +17,7 @@ class Domain:
         self.discrete = [cp.Variable(variable.shape, **{name: has[name]}) for name in kinds]
         self.complex, self.imaginary = variable.is_complex(), bool(has["imag"])
         self.cone = 1 if has["PSD"] else -1 if has["NSD"] else 0
+        self.apex: Unit = 0.0  # of the cone; an attribute's is zero
         self.symmetric = bool(self.cone or has["symmetric"] or has["hermitian"])
         bounds = has["bounds"] if is_set(has["bounds"]) else (None, None)
         lower, upper = _bound(bounds[0], -np.inf), _bound(bounds[1], np.inf)
@@ -47,9 +48,12 @@ class Domain:
     def project(self, x: Array, unit: Unit) -> Array:
         """The nearest point, in `unit`, in the cone if there is one and otherwise in the bounds."""
         x = self.subspace(x)
-        if self.cone:
-            return x - self.cone * unit * arrays.negative_part(x * (self.cone / unit))
-        return self.clip(x)
+        if not self.cone:
+            return self.clip(x)
+        # The part inside the cone is formed directly. Subtracting the part outside would lose a
+        # small variance beside a large multiplier.
+        inside = -self.cone * unit * arrays.negative_part(self.cone * (self.apex - x) / unit)
+        return self.apex + inside + (x - hermitian(x))
 
     def violation(self, x: Array, unit: Unit) -> float:
         outside = arrays.indefiniteness(x * (self.cone / unit)) if self.cone else 0.0

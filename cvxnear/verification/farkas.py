@@ -5,19 +5,38 @@ projected step on h yields an affine minorant, margin + ⟨r, x⟩, over the var
 no feasible point lies within margin / ‖r‖ of the origin. For affine constraints and a cone, the
 step from the origin settles it. Otherwise accelerated steps go towards the minimum of h, until a
 minorant proves the certificate or a point with h ≤ 0 refutes it.
+
+Feasible points may lie far beyond the data, as at the end of a chain X₁₁ ≥ 10⁶ X₀₀, X₂₂ ≥ 10⁶ X₁₁.
+So the proof is made twice: with sizes from the data, and with each entry so large that its terms
+in h match the margin. The second holds only if the terms cancel in every entry, however small.
 """
+
+from dataclasses import replace
 
 import numpy as np
 
 from cvxnear.verification import kkt
-from cvxnear.verification.arrays import SUM_ERROR, Array, finite, inner, largest
+from cvxnear.verification.arrays import (
+    NOISE_LEVELS,
+    SUM_ERROR,
+    Array,
+    Unit,
+    finite,
+    inner,
+    is_square,
+    largest,
+    ratio,
+    transposed,
+)
 from cvxnear.verification.checks import Check
-from cvxnear.verification.conditions import Duals
+from cvxnear.verification.conditions import Condition, Duals, absolute_seeds, seeds_of
+from cvxnear.verification.covers import cover_in_units, diagonal, outer
 from cvxnear.verification.linear import Unsupported
+from cvxnear.verification.sizes import ByVariable, sizes
 from cvxnear.verification.statement import Statement
 from cvxnear.verification.stationarity import Lagrangian, Step
 from cvxnear.verification.tape import Node, Values
-from cvxnear.verification.units import Units, needs_one_unit, sizes
+from cvxnear.verification.units import Units, needs_one_unit, pulls, typical_point
 
 CHECKS = ("dual feasibility", "certificate")
 RADIUS = 100  # a certificate must exclude every point up to this many times the data's size
@@ -44,7 +63,11 @@ def check_certificate(statement: Statement, duals: Duals, tol: float) -> list[Ch
         unit = np.where(unit > 0, unit, 1 / units.cost)
         signs.append((c, outside := c.negative_part(y * unit)))
         inside[c] = y - outside / unit
-    proof = _proof(statement, values, units, kkt.signed(inside))
+    inside = kkt.signed(inside)
+    proof = _proof(statement, values, units, inside)
+    if proof.passed and not _holds_far_away(statement, values, units, inside):
+        note = "feasible points far beyond the data's size are not excluded"
+        proof = replace(proof, passed=None, note=note)
     return [kkt.worst("dual feasibility", signs, tol), proof]
 
 
@@ -61,7 +84,52 @@ def _units(statement: Statement, values: Values, duals: Duals) -> Units:
     size = sizes(statement, values, by_row, {c: p >= SIGNIFICANT * top for c, p in pull.items()})
     spread = statement.tape.spread(values, size, 2)
     cost = max(top, *(largest(y * c.spread(spread)) for c, y in duals.items())) or 1.0
+    return _sized(statement, values, size, cost)
+
+
+def _sized(statement: Statement, values: Values, size: ByVariable, cost: float) -> Units:
+    """Units in which every entry of every variable does the same work, `cost`."""
+    spread = statement.tape.spread(values, size, 2)
     return Units(size, {v: 1 / s for v, s in size.items()}, 1.0, spread, spread).stiffened(cost)
+
+
+def _holds_far_away(statement: Statement, values: Values, units: Units, duals: Duals) -> bool:
+    """Whether the proof holds with each entry so large that its terms in h are of unit size.
+
+    Noise in a multiplier that should be zero would spoil that, and any certificate will do. So
+    the multipliers below each share in NOISE_LEVELS are dropped in turn.
+    """
+    for level in NOISE_LEVELS:
+        kept = {
+            c: _denoised(c, y, units.row(c, values) / units.cost, level) for c, y in duals.items()
+        }
+        probes = [typical_point(statement, units.size)]
+        terms = pulls(statement.tape, values, probes, seeds_of(kept))
+        uncancelled = statement.tape.absolute_backward(values, absolute_seeds(kept))
+        terms = {v: np.maximum(t, uncancelled[v].real) / units.cost for v, t in terms.items()}
+        size = {v: _far_size(s, terms[v]) for v, s in units.size.items()}
+        if _proof(statement, values, _sized(statement, values, size, units.cost), kept).passed:
+            return True
+    return False
+
+
+def _denoised(c: Condition, dual: Array, unit: Unit, level: float) -> Array:
+    """The dual, still in its cone, with zeros in the rows where dual · unit is below `level`."""
+    kept = np.abs(dual) * unit >= level
+    if c.cone == "semidefinite":
+        return dual * outer(diagonal(kept))
+    return dual * (kept[0] if c.cone == "second-order" else kept)
+
+
+def _far_size(size: Unit, terms: Array) -> Unit:
+    """The size, raised to 1 / term in each entry or row that has a term."""
+    if not isinstance(size, np.ndarray):
+        return max(size, largest(ratio(1, terms)))
+    if not is_square(size.shape):
+        return np.maximum(size, ratio(1, terms))
+    has_term = (terms + transposed(terms)).any(axis=-1)
+    far = has_term / diagonal(cover_in_units(terms, size))
+    return outer(np.sqrt(np.maximum(diagonal(size), far)))
 
 
 def _proof(statement: Statement, values: Values, units: Units, duals: Duals) -> Check:

@@ -1,11 +1,12 @@
 """Adjoints of CVXPY's affine atoms, and how an error in an argument spreads through them."""
 
+import functools
 import math
 
 import cvxpy as cp
 import numpy as np
 
-from cvxnear.verification.arrays import Array, dense
+from cvxnear.verification.arrays import Array, dense, squarable
 
 # Each entry of the result is an entry of an argument, or zero.
 GATHERS = {
@@ -119,11 +120,31 @@ def by_jacobian(atom: cp.Expression, args: list[Array], k: int, seed: Array) -> 
 def spread(
     atom: cp.Expression, kind: str, args: list[Array], errors: list[Array | None], power: int
 ) -> Array:
-    """Σ |coefficient|ᵖ · error for each entry of the result. None stands for no error."""
+    """The p-norm of coefficient · error in each entry of the result. None stands for no error."""
     if kind in SIGNS and errors[0] is not None:
         return errors[0]
     if kind in GATHERS or kind in SUMS:
         inputs = [np.zeros(a.shape) if e is None else e for a, e in zip(args, errors, strict=True)]
     else:
-        inputs = [np.abs(a) ** power if e is None else e for a, e in zip(args, errors, strict=True)]
-    return np.abs(evaluate(atom, kind, inputs))
+        inputs = [np.abs(a) if e is None else e for a, e in zip(args, errors, strict=True)]
+    if power == 1 or kind in GATHERS or kind in ("multiply", "divide"):
+        return np.abs(evaluate(atom, kind, inputs))
+    if kind == "add":
+        return np.broadcast_to(functools.reduce(np.hypot, inputs), atom.shape)
+    scales = [squarable(a) for a in inputs]
+    squares = [(a / scale) ** 2 for a, scale in zip(inputs, scales, strict=True)]
+    root = np.sqrt(np.abs(evaluate(atom, kind, squares)))
+    for scale in scales:  # a sum has one argument, and a product is linear in each
+        root = root * scale
+    return root
+
+
+def absolute_adjoint(
+    atom: cp.Expression, kind: str, args: list[Array], k: int, seed: Array
+) -> Array:
+    """`adjoint` with every coefficient replaced by its absolute value, so that nothing cancels."""
+    if kind in SIGNS:
+        return seed
+    if kind not in GATHERS and kind not in SUMS:
+        args = [np.abs(a) for a in args]
+    return np.abs(adjoint(atom, kind, args, k, seed))

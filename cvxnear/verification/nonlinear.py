@@ -6,12 +6,21 @@ import cvxpy as cp
 import numpy as np
 
 from cvxnear.verification import arrays, linear
-from cvxnear.verification.arrays import Array, Axis, Unit, hermitian, map_eigenvalues, ratio
+from cvxnear.verification.arrays import (
+    Array,
+    Axis,
+    Unit,
+    hermitian,
+    length,
+    map_eigenvalues,
+    ratio,
+)
 
 # The subgradients of these can be searched with a different rate for each entry.
-ENTRYWISE_KINKS = {"abs", "norm1", "maximum", "minimum", "max", "min", "norm_inf"}
+ENTRYWISE_KINKS = {"abs", "norm1", "norm2", "maximum", "minimum", "max", "min", "norm_inf"}
 SPECTRAL_KINKS = {"lambda_max", "nuclear", "sigma_max"}
-KINKS = ENTRYWISE_KINKS | SPECTRAL_KINKS | {"norm2"}
+KINKS = ENTRYWISE_KINKS | SPECTRAL_KINKS
+LED_BY_LARGEST = {"norm2", "max", "min", "norm_inf"}  # small entries of z hardly move these
 NORMS = {"abs", "norm1", "norm2", "norm_inf"}  # their subgradients may have either sign
 CONCAVE_KINKS = {"minimum", "min"}
 SMOOTH = {
@@ -47,7 +56,7 @@ def _subgradient(atom: cp.Expression, kind: str, z: Array, seed: Array) -> Array
     if kind in ("abs", "norm1"):
         return weight * ratio(z, np.abs(z))
     if kind == "norm2":
-        return weight * ratio(z, _length(z, axis))
+        return weight * ratio(z, length(z, axis))
     if kind == "lambda_max":
         return weight * map_eigenvalues(z, lambda values: 1.0 * (np.arange(len(z)) == len(z) - 1))
     if kind == "nuclear":
@@ -71,7 +80,7 @@ def projector(atom: cp.Expression, kind: str, seed: Array, rate: Unit) -> Callab
     if kind in ("abs", "norm1"):
         return lambda u: u * np.minimum(1, ratio(weight, np.abs(u)))
     if kind == "norm2":
-        return lambda u: u * np.minimum(1, ratio(weight, _length(u, axis)))
+        return lambda u: arrays.ball(u, weight, axis, rate)
     if kind in ("maximum", "minimum", "max", "min"):
         return lambda u: sign * arrays.simplex(sign * u, weight, 0 if entrywise else axis, rate)
     if kind == "norm_inf":
@@ -84,34 +93,39 @@ def projector(atom: cp.Expression, kind: str, seed: Array, rate: Unit) -> Callab
 
 
 def spread(
-    atom: cp.Expression, kind: str, args: list[Array], errors: list[Array | None], power: int
+    atom: cp.Expression,
+    kind: str,
+    args: list[Array],
+    errors: list[Array | None],
+    power: int,
+    local: bool,
 ) -> Array:
-    """The counterpart of `linear.spread`. A kink is given its steepest slope."""
-    total = np.zeros(atom.shape)
+    """The counterpart of `linear.spread`.
+
+    A kink is given its steepest slope. With `local`, a norm or a maximum is given its slope at
+    `args`, so that an entry which takes no part in it adds no error.
+    """
+    total, axis = np.zeros(atom.shape), _axis(atom)
+    has_slope = kind in SMOOTH or (local and kind in LED_BY_LARGEST)
     for k, error in enumerate(errors):
         if error is None:
             continue
-        if kind in KINKS or kind in SMOOTH:
-            gain = 1 if kind in KINKS else np.abs(slope(atom, kind, args, k, np.ones(atom.shape)))
-            error = error * gain**power
-        if kind == "norm2" and power == 1:
-            error = _length(error, _axis(atom)).reshape(atom.shape)
-        elif kind in SPECTRAL_KINKS:  # entries of size e have a spectral norm of about e√n
-            error = error.max() * len(error) ** (power / 2)
+        if has_slope:
+            error = error * np.abs(slope(atom, kind, args, k, np.ones(atom.shape)))
+        if kind in SPECTRAL_KINKS:  # entries of size e have a spectral norm of about e√n
+            error = error.max() * np.sqrt(len(error))
         elif not isinstance(atom, cp.atoms.elementwise.elementwise.Elementwise):
-            reduce = np.sum if kind in SMOOTH or kind == "norm1" else np.max
-            error = reduce(error, axis=_axis(atom))
+            if has_slope or kind == "norm1":
+                error = error.sum(axis) if power == 1 else length(error, axis)
+            else:
+                error = length(error, axis) if kind == "norm2" and power == 1 else error.max(axis)
             error = error.reshape(atom.shape) if error.size == atom.size else error.max()
-        total = total + error
+        total = total + error if power == 1 else np.hypot(total, error)
     return total
 
 
 def _axis(atom: cp.Expression) -> Axis:
     return getattr(atom, "axis", None)
-
-
-def _length(z: Array, axis: Axis) -> Array:
-    return np.sqrt(np.sum(np.abs(z) ** 2, axis=axis, keepdims=True))
 
 
 def _capped(a: Array, total: Array, axis: Axis, rate: Unit = 1.0) -> Array:

@@ -1,7 +1,7 @@
 """Choose the checks that fit a problem's status, and run them."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Real
 
 import cvxpy as cp
@@ -10,9 +10,11 @@ import numpy as np
 from cvxnear.expressions.footprint import conic_bytes
 from cvxnear.runtime.memory import fits_in_memory, require_memory
 from cvxnear.verification import comparison, farkas, kkt, logarithms
-from cvxnear.verification.checks import Check, Verification
+from cvxnear.verification.checks import Check, Verification, all_passed, any_failed
+from cvxnear.verification.conditions import Duals
 from cvxnear.verification.linear import Unsupported
 from cvxnear.verification.reference import Reference, doubled, solve_copy
+from cvxnear.verification.sizes import above_rounding
 from cvxnear.verification.statement import Statement
 from cvxnear.verification.tape import Values
 from cvxnear.verification.units import Units, measure
@@ -39,11 +41,11 @@ def verify(
     Args:
         against: The solver for an independent cross-check, such as `cp.SCS` or `cp.CLARABEL`,
             or None for none. "auto" is SCS for small problems, and none for large ones.
-        tol: The largest entry allowed in each residual, relative to the data's own size.
+        tol: The largest entry allowed in each residual, relative to that entry's own size.
         max_memory_gb: The memory limit; by default, the machine's.
 
     Raises:
-        MemoryError: The checks or the named solver would not fit. Clarabel needs n⁴ memory.
+        MemoryError: The checks or the named solver would not fit. Clarabel needs n^4 memory.
 
     Examples
     --------
@@ -110,7 +112,7 @@ def _plan(prob: cp.Problem, solver: str | None, max_memory_gb: float | None) -> 
         if not fits_in_memory(needed, max_memory_gb):
             return CrossCheck(None, "skipped: SCS would exceed the memory limit")
         return CrossCheck(cp.SCS, time_limit=AUTO_TIME_LIMIT)
-    growth = "" if solver == cp.SCS else " (an interior-point method takes n⁴ memory)"
+    growth = "" if solver == cp.SCS else " (an interior-point method takes n^4 memory)"
     what = f"The cross-check against {solver}{growth}"
     require_memory(conic_bytes(prob, solver), what, max_memory_gb)
     return CrossCheck(solver)
@@ -134,26 +136,38 @@ def _verify_point(statement: Statement, cross_check: CrossCheck, tol: float) -> 
         broken = Check("primal feasibility", False, note="the objective is not finite here")
         return Verification(status, (broken,), False)
     answer = kkt.Candidate(statement, values, measure(statement, values), tol)
-    feasibility = answer.feasibility()
-    try:
-        checks = answer.optimality(duals)
-        if not _passed(checks) and (other := doubled(duals)):
-            retried = answer.optimality(other)
-            if _passed(retried):
-                checks, duals = retried, other
-                notes.append("This CVXPY halves the duals of complex cones; they were doubled.")
-    except Unsupported as reason:
-        checks = [Check(name, None, note=str(reason)) for name in kkt.DUAL_CHECKS]
-    proved = _passed([feasibility, *checks])
+    checks = _kkt_checks(answer, duals)
+    if not all_passed(checks[1:]) and (other := doubled(duals)):
+        retried = _kkt_checks(answer, other)
+        if all_passed(retried[1:]):
+            checks, duals = retried, other
+            notes.append("This CVXPY halves the duals of complex cones; they were doubled.")
+    if any_failed(checks) and (size := above_rounding(answer.units.size, values)):
+        lenient = _kkt_checks(replace(answer, units=measure(statement, values, size)), duals)
+        if not any_failed(lenient):
+            note = "only a variance that is zero to rounding is in error"
+            checks = [
+                replace(c, passed=None, note=note) if c.passed is False else c for c in checks
+            ]
+    proved = all_passed(checks)
     try:
         reference = cross_check.solve(statement, values, answer.units)
         second = comparison.compare_point(answer, duals, reference, proved)
     except Unsupported as reason:
         second = Check(comparison.NAME, None, note=str(reason))
-    if not proved and second.passed and all(c.passed is not False for c in [feasibility, *checks]):
+    if not proved and second.passed and not any_failed(checks):
         notes.append("Optimality rests on the cross-check alone; the duals are not verified.")
     established = proved or bool(second.passed)
-    return Verification(status, (feasibility, *checks, second), established, tuple(notes))
+    return Verification(status, (*checks, second), established, tuple(notes))
+
+
+def _kkt_checks(answer: kkt.Candidate, duals: Duals) -> list[Check]:
+    """Primal feasibility, and then the checks that need the duals."""
+    try:
+        checks = answer.optimality(duals)
+    except Unsupported as reason:
+        checks = [Check(name, None, note=str(reason)) for name in kkt.DUAL_CHECKS]
+    return [answer.feasibility(), *checks]
 
 
 def _verify_claim(statement: Statement, cross_check: CrossCheck, tol: float) -> Verification:
@@ -162,11 +176,11 @@ def _verify_claim(statement: Statement, cross_check: CrossCheck, tol: float) -> 
         if status not in (cp.INFEASIBLE, cp.INFEASIBLE_INACCURATE):
             raise Unsupported("CVXPY keeps no certificate for this status")
         checks = farkas.check_certificate(statement, duals, tol)
-        if not _passed(checks) and (other := doubled(duals)):
+        if not all_passed(checks) and (other := doubled(duals)):
             checks, duals = farkas.check_certificate(statement, other, tol), other
     except Unsupported as reason:
         checks = [Check(name, None, note=str(reason)) for name in farkas.CHECKS]
-    proved = _passed(checks)
+    proved = all_passed(checks)
     try:
         reference = cross_check.solve(statement, statement.tape.forward(statement.origin()), None)
         second = comparison.compare_status(statement, status, duals if proved else None, reference)
@@ -175,7 +189,3 @@ def _verify_claim(statement: Statement, cross_check: CrossCheck, tol: float) -> 
     if statement.log_dets:
         *checks, second = logarithms.undecided([*checks, second])
     return Verification(status, (*checks, second), proved or bool(second.passed))
-
-
-def _passed(checks: list[Check]) -> bool:
-    return all(check.passed for check in checks)

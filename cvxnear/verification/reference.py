@@ -3,13 +3,15 @@
 import functools
 import warnings
 from dataclasses import dataclass
+from typing import Any
 
 import cvxpy as cp
 import numpy as np
+import scipy.sparse as sp
 
 from cvxnear.runtime.interrupts import KEEP_CTRL_C
 from cvxnear.verification import nonlinear
-from cvxnear.verification.arrays import Array, Unit, dense, finite, largest, value_of
+from cvxnear.verification.arrays import NOISE_LEVELS, Array, Unit, dense, finite, largest, value_of
 from cvxnear.verification.conditions import Condition, Duals, dual_of
 from cvxnear.verification.domain import is_set
 from cvxnear.verification.linear import Unsupported
@@ -23,6 +25,7 @@ SETTINGS = {
     cp.CLARABEL: {"tol_gap_abs": 1e-10, "tol_gap_rel": 1e-10, "tol_feas": 1e-10},
 }
 SCS_INTERRUPTED = -5  # its status after Ctrl-C
+PROOF_ERROR = 1e-2  # of a row's own terms; a proof that only nearly holds misses some row entirely
 BACKEND = cp.SCIPY_CANON_BACKEND  # the default, in C++, kills the process on some spellings
 
 
@@ -69,7 +72,40 @@ def _solve(problem: cp.Problem, solver: str, options: dict[str, float]) -> str:
     if solver == cp.SCS and raw["info"]["status_val"] == SCS_INTERRUPTED:
         raise KeyboardInterrupt  # SCS takes the signal for itself
     problem.unpack_results(raw, chain, inverse)
+    is_claim = problem.status in (cp.INFEASIBLE, cp.UNBOUNDED)
+    if is_claim and solver in SETTINGS:
+        vectors = (raw["x"], raw["s"], raw["y"]) if solver == cp.SCS else (raw.x, raw.s, raw.z)
+        if not _is_proved(problem.status, data, *map(np.asarray, vectors)):
+            return f"{problem.status}_inaccurate"
     return problem.status
+
+
+def _is_proved(status: str, data: dict[str, Any], x: Array, slack: Array, dual: Array) -> bool:
+    """Whether the solver's proof holds in every row's own units.
+
+    That is Aᵀ dual = 0 for infeasibility, and Ax + slack = 0 and Px = 0 for a ray. A solver
+    measures these against the whole vector, and so takes a distant solution for none.
+    """
+    A, P = data["A"], data.get("P")
+    for level in NOISE_LEVELS:
+        if status == cp.INFEASIBLE:
+            holds = _cancels(A.T, _above(dual, level * largest(dual)))
+        else:
+            ray = _above(x, level * largest(x))
+            holds = _cancels(A, ray, _above(slack, level * largest(x)))
+            holds = holds and (P is None or _cancels(P, ray))
+        if holds:
+            return True
+    return False
+
+
+def _above(a: Array, noise: float) -> Array:
+    return np.where(np.abs(a) >= noise, a, 0)
+
+
+def _cancels(matrix: sp.sparray, x: Array, offset: Unit = 0.0) -> bool:
+    """Whether matrix · x + offset is small in each row, beside that row's terms."""
+    return bool(np.all(np.abs(matrix @ x + offset) <= PROOF_ERROR * (abs(matrix) @ np.abs(x))))
 
 
 @functools.cache

@@ -1,6 +1,6 @@
 """Expression trees as a flat list of nodes, with forward and reverse passes over it."""
 
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Callable, Hashable, Iterable, Mapping
 from dataclasses import dataclass
 from types import EllipsisType
 
@@ -96,23 +96,37 @@ class Tape:
                 values[node] = node.constant
         return values
 
-    def spread(self, values: Values, sizes: Mapping[Node, Unit], power: int) -> Values:
+    def spread(
+        self, values: Values, sizes: Mapping[Node, Unit], power: int, local: bool = False
+    ) -> Values:
         """How much each node moves when every entry of each variable moves by its size.
 
         Contributions add in the given power: 1 is the worst case, 2 the typical one.
-        Nodes that depend on none of these variables are left out.
+        Nodes that depend on none of these variables are left out. For `local`, see
+        `nonlinear.spread`.
         """
-        errors = {v: np.broadcast_to(size**power, v.expr.shape) for v, size in sizes.items()}
+        errors = {v: np.broadcast_to(size, v.expr.shape) for v, size in sizes.items()}
         for node in self.atoms:
             inputs = [errors.get(arg) for arg in node.args]
-            if any(error is not None for error in inputs):
-                rule = nonlinear.spread if node in self.curved else linear.spread
-                args = [values[arg] for arg in node.args]
-                errors[node] = rule(node.expr, node.kind, args, inputs, power)
-        return errors if power == 1 else {node: np.sqrt(e) for node, e in errors.items()}
+            if all(error is None for error in inputs):
+                continue
+            args = [values[arg] for arg in node.args]
+            if node in self.curved:
+                errors[node] = nonlinear.spread(node.expr, node.kind, args, inputs, power, local)
+            else:
+                errors[node] = linear.spread(node.expr, node.kind, args, inputs, power)
+        return errors
+
+    def absolute_backward(self, values: Values, seeds: Iterable[tuple[Node, Unit]]) -> Values:
+        """Σ seed · |coefficient| in each entry of each variable, through linear atoms only."""
+        return self.backward(values, seeds, self.curved, linear.absolute_adjoint).gradient
 
     def backward(
-        self, values: Values, seeds: Iterable[tuple[Node, Unit]], stop: Iterable[Node] = ()
+        self,
+        values: Values,
+        seeds: Iterable[tuple[Node, Unit]],
+        stop: Iterable[Node] = (),
+        adjoint: Callable[..., Array] = linear.adjoint,
     ) -> Pullback:
         """The gradient of Σ ⟨seed, node⟩, leaving out what flows through the `stop` nodes."""
         pending: Values = {}
@@ -135,7 +149,7 @@ class Tape:
         for node in reversed(self.atoms):
             if node not in pending or not (seed := pending.pop(node)).any():
                 continue
-            rule = linear.adjoint
+            rule = adjoint
             if node in self.curved:
                 result.weights[node], rule = seed, nonlinear.slope
             if node.kind == "index":

@@ -53,13 +53,22 @@ def test_a_small_variance_cannot_hide_beside_a_large_one(variances, floor, cone)
         assert "primal feasibility" in failed(verify(problem, against=None))
 
 
-@pytest.mark.parametrize("zero", [0, 8e-34])
-def test_noise_on_a_zero_variance_passes(zero):
+def noisy_variance(variance, covariance):
     X = cp.Variable((2, 2), PSD=True)
-    problem = cp.Problem(cp.Minimize(cp.sum_squares(X[0, 1])), [cp.diag(X) == [1, zero]])
-    X.save_value(np.diag([1, -1e-9]))
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(X[0, 1])), [cp.diag(X) == [1, variance]])
+    X.save_value(np.array([[1, covariance], [covariance, -1e-17 if covariance else -1e-9]]))
     set_dual(problem.constraints[0], np.zeros(2))
-    assert verify(problem, against=None).ok
+    return verify(problem, against=None)
+
+
+def test_noise_on_a_zero_variance_passes():
+    assert noisy_variance(0, 0).ok
+
+
+def test_a_tiny_variance_is_its_own_unit_unless_it_may_be_a_rounded_zero():
+    assert "primal feasibility" in failed(noisy_variance(8e-34, 0))
+    report = noisy_variance(8e-34, 1e-17)  # as `numpy.cov` gives for a constant column
+    assert not report.ok and not report.failures and "zero to rounding" in report.verdict
 
 
 @pytest.mark.parametrize("relative", [False, True])
@@ -91,7 +100,7 @@ def test_a_maximum_of_correlations_is_searched_in_their_units():
 
 
 @pytest.mark.parametrize("decades", [0, 8])
-@pytest.mark.parametrize("size", [1e8, 1e13])
+@pytest.mark.parametrize("size", [1e-9, 1e8, 1e13])
 def test_huge_multipliers_on_a_singular_block_fail_nothing(size, decades):
     unit, X = units(decades), cp.Variable((3, 3), symmetric=True)
     null = np.array([1, 2, -2]) / 3
@@ -102,7 +111,9 @@ def test_huge_multipliers_on_a_singular_block_fail_nothing(size, decades):
     for limit in limits:
         set_dual(limit, size * np.outer(null, null) / unit)
     report = verify(problem, against=None)
-    assert not report.failures and (report.ok or size > 1e8), report
+    # Beside the lightest entry's share of the objective, the multipliers are this large.
+    load = size / unit.min() ** 2
+    assert not report.failures and (report.ok or load > 1e8), report
 
 
 @pytest.mark.parametrize("decades", [0, 8])

@@ -323,7 +323,7 @@ def test_large_problem_takes_quadratic_memory_and_no_conic_solve():
     tracemalloc.stop()
     assert report.ok and "skipped" in report["cross-check"].note
     assert peak < 30 * 8 * n**2
-    with pytest.raises(MemoryError, match=r"CLARABEL.*n⁴.*GB"):
+    with pytest.raises(MemoryError, match=r"CLARABEL.*n\^4.*GB"):
         verify(problem, against=cp.CLARABEL, max_memory_gb=8)
     with pytest.raises(MemoryError, match="KKT check"):
         verify(problem, max_memory_gb=1e-3)
