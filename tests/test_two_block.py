@@ -148,7 +148,7 @@ def test_an_unfinished_solve_says_so(cause):
 
 
 MISTAKES = {
-    "between 0 and 2 γ": lambda: run(step=2.001 * UNIT),
+    "between 0 and 2 gamma": lambda: run(step=2.001 * UNIT),
     "step at iteration 3 is 0": lambda: run(step=lambda k: UNIT * (k < 3)),
     "step rises": lambda: run(step=lambda k: UNIT * (1 + k / 100)),
     "with theta=1.5": lambda: run(step=1.1 * UNIT, theta=1.5),

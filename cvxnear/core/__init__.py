@@ -13,6 +13,8 @@ from cvxnear.core.relay import Relay
 from cvxnear.core.routing import AUTO, Plan, plan
 from cvxnear.methods.base import WarmStart
 from cvxnear.model import Model, Options, Result
+from cvxnear.model.range import require_range
+from cvxnear.runtime.memory import memory_limit
 from cvxnear.runtime.monitor import Monitor
 from cvxnear.runtime.streams import show
 from cvxnear.runtime.threads import threads_for
@@ -26,10 +28,12 @@ def solve(
 ) -> list[Result]:
     """Solve the independent parts of a problem, of whose time limit `spent` seconds are gone.
 
-    Raises Declined before any method runs, and LinAlgError if every attempt breaks down.
+    Raises Declined or ValueError before any method runs, and LinAlgError if all break down.
     """
     clock = time.perf_counter()
-    with _threads(models):
+    for model in models:
+        require_range(model)
+    with _threads(models), memory_limit(options.max_memory_gb):
         return _solve(models, options, warm, clock, clock - spent)
 
 

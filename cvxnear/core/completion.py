@@ -2,9 +2,11 @@
 
 from dataclasses import replace
 
+import numpy as np
+
 from cvxnear.core.uniqueness import is_unique
-from cvxnear.judge.sizes import unknown_sizes
 from cvxnear.judge.verdict import Judge
+from cvxnear.kernels.entries import typical
 from cvxnear.model import Model
 from cvxnear.model.result import OPTIMAL, Point, Result
 from cvxnear.prepare.faces import lift_multipliers
@@ -16,6 +18,8 @@ FACE_NOTE = (
 )
 # An unsquared norm within this many eps of zero, in the size of one unknown, is zero.
 ZERO_DISTANCE = 10
+# A lifted multiplier grows as its error falls. So in a light row it is only this many eps from PSD.
+LIGHT_ROW = 100
 
 
 def complete(prepared: Prepared, result: Result, eps: float) -> Result:
@@ -23,11 +27,15 @@ def complete(prepared: Prepared, result: Result, eps: float) -> Result:
     if x is None:
         return result
     unique, notes = is_unique(prepared, result) if result.status == OPTIMAL else None, []
-    for floor in model.floors:
-        if floor.cone.null is not None and ys[floor.term].any():
-            variances = unknown_sizes(model, x)[floor.diagonal]
-            ys = lift_multipliers(model, floor, ys, variances, eps * result.energy)
-            of_bounds, notes = Judge(model, eps).point(Point(x, ys)).bound_multipliers, [FACE_NOTE]
+    faces = [f for f in model.floors if f.cone.null is not None and ys[f.term].any()]
+    if faces:
+        judge = Judge(model, eps)
+        for floor in faces:
+            variances, energies = judge.conditions.row_energies(x, floor)
+            energies = np.minimum(LIGHT_ROW * energies, typical(energies))
+            ys = lift_multipliers(model, floor, ys, variances / energies, eps)
+        of_bounds = judge.point(Point(x, ys)).bound_multipliers
+        notes = [FACE_NOTE]
     notes = result.notes + notes
     return replace(result, multipliers=ys, bound_multipliers=of_bounds, unique=unique, notes=notes)
 

@@ -29,7 +29,7 @@ def polish(prepared: Prepared, point: Point, allowance: float) -> Point:
         x[floor.span] = _rescaled(model, floor, z, allowance / max(growth, 1.0))
         lower, upper = model.bounds.at(floor.diagonal)
         x[floor.diagonal[lower == upper]] = lower[lower == upper]
-    return Point(x, point.multipliers)
+    return Point(x, point.multipliers, of_bounds=point.of_bounds)
 
 
 def _rescaled(model: Model, floor: Floor, z: Array, allowance: float) -> Array:

@@ -1,11 +1,12 @@
 """Turn a method's rough proposals into certificates. The judge decides whether they are proofs."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from itertools import chain
 
 import numpy as np
 
-from cvxnear.judge.verdict import Judge
+from cvxnear.judge.verdict import Judge, two_sided
 from cvxnear.kernels import Array, dense
 from cvxnear.model import Floor, GeneralRows, Model, Result
 from cvxnear.prepare.faces import SINGULAR, lift_multipliers
@@ -20,6 +21,8 @@ NOISE_CUTS, SIMPLER_CUTS, RAY_CUTS = (1e-2, 1e-6), (1e-1, 1e-2, 1e-4), (0.0, 1e-
 MOST_BALANCED, BALANCING_ROUNDS = 400, 5
 # A multiplier on a face is made PSD to within these shares of its size, loosest first.
 FACE_SLACKS = (1e-2, 1e-4, 1e-6)
+# And to within this share, if only the face makes it a proof. Its entries grow as the inverse.
+FACE_PROOF_SLACK = 1e-9
 # A method's estimate of the violation may be too low by this factor.
 VIOLATION_ERROR = 3
 # A proposal whose imbalance is this many times its gain is hardly ever mended into a proof.
@@ -65,9 +68,43 @@ def prove_infeasible(
     attempts = (_prove(judge, scales, ys) for ys in variants)
     proof = next(filter(None, attempts), None)
     if proof is None:
-        return None
+        return None if as_given else _prove_on_faces(judge, scales, proposal)
     pruned = (_pruned(model, scales, proof.multipliers, cut) for cut in SIMPLER_CUTS)
     return next(filter(None, (_prove(judge, scales, ys) for ys in pruned)), proof)
+
+
+def _prove_on_faces(judge: Judge, scales: Scales, proposal: list[Array]) -> Result | None:
+    """The result "infeasible", for a conflict with the faces that the constraints force.
+
+    X₀₀ = 0 and X₀₁ = 1 conflict, but are nearly met by a large X₁₁, so no exact certificate exists.
+    The judge checks one on the faces, and the user gets it lifted to within FACE_PROOF_SLACK.
+    """
+    model, refuter = judge.model, judge.refuter
+    faces = [floor for floor in model.floors if floor.cone.null is not None]
+    for cut in NOISE_CUTS if faces else ():
+        ys = _pruned(model, scales, proposal, cut)
+        for floor in faces:  # S takes up all that the other constraints leave
+            ys[floor.term] = np.zeros(ys[floor.term].size)
+        pull = refuter.rows.adjoint(ys, of_constraints=True)
+        pull[model.bounds.where] += _pruned_bounds(judge, scales, proposal, cut)
+        for floor in faces:
+            ys[floor.term] = -floor.sign * pull[floor.span]
+        if proof := judge.certificate(ys, on_faces=True):
+            ys = proof.multipliers
+            for floor in faces:
+                slack = FACE_PROOF_SLACK * dense.largest(ys[floor.term] * refuter.sizes[floor.span])
+                if slack:
+                    ys = lift_multipliers(model, floor, ys, refuter.sizes[floor.diagonal], slack)
+            blocked = two_sided(refuter.farkas(ys).blocked)
+            return replace(proof, multipliers=ys, bound_multipliers=blocked)
+    return None
+
+
+def _pruned_bounds(judge: Judge, scales: Scales, proposal: list[Array], cut: float) -> Array:
+    """The multipliers of the bounds that go with a proposal, without those below its `cut`."""
+    blocked = judge.refuter.farkas(proposal).blocked
+    energies = np.abs(blocked) * scales.unit[judge.model.bounds.where]
+    return blocked * (energies >= cut * dense.largest(energies))
 
 
 def _of_constraints(model: Model, ys: list[Array]) -> list[Array]:

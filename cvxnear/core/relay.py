@@ -9,7 +9,7 @@ import numpy as np
 
 from cvxnear.core.proofs import prove_infeasible, prove_suspicions
 from cvxnear.core.run import Run
-from cvxnear.judge.sizes import stated_sizes
+from cvxnear.judge.sizes import Sizes
 from cvxnear.judge.verdict import Judge, cut_short
 from cvxnear.kernels import Array
 from cvxnear.methods.base import Method, WarmStart, first_able
@@ -250,7 +250,7 @@ def _rescaled(prepared: Prepared, result: Result) -> Prepared | None:
 
 def _projection(model: Model) -> Model:
     """Project on the constraints, with each unknown in the units that the data give it."""
-    unit = stated_sizes(model)
+    unit = Sizes(model).stated
     weight, target = unit**-2, np.zeros(model.size)
     for floor in model.floors:
         weight[floor.span] *= floor.cone.packing.multiplicity()

@@ -9,7 +9,7 @@ import numpy as np
 from cvxnear.core.balance import balanced
 from cvxnear.core.polish import polish
 from cvxnear.core.proofs import is_ripe, prove_infeasible, prove_unbounded
-from cvxnear.judge.certificates import may_be_unbounded
+from cvxnear.judge.rays import may_be_unbounded
 from cvxnear.judge.verdict import Judge
 from cvxnear.kernels.dense import NEAR_ZERO, Array
 from cvxnear.methods.base import Method

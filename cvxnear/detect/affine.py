@@ -369,17 +369,19 @@ def _contracted(vector: Array, inner: Affine, on_left: bool) -> Affine:
 def _sandwich(matrix: Array, inner: Affine, on_left: bool) -> Sandwich:
     """A product of a whole product is folded into it, so that W @ X @ W is one Sandwich."""
     left, parts, shape, right = None, inner.parts, (inner.shape[0], inner.shape[1]), None
+    constant = None if is_scalar(inner.constant) else np.asarray(inner.constant)
     if len(parts) == 1 and isinstance(parts[0].source, Sandwich):
         source, (rows, columns, values) = parts[0]
         whole = source.output_shape == shape and rows is None and is_scalar(values)
         if whole and np.array_equal(columns, np.arange(source.size)):
             left, parts, shape, right = source.left, source.parts, source.shape, source.right
+            constant = source.inner_constant
             matrix = matrix * values
     if on_left:
         left = matrix if left is None else _cleared_product(matrix, left)
     else:
         right = matrix if right is None else _cleared_product(right, matrix)
-    return Sandwich(left, parts, shape, right)
+    return Sandwich(left, parts, shape, right, constant)
 
 
 def _cleared_product(first: Array, second: Array) -> Array:

@@ -1,6 +1,7 @@
-"""Check proofs that a model is infeasible or unbounded.
+"""Check multipliers that prove a model infeasible.
 
-As for a point, what a proof leaves unbalanced is measured against the terms that it is the sum of.
+They add the constraints up to gain + imbalance·x ≤ 0, which no x meets if the gain is positive and
+the imbalance is zero. As for a point, the imbalance is measured against the terms that it sums.
 """
 
 from functools import cached_property
@@ -8,34 +9,25 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cvxnear.judge.forces import pushed
-from cvxnear.judge.sizes import (
-    CANCELLATION,
-    LONGEST_CHAIN,
-    TINY,
-    own_sizes,
-    stated_sizes,
-    term_sizes,
-    unknown_sizes,
-    variable_sizes,
-)
+from cvxnear.judge.sizes import Sizes
 from cvxnear.kernels import Array, dense
-from cvxnear.kernels.entries import spread
-from cvxnear.model import Model
+from cvxnear.kernels.spectral import Spectrum, face_basis
+from cvxnear.model import Floor, Model
+from cvxnear.model.magnitudes import own_sizes, term_sizes
 
-# A certificate must rule out every point whose entries are below 1/STRICTNESS times their size.
+# The terms of an unbounded unknown must cancel to this share. And a certificate must rule out every
+# point whose entries are below 1/STRICTNESS times their size, whatever cancels.
 STRICTNESS = 1e-7
 # The contradiction must exceed what rounding the data by this relative amount could cause.
 MARGIN = 1e-10
-# An unknown whose terms are this much smaller than those of the rest of its variable is taken to
-# be no larger for that. With STRICTNESS, this ignores coefficients that are rounding dust.
-FAINT = 1e-3
+# A face is known to the root of rounding, so a proof that relies on one needs this margin instead.
+FACE_MARGIN = 1e-6
 # A bound this many times beyond the size of its unknown is too far away to take part in a proof.
 DISTANT = 1e6
-# Along a ray the objective must fall by at least this share of the terms that make up its slope.
-LEAST_DESCENT = 1e-6
 # Under a log_det, a slope or an eigenvalue that is this small beside its terms is a rounded zero.
 ROUNDED_ZERO = 1e-13
+# What is left of a sum that cancels, such as 0.3 − 0.2 − 0.1, beside the size of its terms.
+CANCELLATION = 4 * dense.ROUNDING
 
 
 class Farkas(NamedTuple):
@@ -47,38 +39,60 @@ class Farkas(NamedTuple):
 
 
 class Refuter:
-    """Checks certificates for one model. `sizes` are those that its own data give the unknowns."""
+    """Checks certificates for one model."""
 
-    def __init__(self, model: Model) -> None:
-        self.model = model
+    def __init__(self, sizes: Sizes) -> None:
+        self.model = sizes.model
+        self.rows = sizes.rows
+        self.measure = sizes
 
-    @cached_property
+    @property
     def sizes(self) -> Array:
-        return stated_sizes(self.model)
+        """Those that the model's data give the unknowns."""
+        return self.measure.stated
 
     @cached_property
-    def least_radii(self) -> Array:
+    def radii(self) -> Array:
         """The sizes, raised by the least moves from zero that would meet each constraint.
 
         They must not depend on the multipliers: those of redundant rows can have any size.
         """
-        model, moves = self.model, np.zeros(self.model.size)
-        for term in model.terms:
-            if (domain := term.function.domain) is not None:
-                z = spread(term.offset, term.map.size)
-                whole = term_sizes(term, self.sizes, constant=False) ** 2
-                steps = np.divide(domain.prox(z, 1.0) - z, whole, 0 * whole, where=whole > 0)
-                moves = np.hypot(moves, pushed(term, steps) * self.sizes**2)
-        return unknown_sizes(model, np.maximum(self.sizes, moves))
+        model, rows = self.model, self.rows
+        moves = np.zeros(model.size)
+        misses = np.zeros(rows.size)
+        for function, span in rows.functions:
+            if function.domain is not None:
+                misses[span] = function.domain.prox(rows.offset[span], 1.0) - rows.offset[span]
+        if misses.any():
+            squares = rows.terms(self.sizes) ** 2
+            moves = rows.pushed(misses / np.where(squares > 0, squares, np.inf)) * self.sizes**2
+        for floor in model.floors:
+            moves[floor.span] = np.maximum(moves[floor.span], floor.sign * -floor.offset)
+        return self.measure.of_unknowns(np.maximum(self.sizes, moves))
+
+    @cached_property
+    def ceilings(self) -> Array:
+        """The most that each |x| can be, by its bounds and by those of its variances."""
+        model, bounds = self.model, self.model.bounds
+        ceilings = np.full(model.size, np.inf)
+        ceilings[bounds.where] = np.maximum(np.abs(bounds.lower), np.abs(bounds.upper))
+        for floor in model.floors:
+            variances = np.maximum(floor.limits(bounds, floor.cone.packing.diagonal)[1], 0.0)
+            is_free = floor.cone.packing.lesser(1.0 * np.isfinite(variances)) == 0
+            entries = floor.cone.packing.outer(np.sqrt(np.nan_to_num(variances, posinf=0.0)))
+            entries = np.where(is_free, np.inf, entries + np.abs(floor.offset))
+            ceilings[floor.span] = np.minimum(ceilings[floor.span], entries)
+        return ceilings
 
     def farkas(self, ys: list[Array]) -> Farkas:
         """For multipliers that lie in their cones."""
         model, bounds = self.model, self.model.bounds
-        imbalance, support = np.zeros(model.size), 0.0
+        imbalance = self.rows.adjoint(ys, of_constraints=True)
+        if model.barriers:
+            imbalance += self.rows.adjoint(ys, of_constraints=False)
+        support = 0.0
         for term, y in zip(model.terms, ys, strict=True):
-            imbalance += term.map.adjoint(y)
-            support += term.function.support(y)
-            support -= float(np.sum(y * term.offset))
+            support += term.function.support(y) - float(np.sum(y * term.offset))
         wanted = -imbalance[bounds.where]
         limits = np.where(wanted > 0, bounds.upper, -bounds.lower)
         distant = limits > DISTANT * self.sizes[bounds.where]
@@ -86,31 +100,62 @@ class Refuter:
         imbalance[bounds.where] += blocked
         return Farkas(blocked, -(support + bounds.interval.support(blocked)), imbalance)
 
-    def infeasibility(self, proposal: list[Array]) -> tuple[list[Array], Array] | None:
+    def infeasibility(
+        self, proposal: list[Array], on_faces: bool = False
+    ) -> tuple[list[Array], Array] | None:
         """The multipliers of the terms and of the bounds, if they prove the model infeasible.
 
-        They are put in their cones first, and scaled to a gain of 1, as SCS does.
+        They are put in their cones first, and scaled to a gain of 1, as SCS does. With `on_faces`,
+        a floor's multiplier only has to be semidefinite on the face that presolve has found.
         """
         model = self.model
         ys = [term.function.signed(y) for term, y in zip(model.terms, proposal, strict=True)]
-        blocked, gain, imbalance = self.farkas(ys)
-        if self._leaves_no_interior(ys, Farkas(blocked, gain, imbalance)):
+        for floor in model.floors:
+            if on_faces and floor.cone.null is not None:
+                ys[floor.term] = self._signed_on_face(floor, proposal[floor.term])
+        blocked, gain, imbalance = found = self.farkas(ys)
+        if self._leaves_no_interior(ys, found):
             return ys, blocked
-        if not gain > 0:
+        misses = np.abs(imbalance)
+        if not gain > dense.dot(misses, self.radii) / STRICTNESS:
             return None
-        terms = np.zeros(model.size)
-        terms[model.bounds.where] = blocked**2
-        bounded = np.where(blocked != 0, model.bounds.interval.pressed(blocked), 0.0)
-        constants = gain + dense.dot(np.abs(blocked), np.abs(bounded))
+        terms = self._terms(ys, blocked)
+        is_left = misses > STRICTNESS * terms
+        if is_left.any() and not gain > 2 * dense.dot(misses[is_left], self.ceilings[is_left]):
+            return None
+        pressed = np.where(blocked != 0, model.bounds.interval.pressed(blocked), 0.0)
+        constants = gain + dense.dot(np.abs(blocked), np.abs(pressed))
         for term, y in zip(model.terms, ys, strict=True):
-            terms += term.map.squared.adjoint(term.function.pooled(np.abs(y)) ** 2)
             constants += float(np.abs(y * term.offset).sum())
-        terms = np.sqrt(terms)
-        radii = np.maximum(self._radii(terms, constants), self.least_radii)
-        slack = dense.dot(np.abs(imbalance), radii) / STRICTNESS
-        if not gain > max(slack, MARGIN * max(constants, dense.dot(terms, self.least_radii))):
+        margin = FACE_MARGIN if on_faces else MARGIN
+        if not gain > margin * max(constants, dense.dot(terms, self.radii)):
             return None
         return [y / gain for y in ys], blocked / gain
+
+    def _terms(self, ys: list[Array], blocked: Array) -> Array:
+        """The size of the terms in each entry of the imbalance."""
+        terms = self.rows.pushed(self.rows.pooled(np.abs(self.rows.multipliers(ys))))
+        terms[self.model.bounds.where] += np.abs(blocked)
+        for floor in self.model.floors:
+            terms[floor.span] += self.model.terms[floor.term].function.pooled(
+                np.abs(ys[floor.term])
+            )
+        return terms
+
+    def _signed_on_face(self, floor: Floor, y: Array) -> Array:
+        """The multiplier of an S near that of y, with VᴴSV ⪰ 0 for a basis V of the face."""
+        cone = floor.cone
+        assert cone.null is not None
+        deviations = np.sqrt(self.sizes[floor.diagonal])
+        units = np.outer(deviations, deviations)
+        dual = cone.dual_matrix(y) * units
+        face = face_basis(cone.null * deviations[:, None])
+        within = dense.congruence(face, dual)
+        # An axis without a positive diagonal entry stays empty: its variance may be unbounded.
+        is_kept = within.diagonal().real > STRICTNESS * dense.largest(within)
+        factor = Spectrum(within[np.ix_(is_kept, is_kept)]).factor()
+        dual -= dense.congruence(dense.adjoint(face), within)
+        return cone.multiplier((dual + dense.gram(dense.times(face[:, is_kept], factor))) / units)
 
     def _leaves_no_interior(self, ys: list[Array], found: Farkas) -> bool:
         """A log_det needs a definite matrix, which a gain of zero is enough to rule out."""
@@ -123,14 +168,6 @@ class Refuter:
         doubt = dense.dot(np.abs(found.imbalance), self.sizes) + dense.ROUNDING * others
         return max(doubt, abs(found.gain)) < ROUNDED_ZERO * own
 
-    def _radii(self, terms: Array, constants: float) -> Array:
-        """How large each unknown must be for its terms to match the constants."""
-        radii = constants / np.maximum(terms, TINY * constants)
-        for block in self.model.blocks:
-            own = radii[block.span]
-            np.minimum(own, np.maximum(own.min(), self.sizes[block.span]) / FAINT, out=own)
-        return radii
-
 
 def crossed_slots(model: Model, eps: float) -> Array:
     """The slots of the bounds that cross by more than eps of their own size."""
@@ -138,60 +175,6 @@ def crossed_slots(model: Model, eps: float) -> Array:
     if not (bounds.lower > bounds.upper).any():
         return np.zeros(0, int)
     x = bounds.clip(model.target.copy())
-    slack = eps * own_sizes(model, x) + CANCELLATION * variable_sizes(model, np.abs(x))
+    sizes = np.maximum(own_sizes(model, x), np.abs(model.target))
+    slack = eps * sizes + CANCELLATION * Sizes(model).stated
     return np.flatnonzero(bounds.lower - bounds.upper > slack[bounds.where])
-
-
-def may_be_unbounded(model: Model) -> bool:
-    return (model.linear is not None or bool(model.barriers)) and not model.weight.all()
-
-
-def is_descent_ray(model: Model, direction: Array) -> bool:
-    """Whether the objective falls without limit along `direction` and no constraint blocks it."""
-    if not (may_be_unbounded(model) and np.isfinite(direction).all()):
-        return False
-    d = np.where(model.weight > 0, 0.0, direction)
-    d[model.bounds.where] -= model.bounds.interval.recession(d[model.bounds.where])[0]
-    linear = np.zeros(model.size) if model.linear is None else model.linear
-    rate, stray, lengths = dense.dot(linear, d), 0.0, own_sizes(model, d)
-    terms = dense.dot(np.abs(linear), lengths)
-    if not (rate < 0 or (model.barriers and rate <= ROUNDED_ZERO * terms)):
-        return False
-    for square in model.squares:
-        size = term_sizes(square, lengths, constant=False) + TINY
-        stray = max(stray, dense.largest(square.map.apply(d) / size))
-    if stray > STRICTNESS:  # which spares the decompositions below
-        return False
-    for term in model.terms:
-        size = term.function.pooled(term_sizes(term, lengths, constant=False) + TINY)
-        image = term.map.apply(d)
-        stray = max(stray, dense.largest(term.function.recession(image / size)[0]))
-        rate += 0.0 if term.function.is_constraint else term.function.recession(image)[1]
-    if rate <= ROUNDED_ZERO * terms and stray <= ROUNDED_ZERO and _widens_a_barrier(model, d):
-        return True
-    if not rate < 0:
-        return False
-    descent = -rate / dense.dot(np.abs(linear), _masked_lengths(model, lengths))
-    # A ray that strays from a cone by t can gain √t from it, so the test is quadratic.
-    return -rate / terms > LEAST_DESCENT and stray <= STRICTNESS * min(descent, 1.0) ** 2
-
-
-def _widens_a_barrier(model: Model, d: Array) -> bool:
-    """Then the objective falls as a logarithm does, even if the rest of it is level."""
-    lengths = _masked_lengths(model, own_sizes(model, d))
-    pairs = ((term.map.apply(d), term_sizes(term, lengths, False)) for term in model.barriers)
-    return any(dense.largest(image) > FAINT * dense.largest(size) for image, size in pairs)
-
-
-def _masked_lengths(model: Model, lengths: Array) -> Array:
-    """Raised to where each unknown would match the rest of its rows, and so on along chains.
-
-    Straying is relative to whole rows, so a long move at no cost could hide a short one that gains.
-    """
-    terms, gains = model.couplings
-    for _ in range(LONGEST_CHAIN):
-        before = lengths
-        for term, gain in zip(terms, gains, strict=True):
-            rows = term.map.squared.adjoint(term.map.squared.apply(before**2)) ** 0.5
-            lengths = np.maximum(lengths, np.divide(rows, gain, 0 * gain, where=gain > 0))
-    return lengths

@@ -1,6 +1,7 @@
 """The conditions of `optimality`, for a stack of the simplest repairs at once.
 
-They leave out every allowance for light or vanishing entries, so they are never more lenient. A
+Each entry is measured in its own units. They leave out the allowances for large multipliers, and
+the projection that can clear a small row, so they are never more lenient. A
 matrix that fails them gets no status here: it is solved and judged alone.
 """
 
@@ -9,6 +10,7 @@ import numpy as np
 from cvxnear.judge.optimality import GAP_ALLOWANCE
 from cvxnear.judge.sizes import TINY
 from cvxnear.kernels import Array
+from cvxnear.model.functions.cone import slackness
 from cvxnear.model.stack import Repairs
 
 
@@ -25,15 +27,15 @@ def judge_stack(repairs: Repairs, matrices: Array, duals: Array, eps: float) -> 
     slack = matrices - floor * identity
     scaled = np.array([slack / units, duals / (strengths * strengths.swapaxes(1, 2))])
     outside, wrong_sign = np.maximum(-np.linalg.eigvalsh(scaled)[:, :, 0], 0.0)
-    products, energies = (slack * duals).sum(axis=2), (lengths * strengths)[:, :, 0]
-    slackness = np.abs(products / energies).max(axis=1) / energies.sum(axis=1)
+    products = (slack * duals).sum(axis=2)
+    overlap = slackness(products, (lengths * strengths)[:, :, 0])
     missed = np.abs(matrices.diagonal(0, 1, 2) / variances - 1).max(axis=1)
     stationarity, fit = np.array([imbalance / forces, np.abs(changes) / sizes]).max(axis=(2, 3))
     summands = imbalance**2 / weights, pulls * changes / 2, (np.abs(pulls) - imbalance) * sizes
     gain, value, balanced = np.array(summands).sum(axis=(2, 3))
     gap = (np.abs(products.sum(axis=1)) + gain) / (value + np.maximum(balanced, 0.0) + TINY)
     primal = np.maximum(outside, missed)
-    dual = np.maximum(np.maximum(wrong_sign, slackness), stationarity)
+    dual = np.maximum(np.maximum(wrong_sign, overlap), stationarity)
     is_closed = gap <= GAP_ALLOWANCE * eps
     is_optimal = (np.maximum(primal, dual) <= eps) & (is_closed | (fit <= eps))
     return is_optimal, np.array([primal, dual, gap * is_closed]).T

@@ -5,9 +5,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from cvxnear.judge.certificates import Refuter, crossed_slots, is_descent_ray
-from cvxnear.judge.optimality import GAP_ALLOWANCE, residuals
+from cvxnear.judge.certificates import Refuter, crossed_slots
+from cvxnear.judge.optimality import GAP_ALLOWANCE, Conditions
 from cvxnear.judge.rank import is_global_minimum
+from cvxnear.judge.rays import is_descent_ray
 from cvxnear.kernels import Array
 from cvxnear.model import Model
 from cvxnear.model.result import (
@@ -29,11 +30,14 @@ PRECEDENCE = (INFEASIBLE, USER_LIMIT, UNBOUNDED, INACCURATE, LOCAL, OPTIMAL)
 
 class Judge:
     def __init__(self, model: Model, eps: float) -> None:
-        self.model, self.eps, self.refuter = model, eps, Refuter(model)
+        self.model = model
+        self.eps = eps
+        self.conditions = Conditions(model, eps)
+        self.refuter = Refuter(self.conditions.sizes)
 
     def point(self, point: Point) -> Result:
         """What the point is worth, if it were the last."""
-        found, ys = residuals(self.model, point, self.eps), point.multipliers
+        found, ys = self.conditions.residuals(point), point.multipliers
         if not found.worst <= self.eps:
             status = INACCURATE if found.worst <= NEARLY * self.eps else USER_LIMIT
         elif self.model.rank is None or is_global_minimum(self.model, point, self.eps):
@@ -47,9 +51,9 @@ class Judge:
         result.energy, result.is_exact_fit = found.energy, found.is_exact_fit
         return result
 
-    def certificate(self, multipliers: list[Array]) -> Result | None:
+    def certificate(self, multipliers: list[Array], on_faces: bool = False) -> Result | None:
         """The result "infeasible", if these multipliers of the terms prove it."""
-        proof = self.refuter.infeasibility(multipliers)
+        proof = self.refuter.infeasibility(multipliers, on_faces)
         return proof and Result(INFEASIBLE, None, proof[0], two_sided(proof[1]))
 
     def crossed_bounds(self) -> Result | None:

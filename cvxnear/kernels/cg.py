@@ -4,24 +4,33 @@ from collections.abc import Callable
 
 import numpy as np
 
-from cvxnear.kernels.dense import Array, dot
+from cvxnear.kernels.dense import Array, dot, norm
 
 LinearFunction = Callable[[Array], Array]
 
 
 def conjugate_gradients(
-    matrix: LinearFunction, b: Array, precondition: LinearFunction, reduction: float, limit: int
+    matrix: LinearFunction,
+    b: Array,
+    precondition: LinearFunction,
+    reduction: float,
+    limit: int,
+    units: Array | None = None,
 ) -> Array:
-    """Solve matrix(x) = b from zero, until the residual has shrunk by `reduction`.
+    """Solve matrix(x) = b from zero, until the residual has shrunk by `reduction`, in its `units`.
 
     SciPy's version would wake NumPy's thread pool (see `dense`), and does not stop on the flat
     directions that a generalised Hessian can have.
     """
+
+    def length(r: Array) -> float:
+        return norm(r if units is None else r / units)
+
     x, residual = np.zeros_like(b), b.copy()
-    goal = reduction**2 * dot(b, b)
+    goal = reduction * length(b)
     direction, product = np.zeros_like(b), 1.0
     for _ in range(limit):
-        if dot(residual, residual) <= goal:
+        if length(residual) <= goal:
             break
         preconditioned = precondition(residual)
         previous, product = product, dot(residual, preconditioned)

@@ -4,13 +4,14 @@ from functools import cached_property
 from typing import Self
 
 import numpy as np
+from scipy.linalg import qr
 
-from cvxnear.kernels import dense
+from cvxnear.kernels import dense, graded
 from cvxnear.kernels.dense import Array, adjoint, times
 from cvxnear.kernels.packing import Packing
 
 LEAST_GAP = 1e-30  # keeps 0/0 out of the divided differences, even in single precision
-NULL_EIGENVALUE = 1e-10  # of a Gram matrix of unit columns: a smaller one is a rounded zero
+DEPENDENT = 1e-5  # a unit column that is this near to the span of the others adds no direction
 
 
 class Spectrum:
@@ -26,10 +27,10 @@ class Spectrum:
     def __init__(self, upper: Array, face: Array | None = None, coarse: bool = False) -> None:
         self.on_face, self.coarse = face is not None, coarse
         if face is None:
-            self.values, self.vectors = dense.eigh(upper)
+            self.values, self.vectors = graded.eigh(upper)
         else:
             face = face.astype(upper.dtype)
-            self.values, vectors = dense.eigh(dense.congruence(face, upper))
+            self.values, vectors = graded.eigh(dense.congruence(face, upper))
             self.vectors = times(face, vectors)
         self.exact = self.vectors.dtype.char in "dD"
 
@@ -220,10 +221,20 @@ def _squares(a: Array) -> Array:
 
 
 def face_basis(null: Array) -> Array:
-    """Orthonormal columns that span the orthogonal complement of the columns of `null`."""
-    directions = null / np.linalg.norm(null, axis=0)
-    values, vectors = dense.eigh(dense.gram(directions))
-    return vectors[:, values < NULL_EIGENVALUE]
+    """Orthonormal columns that span the orthogonal complement of the columns of `null`.
+
+    Householder's method with the largest rows first keeps each row's relative accuracy, and leaves
+    the axis of a row of zeros as it is. So variables of very different sizes are not mixed.
+    """
+    if not null.size:
+        return np.eye(len(null), order="F", dtype=null.dtype)
+    sizes = np.abs(null).max(axis=1)
+    balanced = null / np.where(sizes > 0, sizes, 1.0)[:, None]
+    triangle, columns = qr(balanced / np.linalg.norm(balanced, axis=0), mode="r", pivoting=True)
+    rank = np.count_nonzero(np.abs(triangle.diagonal()) > DEPENDENT)
+    order = np.argsort(-sizes, kind="stable")
+    basis = qr(null[order][:, columns[:rank]], pivoting=True)[0]
+    return np.asfortranarray(basis[order.argsort(), rank:])
 
 
 def indefiniteness(

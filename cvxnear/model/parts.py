@@ -36,6 +36,8 @@ class Sandwich:
     parts: tuple[Part, ...]
     shape: tuple[int, int]
     right: Array | None
+    # The constant that was added to M, if it is known. The map leaves it out.
+    inner_constant: Array | None = None
 
     @property
     def output_shape(self) -> tuple[int, int]:

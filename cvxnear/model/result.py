@@ -30,6 +30,8 @@ class Point(NamedTuple):
     multipliers: list[Array]
     # For each floor, its argument as the method projected it. Polishing starts from these.
     projected: tuple[Array, ...] = ()
+    # The multipliers of the bounds, if the method has them more accurately than x implies them.
+    of_bounds: Array | None = None
 
 
 class Iteration(NamedTuple):

@@ -1,6 +1,9 @@
 """Recognise two-sided weights, which a change of variable X = T Z Tᵀ turns into none."""
 
+from typing import NamedTuple, Self
+
 import numpy as np
+import scipy.linalg
 
 from cvxnear.kernels import Array, Packing, dense
 from cvxnear.kernels.cg import conjugate_gradients
@@ -13,9 +16,12 @@ from cvxnear.model.problem import Model, Square
 FIT_REDUCTION, FIT_STEPS = 1e-14, 50
 # Weights that agree to this relative amount differ only by rounding.
 SAME = 1e-11
-# A weight matrix is taken as singular if its Cholesky factor's diagonal spans more than this, or
-# if, with columns of unit length, its inverse is so large that it may exist by rounding alone.
-WIDEST_SPAN, LARGEST_INVERSE = 1e7, 1e6
+# A weight matrix counts as singular beyond this condition number, with columns of unit length.
+WORST_IF_STATED = 1e10
+# Or beyond this one, if C must be recovered from W C Wᵀ, which loses twice the digits.
+WORST_IF_RECOVERED = 1e6
+# Data within this share of the terms of W C Wᵀ are that product, and have had nothing added.
+UNCHANGED_PRODUCT = 1e-14
 
 
 def product_weights(model: Model) -> tuple[Array, Array | None]:
@@ -54,32 +60,76 @@ def per_variable(packing: Packing, weights: Array, counts: Array) -> Array:
     return np.exp(fit + mean / 2)
 
 
-def metric_root(square: Square, packing: Packing) -> Array | None:
-    """T that makes ½‖W X Wᵀ + b‖², with W injective, into ½‖T⁻¹ X T⁻ᵀ − constant‖²."""
-    if not isinstance(square.map, Operator) or len(square.map.parts) != 1 or packing.is_complex:
-        return None
-    sandwich, after = square.map.parts[0]
-    if not isinstance(sandwich, Sandwich) or sandwich.left is None or sandwich.right is None:
-        return None
-    (source, inner), *others = sandwich.parts
-    is_whole = not others and source is None and inner.rows is None and after.rows is None
-    if not (is_whole and np.array_equal(inner.columns, packing.table())):
-        return None
-    before = inner.values
-    if any(np.iscomplexobj(a) for a in (before, after.values, sandwich.left, sandwich.right)):
-        return None
-    gains = accumulate(after.columns, after.values**2, sandwich.size)
-    left = dense.times(sandwich.left.T, sandwich.left)
-    right = dense.times(sandwich.right, sandwich.right.T)
-    if gains.min() != gains.max() or np.ptp(before) or not left.trace() > 0:
-        return None
-    ratio = right.trace() / left.trace()
-    deviations = np.sqrt(np.outer(right.diagonal(), right.diagonal()))
-    if not (np.abs(right - ratio * left) <= SAME * deviations).all():
-        return None
-    metric = left * (ratio * gains[0]) ** 0.5 * np.abs(before).max()
-    lengths, factor = np.sqrt(metric.diagonal()), dense.cholesky(metric)
-    if factor is None or not WIDEST_SPAN * factor.diagonal().min() > dense.largest(factor):
-        return None
-    root = dense.triangular_solve(factor, np.eye(packing.n))
-    return root if dense.largest(lengths[:, None] * root) < LARGEST_INVERSE else None
+class TwoSided(NamedTuple):
+    """The square ½‖left X right − data‖² of one real symmetric matrix X."""
+
+    left: Array
+    right: Array
+    data: Array
+    stated: Array | None  # C, if the user wrote left (X − C) right
+
+    @classmethod
+    def of(cls, square: Square, packing: Packing) -> Self | None:
+        """None if the square has another form."""
+        linear_map = square.map
+        if not isinstance(linear_map, Operator) or len(linear_map.parts) != 1 or packing.is_complex:
+            return None
+        sandwich, after = linear_map.parts[0]
+        if not isinstance(sandwich, Sandwich) or sandwich.left is None or sandwich.right is None:
+            return None
+        (source, inner), *others = sandwich.parts
+        is_whole = not others and source is None and inner.rows is None and after.rows is None
+        if not (is_whole and np.array_equal(inner.columns, packing.table())):
+            return None
+        numbers = inner.values, after.values, sandwich.left, sandwich.right
+        if any(np.iscomplexobj(own) for own in numbers) or np.ptp(inner.values):
+            return None
+        gains = accumulate(after.columns, after.values**2, sandwich.size)
+        before = float(np.max(inner.values))
+        if gains.min() != gains.max() or not (gains[0] and before):
+            return None
+        gain = gains[0] ** 0.5
+        data = after.transpose_apply(square.offset, sandwich.size) / -gain
+        stated = None
+        if (constant := sandwich.inner_constant) is not None:
+            miss = np.abs(gain * sandwich.around(constant) + data)
+            if (miss <= UNCHANGED_PRODUCT * gain * sandwich.bound(np.abs(constant))).all():
+                stated = constant.real.reshape(sandwich.shape) / -before
+        left = sandwich.left * (gain * before)
+        return cls(left, sandwich.right, data.reshape(sandwich.output_shape), stated)
+
+    def root(self) -> Array | None:
+        """T that makes the square ½‖T⁻¹ X T⁻ᵀ − constant‖², if both sides are one injective W.
+
+        It comes from W's own QR factor, since that of WᵀW would lose twice the digits.
+        """
+        n, lengths = self.left.shape[1], dense.row_norms(self.left.T)
+        if len(self.left) < n or not (lengths.all() and self.right.any()):
+            return None
+        ratio = dense.norm(self.right.ravel()) / dense.norm(lengths)
+        factor = scipy.linalg.qr(self.left, mode="r")[0][:n]
+        most = WORST_IF_RECOVERED if self.stated is None else WORST_IF_STATED
+        if not (most * np.abs(factor.diagonal()) > lengths).all():
+            return None
+        root = dense.triangular_solve(factor, np.eye(n))
+        condition = dense.largest(lengths[:, None] * root)
+        # The sides have one metric if the root of the left one makes the right one orthonormal.
+        turned = dense.times(root.T, self.right) / ratio
+        miss = dense.largest(dense.gram(turned) - np.eye(n))
+        is_shared = miss <= SAME + n * dense.CHOLESKY_ERROR * condition
+        return root / ratio**0.5 if is_shared and condition < most else None
+
+    def centre(self) -> Array:
+        """The symmetric X that minimises the square, if that has a `root`.
+
+        Recovering it from the data loses the square of W's condition, so a stated one comes first.
+        """
+        found = self.stated
+        if found is None:
+            found = _least_squares(self.right.T, _least_squares(self.left, self.data).T)
+        return (found + found.T) / 2
+
+
+def _least_squares(matrix: Array, sides: Array) -> Array:
+    orthogonal, triangle = scipy.linalg.qr(matrix, mode="economic")
+    return dense.triangular_solve(triangle, dense.times(orthogonal.T, sides))

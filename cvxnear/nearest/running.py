@@ -1,8 +1,9 @@
 """Solve one matrix or a stack, and hand the answers back in the caller's own containers."""
 
 from collections import deque
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Generator, Iterator
 from concurrent.futures import Executor
+from contextlib import closing
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -75,7 +76,8 @@ def _run_stack(
     job = Job(stack, extras, _stacked_extras(extras, stack), settings, full_output, executor)
     with counting(settings.options.progress, len(stack)) as count:
         left = job.solve_together(results, count)
-        errors = _collect(job, job.solve_each(left), results, count) if left else {}
+        with closing(job.solve_each(left)) as solved:
+            errors = _collect(job, solved, results, count) if left else {}
     answer = results if full_output else stack.finish(results)
     raise_failures(errors, answer, stack.names() if errors else ())
     return answer
@@ -152,7 +154,7 @@ class Job:
             for at in (slice(k, k + length) for k in range(0, len(values), length)):
                 yield positions[at], partial(together.solve_together, values[at], *given)
 
-    def solve_each(self, positions: list[int]) -> Iterator[Outcome]:
+    def solve_each(self, positions: list[int]) -> Generator[Outcome, None, None]:
         stack, quiet = self.stack, replace(self.settings.options, progress=False)
         tables: deque[tuple[int, Table, ValueError | None]] = deque()  # of the tasks in flight
         each = replace(self.settings, options=quiet)

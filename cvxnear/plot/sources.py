@@ -83,12 +83,12 @@ def _target(problem: cp.Problem, variable: cp.Variable) -> Array:
     except Declined:
         raise unknown from None
     number = [v.id for v in detection.variables].index(variable.id)
-    parts = zip(detection.groups, detection.models, strict=True)
-    group, model = next(part for part in parts if number in part[0])
-    block = model.blocks[group.index(number)]
-    if model.weight[block.span].any():
-        return block.value(np.where(model.weight > 0, model.target, np.nan))
+    parts = zip(detection.groups, detection.components, strict=True)
+    group, component = next(part for part in parts if number in part[0])
+    model, block = component.model, component.variables[group.index(number)]
+    if model.weight[model.blocks[group.index(number)].span].any():
+        return block.value(component.unknowns(np.where(model.weight > 0, model.target, np.nan)))
     prepared = presolve(model, Options.eps)
     if not (model.squares and prepared.is_plain):
         raise unknown
-    return block.value(prepared.plain.unknowns(prepared.plain.target))
+    return block.value(component.unknowns(prepared.plain.unknowns(prepared.plain.target)))

@@ -43,7 +43,7 @@ def read(problem: cp.Problem, options: Options) -> Detection:
     require_memory(needed, f"{options.solver} on this model", options.max_memory_gb)
     try:
         with _threads(problem):
-            return detect(problem)
+            return detect(problem, options.max_memory_gb)
     except NotFinite as error:
         raise ValueError(str(error)) from None
 

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from cvxnear.judge.sizes import stated_variances
+from cvxnear.judge.sizes import Sizes
 from cvxnear.kernels import Array, dense
 from cvxnear.kernels.cg import conjugate_gradients
 from cvxnear.kernels.spectral import face_basis
@@ -191,8 +191,6 @@ def lift_multipliers(
     lifted = dual / np.outer(deviations, deviations) + t * dense.gram(null)
     ys[floor.term] = floor.cone.multiplier(lifted)
     if model.rows is not None:
-        rows = exposing_rows(
-            model, floor, stated_variances(model)[[f.term for f in model.floors].index(floor.term)]
-        )[1]
+        rows = exposing_rows(model, floor, Sizes(model).stated_variances(floor))[1]
         ys[model.rows.term] = ys[model.rows.term] + t * rows
     return ys

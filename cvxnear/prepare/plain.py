@@ -12,7 +12,7 @@ from cvxnear.kernels.spectral import face_basis
 from cvxnear.model import Floor, Model, Point
 from cvxnear.model.functions import Interval
 from cvxnear.model.matrix import Matrix
-from cvxnear.model.weights import metric_root, product_weights
+from cvxnear.model.weights import TwoSided, product_weights
 from cvxnear.prepare.scales import Scales
 from cvxnear.reporting.notices import Declined
 
@@ -33,6 +33,7 @@ class Plain:
     root: Array  # T, or its diagonal
     energy: float
     weight: Array | None
+    centre: Array | None = None  # the x that minimises a two-sided square
 
     @property
     def packing(self) -> Packing:
@@ -69,14 +70,22 @@ class Plain:
     @cached_property
     def pull(self) -> Array:
         """Minus the objective's gradient at u = 0: weight · target, also where the weight is 0."""
-        at_floor = np.zeros(self.model.size) - self.floor.offset
-        pull = self.lower_gradient(self.model.gradient(at_floor))
+        model = self.model
+        if self.centre is not None:  # the gradient would lose the fourth power of T's condition
+            above_floor = self.packing.unpack(ROOT2 * (self.centre + self.floor.offset))
+            pull = self.packing.from_matrix(dense.congruence(self.inverse_root.T, above_floor))
+            if model.linear is not None:
+                pull -= self.lower_gradient(model.linear) / self.energy
+            return pull
+        pull = self.lower_gradient(model.gradient(np.zeros(model.size) - self.floor.offset))
         pull /= -self.energy
-        if self.is_diagonal:  # the multiplier of a fixed entry absorbs whatever stands here
-            fixed = self.model.bounds.fixed
-            values = np.asarray(self.bounds.lower)[: fixed.size]
-            pull[self.model.bounds.index[fixed]] = values[fixed]
+        fixed = model.bounds.fixed  # the multiplier of a fixed entry absorbs whatever stands there
+        pull[model.bounds.index[fixed]] = np.asarray(self.bounds.lower)[: fixed.size][fixed]
         return pull
+
+    @cached_property
+    def inverse_root(self) -> Array:
+        return dense.triangular_solve(self.root, np.eye(self.packing.n))
 
     @property
     def target(self) -> Array:
@@ -176,7 +185,7 @@ class Plain:
             cone = s / self.stretch
             cone *= -self.energy
         else:
-            dual = dense.congruence(np.linalg.inv(self.root), self.packing.to_matrix(s))
+            dual = dense.congruence(self.inverse_root, self.packing.to_matrix(s))
             cone = self.floor.cone.multiplier(dual) * (self.energy / ROOT2)
         general = (self.energy * y / self.lengths)[self.model.bounds.index.size :]
         return [cone if k == self.floor.term else general for k in range(len(self.model.terms))]
@@ -192,7 +201,8 @@ class Plain:
         """The model's point for complementary PSD matrices u and s, and multipliers y."""
         z = self.lift(u)
         x = z - self.floor.offset if np.ndim(self.floor.offset) else z
-        return Point(x, self.multipliers(s, y), (z,))
+        of_bounds = (self.energy * y / self.lengths)[: self.model.bounds.index.size]
+        return Point(x, self.multipliers(s, y), (z,), None if self.is_diagonal else of_bounds)
 
     def _constrained(self, x: Array) -> Array:
         entries = x[self.model.bounds.where]
@@ -223,9 +233,11 @@ def as_plain(model: Model, scales: Scales) -> Plain:
         w, weight = product_weights(model)
         energy = float((unit * w).max()) ** 2
         return Plain(model, scales, floor, energy**0.25 / np.sqrt(w), energy, weight)
-    root = metric_root(model.squares[0], floor.cone.packing)
-    if root is None or len(model.squares) > 1 or model.weight.any():
+    square = TwoSided.of(model.squares[0], floor.cone.packing)
+    is_alone = len(model.squares) == 1 and not model.weight.any()
+    if square is None or not is_alone or (root := square.root()) is None:
         label = model.squares[-1].label
         raise Declined(f"{label} is not weighted entrywise or by one two-sided weight")
     energy = float((unit / (root**2).sum(axis=1)).max()) ** 2
-    return Plain(model, scales, floor, root * energy**0.25, energy, None)
+    centre = floor.cone.packing.pack(square.centre())
+    return Plain(model, scales, floor, root * energy**0.25, energy, None, centre)

@@ -7,20 +7,22 @@ from typing import Any, TypeVar, cast
 
 import numpy as np
 
-from cvxnear.judge.certificates import MARGIN, crossed_slots
-from cvxnear.judge.sizes import CANCELLATION, stated_variances
+from cvxnear.judge.certificates import CANCELLATION, MARGIN, crossed_slots
+from cvxnear.judge.sizes import Sizes
 from cvxnear.kernels import Array, dense
 from cvxnear.kernels.cg import conjugate_gradients
 from cvxnear.model import Bounds, Floor, Model, Point, Term
 from cvxnear.model.functions import HALF_SQUARE
 from cvxnear.model.maps import LinearMap, Slice
-from cvxnear.model.weights import SAME
+from cvxnear.model.weights import SAME, TwoSided
 from cvxnear.prepare.faces import exposing_rows, forced_directions
 from cvxnear.prepare.plain import Plain, as_plain
 from cvxnear.prepare.scales import Scales, measure
 from cvxnear.reporting.notices import Declined
 
 Form = TypeVar("Form")
+# A negative variance can only be a rounded zero if it is below this share of every positive one.
+NEGLIGIBLE = 1e-6
 # A square that is this many times more curved than the weights acts as a constraint.
 STIFF = 300.0
 # It leaves directions to the weights if this share of a random one survives a rough projection.
@@ -83,9 +85,9 @@ class Prepared:
         model = self.model
         if model.linear is not None or not all(t.function.is_constraint for t in model.terms):
             return None
-        if model.squares and not self.is_plain:
+        centre = self._two_sided_centre() if model.squares else model.target
+        if centre is None:
             return None
-        centre = self.plain.unknowns(self.plain.target) if model.squares else model.target
         x = model.bounds.clip(centre.copy())
         if model.squares and not dense.largest((x - centre) / self.scales.unit) < SAME:
             return None  # under full weights, clipping does not find the minimum within bounds
@@ -93,6 +95,18 @@ class Prepared:
         if all(term.function.holds(term.argument(x), term.offset, size) for term, size in pairs):
             return Point(x, [np.zeros(term.map.size) for term in model.terms])
         return None
+
+    def _two_sided_centre(self) -> Array | None:
+        """The x at which a two-sided square is least. Under singular weights it must be stated."""
+        if self.is_plain:
+            return self.plain.centre
+        model, packing = self.model, self.model.blocks[0].packing
+        if not (packing and len(model.blocks) == len(model.squares) == 1) or model.weight.any():
+            return None
+        square = TwoSided.of(model.squares[0], packing)
+        if square is None or square.stated is None or (square.stated != square.stated.T).any():
+            return None
+        return packing.pack(square.stated)
 
 
 def presolve(model: Model, eps: float) -> Prepared:
@@ -103,8 +117,9 @@ def presolve(model: Model, eps: float) -> Prepared:
     model = replace(model, bounds=_uncrossed(model.bounds))
     scales, terms = measure(model), list(model.terms)
     suspicions = list(_missed_rows(model, scales))
-    stated = stated_variances(model) if model.bounds.index.size or model.rows else ()
-    for floor, variances in zip(model.floors, stated, strict=False):
+    sizes = Sizes(model)
+    for floor in model.floors if model.bounds.index.size or model.rows else ():
+        variances = sizes.stated_variances(floor)
         directions, values = forced_directions(model.bounds, floor, variances)
         if values.size and values.min() < -MARGIN:
             worst = dense.gram(directions[:, [values.argmin()]])
@@ -126,7 +141,10 @@ def _without_negative_dust(model: Model) -> Model:
         ceiling = model.bounds.at(floor.diagonal)[1]
         if floor.sign < 0 or np.any(floor.offset) or not (ceiling < 0).any():
             continue
-        noise = CANCELLATION * ceiling[np.isfinite(ceiling)].max()
+        positive = ceiling[np.isfinite(ceiling) & (ceiling > 0)]
+        noise = min(
+            CANCELLATION * positive.max(initial=0), NEGLIGIBLE * positive.min(initial=np.inf)
+        )
         dust = np.isin(model.bounds.index, floor.diagonal[(-noise <= ceiling) & (ceiling < 0)])
         lower = np.where(dust & model.bounds.fixed, 0.0, model.bounds.lower)
         upper = np.where(dust, 0.0, model.bounds.upper)

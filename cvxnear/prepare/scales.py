@@ -8,22 +8,28 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cvxnear.judge.forces import HELD_SHARE, ROW_SPREAD, pushed, row_energies, without_dust
-from cvxnear.judge.sizes import (
-    DUST,
-    LEAST_SHARE,
-    LONGEST_CHAIN,
-    felt,
-    is_unseen,
-    term_sizes,
-    variable_sizes,
-)
 from cvxnear.kernels import Array, dense
 from cvxnear.kernels.cg import conjugate_gradients
 from cvxnear.kernels.entries import is_scalar, pick, spread, typical
 from cvxnear.model import Floor, Model, Term
+from cvxnear.model.magnitudes import pushed, term_sizes
 from cvxnear.model.maps import LinearMap, Slice
+from cvxnear.prepare.rough_sizes import (
+    DUST,
+    LONGEST_CHAIN,
+    felt,
+    is_unseen,
+    row_energies,
+    variable_sizes,
+    without_dust,
+)
 
+# A limit counts as at least this share of the terms in its row, and a free variance as its square.
+LEAST_SHARE = 1e-2
+# An unknown that the objective barely sees is held by constraints, to this share of their energy.
+HELD_SHARE = 0.1
+# A row of a matrix has no more energy than this many times that of its typical entry.
+ROW_SPREAD = 10.0
 # A guess this far below the size of what the variable is combined with comes from cancellation, or
 # from a slack that one step has hardly moved. INTERIOR jams if it starts so far inside the answer.
 IMPLAUSIBLE = 0.03
@@ -217,16 +223,20 @@ def _variances(model: Model, floor: Floor, guess: Array, size: float) -> Array:
     packing = floor.cone.packing
     lower, upper = model.bounds.at(floor.diagonal)
     variances = guess[packing.diagonal]
-    # Repairing the heaviest variance disturbs the others, each in inverse proportion to its weight.
-    roots = np.sqrt(model.curvature[floor.diagonal])
-    heaviest = (roots * variances).max()
-    disturbed = np.divide(heaviest, roots, np.full(roots.size, size), where=roots * heaviest > 0)
-    disturbed = np.minimum(disturbed, size)
     if not (lower == upper).all():
-        needed = packing.magnitudes(guess).max(axis=0) ** 2 / size  # since Xᵢⱼ² ≤ Xᵢᵢ Xⱼⱼ
-        free = np.maximum(np.minimum(needed, np.abs(upper)), LEAST_SHARE**2 * disturbed)
+        # Xᵢⱼ² ≤ Xᵢᵢ Xⱼⱼ, and no variance is taken to exceed the largest entry of its row.
+        entries = packing.magnitudes(guess)
+        needed = (entries**2 / np.maximum(entries.max(axis=0), dense.NEAR_ZERO)).max(axis=1)
+        # A variance without a target is disturbed by the heaviest, in inverse proportion to weight.
+        roots = np.sqrt(model.curvature[floor.diagonal])
+        heaviest = (roots * variances).max()
+        disturbed = np.divide(
+            heaviest, roots, np.full(roots.size, size), where=roots * heaviest > 0
+        )
+        has_target = (model.weight[floor.diagonal] > 0) & (model.target[floor.diagonal] != 0)
+        least = LEAST_SHARE**2 * np.minimum(disturbed, size) * ~has_target
+        free = np.maximum(np.minimum(needed, np.abs(upper)), least)
         variances = np.where(lower == upper, variances, np.maximum(free, variances))
-    variances = np.where(variances > dense.ROUNDING * disturbed, variances, 0.0)
     return np.where(variances > 0, variances, typical(variances) if variances.any() else size)
 
 

@@ -10,8 +10,8 @@ import pytest
 import cvxnear
 from cvxnear import core
 from cvxnear.core import relay
-from cvxnear.judge.certificates import Refuter, is_descent_ray
-from cvxnear.judge.optimality import residuals
+from cvxnear.judge.rays import is_descent_ray
+from cvxnear.judge.verdict import Judge
 from cvxnear.model.options import Options
 from cvxnear.model.result import Point
 from cvxnear.prepare import presolve, scales
@@ -92,15 +92,15 @@ def judged(problem):
 
 def test_the_judge_checks_the_cone_and_its_dual_itself():
     model, point = judged(nearest(C)[0])
-    assert residuals(model, point, 1e-7).worst < 1e-7
+    assert Judge(model, 1e-7).point(point).worst < 1e-7
     no_force = Point(model.target.copy(), [np.zeros(model.size)])  # stationary, but not PSD
-    assert residuals(model, no_force, 1e-7).primal > 1e-2
+    assert Judge(model, 1e-7).point(no_force).primal_residual > 1e-2
     identity = model.bounds.clip(np.zeros(model.size))  # feasible, and balanced by an indefinite S
     balanced = Point(identity, [-model.gradient(identity)])
-    assert residuals(model, balanced, 1e-7).dual > 1e-2
+    assert Judge(model, 1e-7).point(balanced).dual_residual > 1e-2
     diagonal = model.floors[0].diagonal  # S is PSD now, but not complementary
     balanced.multipliers[0][diagonal] -= 100
-    assert residuals(model, balanced, 1e-7).gap > 1e-2
+    assert Judge(model, 1e-7).point(balanced).gap > 1e-1
 
 
 def test_the_gap_finds_an_error_in_a_light_entry_among_heavy_ones():
@@ -108,17 +108,17 @@ def test_the_gap_finds_an_error_in_a_light_entry_among_heavy_ones():
     H[0, 1] = H[1, 0] = 1.0
     model, point = judged(nearest(np.eye(8), residual=lambda E: cp.multiply(H, E))[0])
     point.x[1] += 1e-2
-    assert residuals(model, point, 1e-7).gap > 1e-2
+    assert Judge(model, 1e-7).point(point).gap > 1e-1
 
 
 def test_a_small_coefficient_spoils_a_certificate():
     X, t = cp.Variable((2, 2), PSD=True), cp.Variable()
     limits = [X[0, 0] <= 1, X[0, 0] + 1e-9 * t >= 2]
     model = model_of(cp.Problem(cp.Minimize(cp.sum_squares(X)), limits))
-    assert Refuter(model).infeasibility([np.zeros(3), np.ones(1)]) is None
+    assert Judge(model, 1e-7).certificate([np.zeros(3), np.ones(1)]) is None
     limits[1] = X[0, 0] - X[1, 1] >= 2
     model = model_of(cp.Problem(cp.Minimize(cp.sum_squares(X)), limits))
-    assert Refuter(model).infeasibility([np.array([0, 0, -1.0]), np.ones(1)]) is not None
+    assert Judge(model, 1e-7).certificate([np.array([0, 0, -1.0]), np.ones(1)]) is not None
 
 
 @pytest.mark.parametrize("units", [1e-10, 1.0, 1e10])
@@ -130,7 +130,7 @@ def test_multipliers_that_cancel_hide_no_imbalance(size, units):
     y = np.array([size, size, size, -size, 0.0])
     assert not model.rows.matrix.adjoint(y).any()
     y[-1] = -1.0
-    assert Refuter(model).infeasibility(model.only(model.rows.term, y)) is None
+    assert Judge(model, 1e-7).certificate(model.only(model.rows.term, y)) is None
 
 
 @pytest.mark.parametrize(("coefficient", "is_ray"), [(1e-9, False), (-1e-9, True)])

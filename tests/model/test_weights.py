@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from cvxnear.kernels.packing import Packing
-from cvxnear.model.weights import metric_root, per_variable
+from cvxnear.model.weights import TwoSided, per_variable
 
 from support.internals import model_of
 from support.matrices import indefinite, symmetric, valid
@@ -37,7 +37,8 @@ def test_no_entry_counts():
 
 def root_of(residual):
     (square,) = model_of(nearest(indefinite(N), residual=residual)[0]).squares
-    return metric_root(square, PACKING)
+    two_sided = TwoSided.of(square, PACKING)
+    return two_sided and two_sided.root()
 
 
 @pytest.mark.parametrize("factor", [1, 7])

@@ -25,8 +25,9 @@ class Steps:
         if not 0 < c < self.factor * self.unit:
             relaxed = f"with theta={self.theta:g}, " if self.theta > 1 else ""
             raise ValueError(
-                f"the step at iteration {k} is {c:g} = {c / self.unit:g} γ/‖A‖²; {relaxed}it must "
-                f"lie strictly between 0 and {self.factor:g} γ/‖A‖² = {self.factor * self.unit:g}"
+                f"the step at iteration {k} is {c:g} = {c / self.unit:g} gamma/||A||^2; "
+                f"{relaxed}it must lie strictly between 0 and {self.factor:g} gamma/||A||^2 = "
+                f"{self.factor * self.unit:g}"
             )
         if c > before:
             raise ValueError(

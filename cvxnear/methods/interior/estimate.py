@@ -1,7 +1,5 @@
 """What a solve by the interior-point method would take. Routing asks more than once."""
 
-import math
-
 import numpy as np
 
 from cvxnear.kernels import cost
@@ -15,19 +13,13 @@ from cvxnear.prepare.presolve import Prepared
 TYPICAL_ITERATIONS = 12
 # An iteration's work on each cone amounts to so many calls of NumPy, and eigendecompositions.
 CONE_CALLS, DECOMPOSITIONS = 10, 5
-# All rows of a cone share one μ, which cannot resolve energies that are further apart than this.
-WIDEST_GRADING = 1e13
 EQUALITY_COPIES = 4  # of their dense rows, while they are eliminated
 
 
 class Estimate:
-    """The seconds and the bytes. Both are infinite if the method would not be accurate."""
-
-    seconds = memory = math.inf
+    """The seconds and the bytes."""
 
     def __init__(self, prepared: Prepared) -> None:
-        if _is_too_graded(prepared):
-            return
         model = lift(narrow(prepared).prepared).prepared.model
         n, equal = model.size, _equalities(model)
         cones = [cone for term in model.terms if (cone := term.function.cone)]
@@ -39,15 +31,6 @@ class Estimate:
         each += DECOMPOSITIONS * sum(cost.eigh(c.packing.n, c.packing.is_complex) for c in cones)
         self.seconds = cost.STREAM * equal * n * basic + TYPICAL_ITERATIONS * each
         self.memory = memory + 8.0 * EQUALITY_COPIES * equal * n
-
-
-def _is_too_graded(prepared: Prepared) -> bool:
-    model, unit = prepared.model, prepared.scales.unit
-    for floor in model.floors:
-        energies = model.curvature[floor.diagonal] * unit[floor.diagonal] ** 2
-        if energies.max() > WIDEST_GRADING * energies.min(where=energies > 0, initial=math.inf):
-            return True
-    return False
 
 
 def _equalities(model: Model) -> int:

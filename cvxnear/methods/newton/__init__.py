@@ -6,6 +6,7 @@ each step back in the line search. Four things go beyond the papers:
 
 - Early decompositions and the conjugate gradients run in single precision.
 - μ = ‖residual‖ / radius, where the radius grows after a full step and shrinks after a short one.
+  Each constraint is measured in its own units, so small variances converge with the large ones.
 - A step on the diagonal allows for how each entry bends.
 - The last steps refine a factor of u or s, and need no decomposition.
 """
@@ -38,6 +39,8 @@ SOLVE_SHARE, REFINED_SHARE = 0.2, 0.3
 TIGHTEST, LOOSEST = 1e-10, 0.03
 # A warm start reuses the last decomposition if the data have moved by less than this share.
 SMALL_CHANGE, PREDICTION_ACCURACY = 0.1, 1e-3
+# However wide the radius is, it lets a multiplier grow by about this factor on its own account.
+MOST_GROWTH = 10.0
 # The method is stuck after this many searches in a row have failed.
 MOST_FAILURES = 4
 # Doubles at the peak for each unknown, or about 12 n².
@@ -83,7 +86,10 @@ class Newton(Method[NewtonState]):
         self, prepared: Prepared, options: Options, warm: NewtonState | None = None
     ) -> None:
         self.plain, self.dual = prepared.plain, Dual(prepared.plain)
-        self.radius = search.RADIUS_GROWTH * self.dual.size
+        units = self.plain.units
+        # The data's norm over a typical unit, as the radius is measured.
+        self.width = self.dual.size * units.size**0.5 / dense.norm(units) if units.size else 1.0
+        self.radius = search.RADIUS_GROWTH * self.width
         self.contraction = 1.0  # the next error is about this times the square of the last
         self.failures, self.has_started = 0, False
         self.last_move = np.zeros(self.dual.equal.size)
@@ -182,11 +188,12 @@ class Newton(Method[NewtonState]):
         now.spectrum.release()
         exact = now.spectrum.exact or self._rate(now) * now.error < SINGLE_LIMIT
         trial = self.dual.evaluate(self._moved(now, self.length * self.direction), exact)
-        change = search.compare(now, trial)
+        change = search.compare(now, trial, self.plain.units)
         if change.is_progress:
-            self.failures, moved = 0, dense.norm(trial.y - now.y)
+            self.failures = 0
+            moved = dense.norm((trial.y - now.y) / self._multiplier_units(now))
             self.contraction = search.contraction(now, trial, self.contraction)
-            grown = min(search.RADIUS_GROWTH * self.radius, search.WIDEST * self.dual.size)
+            grown = min(search.RADIUS_GROWTH * self.radius, search.WIDEST * self.width)
             self.radius = 2 * moved + search.LEAST_DIVISOR if self.steps_back else grown
         elif change.rise > change.noise and self.steps_back < search.MOST_STEPS_BACK:
             self.steps_back, self.length = self.steps_back + 1, self.length * change.shortening
@@ -225,5 +232,12 @@ class Newton(Method[NewtonState]):
             excess = excess - self.dual.hessian(spectrum, released)
         return released + self.dual.solve(spectrum, active, self._damping(now), excess, accuracy)
 
-    def _damping(self, now: Iterate) -> float:
-        return dense.norm(now.residual) / self.radius
+    def _damping(self, now: Iterate) -> Array:
+        """The μ that keeps a step within the radius, with each multiplier in its own units."""
+        units = self.plain.units
+        relative = dense.norm(now.residual / np.maximum(units, np.abs(now.image)))
+        return relative / self.radius * units / self._multiplier_units(now)
+
+    def _multiplier_units(self, now: Iterate) -> Array:
+        """The size of each multiplier. That of a small variance grows to the large variances'."""
+        return self.plain.units + np.abs(now.y) * min(MOST_GROWTH / self.radius, 1.0)

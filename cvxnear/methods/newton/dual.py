@@ -31,11 +31,13 @@ DOUBLE_NOISE, SINGLE_NOISE = 1e-14, 1e-5
 SMALLEST_COARSE = 48  # the order from which single precision saves more than converting costs
 # Single precision cannot resolve a constraint whose scale is below this share of the whole.
 LEAST_RESOLVED = 1e-6
+# A shift of the whole diagonal suits variances down to this share of the largest, and no smaller.
+LEAST_SHIFTED = 1e-2
 # The bend of a curve is trusted for relative changes of a variance between these.
 LOG_RANGE = -0.8, 4.0
 FELT_BEND = 5e-3  # from a smaller error, a plain step is good enough for the last but one
 # A diagonal entry of the Hessian, which is at most 1, is not inverted below this.
-LEAST_SENSITIVITY = 1e-12
+LEAST_SENSITIVITY = 1e-15
 
 
 class Iterate(NamedTuple):
@@ -60,7 +62,9 @@ class Dual:
         self.rows = rows if plain.only_selects and self.on_diagonal.size == index.size else None
         self.corner = Corner.of(self.packing, index) if plain.only_selects else None
         whole = self.on_diagonal.size == diagonal.size and self.equal[self.on_diagonal].all()
-        self.fixes_diagonal = plain.is_diagonal and whole
+        variances = plain.units[self.on_diagonal]
+        is_even = whole and variances.min() >= LEAST_SHIFTED * variances.max()
+        self.can_shift = plain.is_diagonal and is_even
         self.size = dense.norm(plain.target) + dense.norm(self.bounds.prox(0.0 * self.equal))
         well_scaled = plain.units.size and plain.units.min() > LEAST_RESOLVED * self.size
         self.coarse = bool(self.packing.n >= SMALLEST_COARSE and well_scaled)
@@ -77,7 +81,7 @@ class Dual:
         along it for free: at the start, and whenever the data are well scaled.
         """
         spectrum, diagonal = self._decompose(y, exact), self.on_diagonal
-        if self.fixes_diagonal and (first or self.coarse) and spectrum.values.size:
+        if self.can_shift and (first or self.coarse) and spectrum.values.size:
             shift = spectrum.lower_to(ROOT2 * pick(self.bounds.lower, diagonal).sum())
             y = y.copy()
             y[diagonal] += shift / ROOT2
@@ -96,28 +100,33 @@ class Dual:
         residual, square = reached - image, spectrum.energy() / 2
         value = square + self.bounds.support(y)
         noise = (DOUBLE_NOISE if spectrum.exact else SINGLE_NOISE) * (abs(value) + square)
+        # Each eigenvalue errs by some roundings of the largest, which may be a negative one.
+        positive = float(np.maximum(spectrum.values, 0.0).sum())
+        noise += dense.CHOLESKY_ERROR * dense.largest(spectrum.values) * positive
         error = dense.largest(residual / self.plain.units)
         sides = np.where(self.equal, 1.0, np.sign(moved - reached))
         return Iterate(y, spectrum, image, value, noise, residual, error, sides)
 
-    def bent_excess(self, now: Iterate, damping: float) -> Array | None:
+    def bent_excess(self, now: Iterate, damping: Array) -> Array | None:
         """If only diagonal entries are constrained, a right-hand side that allows for their bend.
 
-        That saves a step or two from a rough start, and vanishes near the solution. A small matrix
-        takes each entry for an exponential of its multiplier, which costs less than its true curve.
+        That saves a step or two from a rough start, many in mixed units, and vanishes near the
+        solution. A large matrix works out each entry's true curve. Otherwise an entry of slope h is
+        taken to be linear in its multiplier for the share h, and exponential for the rest.
         """
-        wanted = now.image + now.residual
-        if self.rows is None or self.plain.face is not None or not (now.image * wanted > 0).all():
+        if self.rows is None or self.plain.face is not None:
             return None
-        ratios = np.clip(now.residual / now.image, *LOG_RANGE)
-        if self.coarse and now.error > FELT_BEND and cost.eigh(self.packing.n) > bending.SECONDS:
-            slopes = np.maximum(now.spectrum.sensitivities[self.rows], LEAST_SENSITIVITY) + damping
-            sizes = ROOT2 * now.image
-            linear = bending.tangents(now.spectrum, self.rows, slopes, ratios * sizes) / sizes
-        else:
-            linear = np.log1p(ratios)
-        is_bent = (ratios != 0) & (now.sides != 0)
-        return -now.residual * np.divide(linear, ratios, np.ones_like(ratios), where=is_bent)
+        wanted = now.image + now.residual
+        is_bent = (now.image > 0) & (wanted > 0) & (now.sides != 0) & (now.residual != 0)
+        slopes = np.maximum(now.spectrum.sensitivities[self.rows], LEAST_SENSITIVITY)
+        is_large = self.coarse and cost.eigh(self.packing.n) > bending.SECONDS
+        if is_large and now.error > FELT_BEND and (now.image * wanted > 0).all():
+            changes = ROOT2 * now.image * np.clip(now.residual / now.image, *LOG_RANGE)
+            tangents = bending.tangents(now.spectrum, self.rows, slopes + damping, changes)
+            return -now.residual * np.divide(tangents, changes, np.ones(slopes.size), where=is_bent)
+        logs = np.log(np.divide(wanted, now.image, np.ones(slopes.size), where=is_bent))
+        bent = slopes * now.residual + (1 - slopes) * now.image * logs
+        return -np.where(is_bent, bent, now.residual)
 
     def hessian(self, spectrum: Spectrum, d: Array) -> Array:
         """B Π₊′[Bᵀd]."""
@@ -134,9 +143,9 @@ class Dual:
         return self.plain.apply(moved).astype(float, copy=False)
 
     def solve(
-        self, spectrum: Spectrum, active: Array, damping: float, b: Array, accuracy: float
+        self, spectrum: Spectrum, active: Array, damping: Array, b: Array, accuracy: float
     ) -> Array:
-        """Solve (B Π₊′ Bᵀ + damping·I) d = b on the active rows; directly, if they are few."""
+        """Solve (B Π₊′ Bᵀ + diag(damping)) d = b on the active rows; directly, if they are few."""
         if not spectrum.coarse and self.written:
             hessian = spectrum.jacobian(*self.written) * np.multiply.outer(active, active)
             factor = dense.cholesky(hessian + np.diag(np.where(active, damping, 1.0)))
@@ -148,6 +157,7 @@ class Dual:
             self._preconditioner(spectrum, active, damping),
             accuracy,
             CG_STEPS,
+            self.plain.units,
         )
 
     @cached_property
@@ -162,12 +172,12 @@ class Dual:
         rows = np.array([self.plain.adjoint(unit) for unit in np.eye(m)])
         return self.packing.stack(rows / np.sqrt(self.packing.multiplicity())), dense.gram(rows)
 
-    def _preconditioner(self, spectrum: Spectrum, active: Array, damping: float) -> LinearFunction:
+    def _preconditioner(self, spectrum: Spectrum, active: Array, damping: Array) -> LinearFunction:
         """The Hessian's diagonal; under full two-sided weights, B Bᵀ."""
         plain = self.plain
         if not plain.is_diagonal and 0 < active.size <= MOST_PRECONDITIONED:
             gram = plain.unit_gram * np.multiply.outer(active, active)
-            factor = dense.cholesky(gram + (RIDGE + damping) * np.eye(active.size))
+            factor = dense.cholesky(gram + np.diag(RIDGE + damping))
             if factor is not None:
                 return lambda r: dense.cholesky_solve(factor, r)
         diagonal = np.ones(active.size)
@@ -184,7 +194,7 @@ class Dual:
         if not (corner and corner.is_full and active[corner.inside].all()):
             return lambda r: inverse * r
         axes, curvatures = spectrum.block_sensitivities(corner.members)
-        curvatures = np.maximum(curvatures, LEAST_SENSITIVITY) + damping
+        curvatures = np.maximum(curvatures, LEAST_SENSITIVITY) + damping[corner.inside].mean()
 
         def precondition(r: Array) -> Array:
             block = corner.block(r) + np.diag(corner.diagonal(r)[corner.members])

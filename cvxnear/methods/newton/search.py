@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cvxnear.kernels import dense
+from cvxnear.kernels import Array, dense
 from cvxnear.methods.newton.dual import Iterate
 
 # θ must fall by this share of what its slope promises, or the residual to this share of itself.
@@ -42,11 +42,11 @@ class Change(NamedTuple):
         return float(np.clip(-0.5 * self.slope / (self.rise - self.slope), SHORTEST, LONGEST))
 
 
-def compare(now: Iterate, trial: Iterate) -> Change:
+def compare(now: Iterate, trial: Iterate, units: Array) -> Change:
     move = trial.y - now.y
     slope = -abs(dense.dot(now.residual, move))
     rise, noise = trial.value - now.value, now.noise + trial.noise
-    is_closer = dense.norm(trial.residual) < CLOSER * dense.norm(now.residual)
+    is_closer = dense.norm(trial.residual / units) < CLOSER * dense.norm(now.residual / units)
     if now.spectrum.exact and abs(rise) <= noise and not is_closer and now.error > SLOPES_ROUNDED:
         # Tiny variances vanish in the rounding of θ, but the mean of its two slopes shows the rise.
         rise, noise = 0.5 * (slope + dense.dot(trial.residual, move)), 0.0

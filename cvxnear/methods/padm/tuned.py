@@ -15,10 +15,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cvxnear.judge.sizes import term_sizes
 from cvxnear.kernels import Array, dense
 from cvxnear.kernels.anderson import FEW_UNKNOWNS, SINGLE_FROM, Anderson, default_memory
 from cvxnear.kernels.entries import joined, spans, typical
+from cvxnear.kernels.graded import is_graded
 from cvxnear.kernels.tracking import TrackedProjection
 from cvxnear.methods.base import Method, Step
 from cvxnear.methods.padm import penalty
@@ -27,6 +27,7 @@ from cvxnear.methods.padm.excursion import Excursion
 from cvxnear.methods.padm.xstep import Projection, Splitting, x_step
 from cvxnear.model import Floor, Options, Point, Term
 from cvxnear.model.functions import Numbers, Semidefinite
+from cvxnear.model.magnitudes import term_sizes
 from cvxnear.model.maps import Slice
 from cvxnear.model.weights import per_variable
 from cvxnear.prepare.presolve import Prepared
@@ -133,7 +134,16 @@ class TunedIteration(Method[TunedState]):
         if lift > OUTWEIGHED:
             weights *= lift
         w = per_variable(packing, weights, weights > 0)
-        return w * np.sqrt((w * unit).max() / (w * unit * self.scales.energy))
+        sizes = w * unit
+        return w * np.sqrt(self._largest_partners(floor, sizes) / (sizes * self.scales.energy))
+
+    def _largest_partners(self, floor: Floor, sizes: Array) -> Numbers:
+        """For each variable, the largest size among those that the objective links it with."""
+        if not is_graded(sizes):
+            return float(sizes.max())
+        is_linked = (self.model.target[floor.span] != 0) | (self.model.weight[floor.span] == 0)
+        links = floor.cone.packing.magnitudes(1.0 * is_linked) > 0
+        return np.maximum((links * sizes).max(axis=1), sizes)
 
     def _relaxation(self) -> Numbers:
         """One plain step finds the multiplier of an equality, and a longer one overshoots it."""

@@ -13,6 +13,17 @@ from cvxnear.model.functions.epigraph import Epigraph, Pattern, semidefinite
 
 # What a Cholesky factorisation may lose, in roundings for each row.
 ROUNDINGS_PER_ROW = 8
+# The diagonal of Z S shows the errors of a row whose √(ZᵢᵢSᵢᵢ) is within this factor of the mean.
+EVEN = 30.0
+
+
+def slackness(products: Array, roots: Array, most: float = EVEN) -> Array:
+    """The largest |(Z S)ᵢᵢ| / (rᵢ Σ rₖ), for the sizes rᵢ = √(ZᵢᵢSᵢᵢ) along the last axis.
+
+    The mean of the rₖ counts as no more than `most` times rᵢ, so a large row excuses no small one.
+    """
+    mean = np.minimum(roots.mean(axis=-1, keepdims=True), most * roots)
+    return (np.abs(products) / (roots * mean)).max(axis=-1) / roots.shape[-1]
 
 
 @dataclass(frozen=True)
@@ -61,9 +72,10 @@ class Semidefinite(Function):
         return sizes[self.packing.diagonal]
 
     def mismatch(self, z: Array, y: Array, size: Array, force: Array, eps: float) -> Mismatch:
-        """Z and S are semidefinite, S on the face, and the diagonal of Z S vanishes.
+        """Z and S are semidefinite, S on the face, and complementary.
 
-        The sizes are those of the diagonals alone.
+        The diagonal of Z S shows the last without a decomposition, except in rows that are far
+        smaller than the others. A projection checks those. The sizes are those of the diagonals.
         """
         packing, lengths, strengths = self.packing, np.sqrt(size), np.sqrt(force)
         outside = indefiniteness(packing, z, lengths, eps)
@@ -72,10 +84,25 @@ class Semidefinite(Function):
         face = None if self.null is None else face_basis(self.null / strengths[:, None])
         wrong_sign = indefiniteness(packing, dual, strengths, eps, face) if y.any() else 0.0
         products = packing.row_sums(np.multiply(z, y, out=dual))
-        bounds = lengths * strengths * dense.dot(lengths, strengths)
-        # On a face Z S need not vanish, but its trace, which is the gap, still does.
-        slackness = dense.largest(products / bounds) if face is None else 0.0
-        return Mismatch(outside, max(wrong_sign, slackness), abs(float(products.sum())))
+        gap = abs(float(products.sum()))
+        error, roots = 0.0, lengths * strengths
+        if face is None:  # on a face Z S need not vanish, but its trace, which is the gap, does
+            error = float(slackness(products, roots, most=np.inf))
+        could_pass = y.any() and max(outside, wrong_sign, error) <= eps
+        if could_pass and roots.mean() > EVEN * roots.min():
+            is_shown = face is None and slackness(products, roots) <= eps
+            error = error if is_shown else self._step(z, y, size, force)
+        return Mismatch(outside, max(wrong_sign, error), gap)
+
+    def _step(self, z: Array, y: Array, size: Array, force: Array) -> float:
+        """The largest relative entry of Z − Π₊(Z − S), in a metric that gives both one size."""
+        packing = self.packing
+        roots = (force / size) ** 0.25
+        metric = packing.outer(roots)
+        face = None if self.null is None else face_basis(self.null / roots[:, None])
+        moved = packing.unpack(z * metric + y / (packing.multiplicity() * metric))
+        reached = packing.pack(dense.gram(Spectrum(moved, face).factor())) / metric
+        return dense.largest((z - reached) / packing.outer(np.sqrt(size)))
 
     def signed(self, y: Array) -> Array:
         """Project S with a unit diagonal, so that its small rows keep their accuracy."""
