@@ -23,12 +23,13 @@ def eigh(upper: Array) -> tuple[Array, Array]:
     """
     if upper.dtype.char not in "dD" or len(upper) < 2 or not is_graded(upper.diagonal().real):
         return dense.eigh(upper)
+    least = _least_row(upper)
     values, vectors = dense.eigh(upper.copy(order="F"))
     small = np.ones(values.size, bool)
     for _ in range(MOST_LEVELS):
         cut = RESOLVED * dense.largest(values[small])
         small &= np.abs(values) < cut
-        if not small.any():
+        if cut <= least or not small.any():
             break
         vectors = _decoupled(upper, values, vectors, cut)
         # Rayleigh–Ritz on the span of the small ones, whose rounding is now at their own size.
@@ -42,6 +43,14 @@ def is_graded(diagonal: Array) -> bool:
     """Whether a matrix with this diagonal may have rows that one decomposition cannot resolve."""
     sizes = np.abs(diagonal)
     return bool(sizes.min() <= RESOLVED * sizes.max())
+
+
+def _least_row(upper: Array) -> float:
+    """The least dᵢ² of a row that is not zero. Its diagonal entry may have cancelled."""
+    sizes = np.triu(np.abs(upper))
+    rows = np.maximum(sizes.max(axis=0), sizes.max(axis=1))
+    squares = np.maximum(sizes.diagonal(), rows * (rows / (rows.max() or 1.0)))
+    return max(float(squares.min(where=rows > 0, initial=np.inf)), dense.NEAR_ZERO**0.5)
 
 
 def _decoupled(upper: Array, values: Array, vectors: Array, cut: float) -> Array:

@@ -3,7 +3,7 @@
 from dataclasses import astuple, dataclass
 from typing import Any
 
-from cvxnear.reporting.text import html_element, html_table, text_table
+from cvxnear.reporting.text import html_element, html_table, printable, text_table
 
 HEADER = ("check", "residual", "limit", "result", "note")
 RESULTS = {True: "passed", False: "FAILED", None: "not checked"}
@@ -80,7 +80,7 @@ class Verification:
 
     def __repr__(self) -> str:
         lines = text_table([HEADER, *(check.cells() for check in self.checks)])
-        return "\n".join([self.summary, *map(str.rstrip, lines), *self.notes])
+        return printable("\n".join([self.summary, *map(str.rstrip, lines), *self.notes]))
 
     def _repr_html_(self) -> str:
         table = html_table([check.cells() for check in self.checks], HEADER, self.summary)

@@ -10,6 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxnear.runtime.interrupts import KEEP_CTRL_C
+from cvxnear.runtime.streams import without_panic_reports
 from cvxnear.verification import nonlinear
 from cvxnear.verification.arrays import NOISE_LEVELS, Array, Unit, dense, finite, largest, value_of
 from cvxnear.verification.conditions import Condition, Duals, dual_of
@@ -22,7 +23,7 @@ from cvxnear.verification.units import Units
 # Far tighter than the default tolerance, so that the reference adds no error of its own.
 SETTINGS = {
     cp.SCS: {"eps_abs": 1e-9, "eps_rel": 1e-9, "max_iters": 20_000},
-    cp.CLARABEL: {"tol_gap_abs": 1e-10, "tol_gap_rel": 1e-10, "tol_feas": 1e-10},
+    cp.CLARABEL: {"tol_gap_abs": 1e-10, "tol_gap_rel": 1e-10, "tol_feas": 1e-10, "max_threads": 1},
 }
 SCS_INTERRUPTED = -5  # its status after Ctrl-C
 PROOF_ERROR = 1e-2  # of a row's own terms; a proof that only nearly holds misses some row entirely
@@ -67,7 +68,7 @@ def _solve(problem: cp.Problem, solver: str, options: dict[str, float]) -> str:
         return problem.status
     compiled = problem.get_problem_data(solver, solver_opts=options, canon_backend=BACKEND)
     data, chain, inverse = compiled
-    with KEEP_CTRL_C:
+    with KEEP_CTRL_C, without_panic_reports():
         raw = chain.solve_via_data(problem, data, solver_opts=options)
     if solver == cp.SCS and raw["info"]["status_val"] == SCS_INTERRUPTED:
         raise KeyboardInterrupt  # SCS takes the signal for itself
