@@ -6,7 +6,7 @@ Today's pickles name only what `cvxnear` and its public modules export.
 import sys
 from types import ModuleType
 
-from cvxnear.kernels.alternation.blocks import Block
+from cvxnear.methods.ama.blocks import Block
 from cvxnear.nearest.answers import NearestError, NearestReport, NearestWarning
 from cvxnear.reporting.notices import FallbackWarning
 from cvxnear.reporting.report import Conflict, Explanation, Report

@@ -14,13 +14,13 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cvxnear.kernels.alternation.blocks import Block, Subproblem
-from cvxnear.kernels.alternation.iteration import Alternation, State, Sweep
-from cvxnear.kernels.dense import Array, largest
+from cvxnear.linalg.dense import Array, largest
+from cvxnear.methods.ama.blocks import Block, Subproblem
+from cvxnear.methods.ama.iteration import Alternation, State, Sweep
 from cvxnear.model import Options
 from cvxnear.model.result import OPTIMAL, USER_LIMIT
 from cvxnear.reporting.report import Report
-from cvxnear.runtime.monitor import Monitor
+from cvxnear.solve.monitor import Monitor
 
 __all__ = ["Block", "Solution", "solve"]
 

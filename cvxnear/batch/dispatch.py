@@ -13,8 +13,8 @@ from typing import Any, TypeVar
 import cvxpy as cp
 
 from cvxnear.reporting.text import abridged
-from cvxnear.runtime.monitor import progress_bar
 from cvxnear.runtime.threads import BEST_ALONE, is_alone, one_thread
+from cvxnear.solve.monitor import progress_bar
 
 T = TypeVar("T")
 Task = Callable[[], Any]

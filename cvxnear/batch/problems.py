@@ -11,7 +11,6 @@ from typing import Any
 import cvxpy as cp
 
 from cvxnear.batch.dispatch import Task, attempt, counting, nothing, outcomes, raise_failures
-from cvxnear.core import routing
 from cvxnear.model import Options, Result
 from cvxnear.plugin.cache import COMPILER_SETTINGS
 from cvxnear.plugin.hook import NOT_ATTACHED, is_attached
@@ -22,6 +21,7 @@ from cvxnear.plugin.solvers import SOLVERS, Solver, find_solver, require_solver
 from cvxnear.reporting.notices import warn_caller
 from cvxnear.reporting.report import Report
 from cvxnear.runtime.streams import show
+from cvxnear.solve import routing
 
 
 def solve_many(

@@ -7,11 +7,11 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 import scipy.sparse as sp
 
-from cvxnear.kernels import Array, dense
-from cvxnear.kernels.entries import Entries, Flat, accumulate, add_entries, is_scalar, pick, spread
-from cvxnear.model.matrix import BYTES_PER_LISTED, require_listed
-from cvxnear.model.parts import Part, Sandwich, coefficients, rewrite_parts
-from cvxnear.reporting.notices import Declined
+from cvxnear.linalg import Array, dense
+from cvxnear.linalg.entries import Entries, Flat, accumulate, add_entries, is_scalar, pick, spread
+from cvxnear.linalg.matrix import BYTES_PER_LISTED, require_listed
+from cvxnear.linalg.parts import Part, Sandwich, coefficients, rewrite_parts
+from cvxnear.model.declined import Declined
 from cvxnear.runtime.memory import has_room, require_room
 
 # The source of parts that read the outputs of non-affine atoms, numbered like unknowns.

@@ -16,9 +16,9 @@ from cvxnear.detect import affine, linear_atoms
 from cvxnear.detect.affine import Affine, constant_affine, densified
 from cvxnear.detect.linear_atoms import Value, is_linear, numbering
 from cvxnear.expressions.kinds import kind
-from cvxnear.kernels import Array
-from cvxnear.kernels.entries import Entries, pick
-from cvxnear.model.matrix import BYTES_PER_LISTED
+from cvxnear.linalg import Array
+from cvxnear.linalg.entries import Entries, pick
+from cvxnear.linalg.matrix import BYTES_PER_LISTED
 from cvxnear.runtime.memory import has_room
 
 Nodes = Sequence[cp.Expression]

@@ -10,10 +10,10 @@ from cvxnear.detect.finite import NotFinite
 from cvxnear.detect.interpreter import Interpreter
 from cvxnear.detect.pieces import NONPOSITIVE, ZERO, Piece, cone
 from cvxnear.expressions.kinds import has_unknown_data, title
-from cvxnear.kernels import Array
-from cvxnear.kernels.entries import spread
+from cvxnear.linalg import Array
+from cvxnear.linalg.entries import spread
+from cvxnear.model.declined import Declined
 from cvxnear.model.functions import Interval
-from cvxnear.reporting.notices import Declined
 
 # The attributes that CVXPY has had since 1.6. Each is off if it is false in Python's sense.
 KNOWN = {

@@ -9,13 +9,13 @@ from typing import NamedTuple
 import numpy as np
 
 from cvxnear.detect.affine import CANCELLED, Affine
+from cvxnear.detect.cancellation import generic_points
 from cvxnear.detect.pieces import Piece, are_equal, packing_of
 from cvxnear.detect.reading import ProblemReading
-from cvxnear.detect.rounding import generic_points
-from cvxnear.kernels import Array, dense
-from cvxnear.kernels.entries import spread
+from cvxnear.linalg import Array, dense
+from cvxnear.linalg.entries import spread
+from cvxnear.linalg.parts import Part, apply_parts, unknowns_read
 from cvxnear.model.functions import Conditioned
-from cvxnear.model.parts import Part, apply_parts, unknowns_read
 
 
 class Bracket(NamedTuple):

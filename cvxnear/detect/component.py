@@ -16,12 +16,12 @@ from cvxnear.detect.mirrors import Mirror, find_mirror
 from cvxnear.detect.pieces import NONPOSITIVE, ZERO, Piece, Squares, cone
 from cvxnear.detect.quadratic import merge_squares
 from cvxnear.detect.skew import Split, split_plain
-from cvxnear.kernels import Array
-from cvxnear.kernels.entries import spans, spread
+from cvxnear.linalg import Array
+from cvxnear.linalg.entries import spans, spread
+from cvxnear.linalg.maps import Slice
+from cvxnear.linalg.parts import add_transposed
 from cvxnear.model import Block, Model, Result, Term
 from cvxnear.model.functions import Interval
-from cvxnear.model.maps import Slice
-from cvxnear.model.parts import add_transposed
 
 
 class Component:

@@ -6,18 +6,19 @@ import numpy as np
 
 from cvxnear.detect import affine
 from cvxnear.detect.affine import CANCELLED, Affine, is_zero
-from cvxnear.detect.congruence import Congruence, find_congruence, find_multiple
+from cvxnear.detect.cancellation import generic_points
 from cvxnear.detect.constant_rows import ConstantRows
 from cvxnear.detect.lowering import linear_map
 from cvxnear.detect.pieces import Piece
-from cvxnear.detect.rounding import generic_points
-from cvxnear.kernels import Array, Packing, dense
-from cvxnear.kernels.entries import is_scalar, spread
+from cvxnear.detect.scaled_cones import Congruence, find_congruence, find_multiple
+from cvxnear.linalg import Array, dense
+from cvxnear.linalg.entries import is_scalar, spread
+from cvxnear.linalg.maps import Slice
+from cvxnear.linalg.matrix import require_listed
+from cvxnear.linalg.parts import apply_parts
 from cvxnear.model import Block, Term
 from cvxnear.model.functions import Semidefinite
-from cvxnear.model.maps import Slice
-from cvxnear.model.matrix import require_listed
-from cvxnear.model.parts import apply_parts
+from cvxnear.psd import Packing
 
 
 class PackedCone(NamedTuple):

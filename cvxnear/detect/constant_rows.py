@@ -7,12 +7,12 @@ from statistics import median_low
 import numpy as np
 
 from cvxnear.detect.affine import Affine, is_zero
+from cvxnear.detect.cancellation import generic_points, real_equations, roundings
 from cvxnear.detect.pieces import Piece
-from cvxnear.detect.rounding import generic_points, real_equations, roundings
-from cvxnear.kernels.dense import NEAR_ZERO, Array
-from cvxnear.kernels.entries import spread
-from cvxnear.model.maps import LinearMap
-from cvxnear.model.parts import apply_parts
+from cvxnear.linalg.dense import NEAR_ZERO, Array
+from cvxnear.linalg.entries import spread
+from cvxnear.linalg.maps import LinearMap
+from cvxnear.linalg.parts import apply_parts
 
 FALSE_BY = 1e-12  # of the unknowns' size: what any such row may miss by, as 0.3 − 0.2 − 0.1 does
 

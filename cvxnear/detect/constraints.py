@@ -27,8 +27,9 @@ from cvxnear.detect.pieces import (
 )
 from cvxnear.expressions.kinds import describe, kind, title
 from cvxnear.expressions.shapes import dual_shape
-from cvxnear.kernels import Array, dense
-from cvxnear.kernels.entries import Entries, accumulate, spread
+from cvxnear.linalg import Array, dense
+from cvxnear.linalg.entries import Entries, accumulate, spread
+from cvxnear.model.declined import Declined
 from cvxnear.model.functions import (
     Ball,
     Conditioned,
@@ -38,7 +39,6 @@ from cvxnear.model.functions import (
     SpectralBall,
     SumBall,
 )
-from cvxnear.reporting.notices import Declined
 
 # The ball that a limit on each norm makes, and the dual norm in terms of the singular values.
 SINGULAR_BALLS: dict[str, tuple[type, Callable[[Array], float]]] = {

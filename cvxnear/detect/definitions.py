@@ -13,17 +13,17 @@ import numpy as np
 
 from cvxnear.detect import affine
 from cvxnear.detect.affine import Affine
+from cvxnear.detect.cancellation import generic_points
 from cvxnear.detect.cones import pack_cone
 from cvxnear.detect.constant_rows import ConstantRows
 from cvxnear.detect.pieces import ZERO, Piece, are_equal
 from cvxnear.detect.reading import ProblemReading, blocks_read, without_pieces
-from cvxnear.detect.rounding import generic_points
-from cvxnear.kernels import Array
-from cvxnear.kernels.entries import Entries, accumulate, add_entries, spread
+from cvxnear.linalg import Array
+from cvxnear.linalg.entries import Entries, accumulate, add_entries, spread
+from cvxnear.linalg.maps import Slice
+from cvxnear.linalg.matrix import Matrix
+from cvxnear.linalg.parts import Part, add_transposed, apply_parts
 from cvxnear.model import Block, Term
-from cvxnear.model.maps import Slice
-from cvxnear.model.matrix import Matrix
-from cvxnear.model.parts import Part, add_transposed, apply_parts
 
 # The rest of the model may read each entry this often, on average. Every use copies its expression.
 MOST_USES = 4

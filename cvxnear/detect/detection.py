@@ -12,6 +12,7 @@ from scipy.sparse.csgraph import connected_components
 
 from cvxnear.detect.attributes import check_declarations
 from cvxnear.detect.brackets import Bracket, find_brackets
+from cvxnear.detect.cancellation import forget_points
 from cvxnear.detect.component import Component, renumbered
 from cvxnear.detect.definitions import find_definitions, with_definitions
 from cvxnear.detect.finite import NotFinite, check_constants
@@ -24,15 +25,14 @@ from cvxnear.detect.reading import (
     read_problem,
     without_pieces,
 )
-from cvxnear.detect.rounding import forget_points
 from cvxnear.detect.substitution import Substitution, find_substitutions, substituted
 from cvxnear.detect.symmetry import find_invariance, find_symmetry, symmetrised
 from cvxnear.expressions.kinds import describe
 from cvxnear.expressions.trees import distinct_variables, evaluate
-from cvxnear.kernels import Array
+from cvxnear.linalg import Array
+from cvxnear.linalg.parts import renumber_parts, rewrite_parts, transpose_parts
 from cvxnear.model import Result
-from cvxnear.model.parts import renumber_parts, rewrite_parts, transpose_parts
-from cvxnear.reporting.notices import Declined
+from cvxnear.model.declined import Declined
 from cvxnear.reporting.report import MOST_NAMED, Conflict
 from cvxnear.runtime.memory import memory_limit
 

@@ -11,10 +11,10 @@ from cvxnear.detect.affine import Affine
 from cvxnear.detect.interpreter import leaf_value
 from cvxnear.detect.pieces import NONPOSITIVE, Piece
 from cvxnear.expressions.kinds import kind
-from cvxnear.kernels import Array
-from cvxnear.kernels.entries import spread
+from cvxnear.linalg import Array
+from cvxnear.linalg.entries import spread
+from cvxnear.linalg.parts import coefficients
 from cvxnear.model import Block
-from cvxnear.model.parts import coefficients
 
 Owner: TypeAlias = cp.Minimize | cp.Maximize | cp.Constraint
 ADVICE = "Only an entry with zero weight may be missing, and only a bound may be infinite."

@@ -15,17 +15,18 @@ from cvxpy.expressions.leaf import Leaf
 
 from cvxnear.detect import linear_atoms, loops
 from cvxnear.detect.affine import ATOMS, Affine, Constant, densified, masked_product
+from cvxnear.detect.cancellation import generic_points
 from cvxnear.detect.linear_atoms import Value, is_linear
 from cvxnear.detect.noise import Noise
-from cvxnear.detect.rounding import generic_points
 from cvxnear.expressions.kinds import describe, kind, title
 from cvxnear.expressions.trees import post_order
-from cvxnear.kernels import Array, Packing
-from cvxnear.kernels.entries import Entries
+from cvxnear.linalg import Array
+from cvxnear.linalg.entries import Entries
+from cvxnear.linalg.matrix import BYTES_PER_LISTED
+from cvxnear.linalg.parts import Part
 from cvxnear.model import Block
-from cvxnear.model.matrix import BYTES_PER_LISTED
-from cvxnear.model.parts import Part
-from cvxnear.reporting.notices import Declined
+from cvxnear.model.declined import Declined
+from cvxnear.psd import Packing
 from cvxnear.runtime.memory import has_room, hold, release, require_room
 
 # Results are remembered for shared subexpressions, up to this many entries and more per unknown.

@@ -19,10 +19,10 @@ from cvxnear.detect.affine import (
 )
 from cvxnear.detect.running_sums import running_sums
 from cvxnear.expressions.kinds import kind, title
-from cvxnear.kernels import Array
-from cvxnear.kernels.entries import Entries
-from cvxnear.model.matrix import require_listed
-from cvxnear.reporting.notices import Declined
+from cvxnear.linalg import Array
+from cvxnear.linalg.entries import Entries
+from cvxnear.linalg.matrix import require_listed
+from cvxnear.model.declined import Declined
 
 Value: TypeAlias = Affine | Constant
 Rule = Callable[..., Affine]  # takes the atom, and then the value of each of its arguments

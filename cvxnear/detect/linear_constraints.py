@@ -9,11 +9,11 @@ from cvxnear.detect.affine import Affine
 from cvxnear.detect.constant_rows import ConstantRows
 from cvxnear.detect.lowering import Rows, sort_rows
 from cvxnear.detect.repeats import find_repeats
-from cvxnear.kernels import Array
-from cvxnear.kernels.entries import is_scalar, joined, pick, spread
+from cvxnear.linalg import Array
+from cvxnear.linalg.entries import is_scalar, joined, pick, spread
+from cvxnear.linalg.matrix import Matrix
 from cvxnear.model import Bounds, Term
 from cvxnear.model.functions import Interval
-from cvxnear.model.matrix import Matrix
 
 Real = Array | float  # a flat array, or a scalar that stands for a constant one
 

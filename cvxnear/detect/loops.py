@@ -22,8 +22,8 @@ from cvxnear.detect.alike import (
 )
 from cvxnear.detect.linear_atoms import Value
 from cvxnear.expressions.kinds import kind
-from cvxnear.kernels import Array
-from cvxnear.kernels.entries import spread
+from cvxnear.linalg import Array
+from cvxnear.linalg.entries import spread
 
 if TYPE_CHECKING:
     from cvxnear.detect.interpreter import Interpreter

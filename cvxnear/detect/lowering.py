@@ -7,12 +7,12 @@ import numpy as np
 
 from cvxnear.detect import affine
 from cvxnear.detect.affine import Affine
-from cvxnear.detect.rounding import without_cancelled
-from cvxnear.kernels import Array
-from cvxnear.kernels.entries import Entries, Flat
-from cvxnear.model.maps import Operator
-from cvxnear.model.matrix import BYTES_PER_LISTED, Matrix
-from cvxnear.model.parts import Part, expanded, expanded_count
+from cvxnear.detect.cancellation import without_cancelled
+from cvxnear.linalg import Array
+from cvxnear.linalg.entries import Entries, Flat
+from cvxnear.linalg.maps import Operator
+from cvxnear.linalg.matrix import BYTES_PER_LISTED, Matrix
+from cvxnear.linalg.parts import Part, expanded, expanded_count
 from cvxnear.runtime.memory import has_room, hold
 
 # A product is written out as rows only if they take at most this many numbers, dense or sparse.

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from cvxnear.detect.affine import CANCELLED, Affine
-from cvxnear.detect.rounding import cancelled, generic_points
-from cvxnear.kernels import Array
-from cvxnear.kernels.entries import Flat, spread
+from cvxnear.detect.cancellation import cancelled, generic_points
+from cvxnear.linalg import Array
+from cvxnear.linalg.entries import Flat, spread
 
 SMALLEST = 8  # the order below which the test takes longer than the rows that it could save
 

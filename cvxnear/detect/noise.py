@@ -7,10 +7,10 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxnear.detect.affine import CANCELLED, Affine, densified
-from cvxnear.detect.rounding import cancelled
+from cvxnear.detect.cancellation import cancelled
 from cvxnear.expressions.trees import post_order
-from cvxnear.kernels import Array
-from cvxnear.kernels.entries import spread
+from cvxnear.linalg import Array
+from cvxnear.linalg.entries import spread
 
 # The disturbances of one sample may cancel by chance. Those of so many do not.
 SAMPLES = 3

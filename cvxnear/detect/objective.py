@@ -21,8 +21,9 @@ from cvxnear.detect.pieces import (
     packing_of,
 )
 from cvxnear.expressions.kinds import describe, kind, title
-from cvxnear.kernels import Array, dense
-from cvxnear.kernels.entries import Entries, Flat, accumulate, is_scalar, pick, spread
+from cvxnear.linalg import Array, dense
+from cvxnear.linalg.entries import Entries, Flat, accumulate, is_scalar, pick, spread
+from cvxnear.model.declined import Declined
 from cvxnear.model.functions import (
     Function,
     LogDet,
@@ -35,7 +36,6 @@ from cvxnear.model.functions import (
     Semidefinite,
     Spectral,
 )
-from cvxnear.reporting.notices import Declined
 from cvxnear.runtime.memory import hold
 
 MOST_DECOMPOSED = 4000  # the order of a quad_form's matrix; a larger one takes too long to factor

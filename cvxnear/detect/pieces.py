@@ -8,13 +8,13 @@ import numpy as np
 
 from cvxnear.detect import affine
 from cvxnear.detect.affine import CANCELLED, Affine
+from cvxnear.detect.cancellation import cancelled, real_equations
 from cvxnear.detect.interpreter import Interpreter
-from cvxnear.detect.rounding import cancelled, real_equations
 from cvxnear.expressions.kinds import describe
-from cvxnear.kernels import Packing
-from cvxnear.kernels.dense import Array, require_order
+from cvxnear.linalg.dense import Array, require_order
+from cvxnear.model.declined import Declined
 from cvxnear.model.functions import Function, Interval, Numbers, Semidefinite
-from cvxnear.reporting.notices import Declined
+from cvxnear.psd import Packing
 
 Origin: TypeAlias = cp.Expression | cp.Constraint
 ZERO, NONPOSITIVE = Interval(0.0, 0.0), Interval(-np.inf, 0.0)

@@ -9,11 +9,11 @@ from cvxnear.detect.affine import Affine
 from cvxnear.detect.lowering import as_rows, sort_rows
 from cvxnear.detect.mirrors import find_mirror
 from cvxnear.detect.pieces import Piece, Squares
-from cvxnear.kernels import Array, dense
-from cvxnear.kernels.entries import Entries, accumulate, is_scalar, pick, spread
+from cvxnear.linalg import Array, dense
+from cvxnear.linalg.entries import Entries, accumulate, is_scalar, pick, spread
+from cvxnear.linalg.maps import Operator
+from cvxnear.linalg.parts import Part
 from cvxnear.model import Square
-from cvxnear.model.maps import Operator
-from cvxnear.model.parts import Part
 
 
 class Quadratic(NamedTuple):

@@ -18,10 +18,10 @@ from cvxnear.detect.objective import SumReader
 from cvxnear.detect.pieces import ZERO, Piece
 from cvxnear.expressions.kinds import kind
 from cvxnear.expressions.trees import distinct_variables, post_order
-from cvxnear.kernels.dense import Array, norm, require_order
+from cvxnear.linalg.dense import Array, norm, require_order
+from cvxnear.linalg.parts import Part, add_transposed, apply_parts, unknowns_read
 from cvxnear.model import Block
-from cvxnear.model.parts import Part, add_transposed, apply_parts, unknowns_read
-from cvxnear.reporting.notices import Declined
+from cvxnear.model.declined import Declined
 from cvxnear.runtime.memory import hold
 
 # Under a limit on one of these, even a linear objective is a question of nearness.

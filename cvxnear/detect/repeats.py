@@ -5,11 +5,11 @@ from typing import NamedTuple
 import numpy as np
 
 from cvxnear.detect.affine import CANCELLED
-from cvxnear.detect.rounding import generic_points
-from cvxnear.kernels import Array
-from cvxnear.kernels.entries import accumulate
+from cvxnear.detect.cancellation import generic_points
+from cvxnear.linalg import Array
+from cvxnear.linalg.entries import accumulate
+from cvxnear.linalg.matrix import Matrix
 from cvxnear.model.functions import Interval
-from cvxnear.model.matrix import Matrix
 
 
 class Repeats(NamedTuple):

@@ -6,8 +6,8 @@ import numpy as np
 
 from cvxnear.detect import affine
 from cvxnear.detect.affine import Affine, is_zero
-from cvxnear.kernels.entries import spread
-from cvxnear.reporting.notices import Declined
+from cvxnear.linalg.entries import spread
+from cvxnear.model.declined import Declined
 
 # A line of up to this many entries takes one triangular matrix, of 8 MB at most.
 SHORT_LINE = 1000

@@ -18,15 +18,16 @@ import numpy as np
 
 from cvxnear.detect import affine
 from cvxnear.detect.affine import CANCELLED, Affine
-from cvxnear.detect.congruence import block_at
+from cvxnear.detect.cancellation import MOST_PASSED, generic_points
 from cvxnear.detect.pieces import Origin, Piece, Squares, mirrored
 from cvxnear.detect.quadratic import merge_squares
-from cvxnear.detect.rounding import MOST_PASSED, generic_points
-from cvxnear.kernels import Array, Packing
-from cvxnear.kernels.entries import Entries, accumulate, add_entries, is_scalar, pick, spread
+from cvxnear.detect.scaled_cones import block_at
+from cvxnear.linalg import Array
+from cvxnear.linalg.entries import Entries, accumulate, add_entries, is_scalar, pick, spread
+from cvxnear.linalg.parts import Part, Sandwich, apply_parts, rewrite_parts, transpose_parts
 from cvxnear.model import Block
 from cvxnear.model.functions import Ball, MaxNorm, Norm, SumBall
-from cvxnear.model.parts import Part, Sandwich, apply_parts, rewrite_parts, transpose_parts
+from cvxnear.psd import Packing
 
 # Like the entrywise functions, these do not change if two entries of their argument swap places.
 UNORDERED = (Norm, MaxNorm, Ball, SumBall)

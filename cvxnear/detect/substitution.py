@@ -13,7 +13,7 @@ import numpy as np
 from cvxnear.expressions.kinds import kind
 from cvxnear.expressions.shapes import dual_shape
 from cvxnear.expressions.trees import distinct_variables, evaluate, post_order
-from cvxnear.kernels import Array
+from cvxnear.linalg import Array
 
 
 class Substitution(NamedTuple):

@@ -9,15 +9,16 @@ from typing import NamedTuple
 import numpy as np
 
 from cvxnear.detect.affine import CANCELLED, Affine
+from cvxnear.detect.cancellation import cancelled, generic_points
 from cvxnear.detect.lowering import Rows, sort_rows
 from cvxnear.detect.pieces import ZERO, Piece
 from cvxnear.detect.reading import ProblemReading
-from cvxnear.detect.rounding import cancelled, generic_points
-from cvxnear.kernels import Array, Packing
-from cvxnear.kernels.entries import is_scalar, pick, spread
+from cvxnear.linalg import Array
+from cvxnear.linalg.entries import is_scalar, pick, spread
+from cvxnear.linalg.parts import renumber_parts
 from cvxnear.model import Block
 from cvxnear.model.functions import Numbers
-from cvxnear.model.parts import renumber_parts
+from cvxnear.psd import Packing
 
 
 class Symmetry(NamedTuple):

@@ -8,7 +8,7 @@ import cvxpy as cp
 import numpy as np
 
 from cvxnear.expressions.kinds import kind
-from cvxnear.kernels import dense
+from cvxnear.linalg import dense
 
 # Linear in all their arguments together.
 LINEAR = {

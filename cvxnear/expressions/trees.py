@@ -7,7 +7,7 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from cvxnear.kernels import Array
+from cvxnear.linalg import Array
 
 Node = TypeVar("Node", bound=cp.Expression)  # or anything else with `args`
 

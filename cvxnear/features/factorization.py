@@ -19,7 +19,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from cvxnear.kernels import Array
+from cvxnear.linalg import Array
 
 Factors = tuple[Array, Array]
 Gram = Callable[[Array], Array]

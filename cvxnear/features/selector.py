@@ -16,7 +16,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from cvxnear.features.factorization import Factors, Gram, factorize, gram_operator
 from cvxnear.features.start import greedy_start
-from cvxnear.kernels import Array
+from cvxnear.linalg import Array
 
 RELATIVE_RHO = 0.01  # of ‖A‖²_F; the paper's choices come to 0.004 on Yale and 0.013 on ORL
 MAX_RELATIVE_RHO = 1e16  # 1 / machine precision, roughly

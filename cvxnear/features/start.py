@@ -11,7 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxnear.features.factorization import Factors, Gram
-from cvxnear.kernels import Array
+from cvxnear.linalg import Array
 
 Data: TypeAlias = Array | sp.csr_array
 # A feature of which this little is left, as a share of its square, is explained already.

@@ -10,10 +10,10 @@ from typing import NamedTuple
 import numpy as np
 
 from cvxnear.judge.sizes import Sizes
-from cvxnear.kernels import Array, dense
-from cvxnear.kernels.spectral import Spectrum, face_basis
+from cvxnear.linalg import Array, dense
 from cvxnear.model import Floor, Model
-from cvxnear.model.magnitudes import own_sizes, term_sizes
+from cvxnear.model.term_sizes import own_sizes, term_sizes
+from cvxnear.psd.spectral import Spectrum, face_basis
 
 # The terms of an unbounded unknown must cancel to this share. And a certificate must rule out every
 # point whose entries are below 1/STRICTNESS times their size, whatever cancels.

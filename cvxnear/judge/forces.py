@@ -10,10 +10,10 @@ from typing import NamedTuple
 import numpy as np
 
 from cvxnear.judge.sizes import LEAST_SHARE, TINY
-from cvxnear.kernels import Array
-from cvxnear.kernels.entries import spread
+from cvxnear.linalg import Array
+from cvxnear.linalg.entries import spread
 from cvxnear.model import Floor, Model, Point
-from cvxnear.model.magnitudes import Rows
+from cvxnear.model.term_sizes import Rows
 from cvxnear.model.weights import per_variable
 
 # The share of the multipliers' terms that counts for an unknown which the objective does not read.

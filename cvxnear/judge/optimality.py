@@ -5,15 +5,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cvxnear.judge import barriers
+from cvxnear.judge import determinants
 from cvxnear.judge.forces import Forces
 from cvxnear.judge.rank import slackness
 from cvxnear.judge.sizes import LEAST_SHARE, TINY, Sizes
 from cvxnear.judge.two_sided import WeightedCone
-from cvxnear.kernels import Array, dense
-from cvxnear.kernels.entries import spread
+from cvxnear.linalg import Array, dense
+from cvxnear.linalg.entries import spread
 from cvxnear.model import Floor, Model, Point
-from cvxnear.model.magnitudes import Rows, pushed, term_sizes
+from cvxnear.model.term_sizes import Rows, pushed, term_sizes
 
 # The gap adds up the residuals of all entries, so it may be this many times eps.
 GAP_ALLOWANCE = 10.0
@@ -68,8 +68,8 @@ class Conditions:
         sizes = self.sizes.of_unknowns(x)
         row_sizes = np.hypot(rows.terms(sizes), rows.offset)
         yardsticks = self.sizes.of_arguments(x, sizes, row_sizes)
-        objective_size = barriers.objective_size(model, x)
-        most_energy = barriers.MULTIPLIER_ROOM * objective_size / model.size
+        objective_size = determinants.objective_size(model, x)
+        most_energy = determinants.MULTIPLIER_ROOM * objective_size / model.size
         forces, multiplier_sizes, energy = self.forces.measure(point, sizes, row_sizes, most_energy)
 
         # Each multiplier is a subgradient of its term. For a constraint that includes feasibility.
@@ -107,7 +107,7 @@ class Conditions:
         gap += abs(bounds.interval.support(multipliers) - dense.dot(multipliers, bounded))
         noise = _noise(rows, sizes, row_sizes)
         noise += NOISE * dense.dot(np.abs(multipliers), sizes[bounds.where])
-        of_barriers = (gap + barriers.possible_gain(model, gain, sizes)) / objective_size
+        of_barriers = (gap + determinants.possible_gain(model, gain, sizes)) / objective_size
         gap = (gap + gain) / (_gap_yardstick(model, x, value, pull, imbalance, sizes) + noise / eps)
         gap = max(gap, of_barriers) / GAP_ALLOWANCE
         found = Residuals(float(np.max(primal)), float(np.max(dual)), gap, multipliers, energy)

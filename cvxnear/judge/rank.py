@@ -3,11 +3,11 @@
 import numpy as np
 from scipy.linalg import blas
 
-from cvxnear.kernels import Array, dense
-from cvxnear.kernels.spectral import face_basis
+from cvxnear.linalg import Array, dense
 from cvxnear.model import Model, Point
 from cvxnear.model.functions import Semidefinite
 from cvxnear.model.weights import product_weights
+from cvxnear.psd.spectral import face_basis
 
 
 def slackness(cone: Semidefinite, z: Array, y: Array, size: Array, force: Array) -> float:

@@ -7,10 +7,10 @@ import numpy as np
 
 from cvxnear.judge.certificates import ROUNDED_ZERO, STRICTNESS
 from cvxnear.judge.sizes import LONGEST_CHAIN, TINY
-from cvxnear.kernels import Array, dense
+from cvxnear.linalg import Array, dense
+from cvxnear.linalg.maps import Slice
 from cvxnear.model import Model
-from cvxnear.model.magnitudes import own_sizes, pushed, term_sizes
-from cvxnear.model.maps import Slice
+from cvxnear.model.term_sizes import own_sizes, pushed, term_sizes
 
 # Along a ray the objective must fall by at least this share of the terms that make up its slope.
 LEAST_DESCENT = 1e-6

@@ -9,10 +9,10 @@ from functools import cached_property
 
 import numpy as np
 
-from cvxnear.kernels import Array
-from cvxnear.kernels.entries import is_scalar, pick
+from cvxnear.linalg import Array
+from cvxnear.linalg.entries import is_scalar, pick
 from cvxnear.model import Floor, Model, Term
-from cvxnear.model.magnitudes import Rows, own_sizes
+from cvxnear.model.term_sizes import Rows, own_sizes
 
 # The share of its reach that an unknown keeps. A variance is a square, so it keeps the square.
 LEAST_SHARE = 1e-2

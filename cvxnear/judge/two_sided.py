@@ -9,10 +9,10 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from cvxnear.kernels import Array, dense
-from cvxnear.kernels.spectral import Spectrum, face_basis
+from cvxnear.linalg import Array, dense
 from cvxnear.model import Floor, Model
 from cvxnear.model.weights import TwoSided
+from cvxnear.psd.spectral import Spectrum, face_basis
 
 # Up to this condition number of W, with columns of unit length, the residuals suffice.
 WELL_CONDITIONED = 100.0

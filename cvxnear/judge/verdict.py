@@ -9,7 +9,7 @@ from cvxnear.judge.certificates import Refuter, crossed_slots
 from cvxnear.judge.optimality import GAP_ALLOWANCE, Conditions
 from cvxnear.judge.rank import is_global_minimum
 from cvxnear.judge.rays import is_descent_ray
-from cvxnear.kernels import Array
+from cvxnear.linalg import Array
 from cvxnear.model import Model
 from cvxnear.model.result import (
     INACCURATE,

@@ -13,14 +13,15 @@ import numpy as np
 import scipy.sparse as sp
 import scs
 
-from cvxnear.kernels import Array, Packing, dense
-from cvxnear.methods.base import Method, Step
+from cvxnear.linalg import Array, dense
+from cvxnear.linalg.matrix import Matrix
+from cvxnear.methods.method import Method, Step
 from cvxnear.model import Model, Options, Point, Term
+from cvxnear.model.declined import Declined
 from cvxnear.model.functions import HALF_SQUARE
 from cvxnear.model.functions.epigraph import Kind, select
-from cvxnear.model.matrix import Matrix
-from cvxnear.prepare.presolve import Prepared
-from cvxnear.reporting.notices import Declined
+from cvxnear.psd import Packing
+from cvxnear.reduce.presolve import Prepared
 from cvxnear.runtime.interrupts import KEEP_CTRL_C
 from cvxnear.runtime.memory import fits_in_memory
 from cvxnear.runtime.streams import without_panic_reports

@@ -15,11 +15,12 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cvxnear.kernels import Array, Packing, dense
-from cvxnear.kernels.entries import is_scalar, pick
+from cvxnear.linalg import Array, dense
+from cvxnear.linalg.entries import is_scalar, pick
+from cvxnear.linalg.maps import LinearMap, Slice
+from cvxnear.linalg.matrix import Matrix
 from cvxnear.model.functions import Function, Interval, Numbers, Semidefinite
-from cvxnear.model.maps import LinearMap, Slice
-from cvxnear.model.matrix import Matrix
+from cvxnear.psd import Packing
 
 
 @dataclass(frozen=True)

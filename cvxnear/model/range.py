@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from cvxnear.kernels import dense
-from cvxnear.kernels.entries import spread
+from cvxnear.linalg import dense
+from cvxnear.linalg.entries import spread
 from cvxnear.model.problem import Model
 
 # The checks square the entries of the answer and of the gradient.

@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from cvxnear.kernels import Array
+from cvxnear.linalg import Array
 
 if TYPE_CHECKING:
-    from cvxnear.methods.base import WarmStart
+    from cvxnear.methods.method import WarmStart
 
 # CVXPY's spelling of the statuses.
 OPTIMAL, INFEASIBLE, UNBOUNDED, USER_LIMIT = "optimal", "infeasible", "unbounded", "user_limit"

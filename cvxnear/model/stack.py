@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from cvxnear.kernels import Array
+from cvxnear.linalg import Array
 
 
 class Repairs(NamedTuple):

@@ -5,12 +5,13 @@ from typing import NamedTuple, Self
 import numpy as np
 import scipy.linalg
 
-from cvxnear.kernels import Array, Packing, dense
-from cvxnear.kernels.cg import conjugate_gradients
-from cvxnear.kernels.entries import accumulate
-from cvxnear.model.maps import Operator
-from cvxnear.model.parts import Sandwich
+from cvxnear.linalg import Array, dense
+from cvxnear.linalg.cg import conjugate_gradients
+from cvxnear.linalg.entries import accumulate
+from cvxnear.linalg.maps import Operator
+from cvxnear.linalg.parts import Sandwich
 from cvxnear.model.problem import Model, Square
+from cvxnear.psd import Packing
 
 # The fit of the weights' logarithms is run to rounding; it takes a few steps.
 FIT_REDUCTION, FIT_STEPS = 1e-14, 50

@@ -8,19 +8,19 @@ import cvxpy as cp
 import numpy as np
 from cvxpy.reductions.solution import Solution
 
-from cvxnear import core
-from cvxnear.kernels import Array
-from cvxnear.methods.base import WarmStart
+from cvxnear.linalg import Array
+from cvxnear.methods.method import WarmStart
 from cvxnear.model import Options
+from cvxnear.model.declined import Declined
 from cvxnear.model.result import LOCAL, OPTIMAL
 from cvxnear.nearest.completion import complete
 from cvxnear.nearest.formulation import Formulation
 from cvxnear.nearest.scaling import Scaling, needs_scaling
 from cvxnear.plugin.fallback import Fallback, as_solver_errors
 from cvxnear.plugin.solutions import attributes, report_of
-from cvxnear.reporting.notices import Declined
 from cvxnear.reporting.report import Report
 from cvxnear.reporting.summary import summarise, warn_of_routes
+from cvxnear.solve import driver
 
 Warm = tuple[WarmStart | None, ...]
 COMPLETED = "with the maximum determinant, which assumes least about them."
@@ -89,7 +89,7 @@ def _repaired(formulation: Formulation, options: Options, spent: float, warm: Wa
     model = formulation.model()
     with as_solver_errors(options):
         try:
-            (result,) = results = core.solve([model], options, [warm], spent)
+            (result,) = results = driver.solve([model], options, [warm], spent)
         except Declined as obstacle:
             if formulation.rank is None:
                 raise

@@ -7,13 +7,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from cvxnear import core
-from cvxnear.kernels import Array
+from cvxnear.linalg import Array
 from cvxnear.model import Options, Result
+from cvxnear.model.declined import Declined
 from cvxnear.model.result import INFEASIBLE, OPTIMAL
 from cvxnear.nearest.formulation import Formulation, Restriction
 from cvxnear.nearest.terms import Limits
-from cvxnear.reporting.notices import Declined
+from cvxnear.solve import driver
 
 # Where only singular completions exist, no method can finish. So many iterations go on trying.
 BUDGET = 1000
@@ -54,7 +54,7 @@ def _most_likely(formulation: Formulation, options: Options, spent: float) -> Re
     limits = replace(options, solver=options.solver if is_able else "AUTO", r=None, s=None)
     limits = replace(limits, max_iters=min(options.max_iters or BUDGET, BUDGET), fallback=False)
     try:
-        (result,) = core.solve([formulation.determinant_model()], limits, spent=spent)
+        (result,) = driver.solve([formulation.determinant_model()], limits, spent=spent)
     except (Declined, np.linalg.LinAlgError):
         return None
     return None if result.status == INFEASIBLE else result

@@ -12,16 +12,16 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
-from cvxnear.core.relaxation import NOISE, ROOM, LeastViolation
-from cvxnear.kernels import Array
+from cvxnear.linalg import Array
 from cvxnear.model import Options
+from cvxnear.model.declined import Declined
 from cvxnear.model.result import OPTIMAL
 from cvxnear.nearest.formulation import SIDES, Formulation, Restriction
 from cvxnear.nearest.magnitudes import shifted
 from cvxnear.nearest.scaling import Scaling
 from cvxnear.nearest.settings import Settings
 from cvxnear.nearest.terms import Limits
-from cvxnear.reporting.notices import Declined
+from cvxnear.solve.relaxation import NOISE, ROOM, LeastViolation
 
 SHARED_OPTIONS = "eps", "time_limit_secs", "fallback", "max_memory_gb", "progress"
 GROUPS_SHOWN, LIMITS_SHOWN = 3, 6  # which a reader can still follow

@@ -9,7 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from cvxnear.kernels import Array, dense
+from cvxnear.linalg import Array, dense
 from cvxnear.model import Options
 from cvxnear.nearest.formulation import Formulation
 

@@ -7,7 +7,7 @@ from functools import partial
 import cvxpy as cp
 import numpy as np
 
-from cvxnear.kernels import Array
+from cvxnear.linalg import Array
 from cvxnear.model import Options
 from cvxnear.model.result import LOCAL
 from cvxnear.nearest.answering import Answer, Warm, answer

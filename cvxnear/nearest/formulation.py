@@ -6,12 +6,13 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import lapack, svd
 
-from cvxnear.kernels import Array, Packing, dense
+from cvxnear.linalg import Array, dense
+from cvxnear.linalg.maps import Slice
+from cvxnear.linalg.matrix import Matrix
 from cvxnear.model import Block, Bounds, Model, Result, Term
 from cvxnear.model.functions import Conditioned, Function, LogDet, Numbers, Penalty, Semidefinite
-from cvxnear.model.maps import Slice
-from cvxnear.model.matrix import Matrix
 from cvxnear.nearest.terms import Limits
+from cvxnear.psd import Packing
 
 LOWER, UPPER = 0, 1
 SIDES = {"fixed": (LOWER, UPPER), "lower": (LOWER,), "upper": (UPPER,)}

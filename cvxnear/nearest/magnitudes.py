@@ -3,7 +3,7 @@
 import numpy as np
 import scipy.linalg
 
-from cvxnear.kernels import Array
+from cvxnear.linalg import Array
 
 # Numbers within a factor of 2⁶⁴ ≈ 2e19 of 1 are ordinary: products of a dozen of them fit a double.
 ORDINARY = 64

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cvxnear.kernels import Array
+from cvxnear.linalg import Array
 from cvxnear.nearest.settings import Settings
 from cvxnear.nearest.tables import Table, read_aligned
 from cvxnear.reporting.text import NAMES_SHOWN, listing

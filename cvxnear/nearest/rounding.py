@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 from scipy.linalg import get_lapack_funcs
 
-from cvxnear.kernels import Array, dense
+from cvxnear.linalg import Array, dense
 from cvxnear.nearest.formulation import Formulation, Restriction
 from cvxnear.nearest.target import to_decimals
 from cvxnear.nearest.terms import Limits

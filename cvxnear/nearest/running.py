@@ -10,10 +10,10 @@ from functools import partial
 import numpy as np
 
 from cvxnear.batch.dispatch import Task, counting, nothing, outcomes, raise_failures
-from cvxnear.kernels import Array
+from cvxnear.linalg import Array
 from cvxnear.nearest import together
 from cvxnear.nearest.answers import NearestError, NearestReport, NearestWarning
-from cvxnear.nearest.memory import require_room
+from cvxnear.nearest.capacity import require_room
 from cvxnear.nearest.request import Extras, Request
 from cvxnear.nearest.settings import Settings
 from cvxnear.nearest.solving import solve

@@ -10,7 +10,7 @@ within a group. Powers of two lose no digit.
 
 import numpy as np
 
-from cvxnear.kernels import Array, dense
+from cvxnear.linalg import Array, dense
 from cvxnear.nearest.formulation import Formulation, Restriction, on_principal_axes
 from cvxnear.nearest.magnitudes import (
     ORDINARY,

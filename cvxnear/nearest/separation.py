@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
-from cvxnear.kernels import Array, dense
+from cvxnear.linalg import Array, dense
 from cvxnear.nearest.formulation import Formulation
 from cvxnear.nearest.magnitudes import bits, deviation_exponents, shifted
 from cvxnear.nearest.target import NOISE_SPREAD

@@ -4,8 +4,8 @@ import time
 
 import numpy as np
 
-from cvxnear.core.shrinking import least_step
-from cvxnear.kernels import Array, dense
+from cvxnear.linalg import Array, dense
+from cvxnear.methods.least_step import least_step
 from cvxnear.model.result import INFEASIBLE, OPTIMAL
 from cvxnear.nearest.answers import NearestError, NearestReport
 from cvxnear.nearest.magnitudes import (

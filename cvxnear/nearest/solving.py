@@ -4,7 +4,7 @@ import time
 
 import numpy as np
 
-from cvxnear.kernels import Array
+from cvxnear.linalg import Array
 from cvxnear.nearest import shrinking
 from cvxnear.nearest.answering import answer
 from cvxnear.nearest.answers import NearestError, NearestReport

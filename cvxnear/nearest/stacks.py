@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import DTypeLike
 
-from cvxnear.kernels import Array
+from cvxnear.linalg import Array
 from cvxnear.methods.newton.stacked import LARGEST_ORDER
 from cvxnear.nearest.tables import Table, as_sheet, is_a, numbers, read_table
 

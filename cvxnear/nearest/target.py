@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from cvxnear.kernels.dense import ROUNDING, Array, largest
+from cvxnear.linalg.dense import ROUNDING, Array, largest
 from cvxnear.nearest.request import Request
 from cvxnear.nearest.settings import Settings
 

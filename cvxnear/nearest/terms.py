@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cvxnear.kernels import Array
+from cvxnear.linalg import Array
 from cvxnear.nearest.request import Request
 from cvxnear.nearest.target import FINE_STEP, LARGEST_CORRELATION, Notes, has_zero_triangle
 

@@ -9,9 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cvxnear.core.routing import AUTO, NEWTON_REASON
-from cvxnear.core.stack import solve_stack
-from cvxnear.kernels import Array, dense
+from cvxnear.linalg import Array, dense
 from cvxnear.methods.newton import Newton
 from cvxnear.methods.newton.stacked import LARGEST_ORDER
 from cvxnear.model import Iteration
@@ -22,6 +20,8 @@ from cvxnear.nearest.magnitudes import are_ordinary
 from cvxnear.nearest.request import Extras
 from cvxnear.nearest.settings import Settings
 from cvxnear.nearest.target import are_unremarkable, averaged
+from cvxnear.solve.routing import AUTO, NEWTON_REASON
+from cvxnear.solve.stack_solver import solve_stack
 
 # A chunk's Jacobians take this many numbers, which keeps them in the cache.
 CHUNK_NUMBERS = 300_000

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from cvxnear.kernels import Array
+from cvxnear.linalg import Array
 from cvxnear.nearest.conflicts import GROUPS_SHOWN, LIMITS_SHOWN, Diagnosis, Forcing, Group, Limit
 from cvxnear.nearest.request import Request
 from cvxnear.reporting.text import abridged, in_words

@@ -7,7 +7,7 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from cvxnear.kernels import Array
+from cvxnear.linalg import Array
 from cvxnear.nearest.answers import NearestReport
 
 # A dual binds if it is more than this fraction of the largest, the cone's included.

@@ -8,7 +8,7 @@ import matplotlib as mpl
 import numpy as np
 from matplotlib.axes import Axes
 
-from cvxnear.kernels import Array
+from cvxnear.linalg import Array
 from cvxnear.plot.duals import DOWN, GENERAL, UP, ActiveRows
 
 RED, BLUE, GREY = "#b2182b", "#2166ac", "#8c8c8c"

@@ -7,12 +7,12 @@ import cvxpy as cp
 import numpy as np
 
 from cvxnear.detect.detection import detect
-from cvxnear.kernels import Array
+from cvxnear.linalg import Array
 from cvxnear.model import Options
+from cvxnear.model.declined import Declined
 from cvxnear.nearest.answers import NearestReport
 from cvxnear.nearest.tables import is_a
-from cvxnear.prepare.presolve import presolve
-from cvxnear.reporting.notices import Declined
+from cvxnear.reduce.presolve import presolve
 from cvxnear.reporting.report import Report
 
 

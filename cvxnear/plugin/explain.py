@@ -7,14 +7,14 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from cvxnear.core import routing
+from cvxnear.model.declined import Declined
 from cvxnear.plugin.hook import NOT_ATTACHED, is_attached
 from cvxnear.plugin.job import read
 from cvxnear.plugin.keywords import parse_options, require_no_solver, require_problem, rerouting
 from cvxnear.plugin.solvers import find_solver, require_solver
-from cvxnear.prepare.presolve import Prepared
-from cvxnear.reporting.notices import Declined
+from cvxnear.reduce.presolve import Prepared
 from cvxnear.reporting.report import Explanation
+from cvxnear.solve import routing
 
 
 def explain(problem: cp.Problem, solver: str = routing.AUTO, **options: Any) -> Explanation:

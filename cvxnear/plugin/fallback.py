@@ -14,13 +14,14 @@ from cvxpy.reductions.solution import Solution
 from cvxnear.expressions.footprint import conic_bytes
 from cvxnear.expressions.trees import post_order
 from cvxnear.model import Options
+from cvxnear.model.declined import Declined
 from cvxnear.plugin.cache import COMPILER_SETTINGS, TWIN, TWIN_SETTINGS, Transient
 from cvxnear.plugin.solutions import attributes, report_of, unpack
-from cvxnear.reporting.notices import Declined, announce, warn_caller
+from cvxnear.reporting.notices import announce, warn_caller
 from cvxnear.reporting.report import Report
 from cvxnear.runtime.interrupts import KEEP_CTRL_C
 from cvxnear.runtime.memory import require_memory
-from cvxnear.runtime.monitor import MOMENT
+from cvxnear.solve.monitor import MOMENT
 from cvxnear.verification import Verification, verify
 
 # `verify` has its own units, so it allows this many times eps, and no less than at the default eps.

@@ -8,20 +8,20 @@ from functools import partial
 import cvxpy as cp
 from cvxpy.reductions.solution import Solution
 
-from cvxnear import core
 from cvxnear.detect.detection import Detection, detect
 from cvxnear.detect.finite import NotFinite
 from cvxnear.detect.reading import check_orders
 from cvxnear.expressions.curvature import is_dcp
-from cvxnear.methods.base import WarmStart
+from cvxnear.methods.method import WarmStart
 from cvxnear.model import Model, Options, Result
+from cvxnear.model.declined import Declined
 from cvxnear.plugin import solutions
 from cvxnear.plugin.cache import WARM, Transient
 from cvxnear.plugin.fallback import Fallback, announce_scs, as_solver_errors, twin
-from cvxnear.reporting.notices import Declined
 from cvxnear.reporting.summary import warn_of_routes
 from cvxnear.runtime.memory import require_memory
 from cvxnear.runtime.threads import threads_for
+from cvxnear.solve import driver
 
 # Reading a model peaks at about this many bytes for each entry of its variables.
 BYTES_TO_READ = 64
@@ -94,4 +94,4 @@ def _solve(
     models: list[Model], options: Options, warm: Sequence[Sequence[WarmStart | None]], spent: float
 ) -> list[Result]:
     with as_solver_errors(options):
-        return core.solve(models, options, warm, spent)
+        return driver.solve(models, options, warm, spent)

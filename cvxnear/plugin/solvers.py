@@ -5,7 +5,6 @@ from typing import Any, Self, SupportsIndex
 
 from cvxpy.reductions.solvers.conic_solvers.scs_conif import SCS
 
-from cvxnear.core.routing import AUTO, METHODS
 from cvxnear.model import Options
 from cvxnear.plugin import bisection
 from cvxnear.plugin.citations import bibtex
@@ -13,6 +12,7 @@ from cvxnear.plugin.fallback import announce_scs, with_finite_bounds
 from cvxnear.plugin.manual import manual
 from cvxnear.reporting.notices import warn_caller
 from cvxnear.runtime.interrupts import KEEP_CTRL_C
+from cvxnear.solve.routing import AUTO, METHODS
 
 
 class Solver(str, SCS):

@@ -7,7 +7,7 @@ import numpy as np
 
 from cvxnear.expressions.kinds import describe, kind, title
 from cvxnear.expressions.trees import evaluate
-from cvxnear.kernels import Array, dense
+from cvxnear.linalg import Array, dense
 from cvxnear.relaxing.epigraphs import with_helpers
 
 Values = dict[int, Array]  # of the variables, by id

@@ -8,24 +8,24 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from cvxnear.core.relaxation import NOISE, LeastViolation
 from cvxnear.detect.affine import densified
 from cvxnear.detect.finite import check_constants
 from cvxnear.expressions.curvature import is_dcp
 from cvxnear.expressions.kinds import describe, kind
 from cvxnear.expressions.trees import evaluate, post_order
 from cvxnear.judge.verdict import overall
-from cvxnear.kernels import Array
+from cvxnear.linalg import Array
 from cvxnear.model import Options
+from cvxnear.model.declined import Declined
 from cvxnear.plugin.fallback import Fallback, announce_scs, as_solver_errors
 from cvxnear.plugin.job import read
 from cvxnear.plugin.keywords import require_problem
 from cvxnear.plugin.solvers import SOLVERS
 from cvxnear.relaxing.loosening import EQUALITIES, Loosening, Values, is_relaxable
-from cvxnear.reporting.notices import Declined
 from cvxnear.reporting.report import CONFLICTS_SHOWN, Printed
 from cvxnear.reporting.summary import warn_of_routes
 from cvxnear.reporting.text import abridged
+from cvxnear.solve.relaxation import NOISE, LeastViolation
 
 CONES = "PSD", "lambda_max"  # CVXPY writes lambda_min in terms of lambda_max
 

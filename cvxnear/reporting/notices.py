@@ -1,4 +1,4 @@
-"""The warnings and errors that cvxnear adds to CVXPY's."""
+"""The warnings that cvxnear adds to CVXPY's."""
 
 import inspect
 import warnings
@@ -9,10 +9,6 @@ class FallbackWarning(UserWarning):
     """The solver that was asked for did not take the model, so another one did."""
 
     __module__ = "cvxnear"
-
-
-class Declined(Exception):
-    """No native route understands the model. The message names the term or constraint."""
 
 
 def announce(solver: str, reason: str, route: str) -> None:

@@ -5,7 +5,7 @@ from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
-from cvxnear.kernels import Array
+from cvxnear.linalg import Array
 from cvxnear.model import Iteration
 from cvxnear.model.result import UNCHANGED, VALID_REASON
 from cvxnear.reporting.text import abridged, html_table, listing, printable, text_table

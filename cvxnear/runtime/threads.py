@@ -13,7 +13,7 @@ from pathlib import Path
 
 from threadpoolctl import ThreadpoolController
 
-from cvxnear.kernels.dense import UNTHREADED
+from cvxnear.linalg.dense import UNTHREADED
 
 BEST_ALONE = 150  # up to this order, BLAS's threads cost more than they save
 UNTHREADED_ENTRIES = 5000  # it starts none for a product with so few entries

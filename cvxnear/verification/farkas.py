@@ -31,8 +31,8 @@ from cvxnear.verification.arrays import (
 from cvxnear.verification.checks import Check
 from cvxnear.verification.conditions import Condition, Duals, absolute_seeds, seeds_of
 from cvxnear.verification.covers import cover_in_units, diagonal, outer
+from cvxnear.verification.entry_sizes import ByVariable, sizes
 from cvxnear.verification.linear import Unsupported
-from cvxnear.verification.sizes import ByVariable, sizes
 from cvxnear.verification.statement import Statement
 from cvxnear.verification.stationarity import Lagrangian, Step
 from cvxnear.verification.tape import Node, Values

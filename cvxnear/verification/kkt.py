@@ -10,7 +10,7 @@ from cvxnear.verification.arrays import SUM_ERROR, Array, Unit, finite, inner, l
 from cvxnear.verification.checks import Check, all_passed
 from cvxnear.verification.conditions import Condition, Duals
 from cvxnear.verification.covers import cover
-from cvxnear.verification.sizes import sizes
+from cvxnear.verification.entry_sizes import sizes
 from cvxnear.verification.statement import Statement
 from cvxnear.verification.stationarity import Lagrangian
 from cvxnear.verification.tape import Values

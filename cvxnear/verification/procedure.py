@@ -12,9 +12,9 @@ from cvxnear.runtime.memory import fits_in_memory, require_memory
 from cvxnear.verification import comparison, farkas, kkt, logarithms
 from cvxnear.verification.checks import Check, Verification, all_passed, any_failed
 from cvxnear.verification.conditions import Duals
+from cvxnear.verification.entry_sizes import above_rounding
 from cvxnear.verification.linear import Unsupported
 from cvxnear.verification.reference import Reference, doubled, solve_copy
-from cvxnear.verification.sizes import above_rounding
 from cvxnear.verification.statement import Statement
 from cvxnear.verification.tape import Values
 from cvxnear.verification.units import Units, measure

@@ -8,9 +8,9 @@ import numpy as np
 from cvxnear.verification.arrays import Array, Unit, finite, is_square, largest, ratio
 from cvxnear.verification.conditions import Condition, Duals, absolute_seeds, seeds_of
 from cvxnear.verification.covers import cover_in_units
+from cvxnear.verification.entry_sizes import LINKS, ByVariable, sizes
 from cvxnear.verification.linear import Unsupported
 from cvxnear.verification.nonlinear import SPECTRAL_KINKS
-from cvxnear.verification.sizes import LINKS, ByVariable, sizes
 from cvxnear.verification.statement import Statement
 from cvxnear.verification.tape import Node, Tape, Values
 

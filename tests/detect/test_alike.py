@@ -10,7 +10,7 @@ from cvxnear.detect.alike import Alike
 from cvxnear.detect.detection import detect
 from cvxnear.detect.interpreter import Folding, Interpreter
 from cvxnear.detect.reading import read_problem
-from cvxnear.model.parts import apply_parts
+from cvxnear.linalg.parts import apply_parts
 
 from support.matrices import indefinite
 from support.problems import assert_agrees, assert_optimal, solve

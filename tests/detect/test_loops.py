@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 
 import cvxnear
 from cvxnear.detect.interpreter import Folding, Interpreter
-from cvxnear.model.parts import apply_parts
+from cvxnear.linalg.parts import apply_parts
 
 from support.matrices import indefinite, projected
 from support.problems import assert_agrees, solve

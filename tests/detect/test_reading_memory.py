@@ -10,7 +10,7 @@ import scipy.sparse as sp
 
 from cvxnear.detect.detection import detect
 from cvxnear.detect.interpreter import Folding, Interpreter
-from cvxnear.model.maps import Operator
+from cvxnear.linalg.maps import Operator
 from cvxnear.runtime.memory import GB, memory_limit
 
 from support.matrices import indefinite

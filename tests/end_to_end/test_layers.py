@@ -5,7 +5,7 @@ from support.processes import run_python
 
 
 def test_numerics_do_not_import_cvxpy():
-    for room in ("kernels", "model", "methods"):
+    for room in ("linalg", "psd", "model", "methods"):
         for path in (ROOT / "cvxnear" / room).rglob("*.py"):
             assert "import cvxpy" not in path.read_text() and "from cvxpy" not in path.read_text()
 

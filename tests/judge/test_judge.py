@@ -8,13 +8,12 @@ import numpy as np
 import pytest
 
 import cvxnear
-from cvxnear import core
-from cvxnear.core import relay
 from cvxnear.judge.rays import is_descent_ray
 from cvxnear.judge.verdict import Judge
 from cvxnear.model.options import Options
 from cvxnear.model.result import Point
-from cvxnear.prepare import presolve, scales
+from cvxnear.reduce import presolve, scales
+from cvxnear.solve import driver, relay
 
 from support.comparison import REFERENCES, error, size, solves
 from support.internals import model_of
@@ -86,7 +85,7 @@ def test_corrupted_scales_never_give_a_wrong_status(monkeypatch, decades):
 def judged(problem):
     """The model of a problem, and its optimal point."""
     model = model_of(problem)
-    (result,) = core.solve([model], Options(eps=1e-10, fallback=False, solver="PADM"))
+    (result,) = driver.solve([model], Options(eps=1e-10, fallback=False, solver="PADM"))
     return model, Point(result.x, result.multipliers)
 
 

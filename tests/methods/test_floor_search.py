@@ -6,9 +6,9 @@ import pytest
 
 import cvxnear
 from cvxnear import NearestError, nearest_correlation, nearest_covariance
-from cvxnear.core.routing import FLOOR_SEARCH_REASON
-from cvxnear.kernels import Packing
 from cvxnear.model.functions import Conditioned
+from cvxnear.psd import Packing
+from cvxnear.solve.routing import FLOOR_SEARCH_REASON
 
 from support.matrices import hermitian, pairwise
 

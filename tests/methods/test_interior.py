@@ -7,15 +7,16 @@ import sibling_models
 from numpy.testing import assert_allclose
 
 import cvxnear
-from cvxnear.core import routing
-from cvxnear.kernels import Packing, dense
+from cvxnear.linalg import dense
+from cvxnear.linalg.matrix import Matrix
 from cvxnear.methods.interior import Interior, bundle, pullback, systems
 from cvxnear.methods.interior.barriers import Cones
 from cvxnear.methods.interior.narrowing import narrow
 from cvxnear.methods.interior.response import Response
 from cvxnear.model import Options
-from cvxnear.model.matrix import Matrix
-from cvxnear.prepare.presolve import presolve
+from cvxnear.psd import Packing
+from cvxnear.reduce.presolve import presolve
+from cvxnear.solve import routing
 
 from support.internals import model_of
 from support.matrices import hermitian, indefinite, low_rank

@@ -8,14 +8,14 @@ import scipy.sparse as sp
 from numpy.testing import assert_allclose
 from sibling_models import MODELS
 
-from cvxnear.kernels.entries import Entries
+from cvxnear.linalg.entries import Entries
+from cvxnear.linalg.maps import Operator, Slice
+from cvxnear.linalg.matrix import Matrix
+from cvxnear.linalg.parts import Part, Sandwich
 from cvxnear.methods.padm import forms, normal, xstep
 from cvxnear.methods.padm.subspace import Subspace, Tied, eliminate
 from cvxnear.model import Bounds, GeneralRows
 from cvxnear.model.functions import Interval
-from cvxnear.model.maps import Operator, Slice
-from cvxnear.model.matrix import Matrix
-from cvxnear.model.parts import Part, Sandwich
 
 from support.internals import model_of
 from support.matrices import indefinite

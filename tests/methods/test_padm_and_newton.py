@@ -10,13 +10,13 @@ import pytest
 from sibling_models import MODELS
 
 import cvxnear
-from cvxnear.kernels import dense
-from cvxnear.kernels.spectral import Spectrum
+from cvxnear.linalg import dense
 from cvxnear.methods.newton import Newton, bending
 from cvxnear.methods.padm import copies
 from cvxnear.methods.padm.excursion import Excursion
 from cvxnear.methods.padm.penalty import Schedule
 from cvxnear.methods.padm.tuned import TunedIteration
+from cvxnear.psd.spectral import Spectrum
 
 from support.matrices import hermitian, indefinite, projected, symmetric, valid
 from support.problems import assert_agrees, assert_optimal, nearest, solve

@@ -4,7 +4,6 @@ import cvxpy as cp
 import numpy as np
 import pytest
 
-from cvxnear.kernels import Packing
 from cvxnear.model.functions import (
     Ball,
     Conditioned,
@@ -23,6 +22,7 @@ from cvxnear.model.functions import (
     SumBall,
 )
 from cvxnear.model.functions.epigraph import Kind
+from cvxnear.psd import Packing
 
 LOWER, UPPER = np.array([-1, 0.5, -9, 0, -1, -2]), np.array([1, 0.5, 0, 9, 3, -1])
 TABLE = Packing(3).table().reshape(3, 3)

@@ -5,11 +5,11 @@ import pytest
 import scipy.sparse as sp
 from numpy.testing import assert_allclose
 
-from cvxnear.kernels.entries import Entries
-from cvxnear.model import parts
-from cvxnear.model.maps import Operator, Slice
-from cvxnear.model.matrix import Matrix
-from cvxnear.model.parts import Part, Sandwich, apply_parts, written_out
+from cvxnear.linalg import parts
+from cvxnear.linalg.entries import Entries
+from cvxnear.linalg.maps import Operator, Slice
+from cvxnear.linalg.matrix import Matrix
+from cvxnear.linalg.parts import Part, Sandwich, apply_parts, written_out
 
 rng = np.random.default_rng(0)
 LEFT, RIGHT, OUTER = (rng.normal(size=shape) for shape in [(5, 3), (4, 2), (6, 5)])

@@ -5,8 +5,8 @@ import pytest
 import scipy.sparse as sp
 from numpy.testing import assert_allclose, assert_array_equal
 
-from cvxnear.kernels.entries import Entries
-from cvxnear.model.matrix import Matrix
+from cvxnear.linalg.entries import Entries
+from cvxnear.linalg.matrix import Matrix
 
 # The rows, the columns, and the coefficients that are drawn.
 SHAPES = {

@@ -5,9 +5,9 @@ import pytest
 import scipy.sparse as sp
 from numpy.testing import assert_allclose, assert_array_equal
 
-from cvxnear.kernels.packing import Packing
-from cvxnear.model.matrix import Matrix
+from cvxnear.linalg.matrix import Matrix
 from cvxnear.model.problem import Block, Bounds, Model, Square
+from cvxnear.psd.packing import Packing
 
 START = 2
 # Each block, and its value when its unknowns are 1, 2, 3, …

@@ -6,8 +6,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 from cvxnear.detect.interpreter import Folding, Interpreter
+from cvxnear.linalg.maps import regression_of
 from cvxnear.methods.padm import forms, xstep
-from cvxnear.model.maps import regression_of
 
 from support.internals import model_of
 from support.matrices import hermitian

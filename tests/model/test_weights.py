@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from cvxnear.kernels.packing import Packing
 from cvxnear.model.weights import TwoSided, per_variable
+from cvxnear.psd.packing import Packing
 
 from support.internals import model_of
 from support.matrices import indefinite, symmetric, valid

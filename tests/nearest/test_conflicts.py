@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from cvxnear import BatchError, NearestError, nearest_correlation, nearest_covariance, relax
-from cvxnear.core import relaxation
+from cvxnear.solve import relaxation
 
 from support.matrices import indefinite
 from support.problems import nearest

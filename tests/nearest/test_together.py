@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 
 import cvxnear
-from cvxnear.core.stack import solve_stack
-from cvxnear.judge.stack import judge_stack
+from cvxnear.judge.stack_conditions import judge_stack
 from cvxnear.model import Options
 from cvxnear.model.stack import Repairs
 from cvxnear.nearest import running
+from cvxnear.solve.stack_solver import solve_stack
 
 from support.matrices import indefinite, low_rank, symmetric, valid
 from support.one_call import close, reference

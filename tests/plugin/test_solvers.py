@@ -13,7 +13,7 @@ from cvxpy.tests.solver_test_helpers import StandardTestSDPs
 
 import cvxnear
 from cvxnear.plugin import hook, solutions
-from cvxnear.runtime import monitor
+from cvxnear.solve import monitor
 
 from support.matrices import indefinite
 from support.problems import METHODS, assert_optimal, nearest, solve

@@ -7,7 +7,8 @@ import numpy as np
 import pytest
 
 import cvxnear
-from cvxnear import core, relax
+from cvxnear import relax
+from cvxnear.solve import driver
 
 from support.matrices import indefinite
 from support.problems import nearest, solve, triangle
@@ -86,13 +87,13 @@ def test_parameters_infinite_bounds_and_a_barrier():
 
 
 def test_bystanders_are_not_solved_for(monkeypatch):
-    orders, solve_models = [], core.solve
+    orders, solve_models = [], driver.solve
 
     def watched(models, *arguments, **keywords):
         orders.extend(model.blocks[0].shape[0] for model in models)
         return solve_models(models, *arguments, **keywords)
 
-    monkeypatch.setattr(core, "solve", watched)
+    monkeypatch.setattr(driver, "solve", watched)
     problem, _ = nearest(indefinite(200), lambda X: [*triangle(0.3)(X), X >= -0.5])
     amounts = relax(problem, fallback=False).amounts
     assert set(orders) == {3} and not amounts[-1].any()

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import cvxnear
-from cvxnear.kernels import dense
+from cvxnear.linalg import dense
 
 from support.matrices import indefinite
 from support.problems import nearest, solve

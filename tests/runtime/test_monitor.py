@@ -2,7 +2,7 @@
 
 import sys
 
-from cvxnear.runtime import monitor
+from cvxnear.solve import monitor
 
 from support.matrices import indefinite
 from support.problems import nearest, solve

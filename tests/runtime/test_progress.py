@@ -2,7 +2,7 @@
 
 import pytest
 
-from cvxnear.runtime.progress import Pauses, Progress
+from cvxnear.solve.progress import Pauses, Progress
 
 
 @pytest.mark.parametrize(

@@ -1,7 +1,7 @@
 """The way from a CVXPY problem to the internal forms that unit tests examine."""
 
 from cvxnear.detect.detection import detect
-from cvxnear.prepare.presolve import presolve
+from cvxnear.reduce.presolve import presolve
 
 
 def model_of(problem):

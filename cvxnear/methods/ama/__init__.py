@@ -6,14 +6,14 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
-from cvxnear.kernels import Array
-from cvxnear.kernels.alternation.iteration import Alternation, State
-from cvxnear.kernels.alternation.operators import Operator
+from cvxnear.linalg import Array
+from cvxnear.methods.ama.iteration import Alternation, State
+from cvxnear.methods.ama.operators import Operator
 from cvxnear.methods.ama.splittings import ConeFirst, ConeSecond, Splitting
-from cvxnear.methods.base import Method, Step
+from cvxnear.methods.method import Method, Step
 from cvxnear.model import Options, Point
-from cvxnear.prepare.presolve import Prepared
-from cvxnear.reporting.notices import Declined
+from cvxnear.model.declined import Declined
+from cvxnear.reduce.presolve import Prepared
 
 
 class AmaState(NamedTuple):

@@ -8,14 +8,14 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
-from cvxnear.kernels import Array, dense
-from cvxnear.kernels.alternation.blocks import Block
-from cvxnear.kernels.alternation.iteration import Sweep
-from cvxnear.kernels.entries import typical
-from cvxnear.kernels.tracking import Projected, TrackedProjection
+from cvxnear.linalg import Array, dense
+from cvxnear.linalg.entries import typical
+from cvxnear.methods.ama.blocks import Block
+from cvxnear.methods.ama.iteration import Sweep
 from cvxnear.model import Point
 from cvxnear.model.functions import Interval
-from cvxnear.prepare.plain import Plain
+from cvxnear.psd.tracking import Projected, TrackedProjection
+from cvxnear.reduce.plain import Plain
 
 # PAMA's M₁ and M₂ without elementwise weights, as multiples of the identity. They make x and z lag
 # behind p, and from about 0.1 on that lag destabilises the momentum.

@@ -22,18 +22,18 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 from scipy.optimize import brentq
 
-from cvxnear.kernels import Array, dense
-from cvxnear.kernels.anderson import Anderson
-from cvxnear.methods.base import Method, Step
+from cvxnear.linalg import Array, dense
+from cvxnear.linalg.anderson import Anderson
 from cvxnear.methods.condition.form import ConditionForm
 from cvxnear.methods.condition.levels import ByFloor, ByPrice
+from cvxnear.methods.method import Method, Step
 from cvxnear.methods.newton import Newton
 from cvxnear.methods.padm.tuned import TunedIteration
 from cvxnear.model import Model, Options, Point
+from cvxnear.model.declined import Declined
 from cvxnear.model.functions.eigenvalues import top_shares
-from cvxnear.prepare.presolve import Prepared
-from cvxnear.prepare.scales import measure
-from cvxnear.reporting.notices import Declined
+from cvxnear.reduce.presolve import Prepared
+from cvxnear.reduce.scales import measure
 
 # A repair is solved to this share of the last round's change. Anderson's method needs that.
 ACCURACY_SHARE = 1e-2

@@ -4,14 +4,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from cvxnear.kernels import Array, dense
-from cvxnear.kernels.entries import spread
+from cvxnear.linalg import Array, dense
+from cvxnear.linalg.entries import spread
+from cvxnear.linalg.maps import Slice
 from cvxnear.model import Model, Point, Term
+from cvxnear.model.declined import Declined
 from cvxnear.model.functions import Conditioned
-from cvxnear.model.maps import Slice
 from cvxnear.model.weights import SAME, product_weights
-from cvxnear.prepare.presolve import Prepared
-from cvxnear.reporting.notices import Declined
+from cvxnear.reduce.presolve import Prepared
 
 
 class ConditionForm:

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from cvxnear.kernels.dense import NEAR_ZERO
+from cvxnear.linalg.dense import NEAR_ZERO
 from cvxnear.methods.condition.form import ConditionForm
 from cvxnear.model import Model, Point
 

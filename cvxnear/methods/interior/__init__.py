@@ -10,8 +10,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from cvxnear.kernels import Array, cost, dense
-from cvxnear.methods.base import Method, Step
+from cvxnear.linalg import Array, cost, dense
 from cvxnear.methods.interior import systems
 from cvxnear.methods.interior.bundle import bundled
 from cvxnear.methods.interior.estimate import TYPICAL_ITERATIONS, Estimate
@@ -19,9 +18,10 @@ from cvxnear.methods.interior.lifting import can_lift, lift
 from cvxnear.methods.interior.narrowing import narrow
 from cvxnear.methods.interior.reduction import Reduction
 from cvxnear.methods.interior.sides import CALLS, grouped, kind_of, shape_of
+from cvxnear.methods.method import Method, Step
 from cvxnear.model import Model, Options, Point
-from cvxnear.prepare.presolve import Prepared
-from cvxnear.reporting.notices import Declined
+from cvxnear.model.declined import Declined
+from cvxnear.reduce.presolve import Prepared
 from cvxnear.runtime.memory import fits_in_memory
 
 # The first μ matches this share of the steepest slope: far below it, every step would be short.

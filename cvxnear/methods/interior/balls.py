@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from cvxnear.kernels import Array, dense
+from cvxnear.linalg import Array, dense
 from cvxnear.methods.interior.barriers import Barrier, Curvature
 
 

@@ -9,11 +9,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cvxnear.kernels import Array, Packing, dense, stacks
-from cvxnear.kernels.dense import adjoint
-from cvxnear.kernels.entries import accumulate
+from cvxnear.linalg import Array, batched, dense
+from cvxnear.linalg.dense import adjoint
+from cvxnear.linalg.entries import accumulate
 from cvxnear.methods.interior.congruence import Congruence
 from cvxnear.model.functions import Numbers
+from cvxnear.psd import Packing
 
 
 class Curvature(NamedTuple):
@@ -159,15 +160,15 @@ class Cones(Barrier):
         return float(np.abs(self.sigma**2 - self.weight).sum())
 
     def _rescale(self, s: Array, multipliers: Array) -> None:
-        factor = stacks.lower_factors(s)
-        pulled = stacks.product(multipliers, factor)
-        squares, vectors = stacks.decompositions(stacks.product(adjoint(factor), pulled))
+        factor = batched.lower_factors(s)
+        pulled = batched.product(multipliers, factor)
+        squares, vectors = batched.decompositions(batched.product(adjoint(factor), pulled))
         if not squares.min() > 0:
             raise np.linalg.LinAlgError("an iterate has left its cone")
         self.sigma = np.sqrt(squares)[:, None]
         vectors /= np.sqrt(self.sigma)
-        self.primal = stacks.product(self.primal, factor, vectors)
-        self.dual = stacks.product(self.dual, pulled, vectors / self.sigma)
+        self.primal = batched.product(self.primal, factor, vectors)
+        self.dual = batched.product(self.dual, pulled, vectors / self.sigma)
         self.dual_adjoint, self.centre = adjoint(self.dual), self.identity * self.sigma
 
     def force(self) -> Array:
@@ -176,7 +177,7 @@ class Cones(Barrier):
     def complementary(self, size: Array, energy: float) -> tuple[Array, Array]:
         """The slack and the force, projected so that without a weight their product vanishes."""
         packing = self.packing
-        s, dual = (stacks.product(a * self.sigma, adjoint(a)) for a in (self.primal, self.dual))
+        s, dual = (batched.product(a * self.sigma, adjoint(a)) for a in (self.primal, self.dual))
         if self.weight:
             return packing.pack_stack(s).ravel(), self.force()
         guess = size.reshape(len(s), -1)[:, packing.diagonal]
@@ -184,20 +185,20 @@ class Cones(Barrier):
         forces = np.maximum(energy / variances, dual.diagonal(0, 1, 2).real)
         roots = (variances / forces)[:, :, None] ** 0.25
         scale = roots * roots.swapaxes(1, 2)
-        values, vectors = stacks.decompositions(s / scale - dual * scale)
+        values, vectors = batched.decompositions(s / scale - dual * scale)
         sides = np.maximum([values, -values], 0.0)[:, :, None]
-        s, dual = (stacks.product(vectors * side, adjoint(vectors)) for side in sides)
+        s, dual = (batched.product(vectors * side, adjoint(vectors)) for side in sides)
         force = packing.pack_stack(dual / scale) * -self.counts
         return packing.pack_stack(s * scale).ravel(), force.ravel()
 
     def force_of(self, scaled: Array) -> Array:
-        matrices = stacks.product(self.dual, scaled, self.dual_adjoint)
+        matrices = batched.product(self.dual, scaled, self.dual_adjoint)
         return (self.packing.pack_stack(matrices) * -self.counts).ravel()
 
     def _scaled(self, w: Array) -> Array:
         """Exactly Hermitian: D would magnify the rounding of one triangle by 1/μ."""
         matrices = self.packing.stack(w.reshape(len(self.sigma), -1) / 2)
-        half = stacks.product(self.dual_adjoint, matrices, self.dual)
+        half = batched.product(self.dual_adjoint, matrices, self.dual)
         return half + adjoint(half)
 
     def linearise(self, w: Array) -> None:
@@ -210,7 +211,7 @@ class Cones(Barrier):
     def aim_scaled(self, mu: float, correction: int) -> Array:
         wanted = self.identity * ((mu + self.weight) / self.sigma)
         if correction:
-            both = stacks.product(self.ds, self.dm)
+            both = batched.product(self.ds, self.dm)
             wanted = wanted - (both + adjoint(both)) / self.sums
         self.wanted = 2 * wanted - self.wanted if correction == 2 else wanted
         return self.wanted - self.miss
@@ -223,10 +224,10 @@ class Cones(Barrier):
         self.dm = self.wanted - self.ds - self.centre
 
     def reach(self, least: float) -> float:
-        return -stacks.least_eigenvalue(-least, self.ds / self.means, self.dm / self.means)
+        return -batched.least_eigenvalue(-least, self.ds / self.means, self.dm / self.means)
 
     def is_within(self, reach: float) -> bool:
-        return stacks.are_above(-reach, self.ds / self.means, self.dm / self.means)
+        return batched.are_above(-reach, self.ds / self.means, self.dm / self.means)
 
     def advance(self, length: float) -> None:
         self._rescale(self.centre + length * self.ds, self.centre + length * self.dm)
@@ -236,7 +237,7 @@ class Cones(Barrier):
 
     def scalings(self) -> Array:
         """The P of each cone."""
-        return stacks.product(self.dual, self.dual_adjoint)
+        return batched.product(self.dual, self.dual_adjoint)
 
     def blocks(self, positions: Array) -> Array:
         """D for each cone, at some of the packed positions."""
@@ -254,11 +255,11 @@ class Cones(Barrier):
     def yielding(self, force: Array) -> Array:
         """D⁻¹ force, between the factors."""
         matrices = self.packing.stack(force.reshape(len(self.sigma), -1) / (2 * self.counts))
-        half = stacks.product(adjoint(self.primal), matrices, self.primal)
+        half = batched.product(adjoint(self.primal), matrices, self.primal)
         return half + adjoint(half)
 
     def unscaled(self, scaled: Array) -> Array:
         """The Δw that stands between the factors like this."""
         return self.packing.pack_stack(
-            stacks.product(self.primal, scaled, adjoint(self.primal))
+            batched.product(self.primal, scaled, adjoint(self.primal))
         ).ravel()

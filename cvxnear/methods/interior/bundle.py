@@ -9,15 +9,16 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from cvxnear.kernels import Array, Packing, cost
-from cvxnear.kernels.dense import adjoint
-from cvxnear.kernels.entries import spans
+from cvxnear.linalg import Array, cost
+from cvxnear.linalg.dense import adjoint
+from cvxnear.linalg.entries import spans
+from cvxnear.linalg.maps import Stacked
+from cvxnear.linalg.matrix import Matrix
 from cvxnear.methods.interior import pullback
 from cvxnear.methods.interior.barriers import Cones
 from cvxnear.methods.interior.congruence import of_each
 from cvxnear.methods.interior.sides import Group, Member, Semidefinites, first_variances
-from cvxnear.model.maps import Stacked
-from cvxnear.model.matrix import Matrix
+from cvxnear.psd import Packing
 
 # In an iteration: the calls of NumPy that a side of cones takes, and that a bundle takes; and the
 # eigendecompositions that the work on one cone amounts to.

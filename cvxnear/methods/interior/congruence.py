@@ -4,8 +4,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from cvxnear.kernels import Array, Packing, cost, dense
+from cvxnear.linalg import Array, cost, dense
 from cvxnear.model.functions import Numbers
+from cvxnear.psd import Packing
 
 
 def blocks_seconds(size: float, is_complex: bool) -> float:

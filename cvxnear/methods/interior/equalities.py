@@ -3,7 +3,7 @@
 import numpy as np
 import scipy.linalg
 
-from cvxnear.kernels import Array, dense
+from cvxnear.linalg import Array, dense
 
 # A pivot below this, among rows of unit length, shows a row that the others imply.
 DEPENDENT = 1e-11

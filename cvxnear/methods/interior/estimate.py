@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from cvxnear.kernels import cost
+from cvxnear.linalg import cost
 from cvxnear.methods.interior import systems
 from cvxnear.methods.interior.lifting import lift
 from cvxnear.methods.interior.narrowing import narrow
 from cvxnear.methods.interior.sides import CALLS, kind_of, shape_of
 from cvxnear.model import Model
-from cvxnear.prepare.presolve import Prepared
+from cvxnear.reduce.presolve import Prepared
 
 TYPICAL_ITERATIONS = 12
 # An iteration's work on each cone amounts to so many calls of NumPy, and eigendecompositions.

@@ -5,15 +5,16 @@ from dataclasses import replace
 
 import numpy as np
 
-from cvxnear.kernels import Array, Packing, cost
-from cvxnear.kernels.entries import Entries, spread
+from cvxnear.linalg import Array, cost
+from cvxnear.linalg.entries import Entries, spread
+from cvxnear.linalg.maps import LinearMap, Slice
+from cvxnear.linalg.matrix import Matrix
 from cvxnear.methods.interior.sides import kind_of
 from cvxnear.model import Block, Model, Point, Term
 from cvxnear.model.functions import Function, Interval, Semidefinite
 from cvxnear.model.functions.epigraph import Kind, Membership
-from cvxnear.model.maps import LinearMap, Slice
-from cvxnear.model.matrix import Matrix
-from cvxnear.prepare.presolve import Prepared
+from cvxnear.psd import Packing
+from cvxnear.reduce.presolve import Prepared
 
 
 def can_lift(model: Model, seconds: float) -> bool:

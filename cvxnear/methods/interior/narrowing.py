@@ -4,12 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from cvxnear.kernels import Array
+from cvxnear.linalg import Array
+from cvxnear.linalg.maps import LinearMap, Operator, Slice
+from cvxnear.linalg.matrix import Matrix
+from cvxnear.linalg.parts import rewrite_parts
 from cvxnear.model import Block, Model
-from cvxnear.model.maps import LinearMap, Operator, Slice
-from cvxnear.model.matrix import Matrix
-from cvxnear.model.parts import rewrite_parts
-from cvxnear.prepare.presolve import Prepared
+from cvxnear.reduce.presolve import Prepared
 
 MOST_READ = 0.9  # of the unknowns; a model with more gains too little from being built again
 

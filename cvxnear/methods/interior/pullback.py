@@ -6,11 +6,12 @@ from itertools import product
 import numpy as np
 import scipy.sparse as sp
 
-from cvxnear.kernels import Array, Packing, cost, dense
+from cvxnear.linalg import Array, cost, dense
+from cvxnear.linalg.maps import LinearMap, Slice
+from cvxnear.linalg.matrix import Matrix
 from cvxnear.methods.interior.barriers import Cones
 from cvxnear.methods.interior.congruence import Congruence, blocks_seconds, each_seconds, of_each
-from cvxnear.model.maps import LinearMap, Slice
-from cvxnear.model.matrix import Matrix
+from cvxnear.psd import Packing
 
 LAYER_CALLS = 20  # of NumPy, for each pair of layers
 TRIANGLE = 0.75  # of the time for a whole block, that it takes to add a triangle of it in bands

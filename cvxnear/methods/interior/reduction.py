@@ -5,16 +5,17 @@ from dataclasses import replace
 import numpy as np
 import scipy.linalg
 
-from cvxnear.kernels import Array, Packing, dense
-from cvxnear.kernels.dense import adjoint
-from cvxnear.kernels.entries import spread
-from cvxnear.kernels.spectral import face_basis
+from cvxnear.linalg import Array, dense
+from cvxnear.linalg.dense import adjoint
+from cvxnear.linalg.entries import spread
+from cvxnear.linalg.matrix import Matrix
 from cvxnear.methods.interior.equalities import Equalities
 from cvxnear.methods.interior.sides import Member
 from cvxnear.model import Term
 from cvxnear.model.functions import Interval
-from cvxnear.model.matrix import Matrix
-from cvxnear.prepare.presolve import Prepared
+from cvxnear.psd import Packing
+from cvxnear.psd.spectral import face_basis
+from cvxnear.reduce.presolve import Prepared
 
 # A matrix at a random point is singular if its singular values span more than this.
 SINGULAR = 1e-11

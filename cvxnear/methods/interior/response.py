@@ -10,11 +10,12 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from cvxnear.kernels import Array, Packing, cost, dense
+from cvxnear.linalg import Array, cost, dense
+from cvxnear.linalg.matrix import Matrix
 from cvxnear.methods.interior.barriers import Cones
 from cvxnear.methods.interior.congruence import Congruence, blocks_seconds, each_seconds, of_each
 from cvxnear.model.functions import Numbers
-from cvxnear.model.matrix import Matrix
+from cvxnear.psd import Packing
 
 CALLS = 12  # of NumPy, to take rows through E as matrices
 # About this share of the stiff part stays with the rest, which might be singular without it.

@@ -11,13 +11,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cvxnear.kernels import Array, Packing, cost
-from cvxnear.kernels.entries import accumulate, joined, spans, spread
+from cvxnear.linalg import Array, cost
+from cvxnear.linalg.entries import accumulate, joined, spans, spread
+from cvxnear.linalg.maps import Slice, Stacked
+from cvxnear.linalg.matrix import Matrix
 from cvxnear.methods.interior.balls import Balls
 from cvxnear.methods.interior.barriers import Barrier, Box, Cones, Curvature
 from cvxnear.model import Term
-from cvxnear.model.maps import Slice, Stacked
-from cvxnear.model.matrix import Matrix
+from cvxnear.psd import Packing
 
 CALLS = 80  # of NumPy in an iteration, for each side and for the rest
 

@@ -7,16 +7,17 @@ from itertools import chain
 
 import numpy as np
 
-from cvxnear.kernels import Array, Packing, cost, dense
-from cvxnear.kernels.entries import is_scalar, spans
+from cvxnear.linalg import Array, cost, dense
+from cvxnear.linalg.entries import is_scalar, spans
+from cvxnear.linalg.maps import LinearMap, Slice, regression_of, row_lengths
+from cvxnear.linalg.matrix import Matrix
 from cvxnear.methods.interior import pullback
 from cvxnear.methods.interior.bundle import Bundle
 from cvxnear.methods.interior.equalities import Equalities
 from cvxnear.methods.interior.response import Response
 from cvxnear.methods.interior.sides import Semidefinites, Side
 from cvxnear.model import Model
-from cvxnear.model.maps import LinearMap, Slice, regression_of, row_lengths
-from cvxnear.model.matrix import Matrix
+from cvxnear.psd import Packing
 
 # Ridges, relative to the diagonal, that are tried in turn if rounding leaves no Cholesky factor.
 RIDGES = 1e-15, 1e-13, 1e-10, 1e-7

@@ -17,16 +17,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cvxnear.kernels import Array, dense
-from cvxnear.kernels.refinement import Refinement
-from cvxnear.kernels.spectral import Spectrum
-from cvxnear.methods.base import Method, Step
+from cvxnear.linalg import Array, dense
+from cvxnear.methods.method import Method, Step
 from cvxnear.methods.newton import search
 from cvxnear.methods.newton.determinant import Determinant
 from cvxnear.methods.newton.dual import Dual, Iterate
 from cvxnear.model import Model, Options, Point
-from cvxnear.prepare.presolve import Prepared
-from cvxnear.reporting.notices import Declined
+from cvxnear.model.declined import Declined
+from cvxnear.psd.refinement import Refinement
+from cvxnear.psd.spectral import Spectrum
+from cvxnear.reduce.presolve import Prepared
 
 # A decomposition is done in double precision once the residual is expected to fall below this.
 SINGLE_LIMIT = 3e-4

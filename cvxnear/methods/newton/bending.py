@@ -7,8 +7,8 @@ in O(n²). In a large matrix the moves of the other rows mostly shift all entrie
 
 import numpy as np
 
-from cvxnear.kernels import Array, cost, dense
-from cvxnear.kernels.spectral import Spectrum
+from cvxnear.linalg import Array, cost, dense
+from cvxnear.psd.spectral import Spectrum
 
 # The integral is summed at frequencies this factor apart. They reach from a share of the median
 # size of an eigenvalue to a multiple of the largest, but over no more than WIDEST.

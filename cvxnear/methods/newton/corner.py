@@ -7,8 +7,9 @@ from typing import Self
 
 import numpy as np
 
-from cvxnear.kernels import Array, Packing
-from cvxnear.kernels.packing import ROOT2
+from cvxnear.linalg import Array
+from cvxnear.psd import Packing
+from cvxnear.psd.packing import ROOT2
 
 # A block with more than this share of the variables is no cheaper than the whole matrix.
 LARGEST_SHARE = 0.6

@@ -12,15 +12,15 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from cvxnear.kernels import Array, cost, dense
-from cvxnear.kernels.cg import conjugate_gradients
-from cvxnear.kernels.chordal import inverse_completion
-from cvxnear.kernels.entries import spread
-from cvxnear.methods.base import Method, Step
+from cvxnear.linalg import Array, cost, dense
+from cvxnear.linalg.cg import conjugate_gradients
+from cvxnear.linalg.chordal import inverse_completion
+from cvxnear.linalg.entries import spread
+from cvxnear.methods.method import Method, Step
 from cvxnear.methods.padm.xstep import least_seconds
 from cvxnear.model import Options, Point
-from cvxnear.prepare.presolve import Prepared
-from cvxnear.reporting.notices import Declined
+from cvxnear.model.declined import Declined
+from cvxnear.reduce.presolve import Prepared
 
 # The relative accuracy of a linear solve is the root of the error, and no looser than this.
 LOOSEST, CG_STEPS = 0.1, 250

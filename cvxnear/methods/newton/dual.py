@@ -10,16 +10,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cvxnear.kernels import Array, cost, dense
-from cvxnear.kernels.cg import LinearFunction, conjugate_gradients
-from cvxnear.kernels.entries import pick
-from cvxnear.kernels.packing import ROOT2
-from cvxnear.kernels.refinement import Refinement
-from cvxnear.kernels.spectral import Spectrum
+from cvxnear.linalg import Array, cost, dense
+from cvxnear.linalg.cg import LinearFunction, conjugate_gradients
+from cvxnear.linalg.entries import pick
 from cvxnear.methods.newton import bending
 from cvxnear.methods.newton.corner import Corner
 from cvxnear.model import Point
-from cvxnear.prepare.plain import Plain
+from cvxnear.psd.packing import ROOT2
+from cvxnear.psd.refinement import Refinement
+from cvxnear.psd.spectral import Spectrum
+from cvxnear.reduce.plain import Plain
 
 # Up to this many constraints, their Gram matrix is factorised as a preconditioner, with this ridge.
 MOST_PRECONDITIONED, RIDGE = 2000, 1e-9

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cvxnear.kernels import Array, dense
+from cvxnear.linalg import Array, dense
 from cvxnear.methods.newton.dual import Iterate
 
 # θ must fall by this share of what its slope promises, or the residual to this share of itself.

@@ -6,9 +6,9 @@ unfinished, for `Newton`.
 
 import numpy as np
 
-from cvxnear.kernels import Array, dense, stacks
-from cvxnear.kernels.spectral import LEAST_GAP
+from cvxnear.linalg import Array, batched, dense
 from cvxnear.methods.newton.dual import LEAST_SENSITIVITY, LOG_RANGE
+from cvxnear.psd.spectral import LEAST_GAP
 
 # The Jacobian takes n⁴ operations, so above this order the gain over `Newton` soon fades.
 LARGEST_ORDER = 40
@@ -25,7 +25,7 @@ def project(targets: Array, wanted: Array, goal: float, steps: int) -> tuple[Arr
     shifted, counts = targets.copy(), np.arange(1.0, n + 1)
     traces = wanted.sum(axis=1, keepdims=True)
     for step in range(steps):
-        own, basis = stacks.decompositions(shifted)
+        own, basis = batched.decompositions(shifted)
         shift = ((own[:, ::-1].cumsum(axis=1) - traces) / counts).max(axis=1, keepdims=True)
         own -= shift  # which makes the trace right, and keeps the eigenvectors
         positive = np.maximum(own, 0.0)
@@ -42,7 +42,7 @@ def project(targets: Array, wanted: Array, goal: float, steps: int) -> tuple[Arr
                 array[going] for array in state
             )
         excess = diagonal * np.log1p(np.minimum(np.maximum(ratios, LOG_RANGE[0]), LOG_RANGE[1]))
-        move = stacks.solutions(_jacobian(own, positive, basis), excess)
+        move = batched.solutions(_jacobian(own, positive, basis), excess)
         shifted.reshape(-1, n * n)[:, :: n + 1] += move
     return values, vectors, history
 

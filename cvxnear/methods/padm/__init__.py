@@ -1,11 +1,11 @@
 """The proximal alternating direction method (Xu, Zhang, Huang and Yang, 2014)."""
 
-from cvxnear.methods.base import Method
+from cvxnear.methods.method import Method
 from cvxnear.methods.padm.printed import PrintedIteration
 from cvxnear.methods.padm.tuned import TunedIteration
 from cvxnear.model import Options
-from cvxnear.prepare.presolve import Prepared
-from cvxnear.reporting.notices import Declined
+from cvxnear.model.declined import Declined
+from cvxnear.reduce.presolve import Prepared
 
 
 class ProximalADM(Method[None]):

@@ -10,14 +10,14 @@ from typing import cast
 
 import numpy as np
 
-from cvxnear.kernels import Array, dense
-from cvxnear.kernels.entries import typical
-from cvxnear.kernels.packing import ROOT2, Packing
-from cvxnear.kernels.spectral import StackProjection, face_basis
-from cvxnear.kernels.tracking import SMALLEST_TRACKED, Projected, TrackedProjection
+from cvxnear.linalg import Array, dense
+from cvxnear.linalg.entries import typical
 from cvxnear.methods.padm import penalty
 from cvxnear.model import Floor, Term
 from cvxnear.model.functions import Norm, Numbers, Semidefinite
+from cvxnear.psd.packing import ROOT2, Packing
+from cvxnear.psd.spectral import StackProjection, face_basis
+from cvxnear.psd.tracking import SMALLEST_TRACKED, Projected, TrackedProjection
 
 # A row that moves less than this share of the mean may only show the others' rounding. A larger
 # share would keep the rows of small variances from finding their own penalties.

@@ -6,10 +6,10 @@ precision, which halves the time of every pass over the entries.
 
 import numpy as np
 
-from cvxnear.kernels import Array, dense
-from cvxnear.kernels.tracking import TrackedProjection
+from cvxnear.linalg import Array, dense
 from cvxnear.methods.padm.xstep import Projection
 from cvxnear.model import Bounds
+from cvxnear.psd.tracking import TrackedProjection
 
 
 class Excursion:

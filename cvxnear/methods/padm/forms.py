@@ -6,13 +6,13 @@ from functools import cache, cached_property
 
 import numpy as np
 
-from cvxnear.kernels import Array, cost, dense
-from cvxnear.kernels.elimination import Factor, definite_factor, plan_factor
-from cvxnear.kernels.entries import Entries
+from cvxnear.linalg import Array, cost, dense
+from cvxnear.linalg.elimination import Factor, definite_factor, plan_factor
+from cvxnear.linalg.entries import Entries
+from cvxnear.linalg.maps import LinearMap, Operator, Slice, regression_of, row_lengths
+from cvxnear.linalg.matrix import DENSE_SHARE, Matrix
+from cvxnear.linalg.regression import Regression
 from cvxnear.methods.padm.subspace import Subspace
-from cvxnear.model.maps import LinearMap, Operator, Slice, regression_of, row_lengths
-from cvxnear.model.matrix import DENSE_SHARE, Matrix
-from cvxnear.model.regression import Regression
 
 # What a typical run asks for.
 FACTORISATIONS, SOLVES = 6, 100

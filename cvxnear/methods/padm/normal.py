@@ -10,11 +10,11 @@ from typing import NamedTuple, cast
 
 import numpy as np
 
-from cvxnear.kernels import Array, cost
-from cvxnear.kernels.cg import conjugate_gradients
+from cvxnear.linalg import Array, cost
+from cvxnear.linalg.cg import conjugate_gradients
+from cvxnear.linalg.maps import LinearMap, Operator
 from cvxnear.methods.padm.forms import SOLVES, ByRows, Dense, Form, Sparse
 from cvxnear.methods.padm.subspace import Subspace, Tied
-from cvxnear.model.maps import LinearMap, Operator
 
 TYPICAL_CG_STEPS = 8  # of conjugate gradients, in a well-conditioned solve
 # Conjugate gradients give way to a factorisation once they have spent this share of its cost.

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from cvxnear.kernels import Array, dense
+from cvxnear.linalg import Array, dense
 from cvxnear.model.functions import Numbers
 
 # β may move this far from where the data's scale put it.

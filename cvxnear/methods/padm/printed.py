@@ -16,15 +16,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cvxnear.kernels import Array, dense
-from cvxnear.kernels.anderson import Anderson, default_memory
-from cvxnear.kernels.polyhedron import DualProjection
-from cvxnear.kernels.tracking import TrackedProjection
-from cvxnear.methods.base import Method, Step
+from cvxnear.linalg import Array, dense
+from cvxnear.linalg.anderson import Anderson, default_memory
+from cvxnear.linalg.polyhedron import DualProjection
+from cvxnear.methods.method import Method, Step
 from cvxnear.methods.padm import penalty
 from cvxnear.model import Options, Point
-from cvxnear.prepare.presolve import Prepared
-from cvxnear.reporting.notices import Declined
+from cvxnear.model.declined import Declined
+from cvxnear.psd.tracking import TrackedProjection
+from cvxnear.reduce.presolve import Prepared
 
 # A tracked projection may be off by this share of the last move.
 TRACKING = 0.1

@@ -5,10 +5,10 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import breadth_first_order, connected_components
 from scipy.sparse.linalg import splu
 
-from cvxnear.kernels import Array, cost
-from cvxnear.kernels.entries import Entries
+from cvxnear.linalg import Array, cost
+from cvxnear.linalg.entries import Entries
+from cvxnear.linalg.matrix import Matrix
 from cvxnear.model import Bounds, GeneralRows
-from cvxnear.model.matrix import Matrix
 
 BUILDS = 15  # the sparse matrices that it takes to find the ties
 

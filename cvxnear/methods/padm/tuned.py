@@ -15,22 +15,22 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cvxnear.kernels import Array, dense
-from cvxnear.kernels.anderson import FEW_UNKNOWNS, SINGLE_FROM, Anderson, default_memory
-from cvxnear.kernels.entries import joined, spans, typical
-from cvxnear.kernels.graded import is_graded
-from cvxnear.kernels.tracking import TrackedProjection
-from cvxnear.methods.base import Method, Step
+from cvxnear.linalg import Array, dense
+from cvxnear.linalg.anderson import FEW_UNKNOWNS, SINGLE_FROM, Anderson, default_memory
+from cvxnear.linalg.entries import joined, spans, typical
+from cvxnear.linalg.maps import Slice
+from cvxnear.methods.method import Method, Step
 from cvxnear.methods.padm import penalty
 from cvxnear.methods.padm.copies import ConeCopy, Copy, EigenvalueCopy, PiecewiseCopy, in_batches
 from cvxnear.methods.padm.excursion import Excursion
 from cvxnear.methods.padm.xstep import Projection, Splitting, x_step
 from cvxnear.model import Floor, Options, Point, Term
 from cvxnear.model.functions import Numbers, Semidefinite
-from cvxnear.model.magnitudes import term_sizes
-from cvxnear.model.maps import Slice
+from cvxnear.model.term_sizes import term_sizes
 from cvxnear.model.weights import per_variable
-from cvxnear.prepare.presolve import Prepared
+from cvxnear.psd.graded import is_graded
+from cvxnear.psd.tracking import TrackedProjection
+from cvxnear.reduce.presolve import Prepared
 
 # Bounds get a stiffer copy where they hold back a cost this many times steeper than is typical.
 STEEP = 100.0

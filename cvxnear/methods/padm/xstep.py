@@ -9,15 +9,15 @@ from functools import cached_property
 
 import numpy as np
 
-from cvxnear.kernels import Array, cost
-from cvxnear.kernels.entries import is_scalar, joined, pick, spread
-from cvxnear.kernels.polyhedron import DualProjection
+from cvxnear.linalg import Array, cost
+from cvxnear.linalg.entries import is_scalar, joined, pick, spread
+from cvxnear.linalg.maps import LinearMap, Slice, Stacked
+from cvxnear.linalg.matrix import Matrix
+from cvxnear.linalg.polyhedron import DualProjection
 from cvxnear.methods.padm import forms, normal
 from cvxnear.methods.padm.subspace import Subspace, Tied, eliminate
 from cvxnear.model import Bounds, GeneralRows, Model, Term
 from cvxnear.model.functions import Interval
-from cvxnear.model.maps import LinearMap, Slice, Stacked
-from cvxnear.model.matrix import Matrix
 
 # Inequalities with a copy take about this many times the iterations of a projection on them. But
 # the projection's active set then changes, and is factorised again, in about this share of them.

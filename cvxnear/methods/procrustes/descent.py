@@ -12,9 +12,9 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.linalg import blas
 
-from cvxnear.kernels import Array, dense
-from cvxnear.kernels.cg import LinearFunction
-from cvxnear.kernels.dense import row_products, times
+from cvxnear.linalg import Array, dense
+from cvxnear.linalg.cg import LinearFunction
+from cvxnear.linalg.dense import row_products, times
 from cvxnear.methods.procrustes.layout import Layout
 
 MEMORY = 8  # pairs of moves and changes of the gradient

@@ -12,14 +12,14 @@ import time
 import numpy as np
 import scipy.linalg
 
-from cvxnear.kernels import Array, dense
-from cvxnear.methods.base import Method, Step
+from cvxnear.linalg import Array, dense
+from cvxnear.methods.method import Method, Step
 from cvxnear.methods.procrustes.descent import Trial, descend, evaluate, narrowed
 from cvxnear.methods.procrustes.iterate import off_span
 from cvxnear.methods.procrustes.layout import Layout, square_part
 from cvxnear.methods.procrustes.sweeps import sweep
 from cvxnear.model import Model, Options, Point
-from cvxnear.prepare.presolve import Prepared
+from cvxnear.reduce.presolve import Prepared
 
 # A start is followed until no row moves by this share of its radius, or for this many steps.
 ROUGHLY, TRIAL_STEPS = 1e-4, 150

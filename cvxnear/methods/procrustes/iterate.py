@@ -6,8 +6,8 @@ from functools import cached_property
 import numpy as np
 import scipy.linalg
 
-from cvxnear.kernels import dense
-from cvxnear.kernels.dense import Array, times
+from cvxnear.linalg import dense
+from cvxnear.linalg.dense import Array, times
 from cvxnear.methods.procrustes.layout import Layout
 
 

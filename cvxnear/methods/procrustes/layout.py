@@ -8,11 +8,11 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxnear.judge.certificates import MARGIN
-from cvxnear.kernels import Array, dense
-from cvxnear.kernels.packing import ROOT2, Packing
-from cvxnear.prepare.faces import SINGULAR
-from cvxnear.prepare.plain import Plain
-from cvxnear.reporting.notices import Declined
+from cvxnear.linalg import Array, dense
+from cvxnear.model.declined import Declined
+from cvxnear.psd.packing import ROOT2, Packing
+from cvxnear.reduce.faces import SINGULAR
+from cvxnear.reduce.plain import Plain
 
 EDGE = 1e-12  # a row this near to its radius has reached it
 FEW_WEIGHTS = 0.1  # up to this share of the entries, a sparse product beats a dense one

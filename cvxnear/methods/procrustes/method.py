@@ -16,8 +16,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from cvxnear.kernels import Array, cost, dense
-from cvxnear.methods.base import Method, Step
+from cvxnear.linalg import Array, cost, dense
+from cvxnear.methods.method import Method, Step
 from cvxnear.methods.procrustes import moves
 from cvxnear.methods.procrustes.descent import descend, evaluate
 from cvxnear.methods.procrustes.iterate import Iterate
@@ -31,8 +31,8 @@ from cvxnear.methods.procrustes.layout import (
 )
 from cvxnear.methods.procrustes.sweeps import first_rows, sweep
 from cvxnear.model import Model, Options, Point
-from cvxnear.prepare.presolve import Prepared
-from cvxnear.reporting.notices import Declined
+from cvxnear.model.declined import Declined
+from cvxnear.reduce.presolve import Prepared
 
 # Sweeps that lower neither the residual nor the objective, before the method gives up.
 MOST_IDLE, ERROR_FALL = 30, 0.99

@@ -3,8 +3,8 @@
 import numpy as np
 import scipy.linalg
 
-from cvxnear.kernels import dense
-from cvxnear.kernels.dense import times
+from cvxnear.linalg import dense
+from cvxnear.linalg.dense import times
 from cvxnear.methods.procrustes.iterate import Iterate
 
 ESCAPE_HALVINGS = 20  # how often new columns are halved before they are given up

@@ -6,9 +6,9 @@ import numpy as np
 import scipy.linalg
 from scipy.linalg import blas
 
-from cvxnear.kernels import Array, dense
-from cvxnear.kernels.entries import pick
-from cvxnear.kernels.sphere import minimise_on_sphere
+from cvxnear.linalg import Array, dense
+from cvxnear.linalg.entries import pick
+from cvxnear.linalg.sphere import minimise_on_sphere
 from cvxnear.methods.procrustes.layout import Layout, square_part
 from cvxnear.methods.procrustes.moves import ROUNDINGS
 

@@ -5,11 +5,12 @@ from typing import Self
 
 import numpy as np
 
-from cvxnear.kernels import Array, Packing, cost, dense
-from cvxnear.kernels.entries import pick
-from cvxnear.kernels.spectral import Spectrum, face_basis, indefiniteness
-from cvxnear.model.functions.base import Function, Mismatch, Numbers
+from cvxnear.linalg import Array, cost, dense
+from cvxnear.linalg.entries import pick
 from cvxnear.model.functions.epigraph import Epigraph, Pattern, semidefinite
+from cvxnear.model.functions.function import Function, Mismatch, Numbers
+from cvxnear.psd import Packing
+from cvxnear.psd.spectral import Spectrum, face_basis, indefiniteness
 
 # What a Cholesky factorisation may lose, in roundings for each row.
 ROUNDINGS_PER_ROW = 8

@@ -7,9 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cvxnear.kernels import Array, Packing, dense
-from cvxnear.kernels.spectral import indefiniteness
-from cvxnear.model.functions.base import Function, Mismatch, Numbers
+from cvxnear.linalg import Array, dense
 from cvxnear.model.functions.cone import Semidefinite
 from cvxnear.model.functions.epigraph import (
     Epigraph,
@@ -19,6 +17,9 @@ from cvxnear.model.functions.epigraph import (
     select,
     semidefinite,
 )
+from cvxnear.model.functions.function import Function, Mismatch, Numbers
+from cvxnear.psd import Packing
+from cvxnear.psd.spectral import indefiniteness
 
 # The least eigenvalue is resolved to this many times eps of itself, as far as rounding allows.
 LEAST_RESOLUTION, ROUNDING_SHARE = 1e3, 1e-6

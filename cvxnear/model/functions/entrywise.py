@@ -6,10 +6,10 @@ from typing import Self
 import numpy as np
 import scipy.sparse as sp
 
-from cvxnear.kernels import Array, dense
-from cvxnear.kernels.entries import spread
-from cvxnear.model.functions.base import Function, Numbers
+from cvxnear.linalg import Array, dense
+from cvxnear.linalg.entries import spread
 from cvxnear.model.functions.epigraph import Epigraph, Kind, Membership, select
+from cvxnear.model.functions.function import Function, Numbers
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,8 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from cvxnear.kernels import Array, Packing
+from cvxnear.linalg import Array
+from cvxnear.psd import Packing
 
 
 class Kind(IntEnum):

@@ -6,9 +6,9 @@ from typing import Self
 import numpy as np
 import scipy.sparse as sp
 
-from cvxnear.kernels import Array, dense
-from cvxnear.model.functions.base import Function, NormBall, Numbers
+from cvxnear.linalg import Array, dense
 from cvxnear.model.functions.epigraph import Epigraph, Kind, Membership, select
+from cvxnear.model.functions.function import Function, NormBall, Numbers
 
 
 @dataclass(frozen=True)

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cvxnear.kernels import Array, cost, dense
-from cvxnear.model.functions.base import Function, NormBall, Numbers
+from cvxnear.linalg import Array, cost, dense
 from cvxnear.model.functions.epigraph import Epigraph, Kind, Membership, select
+from cvxnear.model.functions.function import Function, NormBall, Numbers
 
 SORTING_PASSES = 30  # a sort costs about this many passes over its entries
 

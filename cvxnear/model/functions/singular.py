@@ -8,10 +8,11 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse as sp
 
-from cvxnear.kernels import Array, Packing, cost, dense
-from cvxnear.model.functions.base import Function, NormBall, Numbers
+from cvxnear.linalg import Array, cost, dense
 from cvxnear.model.functions.epigraph import Epigraph, Kind, Membership, Pattern, semidefinite
+from cvxnear.model.functions.function import Function, NormBall, Numbers
 from cvxnear.model.functions.polyhedral import within_sum
+from cvxnear.psd import Packing
 
 SVD_COST = 2  # in eigendecompositions
 

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from cvxnear.kernels import Array
+from cvxnear.linalg import Array
 from cvxnear.nearest.answers import NearestWarning
 from cvxnear.nearest.tables.cells import are_false, number, numbers
 from cvxnear.nearest.tables.labels import mismatch, places

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from cvxnear.kernels import Array
+from cvxnear.linalg import Array
 from cvxnear.nearest.tables.labels import is_blank
 from cvxnear.nearest.tables.sheets import Sheet
 

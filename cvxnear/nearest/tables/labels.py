@@ -10,7 +10,7 @@ from contextlib import suppress
 
 import numpy as np
 
-from cvxnear.kernels import Array
+from cvxnear.linalg import Array
 from cvxnear.reporting.text import listing
 
 Labels = Sequence[Hashable]

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from cvxnear.kernels.dense import Array, require_order
+from cvxnear.linalg.dense import Array, require_order
 from cvxnear.nearest.tables.labels import Labels, is_blank, is_unnamed, places
 
 POLARS_DEFAULT = re.compile(r"column_\d+")

@@ -1,0 +1,42 @@
+"""The further conditions for a model with a log_det.
+
+A logarithm feels a relative change of the least eigenvalue as much as one of the largest. So the
+terms that cancel in a nearly singular matrix, however large they are, must excuse nothing here.
+"""
+
+import math
+
+import numpy as np
+
+from cvxnear.linalg import Array, dense
+from cvxnear.model import Model
+
+# A multiplier is resolved to eps of this many times one unknown's share of the objective.
+MULTIPLIER_ROOM = 100.0
+
+
+def objective_size(model: Model, x: Array) -> float:
+    """Its terms after cancellation, with a barrier as its weight for each eigenvalue.
+
+    Infinite without a barrier.
+    """
+    if not model.barriers:
+        return math.inf
+    size = model.gradient_and_value(x)[1]
+    size += 0.0 if model.linear is None else abs(dense.dot(model.linear, x))
+    for term in model.terms:
+        cone, weight = term.function.cone, term.function.barrier
+        size += weight * cone.packing.n if cone else term.function.value(term.argument(x))
+    return size
+
+
+def possible_gain(model: Model, linear_gain: float, sizes: Array) -> float:
+    """How far the Lagrangian can fall, if its linear part alone could fall by `linear_gain`.
+
+    A barrier's curvature makes that quadratic. The rounding of the linear term counts too, since
+    it decides whether there is a minimum at all.
+    """
+    if model.barriers and model.linear is not None:
+        linear_gain += dense.ROUNDING * dense.dot(np.abs(model.linear), sizes)
+    lightest = min((term.function.barrier for term in model.barriers), default=math.inf)
+    return linear_gain * min(linear_gain / lightest, 1.0)

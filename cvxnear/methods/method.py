@@ -1,0 +1,111 @@
+"""What an algorithm supplies. The core stops it, and the judge gives the status."""
+
+from collections.abc import Iterator
+from contextlib import suppress
+from typing import Any, ClassVar, Generic, NamedTuple, Self, TypeVar
+
+import numpy as np
+
+from cvxnear.linalg import Array
+from cvxnear.model import Model, Options, Point
+from cvxnear.model.declined import Declined
+from cvxnear.reduce.presolve import Prepared
+
+State = TypeVar("State")
+# Doubles at the peak, for each unknown and for each entry of a term: about 28 n² for one matrix.
+PER_UNKNOWN, PER_COPY = 16, 40
+
+
+class Step(NamedTuple):
+    """A method's own cheap estimates of the relative residuals."""
+
+    primal: float
+    dual: float
+    is_stuck: bool = False  # further steps cannot help
+    is_measured: bool = True  # if not, it only asks for the judge, whose residuals are recorded
+
+
+class Method(Generic[State]):
+    """Only `step`, `settle` and `pause` move the iterate."""
+
+    name: ClassVar[str]
+    paper: ClassVar[str]  # its key in plugin/citations.py
+    own_options: ClassVar[tuple[str, ...]] = ()
+    budget: ClassVar[int] = 50_000  # iterations, unless the user sets max_iters
+    patience: ClassVar[int] = 10  # iterations without progress before certificates are tried
+    horizon: ClassVar[int] = 1000  # iterations before a slow pace is a reason to hand over
+    trial: ClassVar[int] = 10  # iterations before its pace counts in a race with INTERIOR
+    seconds = 0.0  # of an iteration, as estimated by a method that enters such races
+    meets_rounding: ClassVar[bool] = False  # whether too many iterations make its points worse
+
+    @classmethod
+    def choose(cls, prepared: Prepared, options: Options) -> "type[Method]":
+        """The class that runs the method here. Raises Declined, naming the obstacle."""
+        return cls
+
+    @classmethod
+    def footprint(cls, model: Model) -> float:
+        """Bytes at the peak."""
+        copies = max(model.size, sum(term.map.size for term in model.terms))
+        return 8.0 * (PER_UNKNOWN * model.size + PER_COPY * copies)
+
+    def __init__(self, prepared: Prepared, options: Options, warm: State | None = None) -> None:
+        """`warm` is `state()` from an earlier solve of a model with the same structure."""
+        raise NotImplementedError
+
+    def step(self, goal: float) -> Step:
+        """Iterate once. The judge is called when both estimates are at most `goal`."""
+        raise NotImplementedError
+
+    def settle(self) -> None:
+        """Redo in double precision whatever the last step approximated. `point` comes next."""
+
+    def point(self) -> Point:
+        raise NotImplementedError
+
+    def pause(self) -> None:
+        """Measure where the iterate is drifting. `proposals` and `rays` come next."""
+
+    def proposals(self) -> Iterator[list[Array]]:
+        """Multipliers of the terms that may prove infeasibility."""
+        return iter(())
+
+    def rays(self) -> Iterator[Array]:
+        """Directions in x that may prove unboundedness."""
+        return iter(())
+
+    def state(self) -> State:
+        raise NotImplementedError
+
+
+def first_able(
+    methods: tuple[type[Method], ...], prepared: Prepared, options: Options
+) -> type[Method] | None:
+    for method in methods:
+        with suppress(Declined):
+            return method.choose(prepared, options)
+    return None
+
+
+class WarmStart(NamedTuple):
+    """Where a method ended, and on what kind of model."""
+
+    method: type[Method]
+    state: Any  # that method's State
+    structure: tuple[int, ...]
+    decades: Array
+    iterations: int  # that the last cold start took
+
+    @classmethod
+    def of(cls, method: Method, prepared: Prepared, iterations: int) -> Self:
+        structure, decades = _structure(prepared.model), prepared.scales.decades()
+        return cls(type(method), method.state(), structure, decades, iterations)
+
+    def suits(self, method: type[Method], prepared: Prepared) -> bool:
+        """It only helps the same method on the same structure, within a decade of its scales."""
+        same = self.method is method and self.structure == _structure(prepared.model)
+        return same and bool(np.abs(self.decades - prepared.scales.decades()).max() < 1)
+
+
+def _structure(model: Model) -> tuple[int, ...]:
+    return model.size, model.bounds.index.size, *(term.map.size for term in model.terms)
