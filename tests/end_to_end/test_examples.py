@@ -49,7 +49,7 @@ def test_xu_experiments(capsys):
 
 
 def test_benchmark(tmp_path):
-    command = [sys.executable, ROOT / "examples/benchmarks/run.py", "--quick", "--out", tmp_path]
+    command = [sys.executable, ROOT / "benchmarks/run.py", "--quick", "--out", tmp_path]
     result = subprocess.run(command, capture_output=True, text=True)
     assert result.returncode == 0, result.stderr
     assert "| operator |" in result.stdout and "| geometric mean |" in result.stdout

@@ -39,7 +39,7 @@ def release(request, tmp_path_factory):
     zipfile.ZipFile(io.BytesIO(archive)).extractall(folder)
     install = [sys.executable, "-m", "pip", "install", "--quiet", "--no-deps", "--target", folder]
     subprocess.check_call([*install, RELEASES[request.param]])
-    path = os.pathsep.join(map(str, [folder, ROOT / "tests", ROOT / "examples" / "benchmarks"]))
+    path = os.pathsep.join(map(str, [folder, ROOT / "tests", ROOT / "benchmarks"]))
     run_python(STORE, cwd=folder, env=os.environ | {"PYTHONPATH": path})
     return folder
 

@@ -1,9 +1,9 @@
 """The interior-point method, in both forms of its equations, against Clarabel and SCS."""
 
 import cvxpy as cp
+import field_models
 import numpy as np
 import pytest
-import sibling_models
 from numpy.testing import assert_allclose
 
 import cvxnear
@@ -200,7 +200,7 @@ def test_the_rows_keep_their_digits_with_the_stiff_part_apart(is_apart, monkeypa
         monkeypatch.setattr(systems, "STIFF_ERROR", np.inf)
     errors = []
     for seed in range(5):
-        prepared = presolve(model_of(sibling_models.MODELS["sensor_abs"](30, seed)), 1e-7)
+        prepared = presolve(model_of(field_models.MODELS["sensor_abs"](30, seed)), 1e-7)
         method = Interior(prepared, Options())
         method.can_change_form = False
         for _ in range(Interior.budget):
@@ -216,7 +216,7 @@ def test_the_rows_keep_their_digits_with_the_stiff_part_apart(is_apart, monkeypa
     [("variance_unfolding", 60, 5), ("unfolding_soft_neighbours", 50, 5)],
 )
 def test_the_rows_of_a_face_cost_no_digits(name, size, seed, interior):
-    problem = sibling_models.MODELS[name](size, seed)
+    problem = field_models.MODELS[name](size, seed)
     assert solve(problem, max_iters=100).route == "INTERIOR"
     assert_optimal(problem)
 

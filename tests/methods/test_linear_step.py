@@ -5,8 +5,8 @@ import families
 import numpy as np
 import pytest
 import scipy.sparse as sp
+from field_models import MODELS
 from numpy.testing import assert_allclose
-from sibling_models import MODELS
 
 from cvxnear.linalg.entries import Entries
 from cvxnear.linalg.maps import Operator, Slice

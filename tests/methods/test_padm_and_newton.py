@@ -7,7 +7,7 @@ import families
 import numpy as np
 import osqp
 import pytest
-from sibling_models import MODELS
+from field_models import MODELS
 
 import cvxnear
 from cvxnear.linalg import dense

@@ -1,100 +1,90 @@
-"""Covariances, correlations and graphs."""
-
-import itertools
+"""Covariances and correlations."""
 
 import cvxpy as cp
 import numpy as np
-from field_models.common import distances, herm, pairwise_cov, returns, wishart
-from field_models.covariances import graph_signals
 from scipy.interpolate import BSpline
 
-from .register import model
+from .common import correlations, distances, herm, pairwise_cov, returns, wishart
+from .registry import BLIND, LESS_TUNED, TUNED, model
 
 
-def correlations(n, rng, days):
-    return np.corrcoef(returns(n, days, rng).T)
+@model(8, 100, TUNED)
+def factor_covariance(n, rng):
+    S = np.cov((returns(n, 500, rng) * rng.uniform(0.005, 0.03, n)).T)
+    L, d = cp.Variable((n, n), PSD=True), cp.Variable(n, nonneg=True)
+    return cp.Problem(cp.Minimize(cp.sum_squares(S - L - cp.diag(d)) + 3e-4 * cp.trace(L)))
 
 
-@model(6, 30)
-def latent_graphical_lasso(n, rng):
-    S, L = cp.Variable((n, n), symmetric=True), cp.Variable((n, n), PSD=True)
-    fit = cp.trace(correlations(n, rng, 5 * n) @ (S - L)) - cp.log_det(S - L)
-    return cp.Problem(cp.Minimize(fit + 0.05 * cp.sum(cp.abs(S)) + 0.2 * cp.trace(L)))
+@model(8, 150, TUNED)
+def nearest_psd_pairwise(n, rng):
+    X = cp.Variable((n, n), symmetric=True)
+    return cp.Problem(cp.Minimize(cp.norm(pairwise_cov(n, rng) - X, "fro")), [X >> 0])
 
 
-@model(8, 40)
+@model(8, 150, TUNED)
+def nearest_psd_fixed_variances(n, rng):
+    C, X = pairwise_cov(n, rng), cp.Variable((n, n), PSD=True)
+    return cp.Problem(cp.Minimize(cp.sum_squares(X - C)), [cp.diag(X) == np.diag(C)])
+
+
+@model(6, 50, TUNED)
+def nonnegative_covariance_loop(n, rng):
+    Y = returns(n, n, rng) * np.where(rng.random(n) < 0.2, -1, 1)
+    X = cp.Variable((n, n), symmetric=True)
+    cons = [X >> 0] + [X[i, j] >= 0 for i in range(n) for j in range(n)]
+    return cp.Problem(cp.Minimize(cp.norm(X - Y.T @ Y / (n - 1), "fro")), cons)
+
+
+@model(8, 100, TUNED)
+def correlation_stress(n, rng):
+    C, k, X = np.corrcoef(returns(n, 250, rng).T), n // 4, cp.Variable((n, n), symmetric=True)
+    C[:k, :k] = 0.9 + 0.1 * np.eye(k)
+    cons = [X >> 0, X[:k, :k] == C[:k, :k]] + [X[i, i] == 1 for i in range(n)]
+    return cp.Problem(cp.Minimize(cp.norm(X - C, "fro")), cons)
+
+
+@model(8, 40, TUNED)
+def cocolasso_max_norm(n, rng):
+    C, X = pairwise_cov(n, rng), cp.Variable((n, n), symmetric=True)
+    C = C / np.sqrt(np.outer(np.diag(C), np.diag(C)))
+    return cp.Problem(cp.Minimize(cp.max(cp.abs(X - C))), [X >> 1e-4 * np.eye(n)])
+
+
+@model(8, 40, LESS_TUNED)
 def sparse_pca(n, rng):
     X = cp.Variable((n, n), PSD=True)
     cons = [cp.trace(X) == 1, cp.sum(cp.abs(X)) <= n / 4]
     return cp.Problem(cp.Maximize(cp.trace(correlations(n, rng, 5 * n) @ X)), cons)
 
 
-@model(8, 80)
+@model(8, 80, LESS_TUNED)
 def sparse_covariance(n, rng):
     X, S = cp.Variable((n, n), symmetric=True), correlations(n, rng, n // 2)
     cost = 0.5 * cp.sum_squares(X - S) + 0.1 * cp.sum(cp.abs(cp.multiply(1 - np.eye(n), X)))
     return cp.Problem(cp.Minimize(cost), [X >> 1e-3 * np.eye(n)])
 
 
-@model(8, 60)
+@model(8, 60, LESS_TUNED)
 def conditioned_covariance(n, rng):
     X, least = cp.Variable((n, n), symmetric=True), cp.Variable()
     cons = [X >> least * np.eye(n), X << 30 * least * np.eye(n)]
     return cp.Problem(cp.Minimize(cp.norm(X - pairwise_cov(n, rng), "fro")), cons)
 
 
-@model(8, 40)
-def laplacian_connected(n, rng):
-    Y, L = graph_signals(n, rng), cp.Variable((n, n), symmetric=True)
-    cons = [cp.sum(L, axis=1) == 0, cp.upper_tri(L) <= 0, cp.trace(L) == n]
-    cons.append(L >> 0.2 * (np.eye(n) - 1 / n))
-    return cp.Problem(cp.Minimize(cp.trace(Y @ Y.T @ L) / 100 + cp.sum_squares(L)), cons)
-
-
-@model(8, 40)
+@model(8, 40, LESS_TUNED)
 def correlation_l1(n, rng):
     wild = herm(rng.normal(size=(n, n)) * (rng.random((n, n)) < 0.1)) * (1 - np.eye(n))
     C, X = np.clip(correlations(n, rng, 2 * n) + wild, -1, 1), cp.Variable((n, n), PSD=True)
     return cp.Problem(cp.Minimize(cp.sum(cp.abs(X - C))), [cp.diag(X) == 1])
 
 
-@model(8, 30)
-def laplacian_from_templates(n, rng):
-    Y = graph_signals(n, rng)
-    V = np.linalg.eigh(np.cov(Y))[1]
-    L, lam = cp.Variable((n, n), symmetric=True), cp.Variable(n)
-    return cp.Problem(
-        cp.Minimize(cp.norm(L - V @ cp.diag(lam) @ V.T, "fro")),
-        [L >> 0, L @ np.ones(n) == 0, cp.multiply(1 - np.eye(n), L) <= 0, cp.trace(L) == n],
-    )
-
-
-@model(8, 30)
-def laplacian_logdet(n, rng):
-    S = np.cov(graph_signals(n, rng))
-    L = cp.Variable((n, n), symmetric=True)
-    return cp.Problem(
-        cp.Minimize(cp.trace(S @ L) - cp.log_det(L + np.ones((n, n)) / n)),
-        [cp.sum(L, axis=1) == 0, L - cp.diag(cp.diag(L)) <= 0],
-    )
-
-
-@model(6, 60)
+@model(6, 60, LESS_TUNED)
 def covariance_spectral_norm(n, rng):
     C, X = pairwise_cov(n, rng), cp.Variable((n, n), PSD=True)
     return cp.Problem(cp.Minimize(cp.norm(X - C, 2)), [cp.diag(X) == np.diag(C)])
 
 
-@model(4, 16)
-def time_varying_glasso(n, rng):
-    Ts = [cp.Variable((n, n), PSD=True) for _ in range(5)]
-    cost = sum(
-        cp.trace(np.cov(returns(n, 40, rng).T) @ T) - cp.log_det(T) + 0.05 * cp.norm1(T) for T in Ts
-    ) + 0.3 * sum(cp.norm(a - b, "fro") for a, b in itertools.pairwise(Ts))
-    return cp.Problem(cp.Minimize(cost))
-
-
-@model(8, 60)
+@model(8, 60, LESS_TUNED)
 def schur_epigraph_correlation(n, rng):
     C = pairwise_cov(n, rng)
     C /= np.sqrt(np.outer(C.diagonal(), C.diagonal()))
@@ -110,7 +100,7 @@ def schur_epigraph_correlation(n, rng):
     )
 
 
-@model(8, 50)
+@model(8, 50, LESS_TUNED)
 def robust_pca_psd(n, rng):
     M = (
         wishart(n, rng, 3)
@@ -124,7 +114,7 @@ def robust_pca_psd(n, rng):
     )
 
 
-@model(15, 80)
+@model(15, 80, LESS_TUNED)
 def expert_correlation_weighted(n, rng):
     """Rounded expert correlations repaired with weights, bounds and an eigenvalue floor."""
     S, sector = correlations(n, rng, 250), np.arange(n) * 4 // n
@@ -136,7 +126,7 @@ def expert_correlation_weighted(n, rng):
     return cp.Problem(cp.Minimize(cp.norm(cp.multiply(H, X - C), "fro")), cons)
 
 
-@model(8, 80)
+@model(8, 80, LESS_TUNED)
 def sparse_covariance_floor(n, rng):
     """Positive definite soft thresholding of a covariance from fewer samples than variables."""
     true = np.maximum(1 - np.abs(np.subtract.outer(range(n), range(n))) / 6, 0)
@@ -146,7 +136,7 @@ def sparse_covariance_floor(n, rng):
     return cp.Problem(cp.Minimize(cost), [X >> 1e-2 * np.eye(n)])
 
 
-@model(8, 60)
+@model(8, 60, LESS_TUNED)
 def covariance_portfolio_views(n, rng):
     """A daily covariance moved as little as possible to match implied variances of baskets."""
     R, sector = returns(n, 40, rng), np.arange(n) * 4 // n
@@ -162,7 +152,7 @@ def covariance_portfolio_views(n, rng):
     )
 
 
-@model(4, 30)
+@model(4, 30, LESS_TUNED)
 def genetic_variance_components(p, rng):
     """Haseman-Elston moments: genetic, shared and residual covariances of relatives' traits."""
     parts = [wishart(p, rng, k) for k in (3, 2, 2 * p)]
@@ -178,15 +168,7 @@ def genetic_variance_components(p, rng):
     return cp.Problem(cp.Minimize(cost + len(own) * cp.sum_squares(G + C + E - np.cov(own.T))))
 
 
-@model(6, 40)
-def precision_dtrace_loss(n, rng):
-    """A sparse precision matrix by the quadratic D-trace loss with an l1 penalty."""
-    root, T = np.linalg.cholesky(correlations(n, rng, 3 * n)).T, cp.Variable((n, n), symmetric=True)
-    cost = 0.5 * cp.sum_squares(root @ T) - cp.trace(T) + 0.1 * cp.norm(cp.upper_tri(T), 1)
-    return cp.Problem(cp.Minimize(cost), [T >> 0.1 * np.eye(n)])
-
-
-@model(4, 12)
+@model(4, 12, LESS_TUNED)
 def smooth_covariance_path(n, rng):
     """Twelve monthly covariances with gaps in the data, smoothed over time by a fused penalty."""
     vol, cost = rng.uniform(0.6, 2.5, n), 0
@@ -200,27 +182,7 @@ def smooth_covariance_path(n, rng):
     return cp.Problem(cp.Minimize(cost))
 
 
-@model(8, 50)
-def reweight_for_fast_consensus(n, rng):
-    """The least change of Metropolis weights, in l1 and l2, that widens the spectral gap by a
-    fifth.
-    """
-    D = distances(rng.random((n, 2)))
-    linked = np.triu(1.2 * (np.log(n) / n / 2) ** 0.5 > D, 1)
-    for k in range(1, n):  # keep it connected
-        linked[D[k, :k].argmin(), k] = True
-    i, j = np.nonzero(linked)
-    B = (np.eye(n)[i] - np.eye(n)[j]).T
-    degree = np.abs(B).sum(1)
-    w0 = 1 / (1 + np.maximum(degree[i], degree[j]))
-    rate = 1 - 1.2 * np.linalg.eigvalsh(B * w0 @ B.T)[1]
-    w = cp.Variable(len(w0), nonneg=True)
-    W = np.eye(n) - B @ cp.diag(w) @ B.T - np.ones((n, n)) / n
-    cost = cp.sum_squares(w - w0) + 0.05 * cp.norm1(w - w0)
-    return cp.Problem(cp.Minimize(cost), [W << rate * np.eye(n), W >> -rate * np.eye(n)])
-
-
-@model(3, 15)
+@model(3, 15, LESS_TUNED)
 def coregionalization_variograms(p, rng):
     """PSD sill matrices of a nugget and two spherical structures, fitted to cross-variograms of p
     assays.
@@ -253,7 +215,7 @@ def coregionalization_variograms(p, rng):
     return cp.Problem(cp.Minimize(cost))
 
 
-@model(9, 90)
+@model(9, 90, LESS_TUNED)
 def polychoric_block_repair(n, rng):
     """A rounded correlation matrix stitched from three survey waves, repaired under a
     Huber loss.
@@ -270,7 +232,7 @@ def polychoric_block_repair(n, rng):
     return cp.Problem(cp.Minimize(cost), [cp.diag(X) == 1, cp.lambda_min(X) >= 0.1])
 
 
-@model(5, 40)
+@model(5, 40, LESS_TUNED)
 def functional_covariance_splines(k, rng):
     """A PSD spline covariance and a nugget from the cross-products of sparsely sampled curves."""
     knots = np.r_[0, 0, 0, np.linspace(0, 1, k - 2), 1, 1, 1]
@@ -289,3 +251,108 @@ def functional_covariance_splines(k, rng):
     fitted = cp.sum(cp.multiply(np.array(left) @ Theta, np.array(right)), axis=1)
     cost = cp.sum_squares(fitted + nugget * np.array(same) - np.array(z))
     return cp.Problem(cp.Minimize(cost + cp.sum_squares(np.diff(np.eye(k), 2, axis=0) @ Theta)))
+
+
+@model(8, 100, BLIND)
+def sparse_covariance_threshold(n, rng):
+    """Positive definite soft thresholding of a sample covariance, with l1 off the diagonal."""
+    truth = np.maximum(1 - np.abs(np.subtract.outer(range(n), range(n))) / 10, 0)
+    S, X = (
+        np.cov(np.linalg.cholesky(truth) @ rng.normal(size=(n, n // 2))),
+        cp.Variable((n, n), symmetric=True),
+    )
+    cost = 0.5 * cp.sum_squares(X - S) + 0.1 * cp.norm1(cp.multiply(1 - np.eye(n), X))
+    return cp.Problem(cp.Minimize(cost), [X - 1e-3 * np.eye(n) >> 0])
+
+
+@model(8, 80, BLIND)
+def correlation_confidence_weights(n, rng):
+    """The nearest correlation matrix with a confidence weight on each entry and bounded
+    correlations.
+    """
+    C = np.clip(np.corrcoef(returns(n, 250, rng).T) + 0.25 * herm(rng.normal(size=(n, n))), -1, 1)
+    np.fill_diagonal(C, 1)
+    history = rng.uniform(0.1, 1, n)
+    H, X = np.minimum.outer(history, history), cp.Variable((n, n), PSD=True)
+    cons = [cp.diag(X) == np.ones(n), X >= -0.3, X <= 1]
+    return cp.Problem(cp.Minimize(cp.norm(cp.multiply(H, X - C), "fro")), cons)
+
+
+@model(8, 60, BLIND)
+def huber_correlation_repair(n, rng):
+    """A correlation matrix fitted in the Huber loss to pairwise estimates with some wrong signs."""
+    C = pairwise_cov(n, rng)
+    flip = np.triu(rng.random((n, n)) < 0.05, 1)
+    C = np.clip(C / np.sqrt(np.outer(np.diag(C), np.diag(C))), -1, 1) * np.where(
+        flip | flip.T, -1, 1
+    )
+    X = cp.Variable((n, n), symmetric=True)
+    return cp.Problem(cp.Minimize(cp.sum(cp.huber(X - C, 0.05))), [X >> 0, cp.diag(X) == 1])
+
+
+@model(4, 20, BLIND)
+def variance_components(n, rng):
+    """Genetic and environmental covariances of n traits by moment matching across degrees of
+    kinship.
+    """
+    G, E = 0.5 * wishart(n, rng, max(1, n // 4)), 0.5 * wishart(n, rng)
+    Vg, Ve, cost = cp.Variable((n, n), PSD=True), cp.Variable((n, n), PSD=True), 0
+    for kin, own, pairs in (
+        (1, 1, 1000),
+        (1, 0, 100),
+        (0.5, 0, 400),
+        (0.25, 0, 300),
+        (0.125, 0, 200),
+    ):
+        moment = kin * G + own * E + herm(rng.normal(size=(n, n))) / pairs**0.5
+        cost += pairs / 1000 * cp.square(cp.norm(moment - kin * Vg - own * Ve, "fro"))
+    return cp.Problem(cp.Minimize(cost))
+
+
+@model(8, 100, BLIND)
+def correlation_weighted(n, rng):
+    """The nearest correlation matrix to a pairwise estimate, each entry weighted by its overlap."""
+    R = returns(n, 120, rng)
+    start = rng.integers(0, 112, n)
+    both = np.maximum.outer(start, start)
+    C = np.zeros((n, n))
+    for s in np.unique(start):
+        C[both == s] = np.corrcoef(R[s:].T)[both == s]
+    k = rng.permutation(n)[:3]  # three expert overrides that cannot all hold
+    C[k, np.roll(k, 1)] = C[np.roll(k, 1), k] = 0.8, 0.8, -0.3
+    H, X = np.sqrt(1 - both / 120), cp.Variable((n, n), PSD=True)
+    return cp.Problem(cp.Minimize(cp.norm(cp.multiply(H, X - C), "fro")), [cp.diag(X) == 1])
+
+
+@model(8, 80, BLIND)
+def sparse_covariance_lasso(n, rng):
+    """Positive definite soft thresholding of a sample covariance with fewer samples than
+    variables.
+    """
+    truth = np.maximum(1 - np.abs(np.subtract.outer(range(n), range(n))) / 10, 0)
+    S = np.cov(np.linalg.cholesky(truth) @ rng.normal(size=(n, 5 * n // 8)))
+    X = cp.Variable((n, n), symmetric=True)
+    cost = 0.5 * cp.square(cp.norm(X - S, "fro")) + 0.15 * cp.sum(cp.abs(X - cp.diag(cp.diag(X))))
+    return cp.Problem(cp.Minimize(cost), [X - 1e-3 * np.eye(n) >> 0])
+
+
+@model(8, 60, BLIND)
+def covariance_condition_bound(n, rng):
+    """The nearest covariance whose condition number is at most 20."""
+    S = np.cov(returns(n, n + 2, rng).T)
+    X, low = cp.Variable((n, n), symmetric=True), cp.Variable(nonneg=True)
+    return cp.Problem(
+        cp.Minimize(cp.sum_squares(X - S)), [X >> low * np.eye(n), X << 20 * low * np.eye(n)]
+    )
+
+
+@model(6, 50, BLIND)
+def correlation_huber(n, rng):
+    """A correlation matrix from rank correlations with some wrong entries, under a Huber loss."""
+    ranks = returns(n, 3 * n, rng).argsort(0).argsort(0)
+    C = 2 * np.sin(np.pi / 6 * np.corrcoef(ranks.T))
+    wrong = np.triu(rng.random((n, n)) < max(0.05, 1.5 / n), 1)
+    C = np.where(wrong | wrong.T, -C, C)
+    X = cp.Variable((n, n), symmetric=True)
+    cons = [X >> 0, cp.diag(X) == np.ones(n), X <= 1, X >= -1]
+    return cp.Problem(cp.Minimize(cp.sum(cp.huber(X - C, 0.05))), cons)

@@ -5,24 +5,45 @@ import itertools
 import cvxpy as cp
 import numpy as np
 import scipy.linalg as sl
-from field_models.common import cgauss
-from field_models.signals import snapshots
 
-from .register import model
+from .common import cgauss, herm
+from .registry import BLIND, LESS_TUNED, TUNED, model
+
+
+def snapshots(at, rng, T=200):
+    steer = np.exp(1j * np.pi * np.outer(at, np.sin(np.radians([-35, -10, 5, 28]))))
+    return steer @ cgauss(rng, 4, T) + 0.3 * cgauss(rng, len(at), T)
 
 
 def steering(n, degrees):
     return np.exp(1j * np.pi * np.outer(np.arange(n), np.sin(np.radians(degrees))))
 
 
-@model(6, 48)
+@model([0, 1, 4, 6], [0, 1, 2, 11, 15, 18, 21, 23], TUNED)
+def coarray_toeplitz_nuclear(at, rng):
+    Y, n = snapshots(at, rng), at[-1] + 1
+    pick, R = np.eye(n)[at], cp.Variable((n, n), hermitian=True)
+    cons = [cp.diag(R, k) == cp.mean(cp.diag(R, k)) for k in range(1 - n, n)] + [R >> 0]
+    fit = cp.norm(pick @ R @ pick.T - Y @ Y.conj().T / Y.shape[1], p="fro")
+    return cp.Problem(cp.Minimize(fit + 2.5e-3 * cp.normNuc(R)), cons)
+
+
+@model(8, 64, TUNED)
+def atomic_norm_denoising(n, rng):
+    y, Z = snapshots(np.arange(n), rng, 1)[:, 0], cp.Variable((n + 1, n + 1), hermitian=True)
+    tau = 0.3 * (n * np.log(n)) ** 0.5
+    cost = 0.5 * cp.sum_squares(Z[:n, n] - y) + tau / 2 * cp.real(cp.trace(Z[:n, :n]) / n + Z[n, n])
+    return cp.Problem(cp.Minimize(cost), [Z >> 0, Z[1:n, 1:n] == Z[: n - 1, : n - 1]])
+
+
+@model(6, 48, LESS_TUNED)
 def toeplitz_covariance(n, rng):
     Y, R = snapshots(np.arange(n), rng, 20), cp.Variable((n, n), hermitian=True)
     cons = [R >> 0, R[1:, 1:] == R[:-1, :-1]]
     return cp.Problem(cp.Minimize(cp.norm(R - Y @ Y.conj().T / 20, "fro")), cons)
 
 
-@model(6, 40)
+@model(6, 40, LESS_TUNED)
 def positive_spectrum(n, rng):
     """The nearest autocorrelation of a moving average, as the diagonal sums of a PSD matrix."""
     y = np.convolve(rng.normal(size=4 * n), np.hanning(n), "same")
@@ -32,7 +53,7 @@ def positive_spectrum(n, rng):
     return cp.Problem(cp.Minimize(cp.sum_squares(sums - r)))
 
 
-@model(8, 32)
+@model(8, 32, LESS_TUNED)
 def gridless_spice(n, rng):
     Y = snapshots(np.arange(n), rng, 3)
     u = cp.Variable(n, complex=True)
@@ -47,7 +68,7 @@ def gridless_spice(n, rng):
     )
 
 
-@model(6, 40)
+@model(6, 40, LESS_TUNED)
 def toeplitz_from_basis(n, rng):
     x = np.convolve(rng.normal(size=3 * n), np.ones(5), "same")
     r = np.array([x[k:] @ x[: x.size - k] / (x.size - k) for k in range(n)])
@@ -56,7 +77,7 @@ def toeplitz_from_basis(n, rng):
     return cp.Problem(cp.Minimize(cp.norm(T - sl.toeplitz(r), "fro")), [T >> 0])
 
 
-@model(6, 48)
+@model(6, 48, LESS_TUNED)
 def cross_spectral_denoising(n, rng):
     Y = snapshots(np.arange(n), rng, 300)
     R = Y @ Y.conj().T / 300
@@ -68,7 +89,7 @@ def cross_spectral_denoising(n, rng):
     )
 
 
-@model(8, 40)
+@model(8, 40, LESS_TUNED)
 def toeplitz_autocovariance(n, rng):
     """The nearest valid autocovariance to the unbiased estimate, as a sum of shift matrices."""
     T = 2 * n
@@ -81,7 +102,7 @@ def toeplitz_autocovariance(n, rng):
     return cp.Problem(cp.Minimize(cp.norm(R - sl.toeplitz(raw), "fro")), [R >> 0, r[0] == raw[0]])
 
 
-@model(4, 16)
+@model(4, 16, LESS_TUNED)
 def doa_whitened_covariance_fit(n, rng):
     """COMET-style fit of Hermitian Toeplitz plus sensor noise, whitened by sample covariance."""
     Y = snapshots(np.arange(n), rng, 200) + rng.uniform(0, 0.6, (n, 1)) * cgauss(rng, n, 200)
@@ -94,7 +115,7 @@ def doa_whitened_covariance_fit(n, rng):
     return cp.Problem(cp.Minimize(fit + 1e-3 * cp.real(cp.trace(T))), cons)
 
 
-@model(6, 32)
+@model(6, 32, LESS_TUNED)
 def multisnapshot_missing_sensors(n, rng):
     """Atomic-norm recovery of several snapshots from a thinned array, within a noise ball."""
     L, seen = 4, np.sort(rng.choice(n, 2 * n // 3, replace=False))
@@ -106,7 +127,7 @@ def multisnapshot_missing_sensors(n, rng):
     return cp.Problem(cp.Minimize(cp.real(cp.trace(T) + cp.trace(W)) / (2 * np.sqrt(n))), cons)
 
 
-@model(4, 16)
+@model(4, 16, LESS_TUNED)
 def radar_beampattern_match(n, rng):
     """MIMO radar waveform covariance matched to a beampattern, with equal power per antenna."""
     grid, targets = np.arange(-90, 91), np.array([-40, 0, 40]) + rng.integers(-5, 6, 3)
@@ -119,7 +140,7 @@ def radar_beampattern_match(n, rng):
     return cp.Problem(cp.Minimize(cost), [R >> 0, cp.diag(R) == 1 / n])
 
 
-@model(6, 24)
+@model(6, 24, LESS_TUNED)
 def fir_magnitude_gram(n, rng):
     """A nonnegative power response fitted by weighted least squares, through its Gram matrix."""
     w, edge = np.linspace(0, np.pi, 15 * n), rng.uniform(0.25, 0.4) * np.pi
@@ -131,7 +152,7 @@ def fir_magnitude_gram(n, rng):
     return cp.Problem(cp.Minimize(cp.norm(cp.multiply(weight, C @ r - wanted))), [C[0] @ r == 1])
 
 
-@model(6, 48)
+@model(6, 48, LESS_TUNED)
 def cross_spectrum_denoising(n, rng):
     """Diagonal denoising of a microphone cross-spectral matrix: fit only off the diagonal."""
     mics, sources = (
@@ -147,7 +168,7 @@ def cross_spectrum_denoising(n, rng):
     return cp.Problem(cp.Minimize(cost), [X >> 0, cp.real(cp.diag(X)) <= C.diagonal().real])
 
 
-@model(2, 6)
+@model(2, 6, LESS_TUNED)
 def planar_array_block_toeplitz(m, rng):
     """A planar array's covariance: Toeplitz blocks in a block Toeplitz bmat, above the
     noise floor.
@@ -168,7 +189,7 @@ def planar_array_block_toeplitz(m, rng):
     return cp.Problem(cp.Minimize(cp.norm(R - Y @ Y.conj().T / Y.shape[1], "fro")), cons)
 
 
-@model(4, 12)
+@model(4, 12, LESS_TUNED)
 def coherent_sources_from_csm(n, rng):
     """Aeroacoustic covariance fitting: n correlated sources behind a cross-spectral matrix,
     diagonal removed.
@@ -188,7 +209,7 @@ def coherent_sources_from_csm(n, rng):
     return cp.Problem(cp.Minimize(cp.sum_squares(miss) + 0.1 * cp.real(cp.trace(C))), [C >> 0])
 
 
-@model(3, 12)
+@model(3, 12, LESS_TUNED)
 def sparse_inverse_spectrum_ar(n, rng):
     """An autoregressive model of order 2 whose inverse spectrum has zeros at given pairs of
     channels.
@@ -208,3 +229,67 @@ def sparse_inverse_spectrum_ar(n, rng):
     apart = np.nonzero(np.abs(np.subtract.outer(range(n), range(n))) > 1)
     cons = [sum(block(i, i + k) for i in range(p + 1 - k))[apart] == 0 for k in range(p + 1)]
     return cp.Problem(cp.Minimize(cp.trace(H.T @ H / len(H) @ X) - cp.log_det(block(0, 0))), cons)
+
+
+@model(4, 16, BLIND)
+def mimo_beampattern(n, rng):
+    """A MIMO radar waveform covariance with equal element powers that matches a three-lobe
+    beampattern.
+    """
+    angles = np.linspace(-90, 90, 181 if n > 8 else 19)
+    centres = np.array([-40, 0, 40]) + rng.uniform(-5, 5, 3)
+    want = (np.abs(angles[:, None] - centres).min(axis=1) <= 10).astype(float)
+    steer = np.exp(1j * np.pi * np.outer(np.sin(np.radians(angles)), np.arange(n)))
+    R, alpha = cp.Variable((n, n), hermitian=True), cp.Variable(nonneg=True)
+    pattern = cp.hstack([cp.real(a.conj() @ R @ a) for a in steer])
+    cost = cp.sum_squares(alpha * want - pattern) / len(angles)
+    return cp.Problem(cp.Minimize(cost), [R >> 0, cp.diag(R) == 1 / n])
+
+
+@model(5, 16, BLIND)
+def toeplitz_whitened_matching(n, rng):
+    """Covariance matching for a uniform array: Toeplitz PSD signal plus white noise, in the
+    whitened norm.
+    """
+    Y = snapshots(np.arange(n), rng)
+    R = Y @ Y.conj().T / Y.shape[1]
+    W = herm(np.linalg.inv(sl.sqrtm(R)))
+    T, noise = cp.Variable((n, n), hermitian=True), cp.Variable(nonneg=True)
+    cons = [T >> 0] + [T[i, j] == T[i + 1, j + 1] for i in range(n - 1) for j in range(i, n - 1)]
+    cost = cp.sum_squares(W @ (T + noise * np.eye(n) - R) @ W) + 0.05 * cp.real(cp.trace(T))
+    return cp.Problem(cp.Minimize(cost), cons)
+
+
+@model(4, 16, BLIND)
+def radar_beampattern_no_cross_terms(n, rng):
+    """A MIMO radar's transmit covariance matched to a scaled beampattern, equal power per
+    antenna.
+    """
+    grid, targets = (
+        np.linspace(-90, 90, 181 if n > 6 else 19),
+        np.array([-40, 0, 40]) + rng.uniform(-8, 8, 3),
+    )
+    wanted = (np.abs(grid[:, None] - targets).min(1) <= 10).astype(float)
+    steer = np.exp(1j * np.pi * np.outer(np.sin(np.radians(grid)), np.arange(n)))
+    R, alpha = cp.Variable((n, n), hermitian=True), cp.Variable(nonneg=True)
+    pattern = cp.hstack([cp.real(a.conj() @ R @ a) for a in steer])
+    return cp.Problem(
+        cp.Minimize(cp.sum_squares(alpha * wanted - pattern)), [cp.diag(R) == 1 / n, R >> 0]
+    )
+
+
+@model(6, 32, BLIND)
+def toeplitz_covariance_matching(n, rng):
+    """Gridless direction finding: a Toeplitz signal covariance plus noise, fitted in a whitened
+    norm.
+    """
+    Y = snapshots(np.arange(n), rng)
+    S = Y @ Y.conj().T / Y.shape[1]
+    w, V = np.linalg.eigh(S)
+    white = (V * w**-0.5) @ V.conj().T
+    u0, u, noise = cp.Variable(), cp.Variable(n - 1, complex=True), cp.Variable(nonneg=True)
+    T = u0 * np.eye(n)
+    for k in range(1, n):
+        T = T + u[k - 1] * np.eye(n, k=k) + cp.conj(u[k - 1]) * np.eye(n, k=-k)
+    fit = cp.norm(white @ (T + noise * np.eye(n) - S) @ white, "fro")
+    return cp.Problem(cp.Minimize(fit + 0.01 * u0), [T >> 0])

@@ -1,22 +1,6 @@
-"""The register of models, and data that several fields use."""
+"""Random data and small formulas that several fields use."""
 
 import numpy as np
-
-MODELS = {}
-
-
-def model(small, usual, into=MODELS):
-    """Register build(size, rng) as into[name](size, seed), with the sizes that have a name."""
-
-    def register(build):
-        def builder(size="small", seed=0):
-            n = {"small": small, "usual": usual}.get(size, size)
-            return build(n, np.random.default_rng(seed))
-
-        into[build.__name__] = builder
-        return build
-
-    return register
 
 
 def cgauss(rng, *shape):
@@ -50,3 +34,12 @@ def stable(n, rng, radius=0.95):
 def wishart(n, rng, k=None):
     F = rng.normal(size=(n, k or 2 * n))
     return F @ F.T / F.shape[1]
+
+
+def noisy_squares(n, rng):
+    noise = 0.1 * herm(rng.normal(size=(n, n))) * (1 - np.eye(n))
+    return (distances(rng.normal(size=(n, 3))) + noise) ** 2
+
+
+def correlations(n, rng, days):
+    return np.corrcoef(returns(n, days, rng).T)

@@ -4,15 +4,12 @@ import math
 import warnings
 from typing import NamedTuple
 
-import blind_models
 import cvxpy as cp
-import field_models
 import numpy as np
-import sibling_models
+from field_models import BLIND, LESS_TUNED, MODELS, TUNED
 from measure import in_child, stopwatch
 from tables import header, row
 
-MODELS = field_models.MODELS | sibling_models.MODELS | blind_models.MODELS
 PEERS = {"SCS": {"eps": 1e-7}, "CLARABEL": {}}
 AGREEMENT = 5e-5  # of the values, relative to the larger of the peer's and LEAST_VALUE
 LEAST_VALUE = 1e-2
@@ -59,19 +56,23 @@ def race(name, size, limit):
     return ours, peer
 
 
+def named(tuning):
+    return [name for name, model in MODELS.items() if model.tuning == tuning]
+
+
 def field(given):
     """The faster peer's time over AUTO's. The means leave out the models that go to SCS."""
-    table(["nearest_cptp"] if given.quick else field_models.MODELS, given)
+    table(["nearest_cptp"] if given.quick else named(TUNED), given)
 
 
 def siblings(given):
     """The same, on models that had a smaller part in tuning the methods."""
-    table(["nearest_edm"] if given.quick else sibling_models.MODELS, given)
+    table(["nearest_edm"] if given.quick else named(LESS_TUNED), given)
 
 
 def blind(given):
     """The same, on models that were written without running cvxnear."""
-    table(["nearest_edm_schoenberg"] if given.quick else blind_models.MODELS, given)
+    table(["nearest_edm_schoenberg"] if given.quick else named(BLIND), given)
 
 
 def table(names, given):

@@ -1,37 +1,77 @@
-"""Distances and kernels."""
+"""Distance matrices and sensor networks."""
 
 import itertools
 
 import cvxpy as cp
 import numpy as np
 import scipy.linalg as sl
-from field_models.common import distances, herm
-from field_models.geometry import network
 
-from .register import model
-
-
-def noisy_squares(n, rng):
-    noise = 0.1 * herm(rng.normal(size=(n, n))) * (1 - np.eye(n))
-    return (distances(rng.normal(size=(n, 3))) + noise) ** 2
+from .common import distances, herm, noisy_squares
+from .registry import BLIND, LESS_TUNED, TUNED, model
 
 
-@model(8, 50)
+def network(n, rng):
+    P, anchors = rng.random((n, 2)), np.array([[0.1, 0.1], [0.1, 0.9], [0.9, 0.1], [0.9, 0.9]])
+    reach, edges = max(0.3, (4 / n) ** 0.5), []
+    for i in range(n):
+        for j in range(i):
+            edges.append((np.r_[0, 0, np.eye(n)[i] - np.eye(n)[j]], np.linalg.norm(P[i] - P[j])))
+        edges += [(np.r_[a, -np.eye(n)[i]], np.linalg.norm(P[i] - a)) for a in anchors]
+    return [(v, d * (1 + 0.03 * rng.normal())) for v, d in edges if d < reach]
+
+
+@model(8, 30, TUNED)
+def edm_completion(n, rng):
+    D = (
+        distances(rng.uniform(0, 10, (n, 2)))
+        + 0.05 * herm(rng.normal(size=(n, n))) * (1 - np.eye(n))
+    ) ** 2
+    seen = np.triu(rng.random((n, n)) < 0.7, 1)
+    seen = (seen | seen.T | np.eye(n, dtype=bool)).astype(float)
+    V = np.r_[np.full((1, n - 1), -(n**-0.5)), np.eye(n - 1) - 1 / (n + n**0.5)]
+    G, e = cp.Variable((n - 1, n - 1), PSD=True), np.ones((n, 1))
+    B = V @ G @ V.T
+    E = (
+        cp.reshape(cp.diag(B), (n, 1), order="F") @ e.T
+        - 2.0 * B
+        + e @ cp.reshape(cp.diag(B), (1, n), order="F")
+    )
+    return cp.Problem(
+        cp.Maximize(
+            cp.trace(G) - (seen == 0).sum() ** 0.5 * cp.norm(cp.multiply(seen, E - D), "fro")
+        )
+    )
+
+
+@model(6, 40, TUNED)
+def sensor_least_squares(n, rng):
+    Z = cp.Variable((n + 2, n + 2), PSD=True)
+    miss = cp.hstack([v @ Z @ v - d * d for v, d in network(n, rng)])
+    return cp.Problem(cp.Minimize(cp.sum_squares(miss)), [Z[:2, :2] == np.eye(2)])
+
+
+@model(5, 20, TUNED)
+def sensor_ml_relaxation(n, rng):
+    """Least squares in the distances, lifted to a linear objective with a 2x2 cone per edge."""
+    X, Y = cp.Variable((2, n)), cp.Variable((n, n), symmetric=True)
+    Z = cp.vstack([cp.hstack([np.eye(2), X]), cp.hstack([X.T, Y])])
+    cons, costs = [Z >> 0], []
+    for v, d in network(n, rng):
+        a, b, cost, w = cp.Variable(), cp.Variable(), cp.Variable(), np.array([-d, 1])
+        lift = cp.vstack([cp.hstack([1, a]), cp.hstack([a, b])])
+        cons += [w @ lift @ w == cost, v @ Z @ v == b, lift >> 0]
+        costs.append(cost)
+    return cp.Problem(cp.Minimize(sum(costs)), cons)
+
+
+@model(8, 50, LESS_TUNED)
 def nearest_edm(n, rng):
     D, J = cp.Variable((n, n), symmetric=True), np.eye(n) - 1 / n
     fit = cp.norm(D - noisy_squares(n, rng), "fro")
     return cp.Problem(cp.Minimize(fit), [cp.diag(D) == 0, -J @ D @ J >> 0])
 
 
-@model(8, 40)
-def kernel_from_distances(n, rng):
-    D, K = noisy_squares(n, rng), cp.Variable((n, n), PSD=True)
-    i, j = np.nonzero(np.triu(rng.random((n, n)) < 0.5, 1))
-    fit = cp.sum_squares(K[i, i] + K[j, j] - 2 * K[i, j] - D[i, j])
-    return cp.Problem(cp.Minimize(fit + 0.1 * cp.trace(K)))
-
-
-@model(8, 40)
+@model(8, 40, LESS_TUNED)
 def variance_unfolding(n, rng):
     t = np.sort(rng.uniform(0, 3 * np.pi, n))
     D = distances(np.c_[np.cos(t), np.sin(t), 0.3 * rng.random(n)] * (1 + t[:, None] / 3)) ** 2
@@ -41,14 +81,14 @@ def variance_unfolding(n, rng):
     return cp.Problem(cp.Maximize(0.01 * cp.trace(K) - cp.sum_squares(miss)), [cp.sum(K) == 0])
 
 
-@model(6, 40)
+@model(6, 40, LESS_TUNED)
 def sensor_abs(n, rng):
     Z = cp.Variable((n + 2, n + 2), PSD=True)
     cost = sum(cp.abs(v @ Z @ v - d * d) for v, d in network(n, rng))
     return cp.Problem(cp.Minimize(cost), [Z[:2, :2] == np.eye(2)])
 
 
-@model(8, 40)
+@model(8, 40, LESS_TUNED)
 def edm_masked_loop(n, rng):
     D = (distances(rng.normal(size=(n, 3))) * (1 + 0.03 * herm(rng.normal(size=(n, n))))) ** 2
     G = cp.Variable((n, n), PSD=True)
@@ -61,7 +101,7 @@ def edm_masked_loop(n, rng):
     return cp.Problem(cp.Minimize(cp.sum(t)), [G @ np.ones(n) == 0])
 
 
-@model(8, 30)
+@model(8, 30, LESS_TUNED)
 def edm_with_bounds(n, rng):
     D = distances(rng.normal(size=(n, 3))) ** 2
     G = cp.Variable((n, n), PSD=True)
@@ -75,7 +115,7 @@ def edm_with_bounds(n, rng):
     )
 
 
-@model(8, 30)
+@model(8, 30, LESS_TUNED)
 def ordinal_embedding(n, rng):
     D = distances(rng.normal(size=(n, 2)))
     T = np.array([rng.choice(n, 3, replace=False) for _ in range(15 * n)])
@@ -90,32 +130,7 @@ def ordinal_embedding(n, rng):
     return cp.Problem(cp.Minimize(cp.sum_squares(xi) + 0.1 * cp.trace(K)), cons + [cp.sum(K) == 0])
 
 
-@model(8, 80)
-def kernel_alignment(n, rng):
-    X = rng.normal(size=(n, 4))
-    S = np.tanh(X @ X.T / 2 - 0.3)
-    y = np.sign(X[:, 0])
-    K = cp.Variable((n, n), PSD=True)
-    return cp.Problem(
-        cp.Minimize(cp.square(cp.norm(K - S, "fro")) - 0.1 * cp.quad_form(y, K) / n),
-        [cp.diag(K) == 1],
-    )
-
-
-@model(4, 20)
-def metric_regression(d, rng):
-    Z = rng.normal(size=(20 * d, d))
-    y = np.sum((Z @ rng.normal(size=(d, 3))) ** 2, 1) + rng.normal(size=len(Z))
-    M = cp.Variable((d, d), PSD=True)
-    return cp.Problem(
-        cp.Minimize(
-            sum((cp.quad_form(z, M) - t) ** 2 for z, t in zip(Z, y, strict=True))
-            + cp.norm(M, "nuc")
-        )
-    )
-
-
-@model(8, 30)
+@model(8, 30, LESS_TUNED)
 def mds_travel_times(n, rng):
     """Nearest Euclidean distance matrix to rounded road distances, by Schoenberg's criterion."""
     road = distances(rng.normal(size=(n, 2)) * [300, 150]) * (
@@ -126,7 +141,7 @@ def mds_travel_times(n, rng):
     return cp.Problem(goal, [cp.diag(D) == 0, -0.5 * J @ D @ J >> 0])
 
 
-@model(10, 40)
+@model(10, 40, LESS_TUNED)
 def unfolding_soft_neighbours(n, rng):
     """Maximum variance unfolding of a spiral, with squared penalties on the neighbour distances."""
     t = np.linspace(1.5, 3.5, n) * np.pi
@@ -137,7 +152,7 @@ def unfolding_soft_neighbours(n, rng):
     return cp.Problem(cp.Maximize(cp.trace(K) / n - 10 * cp.sum(terms)), [cp.sum(K) == 0])
 
 
-@model(5, 25)
+@model(5, 25, LESS_TUNED)
 def uwb_ranging_l1_slacks(n, rng):
     """3-D localisation from ranges with outliers: slacks of both signs, bordered Gram matrix."""
     room = np.array([10, 8, 3])
@@ -164,7 +179,7 @@ def uwb_ranging_l1_slacks(n, rng):
     return cp.Problem(cp.Minimize(cp.sum(over) + cp.sum(under)), cons)
 
 
-@model(10, 50)
+@model(10, 50, LESS_TUNED)
 def molecule_distance_bounds(n, rng):
     """A chain's Gram matrix: exact bonds, NMR upper and steric lower bounds, near a template."""
     P, step = np.zeros((n, 3)), np.array([1.0, 0, 0])
@@ -191,39 +206,7 @@ def molecule_distance_bounds(n, rng):
     return cp.Problem(cp.Minimize(cp.norm(G - T @ T.T, "fro")), cons)
 
 
-@model(10, 80)
-def kernel_must_link_repair(n, rng):
-    """An indefinite similarity made a centred kernel, with must-link and cannot-link pairs."""
-    label = np.arange(n) % 3
-    Z = 1.2 * rng.normal(size=(3, 6))[label] + rng.normal(size=(n, 6))
-    H = np.eye(n) - 1 / n
-    S = H @ np.round(np.tanh(Z @ Z.T / 6 - 0.5), 2) @ H
-    K = cp.Variable((n, n), PSD=True)
-    cons = [K @ np.ones(n) == 0, cp.diag(K) <= 1]
-    for _ in range(n):
-        i, j = rng.choice(n, 2, replace=False)
-        dist = K[i, i] + K[j, j] - K[i, j] - K[j, i]
-        cons.append(dist <= 0.5 if label[i] == label[j] else dist >= 1.5)
-    return cp.Problem(cp.Minimize(cp.norm(K - S, "fro") ** 2), cons)
-
-
-@model(4, 20)
-def metric_from_ratings(d, rng):
-    """A Mahalanobis metric on unscaled features, regressed on rounded dissimilarity ratings."""
-    scale = 10 ** rng.uniform(-0.7, 0.7, d)
-    Z, L = (
-        rng.normal(size=(20 * d, d)) * scale,
-        rng.normal(size=(d, 3)) / scale[:, None] / np.sqrt(d),
-    )
-    rating = np.clip(np.round(np.sum((Z @ L) ** 2, axis=1) + 0.7 * rng.normal(size=len(Z))), 0, 10)
-    M = cp.Variable((d, d), PSD=True)
-    fitted = cp.hstack([cp.quad_form(z, M) for z in Z])
-    return cp.Problem(
-        cp.Minimize(cp.sum(cp.huber(fitted - rating, 1.0)) / len(Z) + 0.01 * cp.trace(M))
-    )
-
-
-@model(10, 50)
+@model(10, 50, LESS_TUNED)
 def chromosome_from_contacts(n, rng):
     """A centred Gram matrix of loci from Hi-C contact counts, by weighted least squares less a
     spread term.
@@ -238,28 +221,7 @@ def chromosome_from_contacts(n, rng):
     return cp.Problem(cp.Minimize(cost), [cp.sum(K) == 0])
 
 
-@model(4, 20)
-def metric_logdet_pairs(d, rng):
-    """Information-theoretic metric learning: log-det divergence from a prior, with slack on
-    labelled pairs.
-    """
-    labels = rng.integers(3, size=200)
-    X = (rng.normal(size=(3, d))[labels] + rng.normal(size=(200, d))) * rng.uniform(0.5, 3, d)
-    X = np.round(X - X.mean(0), 1)
-    pairs = [rng.choice(200, 2, replace=False) for _ in range(10 * d)]
-    near, far = np.percentile([np.sum((X[i] - X[j]) ** 2 / X.var(0)) for i, j in pairs], [10, 90])
-    M, slack = cp.Variable((d, d), PSD=True), cp.Variable(len(pairs), nonneg=True)
-    cons = []
-    for k, (i, j) in enumerate(pairs):
-        gap = cp.quad_form(X[i] - X[j], M)
-        cons.append(
-            gap <= near * (1 + slack[k]) if labels[i] == labels[j] else gap >= far * (1 - slack[k])
-        )
-    cost = cp.trace(M @ np.diag(X.var(0))) - cp.log_det(M) + 0.5 * cp.sum(slack)
-    return cp.Problem(cp.Minimize(cost), cons)
-
-
-@model(10, 30)
+@model(10, 30, LESS_TUNED)
 def acoustic_cross_distances(n, rng):
     """Microphones and sources from times of flight between the two sets and a few taped
     distances.
@@ -277,27 +239,7 @@ def acoustic_cross_distances(n, rng):
     )
 
 
-@model(8, 80)
-def multiview_kernel_completion(n, rng):
-    """A kernel with missing samples, completed towards a convex mix of three other views'
-    kernels.
-    """
-    Z = rng.normal(size=(n, 5))
-
-    def view():
-        return np.exp(
-            -(distances(Z @ rng.normal(size=(5, 4)) + 0.4 * rng.normal(size=(n, 4))) ** 2) / 40
-        )
-
-    own, others = np.round(view(), 2), [view() for _ in range(3)]
-    have = np.sort(rng.choice(n, 7 * n // 10, replace=False))
-    K, mix = cp.Variable((n, n), PSD=True), cp.Variable(3, nonneg=True)
-    cost = cp.sum_squares(K[have][:, have] - own[np.ix_(have, have)])
-    cost += 0.1 * cp.sum_squares(K - sum(mix[v] * others[v] for v in range(3)))
-    return cp.Problem(cp.Minimize(cost), [cp.diag(K) == 1, cp.sum(mix) == 1])
-
-
-@model(4, 14)
+@model(4, 14, LESS_TUNED)
 def edge_kernel_from_angles(n, rng):
     """The Gram matrix of edge vectors from ranges and bearings, with every triangle closed."""
     P, edges = rng.uniform(0, 5, (n, 2)), list(itertools.combinations(range(n), 2))
@@ -313,7 +255,7 @@ def edge_kernel_from_angles(n, rng):
     return cp.Problem(cp.Minimize(cp.norm(K - raw, "fro")), [row @ K == 0 for row in C])
 
 
-@model(5, 55)
+@model(5, 55, LESS_TUNED)
 def sensor_edge_based_relaxation(n, rng):
     """Localisation with a 4x4 cone per measured edge in place of one large cone."""
     P, anchors = rng.random((n, 2)), rng.random((max(3, n // 6), 2))
@@ -332,7 +274,7 @@ def sensor_edge_based_relaxation(n, rng):
     return cp.Problem(cp.Minimize(cp.norm(cp.hstack(miss), 2)), cons)
 
 
-@model(6, 25)
+@model(6, 25, LESS_TUNED)
 def rotation_averaging_unsquared(n, rng):
     """A Gram matrix of rotations from relative ones with outliers: a sum of Frobenius norms."""
 
@@ -349,3 +291,25 @@ def rotation_averaging_unsquared(n, rng):
             seen = R[i] @ R[j].T @ turn(2 if rng.random() < 0.15 else 0.05)
             terms.append(cp.norm(block(i, j) - seen, "fro"))
     return cp.Problem(cp.Minimize(cp.sum(terms)), [block(i, i) == np.eye(3) for i in range(n)])
+
+
+@model(8, 40, BLIND)
+def robust_euclidean_embedding(n, rng):
+    """A centred Gram matrix whose squared distances fit corrupted dissimilarities in l1."""
+    D = distances(rng.normal(size=(n, 3))) ** 2 * rng.lognormal(0, 0.05, (n, n))
+    D = np.triu(D + 8 * rng.random((n, n)) * (rng.random((n, n)) < 0.08), 1)
+    G = cp.Variable((n, n), PSD=True)
+    g = cp.reshape(cp.diag(G), (n, 1), order="F") @ np.ones((1, n))
+    return cp.Problem(
+        cp.Minimize(cp.sum(cp.abs(g + g.T - 2 * G - (D + D.T)))), [cp.sum(G, axis=0) == 0]
+    )
+
+
+@model(8, 30, BLIND)
+def nearest_edm_schoenberg(n, rng):
+    """The nearest Euclidean distance matrix: hollow, and negative semidefinite once centred."""
+    raw = (distances(rng.normal(size=(n, 3))) * (1 + 0.1 * herm(rng.normal(size=(n, n))))) ** 2
+    D, J = cp.Variable((n, n), symmetric=True), np.eye(n) - np.ones((n, n)) / n
+    return cp.Problem(
+        cp.Minimize(cp.norm(D - raw, "fro")), [cp.diag(D) == 0, -0.5 * J @ D @ J >> 0]
+    )

@@ -1,6 +1,6 @@
 """The benchmark. Run it with nothing else on the cores; it prints Markdown tables.
 
-python examples/benchmarks/run.py [SECTION ...] [--out FOLDER] [--data FOLDER] [--limit SECONDS]
+python benchmarks/run.py [SECTION ...] [--out FOLDER] [--data FOLDER] [--limit SECONDS]
 """
 
 import argparse

@@ -1,6 +1,6 @@
 """Time a batch of nearest correlation problems: one worker, two workers, and a loop over SCS.
 
-    python examples/benchmarks/batch.py [--count 1000] [--n 100] [--sample 20] [--dask]
+    python benchmarks/batch.py [--count 1000] [--n 100] [--sample 20] [--dask]
 
 Workers are started and warmed up before the clock starts. Building the CVXPY problems is not timed,
 for SCS or for solve_many. SCS solves the first `sample` problems, and its time is scaled up.

@@ -1,11 +1,11 @@
-"""Linear dynamics and structures."""
+"""Linear dynamics, control and structures."""
 
 import cvxpy as cp
 import numpy as np
 import scipy.linalg as sl
-from field_models.common import stable, wishart
 
-from .register import model
+from .common import stable, wishart
+from .registry import BLIND, LESS_TUNED, TUNED, model
 
 
 def springs(n, rng):
@@ -20,7 +20,32 @@ def noisy_gain(A, B, Q, rng):
     return -np.linalg.solve(R + B.T @ P @ B, B.T @ P @ A) + 0.02 * rng.normal(size=B.T.shape)
 
 
-@model(3, 20)
+@model(3, 30, TUNED)
+def stationary_covariance(n, rng):
+    A, S = stable(n, rng), cp.Variable((n, n), PSD=True)
+    return cp.Problem(cp.Minimize(cp.norm(S - A @ S @ A.T - 1e-4 * wishart(n, rng), "fro")))
+
+
+@model(3, 25, TUNED)
+def online_lqr_projection(n, rng):
+    M, W = (
+        np.c_[stable(n, rng, 1.05), rng.normal(size=(n, n)) / n**0.5],
+        np.diag(rng.uniform(0.05, 0.2, n)),
+    )
+    S = cp.Variable((2 * n, 2 * n), symmetric=True)
+    cons = [S >> 0, cp.trace(S) <= 2 * n, S[:n, :n] == M @ S @ M.T + W]
+    return cp.Problem(
+        cp.Minimize(cp.norm(S - (wishart(2 * n, rng) - 0.3 * np.eye(2 * n)), "fro")), cons
+    )
+
+
+@model(4, 60, TUNED)
+def nearest_monotone_matrix(n, rng):
+    X, target = cp.Variable((n, n)), cp.Parameter((n, n), value=rng.random((n, n)))
+    return cp.Problem(cp.Minimize(cp.norm(X - target, "fro")), [X + X.T >> 0])
+
+
+@model(3, 20, LESS_TUNED)
 def stable_dynamics(n, rng):
     """Least squares for a contraction."""
     X, A = rng.normal(size=(n, 10 * n)) * rng.uniform(0.3, 3, (n, 1)), cp.Variable((n, n))
@@ -29,7 +54,7 @@ def stable_dynamics(n, rng):
     return cp.Problem(cp.Minimize(cp.norm(A @ X - Y, "fro")), [cone])
 
 
-@model(4, 16)
+@model(4, 16, LESS_TUNED)
 def passive_output(n, rng):
     """The nearest output matrix that makes a system passive."""
     A, B = stable(n, rng) - 1.2 * np.eye(n), rng.normal(size=(n, 2))
@@ -38,7 +63,7 @@ def passive_output(n, rng):
     return cp.Problem(cp.Minimize(cp.norm(C - rng.normal(size=(2, n)), "fro")), [cone])
 
 
-@model(3, 12)
+@model(3, 12, LESS_TUNED)
 def noise_covariances(n, rng):
     """Those of the state and of the sensors, from the outputs' autocovariances."""
     A, C, p = stable(n, rng, 0.8), rng.normal(size=(n // 2 + 1, n)), n // 2 + 1
@@ -55,7 +80,7 @@ def noise_covariances(n, rng):
     return cp.Problem(cp.Minimize(cost + 0.1 * cp.trace(Q)), [P == A @ P @ A.T + Q])
 
 
-@model(6, 60)
+@model(6, 60, LESS_TUNED)
 def stiffness_update(n, rng):
     """The nearest stiffness matrix that has the measured modes."""
     chain = 2 * np.eye(n) - np.eye(n, k=1) - np.eye(n, k=-1)
@@ -65,7 +90,7 @@ def stiffness_update(n, rng):
     return cp.Problem(cp.Minimize(cp.norm(K - chain + 0.05 * np.eye(n), "fro")), cons)
 
 
-@model(3, 14)
+@model(3, 14, LESS_TUNED)
 def inverse_lqr(n, rng):
     m = n // 3 + 1
     A, B = stable(n, rng, 1.05), rng.normal(size=(n, m))
@@ -79,7 +104,7 @@ def inverse_lqr(n, rng):
     return cp.Problem(cp.Minimize(cp.sum_squares(M)), [R >> np.eye(m)])
 
 
-@model(3, 20)
+@model(3, 20, LESS_TUNED)
 def dissipative_hamiltonian(n, rng):
     A = rng.normal(size=(n, n)) / n**0.5 - 0.5 * np.eye(n)
     Q = wishart(n, rng)
@@ -87,7 +112,7 @@ def dissipative_hamiltonian(n, rng):
     return cp.Problem(cp.Minimize(cp.norm(A - (J - R) @ Q, "fro")), [J == -J.T])
 
 
-@model(4, 24)
+@model(4, 24, LESS_TUNED)
 def covariance_completion_flow(n, rng):
     A = stable(n, rng) - 1.2 * np.eye(n)
     b = rng.normal(size=(n, 2))
@@ -100,7 +125,7 @@ def covariance_completion_flow(n, rng):
     )
 
 
-@model(4, 40)
+@model(4, 40, LESS_TUNED)
 def psd_procrustes(n, rng):
     X = rng.normal(size=(n, 2 * n)) * np.logspace(0, -2, n)[:, None]
     Y = wishart(n, rng, n // 2) @ X + 0.05 * rng.normal(size=X.shape)
@@ -108,7 +133,7 @@ def psd_procrustes(n, rng):
     return cp.Problem(cp.Minimize(cp.norm(K @ X - Y, "fro")))
 
 
-@model(4, 24)
+@model(4, 24, LESS_TUNED)
 def mass_and_stiffness(n, rng):
     K0, M0 = 2 * np.eye(n) - np.eye(n, k=1) - np.eye(n, k=-1), np.diag(rng.uniform(1, 2, n))
     w, V = sl.eigh(K0 + 0.1 * wishart(n, rng, 2), M0)
@@ -121,7 +146,7 @@ def mass_and_stiffness(n, rng):
     )
 
 
-@model(3, 20)
+@model(3, 20, LESS_TUNED)
 def contractive_sysid(n, rng):
     """Least-squares (A, B) from a trajectory, with stability imposed by a block LMI."""
     A0, B0, T = stable(n, rng, 0.97), rng.normal(size=(n, 2)), 10 * n
@@ -133,7 +158,7 @@ def contractive_sysid(n, rng):
     return cp.Problem(cp.Minimize(cp.sum_squares(X[:, 1:] - A @ X[:, :-1] - B @ U) / T), [lmi >> 0])
 
 
-@model(8, 20)
+@model(8, 20, LESS_TUNED)
 def inverse_lqr_costs(n, rng):
     """Costs Q, R and value P that best explain a noisy observed gain, by Riccati residuals."""
     m = max(1, n // 4)
@@ -149,7 +174,7 @@ def inverse_lqr_costs(n, rng):
     return cp.Problem(cp.Minimize(cost), [R >> np.eye(m), Q >> 0.1 * np.eye(n)])
 
 
-@model(2, 10)
+@model(2, 10, LESS_TUNED)
 def kalman_noise_autocovariance(n, rng):
     """Autocovariance least squares: process and sensor noise from innovations, Kronecker form."""
     p, lags, T = max(1, n // 2), 15, 3000
@@ -179,7 +204,7 @@ def kalman_noise_autocovariance(n, rng):
     )
 
 
-@model(4, 24)
+@model(4, 24, LESS_TUNED)
 def passivity_enforcement_kyp(n, rng):
     """The least Gramian-weighted change of C that makes a fitted two-port positive real."""
     A = sl.block_diag(
@@ -194,7 +219,7 @@ def passivity_enforcement_kyp(n, rng):
     return cp.Problem(cp.Minimize(cp.norm(dC @ W, "fro")), [P >> 0, kyp << 0])
 
 
-@model(4, 40)
+@model(4, 40, LESS_TUNED)
 def stiffness_model_updating(n, rng):
     """The nearest banded PSD stiffness matrix that reproduces a few measured modes."""
     K0, M = 1e3 * springs(n, rng), np.diag(rng.uniform(1, 2, n))
@@ -207,7 +232,7 @@ def stiffness_model_updating(n, rng):
     return cp.Problem(cp.Minimize(cost), cons)
 
 
-@model(4, 25)
+@model(4, 25, LESS_TUNED)
 def covariance_steering(T, rng):
     """Steer a planar double integrator's covariance near a target; one Schur LMI per step."""
     A, B = np.kron([[1, 0.2], [0, 1]], np.eye(2)), np.kron([[0.02], [0.2]], np.eye(2))
@@ -223,7 +248,7 @@ def covariance_steering(T, rng):
     return cp.Problem(cp.Minimize(0.1 * effort + 100 * cp.sum_squares(S[T] - target)), cons)
 
 
-@model(3, 16)
+@model(3, 16, LESS_TUNED)
 def terminal_cost_from_rollouts(n, rng):
     """A quadratic cost-to-go fitted to rollouts, and a common Lyapunov function of four perturbed
     plants.
@@ -243,7 +268,7 @@ def terminal_cost_from_rollouts(n, rng):
     return cp.Problem(cp.Minimize(cp.sum_squares(miss) / len(X)), cons)
 
 
-@model(6, 30)
+@model(6, 30, LESS_TUNED)
 def fir_with_gain_bound(n, rng):
     """An impulse response from filtered input and noisy output, its H-infinity norm bounded by an
     LMI.
@@ -267,7 +292,7 @@ def fir_with_gain_bound(n, rng):
     )
 
 
-@model(3, 20)
+@model(3, 20, LESS_TUNED)
 def lagrangian_operator_inference(r, rng):
     """Reduced damping and stiffness, both symmetric and PSD, from snapshots with decaying modal
     amplitudes.
@@ -289,7 +314,7 @@ def lagrangian_operator_inference(r, rng):
     return cp.Problem(cp.Minimize(cp.norm(ddq + C @ dq + K @ q, "fro")), cons)
 
 
-@model(3, 30)
+@model(3, 30, LESS_TUNED)
 def subspace_poles_in_region(n, rng):
     """Weighted subspace identification in Q = AP and P, the poles in a disc and a half plane."""
     A = 0.35 * np.eye(n) + stable(n, rng, 0.7)
@@ -300,7 +325,7 @@ def subspace_poles_in_region(n, rng):
     return cp.Problem(cp.Minimize(cp.norm(estimate @ P - Q, "fro")), cons + [cp.trace(P) == n])
 
 
-@model(3, 20)
+@model(3, 20, LESS_TUNED)
 def mpc_weights_controller_matching(n, rng):
     """MPC weights nearest to a wish list for which a given linear gain is the optimal one."""
     m = max(1, n // 3)
@@ -317,3 +342,68 @@ def mpc_weights_controller_matching(n, rng):
     ]
     wish = np.diag(np.r_[rng.uniform(0.1, 5, n), np.full(m, 0.1)])
     return cp.Problem(cp.Minimize(cp.sum_squares(H - wish)), cons)
+
+
+@model(4, 30, BLIND)
+def stable_dmd(n, rng):
+    """A linear model fitted to snapshots, kept contractive by a Schur-complement LMI."""
+    truth, x = stable(n, rng, 0.98), [rng.normal(size=n)]
+    for _ in range(8 * n):
+        x.append(truth @ x[-1] + 0.1 * rng.normal(size=n))
+    X, A = np.array(x).T, cp.Variable((n, n))
+    lmi = cp.bmat([[0.99 * np.eye(n), A.T], [A, 0.99 * np.eye(n)]])
+    return cp.Problem(cp.Minimize(cp.norm(X[:, 1:] - A @ X[:, :-1], "fro")), [lmi >> 0])
+
+
+@model(6, 15, BLIND)
+def inverse_lqr_kalman(n, rng):
+    """Policy fitting with a Kalman constraint: the costs under which a noisy gain is nearest to
+    optimal.
+    """
+    m = max(1, n // 3)
+    A, B = stable(n, rng, 1.0), rng.normal(size=(n, m))
+    S = sl.solve_discrete_are(A, B, wishart(n, rng), np.eye(m))
+    K = -np.linalg.solve(np.eye(m) + B.T @ S @ B, B.T @ S @ A) + 0.2 * rng.normal(size=(m, n))
+    P, Q, R = (
+        cp.Variable((n, n), PSD=True),
+        cp.Variable((n, n), PSD=True),
+        cp.Variable((m, m), PSD=True),
+    )
+    miss = cp.vstack([Q + A.T @ P @ (A + B @ K) - P, R @ K + B.T @ P @ (A + B @ K)])
+    return cp.Problem(cp.Minimize(cp.sum_squares(miss)), [R >> np.eye(m), Q >> 0.1 * np.eye(n)])
+
+
+@model(4, 30, BLIND)
+def stable_koopman_fit(n, rng):
+    """A least-squares linear model with inputs, made a contraction by a Schur-complement LMI."""
+    m, T = max(1, n // 6), 10 * n
+    A0, B0, U, X = (
+        stable(n, rng, 0.98),
+        rng.normal(size=(n, m)),
+        rng.normal(size=(m, T)),
+        np.zeros((n, T + 1)),
+    )
+    for t in range(T):
+        X[:, t + 1] = A0 @ X[:, t] + 0.3 * np.tanh(B0 @ U[:, t]) + 0.1 * rng.normal(size=n)
+    A, B = cp.Variable((n, n)), cp.Variable((n, m))
+    lmi = cp.bmat([[0.99 * np.eye(n), A.T], [A, 0.99 * np.eye(n)]])
+    return cp.Problem(cp.Minimize(cp.norm(X[:, 1:] - A @ X[:, :-1] - B @ U, "fro")), [lmi >> 0])
+
+
+@model(6, 15, BLIND)
+def inverse_lqr_split_residuals(n, rng):
+    """Cost matrices that best explain an observed feedback gain: the residual of the Riccati
+    conditions.
+    """
+    m = max(1, n // 3)
+    A, B = stable(n, rng, 1.0), rng.normal(size=(n, m))
+    P0 = sl.solve_discrete_are(A, B, wishart(n, rng), np.eye(m))
+    K = -np.linalg.solve(np.eye(m) + B.T @ P0 @ B, B.T @ P0 @ A) + 0.1 * rng.normal(size=(m, n))
+    P, Q, R = (
+        cp.Variable((n, n), PSD=True),
+        cp.Variable((n, n), PSD=True),
+        cp.Variable((m, m), PSD=True),
+    )
+    closed = A + B @ K
+    cost = cp.sum_squares(Q + A.T @ P @ closed - P) + cp.sum_squares(R @ K + B.T @ P @ closed)
+    return cp.Problem(cp.Minimize(cost), [Q >> np.eye(n), R >> np.eye(m)])

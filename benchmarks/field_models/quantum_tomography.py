@@ -1,4 +1,4 @@
-"""Quantum states, and phase retrieval."""
+"""Quantum states, fitted to measurements; and phase retrieval."""
 
 import itertools
 import math
@@ -7,17 +7,13 @@ import cvxpy as cp
 import numpy as np
 import scipy.linalg as sl
 import scipy.sparse as sp
-from field_models.common import cgauss, herm
-from field_models.quantum import PAULI, kron, paulis, sampled, settings, state
 
-from .register import model
+from .common import cgauss, herm
+from .quantum_common import PAULI, SHOTS, kron, paulis, projector, sampled, settings, state
+from .registry import BLIND, LESS_TUNED, TUNED, model
 
 # The kets of horizontal, vertical, diagonal, antidiagonal, right and left polarised light.
 POLARISATIONS = np.r_[np.eye(2), np.array([[1, 1], [1, -1], [1, 1j], [1, -1j]]) / np.sqrt(2)]
-
-
-def projector(v):
-    return np.outer(v, v.conj())
 
 
 def lowering(levels):
@@ -34,7 +30,41 @@ def displaced_parities(d, levels, reach):
     return np.array(rows)
 
 
-@model(2, 4)
+@model(2, 5, TUNED)
+def qst_real_blocks(q, rng):
+    """State tomography, weighted by hedged counts, with the matrix in real and imaginary parts."""
+    d, (rows, freq) = 2**q, sampled(settings(q), state(2**q, rng), rng)
+    hedged = (freq * SHOTS + 0.5) / (SHOTS + 1)
+    w = 1 / np.sqrt(hedged * (1 - hedged))
+    w /= np.linalg.norm(w)
+    rows, freq = w[:, None] * rows, w * freq
+    re, im = cp.Variable((d, d)), cp.Variable((d, d))
+    cons = [re == re.T, im == -im.T, cp.bmat([[re, -im], [im, re]]) >> 0]
+    miss = rows.real @ cp.vec(re, order="F") - rows.imag @ cp.vec(im, order="F") - freq
+    return cp.Problem(
+        cp.Minimize(cp.norm(miss, p=2)), cons + [cp.trace(re) == 1, cp.trace(im) == 0]
+    )
+
+
+@model(2, 4, TUNED)
+def qst_hstack_traces(q, rng):
+    groups = settings(q)
+    freq = sampled(groups, state(2**q, rng), rng)[1]
+    rho = cp.Variable((2**q, 2**q), hermitian=True)
+    fitted = cp.hstack([cp.real(cp.trace(rho @ E)) for g in groups for E in g])
+    return cp.Problem(cp.Minimize(cp.sum_squares(fitted - freq)), [rho >> 0, cp.trace(rho) == 1])
+
+
+@model(4, 32, TUNED)
+def phaselift_diag(n, rng):
+    x, A = cgauss(rng, n), cgauss(rng, 6 * n, n) / n**0.5
+    y = np.abs(A @ x) ** 2 + 0.02 * rng.normal(size=6 * n)
+    X = cp.Variable((n, n), hermitian=True)
+    fit = cp.norm(cp.real(cp.diag(A @ X @ A.conj().T)) - y)
+    return cp.Problem(cp.Minimize(0.5 * fit + 1e-2 * cp.real(cp.trace(X))), [X >> 0])
+
+
+@model(2, 4, LESS_TUNED)
 def qst_abs_loop(q, rng):
     truth, rho = state(2**q, rng), cp.Variable((2**q, 2**q), hermitian=True)
     seen = [(P, np.vdot(P, truth).real + 0.03 * rng.normal()) for P in paulis(q)[1:]]
@@ -42,7 +72,7 @@ def qst_abs_loop(q, rng):
     return cp.Problem(cp.Minimize(cost), [rho >> 0, cp.trace(rho) == 1])
 
 
-@model(2, 5)
+@model(2, 5, LESS_TUNED)
 def qst_compressed(q, rng):
     d, basis = 2**q, paulis(q)
     rows = np.array(
@@ -54,21 +84,7 @@ def qst_compressed(q, rng):
     return cp.Problem(cp.Minimize(0.5 * fit + 0.1 * cp.real(cp.trace(rho))), [rho >> 0])
 
 
-@model(4, 16)
-def nearest_state_trace_norm(d, rng):
-    raw = state(d, rng) + herm(cgauss(rng, d, d)) * 0.3 / d
-    rho = cp.Variable((d, d), hermitian=True)
-    return cp.Problem(cp.Minimize(cp.normNuc(rho - raw)), [rho >> 0, cp.trace(rho) == 1])
-
-
-@model(2, 6)
-def nearest_ppt_state(d, rng):
-    rho = cp.Variable((d * d, d * d), hermitian=True)
-    cons = [rho >> 0, cp.partial_transpose(rho, [d, d], 1) >> 0, cp.trace(rho) == 1]
-    return cp.Problem(cp.Minimize(cp.norm(rho - state(d * d, rng), "fro")), cons)
-
-
-@model(4, 24)
+@model(4, 24, LESS_TUNED)
 def phaselift_l1(n, rng):
     x, A = rng.normal(size=n), rng.normal(size=(8 * n, n)) / n**0.5
     y = (A @ x) ** 2 + 0.02 * rng.standard_t(2, 8 * n)
@@ -76,7 +92,7 @@ def phaselift_l1(n, rng):
     return cp.Problem(cp.Minimize(cp.norm1(cp.hstack([a @ X @ a for a in A]) - y)))
 
 
-@model(2, 4)
+@model(2, 4, LESS_TUNED)
 def qst_bloch_vector(q, rng):
     d = 2**q
     P = paulis(q)[1:]
@@ -90,7 +106,7 @@ def qst_bloch_vector(q, rng):
     )
 
 
-@model(2, 4)
+@model(2, 4, LESS_TUNED)
 def qst_sum_of_squares_loop(q, rng):
     g = settings(q)[::2]
     f = sampled(g, state(2**q, rng), rng)[1]
@@ -102,7 +118,7 @@ def qst_sum_of_squares_loop(q, rng):
     return cp.Problem(cp.Minimize(cp.sum(terms)), [rho >> 0, cp.real(cp.trace(rho)) == 1])
 
 
-@model(4, 20)
+@model(4, 20, LESS_TUNED)
 def wigner_tomography(d, rng):
     A = displaced_parities(d, 2 * d, 2.5)
     v = np.zeros(d)
@@ -114,27 +130,7 @@ def wigner_tomography(d, rng):
     )
 
 
-@model(4, 30)
-def nearest_one_rdm(n, rng):
-    U = np.linalg.qr(cgauss(rng, n, n // 2))[0]
-    raw = U @ U.conj().T + 0.05 * herm(cgauss(rng, n, n))
-    D = cp.Variable((n, n), hermitian=True)
-    return cp.Problem(
-        cp.Minimize(cp.sum_squares(D - raw)),
-        [D >> 0, np.eye(n) - D >> 0, cp.real(cp.trace(D)) == n // 2],
-    )
-
-
-@model(2, 12)
-def gaussian_state_covariance(m, rng):
-    form = np.kron(np.eye(m), [[0, 1], [-1, 0]])
-    S = sl.expm(form @ herm(rng.normal(size=(2 * m, 2 * m))) * 0.5 / m**0.5)
-    raw = S @ S.T + 0.05 * herm(rng.normal(size=form.shape))
-    V = cp.Variable(form.shape, symmetric=True)
-    return cp.Problem(cp.Minimize(cp.norm(V - raw, "fro")), [V + 1j * form >> 0])
-
-
-@model(2, 5)
+@model(2, 5, LESS_TUNED)
 def qst_compressed_paulis(q, rng):
     """Compressed-sensing tomography: least trace within an error ball around some Pauli means."""
     d, shots, basis = 2**q, 2000, paulis(q)
@@ -149,7 +145,7 @@ def qst_compressed_paulis(q, rng):
     return cp.Problem(cp.Minimize(cp.real(cp.trace(rho))), [rho >> 0, ball])
 
 
-@model(1, 3)
+@model(1, 3, LESS_TUNED)
 def qst_photon_counts_loop(q, rng):
     """Chi-square fit of an unnormalised state to raw coincidence counts, one term at a time."""
     truth, rho, chi2 = state(2**q, rng, 0.1), cp.Variable((2**q, 2**q), hermitian=True), 0
@@ -160,17 +156,7 @@ def qst_photon_counts_loop(q, rng):
     return cp.Problem(cp.Minimize(chi2), [rho >> 0])
 
 
-@model(2, 6)
-def nearest_ppt_real_trace(d, rng):
-    """Hilbert-Schmidt distance from a two-qudit state to those with positive partial transpose."""
-    F = cgauss(rng, d * d, 3)
-    rho = 0.7 * projector(np.eye(d).ravel()) / d + 0.3 * F @ F.conj().T / np.sum(np.abs(F) ** 2)
-    sigma = cp.Variable((d * d, d * d), hermitian=True)
-    cons = [sigma >> 0, cp.partial_transpose(sigma, [d, d], 1) >> 0, cp.real(cp.trace(sigma)) == 1]
-    return cp.Problem(cp.Minimize(cp.norm(rho - sigma, "fro")), cons)
-
-
-@model(5, 20)
+@model(5, 20, LESS_TUNED)
 def wigner_cavity_state(n, rng):
     """A cat state in a truncated Fock basis, fitted to displaced-parity measurements on a grid."""
     alpha = np.sqrt(n / 5)
@@ -184,27 +170,7 @@ def wigner_cavity_state(n, rng):
     return cp.Problem(goal, [cp.trace(rho) == 1, rho >> 0])
 
 
-@model(2, 12)
-def steering_assemblage_fit(d, rng):
-    """The nearest no-signalling assemblage: three settings, four outcomes, a d x d state each."""
-    F = cgauss(rng, 4, d)
-    F /= np.linalg.norm(F)
-    sigma, misses = {}, []
-    for x in range(3):
-        for a, v in enumerate(np.linalg.qr(cgauss(rng, 4, 4))[0] @ F):
-            raw = (
-                0.95 * projector(v)
-                + 0.05 * np.eye(d) / (4 * d)
-                + 0.03 * herm(cgauss(rng, d, d)) / d
-            )
-            sigma[a, x] = cp.Variable((d, d), hermitian=True)
-            misses.append(cp.norm(sigma[a, x] - raw, "fro"))
-    reduced = [sum(sigma[a, x] for a in range(4)) for x in range(3)]
-    cons = [s >> 0 for s in sigma.values()] + [r == reduced[0] for r in reduced[1:]]
-    return cp.Problem(cp.Minimize(sum(misses)), cons + [cp.trace(reduced[0]) == 1])
-
-
-@model(2, 4)
+@model(2, 4, LESS_TUNED)
 def qst_sic_huber(q, rng):
     """A state from tetrahedral POVM counts with a few glitches: Huber loss on Pearson residuals."""
     corners = np.array([[1, 1, 1], [1, -1, -1], [-1, 1, -1], [-1, -1, 1]]) / 3**0.5
@@ -220,28 +186,7 @@ def qst_sic_huber(q, rng):
     )
 
 
-@model(4, 20)
-def chain_marginals_consistent(n, rng):
-    """Overlapping tomography: three-qubit marginals of a chain, made to agree where they
-    overlap.
-    """
-    site = np.linalg.qr(cgauss(rng, 4, 2))[0].reshape(2, 2, 2)  # a uniform matrix product state
-    bond = np.eye(2) / 2
-    for _ in range(200):
-        bond = sum(A @ bond @ A.conj().T for A in site)
-    words = [c @ b @ a for a in site for b in site for c in site]
-    truth = np.array([[np.trace(u @ bond @ v.conj().T) for v in words] for u in words])
-    rhos = [cp.Variable((8, 8), hermitian=True) for _ in range(n - 2)]
-    cost = sum(cp.sum_squares(r - truth - 0.015 * herm(cgauss(rng, 8, 8))) for r in rhos)
-    cons = [r >> 0 for r in rhos] + [cp.real(cp.trace(r)) == 1 for r in rhos]
-    for left, right in itertools.pairwise(rhos):
-        cons.append(
-            cp.partial_trace(left, [2, 4], axis=0) == cp.partial_trace(right, [4, 2], axis=1)
-        )
-    return cp.Problem(cp.Minimize(cost), cons)
-
-
-@model(2, 4)
+@model(2, 4, LESS_TUNED)
 def qst_correlated_readout_gls(q, rng):
     """Generalised least squares on Pauli means whose errors are correlated by the readout."""
     d = 2**q
@@ -257,20 +202,93 @@ def qst_correlated_readout_gls(q, rng):
     return cp.Problem(cp.Minimize(cost), [rho >> 0, cp.trace(rho) == 1])
 
 
-@model(3, 10)
-def rdm_alpha_beta_block(r, rng):
-    """Nearest opposite-spin 2-RDM of an electron pair under D and Q, with explicit 1-RDMs."""
-    c = np.diag(0.4 ** np.arange(r)) + 0.03 * herm(rng.normal(size=(r, r)))
-    c = c.ravel() / np.linalg.norm(c)
-    raw, eye = np.outer(c, c) + 0.01 * herm(rng.normal(size=(r * r, r * r))), np.eye(r)
-    D, holes = cp.Variable((r * r, r * r), PSD=True), cp.Variable((r * r, r * r), PSD=True)
-    up, down = cp.Variable((r, r), symmetric=True), cp.Variable((r, r), symmetric=True)
-    cons = [
-        cp.trace(D) == 1,
-        cp.partial_trace(D, [r, r], 1) == up,
-        cp.partial_trace(D, [r, r], 0) == down,
-        up == down,
-        eye - up >> 0,
-        holes == np.eye(r * r) - cp.kron(up, eye) - cp.kron(eye, down) + D,
-    ]
-    return cp.Problem(cp.Minimize(cp.norm(D - raw, "fro")), cons)
+@model(2, 5, BLIND)
+def qst_compressed_lasso(q, rng):
+    """Compressed-sensing tomography: the matrix lasso on a random subset of Pauli expectations."""
+    d, basis = 2**q, paulis(q)
+    truth, m = state(d, rng, 0.01), min(d * d - 4, 2 * q * d)
+    A = np.array([basis[k].conj().ravel("F") for k in rng.choice(d * d, m, replace=False)])
+    y = 2 * rng.binomial(2000, np.clip((1 + (A @ truth.ravel("F")).real) / 2, 0, 1)) / 2000 - 1
+    rho = cp.Variable((d, d), hermitian=True)
+    fit = 0.5 * cp.sum_squares(A @ cp.vec(rho, order="F") - y)
+    return cp.Problem(cp.Minimize(fit + 0.02 * m**0.5 * cp.real(cp.trace(rho))), [rho >> 0])
+
+
+@model(4, 20, BLIND)
+def homodyne_fock_fit(n, rng):
+    """A cat state in a truncated Fock basis from binned homodyne histograms, by the 2-norm."""
+    x = np.linspace(-5, 5, 2 * n + 1)
+    wave = [np.pi**-0.25 * np.exp(-x * x / 2), np.pi**-0.25 * 2**0.5 * x * np.exp(-x * x / 2)]
+    for k in range(2, n):
+        wave.append((2 / k) ** 0.5 * x * wave[-1] - ((k - 1) / k) ** 0.5 * wave[-2])
+    cat = np.cumprod(np.r_[1, 0.45 * n**0.5 * np.exp(0.4j) / np.sqrt(np.arange(1, n))])
+    cat[1::2] = 0
+    cat /= np.linalg.norm(cat)
+    truth = 0.9 * np.outer(cat, cat.conj()) + 0.1 * np.diag(np.abs(cat) ** 2)
+    turns = np.exp(1j * np.outer(np.linspace(0, np.pi, n, endpoint=False), np.arange(n)))
+    groups = [[(x[1] - x[0]) * np.outer(v, v.conj()) for v in np.array(wave).T * t] for t in turns]
+    A, b = sampled(groups, truth, rng, 5000)
+    rho = cp.Variable((n, n), hermitian=True)
+    cost = cp.norm(A @ cp.vec(rho, order="F") - b, 2)
+    return cp.Problem(cp.Minimize(cost), [cp.trace(rho) == 1, rho >> 0])
+
+
+@model(2, 3, BLIND)
+def qst_absolute_deviations(q, rng):
+    """Variational tomography: the sum of absolute misfits of the projectors' frequencies, term by
+    term.
+    """
+    d, groups = 2**q, settings(q)
+    freq = sampled(groups, state(d, rng), rng)[1]
+    rho, cost = cp.Variable((d, d), hermitian=True), 0
+    for E, f in zip(itertools.chain(*groups), freq, strict=True):
+        cost += cp.abs(cp.real(cp.trace(E @ rho)) - f)
+    return cp.Problem(cp.Minimize(cost), [rho >> 0, cp.real(cp.trace(rho)) == 1])
+
+
+@model(2, 5, BLIND)
+def qst_compressed_lasso_real_residual(q, rng):
+    """Compressed-sensing tomography: the matrix lasso on a random subset of Pauli expectations."""
+    d = 2**q
+    truth, words = state(d, rng, 0.01), list(itertools.product(PAULI, repeat=q))
+    chosen = rng.choice(np.arange(1, d * d), min(2 * q * d, 3 * d * d // 4), replace=False)
+    A = np.array([kron(words[k]).conj().ravel("F") for k in chosen])
+    y = 2 * rng.binomial(1000, (1 + (A @ truth.ravel("F")).real) / 2) / 1000 - 1
+    rho = cp.Variable((d, d), hermitian=True)
+    fit = cp.sum_squares(cp.real(A @ cp.vec(rho, order="F")) - y)
+    return cp.Problem(cp.Minimize(0.5 * fit + 0.1 * cp.real(cp.trace(rho))), [rho >> 0])
+
+
+@model(4, 20, BLIND)
+def wigner_thermal_cat(n, rng):
+    """A cavity's cat state in a truncated Fock basis, from displaced parity measurements."""
+    big, reach = 3 * n, 0.55 * n**0.5
+    a = np.diag(np.sqrt(np.arange(1, big)), 1)
+    w, V = np.linalg.eigh(1j * (a.T - a))
+    k, axis = np.arange(n), np.linspace(-reach, reach, n + 5)
+    cat = np.array(
+        [(0.45 * n**0.5) ** j / math.factorial(j) ** 0.5 * (j % 2 == 0) for j in range(n)]
+    )
+    truth = 0.9 * np.outer(cat, cat) / (cat @ cat) + 0.1 * np.diag(0.5 ** (k + 1))
+    rows = []
+    for alpha in (axis[:, None] + 1j * axis).ravel():
+        D = (
+            np.exp(1j * np.angle(alpha) * k)[:, None] * V[:n] * np.exp(-1j * abs(alpha) * w)
+        ) @ V.conj().T
+        rows.append(((D * (-1) ** np.arange(big)) @ D.conj().T).conj().ravel("F"))
+    A = 2 / np.pi * np.array(rows)
+    W = (A @ truth.ravel("F")).real + 0.02 * rng.normal(size=len(A))
+    rho = cp.Variable((n, n), hermitian=True)
+    goal = cp.Minimize(cp.norm(A @ cp.vec(rho, order="F") - W, 2))
+    return cp.Problem(goal, [cp.trace(rho) == 1, rho >> 0])
+
+
+@model(2, 4, BLIND)
+def qst_l1_outliers(q, rng):
+    """Robust tomography: absolute errors in Pauli expectations, a few of them corrupted."""
+    d = 2**q
+    truth, rho, cost = state(d, rng), cp.Variable((d, d), hermitian=True), 0
+    for P in paulis(q)[1:]:
+        seen = np.vdot(P, truth).real + (0.4 if rng.random() < 0.08 else 0.02) * rng.normal()
+        cost += cp.abs(cp.real(cp.trace(P @ rho)) - np.clip(seen, -1, 1))
+    return cp.Problem(cp.Minimize(cost), [rho >> 0, cp.trace(rho) == 1])

@@ -1,13 +1,10 @@
-"""Diffusion tensors, and fits of functions."""
-
-import itertools
+"""Diffusion tensors."""
 
 import cvxpy as cp
 import numpy as np
-from field_models.common import cgauss, herm, wishart
-from field_models.polynomials import monomials
 
-from .register import model
+from .common import cgauss, herm, wishart
+from .registry import BLIND, LESS_TUNED, model
 
 
 def directions(count, rng):
@@ -27,7 +24,19 @@ def encodings(count, rng):
     return B, np.abs(np.exp(-B @ tensors.T).mean(axis=1) + 0.02 * rng.normal(size=count))
 
 
-@model(4, 100)
+def from_entries(x, n):
+    """A symmetric matrix from the column of its upper triangle, one scalar at a time."""
+    at = np.zeros((n, n), int)
+    at[np.triu_indices(n)] = range(x.size)
+    return cp.bmat([[x[k, 0] for k in row] for row in np.maximum(at, at.T)])
+
+
+def fibre(rng, along=1.7, across=0.2):
+    v = directions(1, rng)[0]
+    return across * np.eye(3) + (along - across) * np.outer(v, v)
+
+
+@model(4, 100, LESS_TUNED)
 def tensor_voxels(count, rng):
     """A 3 × 3 tensor for each voxel, with nothing to join them."""
     g, cost = directions(30, rng), 0
@@ -38,7 +47,7 @@ def tensor_voxels(count, rng):
     return cp.Problem(cp.Minimize(cost))
 
 
-@model(40, 300)
+@model(40, 300, LESS_TUNED)
 def tensor_covariance(count, rng):
     """The mean and the covariance of the tensors in one voxel."""
     B, signal = encodings(count, rng)
@@ -48,23 +57,7 @@ def tensor_covariance(count, rng):
     return cp.Problem(cp.Minimize(cp.norm(cp.multiply(signal, fitted - np.log(signal)))))
 
 
-@model(4, 20)
-def huber_quadratic_fit(n, rng):
-    X = rng.normal(size=(60 * n, n))
-    y = np.abs(X @ rng.normal(size=(n, n // 2))).sum(axis=1) ** 1.5 + rng.standard_t(3, len(X))
-    P, p, c = cp.Variable((n, n), PSD=True), cp.Variable(n), cp.Variable()
-    fitted = cp.sum(cp.multiply(X, X @ P), axis=1) + 2 * X @ p + c
-    return cp.Problem(cp.Minimize(cp.sum(cp.huber(fitted - (y - y.mean()) / y.std(), 0.2))))
-
-
-def from_entries(x, n):
-    """A symmetric matrix from the column of its upper triangle, one scalar at a time."""
-    at = np.zeros((n, n), int)
-    at[np.triu_indices(n)] = range(x.size)
-    return cp.bmat([[x[k, 0] for k in row] for row in np.maximum(at, at.T)])
-
-
-@model(60, 300)
+@model(60, 300, LESS_TUNED)
 def qti_scalar_bmat(count, rng):
     """The fit of `tensor_covariance`, in one column of unknowns, with Parameters for data."""
     B, signal = encodings(count, rng)
@@ -79,7 +72,7 @@ def qti_scalar_bmat(count, rng):
     return cp.Problem(cp.Minimize(cp.norm(A @ x - y)), cones)
 
 
-@model(2, 8)
+@model(2, 8, LESS_TUNED)
 def tensor_field_smoothing(m, rng):
     Ds = {(i, j): cp.Variable((3, 3), PSD=True) for i in range(m) for j in range(m)}
     cost = sum(
@@ -92,21 +85,7 @@ def tensor_field_smoothing(m, rng):
     return cp.Problem(cp.Minimize(cost))
 
 
-@model(2, 6)
-def nonnegative_polynomial(h, rng):
-    t = rng.uniform(-1, 1, 200)
-    y = np.maximum(np.sin(4 * t), 0) + 0.05 * rng.normal(size=200)
-    V = np.vander(t, h + 1, True)
-    Q = cp.Variable((h + 1, h + 1), PSD=True)
-    return cp.Problem(cp.Minimize(cp.sum_squares(cp.diag(V @ Q @ V.T) - y)))
-
-
-def fibre(rng, along=1.7, across=0.2):
-    v = directions(1, rng)[0]
-    return across * np.eye(3) + (along - across) * np.outer(v, v)
-
-
-@model(1, 30)
+@model(1, 30, LESS_TUNED)
 def kurtosis_gram_voxels(voxels, rng):
     """Weighted log-linear kurtosis fits: a PSD tensor, a sum-of-squares quartic, and a decaying
     signal.
@@ -125,7 +104,7 @@ def kurtosis_gram_voxels(voxels, rng):
     return cp.Problem(cp.Minimize(cost), cons)
 
 
-@model(2, 60)
+@model(2, 60, LESS_TUNED)
 def dti_l1_below_free_water(voxels, rng):
     """Tensors in mm^2/s by least absolute deviations, despite dropouts, between zero and free
     water.
@@ -148,39 +127,79 @@ def dti_l1_below_free_water(voxels, rng):
     return cp.Problem(cp.Minimize(cp.sum(cp.abs(x @ B.T + np.log(signal)))), cons)
 
 
-@model(2, 5)
-def sos_convex_regression(d, rng):
-    """A quartic in d variables fitted to data, with a Hessian that is a sum of squares."""
-    X = rng.uniform(-1, 1, (100 * d, d))
-    y = np.log(np.exp(3 * X @ rng.normal(size=(d, 4)) / d**0.5).sum(1)) + 0.1 * rng.normal(
-        size=len(X)
-    )
-    whole, half = monomials(d, 4), monomials(d, 1)
-    m, where = len(half), {p: k for k, p in enumerate(whole)}
-    c, Q, cons = cp.Variable(len(whole)), cp.Variable((d * m, d * m), PSD=True), []
-    for i, j in itertools.combinations_with_replacement(range(d), 2):
-        terms = {}
-        for a, b in itertools.product(range(m), repeat=2):
-            terms.setdefault(tuple(np.add(half[a], half[b])), []).append(Q[i * m + a, j * m + b])
-        for p, entries in terms.items():
-            up = np.array(p) + np.eye(d, dtype=int)[i] + np.eye(d, dtype=int)[j]
-            cons.append(sum(entries) == up[i] * (up[j] - (i == j)) * c[where[tuple(up)]])
-    design = np.array([np.prod(X**p, axis=1) for p in whole]).T
-    return cp.Problem(cp.Minimize(cp.norm(design @ c - y, 2)), cons)
-
-
-@model(3, 12)
-def hermite_sos_density(n, rng):
-    """A density h(x)' Q h(x) in Hermite functions, fitted to a histogram with its mass and mean
-    kept.
+@model(60, 216, BLIND)
+def qti_plus(m, rng):
+    """Q-space trajectory imaging in one voxel: weighted log-signal fit, with PSD mean and
+    covariance tensors.
     """
-    draws = np.r_[rng.normal(-1, 0.5, 1400), 0.5 + rng.gamma(2, 0.5, 600)]
-    draws = (draws - draws.mean()) / draws.std()
-    heights, edges = np.histogram(draws, 10 * n, (-5, 5), density=True)
-    x = (edges[1:] + edges[:-1]) / 2
-    norms = np.sqrt(np.pi**0.5 * np.cumprod(np.r_[1.0, 2 * np.arange(1, n)]))
-    H = np.polynomial.hermite.hermvander(x, n - 1) / norms * np.exp(-(x[:, None] ** 2) / 2)
-    up, Q = np.diag(np.sqrt(np.arange(1, n) / 2), 1), cp.Variable((n, n), symmetric=True)
-    fitted = cp.hstack([cp.trace(np.outer(h, h) @ Q) for h in H])
-    cost = cp.sum_squares(fitted - heights) + 1e-3 * cp.trace(np.diag(np.arange(n)) @ Q)
-    return cp.Problem(cp.Minimize(cost), [Q >> 0, cp.trace(Q) == 1, cp.trace((up + up.T) @ Q) == 0])
+    i, j = np.array([0, 1, 2, 1, 0, 0]), np.array([0, 1, 2, 2, 2, 1])
+
+    def unit(v):
+        return v / np.linalg.norm(v)
+
+    def axial(u, along, across):
+        return across * np.eye(3) + (along - across) * np.outer(u, u)
+
+    shapes = [(1, 0), (0, 0.5), (1, 0), (1 / 3, 1 / 3)]
+    B = [
+        rng.choice([0.1, 0.7, 1.4, 2]) * axial(unit(rng.normal(size=3)), *shapes[k % 4])
+        for k in range(m)
+    ]
+    B = np.array([voigt(b) for b in B])
+    fibres = np.array(
+        [voigt(axial(unit([1, 0, 0] + 0.3 * rng.normal(size=3)), 1.8, 0.3)) for _ in range(20)]
+    )
+    signal = np.abs(np.exp(-B @ fibres.T).mean(axis=1) + 0.04 * cgauss(rng, m))
+    r, s = np.triu_indices(6)
+    A = np.c_[np.ones(m), -B, 0.5 * B[:, r] * B[:, s] * np.where(r == s, 1, 2**0.5)]
+    x, where = cp.Variable((28, 1)), {}
+    where.update({("D", *sorted(p)): 1 + k for k, p in enumerate(zip(i, j, strict=True))})
+    where.update({("C", *p): 7 + k for k, p in enumerate(zip(r, s, strict=True))})
+
+    def entry(name, a, b):
+        return x[where[(name, *sorted((a, b)))], 0] * (1 if a == b else 0.5**0.5)
+
+    D, C = (
+        cp.bmat([[entry(t, a, b) for b in range(n)] for a in range(n)])
+        for t, n in (("D", 3), ("C", 6))
+    )
+    Ap = cp.Parameter((m, 28), value=signal[:, None] * A)
+    yp = cp.Parameter((m, 1), value=(signal * np.log(signal))[:, None])
+    return cp.Problem(cp.Minimize(cp.norm(Ap @ x - yp)), [D >> 0, C >> 0])
+
+
+@model(60, 216, BLIND)
+def qti_plus_mandel_reshape(shots, rng):
+    """Q-space trajectory imaging in a voxel: a PSD mean diffusion tensor and a PSD 6x6
+    covariance.
+    """
+
+    def mandel(n):
+        i, j = np.triu_indices(n)
+        B = np.zeros((len(i), n, n))
+        B[range(len(i)), i, j] = B[range(len(i)), j, i] = np.where(i == j, 1, 0.5**0.5)
+        return B.reshape(len(i), -1)
+
+    def axial(u, along, across):
+        u = u / np.linalg.norm(u)
+        return mandel(3) @ (across * np.eye(3) + (along - across) * np.outer(u, u)).ravel()
+
+    shapes = zip(
+        rng.choice([0.1, 0.7, 1.4, 2.0], shots),
+        rng.choice([1, 0, 1 / 3], shots, p=[0.5, 0.4, 0.1]),
+        strict=True,
+    )
+    B = np.array([b * axial(rng.normal(size=3), s, (1 - s) / 2) for b, s in shapes])
+    micro = np.array(
+        [axial(rng.normal(size=3) + [0, 0, 2], 2.0, rng.uniform(0.1, 0.5)) for _ in range(40)]
+    )
+    S = np.abs(np.exp(-B @ micro.T).mean(1) + cgauss(rng, shots) / 25)
+    X = np.c_[np.ones(shots), -B, 0.5 * np.array([np.outer(b, b).ravel() for b in B]) @ mandel(6).T]
+    A, y = (
+        cp.Parameter(X.shape, value=S[:, None] * X),
+        cp.Parameter((shots, 1), value=(S * np.log(S))[:, None]),
+    )
+    x = cp.Variable((28, 1))
+    D = cp.reshape(mandel(3).T @ x[1:7], (3, 3), order="F")
+    C = cp.reshape(mandel(6).T @ x[7:], (6, 6), order="F")
+    return cp.Problem(cp.Minimize(cp.norm(A @ x - y)), [D >> 0, C >> 0])
