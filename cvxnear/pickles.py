@@ -7,7 +7,7 @@ import sys
 from types import ModuleType
 
 from cvxnear.methods.ama.blocks import Block
-from cvxnear.nearest.answers import NearestError, NearestReport, NearestWarning
+from cvxnear.nearest.nearest_report import NearestError, NearestReport, NearestWarning
 from cvxnear.reporting.notices import FallbackWarning
 from cvxnear.reporting.report import Conflict, Explanation, Report
 from cvxnear.verification.checks import Check, Verification

@@ -6,9 +6,9 @@ from typing import Any
 from numpy.typing import DTypeLike
 
 from cvxnear.model import Options
+from cvxnear.nearest.call_settings import CallSettings, read_options
 from cvxnear.nearest.request import Extras
-from cvxnear.nearest.running import run
-from cvxnear.nearest.settings import Settings, read_options
+from cvxnear.nearest.stack_call import run
 from cvxnear.plugin.solvers import SOLVERS
 
 
@@ -82,7 +82,7 @@ def nearest_correlation(
            [0.1573, 0.7607, 1.    ]])
     """
     shape = rank, factors, max_condition, decimals, dtype
-    settings = Settings("C", True, True, min_eig, read_options(solver, options), *shape)
+    settings = CallSettings("C", True, True, min_eig, read_options(solver, options), *shape)
     return run(C, Extras(weights, fixed, lower, upper), settings, full_output, executor)
 
 
@@ -118,7 +118,9 @@ def nearest_covariance(
            [6., 9.]])
     """
     shape = rank, factors, max_condition, decimals, dtype
-    settings = Settings("S", False, keep_variances, min_eig, read_options(solver, options), *shape)
+    settings = CallSettings(
+        "S", False, keep_variances, min_eig, read_options(solver, options), *shape
+    )
     return run(S, Extras(weights, fixed, lower, upper), settings, full_output, executor)
 
 
@@ -154,5 +156,5 @@ def shrink(
     >>> round(report.alpha, 4)
     0.2929
     """
-    settings = Settings("C", False, False, min_eig, Options(), is_shrinking=True)
+    settings = CallSettings("C", False, False, min_eig, Options(), is_shrinking=True)
     return run(C, Extras(fixed=fixed, target=target), settings, full_output, None)

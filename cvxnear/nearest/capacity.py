@@ -8,7 +8,7 @@ import scipy.sparse as sp
 
 from cvxnear.linalg.dense import require_order
 from cvxnear.methods.newton import PER_UNKNOWN
-from cvxnear.nearest.settings import Settings
+from cvxnear.nearest.call_settings import CallSettings
 from cvxnear.nearest.tables import is_a
 from cvxnear.runtime.memory import require_memory
 
@@ -19,7 +19,7 @@ REPAIR_ARRAYS = PER_UNKNOWN // 2
 SHRINK_ARRAYS = 6
 
 
-def require_room(arguments: Iterable[object], settings: Settings) -> None:
+def require_room(arguments: Iterable[object], settings: CallSettings) -> None:
     """Raise MemoryError unless dense copies of the sparse arguments fit, and a solve beside them.
 
     The matrices of a stack are solved in turn, but their dense answers are all kept.

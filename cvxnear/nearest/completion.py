@@ -11,8 +11,8 @@ from cvxnear.linalg import Array
 from cvxnear.model import Options, Result
 from cvxnear.model.declined import Declined
 from cvxnear.model.result import INFEASIBLE, OPTIMAL
+from cvxnear.nearest.arguments import EntryValues
 from cvxnear.nearest.formulation import Formulation, Restriction
-from cvxnear.nearest.terms import Limits
 from cvxnear.solve import driver
 
 # Where only singular completions exist, no method can finish. So many iterations go on trying.
@@ -30,7 +30,9 @@ def complete(
     if ((formulation.snapped(target) != target) & ~gaps).any():
         return None
     rows, columns = np.nonzero(np.triu(~gaps))
-    known = Restriction("fixed", "the known entries", Limits(rows, columns, target[rows, columns]))
+    known = Restriction(
+        "fixed", "the known entries", EntryValues(rows, columns, target[rows, columns])
+    )
     free = Formulation(formulation.name, target, None, 0.0, [known])
     restricted = formulation._replace(restrictions=[known, *formulation.restrictions])
     result = _most_likely(free, options, spent)

@@ -16,11 +16,11 @@ from cvxnear.linalg import Array
 from cvxnear.model import Options
 from cvxnear.model.declined import Declined
 from cvxnear.model.result import OPTIMAL
+from cvxnear.nearest.arguments import EntryValues
+from cvxnear.nearest.call_settings import CallSettings
 from cvxnear.nearest.formulation import SIDES, Formulation, Restriction
 from cvxnear.nearest.magnitudes import shifted
 from cvxnear.nearest.scaling import Scaling
-from cvxnear.nearest.settings import Settings
-from cvxnear.nearest.terms import Limits
 from cvxnear.solve.relaxation import NOISE, ROOM, LeastViolation
 
 SHARED_OPTIONS = "eps", "time_limit_secs", "fallback", "max_memory_gb", "progress"
@@ -74,7 +74,7 @@ class Diagnosis(NamedTuple):
 
 
 def diagnose(
-    formulation: Formulation, scaling: Scaling | None, settings: Settings, started: float
+    formulation: Formulation, scaling: Scaling | None, settings: CallSettings, started: float
 ) -> Diagnosis | None:
     """In the request's own units. None if the limits are not to blame, or time has run out."""
     found = Examination(scaling.scaled if scaling else formulation, settings, started).diagnosis()
@@ -109,7 +109,7 @@ def _unscaled(found: Diagnosis, scaling: Scaling) -> Diagnosis:
 
 
 class Examination:
-    def __init__(self, formulation: Formulation, settings: Settings, started: float) -> None:
+    def __init__(self, formulation: Formulation, settings: CallSettings, started: float) -> None:
         self.options = Options(**{name: getattr(settings.options, name) for name in SHARED_OPTIONS})
         self.started, kept = started, int(settings.keep_diagonal)
         hard, self.soft = formulation.restrictions[:kept], formulation.restrictions[kept:]
@@ -234,11 +234,12 @@ class Examination:
         members, local = np.unique([limit[1:3] for limit in limits], return_inverse=True)
         k, pairs = np.arange(members.size), zip(limits, local.reshape(-1, 2, 1), strict=True)
         kept = [
-            own._replace(limits=Limits(k, k, own.limits.values[members]))
+            own._replace(limits=EntryValues(k, k, own.limits.values[members]))
             for own in self.hard.restrictions
         ]
         soft = [
-            Restriction(own.kind, "", Limits(i, j, np.array([own.value]))) for own, (i, j) in pairs
+            Restriction(own.kind, "", EntryValues(i, j, np.array([own.value])))
+            for own, (i, j) in pairs
         ]
         target = self.hard.target[np.ix_(members, members)]
         floors = np.broadcast_to(self.hard.floor, len(self.hard.target))[members]

@@ -3,12 +3,12 @@
 import numpy as np
 
 from cvxnear.model.result import INFEASIBLE
-from cvxnear.nearest.answering import Answer
-from cvxnear.nearest.answers import NearestReport
+from cvxnear.nearest.conflict_text import KEPT_VARIANCES, describe
 from cvxnear.nearest.conflicts import Diagnosis, diagnose
 from cvxnear.nearest.formulation import Formulation
+from cvxnear.nearest.nearest_report import NearestReport
+from cvxnear.nearest.optimum import Answer
 from cvxnear.nearest.request import Request
-from cvxnear.nearest.wording import KEPT_VARIANCES, describe
 from cvxnear.reporting.report import MOST_NAMED, Conflict
 
 NOT_ROUNDED = (

@@ -11,7 +11,7 @@ from cvxnear.linalg.maps import Slice
 from cvxnear.linalg.matrix import Matrix
 from cvxnear.model import Block, Bounds, Model, Result, Term
 from cvxnear.model.functions import Conditioned, Function, LogDet, Numbers, Penalty, Semidefinite
-from cvxnear.nearest.terms import Limits
+from cvxnear.nearest.arguments import EntryValues
 from cvxnear.psd import Packing
 
 LOWER, UPPER = 0, 1
@@ -29,7 +29,7 @@ def on_principal_axes(loadings: Array) -> Array:
 class Restriction(NamedTuple):
     kind: str  # a key of SIDES
     description: str
-    limits: Limits
+    limits: EntryValues
 
     @property
     def positions(self) -> Array:

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cvxnear.linalg import Array
-from cvxnear.nearest.settings import Settings
+from cvxnear.nearest.call_settings import CallSettings
 from cvxnear.nearest.tables import Table, read_aligned
 from cvxnear.reporting.text import NAMES_SHOWN, listing
 
@@ -29,7 +29,7 @@ class Request(NamedTuple):
     values: Array
     labels: Sequence[Hashable]
     extras: Extras
-    settings: Settings
+    settings: CallSettings
     name: str  # of the argument that `values` come from
 
     def entry(self, i: int, j: int, name: str = "") -> str:

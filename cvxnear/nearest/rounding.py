@@ -15,9 +15,9 @@ from numpy.typing import DTypeLike
 from scipy.linalg import get_lapack_funcs
 
 from cvxnear.linalg import Array, dense
+from cvxnear.nearest.arguments import EntryValues
 from cvxnear.nearest.formulation import Formulation, Restriction
-from cvxnear.nearest.target import to_decimals
-from cvxnear.nearest.terms import Limits
+from cvxnear.nearest.input_matrix import to_decimals
 
 # The floor is raised at most this often, each time by this many times what is lacking.
 RAISES, OVERSHOOT = 6, 1.1
@@ -192,7 +192,7 @@ def _on_grid(formulation: Formulation, grid: Grid) -> Formulation:
     lower[crossed] = upper[crossed] = grid.nearest(bounds.lower[crossed])
     rows, columns = formulation.packing.coordinates(bounds.index)
     sides = ("lower", lower), ("upper", upper)
-    limits = [Restriction(kind, kind, Limits(rows, columns, values)) for kind, values in sides]
+    limits = [Restriction(kind, kind, EntryValues(rows, columns, values)) for kind, values in sides]
     return formulation._replace(restrictions=limits)
 
 

@@ -11,6 +11,7 @@ within a group. Powers of two lose no digit.
 import numpy as np
 
 from cvxnear.linalg import Array, dense
+from cvxnear.nearest.arguments import EntryValues
 from cvxnear.nearest.formulation import Formulation, Restriction, on_principal_axes
 from cvxnear.nearest.magnitudes import (
     ORDINARY,
@@ -21,7 +22,6 @@ from cvxnear.nearest.magnitudes import (
     shifted,
 )
 from cvxnear.nearest.separation import separate
-from cvxnear.nearest.terms import Limits
 
 OUTWARDS = {"fixed": 0.0, "lower": -1.0, "upper": 1.0}  # the sign of a bound far from binding
 TOO_WIDE = (
@@ -118,7 +118,7 @@ class Scaling:
             kept = self.is_solved[rows, columns] & ~is_remote
             self.kept.append(kept)
             if kept.any():
-                limits = Limits(places[rows[kept]], places[columns[kept]], values[kept])
+                limits = EntryValues(places[rows[kept]], places[columns[kept]], values[kept])
                 restrictions.append(Restriction(kind, description, limits))
         return restrictions
 

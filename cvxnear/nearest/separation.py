@@ -12,8 +12,8 @@ from scipy.sparse.csgraph import connected_components
 
 from cvxnear.linalg import Array, dense
 from cvxnear.nearest.formulation import Formulation
+from cvxnear.nearest.input_matrix import NOISE_SPREAD
 from cvxnear.nearest.magnitudes import bits, deviation_exponents, shifted
-from cvxnear.nearest.target import NOISE_SPREAD
 
 # A correlation below 2⁻¹⁰⁰ ≈ 1e-30 couples nothing: even its square root is lost in rounding.
 NEGLIGIBLE = -100

@@ -7,7 +7,8 @@ import numpy as np
 from cvxnear.linalg import Array, dense
 from cvxnear.methods.least_step import least_step
 from cvxnear.model.result import INFEASIBLE, OPTIMAL
-from cvxnear.nearest.answers import NearestError, NearestReport
+from cvxnear.nearest.arguments import read_fixed, require_square
+from cvxnear.nearest.input_matrix import Notes, read_target
 from cvxnear.nearest.magnitudes import (
     WIDEST,
     are_ordinary,
@@ -16,10 +17,9 @@ from cvxnear.nearest.magnitudes import (
     frobenius_norm,
     shifted,
 )
+from cvxnear.nearest.nearest_report import NearestError, NearestReport
 from cvxnear.nearest.request import Request
 from cvxnear.nearest.scaling import TOO_LARGE
-from cvxnear.nearest.target import Notes, read_target
-from cvxnear.nearest.terms import read_fixed, require_square
 from cvxnear.plugin.fallback import as_solver_errors
 
 ROUTE = "SHRINKING", "the least step towards the target"

@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 Results = list[Any] | Array  # a place for the answer to each matrix
 
 
-class Stack:
+class ListStack:
     """A list of matrices, each with its own size and labels."""
 
     def __init__(self, items: Sequence[object] | Array, name: str) -> None:
@@ -69,7 +69,7 @@ class Stack:
         return results
 
 
-class ArrayStack(Stack):
+class ArrayStack(ListStack):
     """An array of shape (count, n, n)."""
 
     items: Array
@@ -127,14 +127,14 @@ class FrameStack(ArrayStack):
         return Table(rows, axes=tuple(self.frame.axes)).dress(rows)
 
 
-def as_stack(data: Any, name: str) -> Stack | None:
+def as_stack(data: Any, name: str) -> ListStack | None:
     """None, if `data` is not a stack of matrices."""
     if is_a(data, "pandas", "DataFrame"):
         nested = data.index.nlevels > data.columns.nlevels and data.size
         stacked = nested and _split_index(data)[1][0] in set(data.columns)
         return FrameStack(data, name) if stacked else None
     if isinstance(data, list | tuple):
-        return Stack(data, name) if any(map(_is_matrix, data)) else None
+        return ListStack(data, name) if any(map(_is_matrix, data)) else None
     if getattr(data, "ndim", 0) != 3:
         return None
     if data.shape[1] != data.shape[2]:

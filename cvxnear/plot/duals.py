@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxnear.linalg import Array
-from cvxnear.nearest.answers import NearestReport
+from cvxnear.nearest.nearest_report import NearestReport
 
 # A dual binds if it is more than this fraction of the largest, the cone's included.
 LEAST_BINDING = 1e-5

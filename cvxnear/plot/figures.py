@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from numpy.typing import ArrayLike
 
-from cvxnear.nearest.answers import NearestReport
+from cvxnear.nearest.nearest_report import NearestReport
 from cvxnear.plot import duals, panels, sources
 from cvxnear.reporting.report import Report
 

@@ -10,7 +10,7 @@ from cvxnear.detect.detection import detect
 from cvxnear.linalg import Array
 from cvxnear.model import Options
 from cvxnear.model.declined import Declined
-from cvxnear.nearest.answers import NearestReport
+from cvxnear.nearest.nearest_report import NearestReport
 from cvxnear.nearest.tables import is_a
 from cvxnear.reduce.presolve import presolve
 from cvxnear.reporting.report import Report

@@ -14,7 +14,7 @@ import pytest
 import cvxnear
 from cvxnear import BatchError, NearestError, nearest_correlation, solve_many
 from cvxnear.batch import dispatch
-from cvxnear.nearest import running, together
+from cvxnear.nearest import stack_call, vectorised
 
 from support.matrices import indefinite
 from support.one_call import close, reference
@@ -187,16 +187,16 @@ def test_progress_is_silent_unless_asked_for(capsys):
 
 @pytest.mark.skipif("fork" not in multiprocessing.get_all_start_methods(), reason="needs fork")
 def test_a_matrix_that_kills_its_process(monkeypatch, answers):
-    def solve(request, full_output, solve=running.solve):
+    def solve(request, full_output, solve=stack_call.solve_request):
         is_fatal = np.array_equal(request.values, STACK[9])
         return os._exit(1) if is_fatal else solve(request, full_output)
 
-    def solve_stack(repairs, options, solve=together.solve_stack):
+    def solve_stack(repairs, options, solve=vectorised.solve_stack):
         is_fatal = (repairs.targets == STACK[9]).all(axis=(1, 2)).any()
         return os._exit(1) if is_fatal else solve(repairs, options)
 
-    monkeypatch.setattr(running, "solve", solve)
-    monkeypatch.setattr(together, "solve_stack", solve_stack)
+    monkeypatch.setattr(stack_call, "solve_request", solve)
+    monkeypatch.setattr(vectorised, "solve_stack", solve_stack)
     pool = ProcessPoolExecutor(2, multiprocessing.get_context("fork"))
     with pool, pytest.raises(BatchError) as caught:
         nearest_correlation(STACK, executor=pool)

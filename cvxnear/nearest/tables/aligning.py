@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from cvxnear.linalg import Array
-from cvxnear.nearest.answers import NearestWarning
+from cvxnear.nearest.nearest_report import NearestWarning
 from cvxnear.nearest.tables.cells import are_false, number, numbers
 from cvxnear.nearest.tables.labels import mismatch, places
 from cvxnear.nearest.tables.sheets import Sheet, as_sheet, is_a

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cvxnear.linalg import Array
-from cvxnear.nearest.answers import NearestWarning
+from cvxnear.nearest.nearest_report import NearestWarning
 from cvxnear.nearest.tables.cells import number, numbers
 from cvxnear.nearest.tables.labels import Labels, is_total, is_unnamed, mismatch, places
 from cvxnear.nearest.tables.sheets import Sheet, as_sheet, is_a

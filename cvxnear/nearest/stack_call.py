@@ -11,13 +11,13 @@ import numpy as np
 
 from cvxnear.batch.dispatch import Task, counting, nothing, outcomes, raise_failures
 from cvxnear.linalg import Array
-from cvxnear.nearest import together
-from cvxnear.nearest.answers import NearestError, NearestReport, NearestWarning
+from cvxnear.nearest import vectorised
+from cvxnear.nearest.call_settings import CallSettings
 from cvxnear.nearest.capacity import require_room
+from cvxnear.nearest.nearest_report import NearestError, NearestReport, NearestWarning
+from cvxnear.nearest.repair import solve_request
 from cvxnear.nearest.request import Extras, Request
-from cvxnear.nearest.settings import Settings
-from cvxnear.nearest.solving import solve
-from cvxnear.nearest.stacks import Results, Stack, as_stack
+from cvxnear.nearest.stacks import ListStack, Results, as_stack
 from cvxnear.nearest.tables import Table, read_table
 from cvxnear.reporting.notices import warn_caller
 from cvxnear.reporting.text import abridged, listing
@@ -30,7 +30,11 @@ Outcome = tuple[int, Table, NearestReport | Exception]  # of the matrix at that 
 
 
 def run(
-    data: object, extras: Extras, settings: Settings, full_output: bool, executor: Executor | None
+    data: object,
+    extras: Extras,
+    settings: CallSettings,
+    full_output: bool,
+    executor: Executor | None,
 ) -> object:
     settings.refuse("factors", fixed=extras.fixed, lower=extras.lower, upper=extras.upper)
     require_room((data, *extras), settings)
@@ -39,15 +43,15 @@ def run(
         return _run_stack(stack, extras, settings, full_output, executor)
     table = read_table(data, settings.name)
     extras = extras.aligned(table)
-    if together.can_take(len(table.values), extras, settings) and not settings.options.progress:
-        found = together.solve_together(table.values[None], extras.weights, settings, full_output)
+    if vectorised.can_take(len(table.values), extras, settings) and not settings.options.progress:
+        found = vectorised.solve_together(table.values[None], extras.weights, settings, full_output)
         if found.reports:
             return _dress(found.reports[0], table)
         if found.positions.size:
             return table.dress(found.matrices[0])
     try:
         request = Request(table.values, table.names(), extras, settings, settings.name)
-        report = solve(request, full_output)
+        report = solve_request(request, full_output)
     except NearestError as error:
         _dress(error.report, table)
         raise
@@ -70,10 +74,14 @@ def _dress(report: NearestReport, table: Table) -> NearestReport:
 
 
 def _run_stack(
-    stack: Stack, extras: Extras, settings: Settings, full_output: bool, executor: Executor | None
+    stack: ListStack,
+    extras: Extras,
+    settings: CallSettings,
+    full_output: bool,
+    executor: Executor | None,
 ) -> object:
     results: Results = [None] * len(stack) if full_output else stack.empty(settings.dtype or float)
-    job = Job(stack, extras, _stacked_extras(extras, stack), settings, full_output, executor)
+    job = StackCall(stack, extras, _stacked_extras(extras, stack), settings, full_output, executor)
     with counting(settings.options.progress, len(stack)) as count:
         left = job.solve_together(results, count)
         with closing(job.solve_each(left)) as solved:
@@ -84,7 +92,7 @@ def _run_stack(
 
 
 def _collect(
-    job: "Job", solved: Iterator[Outcome], results: Results, count: Callable[[int], object]
+    job: "StackCall", solved: Iterator[Outcome], results: Results, count: Callable[[int], object]
 ) -> dict[int, Exception]:
     """Store the answers, warn once, and return the errors."""
     stack, settings = job.stack, job.settings
@@ -114,11 +122,11 @@ def _collect(
 
 
 @dataclass
-class Job:
-    stack: Stack
+class StackCall:
+    stack: ListStack
     extras: Extras
-    stacked: dict[str, Stack]  # the extras that differ from matrix to matrix
-    settings: Settings
+    stacked: dict[str, ListStack]  # the extras that differ from matrix to matrix
+    settings: CallSettings
     full_output: bool
     executor: Executor | None
 
@@ -145,14 +153,14 @@ class Job:
                 extras, n = self.extras.aligned(table), len(table.values)
             except ValueError:  # each matrix gets that error later
                 continue
-            if not together.can_take(n, extras, self.settings):
+            if not vectorised.can_take(n, extras, self.settings):
                 continue
             given = extras.weights, self.settings, self.full_output
-            length = together.chunk_length(n)
+            length = vectorised.chunk_length(n)
             if self.executor is not None:
                 length = min(length, -(-len(values) // FEWEST_CHUNKS))
             for at in (slice(k, k + length) for k in range(0, len(values), length)):
-                yield positions[at], partial(together.solve_together, values[at], *given)
+                yield positions[at], partial(vectorised.solve_together, values[at], *given)
 
     def solve_each(self, positions: list[int]) -> Generator[Outcome, None, None]:
         stack, quiet = self.stack, replace(self.settings.options, progress=False)
@@ -188,7 +196,7 @@ def _warn_once(warned: dict[str, list[str]]) -> None:
         warn_caller("\n".join(shown), NearestWarning)
 
 
-def _stacked_extras(extras: Extras, stack: Stack) -> dict[str, Stack]:
+def _stacked_extras(extras: Extras, stack: ListStack) -> dict[str, ListStack]:
     """The extras that give each matrix of the stack a value of its own."""
     stacked = {}
     for name, data in extras._asdict().items():
@@ -214,7 +222,7 @@ def solve_member(request: Request, full_output: bool) -> NearestReport:
         report.input = request.values.copy()
         report.warnings = report.notes
         return report
-    report = solve(request, full_output)
+    report = solve_request(request, full_output)
     if full_output:
         return report
     return replace(report, input=None, duals={}, cone_multiplier=None, history=())

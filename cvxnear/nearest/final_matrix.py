@@ -10,9 +10,9 @@ import numpy as np
 from cvxnear.linalg import Array
 from cvxnear.model import Options
 from cvxnear.model.result import LOCAL
-from cvxnear.nearest.answering import Answer, Warm, answer
 from cvxnear.nearest.exactness import exact, further_options
 from cvxnear.nearest.formulation import Formulation
+from cvxnear.nearest.optimum import Answer, Warm, answer
 from cvxnear.nearest.request import Request
 from cvxnear.nearest.rounding import HARMLESS_MOVE, Grid, rounded
 

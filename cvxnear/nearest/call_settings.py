@@ -17,7 +17,7 @@ MOST_DECIMALS = 22  # a higher power of ten is not exact in double precision
 
 
 @dataclass(frozen=True)
-class Settings:
+class CallSettings:
     name: str  # of the matrix argument
     is_correlation: bool
     keep_diagonal: bool

@@ -7,7 +7,7 @@ import cvxnear
 from cvxnear.judge.stack_conditions import judge_stack
 from cvxnear.model import Options
 from cvxnear.model.stack import Repairs
-from cvxnear.nearest import running
+from cvxnear.nearest import stack_call
 from cvxnear.solve.stack_solver import solve_stack
 
 from support.matrices import indefinite, low_rank, symmetric, valid
@@ -22,7 +22,7 @@ def varied(n):
 
 @pytest.fixture
 def only_together(monkeypatch):
-    monkeypatch.setattr(running, "solve", None)
+    monkeypatch.setattr(stack_call, "solve_request", None)
 
 
 @pytest.mark.parametrize("n", [2, 5, 12])

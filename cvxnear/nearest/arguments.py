@@ -5,14 +5,14 @@ from typing import NamedTuple
 import numpy as np
 
 from cvxnear.linalg import Array
+from cvxnear.nearest.input_matrix import FINE_STEP, LARGEST_CORRELATION, Notes, has_zero_triangle
 from cvxnear.nearest.request import Request
-from cvxnear.nearest.target import FINE_STEP, LARGEST_CORRELATION, Notes, has_zero_triangle
 
 NO_BOUND = 1e6  # a bound on a correlation that is this large stands for infinity
 ONE_SIDED = "{}, and {}. If one of them was edited, set its mirror image too, or leave that blank."
 
 
-class Limits(NamedTuple):
+class EntryValues(NamedTuple):
     """Values for some entries of the upper triangle."""
 
     rows: Array
@@ -20,10 +20,10 @@ class Limits(NamedTuple):
     values: Array
 
 
-def _upper_triangle(mask: Array, values: Array) -> Limits | None:
+def _upper_triangle(mask: Array, values: Array) -> EntryValues | None:
     rows, columns = np.divmod(np.flatnonzero(mask), len(mask))
     rows, columns = rows[rows <= columns], columns[rows <= columns]
-    return Limits(rows, columns, values[rows, columns]) if rows.size else None
+    return EntryValues(rows, columns, values[rows, columns]) if rows.size else None
 
 
 def require_square(request: Request, data: Array, name: str, other: str = "") -> None:
@@ -32,7 +32,7 @@ def require_square(request: Request, data: Array, name: str, other: str = "") ->
         raise ValueError(f"{name} must be {other}a {n} × {n} matrix, but its shape is {data.shape}")
 
 
-def read_fixed(request: Request, target: Array, notes: Notes) -> Limits | None:
+def read_fixed(request: Request, target: Array, notes: Notes) -> EntryValues | None:
     """The entries that keep their value, apart from a diagonal that is fixed anyway."""
     given = request.extras.fixed
     if given is None:
@@ -62,7 +62,7 @@ def read_fixed(request: Request, target: Array, notes: Notes) -> Limits | None:
     return _upper_triangle(mask, target)
 
 
-def read_bound(request: Request, name: str, notes: Notes) -> Limits | None:
+def read_bound(request: Request, name: str, notes: Notes) -> EntryValues | None:
     """`name` is "lower" or "upper". Where the two triangles differ, the tighter bound holds."""
     given, n = getattr(request.extras, name), len(request.values)
     if given is None:
@@ -155,7 +155,7 @@ def read_weights(request: Request, target: Array, notes: Notes) -> Array | None:
 
 
 def find_gaps(
-    request: Request, target: Array, bounds: list[Limits], notes: Notes, rank: int | None
+    request: Request, target: Array, bounds: list[EntryValues], notes: Notes, rank: int | None
 ) -> Array | None:
     """The missing entries that are free, if any. The others are aimed at zero."""
     missing = np.isnan(target)
@@ -169,7 +169,7 @@ def find_gaps(
     return missing if missing.any() else None
 
 
-def _isolated(missing: Array, bounds: list[Limits]) -> Array:
+def _isolated(missing: Array, bounds: list[EntryValues]) -> Array:
     """Variables without any data, such as constant columns, whose entries can be zero at no cost.
 
     Aiming those at zero picks one of the optimal answers, and avoids elementwise weights.

@@ -15,11 +15,11 @@ from cvxnear.methods.newton.stacked import LARGEST_ORDER
 from cvxnear.model import Iteration
 from cvxnear.model.result import CLIPPED_REASON, OPTIMAL, UNCHANGED, VALID_REASON
 from cvxnear.model.stack import Repaired, Repairs
-from cvxnear.nearest.answers import NearestReport
+from cvxnear.nearest.call_settings import CallSettings
+from cvxnear.nearest.input_matrix import are_unremarkable, averaged
 from cvxnear.nearest.magnitudes import are_ordinary
+from cvxnear.nearest.nearest_report import NearestReport
 from cvxnear.nearest.request import Extras
-from cvxnear.nearest.settings import Settings
-from cvxnear.nearest.target import are_unremarkable, averaged
 from cvxnear.solve.routing import AUTO, NEWTON_REASON
 from cvxnear.solve.stack_solver import solve_stack
 
@@ -29,7 +29,7 @@ CHUNK_NUMBERS = 300_000
 LEAST_TIME_LIMIT = 0.1
 
 
-def can_take(n: int, extras: Extras, settings: Settings) -> bool:
+def can_take(n: int, extras: Extras, settings: CallSettings) -> bool:
     """For aligned `extras`."""
     options, w = settings.options, extras.weights
     if not (1 < n <= LARGEST_ORDER and settings.is_simple) or (settings.rank or n) < n:
@@ -55,7 +55,7 @@ class Solved(NamedTuple):
 
 
 def solve_together(
-    values: Array, weights: Array | None, settings: Settings, full_output: bool
+    values: Array, weights: Array | None, settings: CallSettings, full_output: bool
 ) -> Solved:
     started, n, values = time.perf_counter(), values.shape[1], values.astype(float, copy=False)
     variances = np.ones(values.shape[:2]) if settings.is_correlation else values.diagonal(0, 1, 2)
@@ -77,7 +77,7 @@ def solve_together(
 
 
 def _report(
-    repairs: Repairs, found: Repaired, k: int, settings: Settings, seconds: float
+    repairs: Repairs, found: Repaired, k: int, settings: CallSettings, seconds: float
 ) -> NearestReport:
     errors = found.history[k][~np.isnan(found.history[k])].tolist()
     history = tuple(Iteration(e, 0.0, seconds * j / len(errors)) for j, e in enumerate(errors, 1))

@@ -6,20 +6,20 @@ import numpy as np
 
 from cvxnear.linalg import Array
 from cvxnear.nearest import shrinking
-from cvxnear.nearest.answering import answer
-from cvxnear.nearest.answers import NearestError, NearestReport
+from cvxnear.nearest.arguments import EntryValues, find_gaps, read_bound, read_fixed, read_weights
+from cvxnear.nearest.conflict_text import KEPT_VARIANCES
 from cvxnear.nearest.failures import NOT_ROUNDED, explain_failure
-from cvxnear.nearest.finishing import Finishing
+from cvxnear.nearest.final_matrix import Finishing
 from cvxnear.nearest.formulation import SIDES, Formulation, Restriction
+from cvxnear.nearest.input_matrix import Notes, read_target
 from cvxnear.nearest.magnitudes import frobenius_norm
+from cvxnear.nearest.nearest_report import NearestError, NearestReport
+from cvxnear.nearest.optimum import answer
 from cvxnear.nearest.request import Request
 from cvxnear.nearest.rounding import Grid
-from cvxnear.nearest.target import Notes, read_target
-from cvxnear.nearest.terms import Limits, find_gaps, read_bound, read_fixed, read_weights
-from cvxnear.nearest.wording import KEPT_VARIANCES
 
 
-def solve(request: Request, full_output: bool) -> NearestReport:
+def solve_request(request: Request, full_output: bool) -> NearestReport:
     """A report of plain arrays. Raises NearestError unless its matrix is an optimum.
 
     An optimum has its duals and its distance only under `full_output`.
@@ -67,7 +67,9 @@ def _formulation(request: Request, target: Array, notes: Notes) -> tuple[Formula
     if gaps is not None:
         weights = np.where(gaps, 0.0, 1.0 if weights is None else weights)
     variances = np.ones(n) if settings.is_correlation else target.diagonal().copy()
-    diagonal = Limits(np.arange(n), np.arange(n), variances) if settings.keep_diagonal else None
+    diagonal = (
+        EntryValues(np.arange(n), np.arange(n), variances) if settings.keep_diagonal else None
+    )
     given = [
         ("fixed", "the unit diagonal" if settings.is_correlation else KEPT_VARIANCES, diagonal),
         ("fixed", "the fixed entries", read_fixed(request, target, notes)),

@@ -5,8 +5,8 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from cvxnear.linalg.dense import ROUNDING, Array, largest
+from cvxnear.nearest.call_settings import CallSettings
 from cvxnear.nearest.request import Request
-from cvxnear.nearest.settings import Settings
 
 # Relative differences between the triangles: up to SILENT they pass without a note,
 # up to FINE_STEP with one, and up to COARSE_STEP only as the last decimal of a rounded table.
@@ -56,7 +56,7 @@ def averaged(values: Array) -> Array:
     return halves + halves.swapaxes(-1, -2)
 
 
-def are_unremarkable(stack: Array, settings: Settings) -> Array:
+def are_unremarkable(stack: Array, settings: CallSettings) -> Array:
     """Which matrices `read_target` would only average, without any error, warning or note."""
     with np.errstate(invalid="ignore", over="ignore"):
         sizes, gaps = np.abs(stack), np.abs(stack - stack.swapaxes(1, 2))
