@@ -1,7 +1,7 @@
 """The objects that users pass as `solver=`."""
 
 from collections.abc import Mapping
-from typing import Any, Self, SupportsIndex
+from typing import Any, Self
 
 from cvxpy.reductions.solvers.conic_solvers.scs_conif import SCS
 
@@ -28,13 +28,6 @@ class Solver(str, SCS):
 
     def upper(self) -> Self:  # CVXPY upper-cases names, which must not lose the object
         return self
-
-    def split(self, sep: str | None = None, maxsplit: SupportsIndex = -1) -> list[str]:
-        """`help` takes any string for a dotted name, and splits it to find what it names."""
-        return ["cvxnear", self.name()] if sep == "." else super().split(sep, maxsplit)
-
-    def strip(self, chars: str | None = None) -> str:  # as `help` does first
-        return self if super().strip(chars) == self else super().strip(chars)
 
     def cite(self, data: object) -> str:
         names = ("NEWTON", "PADM") if self == AUTO else (self,)
