@@ -4,7 +4,6 @@ import os
 import uuid
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent import futures  # its pools cannot be imported once the main thread has ended
 from concurrent.futures import BrokenExecutor, Executor, Future
 from contextlib import ExitStack, closing, contextmanager, nullcontext, suppress
 from itertools import islice
@@ -19,12 +18,14 @@ from cvxnear.solve.monitor import progress_bar
 T = TypeVar("T")
 Task = Callable[[], Any]
 
-# A chunk holds at most this many tasks and matrix entries: enough to hide the cost of a round trip.
-CHUNK_TASKS, CHUNK_ENTRIES = 32, 200_000
+CHUNK_TASKS = 32  # the most tasks in a chunk: enough to hide the cost of a round trip
+CHUNK_ENTRIES = 200_000  # the most matrix entries in a chunk, which bounds the size of a message
 CHUNKS_PER_WORKER = 3  # in flight, so that no worker waits for its next one
 ERRORS_SHOWN = 5  # in the message; the error holds them all
-# The arguments of a ProcessPoolExecutor, which it keeps in private attributes of the same names.
-POOL_SETTINGS = ("mp_context", "initializer", "initargs", "max_tasks_per_child")
+BROKEN_EXECUTOR = (
+    "The executor broke, as a process pool does when a worker dies. "
+    "Solve the unfinished problems again on a new executor."
+)
 
 
 class BatchError(cp.SolverError):
@@ -38,27 +39,32 @@ class BatchError(cp.SolverError):
 
     def __init__(self, message: str, errors: dict[int, Exception], results: Any) -> None:
         super().__init__(message)
-        self.errors, self.results = errors, results
+        self.errors = errors
+        self.results = results
 
     def __reduce__(self) -> tuple[object, ...]:
         return BatchError, (str(self), self.errors, self.results)
 
 
 def raise_failures(errors: dict[int, Exception], results: object, names: Sequence[str]) -> None:
+    """Raise a BatchError that lists the first few failures by name, if there are any."""
     if not errors:
         return
-    summary = f"{len(errors)} of {len(names)} failed; the others are in this error's `results`."
+    lines = [f"{len(errors)} of {len(names)} failed; the others are in this error's `results`."]
+    if any(isinstance(error, BrokenExecutor) for error in errors.values()):
+        lines.append(BROKEN_EXECUTOR)
     failures = (f"{names[k]}: {type(error).__name__}: {error}" for k, error in errors.items())
-    lines = abridged(failures, len(errors), ERRORS_SHOWN, ", in this error's `errors`.")
-    raise BatchError("\n".join([summary, *lines]), errors, results) from next(iter(errors.values()))
+    lines += abridged(failures, len(errors), ERRORS_SHOWN, ", in this error's `errors`.")
+    first_error = next(iter(errors.values()))
+    raise BatchError("\n".join(lines), errors, results) from first_error
 
 
 def nothing() -> None:
-    """The task that keeps the place of an item with no work for a worker."""
+    """A task that does nothing. It keeps the place of an item with no work for a worker."""
 
 
 def attempt(task: Callable[[], T]) -> T | Exception:
-    """The task's result, or its exception."""
+    """Call the task, and return its result or the exception that it raised."""
     try:
         return task()
     except Exception as error:
@@ -72,131 +78,125 @@ def outcomes(
     executor: Executor | None,
     at_once: int = CHUNK_TASKS,
 ) -> Iterator[Any]:
-    """The result or exception of each task, in order. Tasks are drawn only as there is room.
+    """Run `count` tasks, and yield the result or exception of each, in order.
 
-    `entries` is the size of the largest task's matrices. A chunk has up to `at_once` tasks.
+    Tasks are drawn from the iterable only as the workers have room for them. `entries` is the
+    size of the largest task's matrices. An executor gets up to `at_once` tasks in one message.
     """
     with ExitStack() as cleanup:
         if executor is None:
             if count and entries <= BEST_ALONE**2 and is_alone():
                 cleanup.enter_context(one_thread())
-            stream: Iterator[object] = map(attempt, tasks)
-        else:
-            pool = cleanup.enter_context(closing(Pool(executor)))
-            if pool.owns_process:
-                cleanup.enter_context(one_thread())
-            share = count // (2 * CHUNKS_PER_WORKER * pool.workers)
-            size = min(at_once, CHUNK_ENTRIES // max(entries, 1), share)
-            stream = pool.run(iter(tasks), max(size, 1))
-        yield from stream
+            yield from map(attempt, tasks)
+            return
+        sender = cleanup.enter_context(closing(ChunkSender(executor)))
+        if sender.may_limit_blas:
+            cleanup.enter_context(one_thread())
+        # Chunks are short enough to fill every worker's queue twice, which balances the load.
+        balanced_size = count // (2 * CHUNKS_PER_WORKER * sender.workers)
+        chunk_size = min(at_once, CHUNK_ENTRIES // max(entries, 1), balanced_size)
+        yield from sender.run(iter(tasks), max(chunk_size, 1))
 
 
 @contextmanager
 def counting(progress: bool | None, total: int) -> Iterator[Callable[[int], object]]:
-    """Yields a function that adds finished problems to a progress bar, if there is one."""
+    """Yield a function that adds finished problems to a progress bar, if there is one."""
     bar = progress_bar(progress, total=total, desc="cvxnear", unit="problem")
-    with nullcontext() if bar is None else bar:
-        yield (lambda count: None) if bar is None else bar.update
+    if bar is None:
+        yield lambda count: None
+        return
+    with bar:
+        yield bar.update
 
 
 class Chunk:
-    """One round trip's tasks. Dask would search and hash a list, but passes this on as it is."""
+    """The tasks of one message to a worker. Dask would search and hash a list, but not this."""
 
-    def __init__(self, tasks: list[Task], owns_process: bool) -> None:
+    def __init__(self, tasks: list[Task], may_limit_blas: bool) -> None:
         self.tasks = tasks
         self.token = uuid.uuid4().hex
-        self.sender = os.getpid()
-        self.owns_process = owns_process  # whether the sender's process runs nothing else
+        self.sender_pid = os.getpid()
+        self.may_limit_blas = may_limit_blas  # in the sender's process
 
     def __dask_tokenize__(self) -> str:
         return self.token
 
 
 def run_chunk(chunk: Chunk) -> list[object]:
-    """The outcome of each task. BLAS is limited unless other threads of the sender could see it."""
-    may_limit = chunk.owns_process or os.getpid() != chunk.sender
-    with one_thread() if may_limit else nullcontext():
+    """On a worker, run each task and return its result or exception.
+
+    BLAS is held to one thread meanwhile, unless that would affect the caller's other threads.
+    """
+    may_limit_blas = chunk.may_limit_blas or os.getpid() != chunk.sender_pid
+    with one_thread() if may_limit_blas else nullcontext():
         return [attempt(task) for task in chunk.tasks]
 
 
-class Pool:
-    """The caller's executor, with a bound on the work in flight and a second try for lost work."""
+class ChunkSender:
+    """Sends tasks to the caller's executor in chunks, and retries those of a chunk that is lost."""
 
     def __init__(self, executor: Executor) -> None:
         if not callable(getattr(executor, "submit", None)):
             raise TypeError(f"executor={executor!r} is not a concurrent.futures.Executor")
         if hasattr(executor, "get_executor"):  # a Dask client
             executor = executor.get_executor()
-        self.executor, self.workers = executor, _count_workers(executor)
-        self.flying: deque[tuple[list[Task], Future]] = deque()
-        self.spare: Executor | None = None
-        # Whether this is a thread pool, and its workers are the caller's only company.
+        self.executor = executor
+        self.workers = _count_workers(executor)
+        self.in_flight: deque[tuple[list[Task], Future]] = deque()
+        # BLAS's thread limit belongs to the whole process. So it is set here only for a thread
+        # pool whose workers are the only other threads.
         threads = getattr(executor, "_threads", None)
-        self.owns_process = isinstance(threads, set) and is_alone(but_for=threads)
+        self.may_limit_blas = isinstance(threads, set) and is_alone(but_for=threads)
 
-    def run(self, tasks: Iterator[Task], size: int) -> Iterator[object]:
-        while chunk := list(islice(tasks, size)):
-            self.flying.append((chunk, self._submit(chunk)))
-            if len(self.flying) >= CHUNKS_PER_WORKER * self.workers:
-                yield from self._land()
-        while self.flying:
-            yield from self._land()
+    def run(self, tasks: Iterator[Task], chunk_size: int) -> Iterator[object]:
+        """Yield each task's result or exception, in order, with few chunks in flight at a time."""
+        while chunk := list(islice(tasks, chunk_size)):
+            self.in_flight.append((chunk, self._submit(chunk)))
+            if len(self.in_flight) >= CHUNKS_PER_WORKER * self.workers:
+                yield from self._collect_oldest()
+        while self.in_flight:
+            yield from self._collect_oldest()
 
     def close(self) -> None:
-        for _, future in self.flying:
+        """Cancel the chunks that no worker has started."""
+        for _, future in self.in_flight:
             future.cancel()
-        if self.spare is not None:
-            self.spare.shutdown(cancel_futures=True)
 
     def _submit(self, tasks: list[Task]) -> Future:
-        """A refusal becomes a failed future, so that it costs no result that is already in."""
-        chunk = Chunk(tasks, self.owns_process)
-        sent = attempt(lambda: self.executor.submit(run_chunk, chunk))
-        if _has_lost_a_process(sent):
-            self._replace_processes()
-            sent = attempt(lambda: self.executor.submit(run_chunk, chunk))
-        if not isinstance(sent, Exception):
-            return sent
-        refused: Future = Future()
-        refused.set_exception(sent)
-        return refused
+        """Send one chunk. A refusal becomes a failed future, so that earlier results are kept."""
+        try:
+            return self.executor.submit(run_chunk, Chunk(tasks, self.may_limit_blas))
+        except Exception as error:
+            refused: Future = Future()
+            refused.set_exception(error)
+            return refused
 
-    def _replace_processes(self) -> None:
-        """A ProcessPoolExecutor that has lost one worker refuses all work from then on."""
-        if self.spare is not None:
-            self.spare.shutdown()
-        own = vars(self.executor)
-        settings = {name: own[f"_{name}"] for name in POOL_SETTINGS if f"_{name}" in own}
-        self.executor = self.spare = futures.ProcessPoolExecutor(self.workers, **settings)
-
-    def _land(self) -> list[object]:
-        tasks, future = self.flying[0]
+    def _collect_oldest(self) -> list[object]:
+        """Wait for the oldest chunk in flight, and return each task's result or exception."""
+        tasks, future = self.in_flight[0]
         results = attempt(future.result)
-        self.flying.popleft()
-        return self._one_by_one(tasks) if isinstance(results, Exception) else results
+        self.in_flight.popleft()  # only now, so that `close` cancels it if the wait is interrupted
+        if isinstance(results, Exception):
+            return self._retry_one_by_one(tasks)
+        return results
 
-    def _one_by_one(self, tasks: list[Task]) -> list[object]:
-        """Run the tasks of a lost chunk alone, so that only the one at fault fails again."""
-        for _, future in self.flying:
+    def _retry_one_by_one(self, tasks: list[Task]) -> list[object]:
+        """Run each task of a lost chunk while nothing else runs, so that it fails no other."""
+        for _, future in self.in_flight:
             with suppress(Exception):
                 future.result()
-        return [self._alone(task) for task in tasks]
+        return [self._run_single(task) for task in tasks]
 
-    def _alone(self, task: Task) -> object:
-        return attempt(lambda: self._submit([task]).result()[0])
-
-
-def _has_lost_a_process(outcome: object) -> bool:
-    if not isinstance(outcome, BrokenExecutor):
-        return False
-    from concurrent.futures.process import BrokenProcessPool
-
-    return isinstance(outcome, BrokenProcessPool)
+    def _run_single(self, task: Task) -> object:
+        """Send one task as a chunk, wait for it, and return its result or exception."""
+        results = attempt(self._submit([task]).result)
+        return results if isinstance(results, Exception) else results[0]
 
 
 def _count_workers(executor: Executor) -> int:
-    """Executors have no public size: read those of the standard library's and of Dask's."""
+    """The size of a standard or a Dask executor, which is not public; or else the CPU count."""
     count = getattr(executor, "_max_workers", None)
-    if count is None and (threads := getattr(getattr(executor, "_client", None), "nthreads", None)):
-        count = sum(threads().values())
+    dask_client = getattr(executor, "_client", None)
+    if count is None and dask_client is not None and hasattr(dask_client, "nthreads"):
+        count = sum(dask_client.nthreads().values())
     return count or os.cpu_count() or 1

@@ -39,8 +39,8 @@ def solve_many(
     Answers are written back in order, so a Variable or constraint that several problems share ends
     with the last one's value. A Parameter has one value for the whole batch.
 
-    Raises BatchError, after solving all the others, if any problem raised an exception or killed
-    its worker. An infeasible problem is not an error: it has that status.
+    Raises BatchError, after solving all the others, if any problem raised an exception or was lost
+    with its worker. An infeasible problem is not an error: it has that status.
 
     Examples
     --------

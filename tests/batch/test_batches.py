@@ -5,6 +5,7 @@ import os
 import pickle
 import time
 from concurrent.futures import Executor, Future, ProcessPoolExecutor, ThreadPoolExecutor
+from concurrent.futures.process import BrokenProcessPool
 from functools import partial
 
 import cvxpy as cp
@@ -197,11 +198,14 @@ def test_a_matrix_that_kills_its_process(monkeypatch, answers):
 
     monkeypatch.setattr(stack_call, "solve_request", solve)
     monkeypatch.setattr(vectorised, "solve_stack", solve_stack)
-    pool = ProcessPoolExecutor(2, multiprocessing.get_context("fork"))
-    with pool, pytest.raises(BatchError) as caught:
+    pool = ProcessPoolExecutor(1, multiprocessing.get_context("fork"))
+    with pool, pytest.raises(BatchError, match="again on a new executor") as caught:
         nearest_correlation(STACK, executor=pool)
-    assert list(caught.value.errors) == [9]
-    close(np.delete(caught.value.results, 9, 0), np.delete(answers, 9, 0))
+    errors, results = caught.value.errors, caught.value.results
+    assert list(errors) == list(range(9, 30))
+    assert all(isinstance(error, BrokenProcessPool) for error in errors.values())
+    close(results[:9], answers[:9])
+    assert np.isnan(results[9:]).all()
 
 
 class Sabotaged(Executor):
@@ -243,12 +247,9 @@ def test_dask_cluster_with_a_worker_that_dies(answers, tmp_path):
         assert executor.marker.exists()
 
 
-def prepare(name):
-    os.environ["WORKER"] = name
-
-
-def test_the_spare_pool_keeps_the_initializer():
-    tasks = [partial(os._exit, 1), *[partial(os.getenv, "WORKER")] * 5]
-    with ProcessPoolExecutor(1, initializer=prepare, initargs=("ready",)) as pool:
-        death, *others = dispatch.outcomes(tasks, len(tasks), 1, pool)
-    assert isinstance(death, Exception) and others == ["ready"] * 5
+def test_a_broken_pool_keeps_what_had_finished():
+    tasks = [partial(abs, -1), partial(abs, -2), partial(os._exit, 1), *[partial(abs, -3)] * 4]
+    with ProcessPoolExecutor(1) as pool:
+        results = list(dispatch.outcomes(tasks, len(tasks), 1, pool))
+    assert results[:2] == [1, 2]
+    assert [type(result) for result in results[2:]] == [BrokenProcessPool] * 5
