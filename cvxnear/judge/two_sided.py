@@ -11,6 +11,7 @@ import numpy as np
 
 from cvxnear.linalg import Array, dense
 from cvxnear.model import Floor, Model
+from cvxnear.model.shape import is_one_cone
 from cvxnear.model.weights import TwoSided
 from cvxnear.psd.spectral import Spectrum, face_basis
 
@@ -28,11 +29,10 @@ class WeightedCone(NamedTuple):
     @classmethod
     def of(cls, model: Model) -> Self | None:
         """None unless the model is such a distance, with one floor and linear constraints."""
-        if not (len(model.blocks) == len(model.floors) == len(model.squares) == 1):
+        if len(model.squares) != 1 or model.weight.any() or not is_one_cone(model):
             return None
         (floor,) = model.floors
-        is_plain = len(model.terms) == 1 + (model.rows is not None) and not model.weight.any()
-        if not (is_plain and floor.sign > 0 and model.terms[floor.term].function.is_bare_cone):
+        if floor.sign < 0:
             return None
         packing = floor.cone.packing
         square = TwoSided.of(model.squares[0], packing)

@@ -9,7 +9,7 @@ from itertools import chain, islice
 from cvxnear.methods.method import WarmStart
 from cvxnear.model import Model, Options, Result
 from cvxnear.model.range import require_range
-from cvxnear.reduce.partition import partition, reunite
+from cvxnear.reduce.partition import Partition
 from cvxnear.runtime.memory import memory_limit
 from cvxnear.runtime.streams import show
 from cvxnear.runtime.threads import threads_for
@@ -44,9 +44,9 @@ def _solve(
     clock: float,
     started: float,
 ) -> list[Result]:
-    shares, results = [partition(model) for model in models], []
+    shares, results = [Partition() for _ in models], []
     pairs = list(zip(models, shares, strict=True))
-    plans = [[plan(m, options) for m in [s.model for s in own] or [model]] for model, own in pairs]
+    plans = [[plan(m, options) for m in own.apply(model)] for model, own in pairs]
     if len(plans) > 1:
         settled = iter(in_company(list(chain(*plans)), options, started))
         plans = [list(islice(settled, len(own))) for own in plans]
@@ -54,7 +54,7 @@ def _solve(
     for (model, own), chosen, start in zip(pairs, plans, starts, strict=True):
         earlier = start if len(start) == len(chosen) else [None] * len(chosen)
         found = [_follow(*pair, started) for pair in zip(chosen, earlier, strict=True)]
-        result = for_norm(model, reunite(model, own, found) if own else found[0], options.eps)
+        result = for_norm(model, own.invert(found), options.eps)
         result.warm = tuple(part.warm[0] if part.warm else None for part in found)
         del result.multipliers[len(model.terms) :]  # presolve may add terms
         result.seconds, clock = time.perf_counter() - clock, time.perf_counter()
