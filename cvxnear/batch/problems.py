@@ -14,7 +14,7 @@ from cvxnear.batch.dispatch import Task, attempt, counting, nothing, outcomes, r
 from cvxnear.model import Options, Result
 from cvxnear.plugin.cache import COMPILER_SETTINGS
 from cvxnear.plugin.hook import NOT_ATTACHED, is_attached
-from cvxnear.plugin.job import Job
+from cvxnear.plugin.job import ProblemSolve
 from cvxnear.plugin.keywords import compiler_settings, parse_options, require_no_solver, rerouting
 from cvxnear.plugin.solutions import report_of, unpack
 from cvxnear.plugin.solvers import SOLVERS, Solver, find_solver, require_solver
@@ -51,51 +51,67 @@ def solve_many(
     >>> [report.status for report in cvxnear.solve_many(problems)]
     ['optimal', 'infeasible']
     """
-    chosen, batch = require_solver(solver), _listed(problems)
-    settings = _read_options(chosen, options)
-    quiet = replace(settings, progress=False)
-    waiting: deque[Any] = deque()
-    warm = options.get("warm_start") and executor is None
+    chosen_solver = require_solver(solver)
+    batch = _as_problem_list(problems)
+    settings = _read_options(chosen_solver, options)
+    without_progress = replace(settings, progress=False)  # the batch has one bar for all
+    is_warm = options.get("warm_start") and executor is None
     if options.get("verbose") and options.pop("bibtex", False):
-        show(chosen.cite(None))
+        show(chosen_solver.cite(None))
+    # The problems that were read and await their outcome, or the exceptions from reading them.
+    pending: deque[WorkerProblem | DelegatedProblem | Exception] = deque()
 
-    def read(problem: cp.Problem) -> Entry | Delegated:
-        if warm or options.get("solver_path") is not None or rerouting(options, problem):
-            return Delegated(problem, chosen, options, f"{rerouting(options, problem)} was given")
+    def read(problem: cp.Problem) -> WorkerProblem | DelegatedProblem:
+        """Prepare a problem for a worker, unless only `Problem.solve` can honour the options."""
+        argument = rerouting(options, problem)
+        if is_warm or argument or options.get("solver_path") is not None:
+            return DelegatedProblem(problem, chosen_solver, options, f"{argument} was given")
         if not is_attached():
-            return Delegated(problem, chosen, options, NOT_ATTACHED)
-        return Entry(problem, quiet, compiler_settings(options))
+            return DelegatedProblem(problem, chosen_solver, options, NOT_ATTACHED)
+        return WorkerProblem(problem, without_progress, compiler_settings(options))
 
     def tasks() -> Iterator[Task]:
+        """Read each problem only when a worker has room for it, and yield its task."""
         for problem in batch:
-            entry = attempt(partial(read, problem))
-            waiting.append(entry)
-            yield nothing if isinstance(entry, Exception) else entry.task()
+            item = attempt(partial(read, problem))
+            pending.append(item)
+            yield nothing if isinstance(item, Exception) else item.task()
 
-    entries = max((sum(v.size for v in problem.variables()) for problem in batch), default=0)
+    most_entries = max(map(_count_entries, batch), default=0)
     reports: list[Any] = []
     errors = {}
-    with counting(settings.progress, len(batch)) as count:
-        for k, outcome in enumerate(outcomes(tasks(), len(batch), entries, executor)):
-            job = waiting.popleft()
-            report = job if isinstance(job, Exception) else attempt(partial(job.finish, outcome))
+    with counting(settings.progress, len(batch)) as count_finished:
+        for k, outcome in enumerate(outcomes(tasks(), len(batch), most_entries, executor)):
+            item = pending.popleft()
+            report = item if isinstance(item, Exception) else attempt(partial(item.finish, outcome))
             if isinstance(report, Exception):
-                errors[k], report = report, None
-            reports.append(report)
-            count(1)
+                errors[k] = report
+                reports.append(None)
+            else:
+                reports.append(report)
+            count_finished(1)
     raise_failures(errors, reports, [f"problem {k}" for k in range(len(batch))])
     return reports
 
 
-def _read_options(solver: Solver, given: dict[str, Any]) -> Options:
-    if given.get("solver_path") is not None:
+def _count_entries(problem: cp.Problem) -> int:
+    return sum(variable.size for variable in problem.variables())
+
+
+def _read_options(solver: Solver, arguments: dict[str, Any]) -> Options:
+    """Parse the arguments as the solver's options.
+
+    With a `solver_path` or a `method` they may be for other solvers, so only `progress` is read.
+    """
+    if arguments.get("solver_path") is not None:
         require_no_solver(solver)
-    elif not given.get("method"):
-        return parse_options(solver, given)
-    return Options(progress=given.get("progress"))  # the rest is for solvers that may not be ours
+    elif not arguments.get("method"):
+        return parse_options(solver, arguments)
+    return Options(progress=arguments.get("progress"))
 
 
-def _listed(problems: Iterable[cp.Problem]) -> list[cp.Problem]:
+def _as_problem_list(problems: Iterable[cp.Problem]) -> list[cp.Problem]:
+    """The problems as a list. Raises TypeError for a single problem, or an item that is not one."""
     if isinstance(problems, cp.Problem):
         raise TypeError("solve_many takes a list of problems, not one problem")
     batch = list(problems)
@@ -105,24 +121,26 @@ def _listed(problems: Iterable[cp.Problem]) -> list[cp.Problem]:
     return batch
 
 
-class Entry:
-    """One problem, between its reading and its write-back."""
+class WorkerProblem:
+    """A problem that is read and filled in by this process, and iterated on by a worker."""
 
     def __init__(self, problem: cp.Problem, options: Options, compiling: dict[str, Any]) -> None:
         for parameter in problem.parameters():
             if parameter.value is None:
                 raise cp.error.ParameterError(f"the Parameter {parameter.name()} has no value")
         self.problem = problem
-        self.job = Job(problem, options, {COMPILER_SETTINGS: compiling}, False)
+        self.job = ProblemSolve(problem, options, {COMPILER_SETTINGS: compiling}, warm=False)
 
     def task(self) -> Task:
+        """The worker's part: a function that solves the problem's models, and can be pickled."""
         return partial(_without_warm_starts, self.job.task)
 
     def finish(self, outcome: list[Result] | Exception) -> Report:
-        """Fill in the problem, as `Problem.solve` would."""
+        """Fill in the problem from the worker's outcome, raising and warning as CVXPY would."""
         if isinstance(outcome, Exception):
             raise outcome
-        solution, solver = self.job.finish(outcome), self.job.options.solver
+        solution = self.job.finish(outcome)
+        solver = self.job.options.solver
         if solution.status in cp.settings.ERROR:
             raise cp.SolverError(f"Solver '{solver}' failed: {report_of(solution).reason}")
         if solution.status in cp.settings.INACCURATE:
@@ -131,29 +149,33 @@ class Entry:
         return report_of(solution)
 
 
-class Delegated:
-    """A problem for `Problem.solve` itself, which runs when its turn comes to be written back."""
+class DelegatedProblem:
+    """A problem that `Problem.solve` itself solves, in this process, when its turn comes."""
 
     def __init__(
-        self, problem: cp.Problem, solver: Solver, given: dict[str, Any], reason: str
+        self, problem: cp.Problem, solver: Solver, arguments: dict[str, Any], reason: str
     ) -> None:
         self.problem = problem
-        self.reason = reason
-        self.arguments = {name: value for name, value in given.items() if name != "progress"}
-        if given.get("solver_path") is None:
+        self.reason = reason  # for the report, if the solver that runs is not one of ours
+        self.arguments = {name: value for name, value in arguments.items() if name != "progress"}
+        if arguments.get("solver_path") is None:
             self.arguments["solver"] = solver
 
     def task(self) -> Task:
+        """The worker's part, which is empty."""
         return nothing
 
     def finish(self, outcome: None) -> Report:
-        started, earlier = time.perf_counter(), self.problem.solver_stats
+        """Call `Problem.solve`. Return its Report, or make one from CVXPY's statistics."""
+        started = time.perf_counter()
+        earlier_stats = self.problem.solver_stats
         self.problem.solve(**self.arguments)
         stats = self.problem.solver_stats
         report = Report(self.problem.status, cp.SCS, self.reason)
-        if stats is not earlier:  # CVXPY's bisection leaves no statistics
+        if stats is not earlier_stats:  # CVXPY's bisection leaves no statistics
             if isinstance(stats.extra_stats, Report):
                 return stats.extra_stats
+            # One of our solvers that leaves no Report has run SCS under its own name.
             report.route = cp.SCS if find_solver(stats.solver_name) else stats.solver_name
             report.iterations = stats.num_iters or 0
         report.seconds = time.perf_counter() - started
@@ -161,5 +183,5 @@ class Delegated:
 
 
 def _without_warm_starts(task: Callable[[], list[Result]]) -> list[Result]:
-    """They are large, and nothing in a batch would use them."""
+    """Run the task, and drop its results' warm starts: they are large, and a batch uses none."""
     return [replace(result, warm=()) for result in task()]

@@ -14,15 +14,18 @@ REASON = "with qcp=True, CVXPY rewrites the problem first"
 
 def is_running() -> bool:
     """Whether the caller is inside a step of a bisection."""
-    return bool(_functions())
+    return bool(_bisection_frames())
 
 
 def is_starting() -> bool:
-    """Whether that step is the first: the test of feasibility, which `bisect` makes itself."""
-    return _functions()[1:] == ["bisect"]
+    """Whether the caller is in the first step of a bisection, a test of feasibility.
+
+    `bisect` makes that step itself; every later one has a helper between it and the solve.
+    """
+    return _bisection_frames()[1:] == ["bisect"]
 
 
-def _functions() -> list[str]:
+def _bisection_frames() -> list[str]:
     """The names of the bisection's functions on the call stack, from the innermost."""
     frames = (frame for frame, _ in walk_stack(inspect.currentframe()))
     return [frame.f_code.co_name for frame in frames if frame.f_globals.get("__name__") == MODULE]

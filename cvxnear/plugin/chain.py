@@ -13,7 +13,7 @@ from cvxpy.reductions.solvers.solver import Solver as CvxpySolver
 from cvxpy.reductions.solvers.solving_chain import SolvingChain
 
 from cvxnear.plugin.cache import COMPILER_SETTINGS, OWNER
-from cvxnear.plugin.job import Job
+from cvxnear.plugin.job import ProblemSolve
 from cvxnear.plugin.keywords import compiler_settings
 from cvxnear.plugin.snapshot import Snapshot
 from cvxnear.plugin.solutions import NativeSolution
@@ -21,20 +21,24 @@ from cvxnear.plugin.solvers import Solver
 
 
 class NativeSolver(CvxpySolver):
-    """The chain's only link. It takes the problem as it is, and gives back a whole solution."""
+    """The only link of our solving chain: takes the uncompiled problem, and solves it."""
 
     earlier_cache: dict | None = None  # a chain from an old pickle has none
 
     def __init__(self, solver: Solver, compiling: dict[str, object], earlier_cache: dict) -> None:
         super().__init__()
         self.solver = solver
-        self.compiling = compiling
+        self.compiling = compiling  # CVXPY's compiler settings, in case the model goes to SCS
         self.earlier_cache = earlier_cache
 
     def accepts(self, problem: cp.Problem) -> bool:
         return True
 
     def apply(self, problem: cp.Problem) -> tuple[Snapshot, dict]:
+        """In place of compiling, record the problem and its Parameters' present values.
+
+        The problem gets back the solver cache of its last solve, if that was by the same solver.
+        """
         problem._cache.key = None  # so that the next call builds its own chain
         if self.earlier_cache and self.earlier_cache.get(OWNER) == self.name():
             problem._solver_cache = self.earlier_cache
@@ -62,17 +66,22 @@ class NativeSolver(CvxpySolver):
         solver_opts: dict,
         solver_cache: dict | None = None,
     ) -> Solution:
+        """Solve the recorded problem with our methods, or with SCS if they cannot take it."""
         options = replace(self.solver.options(solver_opts), verbose=bool(verbose))
-        problem = data.as_it_was()
+        problem = data.restored_problem()
+        # The cache belongs to the original problem, and does not fit a copy with earlier values.
         cache = solver_cache if solver_cache is not None and problem is data.problem else {}
         cache[COMPILER_SETTINGS] = self.compiling | compiler_settings(solver_opts)
-        job = Job(problem, options, cache, warm_start)
+        job = ProblemSolve(problem, options, cache, warm_start)
         solution = job.finish(job.task())
         if isinstance(solution, NativeSolution):
-            solution.expect(data.problem)
+            solution.attach_to(data.problem)
         return solution
 
 
 def native_chain(problem: cp.Problem, solver: Solver, compiling: dict[str, object]) -> SolvingChain:
-    """For one call. CVXPY replaces the problem's solver cache as soon as this returns."""
+    """A solving chain for one call of `problem.solve`, which holds on to the solver cache.
+
+    CVXPY replaces the problem's cache as soon as this returns.
+    """
     return SolvingChain(reductions=[NativeSolver(solver, compiling, problem._solver_cache)])

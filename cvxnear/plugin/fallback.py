@@ -1,4 +1,4 @@
-"""What needs the problem as CVXPY states it: SCS on a model that was not read, and `verify`."""
+"""Fall back to SCS, for a problem that was not recognised or an answer that fails `verify`."""
 
 import math
 import time
@@ -15,7 +15,7 @@ from cvxnear.expressions.footprint import conic_bytes
 from cvxnear.expressions.trees import post_order
 from cvxnear.model import Options
 from cvxnear.model.declined import Declined
-from cvxnear.plugin.cache import COMPILER_SETTINGS, TWIN, TWIN_SETTINGS, Transient
+from cvxnear.plugin.cache import COMPILER_SETTINGS, SCS_COPY, SCS_COPY_SETTINGS, Transient
 from cvxnear.plugin.solutions import attributes, report_of, unpack
 from cvxnear.reporting.notices import announce, warn_caller
 from cvxnear.reporting.report import Report
@@ -28,14 +28,14 @@ from cvxnear.verification import Verification, verify
 VERIFY_ALLOWANCE = 30
 
 
-def twin(problem: cp.Problem) -> cp.Problem:
-    """The same objective and constraints, with a cache of its own."""
+def uncached_copy(problem: cp.Problem) -> cp.Problem:
+    """A new Problem with the same objective and constraint objects, and an empty cache."""
     return cp.Problem(problem.objective, problem.constraints)
 
 
 @contextmanager
 def as_solver_errors(options: Options) -> Iterator[None]:
-    """The core has refused a model, or broken down on it."""
+    """Turn a declined model, or a failure in linear algebra, into CVXPY's SolverError."""
     try:
         yield
     except (Declined, np.linalg.LinAlgError) as error:
@@ -46,6 +46,7 @@ def as_solver_errors(options: Options) -> Iterator[None]:
 
 
 def announce_scs(reason: str, options: Options) -> None:
+    """Tell the user why SCS will solve the model, or raise SolverError under fallback=False."""
     with as_solver_errors(options):
         if not options.fallback:
             raise Declined(reason)
@@ -53,42 +54,57 @@ def announce_scs(reason: str, options: Options) -> None:
 
 
 def with_finite_bounds(data: Any) -> Any:
-    """SCS's data with each row a·x ≤ ±∞ as 0 ≤ ±1. The row stays, so that the duals keep shape."""
+    """SCS's data, with each inequality a·x ≤ ±∞ replaced by 0 ≤ ±1, since SCS needs a finite b.
+
+    The row is not removed, so that the duals keep their shape.
+    """
     if not isinstance(data, dict):  # a model without variables is not compiled
         return data
-    b, first = data["b"], data["dims"].zero
-    rows = first + np.flatnonzero(np.isinf(b[first : first + data["dims"].nonneg]))
-    if not rows.size:
+    first = data["dims"].zero  # the inequalities follow the equalities
+    bounds = data["b"][first : first + data["dims"].nonneg]
+    infinite_rows = first + np.flatnonzero(np.isinf(bounds))
+    if not infinite_rows.size:
         return data
-    A, b = data["A"].tocsc(copy=True), b.copy()
-    A.data[np.isin(A.indices, rows)] = 0.0
-    b[rows] = np.sign(b[rows])
+    A = data["A"].tocsc(copy=True)
+    A.data[np.isin(A.indices, infinite_rows)] = 0.0
+    b = data["b"].copy()
+    b[infinite_rows] = np.sign(b[infinite_rows])
     return data | {"A": A, "b": b}
 
 
 class Fallback:
+    """Solves a CVXPY problem with SCS: when our methods cannot, or their answer fails `verify`."""
+
     def __init__(self, problem: cp.Problem, options: Options, cache: dict, warm: bool) -> None:
-        self.problem, self.options, self.cache, self.warm = problem, options, cache, warm
+        self.problem = problem
+        self.options = options
+        self.cache = cache  # the problem's solver cache
+        self.warm = warm  # whether SCS may start from its last answer
 
     def solve(self, reason: str, spent: float) -> Solution:
-        """CVXPY's own chain and SCS, on a twin that keeps its compiled form between solves."""
-        problem, options, cache = self.problem, self.options, self.cache
+        """Compile a copy of the problem with CVXPY's own chain, and solve it with SCS.
+
+        `reason` goes into the report. `spent` is the seconds already used of the time limit.
+        """
         started = time.perf_counter()
-        require_memory(conic_bytes(problem, cp.SCS), "The fallback to SCS", options.max_memory_gb)
+        options = self.options
+        needed_bytes = conic_bytes(self.problem, cp.SCS)
+        require_memory(needed_bytes, "The fallback to SCS", options.max_memory_gb)
         if options.time_limit_secs:
             options = replace(options, time_limit_secs=max(options.time_limit_secs - spent, MOMENT))
-        other = self._kept_twin()
-        settings, compiling = options.for_scs(), dict(cache.get(COMPILER_SETTINGS, {}))
+        copy = self._cached_copy()
+        settings = options.for_scs()
+        compiling = dict(self.cache.get(COMPILER_SETTINGS, {}))
         if "use_quad_obj" in compiling:  # CVXPY's compiler looks for this one among the solver's
             settings["use_quad_obj"] = compiling.pop("use_quad_obj")
-        data, chain, inverse = other.get_problem_data(cp.SCS, solver_opts=settings, **compiling)
+        data, chain, inverse = copy.get_problem_data(cp.SCS, solver_opts=settings, **compiling)
         settings.pop("use_quad_obj", None)
         with KEEP_CTRL_C:
             data = with_finite_bounds(data)
-            raw = chain.solve_via_data(other, data, self.warm, options.verbose, settings)
+            raw = chain.solve_via_data(copy, data, self.warm, options.verbose, settings)
         solution = chain.invert(raw, inverse)
         info = raw.get("info", {}) if isinstance(raw, dict) else {}
-        if "interrupted" in info.get("status", ""):
+        if "interrupted" in info.get("status", ""):  # SCS takes Ctrl-C for itself
             raise KeyboardInterrupt
         seconds = spent + time.perf_counter() - started
         residuals = info.get("res_pri", math.nan), info.get("res_dual", math.nan)
@@ -96,49 +112,61 @@ class Fallback:
         solution.attr = attributes(report)
         return solution
 
-    def _kept_twin(self) -> cp.Problem:
-        """The last call's twin, unless the compiler settings differ. CVXPY compares only some."""
+    def _cached_copy(self) -> cp.Problem:
+        """The copy of the problem that SCS solves, which keeps its compiled form between solves.
+
+        A new one is made if any compiler setting has changed: CVXPY compares only some of them.
+        """
         settings = self.cache.get(COMPILER_SETTINGS)
-        is_kept = isinstance(self.cache.get(TWIN), Transient)
-        if not (is_kept and self.cache.get(TWIN_SETTINGS) == settings):
-            # A pickle keeps what CVXPY noted on each node, and 1.10 fails on earlier ones' notes.
+        is_cached = isinstance(self.cache.get(SCS_COPY), Transient)
+        if not (is_cached and self.cache.get(SCS_COPY_SETTINGS) == settings):
+            # A pickle keeps what CVXPY cached on each node, and CVXPY 1.10 fails on the form in
+            # which its earlier versions cached this.
             for node in post_order([self.problem.objective, *self.problem.constraints]):
                 vars(node).pop("_aggregate_metrics__cache__", None)
-            self.cache[TWIN] = Transient([twin(self.problem)])
-            self.cache[TWIN_SETTINGS] = settings
-        return self.cache[TWIN][0]
+            self.cache[SCS_COPY] = Transient([uncached_copy(self.problem)])
+            self.cache[SCS_COPY_SETTINGS] = settings
+        return self.cache[SCS_COPY][0]
 
     def verified(self, solution: Solution) -> Solution:
-        """Under verify=True: the solution with its verification, or SCS's if it fails."""
+        """Under verify=True, check the solution and put the outcome in its report.
+
+        If one of our answers fails, SCS solves the problem and its answer is checked in turn.
+        If SCS's answer fails, its status becomes inaccurate. One that cannot be checked is kept.
+        """
         report = report_of(solution)
-        is_verdict = solution.status in (cp.OPTIMAL, cp.INFEASIBLE, cp.UNBOUNDED)
-        if not (self.options.verify and is_verdict):
+        is_conclusive = solution.status in (cp.OPTIMAL, cp.INFEASIBLE, cp.UNBOUNDED)
+        if not (self.options.verify and is_conclusive):
             return solution
-        report.verification = found = self._verify(solution)
+        verification = self._verify(solution)
+        report.verification = verification
+        if not verification.failures:
+            if not verification.ok:
+                warn_caller(f"The answer of {report.route} {verification.verdict}", UserWarning)
+            return solution
         failure = f"The answer of {report.route} failed verification"
-        if not found.failures:
-            if not found.ok:
-                warn_caller(f"The answer of {report.route} {found.verdict}", UserWarning)
-        elif report.route == cp.SCS:
-            warn_caller(f"{failure}:\n{found}", UserWarning)
+        if report.route == cp.SCS:
+            warn_caller(f"{failure}:\n{verification}", UserWarning)
             solution.status = report.status = f"{solution.status}_inaccurate"
-        elif not self.options.fallback:
-            raise cp.SolverError(f"{failure}, and fallback=False:\n{found}")
-        else:
-            warn_caller(f"{failure}, so SCS solves the model:\n{found}")
-            reason = f"the answer of {report.route} failed verification"
-            return self.verified(self.solve(reason, report.seconds))
-        return solution
+            return solution
+        if not self.options.fallback:
+            raise cp.SolverError(f"{failure}, and fallback=False:\n{verification}")
+        warn_caller(f"{failure}, so SCS solves the model:\n{verification}")
+        reason = f"the answer of {report.route} failed verification"
+        return self.verified(self.solve(reason, report.seconds))
 
     def _verify(self, solution: Solution) -> Verification:
-        """On a twin. The variables are shared, so they are put back as they were."""
-        problem, options = twin(self.problem), self.options
-        duals = [dual for constraint in problem.constraints for dual in constraint.dual_variables]
-        before = [(variable, variable.value) for variable in (*problem.variables(), *duals)]
+        """Write the solution into a copy of the problem, and run `verify` on that.
+
+        The copy shares its variables and duals with the problem, so their values are restored.
+        """
+        copy = uncached_copy(self.problem)
+        duals = [dual for constraint in copy.constraints for dual in constraint.dual_variables]
+        saved = [(variable, variable.value) for variable in (*copy.variables(), *duals)]
         try:
-            unpack(problem, solution, report_of(solution).route)
-            tol = VERIFY_ALLOWANCE * max(options.eps, Options.eps)
-            return verify(problem, tol=tol, max_memory_gb=options.max_memory_gb)
+            unpack(copy, solution, report_of(solution).route)
+            tol = VERIFY_ALLOWANCE * max(self.options.eps, Options.eps)
+            return verify(copy, tol=tol, max_memory_gb=self.options.max_memory_gb)
         finally:
-            for variable, value in before:
+            for variable, value in saved:
                 variable.save_value(value)

@@ -20,12 +20,14 @@ _is_attached = False
 
 
 def chain_builder() -> tuple[object, str]:
-    """The owner and the name of the function from which `Problem.solve` gets its chain.
+    """The module or class that holds CVXPY's builder of solving chains, and the builder's name.
 
-    Where the module has one, the method only passes the call on, and CVXPY 1.10 skips the method.
+    It is a function of the module in later versions, and a method of `Problem` in earlier ones.
     """
-    module, name = sys.modules[cp.Problem.__module__], "resolve_and_build_chain"
-    return (module, name) if hasattr(module, name) else (cp.Problem, "_construct_chain")
+    module = sys.modules[cp.Problem.__module__]
+    if hasattr(module, "resolve_and_build_chain"):
+        return module, "resolve_and_build_chain"
+    return cp.Problem, "_construct_chain"
 
 
 def is_attached() -> bool:
@@ -42,7 +44,7 @@ def attach() -> None:
     owner, name = chain_builder()
     original = getattr(owner, name, None)
     try:
-        setattr(owner, name, _routed(getattr(owner, name)))
+        setattr(owner, name, _wrap_builder(getattr(owner, name)))
         probe()
     except Exception as error:
         if original:
@@ -56,7 +58,12 @@ def attach() -> None:
         _is_attached = True
 
 
-def _routed(original: Callable[..., Any]) -> Callable[..., Any]:
+def _wrap_builder(original: Callable[..., Any]) -> Callable[..., Any]:
+    """Wrap CVXPY's builder of solving chains, so that our solvers get our chain.
+
+    Other solvers, geometric programs and the steps of a bisection still get CVXPY's.
+    """
+    # It imports private modules of CVXPY, whose absence must not fail `import cvxnear`.
     from cvxnear.plugin.chain import native_chain
 
     signature = inspect.signature(original)
@@ -65,12 +72,12 @@ def _routed(original: Callable[..., Any]) -> Callable[..., Any]:
 
     @functools.wraps(original)
     def build_chain(problem: cp.Problem, solver: Any = None, *args: Any, **kwargs: Any) -> Any:
-        ours = find_solver(solver)
-        if ours is None:
+        our_solver = find_solver(solver)
+        if our_solver is None:
             return original(problem, solver, *args, **kwargs)
-        given = signature.bind(problem, ours, *args, **kwargs).arguments
-        if given.get("gp") or bisection.is_running():
-            return original(problem, ours, *args, **kwargs)
-        return native_chain(problem, ours, compiler_settings(given))
+        arguments = signature.bind(problem, our_solver, *args, **kwargs).arguments
+        if arguments.get("gp") or bisection.is_running():
+            return original(problem, our_solver, *args, **kwargs)
+        return native_chain(problem, our_solver, compiler_settings(arguments))
 
     return build_chain

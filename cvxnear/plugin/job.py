@@ -1,4 +1,4 @@
-"""One solve of one CVXPY problem: detect, call the core or fall back, and build the solution."""
+"""One solve of one CVXPY problem: detect, run our methods or SCS, and build the solution."""
 
 import time
 from collections.abc import Sequence
@@ -17,7 +17,7 @@ from cvxnear.model import Model, Options, Result
 from cvxnear.model.declined import Declined
 from cvxnear.plugin import solutions
 from cvxnear.plugin.cache import WARM, Transient
-from cvxnear.plugin.fallback import Fallback, announce_scs, as_solver_errors, twin
+from cvxnear.plugin.fallback import Fallback, announce_scs, as_solver_errors, uncached_copy
 from cvxnear.reporting.summary import warn_of_routes
 from cvxnear.runtime.memory import require_memory
 from cvxnear.runtime.threads import threads_for
@@ -28,70 +28,90 @@ BYTES_TO_READ = 64
 
 
 def read(problem: cp.Problem, options: Options) -> Detection:
-    """The problem as native models. Raises Declined if it must go to SCS."""
+    """Check that the problem is DCP, continuous and small enough, and detect its models.
+
+    Raises Declined if it is valid but not recognised, and so must go to SCS.
+    """
     check_orders(problem)
     if not is_dcp(problem):
-        twin(problem).get_problem_data(cp.SCS)  # raises the DCPError, in CVXPY's words
+        uncached_copy(problem).get_problem_data(cp.SCS)  # raises the DCPError, in CVXPY's words
     if problem.is_mixed_integer():
-        variables = problem.variables()
-        whole = (v for v in variables if v.attributes["boolean"] or v.attributes["integer"])
+        discrete_names = [
+            variable.name()
+            for variable in problem.variables()
+            if variable.attributes["boolean"] or variable.attributes["integer"]
+        ]
         raise cp.SolverError(
             f"{options.solver} cannot solve a mixed-integer model, and neither can SCS: "
-            f"{', '.join(v.name() for v in whole)} has integer or boolean entries."
+            f"{', '.join(discrete_names)} has integer or boolean entries."
         )
-    needed = BYTES_TO_READ * sum(variable.size for variable in problem.variables())
-    require_memory(needed, f"{options.solver} on this model", options.max_memory_gb)
+    needed_bytes = BYTES_TO_READ * sum(variable.size for variable in problem.variables())
+    require_memory(needed_bytes, f"{options.solver} on this model", options.max_memory_gb)
     try:
-        with _threads(problem):
+        with _blas_limit(problem):
             return detect(problem, options.max_memory_gb)
     except NotFinite as error:
         raise ValueError(str(error)) from None
 
 
-class Job:
-    """Reads the problem. Its `task` can then run anywhere, and `finish` takes what that returns."""
+class ProblemSolve:
+    """One solve in three parts, so that the iterations can run in another process.
+
+    The constructor reads the problem. `task()` runs our methods, and holds no CVXPY object.
+    `finish` turns what that returns into CVXPY's Solution.
+    """
 
     def __init__(self, problem: cp.Problem, options: Options, cache: dict, warm: bool) -> None:
         started = time.perf_counter()
-        self.options, self.cache = options, cache
+        self.options = options
+        self.cache = cache
         self.fallback = Fallback(problem, options, cache, warm)
         self.detection: Detection | None = None
         try:
             self.detection = read(problem, options)
         except Declined as declined:
-            self.reason = str(declined)
+            self.declined_reason = str(declined)
         self.setup_seconds = time.perf_counter() - started
-        starts = cache.pop(WARM, None)
-        starts = starts if warm and isinstance(starts, Transient) else ()
+        starts = cache.pop(WARM, ())
+        if not (warm and isinstance(starts, Transient)):
+            starts = ()
         models = self.detection.models if self.detection else []
-        self.task = partial(_solve, models, options, starts, self.setup_seconds)
+        self.task = partial(_solve_models, models, options, starts, self.setup_seconds)
 
     def finish(self, results: list[Result]) -> Solution:
+        """Build the Solution from the task's results, or run SCS if the problem was declined.
+
+        It also stores the warm starts, verifies the answer if asked to, and records the times.
+        """
         if self.detection is None:
-            announce_scs(self.reason, self.options)
-            solution = self.fallback.solve(self.reason, self.setup_seconds)
+            announce_scs(self.declined_reason, self.options)
+            solution = self.fallback.solve(self.declined_reason, self.setup_seconds)
         else:
             started = time.perf_counter()
             self.cache[WARM] = Transient(result.warm for result in results)
             warn_of_routes(self.options.solver, results)
-            with _threads(self.detection.problem):
+            with _blas_limit(self.detection.problem):
                 solution = solutions.from_results(self.detection, results)
-            writing = time.perf_counter() - started
-            solutions.report_of(solution).seconds += self.setup_seconds + writing
+            writing_seconds = time.perf_counter() - started
+            solutions.report_of(solution).seconds += self.setup_seconds + writing_seconds
         solution = self.fallback.verified(solution)
-        solving = solutions.report_of(solution).seconds - self.setup_seconds
-        solution.attr.update(setup_time=self.setup_seconds, solve_time=solving)
+        solve_seconds = solutions.report_of(solution).seconds - self.setup_seconds
+        solution.attr.update(setup_time=self.setup_seconds, solve_time=solve_seconds)
         return solution
 
 
-def _threads(problem: cp.Problem) -> AbstractContextManager[object]:
-    """One long dot product would wake BLAS's threads, which then spin beside a small solve."""
-    largest = max((variable.size for variable in problem.variables()), default=0)
-    return threads_for(largest**0.5, 0)
+def _blas_limit(problem: cp.Problem) -> AbstractContextManager[object]:
+    """A context that holds BLAS to one thread if the problem's largest variable is small.
+
+    One long dot product would wake BLAS's threads, which then spin beside a small solve.
+    """
+    most_entries = max((variable.size for variable in problem.variables()), default=0)
+    return threads_for(most_entries**0.5, 0)
 
 
-def _solve(
+def _solve_models(
     models: list[Model], options: Options, warm: Sequence[Sequence[WarmStart | None]], spent: float
 ) -> list[Result]:
+    """Solve each model with our methods. A refusal is raised as CVXPY's SolverError."""
     with as_solver_errors(options):
         return driver.solve(models, options, warm, spent)

@@ -15,10 +15,12 @@ COMPILING = ("enforce_dpp", "ignore_dpp", "canon_backend", "use_quad_obj")
 REROUTING = ("gp", "requires_grad", "nlp", "solver_path", "method")
 # The settings of CVXPY's bisection, which come with qcp=True.
 BISECTION = ("low", "high", "max_iters_interval_search")
+# All the arguments that are for `Problem.solve`, and not for the solver.
 KEYWORDS = (*COMPILING, *REROUTING, "qcp", "warm_start", "verbose", "solver_verbose", "bibtex")
 
 
 def require_problem(problem: object, caller: str) -> None:
+    """Raise TypeError, naming the function `caller`, unless this is a cvxpy.Problem."""
     if not isinstance(problem, cp.Problem):
         raise TypeError(
             f"{caller} takes a cvxpy.Problem, not a {type(problem).__name__}. For a table, call "
@@ -26,27 +28,32 @@ def require_problem(problem: object, caller: str) -> None:
         )
 
 
-def parse_options(solver: Solver, given: Mapping[str, Any]) -> Options:
+def parse_options(solver: Solver, arguments: Mapping[str, Any]) -> Options:
     """The solver's options, out of all the arguments of a call like `Problem.solve`."""
-    if given.get("enforce_dpp") and given.get("ignore_dpp"):
+    if arguments.get("enforce_dpp") and arguments.get("ignore_dpp"):
         raise cp.error.DPPError("enforce_dpp and ignore_dpp cannot both be True")
-    options = solver.options(given, KEYWORDS + (BISECTION if given.get("qcp") else ()))
-    is_verbose = given.get("solver_verbose", given.get("verbose"))
+    for_cvxpy = KEYWORDS + BISECTION if arguments.get("qcp") else KEYWORDS
+    options = solver.options(arguments, for_cvxpy)
+    is_verbose = arguments.get("solver_verbose", arguments.get("verbose"))
     return replace(options, verbose=True) if is_verbose else options
 
 
-def compiler_settings(given: Mapping[str, Any]) -> dict[str, Any]:
-    return {name: given[name] for name in COMPILING if name in given}
+def compiler_settings(arguments: Mapping[str, Any]) -> dict[str, Any]:
+    """Those arguments of a call to `Problem.solve` that are for CVXPY's compiler."""
+    return {name: arguments[name] for name in COMPILING if name in arguments}
 
 
-def rerouting(given: Mapping[str, Any], problem: cp.Problem | None = None) -> str:
-    """The argument, if any, under which CVXPY does not hand `problem` over as it is."""
-    if given.get("qcp") and problem is not None and not problem.is_dcp():
+def rerouting(arguments: Mapping[str, Any], problem: cp.Problem | None = None) -> str:
+    """The name of an argument under which CVXPY would not hand `problem` straight to the solver.
+
+    It is "" if there is none.
+    """
+    if arguments.get("qcp") and problem is not None and not problem.is_dcp():
         return "qcp"
-    return next((name for name in REROUTING if given.get(name)), "")
+    return next((name for name in REROUTING if arguments.get(name)), "")
 
 
 def require_no_solver(solver: Solver) -> None:
-    """For a call with a solver_path. AUTO is the default, so it does not count as a choice."""
+    """Raise ValueError if a call with a solver_path also names a solver other than the default."""
     if solver != "AUTO":
         raise ValueError("solver and solver_path cannot both be given")

@@ -1,4 +1,4 @@
-"""A whole tiny solve, which shows on import whether this CVXPY works with our chain."""
+"""A tiny solve from start to end, which shows on import whether this CVXPY works with our chain."""
 
 import warnings
 from collections.abc import Iterator
@@ -20,7 +20,11 @@ def probe() -> None:
     The correlation matrix nearest to C = [[1, 2], [2, 1]] is all ones, so ‖X − C‖² = 2. The dual y
     of the diagonal makes 2(X − C) + diag(y) annihilate X, so y = (2, 2).
     """
-    with _keeping_ids(), warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
+    with (
+        _restoring_id_counter(),
+        warnings.catch_warnings(action="ignore"),
+        np.errstate(all="ignore"),
+    ):
         X = cp.Variable((2, 2), PSD=True)
         C = cp.Parameter((2, 2), value=np.array([[1.0, 2.0], [2.0, 1.0]]))
         diagonal = cp.diag(X) == 1
@@ -35,16 +39,16 @@ def probe() -> None:
 
 
 @contextmanager
-def _keeping_ids() -> Iterator[None]:
-    """Give back the ids that CVXPY hands out meanwhile: default names such as var1 come from them.
+def _restoring_id_counter() -> Iterator[None]:
+    """Reset CVXPY's counter of ids afterwards, so that default names such as var1 do not change.
 
-    Not if there are other threads, which may have been handed some too.
+    It is left alone if there are other threads, which may have taken ids meanwhile.
     """
     from cvxpy.lin_ops.lin_utils import ID_COUNTER  # private, so `import cvxnear` must not need it
 
-    first = ID_COUNTER.count
+    count_before = ID_COUNTER.count
     try:
         yield
     finally:
         if is_alone():
-            ID_COUNTER.count = first
+            ID_COUNTER.count = count_before

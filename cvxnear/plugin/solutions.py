@@ -1,4 +1,4 @@
-"""Build CVXPY's Solution, with a Report in it, from the core's results."""
+"""Build CVXPY's Solution, with a Report in it, from the results of our methods."""
 
 import math
 from collections.abc import Sequence
@@ -16,80 +16,97 @@ from cvxnear.reporting.summary import summarise
 
 
 def report_of(solution: Solution) -> Report:
+    """The Report that a solution carries as its extra statistics."""
     return solution.attr[cp.settings.EXTRA_STATS]
 
 
 def attributes(report: Report) -> dict[str, object]:
+    """The `attr` dictionary of a CVXPY Solution that carries this report."""
     return {cp.settings.EXTRA_STATS: report, cp.settings.NUM_ITERS: report.iterations}
 
 
 def unpack(problem: cp.Problem, solution: Solution, solver: str) -> None:
+    """Write a solution's values, duals, status and statistics into the problem."""
     problem.unpack(solution)
     problem._solver_stats = SolverStats.from_dict(solution.attr, solver)
 
 
 def from_results(detection: Detection, results: Sequence[Result]) -> Solution:
+    """Combine the results of a problem's independent models into one CVXPY Solution.
+
+    If one model is infeasible, the duals are its certificate. If one has no point, the problem is
+    unbounded. Otherwise the solution has every variable's value and every constraint's dual.
+    """
     report = summarise(results)
     problem = detection.problem
     sign = -1 if isinstance(problem.objective, cp.Maximize) else 1
     if report.status == INFEASIBLE:
         proof = next(result for result in results if result.status == INFEASIBLE)
-        found = detection.multipliers([result if result is proof else None for result in results])
-        report.conflicts = detection.conflicts(found)
-        duals = detection.dual_values(found, None)
+        only_proof = [result if result is proof else None for result in results]
+        multipliers = detection.multipliers(only_proof)
+        report.conflicts = detection.conflicts(multipliers)
+        duals = detection.dual_values(multipliers, None)
         return NativeSolution(problem, INFEASIBLE, sign * math.inf, {}, duals, attributes(report))
     if any(result.x is None for result in results):
         report.status = UNBOUNDED if report.status == UNBOUNDED else cp.UNBOUNDED_INACCURATE
         return Solution(report.status, -sign * math.inf, {}, {}, attributes(report))
-    values, found = detection.values(results), detection.multipliers(results)
-    duals = detection.dual_values(found, values)
-    report.cone_multiplier = detection.cone_multiplier(found)
+    values = detection.values(results)
+    multipliers = detection.multipliers(results)
+    duals = detection.dual_values(multipliers, values)
+    report.cone_multiplier = detection.cone_multiplier(multipliers)
     return NativeSolution(problem, report.status, None, values, duals, attributes(report))
 
 
 class NativeSolution(Solution):
-    """Puts right what `Problem.unpack` leaves behind.
+    """A Solution that corrects the problem just after `Problem.unpack` has filled it in.
 
-    It evaluates the objective itself, which gives NaN for a missing entry under a zero weight, and
-    a complex number for the trace of a Hermitian matrix. CVXPY 1.6 also discards a certificate of
-    infeasibility. The last thing that it reads is `status`, after it has set the problem's value,
-    and that is the only moment left to mend them.
+    `unpack` evaluates the objective itself, which gives NaN for a missing entry under a zero
+    weight, and a complex number for the trace of a Hermitian matrix. CVXPY 1.6 also discards a
+    certificate of infeasibility. The last thing that `unpack` reads is `status`, after it has set
+    the problem's value, so the corrections are made then.
     """
 
     def __init__(self, problem: cp.Problem, *fields: object) -> None:
         super().__init__(*fields)
-        self.expect(problem)
+        self.attach_to(problem)
 
-    def expect(self, problem: cp.Problem) -> None:
-        """Name the problem that will unpack this solution."""
+    def attach_to(self, problem: cp.Problem) -> None:
+        """Remember which problem will unpack this solution, and the value that it has before."""
         self.problem: cp.Problem | None = problem
-        if problem._value is not None:  # a copy, which the next value cannot be
+        if problem._value is not None:  # a new object, so that `is` detects any later assignment
             problem._value = np.array(problem._value)
         self.earlier_value = problem._value
 
     @property
     def status(self) -> str:
+        """The status. The first read after the problem has got its new value also corrects it."""
         problem = self.problem
         if problem is not None and problem._value is not self.earlier_value:
-            if self._status == INFEASIBLE:
-                for constraint in problem.constraints:
-                    constraint.save_dual_value(self.dual_vars[constraint.id])
-            elif np.isnan(problem.value):
-                problem._value = np.real(value_without_missing(problem.objective.expr)).item()
-            elif np.iscomplexobj(problem.value):
-                problem._value = float(np.real(problem.value))
-            self.opt_val, self.problem = problem.value, None
+            self._correct(problem)
+            self.opt_val = problem.value
+            self.problem = None
         return self._status
 
     @status.setter
     def status(self, status: str) -> None:
         self._status = status
 
+    def _correct(self, problem: cp.Problem) -> None:
+        """Store the certificate of infeasibility, or replace a NaN or complex objective value."""
+        if self._status == INFEASIBLE:
+            for constraint in problem.constraints:
+                constraint.save_dual_value(self.dual_vars[constraint.id])
+        elif np.isnan(problem.value):
+            problem._value = np.real(value_without_missing(problem.objective.expr)).item()
+        elif np.iscomplexobj(problem.value):
+            problem._value = float(np.real(problem.value))
+
     def __setstate__(self, state: dict[str, object]) -> None:
-        """Only pickles of format 1 come here, and they have these two fields under other names."""
+        """Load a pickle of format 1, in which two fields have other names."""
         renamed = {"status": "_status", "_attr": "attr"}
         self.__dict__.update({renamed.get(name, name): value for name, value in state.items()})
         self.problem = None
 
     def __reduce__(self) -> tuple[type, tuple]:
+        """Pickle as a plain Solution."""
         return Solution, (self.status, self.opt_val, self.primal_vars, self.dual_vars, self.attr)

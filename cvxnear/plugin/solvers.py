@@ -16,9 +16,9 @@ from cvxnear.solve.routing import AUTO, METHODS
 
 
 class Solver(str, SCS):
-    """A CVXPY solver under its own name. Without the hook it is simply SCS.
+    """One of our solvers, as users pass it to CVXPY. If the hook is not attached, it runs SCS.
 
-    It is also that name, as `cp.SCS` is, so that it can stand in a `solver_path`.
+    It is also the string of its name, as `cp.SCS` is, so that it can stand in a `solver_path`.
     """
 
     __module__ = "cvxnear"
@@ -30,16 +30,18 @@ class Solver(str, SCS):
         return self
 
     def cite(self, data: object) -> str:
+        """The BibTeX of this solver's method; for AUTO, of the two that it uses most."""
         names = ("NEWTON", "PADM") if self == AUTO else (self,)
         return "\n".join(bibtex(METHODS[name].paper) for name in names)
 
     def __reduce__(self) -> str:
-        """A pickle names it as `cvxnear.PADM`, or the like."""
+        """Pickle by reference, as `cvxnear.PADM` or the like."""
         return self.name()
 
-    def options(self, given: Mapping[str, Any], skip: tuple[str, ...] = ()) -> Options:
-        own = () if self == AUTO else METHODS[self].own_options
-        return Options.parse(given, self.name(), own, (*skip, "use_quad_obj"))
+    def options(self, arguments: Mapping[str, Any], skip: tuple[str, ...] = ()) -> Options:
+        """Check a solve's keyword arguments and return them as Options, ignoring `skip`."""
+        method_options = () if self == AUTO else METHODS[self].own_options
+        return Options.parse(arguments, self.name(), method_options, (*skip, "use_quad_obj"))
 
     def solve_via_data(
         self,
@@ -49,10 +51,11 @@ class Solver(str, SCS):
         solver_opts: dict,
         solver_cache: dict | None = None,
     ) -> dict:
-        """Reached only when CVXPY has compiled the problem itself."""
+        """Run SCS, with a warning. CVXPY calls this only if it has compiled the problem itself."""
         options = self.options(solver_opts)
         if bisection.is_running():
-            # It passes on no options, and SCS needs minutes to reach our eps near the threshold.
+            # Use SCS's defaults: a bisection passes on no options, and near the threshold of
+            # feasibility SCS needs minutes to reach our eps.
             settings = {}
             if bisection.is_starting():
                 announce_scs(bisection.REASON, options)
@@ -72,11 +75,13 @@ for _name, _solver in SOLVERS.items():
 
 
 def find_solver(solver: object) -> Solver | None:
+    """Our solver of this name, in any case; None for anything else."""
     return SOLVERS.get(str(solver).upper()) if isinstance(solver, str) else None
 
 
 def require_solver(solver: object) -> Solver:
-    found = find_solver(solver)
-    if found is None:
+    """Our solver of this name, in any case. Raises ValueError if there is none."""
+    our_solver = find_solver(solver)
+    if our_solver is None:
         raise ValueError(f"solver={solver!r} is not one of cvxnear's: {', '.join(SOLVERS)}")
-    return found
+    return our_solver
