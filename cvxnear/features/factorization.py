@@ -14,24 +14,34 @@ the way, which a polynomial gives exactly. A is assumed to have unit Frobenius n
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from dataclasses import dataclass
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import scipy.sparse as sp
 
 from cvxnear.linalg import Array
 
-Factors = tuple[Array, Array]
-Gram = Callable[[Array], Array]
-
-SIGMA = 1e-4  # lets an entry leave zero; the paper's value
-DELTA = 1e-12  # keeps denominators positive; the paper's 1e-4 would swamp them at unit norm
-EXACT_FIT = 1e-6  # below this F, progress is measured absolutely: F may be heading for zero
-FLUSH_BELOW = 1e-60  # entries decay geometrically, and subnormal numbers slow BLAS down
+Data: TypeAlias = Array | sp.csr_array  # A
+FactorPair = tuple[Array, Array]  # X and Y
+GramProduct = Callable[[Array], Array]  # V ↦ GV
 
 
-class Point(NamedTuple):
-    """The factors, with the products that the updates and the objective share."""
+@dataclass(frozen=True)
+class FactorizationSettings:
+    """The constants of the updates, for data of unit Frobenius norm."""
+
+    sigma: float = 1e-4  # σ lets an entry leave zero; the paper's value
+    delta: float = 1e-12  # δ keeps denominators positive; the paper's 1e-4 would swamp them
+    exact_fit: float = 1e-6  # below this F, which may tend to zero, progress is measured absolutely
+    flush_below: float = 1e-60  # entries decay geometrically, and subnormal numbers slow BLAS down
+
+
+SETTINGS = FactorizationSettings()
+
+
+class FactorsWithProducts(NamedTuple):
+    """X and Y, with the products that the updates and the objective share. XtX is XᵀX."""
 
     X: Array
     Y: Array
@@ -42,18 +52,21 @@ class Point(NamedTuple):
 
     def objective(self, rho: float) -> float:
         """F(X, Y), expanded so that the n × m residual is never formed."""
+        # ‖A − AXY‖² = ‖A‖² − 2⟨XᵀG, Y⟩ + ⟨XᵀGX, YYᵀ⟩, and ‖A‖ = 1.
         misfit = 1 - 2 * _inner(self.GX.T, self.Y) + _inner(self.XtGX, self.YYt)
-        overlap = self.XtX - np.eye(len(self.XtX))
-        return max(misfit, 0.0) / 2 + rho / 4 * _inner(overlap, overlap)
+        orthogonality_error = self.XtX - np.eye(len(self.XtX))
+        return max(misfit, 0.0) / 2 + rho / 4 * _inner(orthogonality_error, orthogonality_error)
 
 
 class Factorization(NamedTuple):
-    point: Point  # the last one
+    """The last factors, and how the iteration came to them."""
+
+    factors: FactorsWithProducts
     history: list[float]  # F at the start and after every iteration
     converged: bool
 
 
-def gram_operator(A: Array | sp.csr_array) -> Gram:
+def gram_operator(A: Data) -> GramProduct:
     """The map V ↦ AᵀAV. AᵀA is formed only if it has no more entries than A stores."""
     if A.shape[1] ** 2 > A.size:
         return lambda V: A.T @ (A @ V)
@@ -62,78 +75,90 @@ def gram_operator(A: Array | sp.csr_array) -> Gram:
     return lambda V: dense @ V
 
 
-def factorize(gram: Gram, start: Factors, rho: float, tol: float, max_iter: int) -> Factorization:
-    """Iterate until F falls by at most tol × F in one step, or `max_iter` times."""
+def factorize(
+    gram: GramProduct, start: FactorPair, rho: float, tol: float, max_iter: int
+) -> Factorization:
+    """Update X and Y in turn, until F falls by at most tol × F in one step, or `max_iter` times."""
     X, Y = start
     GX = gram(X)
-    point = Point(X, np.asfortranarray(Y), GX, X.T @ X, X.T @ GX, Y @ Y.T)
-    history = [point.objective(rho)]
+    current = FactorsWithProducts(X, np.asfortranarray(Y), GX, X.T @ X, X.T @ GX, Y @ Y.T)
+    history = [current.objective(rho)]
     for _ in range(max_iter):
-        X, GX = _update_X(gram, point, rho)
+        X, GX = _update_X(gram, current, rho)
         XtGX = X.T @ GX
-        Y = _update_Y(point.Y.T, GX, XtGX).T
-        candidate = Point(X, Y, GX, X.T @ X, XtGX, Y @ Y.T)
-        before, after = history[-1], candidate.objective(rho)
+        Y = _update_Y(current.Y.T, GX, XtGX).T
+        candidate = FactorsWithProducts(X, Y, GX, X.T @ X, XtGX, Y @ Y.T)
+        before = history[-1]
+        after = candidate.objective(rho)
         if after <= before:  # only rounding can make it higher
-            point = candidate
+            current = candidate
         history.append(min(before, after))
-        if before - after <= tol * max(before, EXACT_FIT):
-            return Factorization(point, history, converged=True)
-    return Factorization(point, history, converged=False)
+        if before - after <= tol * max(before, SETTINGS.exact_fit):
+            return Factorization(current, history, converged=True)
+    return Factorization(current, history, converged=False)
 
 
-def _update_X(gram: Gram, at: Point, rho: float) -> tuple[Array, Array]:
-    """Update (12), shortened where that lowers F. Returns X and GX."""
-    denominator = at.GX @ at.YYt + at.X @ (rho * at.XtX)
-    gradient = denominator - gram(at.Y.T) - rho * at.X
-    D = _paper_step(at.X, gradient, denominator)
-    GD = gram(at.X + D) - at.GX  # unlike gram(D), this keeps rounding from building up in GX
+def _update_X(gram: GramProduct, current: FactorsWithProducts, rho: float) -> tuple[Array, Array]:
+    """The new X and GX, after the paper's update (12) with an exact line search on F."""
+    X = current.X
+    denominator = current.GX @ current.YYt + X @ (rho * current.XtX)
+    gradient = denominator - gram(current.Y.T) - rho * X
+    D = _multiplicative_step(X, gradient, denominator)
+    GD = gram(X + D) - current.GX  # unlike gram(D), this keeps rounding from building up in GX
     # (X + tD)ᵀ(X + tD) − I = E + tS + t²Q, so F(X + tD, Y) is a quartic in t.
-    E, XtD, Q = at.XtX - np.eye(len(at.XtX)), at.X.T @ D, D.T @ D
+    E = current.XtX - np.eye(len(current.XtX))
+    XtD = X.T @ D
     S = XtD + XtD.T
-    t = _best_step(
+    Q = D.T @ D
+    t = _best_step_length(
         _inner(gradient, D),
-        _inner(D.T @ GD, at.YYt) / 2 + rho / 4 * (_inner(S, S) + 2 * _inner(E, Q)),
+        _inner(D.T @ GD, current.YYt) / 2 + rho / 4 * (_inner(S, S) + 2 * _inner(E, Q)),
         rho / 2 * _inner(S, Q),
         rho / 4 * _inner(Q, Q),
     )
-    return _moved(at.X, t, D), _moved(at.GX, t, GD)
+    return _take_step(X, t, D), _take_step(current.GX, t, GD)
 
 
 def _update_Y(Yt: Array, GX: Array, XtGX: Array) -> Array:
-    """Update (13), shortened where that lowers F. Works on Yᵀ, which is laid out as X is."""
+    """The new Yᵀ, after the paper's update (13) with an exact line search on F.
+
+    It works on the transpose, which is laid out in memory as X is.
+    """
     denominator = Yt @ XtGX
     gradient = denominator - GX
-    D = _paper_step(Yt, gradient, denominator)
-    t = _best_step(_inner(gradient, D), _inner(XtGX, D.T @ D) / 2)
-    return _moved(Yt, t, D)
+    D = _multiplicative_step(Yt, gradient, denominator)
+    # F(X, Y + tDᵀ) is a quadratic in t.
+    t = _best_step_length(_inner(gradient, D), _inner(XtGX, D.T @ D) / 2)
+    return _take_step(Yt, t, D)
 
 
-def _paper_step(Z: Array, gradient: Array, denominator: Array) -> Array:
-    """The full step of (12) or (13): −Z̄ ∘ gradient / (denominator + δ).
+def _multiplicative_step(Z: Array, gradient: Array, denominator: Array) -> Array:
+    """The paper's full step for a factor Z ≥ 0: −Z̄ ∘ gradient / (denominator + δ).
 
-    Z̄ is Z, raised to σ where the gradient is negative: (14) and (15).
+    Z̄ is Z, raised to σ where the gradient is negative, so that a zero can grow: (14) and (15).
     """
-    step = np.maximum(Z, SIGMA * (gradient < 0))
+    step = np.maximum(Z, SETTINGS.sigma * (gradient < 0))  # np.where is slower on random signs
     step *= gradient
-    step /= -DELTA - denominator
+    step /= -SETTINGS.delta - denominator
     return step
 
 
-def _best_step(*coefficients: float) -> float:
-    """The t in [0, 1] that minimises c₁t + c₂t² + …"""
-    change = np.array([*reversed(coefficients), 0.0])
-    turning_points = np.roots(np.polyder(change)).real
+def _best_step_length(*coefficients: float) -> float:
+    """The t in [0, 1] that minimises c₁t + c₂t² + …, for the coefficients c₁, c₂, …"""
+    polynomial = np.array([*reversed(coefficients), 0.0])
+    turning_points = np.roots(np.polyder(polynomial)).real
     candidates = np.clip([1.0, 0.0, *turning_points], 0, 1)
-    return float(candidates[np.argmin(np.polyval(change, candidates))])
+    return float(candidates[np.argmin(np.polyval(polynomial, candidates))])
 
 
-def _moved(Z: Array, t: float, D: Array) -> Array:
+def _take_step(Z: Array, t: float, D: Array) -> Array:
+    """Z + tD, with negative and vanishingly small entries set to zero."""
     moved = t * D
     moved += Z
-    moved[moved < FLUSH_BELOW] = 0
+    moved[moved < SETTINGS.flush_below] = 0
     return moved
 
 
 def _inner(U: Array, V: Array) -> float:
+    """The Frobenius inner product ⟨U, V⟩."""
     return float(np.einsum("ij,ij->", U, V))

@@ -1,4 +1,4 @@
-"""The scikit-learn face of the factorization: input checks, units and fitted attributes."""
+"""The scikit-learn estimator around the factorization: input checks, units and attributes."""
 
 import math
 import warnings
@@ -14,12 +14,12 @@ from sklearn.feature_selection import SelectorMixin
 from sklearn.utils import Tags, check_array, check_random_state
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from cvxnear.features.factorization import Factors, Gram, factorize, gram_operator
+from cvxnear.features.factorization import Data, FactorPair, GramProduct, factorize, gram_operator
 from cvxnear.features.start import greedy_start
 from cvxnear.linalg import Array
 
 RELATIVE_RHO = 0.01  # of ‖A‖²_F; the paper's choices come to 0.004 on Yale and 0.013 on ORL
-MAX_RELATIVE_RHO = 1e16  # 1 / machine precision, roughly
+MAX_RELATIVE_RHO = 1e16  # about 1 / machine precision: beyond it, rounding hides the fit
 
 
 class FeatureSelector(SelectorMixin, BaseEstimator):
@@ -96,11 +96,12 @@ class FeatureSelector(SelectorMixin, BaseEstimator):
         A, norm = _normalised(A)
         gram = gram_operator(A)
         rho = self._relative_rho(norm)
-        start = self._start(A, gram)
-        point, history, converged = factorize(gram, start, rho, self.tol, self.max_iter)
+        start = self._starting_factors(A, gram)
+        factors, history, converged = factorize(gram, start, rho, self.tol, self.max_iter)
 
-        self.X_, self.Y_ = point.X, point.Y
-        self.scores_ = np.linalg.norm(point.X, axis=1)
+        self.X_ = factors.X
+        self.Y_ = factors.Y
+        self.scores_ = np.linalg.norm(factors.X, axis=1)
         self.objective_history_ = np.array(history) * norm * norm
         self.rho_ = rho * norm * norm if self.rho is None else float(self.rho)
         self.n_iter_ = len(history) - 1
@@ -115,14 +116,15 @@ class FeatureSelector(SelectorMixin, BaseEstimator):
 
     def _check_options(self) -> None:
         if self.n_features is not None:
-            _check_count("n_features", self.n_features)
-        _check_count("max_iter", self.max_iter)
-        if self.rho is not None and not (_is_finite(self.rho) and self.rho > 0):
+            _check_positive_integer("n_features", self.n_features)
+        _check_positive_integer("max_iter", self.max_iter)
+        if self.rho is not None and not (_is_finite_number(self.rho) and self.rho > 0):
             raise ValueError(f"rho must be a positive number or None, not {self.rho!r}.")
-        if not (_is_finite(self.tol) and self.tol >= 0):
+        if not (_is_finite_number(self.tol) and self.tol >= 0):
             raise ValueError(f"tol must be a nonnegative number, not {self.tol!r}.")
 
     def _relative_rho(self, norm: float) -> float:
+        """The penalty ρ for the data scaled to unit norm: ρ / ‖A‖²_F, where `norm` is ‖A‖_F."""
         if self.rho is None:
             return RELATIVE_RHO
         relative = float(self.rho) / norm / norm
@@ -133,7 +135,8 @@ class FeatureSelector(SelectorMixin, BaseEstimator):
             )
         return relative
 
-    def _start(self, A: Array | sp.csr_array, gram: Gram) -> Factors:
+    def _starting_factors(self, A: Data, gram: GramProduct) -> FactorPair:
+        """The starting X and Y: `init` after checking it, or else those of the greedy choice."""
         m = A.shape[1]
         p = max(m // 2, 1) if self.n_features is None else self.n_features
         if p > m:
@@ -142,15 +145,19 @@ class FeatureSelector(SelectorMixin, BaseEstimator):
             return greedy_start(A, gram, p, check_random_state(self.random_state))
         if not isinstance(self.init, tuple | list) or len(self.init) != 2:
             raise ValueError("init must be None or a pair of matrices (X, Y).")
-        return _factor("X", self.init[0], (m, p)), _factor("Y", self.init[1], (p, m))
+        X, Y = self.init
+        return _checked_factor("X", X, (m, p)), _checked_factor("Y", Y, (p, m))
 
     def _get_support_mask(self) -> NDArray[np.bool_]:
+        """True for the p features with the highest scores. scikit-learn's mixin selects by it."""
         check_is_fitted(self, "scores_")
         mask = np.zeros(len(self.scores_), dtype=bool)
-        mask[np.argsort(-self.scores_, kind="stable")[: self.X_.shape[1]]] = True
+        best_first = np.argsort(-self.scores_, kind="stable")
+        mask[best_first[: self.X_.shape[1]]] = True
         return mask
 
     def __sklearn_tags__(self) -> Tags:
+        """Tell scikit-learn that the input must be nonnegative, and may be sparse."""
         tags = super().__sklearn_tags__()
         tags.input_tags.positive_only = True
         tags.input_tags.sparse = True
@@ -158,7 +165,7 @@ class FeatureSelector(SelectorMixin, BaseEstimator):
         return tags
 
 
-def _normalised(A: Array | sp.csr_array) -> tuple[Array | sp.csr_array, float]:
+def _normalised(A: Data) -> tuple[Data, float]:
     """A copy of the nonnegative data with unit Frobenius norm, and the norm it had."""
     A = sp.csr_array(A, copy=True) if sp.issparse(A) else A.copy()
     if A.min() < 0:
@@ -177,7 +184,8 @@ def _normalised(A: Array | sp.csr_array) -> tuple[Array | sp.csr_array, float]:
     return A, largest * norm
 
 
-def _factor(name: str, value: ArrayLike, shape: tuple[int, int]) -> Array:
+def _checked_factor(name: str, value: ArrayLike, shape: tuple[int, int]) -> Array:
+    """A float copy of a matrix of `init`, which must be finite, nonnegative and of this shape."""
     if np.shape(value) != shape:
         raise ValueError(f"init's {name} must have shape {shape}, not {np.shape(value)}.")
     factor = check_array(value, dtype=np.float64, copy=True, input_name=f"init's {name}")
@@ -186,10 +194,10 @@ def _factor(name: str, value: ArrayLike, shape: tuple[int, int]) -> Array:
     return factor
 
 
-def _check_count(name: str, value: object) -> None:
+def _check_positive_integer(name: str, value: object) -> None:
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < 1:
         raise ValueError(f"{name} must be a positive integer, not {value!r}.")
 
 
-def _is_finite(value: object) -> bool:
+def _is_finite_number(value: object) -> bool:
     return isinstance(value, Real) and math.isfinite(value)

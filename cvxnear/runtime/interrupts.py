@@ -13,39 +13,42 @@ _set_handler = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.c_int, ctypes.c_void_p)
 )
 
 
-class HandlerKeeper:
-    """The first thread in notes the handler of SIGINT, and the last one out puts it back."""
+class SigintHandlerGuard:
+    """A context manager that preserves the handler of SIGINT, and that threads may share.
+
+    The first thread to enter saves the handler, and the last one to leave restores it.
+    """
 
     def __init__(self) -> None:
         self.lock = threading.Lock()
-        self.users = 0
-        self.handler: int | None = None
+        self.threads_inside = 0
+        self.saved_handler: int | None = None
 
     def __enter__(self) -> None:
         with self.lock:
-            if not self.users:
-                self.handler = _get_handler(signal.SIGINT)
-            self.users += 1
+            if not self.threads_inside:
+                self.saved_handler = _get_handler(signal.SIGINT)
+            self.threads_inside += 1
 
     def __exit__(self, *error: object) -> None:
         with self.lock:
-            if self.users == 1:
-                self._restore()
-            self.users -= 1
+            if self.threads_inside == 1:
+                self._restore_handler()
+            self.threads_inside -= 1
 
     def forget_other_threads(self) -> None:
-        """For a forked child, which has none of the threads that were inside."""
-        if self.users:
-            self._restore()
+        """In a forked child, restore the handler and start anew: the threads inside are gone."""
+        if self.threads_inside:
+            self._restore_handler()
         self.lock = threading.Lock()
-        self.users = 0
+        self.threads_inside = 0
 
-    def _restore(self) -> None:
-        if _get_handler(signal.SIGINT) != self.handler:
-            _set_handler(signal.SIGINT, self.handler)
+    def _restore_handler(self) -> None:
+        if _get_handler(signal.SIGINT) != self.saved_handler:
+            _set_handler(signal.SIGINT, self.saved_handler)
 
 
-# Wrap each solve of OSQP or SCS in this. They install their own SIGINT handler, and keep the old
-# one in a global without a lock, so after two solves have overlapped theirs would stay for good.
-KEEP_CTRL_C = HandlerKeeper()
+# Wrap each solve of OSQP or SCS in this. They install a SIGINT handler and save the old one in a
+# global without a lock. After two solves have overlapped, Python's handler would never come back.
+KEEP_CTRL_C = SigintHandlerGuard()
 in_each_child(KEEP_CTRL_C.forget_other_threads)

@@ -16,12 +16,12 @@ from threadpoolctl import ThreadpoolController
 from cvxnear.linalg.dense import UNTHREADED
 
 BEST_ALONE = 150  # up to this order, BLAS's threads cost more than they save
-UNTHREADED_ENTRIES = 5000  # it starts none for a product with so few entries
+UNTHREADED_ENTRIES = 5000  # BLAS starts no threads for a product with so few entries
 # Where NumPy's wheels keep their libraries.
-NUMPY_FOLDERS = "numpy.libs", "numpy/.dylibs", "numpy/.libs"
+NUMPY_FOLDERS = ("numpy.libs", "numpy/.dylibs", "numpy/.libs")
 # The threads of these modules serve a notebook, a progress bar or a pool of processes, and run
-# none of the program's own computations.
-SERVICES = (
+# none of the program's computations.
+SERVICE_MODULES = (
     "IPython.core.history",
     "ipykernel.",
     "tqdm.",
@@ -33,15 +33,18 @@ SETTING_LIMITS = threading.RLock()  # held from reading the limits to setting th
 
 
 def is_alone(but_for: Collection[threading.Thread] = ()) -> bool:
-    """Whether the calling thread is the only one that runs the program's code, but for those."""
+    """Whether no other thread runs the program's code, leaving aside the threads in `but_for`."""
     others = set(threading.enumerate()).difference([threading.current_thread()], but_for)
     return all(map(_is_service, others))
 
 
 def _is_service(thread: threading.Thread) -> bool:
-    """Judged by the module of the function that the thread runs, or else of its class."""
-    work = getattr(thread, "_target", None) or type(thread)
-    return str(getattr(work, "__module__", "")).startswith(SERVICES)
+    """Whether the thread only serves a notebook, a progress bar or a pool of processes.
+
+    That is judged by the module of the function that the thread runs, or else of its class.
+    """
+    target = getattr(thread, "_target", None) or type(thread)
+    return str(getattr(target, "__module__", "")).startswith(SERVICE_MODULES)
 
 
 @functools.cache
@@ -51,10 +54,11 @@ def _all_blas() -> ThreadpoolController:
 
 
 @functools.cache
-def _kernels_blas() -> ThreadpoolController:
-    """Without a BLAS that NumPy's wheel keeps to itself, which the kernels hardly use.
+def _scipy_blas() -> ThreadpoolController:
+    """Every loaded BLAS but the private copy in NumPy's wheel, which cvxnear hardly calls.
 
-    After a fork, to limit a pool starts its threads, and two pools that spin crowd out the solve.
+    That one is not limited because, after a fork, setting a limit starts a library's threads.
+    They spin for a while, and two spinning pools would take the cores from the solve.
     """
     paths = [library.filepath for library in _all_blas().lib_controllers]
     kept = [path for path in paths if not Path(path).parent.as_posix().endswith(NUMPY_FOLDERS)]
@@ -62,15 +66,18 @@ def _kernels_blas() -> ThreadpoolController:
 
 
 @contextmanager
-def _limited(blas: ThreadpoolController) -> Iterator[None]:
+def _limit_to_one_thread(blas: ThreadpoolController) -> Iterator[None]:
     """Hold these libraries to one thread.
 
-    One that has a single thread already is left out. So of two workers that overlap, only the
-    first restores a limit that they share, and a BLAS on OpenMP gets a limit for each of them.
+    A library that already has one thread is skipped. So when two threads overlap here, only the
+    first saves and restores a process-wide limit. On OpenMP, limits are per thread: both set one.
     """
     with ExitStack() as cleanup:
         with SETTING_LIMITS:
-            if threaded := [own.filepath for own in blas.lib_controllers if own.num_threads != 1]:
+            threaded = [
+                library.filepath for library in blas.lib_controllers if library.num_threads != 1
+            ]
+            if threaded:
                 cleanup.enter_context(blas.select(filepath=threaded).limit(limits=1))
         yield
 
@@ -82,11 +89,16 @@ def is_threaded() -> bool:
 
 def one_thread() -> AbstractContextManager[object]:
     """Hold every BLAS to one thread, whatever other threads there are."""
-    return _limited(_all_blas())
+    return _limit_to_one_thread(_all_blas())
 
 
 def threads_for(order: float, entries: float) -> AbstractContextManager[object]:
-    """One thread, where that is faster on matrices of this order and maps of so many entries."""
-    if order > BEST_ALONE or (order <= UNTHREADED and entries <= UNTHREADED_ENTRIES):
+    """A context that holds BLAS to one thread, if that is faster and no other thread can notice.
+
+    `order` is that of the model's largest matrix, and `entries` counts those of its linear maps.
+    """
+    threads_pay_off = order > BEST_ALONE
+    starts_no_threads = order <= UNTHREADED and entries <= UNTHREADED_ENTRIES
+    if threads_pay_off or starts_no_threads or not is_alone():
         return nullcontext()
-    return _limited(_kernels_blas()) if is_alone() else nullcontext()
+    return _limit_to_one_thread(_scipy_blas())
