@@ -1,32 +1,51 @@
 """The benchmark's models from the field are solved natively, and rightly."""
 
+from functools import cache
+
 import cvxpy as cp
 import numpy as np
 import pytest
-from field_race import MODELS
+from field_models import MODELS
 
 import cvxnear
 
 from support.problems import assert_optimal, solve
 
-FOR_SCS = {"sensor_ml_relaxation"}
+FOR_SCS = {"sensor_ml_relaxation"}  # its objective is linear
 EXACT_FITS = {"inverse_lqr"}  # where all forces vanish, `verify` needs its cross-check
+# With no limit on its iterations, PADM stops improving on this one at a residual of 1e-4.
+UNFINISHED_BY_PADM = {("inverse_lqr_kalman", 1)}
+PADM_ITERATIONS = 5000  # several times what any of the others needs
+
+
+@cache
+def reference_value(name, seed):
+    """The optimal value by Clarabel, or by SCS where Clarabel does not reach it."""
+    problem = MODELS[name]("small", seed)
+    problem.solve(cp.CLARABEL)
+    if problem.status != cp.OPTIMAL:
+        problem.solve(cp.SCS, eps=1e-9)
+    return problem.value
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize("solver", ["AUTO", "PADM"])
 @pytest.mark.parametrize("seed", [0, 1])
 @pytest.mark.parametrize("name", sorted(MODELS.keys() - FOR_SCS))
-def test_small_field_model(name, seed):
+def test_small_field_model(name, seed, solver):
     problem = MODELS[name]("small", seed)
-    solve(problem)
+    if solver == "AUTO":
+        solve(problem)
+    else:
+        assert solve(problem, solver, max_iters=PADM_ITERATIONS).route == "PADM"
+        if (name, seed) in UNFINISHED_BY_PADM:
+            assert problem.status == cp.USER_LIMIT, "it is solved now: take it off the list"
+            pytest.xfail("PADM stalls on it")
     if name in EXACT_FITS:
         assert problem.status == cp.OPTIMAL and cvxnear.verify(problem).ok
     else:
         assert_optimal(problem)
-    (peer := MODELS[name]("small", seed)).solve(cp.CLARABEL)
-    if peer.status != cp.OPTIMAL:
-        peer.solve(cp.SCS, eps=1e-9)
-    assert problem.value == pytest.approx(peer.value, rel=5e-5, abs=5e-7)
+    assert problem.value == pytest.approx(reference_value(name, seed), rel=5e-5, abs=5e-7)
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
