@@ -57,7 +57,7 @@ def test_ctrl_c_works_after_solves_that_overlap():
     """Two solves are made to overlap, and to leave another handler behind, as the race does."""
     ran = run_python("""
 import ctypes, signal, threading, cvxpy as cp, numpy as np, osqp, scs, cvxnear
-from cvxnear.kernels.polyhedron import DualProjection
+from cvxnear.linalg.polyhedron import DualProjection
 
 swap = ctypes.CDLL(None).signal
 swap.argtypes, swap.restype = (ctypes.c_int, ctypes.c_void_p), ctypes.c_void_p
