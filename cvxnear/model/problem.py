@@ -17,6 +17,7 @@ from numpy.typing import ArrayLike
 
 from cvxnear.linalg import Array, dense
 from cvxnear.linalg.entries import is_scalar, pick
+from cvxnear.linalg.local import LocalMap
 from cvxnear.linalg.maps import LinearMap, Slice
 from cvxnear.linalg.matrix import Matrix
 from cvxnear.model.functions import Function, Interval, Numbers, Semidefinite
@@ -35,10 +36,15 @@ class Block:
 
     @cached_property
     def size(self) -> int:
-        return self.packing.size if self.packing else math.prod(self.shape) * (1 + self.is_complex)
+        """The number of real unknowns."""
+        if self.packing:
+            return self.packing.size
+        entries = math.prod(self.shape)
+        return 2 * entries if self.is_complex else entries
 
     @property
     def span(self) -> slice:
+        """Where the variable's unknowns are in x."""
         return slice(self.start, self.start + self.size)
 
     def table(self) -> Array:
@@ -47,29 +53,31 @@ class Block:
         return self.packing.table() + self.start if self.start else self.packing.table()
 
     def value(self, x: Array) -> Array:
-        own = x[self.span]
+        """The variable's value at x, in its own shape."""
+        unknowns = x[self.span]
         if self.packing:
-            return self.packing.full(own)
+            return self.packing.full(unknowns)
         if self.is_complex:
-            return (own[: self.size // 2] + 1j * own[self.size // 2 :]).reshape(self.shape)
-        return own.reshape(self.shape).copy()
+            half = self.size // 2
+            return (unknowns[:half] + 1j * unknowns[half:]).reshape(self.shape)
+        return unknowns.reshape(self.shape).copy()
 
-    def unknowns(self, given: ArrayLike) -> Array:
-        """The inverse of `value`."""
-        value = given.toarray() if hasattr(given, "toarray") else np.asarray(given)
+    def unknowns(self, value: ArrayLike) -> Array:
+        """The variable's part of x, from a dense or sparse value in its own shape."""
+        array = value.toarray() if hasattr(value, "toarray") else np.asarray(value)
         if self.packing:
-            return self.packing.pack(value)
-        return np.append(value.real, value.imag) if self.is_complex else value.ravel()
+            return self.packing.pack(array)
+        return np.append(array.real, array.imag) if self.is_complex else array.ravel()
 
     def entries(self, unknowns: Array) -> list[tuple[int, ...]]:
-        """The variable's own indices of positions in x."""
-        local = unknowns - self.start
+        """For positions in x, the indices of those entries in the variable, such as (i, j)."""
+        positions = unknowns - self.start
         if self.packing:
-            axes: tuple[Array, ...] = self.packing.coordinates(local)
+            axes: tuple[Array, ...] = self.packing.coordinates(positions)
         elif self.shape:
-            axes = np.unravel_index(local % math.prod(self.shape), self.shape)
+            axes = np.unravel_index(positions % math.prod(self.shape), self.shape)
         else:
-            return [()] * local.size
+            return [()] * positions.size
         return list(zip(*(axis.tolist() for axis in axes), strict=True))
 
 
@@ -81,6 +89,11 @@ class Square:
     offset: Array
     label: str
 
+    @cached_property
+    def local(self) -> LocalMap:
+        """The map on only the unknowns that it reads, for loops over many squares."""
+        return LocalMap.of(self.map)
+
 
 @dataclass(frozen=True)
 class Term:
@@ -91,7 +104,13 @@ class Term:
     function: Function
     label: str
 
+    @cached_property
+    def local(self) -> LocalMap:
+        """The map on only the unknowns that it reads, for loops over many terms."""
+        return LocalMap.of(self.map)
+
     def argument(self, x: Array) -> Array:
+        """map(x) + offset. It may be a view of x."""
         return self.map.apply(x) if is_scalar(self.offset) else self.map.apply(x) + self.offset
 
 
@@ -111,6 +130,7 @@ class Bounds:
 
     @cached_property
     def fixed(self) -> Array:
+        """For each bound, whether it is an equality."""
         return self.lower == self.upper
 
     @property
@@ -126,6 +146,7 @@ class Bounds:
         return x
 
     def subset(self, keep: slice | Array) -> "Bounds":
+        """The bounds that `keep` selects, by their positions in `index`."""
         return Bounds(self.index[keep], self.lower[keep], self.upper[keep])
 
     def at(self, unknowns: Array) -> tuple[Array, Array]:
@@ -133,14 +154,18 @@ class Bounds:
         if not self.index.size:
             return np.full(unknowns.shape, -np.inf), np.full(unknowns.shape, np.inf)
         slots = np.minimum(np.searchsorted(self.index, unknowns), self.index.size - 1)
-        found = self.index[slots] == unknowns
-        lower = np.where(found, self.lower[slots], -np.inf)
-        return lower, np.where(found, self.upper[slots], np.inf)
+        is_bounded = self.index[slots] == unknowns
+        lower = np.where(is_bounded, self.lower[slots], -np.inf)
+        upper = np.where(is_bounded, self.upper[slots], np.inf)
+        return lower, upper
 
 
 @dataclass(frozen=True)
 class Floor:
-    """The first cone that holds a whole variable: terms[term] implies sign·X + offset ⪰ 0."""
+    """A semidefinite constraint on a whole variable X: terms[term] implies sign·X + offset ⪰ 0.
+
+    Each variable has at most one. The methods meet it exactly, and other cones to the tolerance.
+    """
 
     term: int
     span: slice
@@ -154,7 +179,7 @@ class Floor:
         return self.span.start + self.cone.packing.diagonal
 
     def limits(self, bounds: Bounds, local: Array) -> tuple[Array, Array]:
-        """The bounds on packed entries of Z = sign·X + offset."""
+        """The lower and upper bounds on Z = sign·X + offset, at the packed positions `local`."""
         lower, upper = bounds.at(self.span.start + local)
         shift = pick(self.offset, local)
         return (lower + shift, upper + shift) if self.sign > 0 else (shift - upper, shift - lower)
@@ -170,6 +195,8 @@ class GeneralRows(NamedTuple):
 
 @dataclass(frozen=True)
 class Model:
+    """One problem in the form at the top of this module. Its parts are never modified."""
+
     blocks: tuple[Block, ...]
     weight: Array
     target: Array
@@ -185,32 +212,41 @@ class Model:
 
     @property
     def size(self) -> int:
+        """The number of unknowns."""
         return self.weight.size
 
     @cached_property
     def floors(self) -> tuple[Floor, ...]:
-        found: dict[int, Floor] = {}
+        """For each variable that a cone holds as a whole, the first such cone of top precedence."""
+        by_variable: dict[int, Floor] = {}
         for k, term in enumerate(self.terms):
-            if (cone := term.function.cone) and isinstance(term.map, Slice):
+            cone = term.function.cone
+            if cone and isinstance(term.map, Slice):
                 floor = Floor(k, term.map.span, term.map.sign, term.offset, cone)
-                rival = found.get(floor.span.start)
-                if rival is None or self._precedence(rival) < self._precedence(floor):
-                    found[floor.span.start] = floor
-        return tuple(found.values())
+                earlier = by_variable.get(floor.span.start)
+                if earlier is None or self._precedence(earlier) < self._precedence(floor):
+                    by_variable[floor.span.start] = floor
+        return tuple(by_variable.values())
 
     def _precedence(self, floor: Floor) -> tuple[float, bool]:
-        """Only a floor is met exactly, which a constraint needs more than a barrier."""
+        """A lower limit ranks above an upper one, and then a constraint above a barrier.
+
+        Only the chosen cone is met exactly, which a constraint needs more than a barrier.
+        """
         return floor.sign, self.terms[floor.term].function.is_constraint
 
     @cached_property
     def rows(self) -> GeneralRows | None:
+        """The linear constraints with explicit rows, if there are any."""
         for k, term in enumerate(self.terms):
-            if (interval := term.function.interval) and isinstance(term.map, Matrix):
+            interval = term.function.interval
+            if interval and isinstance(term.map, Matrix):
                 return GeneralRows(k, term.map, interval)
         return None
 
     @cached_property
     def barriers(self) -> tuple[Term, ...]:
+        """The terms of the form −w log det."""
         return tuple(term for term in self.terms if term.function.barrier)
 
     def floor_of(self, k: int) -> Floor | None:
@@ -222,43 +258,56 @@ class Model:
         return {floor.term: floor for floor in self.floors}
 
     def only(self, k: int, y: Array) -> list[Array]:
-        """Multipliers of the terms that are zero, except for term k."""
+        """A multiplier for each term: y for term k, and zeros for the others."""
         return [y if j == k else np.zeros(term.map.size) for j, term in enumerate(self.terms)]
 
     @property
     def mapped(self) -> tuple[Square | Term, ...]:
+        """Everything that has a linear map: the squares, then the terms."""
         return (*self.squares, *self.terms)
+
+    @property
+    def coupling_terms(self) -> list[Square | Term]:
+        """The squares and terms whose argument is not simply a whole variable."""
+        return [term for term in self.mapped if not isinstance(term.map, Slice)]
 
     @cached_property
     def starts(self) -> Array:
+        """The position in x of each variable's first unknown."""
         return np.array([block.start for block in self.blocks])
 
     @cached_property
     def couplings(self) -> tuple[list[Square | Term], Array]:
-        """All that is mapped, but whole variables; and their squared coefficients, by unknown."""
-        terms = [term for term in self.mapped if not isinstance(term.map, Slice)]
-        gains = [term.map.squared.adjoint(np.ones(term.map.size)) for term in terms]
-        return terms, np.reshape(gains, (-1, self.size))
+        """The coupling terms, and one row with the sum of their squared coefficients."""
+        total = np.zeros(self.size)
+        for term in self.coupling_terms:
+            total[term.local.columns] += term.local.normal_diagonal
+        return self.coupling_terms, total[None]
 
     @cached_property
     def curvature(self) -> Array:
         """The diagonal of the quadratic part's Hessian."""
-        parts = (square.map.squared.adjoint(np.ones(square.map.size)) for square in self.squares)
-        return sum(parts, self.weight)
+        if not self.squares:
+            return self.weight
+        diagonal = self.weight.copy()
+        for square in self.squares:
+            diagonal[square.local.columns] += square.local.normal_diagonal
+        return diagonal
 
     def gradient(self, x: Array) -> Array:
-        """The gradient of the quadratic part."""
+        """The gradient of the quadratic part, with the linear term."""
         return self.gradient_and_value(x)[0]
 
     def gradient_and_value(self, x: Array) -> tuple[Array, float]:
-        """Of the quadratic part. The value leaves out the linear term."""
+        """The quadratic part's gradient, with the linear term, and its value, without that."""
         distance = x - self.target
         gradient = self.weight * distance
         value = dense.dot(gradient, distance)
         if self.linear is not None:
             gradient += self.linear
         for square in self.squares:
-            residual = square.map.apply(x) + square.offset
-            gradient += square.map.adjoint(residual)
+            local = square.local
+            residual = local.map.apply(x[local.columns]) + square.offset
+            local.add_adjoint(gradient, residual)
             value += dense.dot(residual, residual)
         return gradient, value / 2

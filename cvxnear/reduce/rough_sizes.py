@@ -1,133 +1,168 @@
-"""Rough sizes of whole variables and of their energies, from which the scales are guessed.
+"""Rough sizes of whole variables, inferred from the data that they are combined with.
 
-An *energy* is the change of the objective when one unknown moves by its size.
+The *energy* of an unknown is the change of the objective when that unknown moves by its size.
 """
 
 import numpy as np
 
 from cvxnear.linalg import Array, dense
-from cvxnear.linalg.entries import pick, spread, typical
-from cvxnear.model import Floor, Model, Square, Term
+from cvxnear.linalg.entries import joined, spread
+from cvxnear.model import Model, Square, Term
 
-# A size this far below another of the same quantity is left over from rounding, and says nothing.
-DUST = 1e-12
+# A size this far below another of the same quantity is rounding error, and says nothing.
+NOISE = 1e-12
 # A size passes along a chain of at most this many variables that have no data of their own.
 LONGEST_CHAIN = 3
-# A penalty's entry counts as large enough to cost this share of a typical energy.
-FELT_ENERGY = 1e-6
-# The entries of a row from which its energy is estimated.
-ROW_SAMPLE = 32
-# An energy this far below the largest changes the objective by some tens of roundings.
-LOST_ENERGY = 1e-14
 
 
 def variable_sizes(model: Model, sizes: Array) -> Array:
-    """For each unknown, the size of its variable, or less where the objective is steep."""
+    """For each unknown, a plausible size of its variable, or less where the objective is steep.
+
+    A variable is at least as large as its largest entry in `sizes`. It is raised to the least of
+    the sizes that the objective, its bounds and the terms that read it suggest.
+    """
+    block_count = len(model.blocks)
+    lengths = [block.size for block in model.blocks]
+    affordable = _affordable_sizes(model, sizes)
+    block_sizes = np.maximum.reduceat(sizes, model.starts)
+    known_size = max(block_sizes.max(), 1.0)
+    by_objective = np.minimum.reduceat(affordable, model.starts)
+    by_bounds = _sizes_by_bounds(model, known_size)
+    couplings = Couplings(model, known_size)
+    every_block = np.arange(block_count)
+    blocks = np.concatenate([couplings.blocks, every_block, every_block])
+    for _ in range(min(block_count, LONGEST_CHAIN)):
+        by_terms = couplings.matching_sizes(np.minimum(block_sizes.repeat(lengths), affordable))
+        candidates = np.concatenate([by_terms, by_objective, by_bounds])
+        least = _least_plausible(candidates, blocks, block_count, known_size)
+        if (least <= block_sizes).all():
+            break
+        block_sizes = np.maximum(block_sizes, least)
+    block_sizes = np.where(block_sizes > 0, block_sizes, block_sizes.max() or 1.0)
+    return np.minimum(block_sizes.repeat(lengths), affordable)
+
+
+def has_negligible_curvature(model: Model, sizes: Array) -> Array:
+    """For each unknown, whether its part of the objective's squares is rounding error.
+
+    That is, √curvature · size is noise beside the data of those squares.
+    """
+    largest_offset = max([0.0, *(dense.largest(square.offset) for square in model.squares)])
+    data = np.where(model.weight > 0, np.sqrt(model.weight) * np.abs(model.target), largest_offset)
+    is_negligible = np.sqrt(model.curvature) * sizes < NOISE * data
+    for floor in model.floors:  # the variances of a matrix may well be many decades apart
+        is_negligible[floor.span] = False
+    return is_negligible
+
+
+class Couplings:
+    """The pairs of a term (or square) and a variable that it reads, ordered by term.
+
+    Only pairs that occur are listed, so the memory is linear in the size of the model.
+    """
+
+    def __init__(self, model: Model, known_size: float) -> None:
+        terms = model.coupling_terms
+        unknowns = np.arange(model.size if terms else 0)
+        columns = [unknowns[term.local.columns] for term in terms]
+        self.known_size = known_size
+        # One element for each unknown that each term reads.
+        self.columns = np.concatenate([unknowns[:0], *columns])
+        self.coefficients = joined([term.local.normal_diagonal for term in terms])
+        term_numbers = np.arange(len(terms)).repeat([read.size for read in columns])
+        block_numbers = model.starts.searchsorted(self.columns, "right") - 1
+        # One element for each pair.
+        self.pair_starts = _run_starts(term_numbers * len(model.blocks) + block_numbers)
+        self.terms = term_numbers[self.pair_starts]
+        self.blocks = block_numbers[self.pair_starts]
+        self.weights = np.add.reduceat(self.coefficients, self.pair_starts)
+        constants = np.reshape([_squared_constants(term) for term in terms], (-1, 2))
+        self.data, self.limits = constants[self.terms].T
+
+    def matching_sizes(self, sizes: Array) -> Array:
+        """For each pair, the size s at which the variable would match the rest of the term.
+
+        With Aᵥ the variable's columns, s² ‖Aᵥ‖² = ‖data‖² + Σ ‖Aᵤ diag(sizes)‖² over the other
+        variables u. A constraint's limit may be distant, so it counts only if nothing else does.
+        """
+        parts = np.add.reduceat(self.coefficients * sizes[self.columns] ** 2, self.pair_starts)
+        rest = _sums_of_others(parts, self.terms) + self.data
+        by_limits = np.minimum(self.limits, self.known_size**2 * self.weights)
+        rest = np.where(rest <= NOISE**2 * self.limits, by_limits, rest)
+        return np.sqrt(np.divide(rest, self.weights, np.zeros(rest.size), where=self.weights > 0))
+
+
+def _squared_constants(term: Square | Term) -> tuple[float, float]:
+    """The squared norms of a cost's data and of a constraint's limits. A cone has neither."""
+    if isinstance(term, Square) or not term.function.is_constraint:
+        return float(np.dot(term.offset, term.offset)), 0.0
+    if term.function.cone:
+        return 0.0, 0.0
+    limits = term.function.limits(term.map.size)
+    return 0.0, float(np.dot(term.offset, term.offset) + (limits[limits < np.inf] ** 2).sum())
+
+
+def _run_starts(labels: Array) -> Array:
+    """The positions at which a run of equal labels begins."""
+    is_first = np.ones(labels.size, bool)
+    is_first[1:] = labels[1:] != labels[:-1]
+    return np.flatnonzero(is_first)
+
+
+def _sums_of_others(values: Array, groups: Array) -> Array:
+    """For each nonnegative value, the sum of the others in its group. The groups are ascending.
+
+    Subtracting a group's largest value from its total would cancel the rest, so it is kept apart.
+    """
+    order = np.lexsort((-values, groups))
+    largest_at = order[_run_starts(groups)]
+    smaller = values.copy()
+    smaller[largest_at] = 0.0
+    sums = np.bincount(groups, smaller)[groups] - smaller
+    largest = np.bincount(groups[largest_at], values[largest_at])[groups]
+    largest[largest_at] = 0.0
+    return sums + largest
+
+
+def _affordable_sizes(model: Model, sizes: Array) -> Array:
+    """For each unknown, the size at which its square alone would equal the largest energy.
+
+    It is infinite where the objective has no curvature.
+    """
     curvature = model.curvature
     energy = dense.largest(curvature * np.maximum(sizes, np.abs(model.target)) ** 2)
     energy = max([energy, *(dense.largest(square.offset) ** 2 for square in model.squares)])
-    if energy:  # squares of dust must not make every unknown tiny beside a penalty's data
-        penalties = [term for term in model.terms if not term.function.is_constraint]
-        values = (t.function.value(spread(t.offset, t.map.size)) for t in penalties)
-        energy = max([energy, *(value for value in values if DUST * value > energy)])
-    affordable = np.divide(energy, curvature, np.full(model.size, np.inf), where=curvature > 0)
-    affordable = np.sqrt(affordable) if energy else np.full(model.size, np.inf)
-    lengths = [block.size for block in model.blocks]
-    whole = _by_block(model, np.maximum, sizes)
-    by_objective, known = _by_block(model, np.minimum, affordable), max(whole.max(), 1.0)
-    by_bounds = _by_bounds(model, known)
-    for _ in range(min(len(model.blocks), LONGEST_CHAIN)):
-        inherited = _inherited(model, np.minimum(whole.repeat(lengths), affordable), known)
-        least = _least_of(np.concatenate([inherited, [by_objective, by_bounds]]), known)
-        if (least <= whole).all():
-            break
-        whole = np.maximum(whole, least)
-    whole = np.where(whole > 0, whole, whole.max() or 1.0)
-    return np.minimum(np.repeat(whole, lengths), affordable)
+    affordable = np.full(model.size, np.inf)
+    if not energy:
+        return affordable
+    # Squares whose data are rounding error must not make everything tiny beside a penalty's data.
+    penalties = [term for term in model.terms if not term.function.is_constraint]
+    values = [term.function.value(spread(term.offset, term.map.size)) for term in penalties]
+    energy = max([energy, *(value for value in values if NOISE * value > energy)])
+    return np.sqrt(np.divide(energy, curvature, affordable, where=curvature > 0))
 
 
-def is_unseen(model: Model, sizes: Array) -> Array:
-    """The unknowns whose coefficients in the objective's squares are dust beside its data."""
-    coupled = max([0.0, *(dense.largest(square.offset) for square in model.squares)])
-    data = np.where(model.weight > 0, np.sqrt(model.weight) * np.abs(model.target), coupled)
-    unseen = np.sqrt(model.curvature) * sizes < DUST * data
-    for floor in model.floors:  # variances many decades apart are no dust
-        unseen[floor.span] = False
-    return unseen
-
-
-def _inherited(model: Model, whole: Array, known: float) -> Array:
-    """For each coupling term and variable, the size at which it would match the term's rest."""
-    terms, gains = model.couplings
-    weights, parts = _by_block(model, np.add, gains), _by_block(model, np.add, gains * whole**2)
-    # Summed from both ends, since subtracting a variable's part would cancel the others.
-    others = np.zeros(parts.shape)
-    others[:, 1:] = parts.cumsum(axis=1)[:, :-1]
-    others[:, :-1] += parts[:, ::-1].cumsum(axis=1)[:, -2::-1]
-    for term, own, weight in zip(terms, others, weights, strict=True):
-        if isinstance(term, Square) or not term.function.is_constraint:
-            own += np.dot(term.offset, term.offset)
-        elif term.function.cone is None:  # a limit may be distant, so it is a last resort
-            limits = term.function.limits(term.map.size)
-            limit = np.dot(term.offset, term.offset) + (limits[limits < np.inf] ** 2).sum()
-            alone = own <= DUST**2 * limit
-            own[alone] = np.minimum(limit, known**2 * weight[alone])
-    return np.sqrt(np.divide(others, weights, np.zeros(weights.shape), where=weights > 0))
-
-
-def _by_bounds(model: Model, known: float) -> Array:
-    """For each variable, the size that its bounds allow, but no more than a `known` one."""
-    if not model.bounds.index.size:
+def _sizes_by_bounds(model: Model, known_size: float) -> Array:
+    """For each variable, the size that its bounds allow, up to `known_size`; zero if unbounded."""
+    bounds = model.bounds
+    if not bounds.index.size:
         return np.zeros(len(model.blocks))
     allowed = np.full(model.size, np.inf)
-    allowed[model.bounds.where] = np.maximum(np.abs(model.bounds.lower), np.abs(model.bounds.upper))
-    allowed = _by_block(model, np.maximum, allowed)
-    return np.where(allowed < np.inf, np.minimum(allowed, known), 0.0)
+    allowed[bounds.where] = np.maximum(np.abs(bounds.lower), np.abs(bounds.upper))
+    allowed = np.maximum.reduceat(allowed, model.starts)
+    return np.where(allowed < np.inf, np.minimum(allowed, known_size), 0.0)
 
 
-def felt(term: Term, size: Array, energy: float) -> Array:
-    """The sizes of a penalty's argument, with dust raised to where the objective could feel it."""
-    steepest = term.function.steepness(np.full(size.size, np.inf))
-    return np.maximum(size, FELT_ENERGY * energy / np.where(steepest, steepest, np.inf))
+def _least_plausible(sizes: Array, blocks: Array, block_count: int, known_size: float) -> Array:
+    """For each variable, the least plausible of the sizes that `blocks` assigns to it, or zero.
 
-
-def _least_of(candidates: Array, known: float) -> Array:
-    """The least plausible entry of each column; zero if there is none.
-
-    Dust in a constant suggests a tiny size, and dust in a coefficient a huge one. A size that is
-    `known` to occur tells the two apart.
+    Rounding error in a constant suggests a tiny size, and in a coefficient a huge one. A size that
+    is known to occur in the model tells the two apart.
     """
-    finite = np.where(candidates < known / DUST, candidates, 0.0)
-    dust = DUST * np.minimum(finite.max(axis=0), known)
-    least = np.where(finite > dust, finite, np.inf).min(axis=0)
-    return np.where(np.isfinite(least), least, 0.0)
-
-
-def _by_block(model: Model, reduction: np.ufunc, values: Array) -> Array:
-    return reduction.reduceat(values, model.starts, axis=-1)
-
-
-def without_dust(model: Model, forces: Array, sizes: Array | float) -> Array:
-    """Zero the forces whose energy is lost in the objective's rounding, except in a PSD matrix."""
-    if len(model.blocks) == len(model.floors):
-        return forces
-    is_dust = forces * sizes < LOST_ENERGY * (forces * sizes).max()
-    for floor in model.floors:
-        is_dust[floor.span] = False
-    return np.where(is_dust, 0.0, forces)
-
-
-def row_energies(floor: Floor, forces: Array, sizes: Array | float) -> Array:
-    """From a sample of each row. A row without any force takes after the lightest one with."""
-    packing = floor.cone.packing
-    columns, sample = packing.row_sample(ROW_SAMPLE)
-    energies = forces[sample] * pick(sizes, sample)
-    seen = energies > 0
-    if not seen.any():
-        return np.full(packing.n, typical(forces, sizes) if forces.any() else 0.0)
-    logs, counts = np.log(np.where(seen, energies, 1.0)), np.maximum(seen.sum(axis=1), 1)
-    rows = logs.sum(axis=1) / counts
-    for _ in range(0 if seen.all() else 2):  # a row with holes may only meet heavy or light columns
-        effects = np.where(seen.any(axis=1), rows - rows[seen.any(axis=1)].mean(), 0.0)
-        rows = (seen * (logs - effects[columns])).sum(axis=1) / counts
-    return np.exp(np.where(seen.any(axis=1), rows, rows[seen.any(axis=1)].min()))
+    sizes = np.where(sizes < known_size / NOISE, sizes, 0.0)
+    largest = np.zeros(block_count)
+    np.maximum.at(largest, blocks, sizes)
+    is_plausible = sizes > NOISE * np.minimum(largest, known_size)[blocks]
+    least = np.full(block_count, np.inf)
+    np.minimum.at(least, blocks[is_plausible], sizes[is_plausible])
+    return np.where(least < np.inf, least, 0.0)

@@ -1,7 +1,7 @@
 """Guesses at the sizes of the answer, from which the methods take their metrics.
 
-They come from a rough answer: one gradient step on the objective, then one step towards each term.
-A bad guess costs time and nothing else, because the judge never sees it.
+They come from a rough answer. A bad guess costs time and nothing else, because the judge never
+sees it. The *energy* of an unknown is the change of the objective when it moves by its unit.
 """
 
 from dataclasses import dataclass
@@ -9,46 +9,38 @@ from dataclasses import dataclass
 import numpy as np
 
 from cvxnear.linalg import Array, dense
-from cvxnear.linalg.cg import conjugate_gradients
-from cvxnear.linalg.entries import is_scalar, pick, spread, typical
-from cvxnear.linalg.maps import LinearMap, Slice
+from cvxnear.linalg.entries import pick, typical
 from cvxnear.model import Floor, Model, Term
-from cvxnear.model.term_sizes import pushed, term_sizes
-from cvxnear.reduce.rough_sizes import (
-    DUST,
-    LONGEST_CHAIN,
-    felt,
-    is_unseen,
-    row_energies,
-    variable_sizes,
-    without_dust,
-)
+from cvxnear.reduce.rough_answer import penalty_slopes, rough_answer
+from cvxnear.reduce.rough_sizes import NOISE, has_negligible_curvature, variable_sizes
 
 # A limit counts as at least this share of the terms in its row, and a free variance as its square.
 LEAST_SHARE = 1e-2
-# An unknown that the objective barely sees is held by constraints, to this share of their energy.
-HELD_SHARE = 0.1
-# A row of a matrix has no more energy than this many times that of its typical entry.
-ROW_SPREAD = 10.0
 # A guess this far below the size of what the variable is combined with comes from cancellation, or
 # from a slack that one step has hardly moved. INTERIOR jams if it starts so far inside the answer.
 IMPLAUSIBLE = 0.03
-# The first gradient step treats no unknown as flatter than this share of a typical one.
-LEAST_CURVATURE = 1e-3
-# No unknown counts as lighter than this share of the mean, unless its whole row is.
-LEAST_ENERGY = 1e-5
-# A warm start compares about this many scales with those that it was made for.
-COMPARED = 1000
+# An unknown that the objective barely sees is held by constraints, to this share of their energy.
+LEAST_SHARE_OF_TYPICAL = 0.1
+# No unknown counts as having less than this share of the mean energy, unless its whole row has.
+LEAST_SHARE_OF_MEAN = 1e-5
+# A row of a matrix has no more energy than this many times that of its typical entry.
+ROW_SPREAD = 10.0
+# The entries of a row from which its typical energy is estimated.
+ROW_SAMPLE = 32
 # A ridge counts as no curvature below this share of the energy of the other costs. A distance to
 # data always counts: a penalty that dwarfs it usually stands for a constraint, and is met.
-FAINT = 0.01
-# Linear constraints on many variables are met in at most this many steps, to this relative error.
-MOST_LINKS, ROUGH = 60, 1e-3
+FAINT_RIDGE = 0.01
+# An entry of a penalty's argument counts as large enough to cost this share of a typical energy.
+LEAST_PENALTY_COST = 1e-6
+# An energy this far below the largest changes the objective by some tens of rounding errors.
+NEGLIGIBLE_ENERGY = 1e-14
+# A warm start compares about this many scales with those that it was made for.
+COMPARED = 1000
 
 
 @dataclass(frozen=True)
 class Scales:
-    """Every field scales with the data, so a change of units changes nothing else."""
+    """The guessed sizes. All scale with the data, so a change of units changes nothing else."""
 
     unit: Array  # of each unknown; for entry (i, j) of a PSD matrix, √(varianceᵢ varianceⱼ)
     slope: Array  # of each entry of the gradient
@@ -63,196 +55,169 @@ class Scales:
 
 def measure(model: Model, near: Array | None = None) -> Scales:
     """The scales for an answer that is `near` a given point, or else near a rough guess."""
-    target, curvature, stated = model.target, model.curvature, None
+    target = model.target
+    curvature = model.curvature
+    sizes_by_data = None
     if len(model.blocks) > len(model.floors):
-        stated = variable_sizes(model, np.zeros(model.size))
-        seen = ~is_unseen(model, stated)
-        target, curvature = seen * target, seen * curvature
-    guess = np.abs(_rough_answer(model, target.copy(), curvature) if near is None else near)
-    if stated is not None:  # a step has divided by dust
-        guess[DUST * guess > stated] = 0.0
+        sizes_by_data = variable_sizes(model, np.zeros(model.size))
+        is_curved = ~has_negligible_curvature(model, sizes_by_data)
+        target = is_curved * target
+        curvature = is_curved * curvature
+    guess = np.abs(rough_answer(model, target, curvature) if near is None else near)
+    if sizes_by_data is not None:  # so large an entry comes from a division by rounding error
+        guess[NOISE * guess > sizes_by_data] = 0.0
     unit = _units(model, guess)
-    arguments = tuple(_argument_scale(model, k, unit) for k in range(len(model.terms)))
-    energies = curvature * unit**2
-    pushes = [] if model.linear is None else [np.abs(model.linear)]
-    for term, scale in zip(model.terms, arguments, strict=True):
-        pushes += [] if term.function.is_constraint else [_push(term, scale)]
-    if pushes:  # an unknown without curvature takes its energy from linear costs and penalties
-        others = sum(pushes) * unit
-        is_ridge = not (model.target.any() or model.squares)
-        energies = np.where(energies > FAINT * is_ridge * others, energies, others)
-    energy = typical(without_dust(model, energies, 1.0))
-    slope = np.maximum(energies, _least_energies(model, energies, unit, energy), out=energies)
+    arguments = [_argument_sizes(model, k, unit) for k in range(len(model.terms))]
+    energies = _energies(model, curvature, unit, arguments)
+    energy = _typical_energy(model, energies)
+    slope = np.maximum(energies, _least_energies(model, energies, energy), out=energies)
     slope /= unit
-    pairs = zip(model.terms, arguments, strict=True)
-    arguments = tuple(s if t.function.is_constraint else felt(t, s, energy) for t, s in pairs)
-    return Scales(unit, slope, energy, arguments)
-
-
-def _least_energies(model: Model, energies: Array, unit: Array, energy: float) -> Array | float:
-    """A light unknown is held in place by heavier ones, unless its whole row is light."""
-    least = max(HELD_SHARE * energy, LEAST_ENERGY * float(energies.mean()))
-    found: Array | float = least
-    for floor in model.floors:
-        rows = ROW_SPREAD * row_energies(floor, energies[floor.span], 1.0)
-        if 0 < rows.min() < least:
-            found = np.full(model.size, found)
-            found[floor.span] = floor.cone.packing.lesser(np.minimum(rows, least))
-    return found
+    for k, term in enumerate(model.terms):
+        if not term.function.is_constraint:
+            arguments[k] = np.maximum(arguments[k], _least_penalty_arguments(term, energy))
+    return Scales(unit, slope, energy, tuple(arguments))
 
 
 def _units(model: Model, guess: Array) -> Array:
-    """One unit for each variable, and for a PSD matrix one for each row and column."""
-    unit = np.zeros(model.size)
-    for block in model.blocks:
-        unit[block.span] = guess[block.span].max()
-    if len(model.blocks) > 1 or model.squares or not unit.all():
-        inherited = variable_sizes(model, unit)
-        for block in model.blocks:
-            if unit[block.start] < IMPLAUSIBLE * (size := inherited[block.span].max()):
-                unit[block.span], guess[block.span] = size, size
+    """The unit of each unknown: its variable's largest guess, or √(XᵢᵢXⱼⱼ) in a PSD matrix.
+
+    The guesses of a variable that is implausibly small are raised in place.
+    """
+    lengths = [block.size for block in model.blocks]
+    block_units = np.maximum.reduceat(guess, model.starts)
+    unit = block_units.repeat(lengths)
+    if len(model.blocks) > 1 or model.squares or not block_units.all():
+        plausible = np.maximum.reduceat(variable_sizes(model, unit), model.starts)
+        is_too_small = block_units < IMPLAUSIBLE * plausible
+        if is_too_small.any():
+            unit = np.where(is_too_small, plausible, block_units).repeat(lengths)
+            np.copyto(guess, unit, where=is_too_small.repeat(lengths))
     for floor in model.floors:
-        deviations = np.sqrt(_variances(model, floor, guess[floor.span], unit[floor.span.start]))
-        unit[floor.span] = floor.cone.packing.outer(deviations)
+        variances = _variances(model, floor, guess[floor.span], unit[floor.span.start])
+        unit[floor.span] = floor.cone.packing.outer(np.sqrt(variances))
     return unit
 
 
-def _rough_answer(model: Model, x: Array, curvature: Array) -> Array:
-    if model.squares or model.linear is not None:  # an exact line search along a scaled gradient
-        gradient = model.gradient(x)
-        direction = gradient - _resisted(model, x)
-        direction /= np.maximum(curvature, LEAST_CURVATURE * typical(curvature))
-        direction[curvature == 0] = 0.0
-        bend = dense.dot(direction, model.gradient(x + direction) - gradient)
-        if bend > 0:
-            x -= direction * min(dense.dot(direction, gradient) / bend, 1.0)
-    for k, term in enumerate(model.terms):
-        if term.function.barrier and isinstance(term.map, Slice):
-            _balance_diagonal(model, term, x)
-        elif not (term.function.is_constraint or term.function.cone):
-            x += _penalty_move(term, x, curvature)
-        elif term.function.cone is None:
-            z = term.argument(model.bounds.clip(x))
-            change = term.function.prox(z, 1.0) - z
-            is_chain = len(model.blocks) > LONGEST_CHAIN and term.function.interval and change.any()
-            x += _chained_move(model, term, change) if is_chain else _least_move(term.map, change)
-        elif model.floor_of(k) is None:  # raise a negative diagonal, which needs no decomposition
-            change, diagonal = np.zeros(term.map.size), term.function.cone.packing.diagonal
-            change[diagonal] = np.maximum(-term.argument(x)[diagonal], 0.0)
-            x += _least_move(term.map, change) if change.any() else 0.0
-    for floor in model.floors:
-        if not is_scalar(floor.offset):
-            lowest = -pick(floor.offset, floor.cone.packing.diagonal)
-            x[floor.diagonal] = floor.sign * np.maximum(floor.sign * x[floor.diagonal], lowest)
-    return model.bounds.clip(x)
-
-
-def _resisted(model: Model, x: Array) -> Array | float:
-    """The linear costs that a penalty outweighs. Against a ridge alone they would go very far."""
-    penalties = [t for t in model.terms if not (t.function.is_constraint or t.function.cone)]
-    if model.linear is None or not penalties:
-        return 0.0
-    pushes = sum(_push_at(term, term.argument(x)) for term in penalties)
-    return np.where(np.abs(model.linear) < pushes, model.linear, 0.0)
-
-
-def _balance_diagonal(model: Model, term: Term, x: Array) -> None:
-    """Move each variance alone to where the objective balances the barrier, if it does."""
-    assert isinstance(term.map, Slice) and term.function.cone
-    diagonal, weight = term.function.cone.packing.diagonal, term.function.barrier
-    at, z = term.map.span.start + diagonal, term.argument(x)[diagonal]
-    curvature = model.curvature[at]
-    half = (term.map.sign * model.gradient(x)[at] - curvature * z) / 2
-    larger = np.abs(half) + np.sqrt(half**2 + curvature * weight)
-    with np.errstate(divide="ignore", invalid="ignore"):
-        balanced = np.where(half > 0, weight / larger, larger / curvature)
-    x[at] += term.map.sign * np.where(np.isfinite(balanced), balanced - z, 0.0)
-
-
-def _penalty_move(term: Term, x: Array, curvature: Array) -> Array:
-    """Towards the penalty's minimum, as far as its slope outweighs the curvature.
-
-    Only moves away from zero are kept: the others would shrink a unit that the data need.
-    """
-    z = term.argument(x)
-    push = _push_at(term, z)
-    furthest = np.divide(push, curvature, np.full(x.size, np.inf), where=curvature > 0)
-    move = np.clip(_least_move(term.map, -z), -furthest, furthest)
-    return np.where(np.abs(x + move) > np.abs(x), move, 0.0)
-
-
-def _push(term: Term, scale: Array) -> Array:
-    """The size of a penalty's slope in each unknown."""
-    return pushed(term, spread(term.function.steepness(scale), scale.size))
-
-
-def _push_at(term: Term, z: Array) -> Array:
-    """The same, as if every entry of the argument were its largest."""
-    return _push(term, np.full(z.size, dense.largest(z) or 1.0))
-
-
-def _least_move(linear_map: LinearMap, change: Array) -> Array:
-    """One steepest-descent step towards linear_map(move) = change, with its rows normalised."""
-    lengths = linear_map.squared.apply(np.ones(linear_map.adjoint(change).size))
-    weights = np.divide(1.0, lengths, np.zeros_like(lengths), where=lengths > 0)
-    move = linear_map.adjoint(weights * change)
-    image = linear_map.apply(move)
-    bend = dense.dot(weights * image, image)
-    return move * (dense.dot(move, move) / bend) if bend > 0 else move
-
-
-def _chained_move(model: Model, term: Term, change: Array) -> Array:
-    """The same by conjugate gradients, whose every step passes the data on to the next variable."""
-    linear_map, is_free = term.map, np.ones(model.size)
-    is_free[model.bounds.index[model.bounds.fixed]] = 0.0
-    lengths = linear_map.squared.apply(is_free)
-    weights = np.divide(1.0, lengths, np.zeros_like(lengths), where=lengths > 0)
-
-    def pulled(misses: Array) -> Array:
-        return is_free * linear_map.adjoint(weights * misses)
-
-    def product(move: Array) -> Array:
-        return pulled(linear_map.apply(move))
-
-    steps = min(len(model.blocks), MOST_LINKS)
-    return conjugate_gradients(product, pulled(change), np.copy, ROUGH, steps)
-
-
 def _variances(model: Model, floor: Floor, guess: Array, size: float) -> Array:
-    """The scale of each diagonal entry of a matrix whose largest entry is about `size`."""
+    """The size of each diagonal entry of a PSD matrix whose largest entry is about `size`."""
     packing = floor.cone.packing
     lower, upper = model.bounds.at(floor.diagonal)
+    is_fixed = lower == upper
     variances = guess[packing.diagonal]
-    if not (lower == upper).all():
+    if not is_fixed.all():
         # Xᵢⱼ² ≤ Xᵢᵢ Xⱼⱼ, and no variance is taken to exceed the largest entry of its row.
         entries = packing.magnitudes(guess)
         needed = (entries**2 / np.maximum(entries.max(axis=0), dense.NEAR_ZERO)).max(axis=1)
-        # A variance without a target is disturbed by the heaviest, in inverse proportion to weight.
-        roots = np.sqrt(model.curvature[floor.diagonal])
-        heaviest = (roots * variances).max()
-        disturbed = np.divide(
-            heaviest, roots, np.full(roots.size, size), where=roots * heaviest > 0
-        )
+        least = np.minimum(needed, np.abs(upper))
         has_target = (model.weight[floor.diagonal] > 0) & (model.target[floor.diagonal] != 0)
-        least = LEAST_SHARE**2 * np.minimum(disturbed, size) * ~has_target
-        free = np.maximum(np.minimum(needed, np.abs(upper)), least)
-        variances = np.where(lower == upper, variances, np.maximum(free, variances))
+        if not has_target.all():
+            disturbance = _disturbances(model.curvature[floor.diagonal], variances, size)
+            least = np.where(has_target, least, np.maximum(least, LEAST_SHARE**2 * disturbance))
+        variances = np.where(is_fixed, variances, np.maximum(least, variances))
+    if variances.all():
+        return variances
     return np.where(variances > 0, variances, typical(variances) if variances.any() else size)
 
 
-def _argument_scale(model: Model, k: int, unit: Array) -> Array:
+def _disturbances(curvature: Array, variances: Array, size: float) -> Array:
+    """How far each variance moves, up to `size`, for the cost of the most costly one."""
+    roots = np.sqrt(curvature)
+    costliest = (roots * variances).max()
+    moves = np.divide(costliest, roots, np.full(roots.size, size), where=roots * costliest > 0)
+    return np.minimum(moves, size)
+
+
+def _argument_sizes(model: Model, k: int, unit: Array) -> Array:
+    """The size of each entry of the argument of term k."""
     term = model.terms[k]
-    moved, function = term_sizes(term, unit, constant=False), term.function
+    function = term.function
+    if floor := model.floor_of(k):
+        return np.broadcast_to(unit[floor.span].max() or 1.0, term.map.size)
+    row_sizes = term.local.row_sizes(unit)
     if function.interval:
-        stated = function.limits(moved.size)
-        within = np.clip(stated, LEAST_SHARE * moved, moved)
-        return np.where(moved > 0, within, np.minimum(stated, 1.0))
-    if function.cone and model.floor_of(k) is None:
+        limits = function.limits(row_sizes.size)
+        within_rows = np.clip(limits, LEAST_SHARE * row_sizes, row_sizes)
+        return np.where(row_sizes > 0, within_rows, np.minimum(limits, 1.0))
+    if function.cone:
         # A ceiling far above X makes the argument large, and it is then rounded at that size.
-        own = function.condensed(moved)
-        offset = np.abs(pick(term.offset, function.cone.packing.diagonal))
-        own = np.where(own > 0, np.maximum(own, LEAST_SHARE**2 * offset), offset)
-        return function.cone.packing.outer(np.sqrt(np.where(own > 0, own, moved.max() or 1.0)))
-    if function.cone or not moved.all():
-        return np.broadcast_to(moved.max() or 1.0, moved.shape)
-    return moved
+        packing = function.cone.packing
+        diagonal = function.condensed(row_sizes)
+        offset = np.abs(pick(term.offset, packing.diagonal))
+        diagonal = np.where(diagonal > 0, np.maximum(diagonal, LEAST_SHARE**2 * offset), offset)
+        return packing.outer(np.sqrt(np.where(diagonal > 0, diagonal, row_sizes.max() or 1.0)))
+    if not row_sizes.all():
+        return np.broadcast_to(row_sizes.max() or 1.0, row_sizes.shape)
+    return row_sizes
+
+
+def _least_penalty_arguments(term: Term, energy: float) -> Array:
+    """The size below which an entry of a penalty's argument would cost next to nothing."""
+    steepest = term.function.steepness(np.full(term.map.size, np.inf))
+    return LEAST_PENALTY_COST * energy / np.where(steepest, steepest, np.inf)
+
+
+def _energies(model: Model, curvature: Array, unit: Array, arguments: list[Array]) -> Array:
+    """curvature · unit² for each unknown; without curvature, its other costs' slope · unit."""
+    energies = curvature * unit**2
+    if model.linear is None and all(term.function.is_constraint for term in model.terms):
+        return energies
+    slopes = np.zeros(model.size) if model.linear is None else np.abs(model.linear)
+    for term, sizes in zip(model.terms, arguments, strict=True):
+        if not term.function.is_constraint:
+            slopes[term.local.columns] += penalty_slopes(term, sizes)
+    by_slopes = slopes * unit
+    is_ridge = not (model.target.any() or model.squares)
+    threshold = FAINT_RIDGE * by_slopes if is_ridge else 0.0
+    return np.where(energies > threshold, energies, by_slopes)
+
+
+def _typical_energy(model: Model, energies: Array) -> float:
+    """The geometric mean, without the energies outside PSD matrices that are lost in rounding."""
+    if len(model.blocks) == len(model.floors):
+        return typical(energies)
+    is_negligible = energies < NEGLIGIBLE_ENERGY * energies.max()
+    for floor in model.floors:
+        is_negligible[floor.span] = False
+    return typical(np.where(is_negligible, 0.0, energies))
+
+
+def _least_energies(model: Model, energies: Array, typical_energy: float) -> Array | float:
+    """A lower limit on each energy, since constraints tie cheap unknowns to costly ones.
+
+    A row of a PSD matrix that is cheap as a whole gets a lower limit of its own.
+    """
+    least = max(
+        LEAST_SHARE_OF_TYPICAL * typical_energy, LEAST_SHARE_OF_MEAN * float(energies.mean())
+    )
+    limits = None
+    for floor in model.floors:
+        row_limits = ROW_SPREAD * _row_energies(floor, energies[floor.span])
+        if 0 < row_limits.min() < least:
+            if limits is None:
+                limits = np.full(model.size, least)
+            limits[floor.span] = floor.cone.packing.lesser(np.minimum(row_limits, least))
+    return least if limits is None else limits
+
+
+def _row_energies(floor: Floor, energies: Array) -> Array:
+    """The geometric mean of the positive energies in a sample of each row of a PSD matrix.
+
+    A row without any takes the least of the other rows' means.
+    """
+    packing = floor.cone.packing
+    columns, positions = packing.row_sample(ROW_SAMPLE)
+    sample = energies[positions]
+    is_positive = sample > 0
+    if is_positive.all():
+        return np.exp(np.log(sample).sum(axis=1) / columns.size)
+    if not is_positive.any():
+        return np.full(packing.n, typical(energies) if energies.any() else 0.0)
+    logs = np.log(np.where(is_positive, sample, 1.0))
+    counts = np.maximum(is_positive.sum(axis=1), 1)
+    has_any = is_positive.any(axis=1)
+    means = logs.sum(axis=1) / counts
+    # A row with gaps may meet only costly or only cheap columns, so take out the columns' effects.
+    for _ in range(2):
+        effects = np.where(has_any, means - means[has_any].mean(), 0.0)
+        means = (is_positive * (logs - effects[columns])).sum(axis=1) / counts
+    return np.exp(np.where(has_any, means, means[has_any].min()))

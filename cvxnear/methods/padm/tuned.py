@@ -26,7 +26,6 @@ from cvxnear.methods.padm.excursion import Excursion
 from cvxnear.methods.padm.xstep import Projection, Splitting, x_step
 from cvxnear.model import Floor, Options, Point, Term
 from cvxnear.model.functions import Numbers, Semidefinite
-from cvxnear.model.term_sizes import term_sizes
 from cvxnear.model.weights import per_variable
 from cvxnear.psd.graded import is_graded
 from cvxnear.psd.tracking import TrackedProjection
@@ -66,6 +65,9 @@ class TunedIteration(Method[TunedState]):
         self.splitting = Splitting.cheapest(model)
         self.seconds = self.splitting.seconds
         self.xstep = x_step(self.splitting, scales.energy)
+        self.is_fixed, self.is_bounded = np.zeros((2, model.size), bool)
+        self.is_fixed[self.splitting.fixed.index] = True
+        self.is_bounded[model.bounds.where] = True
         self.copies = [self._copy(k, term) for k, term in self.splitting.terms.items()]
         sizes = [copy.scale.size for copy in self.copies]
         self.spans, length = spans(sizes), sum(sizes)
@@ -87,7 +89,9 @@ class TunedIteration(Method[TunedState]):
     def start_at(self, point: Point) -> None:
         """Go on from another solver's point. Copied bounds take up what is left of the gradient."""
         pairs = zip(self.model.terms, point.multipliers, strict=True)
-        left = sum((term.map.adjoint(y) for term, y in pairs), self.model.gradient(point.x))
+        left = self.model.gradient(point.x)
+        for term, y in pairs:
+            term.local.add_adjoint(left, y)
         terms, given = self.splitting.terms, list(point.multipliers)
         if self.splitting.tied and self.model.rows:
             given[self.model.rows.term] = given[self.model.rows.term][self.splitting.tied.left]
@@ -103,7 +107,7 @@ class TunedIteration(Method[TunedState]):
         if cone := term.function.cone:
             return self._cone_copy(term, cone, scale, floor)
         if term.function.interval:
-            moved = term_sizes(term, scales.unit, constant=False)
+            moved = term.local.row_sizes(scales.unit)
             if is_bounds:
                 steepness = term.map.apply(scales.slope * scales.unit) / scales.energy
                 moved /= np.sqrt(np.maximum(steepness / STEEP, 1.0))
@@ -181,13 +185,12 @@ class TunedIteration(Method[TunedState]):
         root, floor, model = copy.root, copy.floor, self.model
         if floor is None:
             return 1 / (root * copy.scale), np.where(copy.equal, 0.0, root * copy.scale)
-        dual = np.zeros(model.size)
-        dual[floor.span] = model.curvature[floor.span] / root + self.scales.energy * root
-        dual /= self.scales.slope
-        dual[self.splitting.fixed.index] = 0.0
-        scale = np.full(model.size, copy.scale[0])
-        scale[model.bounds.where] = self.scales.unit[model.bounds.where]
-        return 1 / (root * scale[floor.span]), dual[floor.span]
+        span = floor.span
+        dual = model.curvature[span] / root + self.scales.energy * root
+        dual /= self.scales.slope[span]
+        dual[self.is_fixed[span]] = 0.0
+        scale = np.where(self.is_bounded[span], self.scales.unit[span], copy.scale[0])
+        return 1 / (root * scale), dual
 
     def step(self, goal: float) -> Step:
         if self.schedule and self.reviewed_at and self.schedule.tick():
