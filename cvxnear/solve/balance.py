@@ -8,12 +8,11 @@ that are right to eps can be moved there instead. The judge then checks the whol
 import numpy as np
 
 from cvxnear.judge.sizes import TINY
-from cvxnear.linalg import Array, dense
+from cvxnear.linalg import Array, dense, normal
 from cvxnear.linalg.entries import joined, spans
 from cvxnear.linalg.maps import Stacked
-from cvxnear.methods.padm import normal
-from cvxnear.methods.padm.subspace import Subspace
-from cvxnear.model import Bounds, Model, Point
+from cvxnear.linalg.subspace import Subspace
+from cvxnear.model import Model, Point
 from cvxnear.reduce.presolve import Prepared
 
 # The constraints may not determine those unknowns. This relative ridge makes up for it, and a
@@ -40,7 +39,7 @@ def balanced(prepared: Prepared, point: Point, eps: float) -> Point | None:
         sizes.append(own + np.where(equal[-1], scales.energy, least) / scale)
         squares += term.map.squared.adjoint(sizes[-1] ** 2)
     others = np.flatnonzero(~is_costless | (squares == 0))
-    space = Subspace(Bounds(others, 0.0 * others, 0.0 * others), model.size)
+    space = Subspace(model.size, others)
     whole = Stacked([term.map for term in model.terms], model.size)
     size, before, squares = joined(sizes), joined(point.multipliers), space.reduce(squares)
     if not 0 < dense.largest(space.reduce(whole.adjoint(before)) / np.sqrt(squares)) <= eps:

@@ -6,11 +6,11 @@ import numpy as np
 
 from cvxnear.linalg import Array
 from cvxnear.linalg.entries import spread
-from cvxnear.methods.padm.xstep import least_seconds
 from cvxnear.model import Model, Options, Result, Term
 from cvxnear.model.declined import Declined
 from cvxnear.model.result import OPTIMAL
 from cvxnear.reduce.bystanders import WithoutBystanders
+from cvxnear.reduce.iteration_cost import least_seconds
 from cvxnear.solve import driver
 
 # A violation of this many eps of a limit's size is only the error of the solve.

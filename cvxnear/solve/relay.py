@@ -17,9 +17,9 @@ from cvxnear.methods.newton import Newton
 from cvxnear.methods.newton.determinant import Determinant
 from cvxnear.methods.padm import ProximalADM
 from cvxnear.methods.padm.tuned import TunedIteration
-from cvxnear.methods.padm.xstep import least_seconds
 from cvxnear.model import Model, Options
 from cvxnear.model.result import INFEASIBLE, OPTIMAL, UNBOUNDED, Result
+from cvxnear.reduce.iteration_cost import least_seconds
 from cvxnear.reduce.presolve import Prepared, presolve
 from cvxnear.reduce.scales import measure
 from cvxnear.runtime.memory import require_memory

@@ -15,13 +15,13 @@ from cvxnear.methods.method import Method, first_able
 from cvxnear.methods.newton import Newton
 from cvxnear.methods.newton.determinant import Determinant
 from cvxnear.methods.padm import ProximalADM
-from cvxnear.methods.padm.xstep import least_seconds
 from cvxnear.methods.procrustes import Procrustes
 from cvxnear.methods.procrustes.factors import Factors
 from cvxnear.methods.procrustes.layout import FEW_WEIGHTS
 from cvxnear.model import Model, Options, Result
 from cvxnear.model.declined import Declined
 from cvxnear.model.result import CLIPPED_REASON, UNCHANGED, VALID_REASON
+from cvxnear.reduce.iteration_cost import least_seconds
 from cvxnear.reduce.presolve import Prepared, presolve
 from cvxnear.solve.proofs import prove_suspicions
 

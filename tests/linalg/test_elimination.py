@@ -5,7 +5,7 @@ import pytest
 import scipy.sparse as sp
 from numpy.testing import assert_allclose
 
-from cvxnear.linalg.elimination import Round, Whole, plan_factor
+from cvxnear.linalg.elimination import DirectFactor, LeafElimination, plan_factor
 
 
 def distances(n):
@@ -24,7 +24,7 @@ def chain(count):
 
 
 def steps(factor):
-    if isinstance(factor, Whole):
+    if isinstance(factor, DirectFactor):
         return ["dense" if factor.is_dense else "sparse"]
     return ["round", *(steps(factor.rest) if factor.rest else [])]
 
@@ -66,4 +66,4 @@ def test_random_patterns_with_empty_rows_and_columns(seed):
 
 
 def test_rows_that_read_nothing():
-    assert isinstance(assert_solves(np.zeros((3, 4)), np.random.default_rng(0)), Round)
+    assert isinstance(assert_solves(np.zeros((3, 4)), np.random.default_rng(0)), LeafElimination)

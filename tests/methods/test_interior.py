@@ -146,19 +146,9 @@ def test_cones_apart_and_in_bundles(name, is_bundled, interior, monkeypatch):
 def test_cones_through_dense_and_sparse_rows(name, is_sparse, interior, monkeypatch):
     monkeypatch.setattr(bundle, "_is_faster_bundled", lambda *_: False)
     monkeypatch.setattr(pullback, "_product_seconds", lambda *_: (1e-6 * is_sparse, 1e-9))
+    monkeypatch.setattr(dense, "CACHED", 40)  # several bands
     report = assert_agrees(OTHER_CONES[name]).solver_stats.extra_stats
     assert report.route == "INTERIOR" and report.iterations <= Interior.horizon
-
-
-@pytest.mark.parametrize("name", [*OTHER_CONES, "several cones", "complex"])
-@pytest.mark.parametrize("way", [pullback.Layers, pullback.Scaled])
-def test_cones_through_gathers_and_as_gram_matrices(way, name, interior, monkeypatch):
-    monkeypatch.setattr(systems, "cheapest", lambda model: systems.OverUnknowns)
-    monkeypatch.setattr(bundle, "_is_faster_bundled", lambda *_: False)
-    monkeypatch.setattr(pullback, "cheapest", lambda *_: (0.0, way))
-    monkeypatch.setattr(dense, "CACHED", 40)  # several bands
-    report = assert_agrees((ON_FLOORS | OTHER_CONES)[name]).solver_stats.extra_stats
-    assert report.route == "INTERIOR" and report.iterations < 25
 
 
 @pytest.mark.parametrize("longest_short", [0, 2, np.inf])

@@ -1,4 +1,4 @@
-"""Every form of PADM's linear step solves the same equations, and ties only remove unknowns."""
+"""Every solver of the normal equations gives the same answer, and the cheapest is chosen."""
 
 import cvxpy as cp
 import families
@@ -8,14 +8,14 @@ import scipy.sparse as sp
 from field_models import MODELS
 from numpy.testing import assert_allclose
 
+from cvxnear.linalg import normal
 from cvxnear.linalg.entries import Entries
 from cvxnear.linalg.maps import Operator, Slice
 from cvxnear.linalg.matrix import Matrix
+from cvxnear.linalg.normal_solvers import DenseCholesky, SparseWoodbury
 from cvxnear.linalg.parts import Part, Sandwich
-from cvxnear.methods.padm import forms, normal, xstep
-from cvxnear.methods.padm.subspace import Subspace, Tied, eliminate
-from cvxnear.model import Bounds, GeneralRows
-from cvxnear.model.functions import Interval
+from cvxnear.linalg.subspace import Subspace
+from cvxnear.methods.padm import xstep
 
 from support.internals import model_of
 from support.matrices import indefinite
@@ -24,17 +24,13 @@ from support.problems import assert_agrees, assert_optimal, nearest, solve
 SIDE = 20
 WIDTH = SIDE**2
 FORMS = {
-    "dense": forms.Dense,
-    "diagonal and Woodbury": lambda maps, space: forms.Sparse(maps, space, 1),
-    "sparse and Woodbury": lambda maps, space: forms.Sparse(maps, space, 10),
-    "sparse": lambda maps, space: forms.Sparse(maps, space, WIDTH),
-    "iterative": normal.Iterative,
+    "dense": DenseCholesky,
+    "diagonal and Woodbury": lambda maps, space: SparseWoodbury(maps, space, 1),
+    "sparse and Woodbury": lambda maps, space: SparseWoodbury(maps, space, 10),
+    "sparse": lambda maps, space: SparseWoodbury(maps, space, WIDTH),
+    "iterative": normal.PreconditionedCG,
     "cheapest": normal.cheapest,
 }
-
-
-def fixing(index, values):
-    return Bounds(np.array(index, int), *np.array([values, values], float))
 
 
 def some_maps(rng):
@@ -53,7 +49,7 @@ def some_maps(rng):
 @pytest.mark.parametrize("fixed", [[], [0, 7, 399]])
 def test_a_form_solves_the_normal_equations(form, fixed):
     rng = np.random.default_rng(0)
-    maps, space = some_maps(rng), Subspace(fixing(fixed, np.ones(len(fixed))), WIDTH)
+    maps, space = some_maps(rng), Subspace(WIDTH, np.array(fixed, int))
     solver, b = FORMS[form](maps, space), rng.normal(size=space.size)
     rows = np.delete(np.vstack([own.written.array() for own in maps]), fixed, axis=1)
     weights = [rng.uniform(0.5, 2, own.size) for own in maps]
@@ -69,7 +65,7 @@ def test_a_form_solves_the_normal_equations(form, fixed):
 
 def test_conjugate_gradients_give_way_when_they_crawl():
     rng = np.random.default_rng(0)
-    maps, space = [Matrix(rng.normal(size=(WIDTH, WIDTH)))], Subspace(fixing([], []), WIDTH)
+    maps, space = [Matrix(rng.normal(size=(WIDTH, WIDTH)))], Subspace(WIDTH, np.zeros(0, int))
     solver = FORMS["iterative"](maps, space)
     solver.factorise(np.full(WIDTH, 1e-6), [np.logspace(-4, 4, WIDTH)])
     for _ in range(20):
@@ -80,8 +76,8 @@ def test_conjugate_gradients_give_way_when_they_crawl():
 def test_conjugate_gradients_see_past_stiff_rows():
     rng = np.random.default_rng(0)
     soft, stiff = rng.normal(size=(3 * WIDTH, WIDTH)), rng.normal(size=(30, WIDTH))
-    maps, space = [Matrix(soft), Matrix(stiff)], Subspace(fixing([], []), WIDTH)
-    solver = normal.Iterative(maps, space, normal.Roles(stiff=[1]))
+    maps, space = [Matrix(soft), Matrix(stiff)], Subspace(WIDTH, np.zeros(0, int))
+    solver = normal.PreconditionedCG(maps, space, stiff=[1])
     solver.factorise(np.ones(WIDTH), [np.ones(3 * WIDTH), np.full(30, 1e5)])
     matrix, b = np.eye(WIDTH) + soft.T @ soft + 1e5 * stiff.T @ stiff, rng.normal(size=WIDTH)
     x = np.linalg.solve(matrix, b)
@@ -102,31 +98,13 @@ def test_a_matrix_of_distances_gets_a_sparse_factor():
     squares = cp.reshape(cp.diag(G), (n, 1), order="C")
     miss = squares + squares.T - 2 * G - np.abs(indefinite(n))
     model = model_of(cp.Problem(cp.Minimize(cp.norm1(miss))))
-    assert type(xstep.Splitting.cheapest(model).form) is forms.Sparse
+    assert type(xstep.Splitting.cheapest(model).solver) is SparseWoodbury
 
 
 def test_a_large_product_is_not_written_out_to_be_costed():
     model = model_of(families.operator(150, 0)())
-    assert isinstance(xstep.Splitting.cheapest(model).form, normal.Iterative)
+    assert isinstance(xstep.Splitting.cheapest(model).solver, normal.PreconditionedCG)
     assert "written" not in vars(model.squares[0].map)
-
-
-@pytest.mark.parametrize("seed", range(10))
-def test_ties_span_exactly_the_solutions(seed):
-    """Random ties have chains, cycles and fixed ends."""
-    rng, width, count = np.random.default_rng(seed), 12, 9
-    x, A = rng.integers(-4, 5, width).astype(float), np.zeros((count, width))
-    for row in A:
-        row[rng.choice(width, 2, replace=False)] = rng.choice([-2.0, 2.0], 2)
-    rows = GeneralRows(0, Matrix(A), Interval(A @ x, A @ x))
-    space = eliminate(fixing([1, 5], x[[1, 5]]), rows, width, worth=1.0)
-    assert isinstance(space, Tied)
-    used = np.vstack([A[~space.left], np.eye(width)[[1, 5]]])
-    basis = np.array([space.expand(u) for u in np.eye(space.size)]).T
-    assert space.size == width - np.linalg.matrix_rank(used) == np.linalg.matrix_rank(basis)
-    assert_allclose(used @ basis, 0, atol=1e-12)
-    assert_allclose(used @ space.origin, used @ x, atol=1e-12)
-    assert_allclose(space.reduce(x), basis.T @ x, atol=1e-12)
 
 
 TIES = {
@@ -139,18 +117,15 @@ TIES = {
 
 
 @pytest.mark.parametrize("name", TIES)
-def test_tied_models_have_the_right_duals(name, monkeypatch):
+def test_tied_models_have_the_right_duals(name):
     def build():
         M = np.random.default_rng(0).normal(size=(7, 6))
         return nearest(indefinite(6), TIES[name], residual=lambda E: M @ E)[0]
 
-    monkeypatch.setattr(xstep, "TIE_SECONDS", 1.0)
-    assert xstep.Splitting.cheapest(model_of(build())).tied
     assert_agrees(build, "PADM")
 
 
-def test_a_large_toeplitz_fit_is_tied_unasked():
+def test_a_large_toeplitz_fit_is_solved():
     problem, X = nearest(indefinite(60), TIES["Toeplitz"])
-    assert xstep.Splitting.cheapest(model_of(problem)).tied
     assert solve(problem, "PADM").status == cp.OPTIMAL
     assert_allclose(X.value[1:, 1:], X.value[:-1, :-1], atol=1e-6)

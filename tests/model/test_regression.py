@@ -7,7 +7,8 @@ from numpy.testing import assert_allclose
 
 from cvxnear.detect.interpreter import Folding, Interpreter
 from cvxnear.linalg.maps import regression_of
-from cvxnear.methods.padm import forms, xstep
+from cvxnear.linalg.normal_solvers import BlockDiagonal
+from cvxnear.methods.padm import xstep
 
 from support.internals import model_of
 from support.matrices import hermitian
@@ -57,12 +58,11 @@ def test_other_products_are_not_taken_for_one(name):
     [lambda K: [], lambda K: [K[0, 1] == 0.3], lambda K: [K[1:, 1:] == K[:-1, :-1]]],
     ids=["free", "fixed", "tied"],
 )
-def test_a_regression_is_solved_rightly(extra, solver, monkeypatch):
+def test_a_regression_is_solved_rightly(extra, solver):
     def build():
         return fit(REGRESSIONS["two matrices"], extra)
 
-    monkeypatch.setattr(xstep, "TIE_SECONDS", 1.0)
-    assert xstep.Splitting.cheapest(model_of(build())).form.regressions
+    assert xstep.Splitting.cheapest(model_of(build())).solver.regressions
     assert_agrees(build, solver)
 
 
@@ -86,13 +86,13 @@ def contraction(extra):
     ids=["free", "bounded", "coupled", "symmetric"],
 )
 def test_rows_that_share_nothing_are_solved_apart(extra, is_apart, monkeypatch):
-    monkeypatch.setattr(forms, "INVERSION", 0)
-    form = xstep.Splitting.cheapest(model_of(contraction(extra))).form
-    assert isinstance(form, forms.ByRows) == is_apart
+    monkeypatch.setattr(BlockDiagonal, "INVERSION_COST", 0)
+    form = xstep.Splitting.cheapest(model_of(contraction(extra))).solver
+    assert isinstance(form, BlockDiagonal) == is_apart
     rng = np.random.default_rng(0)
     weights = [np.full(form.maps[0].size, 0.3), *(rng.uniform(1, 9, m.size) for m in form.maps[1:])]
     diagonal, b = rng.uniform(0.1, 1, (2, form.size))
-    rows = np.vstack([form.space.restrict(own.written).array() for own in form.maps])
+    rows = np.vstack([own.written.columns(form.space.is_free).array() for own in form.maps])
     form.factorise(diagonal, weights)
     assert_allclose((np.diag(diagonal) + rows.T * np.concatenate(weights) @ rows) @ form(b), b)
     assert_agrees(lambda: contraction(extra), "PADM")

@@ -56,12 +56,6 @@ class Congruence:
             result[:, at] = self._part(rows, at, self.size)
         return result
 
-    def add_lower(self, total: Array, rows: "Congruence", lead: int) -> None:
-        """For one P, add these columns at those rows, up to `lead` places above the diagonal."""
-        for at in self._bands(rows.size):
-            if (stop := min(at.stop + lead, self.size)) > 0:
-                total[at, :stop] += self._part(rows, at, stop)[0]
-
     def _bands(self, rows: int) -> Iterator[slice]:
         height = dense.CACHED // max(self.count * self.size, 1) + 1
         return (slice(start, start + height) for start in range(0, rows, height))

@@ -69,5 +69,7 @@ def _is_read(model: Model) -> Array:
     if model.linear is not None:
         is_read |= model.linear != 0
     if not is_read.all():
-        is_read |= model.couplings[1].any(axis=0)
+        for own in model.mapped:
+            if not isinstance(own.map, Slice):
+                is_read |= own.map.squared.adjoint(np.ones(own.map.size)) != 0
     return is_read if is_read.any() else ~is_read

@@ -1,7 +1,6 @@
 """Aᵀ D A for cones of one order, where D has a dense block for each cone."""
 
 from collections.abc import Sequence
-from itertools import product
 
 import numpy as np
 import scipy.sparse as sp
@@ -10,11 +9,8 @@ from cvxnear.linalg import Array, cost, dense
 from cvxnear.linalg.maps import LinearMap, Slice
 from cvxnear.linalg.matrix import Matrix
 from cvxnear.methods.interior.barriers import Cones
-from cvxnear.methods.interior.congruence import Congruence, blocks_seconds, each_seconds, of_each
+from cvxnear.methods.interior.congruence import blocks_seconds
 from cvxnear.psd import Packing
-
-LAYER_CALLS = 20  # of NumPy, for each pair of layers
-TRIANGLE = 0.75  # of the time for a whole block, that it takes to add a triangle of it in bands
 
 
 class Pullback:
@@ -35,12 +31,7 @@ class Pullback:
 def cheapest(maps: Sequence[LinearMap], packing: Packing) -> tuple[float, type[Pullback]]:
     """With the seconds of each `add`."""
     best: type[Pullback] = Blocks if isinstance(maps[0], Slice) else Products
-    seconds = best.seconds(maps, packing)
-    if seconds > len(maps) * LAYER_CALLS * cost.CALL:
-        for way in Layers, Scaled:
-            if (own := way.seconds(maps, packing)) < seconds:
-                seconds, best = own, way
-    return seconds, best
+    return best.seconds(maps, packing), best
 
 
 class Blocks(Pullback):
@@ -48,7 +39,7 @@ class Blocks(Pullback):
 
     def __init__(self, maps: Sequence[LinearMap], cones: Cones) -> None:
         super().__init__(maps, cones)
-        self.spans = [span for linear_map in maps for span in _spans(linear_map)]
+        self.spans = [linear_map.span for linear_map in maps if isinstance(linear_map, Slice)]
 
     @staticmethod
     def seconds(maps: Sequence[LinearMap], packing: Packing) -> float:
@@ -58,62 +49,6 @@ class Blocks(Pullback):
         blocks = self.cones.blocks(np.arange(self.cones.packing.size))
         for span, block in zip(self.spans, blocks, strict=True):
             upper[span, span] += block.T
-
-
-class Layers(Pullback):
-    """If each unknown stands in few entries, Aᵀ is a sum of few gathers, and needs no product."""
-
-    def __init__(self, maps: Sequence[LinearMap], cones: Cones) -> None:
-        super().__init__(maps, cones)
-        self.layers = [list(linear_map.written.entries().layers()) for linear_map in maps]
-
-    @staticmethod
-    def seconds(maps: Sequence[LinearMap], packing: Packing) -> float:
-        total = 0.0
-        for linear_map in maps:
-            if not isinstance(linear_map, Slice) and linear_map.is_dense:
-                return np.inf
-            sizes = [span.stop - span.start for span in _spans(linear_map)]
-            total += blocks_seconds(sum(sizes), packing.is_complex) * TRIANGLE
-            total += LAYER_CALLS * cost.CALL * len(sizes) ** 2
-        return total
-
-    def add(self, upper: Array) -> None:
-        cones = self.cones
-        for p, layers in zip(cones.scalings(), self.layers, strict=True):
-            parts = [
-                (span, Congruence(cones.packing, p[None], at, cones.counts[at] * values))
-                for span, (_, at, values) in layers
-            ]
-            for (down, rows), (across, columns) in product(parts, parts):
-                columns.add_lower(upper.T[down, across], rows, down.start - across.start)
-
-
-def _spans(linear_map: LinearMap) -> list[slice]:
-    """For each layer, from its first unknown to its last."""
-    if isinstance(linear_map, Slice):
-        return [linear_map.span]
-    return linear_map.written.entries().layer_spans()
-
-
-class Scaled(Pullback):
-    """For dense maps. D is the square of Δ ↦ GᴴΔG, so the sum is a Gram matrix: half the work."""
-
-    def __init__(self, maps: Sequence[LinearMap], cones: Cones) -> None:
-        super().__init__(maps, cones)
-        self.scaled = Packing(cones.dual.shape[2], cones.packing.is_complex)
-        self.matrices = [cones.packing.stack(linear_map.written.array().T) for linear_map in maps]
-
-    @staticmethod
-    def seconds(maps: Sequence[LinearMap], packing: Packing) -> float:
-        width = maps[0].width
-        scaling = each_seconds(packing) + cost.FLOP * packing.size * width
-        return len(maps) * (LAYER_CALLS * cost.CALL + width * scaling + cost.PASS * width**2 / 4)
-
-    def add(self, upper: Array) -> None:
-        for factor, matrices in zip(self.cones.dual, self.matrices, strict=True):
-            rows = self.scaled.pack_stack(of_each(factor, matrices))
-            upper += dense.gram(rows * np.sqrt(self.scaled.multiplicity()))
 
 
 class Products(Pullback):

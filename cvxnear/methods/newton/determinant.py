@@ -17,9 +17,9 @@ from cvxnear.linalg.cg import conjugate_gradients
 from cvxnear.linalg.chordal import inverse_completion
 from cvxnear.linalg.entries import spread
 from cvxnear.methods.method import Method, Step
-from cvxnear.methods.padm.xstep import least_seconds
 from cvxnear.model import Options, Point
 from cvxnear.model.declined import Declined
+from cvxnear.reduce.iteration_cost import least_seconds
 from cvxnear.reduce.presolve import Prepared
 
 # The relative accuracy of a linear solve is the root of the error, and no looser than this.

@@ -93,8 +93,6 @@ class TunedIteration(Method[TunedState]):
         for term, y in pairs:
             term.local.add_adjoint(left, y)
         terms, given = self.splitting.terms, list(point.multipliers)
-        if self.splitting.tied and self.model.rows:
-            given[self.model.rows.term] = given[self.model.rows.term][self.splitting.tied.left]
         ys = [given[k] if k < len(given) else -term.map.apply(left) for k, term in terms.items()]
         arguments = [term.argument(point.x) for term in terms.values()]
         self._restart(TunedState(arguments, ys, [1.0] * len(ys)))
@@ -102,8 +100,6 @@ class TunedIteration(Method[TunedState]):
     def _copy(self, k: int, term: Term) -> Copy:
         scales, floor, is_bounds = self.scales, self.model.floor_of(k), k == len(self.model.terms)
         scale = term.map.apply(scales.unit) if is_bounds else scales.arguments[k]
-        if self.splitting.tied and self.model.rows and k == self.model.rows.term:
-            scale = scale[self.splitting.tied.left]
         if cone := term.function.cone:
             return self._cone_copy(term, cone, scale, floor)
         if term.function.interval:
@@ -342,16 +338,9 @@ class TunedIteration(Method[TunedState]):
         pairs = zip(self.copies, self.spans, strict=True)
         return [y[span] * copy.root * self.scales.energy for copy, span in pairs]
 
-    def _of_terms(self, y: Array, of_rows: Array, x: Array | None = None) -> list[Array]:
-        """The multipliers of the model's terms, from the copies' scaled ones and the x-step's.
-
-        They go with the objective's gradient at x; without x, they propose a certificate.
-        """
+    def _of_terms(self, y: Array, of_rows: Array) -> list[Array]:
+        """The multipliers of the model's terms, from the copies' scaled ones and the x-step's."""
         found = dict(zip(self.splitting.terms, self._multipliers(y), strict=True))
-        if (tied := self.splitting.tied) and (rows := self.model.rows):
-            gradient = self.splitting.map.adjoint(joined(list(found.values())))
-            gradient = gradient if x is None else gradient + self.model.gradient(x)
-            found[rows.term] = tied.multipliers(found[rows.term], gradient)
         return [found.get(k, of_rows) for k in range(len(self.model.terms))]
 
     def point(self) -> Point:
@@ -361,7 +350,7 @@ class TunedIteration(Method[TunedState]):
         arguments = dict(zip(self.splitting.terms, self._arguments(self.z), strict=True))
         projected = tuple(arguments[floor.term] for floor in self.model.floors)
         x = self.xstep.x
-        return Point(x, self._of_terms(y, self.xstep.row_multipliers, x), projected)
+        return Point(x, self._of_terms(y, self.xstep.row_multipliers), projected)
 
     def pause(self) -> None:
         if self.excursion:

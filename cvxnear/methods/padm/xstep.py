@@ -1,195 +1,214 @@
-"""The x-step: minimise the quadratic part plus ½ ‖root (A x + b) − w‖² over a polyhedron.
+"""The x-step of ADMM: minimise f(x) / energy + ½‖root (A x + b) − w‖² over a polyhedron.
 
-A and b stand for the maps and offsets of all the copies, one below the other.
+f is the model's quadratic part. A and b stack the maps and offsets of the terms that are split
+off, each with a copy z = A x + b, and `root` is the square root of their penalties.
 """
 
 import math
-from collections.abc import Collection
 from functools import cached_property
 
 import numpy as np
 
-from cvxnear.linalg import Array, cost
+from cvxnear.linalg import Array, cost, normal
 from cvxnear.linalg.entries import is_scalar, joined, pick, spread
 from cvxnear.linalg.maps import LinearMap, Slice, Stacked
 from cvxnear.linalg.matrix import Matrix
+from cvxnear.linalg.normal_solvers import (
+    MOST_ENTRIES,
+    TYPICAL_FACTORISATIONS,
+    TYPICAL_SOLVES,
+    NormalSolver,
+)
 from cvxnear.linalg.polyhedron import DualProjection
-from cvxnear.methods.padm import forms, normal
-from cvxnear.methods.padm.subspace import Subspace, Tied, eliminate
+from cvxnear.linalg.subspace import Subspace
 from cvxnear.model import Bounds, GeneralRows, Model, Term
 from cvxnear.model.functions import Interval
-
-# Inequalities with a copy take about this many times the iterations of a projection on them. But
-# the projection's active set then changes, and is factorised again, in about this share of them.
-COPIED_INEQUALITIES, CHANGING_SHARE = 2.0, 0.5
-# The calls of NumPy in an iteration, and its passes over the copies, beside the work of the terms.
-CALLS, PASSES = 50, 40
-TIE_SECONDS = 4 * forms.SOLVES * PASSES * cost.PASS  # what a tie costs as a row with a copy
-# An exact solve need not look at the objective again, except to remove its rounding errors.
-# It does so at intervals in this range, which are longer if the gradient is dear.
-UNCHECKED = 5, 20
-# Uneven penalties save about this many iterations for each time that they change.
-UNEVEN_ITERATIONS = 10
-
-
-def least_seconds(terms: Collection[Term]) -> float:
-    """Of one iteration with a copy for each of the terms, without its products and its x-step."""
-    proxes = sum(term.function.prox_seconds(term.map.size) for term in terms)
-    return proxes + CALLS * cost.CALL + PASSES * cost.PASS * sum(term.map.size for term in terms)
+from cvxnear.reduce.iteration_cost import least_seconds
 
 
 class Splitting:
-    """`terms` are those that get a copy z, by their number, and `rows` stay in the x-step.
+    """Which constraints ADMM splits off with a copy z, and which stay in its x-step.
 
-    If the Hessian is diagonal, the bounds are a clip and the general constraints can be projected
-    on exactly, through the dual QP. Otherwise only fixed and tied entries stay, and the step is a
-    linear solve. Bounds that cannot stay get a copy, as do unknowns that have no other curvature.
+    `terms` get a copy, and are keyed by their number in the model. `rows` and `bounds` stay.
+    If the x-step's Hessian is diagonal, the bounds are a clip and the general rows can be projected
+    on exactly, through the dual QP. Otherwise only fixed entries stay, and the step is a linear
+    solve. Bounds that cannot stay get a copy, as do unknowns that have no other curvature.
     """
 
-    def __init__(self, model: Model, is_diagonal: bool) -> None:
-        self.model, self.rows = model, model.rows if is_diagonal else None
-        kept = [k for k in range(len(model.terms)) if not (self.rows and k == self.rows.term)]
-        self.terms = {k: model.terms[k] for k in sorted(kept, key=self._cone_order)}
-        self.bounds, self.fixed = model.bounds, model.bounds.subset(model.bounds.fixed)
-        if (copied := self._copied_unknowns(is_diagonal)).size:
-            self.bounds = model.bounds.subset(~np.isin(model.bounds.index, copied))
-            select, limits = Matrix.picking(copied, model.size), Interval(*model.bounds.at(copied))
-            self.terms[len(model.terms)] = Term(select, 0.0, limits, "")
-        space = None if is_diagonal else eliminate(self.fixed, model.rows, model.size, TIE_SECONDS)
-        self.tied = space if isinstance(space, Tied) else None
-        if self.tied and model.rows:
-            k, matrix, limits = model.rows
-            limits = Interval(*(end[self.tied.left] for end in limits.ends(matrix.size)))
-            self.terms[k] = Term(matrix.take(self.tied.left), 0.0, limits, "")
-        self.map = Stacked([term.map for term in self.terms.values()], model.size)
-        self.form = self._cheapest_form(space) if space else None
+    COPIED_SLOWDOWN = 2.0  # the factor on the iterations if inequalities are copied, not projected
+    REFACTORISING_SHARE = 0.5  # of the iterations, in which a projection's active set changes
+    UNEVEN_SAVING = 10  # iterations that penalties by entry save, for each time that they change
 
-    def _cheapest_form(self, space: Subspace) -> forms.Form:
+    def __init__(self, model: Model, is_diagonal: bool) -> None:
+        self.model = model
+        self.rows = model.rows if is_diagonal else None
+        split_off = [k for k in range(len(model.terms)) if not (self.rows and k == self.rows.term)]
+        self.terms = {k: model.terms[k] for k in sorted(split_off, key=self._cone_order)}
+        self.bounds = model.bounds
+        self.fixed = model.bounds.subset(model.bounds.fixed)
+        copied = self._copied_unknowns(is_diagonal)
+        if copied.size:
+            self.bounds = model.bounds.subset(~np.isin(model.bounds.index, copied))
+            limits = Interval(*model.bounds.at(copied))
+            self.terms[len(model.terms)] = Term(Matrix.picking(copied, model.size), 0.0, limits, "")
+        self.map = Stacked([term.map for term in self.terms.values()], model.size)
+        self.solver = None if is_diagonal else self._normal_solver()
+
+    def _normal_solver(self) -> NormalSolver:
+        """The solver of the x-step's normal equations, over the objective's squares and the copies.
+
+        The squares have equal weights, and copies of equalities get very large penalties.
+        """
         squares = [square.map for square in self.model.squares]
-        is_equal = joined([_is_equality(term) for term in self.terms.values()])
-        spans = enumerate(self.map.spans, len(squares))
-        stiff = [k for k, span in spans if is_equal[span].any()]
-        roles = normal.Roles(range(len(squares)), stiff)
-        return normal.cheapest([*squares, *self.map.maps], space, roles)
+        is_equality = joined([_equality_rows(term) for term in self.terms.values()])
+        numbered_spans = enumerate(self.map.spans, len(squares))
+        stiff = [k for k, span in numbered_spans if is_equality[span].any()]
+        space = Subspace(self.model.size, self.fixed.index)
+        return normal.cheapest([*squares, *self.map.maps], space, range(len(squares)), stiff)
 
     @classmethod
     def cheapest(cls, model: Model) -> "Splitting":
-        others = [t for k, t in enumerate(model.terms) if not (model.rows and k == model.rows.term)]
-        if model.squares or not all(_is_gather(term.map) for term in others):
+        """Project on the general rows if the Hessian allows it, unless copying them is faster."""
+        rows = model.rows
+        others = [term for k, term in enumerate(model.terms) if not (rows and k == rows.term)]
+        if model.squares or not all(_picks_unknowns(term.map) for term in others):
             return cls(model, is_diagonal=False)
-        best = cls(model, is_diagonal=True)
-        if model.rows is None or best.seconds < 2 * best.seconds_on_copies:
-            return best
+        projected = cls(model, is_diagonal=True)
+        if rows is None or projected.seconds < 2 * projected.seconds_on_copies:
+            return projected  # its x-step is less than half of an iteration
         copied = cls(model, is_diagonal=False)
-        factor = COPIED_INEQUALITIES if _inequalities(model.rows) else 1.0
-        return copied if factor * copied.seconds < best.seconds else best
+        slowdown = cls.COPIED_SLOWDOWN if _count_inequalities(rows) else 1.0
+        return copied if slowdown * copied.seconds < projected.seconds else projected
 
     @cached_property
     def seconds_on_copies(self) -> float:
-        """Of one iteration, without its x-step."""
+        """The estimated time of one iteration, without its x-step."""
         return least_seconds(self.terms.values()) + 2 * self.map.seconds
 
     @property
     def seconds(self) -> float:
-        """Of one iteration, with its share of the factorisations."""
-        (each, change), once = self.costs(), self.form.once if self.form else 0.0
-        return each + (once + forms.FACTORISATIONS * change) / forms.SOLVES
+        """The estimated time of one iteration, with its share of the factorisations."""
+        iteration, factorisation = self.costs()
+        setup = self.solver.setup_seconds if self.solver else 0.0
+        return iteration + (setup + TYPICAL_FACTORISATIONS * factorisation) / TYPICAL_SOLVES
 
     def costs(self) -> tuple[float, float]:
-        """The seconds of one iteration, and of the x-step's work for a change of the penalties."""
-        if self.form is not None:
-            return self.seconds_on_copies + self.form.solve, self.form.factorisation
+        """The seconds of one iteration, and of factorising the x-step for new penalties."""
+        if self.solver is not None:
+            return self.seconds_on_copies + self.solver.solve_seconds, self.solver.factor_seconds
         if self.rows is None:
             return self.seconds_on_copies, 0.0
         count = self.rows.matrix.size
-        if count**2 > forms.MOST_ENTRIES:
+        if count**2 > MOST_ENTRIES:
             return math.inf, 0.0
         forming = min(cost.FLOP * count * self.model.size, self.rows.matrix.seconds) * count
         factorising = cost.cholesky(count) + cost.GATHER * count**2
         solving = 2 * self.rows.matrix.seconds + cost.dense_product(3 * count**2)
-        solving += CHANGING_SHARE * _inequalities(self.rows) / count * factorising
+        solving += self.REFACTORISING_SHARE * _count_inequalities(self.rows) / count * factorising
         return self.seconds_on_copies + solving, forming + factorising
 
     def is_piecewise(self, term: Term) -> bool:
-        """Whether its entries gain from penalties of their own, and the x-step can afford them."""
+        """Whether a term's entries gain from separate penalties, and the x-step can afford them."""
         limits = term.function.interval
-        if not term.function.takes_uneven_rho or (limits and not _has_sides(limits)):
+        if not term.function.takes_uneven_rho or (limits and not _has_inequality(limits)):
             return False
-        return not self.form or self.form.reweighting(term.map) < UNEVEN_ITERATIONS * self.seconds
+        if self.solver is None:
+            return True
+        return self.solver.reweighting_seconds(term.map) < self.UNEVEN_SAVING * self.seconds
 
     def _cone_order(self, k: int) -> tuple[float, bool]:
-        """Cones of one order become neighbours, and can then be projected on together."""
+        """A sort key for term k that puts cones of one order side by side, to be batched."""
         cone = self.model.terms[k].function.cone
         return (cone.packing.n, cone.packing.is_complex) if cone else (math.inf, False)
 
     def _copied_unknowns(self, is_diagonal: bool) -> Array:
-        model, bounds = self.model, self.model.bounds
-        copied = model.weight == 0
-        for floor in model.floors:
-            copied[floor.span] = False
+        """The positions of the unknowns that get a copy of their own, which carries their bounds.
+
+        Those are the ones with no curvature, from a weight or a cone; and the bounded ones, unless
+        the x-step can simply clip them. Fixed unknowns never need one.
+        """
+        bounded = self.model.bounds.where
+        is_copied = self.model.weight == 0
+        for floor in self.model.floors:
+            is_copied[floor.span] = False
         if not is_diagonal:
-            copied[bounds.where] = True
+            is_copied[bounded] = True
         elif self.rows is not None:
-            read = self.rows.matrix.squared.adjoint(np.ones(self.rows.matrix.size)) > 0
-            copied[bounds.where] |= read[bounds.where]
-        copied[self.fixed.index] = False
-        return np.flatnonzero(copied)
+            is_in_a_row = self.rows.matrix.squared.adjoint(np.ones(self.rows.matrix.size)) > 0
+            is_copied[bounded] |= is_in_a_row[bounded]
+        is_copied[self.fixed.index] = False
+        return np.flatnonzero(is_copied)
 
 
 class XStep:
-    """`image` is root (A x + b). The objective is divided by `energy`, to bring that near 1."""
+    """Minimises over x. The objective is divided by `energy`, its typical size."""
 
     def __init__(self, splitting: Splitting, energy: float) -> None:
-        self.splitting, self.model, self.energy = splitting, splitting.model, energy
-        self.map, self.x = splitting.map, splitting.fixed.clip(np.zeros(self.model.size))
-        self.row_multipliers, terms = np.zeros(0), splitting.terms.values()
-        offsets = [spread(term.offset, term.map.size) for term in terms]
-        self.offset = None if all(is_scalar(t.offset) for t in terms) else np.concatenate(offsets)
+        self.splitting = splitting
+        self.model = splitting.model
+        self.energy = energy
+        self.map = splitting.map
+        self.x = splitting.fixed.clip(np.zeros(self.model.size))
+        self.row_multipliers = np.zeros(0)  # of the general rows, if they stay in this step
+        self.offset: Array | None = None  # b, unless it is zero
+        terms = splitting.terms.values()
+        if not all(is_scalar(term.offset) for term in terms):
+            self.offset = np.concatenate([spread(term.offset, term.map.size) for term in terms])
 
     def prepare(self, root: Array) -> None:
-        """Factorise for new penalties."""
+        """Factorise for new penalties, whose square roots are given."""
         raise NotImplementedError
 
     def advance(self, w: Array) -> Array:
-        """Set the new x, and return its image. `w` is overwritten."""
+        """Set x to the minimiser for w, and return root (A x + b). `w` may be overwritten."""
         raise NotImplementedError
 
     def _image(self, root: Array) -> Array:
+        """root (A x + b) at the current x."""
         z = self.map.apply(self.x)
         return root * (z if self.offset is None else z + self.offset)
 
 
 class Projection(XStep):
-    """For a diagonal Hessian."""
+    """The x-step for a diagonal Hessian: divide by it, clip, and project on the general rows."""
 
     projection: DualProjection | None = None
 
     def prepare(self, root: Array) -> None:
-        model, self.root = self.model, root
-        self.constant = model.gradient(np.zeros(model.size)) / -self.energy
+        """Set the inverse Hessian and the constant part of the right-hand side for new penalties.
+
+        A projection on the rows is rebuilt in that metric, and keeps its active set.
+        """
+        self.root = root
+        self.constant = self.model.gradient(np.zeros(self.model.size)) / -self.energy
         if self.offset is not None:
             self.constant -= self.map.adjoint(root**2 * self.offset)
-        diagonal = model.weight / self.energy
+        diagonal = self.model.weight / self.energy
         for linear_map, span in zip(self.map.maps, self.map.spans, strict=True):
             diagonal += linear_map.squared.adjoint(root[span] ** 2)
         diagonal[self.splitting.fixed.index] = np.inf
         self.inverse = np.reciprocal(diagonal, out=diagonal)
         if self.splitting.rows is not None:
-            (_, rows, limits), before = self.splitting.rows, self.projection
+            _, rows, limits = self.splitting.rows
+            previous = self.projection
             self.projection = DualProjection(rows.gram(self.inverse), *limits.ends(rows.size))
-            if before is not None:
-                self.projection.sides = before.sides
+            if previous is not None:
+                self.projection.sides = previous.sides
 
     def entrywise(self, w: Array) -> tuple[Array, Array, Bounds]:
-        """If the only copy is x plus an offset: the image's slope in w, and the image before it is
-        clipped, with the limits of that.
-        """
-        bounds, offset = self.splitting.bounds, 0.0 if self.offset is None else self.offset
-        root, shift = self.root[bounds.where], pick(offset, bounds.where)
-        limits = Bounds(bounds.index, root * (bounds.lower + shift), root * (bounds.upper + shift))
-        return self.root**2 * self.inverse, self.root * (self._unclipped(w) + offset), limits
+        """The step as a clipped affine function of each entry of w, if the only copy is x + b.
 
-    def _unclipped(self, w: Array) -> Array:
+        Returns its slopes, its values at w before they are clipped, and the limits of the clip.
+        """
+        bounds = self.splitting.bounds
+        offset = 0.0 if self.offset is None else self.offset
+        root = self.root[bounds.where]
+        shift = pick(offset, bounds.where)
+        limits = Bounds(bounds.index, root * (bounds.lower + shift), root * (bounds.upper + shift))
+        return self.root**2 * self.inverse, self.root * (self._unconstrained(w) + offset), limits
+
+    def _unconstrained(self, w: Array) -> Array:
+        """The minimiser x for w if there were no bounds and no rows. `w` is overwritten."""
         w *= self.root
         x = self.map.adjoint(w)
         x += self.constant
@@ -197,65 +216,91 @@ class Projection(XStep):
         return x
 
     def advance(self, w: Array) -> Array:
-        self.x = x = self.splitting.bounds.clip(self._unclipped(w))
-        if (rows := self.splitting.rows) and self.projection is not None:
-            multipliers = self.projection(rows.matrix.apply(x))
-            x -= self.inverse * rows.matrix.adjoint(multipliers)
+        """Set x to the minimiser within the bounds and the rows, and return root (A x + b).
+
+        Clipping and projecting commute, because no unknown is both clipped and in a row.
+        """
+        self.x = self.splitting.bounds.clip(self._unconstrained(w))
+        rows = self.splitting.rows
+        if rows and self.projection is not None:
+            multipliers = self.projection(rows.matrix.apply(self.x))
+            self.x -= self.inverse * rows.matrix.adjoint(multipliers)
             self.row_multipliers = self.energy * multipliers
         return self._image(self.root)
 
 
 class LinearSolve(XStep):
-    """Each step corrects the last x, so that the error of an inexact solve shrinks with it."""
+    """The x-step through the normal equations.
 
-    last: Array  # the w of the last step
+    Each step solves for a correction of the last x, so that the error of an inexact solve shrinks
+    with the steps.
+    """
 
-    def __init__(self, splitting: Splitting, energy: float, form: forms.Form) -> None:
+    # An exact solver needs the objective's gradient only to remove its rounding errors.
+    SHORTEST_REFRESH = 5  # steps between two gradients, if those cost nothing
+    LONGEST_REFRESH = 20  # steps between two gradients, however dear
+
+    last_w: Array
+
+    def __init__(self, splitting: Splitting, energy: float, solver: NormalSolver) -> None:
         super().__init__(splitting, energy)
-        self.form, self.space, self.x = form, form.space, form.space.origin
-        gradient = 2 * sum(square.map.seconds for square in self.model.squares)
-        ratio = gradient / (form.solve + splitting.seconds_on_copies)
-        shortest, longest = UNCHECKED if form.is_exact else (1, 1)
-        self.interval = min(int(shortest * (1 + ratio)), longest)
+        self.solver = solver
+        self.space = solver.space
+        self.refresh_interval = 1
+        if solver.is_exact:
+            gradient_seconds = 2 * sum(square.map.seconds for square in self.model.squares)
+            ratio = gradient_seconds / (solver.solve_seconds + splitting.seconds_on_copies)
+            interval = int(self.SHORTEST_REFRESH * (1 + ratio))
+            self.refresh_interval = min(interval, self.LONGEST_REFRESH)
 
     def prepare(self, root: Array) -> None:
+        """Factorise the normal equations for the penalties root²."""
         weights = [np.full(square.map.size, 1 / self.energy) for square in self.model.squares]
         weights += [root[span] ** 2 for span in self.map.spans]
-        self.form.factorise(self.space.total(self.model.weight) / self.energy, weights)
-        self.root, self.steps, self.image = root, 0, self._image(root)
+        self.solver.factorise(self.space.reduce(self.model.weight) / self.energy, weights)
+        self.root = root
+        self.steps = 0
+        self.image = self._image(root)
 
     def advance(self, w: Array) -> Array:
-        if self.steps % self.interval:  # x was the minimum for the last w
-            pull = self.map.adjoint(self.root * (w - self.last))
+        """Take a Newton step from the last x to the minimiser for w. Returns root (A x + b)."""
+        if self.steps % self.refresh_interval:  # x was the minimiser for the last w
+            descent = self.map.adjoint(self.root * (w - self.last_w))
         else:
-            pull = self.map.adjoint(self.root * (w - self.image))
-            pull -= self.model.gradient(self.x) / self.energy
-        self.x = self.x + self.space.expand(self.form(self.space.reduce(pull)))
-        self.last, self.steps = w, self.steps + 1
+            descent = self.map.adjoint(self.root * (w - self.image))
+            descent -= self.model.gradient(self.x) / self.energy
+        self.x = self.x + self.space.expand(self.solver(self.space.reduce(descent)))
+        self.last_w = w
+        self.steps += 1
         self.image = self._image(self.root)
         return self.image.copy()
 
 
 def x_step(splitting: Splitting, energy: float) -> XStep:
-    form = splitting.form
-    return Projection(splitting, energy) if form is None else LinearSolve(splitting, energy, form)
+    """The x-step that the splitting calls for, with the objective divided by `energy`."""
+    if splitting.solver is None:
+        return Projection(splitting, energy)
+    return LinearSolve(splitting, energy, splitting.solver)
 
 
-def _is_gather(linear_map: LinearMap) -> bool:
+def _picks_unknowns(linear_map: LinearMap) -> bool:
+    """Whether each row reads at most one unknown, so that AᵀA is diagonal."""
     if isinstance(linear_map, Matrix):
         return bool((linear_map.lengths <= 1).all())
     return isinstance(linear_map, Slice)
 
 
-def _is_equality(term: Term) -> Array:
+def _equality_rows(term: Term) -> Array:
+    """A mask of the term's rows whose lower and upper limits are equal."""
     limits = term.function.interval
     return np.equal(*limits.ends(term.map.size)) if limits else np.zeros(term.map.size, bool)
 
 
-def _has_sides(limits: Interval) -> bool:
+def _has_inequality(limits: Interval) -> bool:
+    """Whether any entry has a finite limit, other than as an equality."""
     is_bounded = np.isfinite(limits.lower) | np.isfinite(limits.upper)
     return bool(np.any(is_bounded & (limits.lower != limits.upper)))
 
 
-def _inequalities(rows: GeneralRows) -> int:
+def _count_inequalities(rows: GeneralRows) -> int:
     return int(np.count_nonzero(rows.interval.lower != rows.interval.upper))
