@@ -46,6 +46,7 @@ __version__ = "0.2.0"
 AUTO = _SOLVERS["AUTO"]
 PADM = _SOLVERS["PADM"]
 NEWTON = _SOLVERS["NEWTON"]
+INTERIOR = _SOLVERS["INTERIOR"]
 AMA = _SOLVERS["AMA"]
 PAMA = _SOLVERS["PAMA"]
 PROCRUSTES = _SOLVERS["PROCRUSTES"]
@@ -58,6 +59,7 @@ _pickles.restore_old_names()
 __all__ = [
     "AMA",
     "AUTO",
+    "INTERIOR",
     "NEWTON",
     "PADM",
     "PAMA",

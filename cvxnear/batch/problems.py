@@ -21,12 +21,12 @@ from cvxnear.plugin.solvers import SOLVERS, Solver, find_solver, require_solver
 from cvxnear.reporting.notices import warn_caller
 from cvxnear.reporting.report import Report
 from cvxnear.runtime.streams import show
-from cvxnear.solve import routing
+from cvxnear.solve import policy
 
 
 def solve_many(
     problems: Iterable[cp.Problem],
-    solver: str = SOLVERS[routing.AUTO],
+    solver: str = SOLVERS[policy.AUTO],
     executor: Executor | None = None,
     **options: Any,
 ) -> list[Report]:

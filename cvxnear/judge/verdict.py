@@ -75,6 +75,17 @@ def cut_short(unfinished: Result) -> Result:
     return replace(unfinished, status=USER_LIMIT)
 
 
+def not_started(model: Model, limit: str) -> Result:
+    """For a model that the budget did not reach: the target within its bounds, unchecked."""
+    x = model.bounds.clip(model.target.copy())
+    multipliers = [np.zeros(term.map.size) for term in model.terms]
+    result = Result(USER_LIMIT, x, multipliers, np.zeros((2, model.bounds.index.size)))
+    result.primal_residual = result.dual_residual = result.gap = result.worst = np.inf
+    result.energy = 0.0
+    result.notes.append(f"The solve reached {limit} before it came to this matrix.")
+    return result
+
+
 def overall(results: Iterable[Result]) -> str:
     return min((result.status for result in results), key=PRECEDENCE.index)
 

@@ -3,14 +3,11 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from cvxnear.linalg import Array
-
-if TYPE_CHECKING:
-    from cvxnear.methods.method import WarmStart
 
 # CVXPY's spelling of the statuses.
 OPTIMAL, INFEASIBLE, UNBOUNDED, USER_LIMIT = "optimal", "infeasible", "unbounded", "user_limit"
@@ -64,8 +61,8 @@ class Result:
     notes: list[str] = field(default_factory=list)
     history: list[Iteration] = field(default_factory=list)
     seconds: float = 0.0
-    # Where the next solve can start, for each share of the model that is solved apart.
-    warm: "tuple[WarmStart | None, ...]" = ()
+    # For each part of the model that is solved apart, the next solve's WarmStart or None.
+    warm: tuple[Any, ...] = ()
 
     @classmethod
     def summary(cls, status: str, parts: Sequence["Result"]) -> "Result":

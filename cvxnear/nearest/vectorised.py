@@ -20,7 +20,8 @@ from cvxnear.nearest.input_matrix import are_unremarkable, averaged
 from cvxnear.nearest.magnitudes import are_ordinary
 from cvxnear.nearest.nearest_report import NearestReport
 from cvxnear.nearest.request import Extras
-from cvxnear.solve.routing import AUTO, NEWTON_REASON
+from cvxnear.solve.policy import AUTO
+from cvxnear.solve.routing import NEWTON_REASON
 from cvxnear.solve.stack_solver import solve_stack
 
 # A chunk's Jacobians take this many numbers, which keeps them in the cache.

@@ -14,6 +14,12 @@ PAPERS = {
         "SIAM Journal on Matrix Analysis and Applications",
         2006,
     ),
+    "mehrotra1992": (
+        "Mehrotra, Sanjay",
+        "On the Implementation of a Primal-Dual Interior Point Method",
+        "SIAM Journal on Optimization",
+        1992,
+    ),
     "tseng1991splitting": (
         "Tseng, Paul",
         "Applications of a Splitting Algorithm to Decomposition in Convex Programming and "

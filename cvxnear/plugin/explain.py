@@ -14,13 +14,13 @@ from cvxnear.plugin.keywords import parse_options, require_no_solver, require_pr
 from cvxnear.plugin.solvers import find_solver, require_solver
 from cvxnear.reduce.presolve import Prepared
 from cvxnear.reporting.report import Explanation
-from cvxnear.solve import routing
+from cvxnear.solve import driver, policy
 
 
-def explain(problem: cp.Problem, solver: str = routing.AUTO, **options: Any) -> Explanation:
+def explain(problem: cp.Problem, solver: str = policy.AUTO, **options: Any) -> Explanation:
     """What is recognised in `problem`, and the route that `solver` would take with `options`.
 
-    Nothing is solved. Print the result, or read its `route` and `reason`.
+    Nothing is solved. Print the result, or read its `route`, `reason` and `attempts`.
 
     Examples
     --------
@@ -45,17 +45,24 @@ def explain(problem: cp.Problem, solver: str = routing.AUTO, **options: Any) -> 
     if not is_attached():
         return Explanation(cp.SCS, NOT_ATTACHED)
     try:
-        plans = [routing.plan(model, settings) for model in read(problem, settings).models]
+        plans = driver.plans(read(problem, settings).models, settings)
     except Declined as declined:
         return Explanation(cp.SCS, str(declined))
     return Explanation(
         "+".join(dict.fromkeys(plan.route for plan in plans)),
         "; ".join(dict.fromkeys(plan.declined or plan.reason for plan in plans)),
         [row for plan in plans for row in _recognised(plan)],
+        _attempts(plans),
     )
 
 
-def _recognised(plan: routing.Plan) -> Iterator[tuple[str, str]]:
+def _attempts(plans: list[policy.Plan]) -> tuple[str, ...]:
+    """The attempts in words. Independent parts whose plans are alike are listed once."""
+    distinct = dict.fromkeys(tuple(map(str, policy.attempts(plan))) for plan in plans)
+    return tuple(line for lines in distinct for line in lines)
+
+
+def _recognised(plan: policy.Plan) -> Iterator[tuple[str, str]]:
     model, bounds = plan.prepared.model, plan.prepared.model.bounds
     for block in model.blocks:
         shape = " × ".join(map(str, block.shape)) or "scalar"

@@ -7,13 +7,14 @@ SUMMARIES = {
     "AUTO": "Chooses the fastest method for the model, and changes it if it stalls.",
     "PADM": "The proximal alternating direction method. It takes every model that is recognised.",
     "NEWTON": "Newton's method on the dual, for one cone without elementwise weights.",
+    "INTERIOR": "An interior-point method, for small models however badly conditioned.",
     "AMA": "The alternating minimisation algorithm, for a strongly convex objective.",
     "PAMA": "The proximal form of AMA, for a strongly convex objective.",
     "PROCRUSTES": "Works on a factor of the matrix, for a fixed diagonal and any weights.",
 }
 MEANINGS = {
     "eps": f"the largest relative residual allowed; by default {Options.eps:g}",
-    "max_iters": "the most iterations, of all attempts together",
+    "max_iters": "the most iterations, of all attempts and parts together",
     "time_limit_secs": "the most seconds",
     "fallback": "False raises an error instead of changing to another solver",
     "verify": "True checks the answer independently",

@@ -12,7 +12,7 @@ from cvxnear.plugin.fallback import announce_scs, with_finite_bounds
 from cvxnear.plugin.manual import manual
 from cvxnear.reporting.notices import warn_caller
 from cvxnear.runtime.interrupts import KEEP_CTRL_C
-from cvxnear.solve.routing import AUTO, METHODS
+from cvxnear.solve.policy import AUTO, METHODS
 
 
 class Solver(str, SCS):

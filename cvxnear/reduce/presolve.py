@@ -1,32 +1,33 @@
-"""What can be settled, or must be repaired, before any method runs."""
+"""Run the chain of reductions on a model, and guess the scales of what comes out."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, TypeVar, cast
 
 import numpy as np
 
-from cvxnear.judge.certificates import CANCELLATION, MARGIN, crossed_slots
-from cvxnear.judge.sizes import Sizes
 from cvxnear.linalg import Array, dense
-from cvxnear.linalg.cg import conjugate_gradients
-from cvxnear.linalg.maps import LinearMap, Slice
-from cvxnear.model import Bounds, Floor, Model, Point, Term
+from cvxnear.linalg.maps import Slice
+from cvxnear.model import Floor, Model, Point, Result
 from cvxnear.model.declined import Declined
-from cvxnear.model.functions import HALF_SQUARE
 from cvxnear.model.weights import SAME, TwoSided
-from cvxnear.reduce.faces import exposing_rows, forced_directions
+from cvxnear.reduce.chain import Chain
+from cvxnear.reduce.facial_reduction import FacialReduction
 from cvxnear.reduce.plain import Plain, as_plain
+from cvxnear.reduce.rewrites import RoundedLimits, StiffSquares
 from cvxnear.reduce.scales import Scales, measure
 
 Form = TypeVar("Form")
-# A negative variance can only be a rounded zero if it is below this share of every positive one.
-NEGLIGIBLE = 1e-6
-# A square that is this many times more curved than the weights acts as a constraint.
-STIFF = 300.0
-# It leaves directions to the weights if this share of a random one survives a rough projection.
-UNSEEN_SHARE, PROJECTION_REDUCTION, PROJECTION_STEPS = 1e-3, 1e-6, 50
+
+
+def presolve(model: Model, eps: float) -> "Prepared":
+    faces = FacialReduction(eps)
+    reductions = Chain([StiffSquares(), RoundedLimits(eps), faces])
+    reduced = reductions.apply(model)
+    scales = measure(reduced)
+    certificates = (*_missed_rows(reduced, scales), *faces.candidate_certificates)
+    return Prepared(reduced, scales, certificates, reductions)
 
 
 @dataclass
@@ -35,7 +36,10 @@ class Prepared:
 
     model: Model
     scales: Scales
-    suspicions: tuple[list[Array], ...] = ()  # multipliers that may prove it infeasible at once
+    # Multipliers of the terms that may prove it infeasible without any iteration.
+    candidate_certificates: tuple[list[Array], ...] = ()
+    # These made it from the model that presolve was given, and take a result back to that.
+    reductions: Chain[Model, Result] = Chain(())
     _forms: dict[type, Any] = field(default_factory=dict, init=False)
 
     def form(self, kind: type[Form]) -> Form:
@@ -58,19 +62,20 @@ class Prepared:
 
     @cached_property
     def level_rays(self) -> list[Array]:
-        """For the log_det of each variable, the way to widen it that the linear term resists least.
+        """For the log_det of each variable, the ray v vᴴ that the linear term resists least.
 
         A singular sample covariance does not resist at all, and no method would get far enough
         along that ray to show it.
         """
-        model, rays = self.model, []
+        model = self.model
+        rays = []
         for term in model.barriers:
-            own, cone = term.map, term.function.cone
-            if cone and isinstance(own, Slice) and model.linear is not None:
-                cost = cone.dual_matrix(-own.apply(model.linear))
+            cone = term.function.cone
+            if cone and isinstance(term.map, Slice) and model.linear is not None:
+                cost = cone.dual_matrix(-term.map.apply(model.linear))
                 roots = np.sqrt(np.where(cost.diagonal() != 0, np.abs(cost.diagonal()), 1.0))
-                axis = dense.eigh(cost / np.outer(roots, roots))[1][:, :1] / roots[:, None]
-                rays.append(own.adjoint(cone.packing.pack(dense.gram(axis))))
+                lowest = dense.eigh(cost / np.outer(roots, roots))[1][:, :1] / roots[:, None]
+                rays.append(term.map.adjoint(cone.packing.pack(dense.gram(lowest))))
         return rays
 
     def within(self, floor: Floor, x: Array) -> Array:
@@ -81,7 +86,7 @@ class Prepared:
         return size * term.function.domain.prox(term.argument(x) / size, 1.0)
 
     def unchanged(self) -> Point | None:
-        """The minimum of the objective within the bounds, if it satisfies everything else."""
+        """The minimum of the objective within the bounds, if it meets every other constraint."""
         model = self.model
         if model.linear is not None or not all(t.function.is_constraint for t in model.terms):
             return None
@@ -91,16 +96,18 @@ class Prepared:
         x = model.bounds.clip(centre.copy())
         if model.squares and not dense.largest((x - centre) / self.scales.unit) < SAME:
             return None  # under full weights, clipping does not find the minimum within bounds
-        pairs = zip(model.terms[::-1], self.scales.arguments[::-1], strict=True)  # cones last
-        if all(term.function.holds(term.argument(x), term.offset, size) for term, size in pairs):
-            return Point(x, [np.zeros(term.map.size) for term in model.terms])
-        return None
+        cones_last = zip(model.terms[::-1], self.scales.arguments[::-1], strict=True)
+        for term, size in cones_last:
+            if not term.function.holds(term.argument(x), term.offset, size):
+                return None
+        return Point(x, [np.zeros(term.map.size) for term in model.terms])
 
     def _two_sided_centre(self) -> Array | None:
         """The x at which a two-sided square is least. Under singular weights it must be stated."""
         if self.is_plain:
             return self.plain.centre
-        model, packing = self.model, self.model.blocks[0].packing
+        model = self.model
+        packing = model.blocks[0].packing
         if not (packing and len(model.blocks) == len(model.squares) == 1) or model.weight.any():
             return None
         square = TwoSided.of(model.squares[0], packing)
@@ -109,99 +116,15 @@ class Prepared:
         return packing.pack(square.stated)
 
 
-def presolve(model: Model, eps: float) -> Prepared:
-    """The judge sees the model that this returns, so no change to it may depend on a guess."""
-    model = _without_negative_dust(_stiff_squares_as_terms(model))
-    if crossed_slots(model, eps).size:
-        return Prepared(model, measure(model))
-    model = replace(model, bounds=_uncrossed(model.bounds))
-    scales, terms = measure(model), list(model.terms)
-    suspicions = list(_missed_rows(model, scales))
-    sizes = Sizes(model)
-    for floor in model.floors if model.bounds.index.size or model.rows else ():
-        variances = sizes.stated_variances(floor)
-        directions, values = forced_directions(model.bounds, floor, variances)
-        if values.size and values.min() < -MARGIN:
-            worst = dense.gram(directions[:, [values.argmin()]])
-            suspicions.append(model.only(floor.term, floor.cone.multiplier(worst)))
-        exposed, of_rows = exposing_rows(model, floor, variances)
-        null = np.hstack([directions, exposed])
-        if null.size and terms[floor.term].function.is_bare_cone:
-            terms[floor.term] = replace(terms[floor.term], function=replace(floor.cone, null=null))
-        elif null.size and terms[floor.term].function.barrier:
-            suspicions.append(model.only(floor.term, floor.cone.multiplier(dense.gram(null))))
-            if model.rows:
-                suspicions[-1][model.rows.term] = of_rows
-    return Prepared(replace(model, terms=tuple(terms)), scales, tuple(suspicions))
-
-
-def _without_negative_dust(model: Model) -> Model:
-    """Variances such as 0.3 − 0.2 − 0.1 become the zeros that they stand for."""
-    for floor in model.floors:
-        ceiling = model.bounds.at(floor.diagonal)[1]
-        if floor.sign < 0 or np.any(floor.offset) or not (ceiling < 0).any():
-            continue
-        positive = ceiling[np.isfinite(ceiling) & (ceiling > 0)]
-        noise = min(
-            CANCELLATION * positive.max(initial=0), NEGLIGIBLE * positive.min(initial=np.inf)
-        )
-        dust = np.isin(model.bounds.index, floor.diagonal[(-noise <= ceiling) & (ceiling < 0)])
-        lower = np.where(dust & model.bounds.fixed, 0.0, model.bounds.lower)
-        upper = np.where(dust, 0.0, model.bounds.upper)
-        model = replace(model, bounds=Bounds(model.bounds.index, lower, upper))
-    return model
-
-
-def _stiff_squares_as_terms(model: Model) -> Model:
-    """Append them to the terms, where they get multipliers of their own.
-
-    Otherwise their curvature would set the tolerance, also along the directions they leave free.
-    """
-    if model.root_constant is not None:
-        return model
-    squares, terms = [], list(model.terms)
-    for square in model.squares:
-        if _is_stiff(square.map, model.weight):
-            terms.append(Term(square.map, square.offset, HALF_SQUARE, square.label))
-        else:
-            squares.append(square)
-    return replace(model, squares=tuple(squares), terms=tuple(terms))
-
-
-def _is_stiff(linear_map: LinearMap, weight: Array) -> bool:
-    """Whether ½‖map(x)‖² dwarfs the weights, yet leaves a share of the directions to them."""
-    curvature = linear_map.squared.adjoint(np.ones(linear_map.size))
-    if not ((weight > 0) & (curvature > STIFF * weight)).any():
-        return False
-    inverse = np.divide(1.0, curvature, np.zeros(weight.size), where=curvature > 0)
-    probe = np.random.default_rng(0).normal(size=weight.size) * np.sqrt(inverse)
-
-    def hessian(d: Array) -> Array:
-        return linear_map.adjoint(linear_map.apply(d))
-
-    limits = PROJECTION_REDUCTION, PROJECTION_STEPS
-    unseen = probe - conjugate_gradients(hessian, hessian(probe), lambda r: inverse * r, *limits)
-    whole = dense.dot(curvature * probe, probe)
-    return dense.dot(curvature * unseen, unseen) > UNSEEN_SHARE * whole
-
-
-def _uncrossed(bounds: Bounds) -> Bounds:
-    """Bounds that cross by rounding, as from a slightly asymmetric matrix, meet halfway."""
-    crossed = bounds.lower > bounds.upper
-    if not crossed.any():
-        return bounds
-    lower, upper = bounds.lower.copy(), bounds.upper.copy()
-    lower[crossed] = upper[crossed] = (lower[crossed] + upper[crossed]) / 2
-    return Bounds(bounds.index, lower, upper)
-
-
 def _missed_rows(model: Model, scales: Scales) -> Iterator[list[Array]]:
-    """Multipliers for the general constraints that only read fixed entries, and miss."""
+    """A candidate certificate, if some general constraints read only fixed entries, and miss."""
     if model.rows is None:
         return
-    (k, rows, limits), fixed = model.rows, model.bounds.subset(model.bounds.fixed)
-    free, z = np.ones(model.size), rows.apply(fixed.clip(np.zeros(model.size)))
-    free[fixed.index] = 0.0
-    misses = (z - limits.prox(z)) * (rows.squared.apply(free) == 0)
+    k, rows, limits = model.rows
+    fixed = model.bounds.subset(model.bounds.fixed)
+    is_free = np.ones(model.size)
+    is_free[fixed.index] = 0.0
+    z = rows.apply(fixed.clip(np.zeros(model.size)))
+    misses = np.where(rows.squared.apply(is_free) == 0, z - limits.prox(z), 0.0)
     if misses.any():
         yield model.only(k, misses / scales.arguments[k] ** 2)

@@ -101,10 +101,13 @@ class Explanation(Printed):
     route: str
     reason: str
     recognised: list[tuple[str, str]] = field(default_factory=list)
+    # Each is made only if those before it reach no verdict.
+    attempts: tuple[str, ...] = ()
 
     def _rows(self) -> list[tuple[str, str]]:
         return [
             ("route", _shown(self.route, self.reason == VALID_REASON)),
             ("reason", self.reason),
             *self.recognised,
+            *(("attempt", attempt) for attempt in self.attempts),
         ]

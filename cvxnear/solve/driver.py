@@ -1,90 +1,128 @@
-"""The one way from a Model to a Result, on plain arrays. Every door calls `solve`."""
+"""The entry that every door calls: reduce, plan, run the loop, and take the result back."""
 
-import math
 import time
 from collections.abc import Sequence
 from contextlib import AbstractContextManager
-from itertools import chain, islice
+from itertools import zip_longest
 
+from cvxnear.judge.verdict import not_started
+from cvxnear.linalg import Array
+from cvxnear.methods.least_step import Shrinking, least_step
 from cvxnear.methods.method import WarmStart
 from cvxnear.model import Model, Options, Result
 from cvxnear.model.range import require_range
+from cvxnear.model.result import OPTIMAL
+from cvxnear.model.stack import Repaired, Repairs
 from cvxnear.reduce.partition import Partition
+from cvxnear.reduce.rewrites import SquaredNorm
 from cvxnear.runtime.memory import memory_limit
 from cvxnear.runtime.streams import show
 from cvxnear.runtime.threads import threads_for
-from cvxnear.solve.company import in_company
-from cvxnear.solve.finish import complete, for_norm
-from cvxnear.solve.monitor import Monitor
-from cvxnear.solve.relay import Relay
-from cvxnear.solve.routing import AUTO, Plan, plan
+from cvxnear.solve import policy, stack_solver
+from cvxnear.solve.loop import Loop
+from cvxnear.solve.monitor import Budget, Monitor
+from cvxnear.solve.policy import Plan
+from cvxnear.solve.uniqueness import is_unique
+
+WarmStarts = Sequence[WarmStart | None]  # one for each part of a model
 
 
 def solve(
-    models: Sequence[Model],
-    options: Options,
-    warm: Sequence[Sequence[WarmStart | None]] = (),
-    spent: float = 0.0,
+    models: Sequence[Model], options: Options, warm: Sequence[WarmStarts] = (), spent: float = 0.0
 ) -> list[Result]:
-    """Solve the independent parts of a problem, of whose time limit `spent` seconds are gone.
+    """Solve the independent models of a problem, of whose time limit `spent` seconds are gone.
 
-    Raises Declined or ValueError before any method runs, and LinAlgError if all break down.
+    They share one budget of time and iterations. Raises Declined or ValueError before any method
+    runs, and LinAlgError if every attempt at a model breaks down.
     """
     clock = time.perf_counter()
-    for model in models:
-        require_range(model)
+    budget = Budget(options, started=clock - spent)
+    results = []
     with _threads(models), memory_limit(options.max_memory_gb):
-        return _solve(models, options, warm, clock, clock - spent)
-
-
-def _solve(
-    models: Sequence[Model],
-    options: Options,
-    warm: Sequence[Sequence[WarmStart | None]],
-    clock: float,
-    started: float,
-) -> list[Result]:
-    shares, results = [Partition() for _ in models], []
-    pairs = list(zip(models, shares, strict=True))
-    plans = [[plan(m, options) for m in own.apply(model)] for model, own in pairs]
-    if len(plans) > 1:
-        settled = iter(in_company(list(chain(*plans)), options, started))
-        plans = [list(islice(settled, len(own))) for own in plans]
-    starts = warm if len(warm) == len(models) else [()] * len(models)
-    for (model, own), chosen, start in zip(pairs, plans, starts, strict=True):
-        earlier = start if len(start) == len(chosen) else [None] * len(chosen)
-        found = [_follow(*pair, started) for pair in zip(chosen, earlier, strict=True)]
-        result = for_norm(model, own.invert(found), options.eps)
-        result.warm = tuple(part.warm[0] if part.warm else None for part in found)
-        del result.multipliers[len(model.terms) :]  # presolve may add terms
-        result.seconds, clock = time.perf_counter() - clock, time.perf_counter()
-        results.append(result)
+        planned = [PlannedModel(model, options, budget) for model in models]
+        for model, starts in zip_longest(planned, warm if len(warm) == len(models) else ()):
+            result = model.solve(starts or ())
+            result.seconds = time.perf_counter() - clock
+            clock += result.seconds
+            results.append(result)
     return results
 
 
-def _follow(chosen: Plan, warm: WarmStart | None, started: float) -> Result:
-    found = chosen.settled or _run(chosen, warm, started)
-    result = complete(chosen.prepared, found, chosen.options.eps)
-    if result.route in ("", chosen.method.name) or not result.reason:
-        result.route, result.reason = chosen.route, chosen.reason
-    result.declined = chosen.declined
-    if chosen.options.verbose:
+def plans(models: Sequence[Model], options: Options) -> list[Plan]:
+    """The plans that `solve` would follow, one for each independent part."""
+    with _threads(models), memory_limit(options.max_memory_gb):
+        planned = [PlannedModel(model, options, None) for model in models]
+    return [plan for model in planned for plan in model.plans if plan]
+
+
+def solve_stack(repairs: Repairs, options: Options) -> Repaired:
+    """Solve many small repairs as one array. Those that get no verdict are for `solve`."""
+    return stack_solver.solve_stack(repairs, options)
+
+
+def solve_shrinking(start: Array, end: Array) -> Shrinking:
+    """The least α in [0, 1] for which (1 − α)·start + α·end is semidefinite, if there is one."""
+    return least_step(start, end)
+
+
+class PlannedModel:
+    """One model's independent parts, each with its plan, or with None if the time was up."""
+
+    def __init__(self, model: Model, options: Options, budget: Budget | None) -> None:
+        require_range(model)
+        self.budget = budget
+        self.norm = SquaredNorm(options.eps)
+        self.partition = Partition()
+        self.parts = self.partition.apply(self.norm.apply(model))
+        self.plans = [
+            None if budget and budget.is_late else policy.plan(part, options) for part in self.parts
+        ]
+
+    def solve(self, warm: WarmStarts) -> Result:
+        assert self.budget is not None
+        if len(warm) != len(self.parts):
+            warm = [None] * len(self.parts)
+        results = [
+            _follow(part, plan, self.budget, start)
+            for part, plan, start in zip(self.parts, self.plans, warm, strict=True)
+        ]
+        whole = self.norm.invert(self.partition.invert(results))
+        whole.warm = tuple(result.warm[0] if result.warm else None for result in results)
+        return whole
+
+
+def _follow(model: Model, plan: Plan | None, budget: Budget, warm: WarmStart | None) -> Result:
+    """Carry out the plan of one part, and take its result back through presolve."""
+    if plan is None or (budget.exhausted and not plan.settled):
+        result = not_started(model, budget.exhausted)
+        result.route = plan.route if plan else budget.options.solver
+        result.reason = plan.reason if plan else "the time was up before a method was chosen"
+        return result
+    result = plan.settled or _run(plan, budget, warm)
+    if result.status == OPTIMAL:
+        result.unique = is_unique(plan.prepared, result)
+    result = plan.prepared.reductions.invert(result)
+    if result.route in ("", plan.method.name) or not result.reason:
+        result.route = plan.route
+        result.reason = plan.reason
+    result.declined = plan.declined
+    if plan.options.verbose:
         show(f"cvxnear: {result.status} after {len(result.history)} iterations ({result.reason})")
     return result
 
 
-def _run(chosen: Plan, warm: WarmStart | None, started: float) -> Result:
-    monitor = Monitor(chosen.method.name, chosen.options, math.inf, started)
-    with monitor, _threads([chosen.prepared.model]):  # a share may be much smaller than the whole
-        automatic = chosen.options.solver == AUTO
-        result = Relay(chosen.prepared, chosen.method, automatic, monitor).solve(warm)
+def _run(plan: Plan, budget: Budget, warm: WarmStart | None) -> Result:
+    monitor = Monitor(plan.method.name, plan.options, budget)
+    with monitor, _threads([plan.prepared.model]):  # a part may be much smaller than the whole
+        result = Loop(plan, monitor, warm).solve()
     result.history = monitor.history
     return result
 
 
 def _threads(models: Sequence[Model]) -> AbstractContextManager[object]:
-    """From the orders of the matrices that are decomposed, and the entries of all maps if dense."""
+    """The limit on BLAS's threads that suits the largest matrix, and the maps as dense ones."""
+    orders = [model.size**0.5 for model in models]
     cones = (term.function.cone for model in models for term in model.terms)
-    orders = [*(model.size**0.5 for model in models), *(c.packing.n for c in cones if c)]
-    entries = (model.size * sum(own.map.size for own in model.mapped) for model in models)
+    orders += [cone.packing.n for cone in cones if cone]
+    entries = (model.size * sum(mapped.map.size for mapped in model.mapped) for model in models)
     return threads_for(max(orders, default=0), sum(entries))

@@ -1,4 +1,4 @@
-"""Budgets, history, the iteration table and the progress bar, for any iteration."""
+"""The budget, the history, the iteration table and the progress bar, for any iteration."""
 
 import math
 import sys
@@ -14,8 +14,10 @@ from cvxnear.runtime.streams import Forgiving, show
 QUIET_SECONDS = 1.0
 # The least time limit that another solver is given. To SCS, zero would mean none.
 MOMENT = 1e-3
-# The table has every line at first, then every tenth, and in a long solve every hundredth.
-EVERY_LINE, EVERY_TENTH = 20, 200
+# The table shows every iteration up to this one,
+EVERY_LINE = 20
+# every tenth up to this one, and then every hundredth.
+EVERY_TENTH = 200
 
 
 def progress_bar(wanted: bool | None, **settings: Any) -> tqdm | None:
@@ -27,13 +29,43 @@ def progress_bar(wanted: bool | None, **settings: Any) -> tqdm | None:
     return tqdm(**settings) if wanted else None
 
 
+class Budget:
+    """The user's limits on time and iterations, which all attempts at all parts draw on."""
+
+    def __init__(
+        self, options: Options, started: float | None = None, most_iterations: float = math.inf
+    ) -> None:
+        """`most_iterations` holds unless the user has set max_iters."""
+        self.options = options
+        self.started = time.perf_counter() if started is None else started
+        self.most_iterations = options.max_iters or most_iterations
+        self.iterations = 0
+
+    @property
+    def seconds_left(self) -> float:
+        return (self.options.time_limit_secs or math.inf) - (time.perf_counter() - self.started)
+
+    @property
+    def is_late(self) -> bool:
+        return self.seconds_left <= 0
+
+    @property
+    def exhausted(self) -> str:
+        """The limit that has been reached, as the user would write it; else the empty string."""
+        if self.iterations >= self.most_iterations:
+            return f"max_iters={self.most_iterations}"
+        if self.is_late:
+            return f"time_limit_secs={self.options.time_limit_secs:g}"
+        return ""
+
+
 class Monitor:
     """Use as a context manager; call `record` after each iteration and stop when `exhausted`."""
 
-    def __init__(self, name: str, options: Options, budget: float, started: float | None = None):
-        self.name, self.options = name, options
-        self.budget = options.max_iters or budget
-        self.started = time.perf_counter() if started is None else started
+    def __init__(self, name: str, options: Options, budget: Budget | float) -> None:
+        self.name = name
+        self.options = options
+        self.budget = budget if isinstance(budget, Budget) else Budget(options, None, budget)
         self.history: list[Iteration] = []
         self.bar: tqdm | None = None
 
@@ -50,13 +82,15 @@ class Monitor:
     def __exit__(self, *error: object) -> None:
         if self.bar is not None:
             self.bar.close()
-        if self.options.verbose and self.history and not self._shown():
-            self._print()
+        if self.options.verbose and self.history and not self._is_in_table():
+            self._print_last()
 
     def record(self, primal: float, dual: float) -> None:
-        self.history.append(Iteration(primal, dual, time.perf_counter() - self.started))
-        if self.options.verbose and self._shown():
-            self._print()
+        """Count an iteration with these residuals, and show it."""
+        self.budget.iterations += 1
+        self.history.append(Iteration(primal, dual, time.perf_counter() - self.budget.started))
+        if self.options.verbose and self._is_in_table():
+            self._print_last()
         if self.bar is not None:  # progress is the share of the digits that has been gained
             worst = min(max(primal, dual, self.options.eps), 1.0)
             gained = math.log(worst) / math.log(self.options.eps)
@@ -64,22 +98,15 @@ class Monitor:
             self.bar.update(max(0.0, min(gained, 1.0) - self.bar.n))
 
     @property
-    def seconds_left(self) -> float:
-        return (self.options.time_limit_secs or math.inf) - (time.perf_counter() - self.started)
-
-    @property
     def exhausted(self) -> str:
-        """The limit that has been reached, if any."""
-        if len(self.history) >= self.budget:
-            return f"max_iters={self.budget}"
-        if self.seconds_left <= 0:
-            return f"time_limit_secs={self.options.time_limit_secs:g}"
-        return ""
+        return self.budget.exhausted
 
-    def _shown(self) -> bool:
+    def _is_in_table(self) -> bool:
+        """Whether the last iteration is one of those that the table shows."""
         count = len(self.history)
-        return count <= EVERY_LINE or count % (10 if count <= EVERY_TENTH else 100) == 0
+        stride = 10 if count <= EVERY_TENTH else 100
+        return count <= EVERY_LINE or count % stride == 0
 
-    def _print(self) -> None:
+    def _print_last(self) -> None:
         primal, dual, seconds = self.history[-1]
         show(f"{len(self.history):6d} {primal:11.2e} {dual:11.2e} {seconds:9.3f}")

@@ -8,6 +8,8 @@ from cvxnear.model import Floor, Model, Point
 from cvxnear.psd.spectral import face_basis
 from cvxnear.reduce.presolve import Prepared
 
+# The share of eps by which polishing may move a correlation. The rest is left to the method.
+POLISH_SHARE = 0.4
 # `cp.quad_form` tests a matrix with ARPACK after adding SHIFT·I, and rejects even an exactly PSD
 # one unless the smallest eigenvalue is then at least RATIO times the largest.
 QUAD_FORM_SHIFT, QUAD_FORM_RATIO = 1e-10, 4e-11

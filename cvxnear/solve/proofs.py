@@ -9,7 +9,8 @@ import numpy as np
 from cvxnear.judge.verdict import Judge, two_sided
 from cvxnear.linalg import Array, dense
 from cvxnear.model import Floor, GeneralRows, Model, Result
-from cvxnear.reduce.faces import SINGULAR, lift_multipliers
+from cvxnear.reduce.faces import SINGULAR
+from cvxnear.reduce.facial_reduction import lift_multipliers
 from cvxnear.reduce.presolve import Prepared
 from cvxnear.reduce.scales import Scales
 
@@ -31,14 +32,18 @@ UNRIPE = 300
 ROUGHEST = 1e-2
 
 
-def prove_suspicions(judge: Judge, prepared: Prepared) -> Result | None:
+def prove_from_presolve(judge: Judge, prepared: Prepared) -> Result | None:
     """The result "infeasible", if presolve has seen why."""
-    proofs = (prove_infeasible(judge, prepared.scales, ys) for ys in prepared.suspicions)
-    exact = map(judge.certificate, prepared.suspicions if judge.model.barriers else ())
+    proofs = (
+        prove_infeasible(judge, prepared.scales, ys) for ys in prepared.candidate_certificates
+    )
+    exact = map(judge.certificate, prepared.candidate_certificates if judge.model.barriers else ())
     return judge.crossed_bounds() or next(filter(None, chain(proofs, exact)), None)
 
 
-def is_ripe(judge: Judge, scales: Scales, proposal: list[Array], violation: float = np.inf) -> bool:
+def is_promising(
+    judge: Judge, scales: Scales, proposal: list[Array], violation: float = np.inf
+) -> bool:
     """Whether the proposed multipliers of the terms are worth the decompositions of a proof.
 
     A method that will go on gives the relative `violation` of its point. No proof can claim more,
@@ -61,7 +66,7 @@ def prove_infeasible(
     The simplest form of the proposal that is still a proof is returned, so that constraints which
     take no part in the conflict get zero. With `as_given`, one that fails is not reworked.
     """
-    if not is_ripe(judge, scales, proposal):
+    if not is_promising(judge, scales, proposal):
         return None
     model, proposal = judge.model, _of_constraints(judge.model, proposal)
     variants = [proposal] if as_given else _variants(judge, scales, proposal)

@@ -1,13 +1,8 @@
-"""Choose a method from what each one declares."""
-
-from dataclasses import replace
-from typing import NamedTuple
+"""Which method should be the fastest on a model: the policy's first choice under AUTO."""
 
 import numpy as np
 
-from cvxnear.judge.verdict import Judge
-from cvxnear.linalg import Array, cost, dense
-from cvxnear.methods.ama import Ama, ProximalAma
+from cvxnear.linalg import Array, cost
 from cvxnear.methods.condition import FloorSearch, WeightedFloorSearch
 from cvxnear.methods.condition.form import ConditionForm
 from cvxnear.methods.interior import Interior
@@ -15,30 +10,32 @@ from cvxnear.methods.method import Method, first_able
 from cvxnear.methods.newton import Newton
 from cvxnear.methods.newton.determinant import Determinant
 from cvxnear.methods.padm import ProximalADM
-from cvxnear.methods.procrustes import Procrustes
-from cvxnear.methods.procrustes.factors import Factors
-from cvxnear.methods.procrustes.layout import FEW_WEIGHTS
-from cvxnear.model import Model, Options, Result
-from cvxnear.model.declined import Declined
-from cvxnear.model.result import CLIPPED_REASON, UNCHANGED, VALID_REASON
 from cvxnear.reduce.iteration_cost import least_seconds
-from cvxnear.reduce.presolve import Prepared, presolve
-from cvxnear.solve.proofs import prove_suspicions
+from cvxnear.methods.procrustes import Procrustes
+from cvxnear.methods.procrustes.layout import FEW_WEIGHTS
+from cvxnear.model import Model, Options
+from cvxnear.model.declined import Declined
+from cvxnear.model.functions import Function
+from cvxnear.reduce.presolve import Prepared
 
-AUTO = "AUTO"
-# NEWTON beats PADM up to about this many constraints, or this share of the number of unknowns.
-# An inequality counts as half: many end up inactive.
-NEWTON_COUNT, NEWTON_SHARE = 300, 0.15
+# NEWTON beats PADM up to about this many constraints, where an inequality counts as half,
+NEWTON_COUNT = 300
+# or up to this share of the number of unknowns.
+NEWTON_SHARE = 0.15
 # Under sparse weights, PROCRUSTES takes about this many steps for each decomposition of PADM.
 FACTORED_STEPS = 8
 # With penalties, inequalities or several variables, PADM usually takes as long as this many of its
-# iterations would without their linear steps: fewer if the squares suffice to fix every unknown.
-USUAL_ITERATIONS, ITERATIONS_IF_FIRM = 240, 100
-ITERATIONS_IF_SIMPLE = 55  # on a distance to one matrix, some of whose entries have no weight
+# iterations would without their linear steps;
+USUAL_ITERATIONS = 240
+# this many if there are as many squares as unknowns;
+ITERATIONS_IF_DETERMINED = 100
+# and this many on a distance to one matrix, some of whose entries have no weight.
+ITERATIONS_IF_SIMPLE = 55
 # A limit on the condition is loose if the floor that it implies is below this share of every
-# variance. A few plain repairs then cost no more than PADM does.
+# variance. A few plain repairs then cost no more than PADM does,
 LOOSE_FLOOR = 0.05
-SEARCH_ORDER = 50  # in even units, a smaller matrix spends longer on setting up the repairs
+# from this order on. A smaller matrix spends longer on setting up the repairs.
+SEARCH_ORDER = 50
 # Under a tighter limit, PADM is the faster while the variances are within this factor.
 EVEN_SPREAD = 2.0
 # Weights make the repairs of a very tight limit slow. PADM keeps those up to this factor.
@@ -47,58 +44,32 @@ WEIGHTED_SPREAD = 30.0
 ELEMENTWISE_SPREAD = 100.0
 FLOOR_SEARCH_REASON = "a limit on the condition, as a sequence of repairs with a floor"
 NEWTON_REASON = "one cone, {} constraints, no elementwise weights"
-METHODS = {method.name: method for method in (ProximalADM, Newton, Ama, ProximalAma, Procrustes)}
 
 
-class Plan(NamedTuple):
-    prepared: Prepared
-    options: Options  # with AUTO as the solver, if the one that was asked for has declined
-    method: type[Method]
-    route: str
-    reason: str
-    settled: Result | None  # the verdict, if it needs no method
-    declined: str = ""  # why the method that was asked for is not this one
+def fastest_method(prepared: Prepared, options: Options) -> tuple[type[Method], str]:
+    """The method, and the reason for it."""
+    if search := _faster_floor_search(prepared, options):
+        return search, FLOOR_SEARCH_REASON
+    try:
+        newton = Newton.choose(prepared, options)
+    except Declined as obstacle:
+        if _is_procrustes_faster(prepared, options):
+            return Procrustes, "few entries have a weight"
+        if _is_interior_faster(prepared, options):
+            return Interior, f"the model is small, and {obstacle}"
+        return ProximalADM.choose(prepared, options), str(obstacle)
+    if newton is Determinant:
+        return Determinant, "a log_det with a linear term and fixed entries at most"
+    model = prepared.model
+    count = _are_equalities(model).size
+    if prepared.plain.is_diagonal and _has_many_constraints(model):
+        reason = f"{count} constraints on {model.size} unknowns"
+        return ProximalADM.choose(prepared, options), reason
+    return Newton, NEWTON_REASON.format(count)
 
 
-def plan(model: Model, options: Options) -> Plan:
-    """Raises Declined if the solver cannot take the model and no other may."""
-    prepared, name, declined = presolve(model, options.eps), options.solver, ""
-    if Factors.suits(model):
-        reason, settled = f"{model.rank} factors and a diagonal", _settled(prepared, options.eps)
-        return Plan(prepared, options, Factors, Factors.name, reason, settled)
-    if model.rank or name != AUTO:
-        name, reason = (Procrustes.name, "the rank is limited") if model.rank else (name, "")
-        try:
-            searches = (FloorSearch,) if name == FloorSearch.name else ()
-            method = first_able(searches, prepared, options)
-            method = method or METHODS[name].choose(prepared, options)
-            settled = _settled(prepared, options.eps)
-            return Plan(prepared, options, method, name, reason or f"{name} was asked for", settled)
-        except Declined as obstacle:
-            if model.rank or not options.fallback:
-                raise
-            declined = str(obstacle)
-            options = replace(options, solver=AUTO, r=None, s=None, accelerate=None)
-    (method, reason), settled = _fastest(prepared, options), _settled(prepared, options.eps)
-    route = method.name
-    if settled is not None and settled.x is not None:
-        has_moved = dense.differences(model.target, settled.x)[model.weight > 0].any()
-        route, reason = UNCHANGED, CLIPPED_REASON if has_moved else VALID_REASON
-    elif method is Newton and not model.bounds.index.size and model.rows is None:
-        route, reason = "PROJECTION", "the cone is the only constraint"
-    return Plan(prepared, options, method, route, reason, settled, declined)
-
-
-def _settled(prepared: Prepared, eps: float) -> Result | None:
-    judge = Judge(prepared.model, eps)
-    proof = prove_suspicions(judge, prepared)
-    if proof or prepared.model.rank or (point := prepared.unchanged()) is None:
-        return proof
-    result = judge.point(point)
-    return result if result.is_finished else None
-
-
-def _favours_factors(prepared: Prepared, options: Options) -> bool:
+def _is_procrustes_faster(prepared: Prepared, options: Options) -> bool:
+    """Whether so few entries have a weight that steps on a factor beat PADM's decompositions."""
     model = prepared.model
     if not prepared.is_plain or np.count_nonzero(model.weight) > FEW_WEIGHTS * model.size:
         return False
@@ -107,36 +78,41 @@ def _favours_factors(prepared: Prepared, options: Options) -> bool:
     return is_faster and first_able((Procrustes,), prepared, options) is not None
 
 
-def _favours_barriers(prepared: Prepared, options: Options) -> bool:
-    """On a distance to one matrix under equalities, PADM is often done at once, and goes first.
+def _is_interior_faster(prepared: Prepared, options: Options) -> bool:
+    """Whether INTERIOR's estimate is below the time that PADM usually takes on such a model.
 
-    It is not if some entries have no weight.
+    On a distance to one matrix under equalities, PADM is often done at once, and goes first. It is
+    not if some entries have no weight.
     """
     model = prepared.model
-    others = [term.function for k, term in enumerate(model.terms) if not model.floor_of(k)]
-    is_smooth = all(g.interval and np.all(g.interval.lower == g.interval.upper) for g in others)
+    others = (term.function for k, term in enumerate(model.terms) if not model.floor_of(k))
+    has_equalities_alone = all(map(_is_equality, others)) and model.bounds.fixed.all()
     is_distance = len(model.blocks) == 1 and not model.squares
-    is_simple = prepared.is_plain or (is_smooth and model.bounds.fixed.all() and is_distance)
     squares = np.count_nonzero(model.weight) + sum(square.map.size for square in model.squares)
-    unweighted = np.count_nonzero(model.weight[model.bounds.index[model.bounds.fixed]] == 0)
-    if is_simple and squares + unweighted >= model.size:
-        return False
-    iterations = ITERATIONS_IF_FIRM if squares >= model.size else USUAL_ITERATIONS
-    seconds = (ITERATIONS_IF_SIMPLE if is_simple else iterations) * least_seconds(model.terms)
+    if prepared.is_plain or (is_distance and has_equalities_alone):
+        fixed = model.bounds.index[model.bounds.fixed]
+        if squares + np.count_nonzero(model.weight[fixed] == 0) >= model.size:
+            return False
+        iterations = ITERATIONS_IF_SIMPLE
+    else:
+        iterations = ITERATIONS_IF_DETERMINED if squares >= model.size else USUAL_ITERATIONS
+    seconds = iterations * least_seconds(model.terms)
     is_faster = Interior.estimate(prepared, seconds) < seconds
     return is_faster and first_able((Interior,), prepared, options) is not None
 
 
-def _floor_search(prepared: Prepared, options: Options) -> type[Method] | None:
+def _faster_floor_search(prepared: Prepared, options: Options) -> type[Method] | None:
     """The search for a limit on the condition. None if PADM's projections should be faster."""
     method = first_able((FloorSearch, WeightedFloorSearch), prepared, options)
     if method is None:
         return None
-    model, form = prepared.model, prepared.form(ConditionForm)
-    variances = np.maximum(form.centre[form.packing.diagonal], form.top / form.limit / EVEN_SPREAD)
+    model = prepared.model
+    form = prepared.form(ConditionForm)
+    floor = form.top / form.limit
+    variances = np.maximum(form.centre[form.packing.diagonal], floor / EVEN_SPREAD)
     spread = variances.max() / variances.min()
     weight_spread = form.weights.max() / form.weights.min()
-    floor_share = form.top / form.limit / variances.min()
+    floor_share = floor / variances.min()
     is_weighted = weight_spread > EVEN_SPREAD
     is_constrained = model.bounds.index.size or model.rows
     if method is WeightedFloorSearch:
@@ -153,33 +129,18 @@ def _floor_search(prepared: Prepared, options: Options) -> type[Method] | None:
     return method if is_faster else None
 
 
-def _equalities(model: Model) -> Array:
+def _is_equality(function: Function) -> bool:
+    limits = function.interval
+    return limits is not None and bool(np.all(limits.lower == limits.upper))
+
+
+def _are_equalities(model: Model) -> Array:
     """For each bound and each general constraint, whether it is an equality."""
     intervals = [model.bounds.interval, *([model.rows.interval] if model.rows else [])]
     return np.concatenate([np.equal(limits.lower, limits.upper) for limits in intervals])
 
 
 def _has_many_constraints(model: Model) -> bool:
-    is_equality = _equalities(model)
+    is_equality = _are_equalities(model)
     load = (is_equality.size + np.count_nonzero(is_equality)) / 2
     return bool(load > max(NEWTON_SHARE * model.size, NEWTON_COUNT))
-
-
-def _fastest(prepared: Prepared, options: Options) -> tuple[type[Method], str]:
-    if search := _floor_search(prepared, options):
-        return search, FLOOR_SEARCH_REASON
-    try:
-        if Newton.choose(prepared, options) is Determinant:
-            return Determinant, "a log_det with a linear term and fixed entries at most"
-    except Declined as obstacle:
-        if _favours_factors(prepared, options):
-            return Procrustes, "few entries have a weight"
-        if _favours_barriers(prepared, options):
-            return Interior, f"the model is small, and {obstacle}"
-        return ProximalADM.choose(prepared, options), str(obstacle)
-    model = prepared.model
-    count = _equalities(model).size
-    if prepared.plain.is_diagonal and _has_many_constraints(model):
-        reason = f"{count} constraints on {model.size} unknowns"
-        return ProximalADM.choose(prepared, options), reason
-    return Newton, NEWTON_REASON.format(count)

@@ -7,8 +7,7 @@ from cvxnear.linalg import Array, dense
 from cvxnear.methods.newton.stacked import MOST_STEPS, project
 from cvxnear.model import Options
 from cvxnear.model.stack import Repaired, Repairs
-from cvxnear.solve.polish import polish_stack
-from cvxnear.solve.run import POLISH_SHARE
+from cvxnear.solve.polish import POLISH_SHARE, polish_stack
 
 # Rescaling to the exact diagonal moves the other entries by the method's error, or less.
 GOAL_SHARE = 0.5

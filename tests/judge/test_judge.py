@@ -13,7 +13,7 @@ from cvxnear.judge.verdict import Judge
 from cvxnear.model.options import Options
 from cvxnear.model.result import Point
 from cvxnear.reduce import presolve, scales
-from cvxnear.solve import driver, relay
+from cvxnear.solve import driver, loop
 
 from support.comparison import REFERENCES, error, size, solves
 from support.internals import model_of
@@ -46,7 +46,7 @@ def corrupt_scales(monkeypatch, seed, decades):
         return replace(true, unit=unit, slope=slope, energy=float(energy), arguments=arguments)
 
     monkeypatch.setattr(presolve, "measure", measure)
-    monkeypatch.setattr(relay, "measure", measure)
+    monkeypatch.setattr(loop, "measure", measure)
 
 
 def verdict_under_corruption(monkeypatch, seed, decades):

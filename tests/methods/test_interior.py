@@ -16,7 +16,7 @@ from cvxnear.methods.interior.response import Response
 from cvxnear.model import Options
 from cvxnear.psd import Packing
 from cvxnear.reduce.presolve import presolve
-from cvxnear.solve import routing
+from cvxnear.solve import policy
 
 from support.internals import model_of
 from support.matrices import hermitian, indefinite, low_rank
@@ -121,7 +121,7 @@ OTHER_CONES = {
 
 @pytest.fixture
 def interior(monkeypatch):
-    monkeypatch.setattr(routing, "_fastest", lambda *_: (Interior, "it is under test"))
+    monkeypatch.setattr(policy, "fastest_method", lambda *_: (Interior, "it is under test"))
 
 
 @pytest.mark.parametrize("form", [systems.OverUnknowns, systems.OverRows])

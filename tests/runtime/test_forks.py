@@ -85,7 +85,7 @@ def test_clarabel_runs_in_a_child_after_it_ran_in_the_parent():
     """At this order its factorisation would use a pool of threads, which the child lacks."""
     run_python(
         f"""{PRELUDE}
-from cvxnear.solve.routing import plan
+from cvxnear.solve.policy import plan
 from cvxnear.methods.general_solvers import Clarabel
 from cvxnear.model import Options
 from cvxnear.plugin.job import read

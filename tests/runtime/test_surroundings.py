@@ -98,7 +98,7 @@ print("done")
 
 PANIC = """
 import os, threading, clarabel, numpy as np, cvxpy as cp, cvxnear
-from cvxnear.solve.routing import plan
+from cvxnear.solve.policy import plan
 from cvxnear.methods.general_solvers import Clarabel
 from cvxnear.model import Options
 from cvxnear.plugin.job import read

@@ -10,8 +10,8 @@ from cvxnear.methods.interior import Interior
 from cvxnear.methods.method import Step
 from cvxnear.methods.newton import Newton
 from cvxnear.methods.padm.tuned import TunedIteration, TunedState
-from cvxnear.methods.padm.xstep import Splitting
-from cvxnear.solve import relay, routing, run
+from cvxnear.reduce.iteration_cost import least_seconds
+from cvxnear.solve import policy, routing, run
 from cvxnear.solve.progress import Progress
 
 from support.comparison import compare
@@ -122,7 +122,7 @@ def test_interior_stops_when_it_is_set_back_and_its_best_point_is_refined(monkey
 
     monkeypatch.setattr(Interior, "point", ever_worse)
     monkeypatch.setattr(TunedIteration, "start_at", recorded)
-    monkeypatch.setattr(routing, "_fastest", lambda *_: (Interior, ""))
+    monkeypatch.setattr(policy, "fastest_method", lambda *_: (Interior, ""))
     solve(problem := nearest(C)[0])
     assert_optimal(problem)
     best, _ = shown.values()
@@ -163,32 +163,16 @@ def test_newton_hands_over_to_padm_whatever_the_budget(monkeypatch, max_iters):
     assert_optimal(problem)
 
 
-@pytest.mark.parametrize("worth", [100, 1000])
-def test_interior_steps_in_before_a_slow_method_has_cost_as_much(monkeypatch, worth):
+@pytest.mark.parametrize("cost", [100, 3000])
+def test_interior_steps_in_before_a_slow_method_has_cost_much_more(monkeypatch, cost):
     stall(monkeypatch, TunedIteration)
     problem, _ = nearest(indefinite(30), lambda X: [cp.norm1(X) <= 100])
-    each = Splitting.cheapest(model_of(problem)).seconds
-    monkeypatch.setattr(routing, "_favours_barriers", lambda *_: False)
-    monkeypatch.setattr(Interior, "estimate", staticmethod(lambda *_: worth * each))
+    each = least_seconds(model_of(problem).terms)
+    monkeypatch.setattr(routing, "_is_interior_faster", lambda *_: False)
+    monkeypatch.setattr(Interior, "estimate", staticmethod(lambda *_: cost * each))
     report = solve(problem)
-    assert report.route == "INTERIOR" and "pace was too slow" in report.reason
-    assert report.iterations < worth / 2 + Interior.budget
-    assert_optimal(problem)
-
-
-def test_interior_steps_in_where_only_the_method_believes_in_its_answer(monkeypatch):
-    stall(monkeypatch, TunedIteration)
-
-    def step(self, goal, idle=TunedIteration.step):
-        return idle(self, goal)._replace(primal=goal / 20, dual=0.0)
-
-    monkeypatch.setattr(TunedIteration, "step", step)
-    problem, _ = nearest(indefinite(30), lambda X: [cp.norm1(X) <= 100])
-    each = Splitting.cheapest(model_of(problem)).seconds
-    monkeypatch.setattr(routing, "_favours_barriers", lambda *_: False)
-    monkeypatch.setattr(Interior, "estimate", staticmethod(lambda *_: 100 * each))
-    report = solve(problem)
-    assert report.route == "INTERIOR" and report.iterations < 50 + Interior.budget
+    assert report.route == "INTERIOR" and "PADM stopped improving" in report.reason
+    assert report.iterations < max(cost, policy.FIRST_REVIEW) + policy.FIRST_REVIEW + 60
     assert_optimal(problem)
 
 
@@ -216,9 +200,9 @@ def test_failed_proofs_become_ever_rarer(monkeypatch):
     tries = []
     stall(monkeypatch, TunedIteration)
     monkeypatch.setattr(TunedIteration, "proposals", lambda self: [self])
-    monkeypatch.setattr(run, "is_ripe", lambda *_: True)
+    monkeypatch.setattr(run, "is_promising", lambda *_: True)
     monkeypatch.setattr(run, "prove_infeasible", lambda *_: tries.append(None))
-    monkeypatch.setattr(relay, "CONFLICT_HORIZON", 1000)
+    monkeypatch.setattr(policy, "FIRST_REVIEW", 1000)
     with pytest.warns(UserWarning, match="inaccurate"):
         solve(nearest(C)[0], "PADM", max_iters=900, beta=1.0)
     assert 3 <= len(tries) <= np.log(900 / TunedIteration.patience) / np.log(1.5) + 2
@@ -270,7 +254,7 @@ def test_a_wrong_answer_from_clarabel_does_not_pass(monkeypatch):
 @pytest.mark.filterwarnings("ignore::cvxnear.FallbackWarning")
 def test_every_function_reaches_the_general_solvers(monkeypatch, finisher):
     """Values, duals and certificates come back right, for all that the wide models use."""
-    monkeypatch.setattr("cvxnear.solve.relay.Relay._attempts", lambda s, _: s._general(s.prepared))
+    monkeypatch.setattr(policy, "attempts", policy._last_resorts)
     if finisher == "SCS":
         monkeypatch.setattr(general_solvers, "LONGEST_INTERIOR_SECONDS", -1)
     for seed in range(40):

@@ -1,0 +1,258 @@
+"""The one policy: which attempts a model gets, in which order, and why.
+
+It only returns data. `solve/loop.py` runs the attempts, and `explain` prints them.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from enum import Enum
+from typing import NamedTuple
+
+from cvxnear.judge.verdict import Judge
+from cvxnear.linalg import dense
+from cvxnear.methods.ama import Ama, ProximalAma
+from cvxnear.methods.general_solvers import Clarabel, Scs
+from cvxnear.methods.interior import LONGEST_SECONDS, Interior
+from cvxnear.methods.method import Method, first_able
+from cvxnear.methods.newton import Newton, stacked
+from cvxnear.methods.newton.determinant import Determinant
+from cvxnear.methods.padm import ProximalADM
+from cvxnear.methods.padm.tuned import TunedIteration
+from cvxnear.reduce.iteration_cost import least_seconds
+from cvxnear.methods.procrustes import Procrustes
+from cvxnear.methods.procrustes.factors import Factors
+from cvxnear.model import Model, Options, Result
+from cvxnear.model.declined import Declined
+from cvxnear.model.result import CLIPPED_REASON, UNCHANGED, VALID_REASON
+from cvxnear.reduce.presolve import Prepared, presolve
+from cvxnear.solve.proofs import prove_from_presolve
+from cvxnear.solve.routing import NEWTON_REASON, FloorSearch, fastest_method
+
+AUTO = "AUTO"
+METHODS: dict[str, type[Method]] = {
+    method.name: method for method in (ProximalADM, Newton, Interior, Ama, ProximalAma, Procrustes)
+}
+# These run to their end once started, and leave no point to start another solve from.
+UNINTERRUPTED = (Interior, Clarabel, Scs)
+SHRINKING_ROUTE = "SHRINKING", "the least step towards the target"
+
+# The first run is reviewed after this many iterations, in case the constraints conflict.
+FIRST_REVIEW = 250
+# Before a slow successor, a method may go on to this many times its usual horizon.
+PATIENCE = 5
+# PADM refines another solver's answer within this many iterations, or not at all.
+REFINING_HORIZON = 200
+# A solver that is not interrupted gets this share of the time that is left.
+UNINTERRUPTED_SHARE = 0.6
+# One small matrix could reach a shorter time limit, in seconds, and a stack has only one clock.
+LEAST_STACK_SECONDS = 0.1
+
+
+class Start(Enum):
+    """Where an attempt starts. It is skipped if there is nothing to start from."""
+
+    COLD = "from the data"
+    WARM = "from the last solve, if that was of a like model"
+    RESUMED = "where it stopped"
+    RESCALED = "with the scales of the last point, if those differ much"
+    REFINING = "from the last point, to polish it"
+    CONFLICT = "on the constraints alone, if the last point breaks them"
+
+
+class Attempt(NamedTuple):
+    method: type[Method]
+    start: Start
+    horizon: float  # the iterations after which a pace that promises no end stops it
+    reason: str
+
+    def __str__(self) -> str:
+        return f"{self.method.name} {self.start.value}: {self.reason}"
+
+
+@dataclass(frozen=True)
+class Plan:
+    """What will be done with one model. `attempts` goes on from it."""
+
+    prepared: Prepared
+    options: Options  # with AUTO as the solver, if the one that was asked for has declined
+    method: type[Method]  # that of the first attempt
+    route: str
+    reason: str
+    settled: Result | None = None  # the verdict, if it needs no method
+    declined: str = ""  # why the method that was asked for is not this one
+
+
+def plan(model: Model, options: Options) -> Plan:
+    """Presolve the model and choose its first method.
+
+    Raises Declined if the solver that was asked for cannot take it, and no other may.
+    """
+    prepared = presolve(model, options.eps)
+    declined = ""
+    if model.rank or options.solver != AUTO:
+        try:
+            method, reason = _required_method(prepared, options)
+            return Plan(prepared, options, method, method.name, reason, _settled(prepared, options))
+        except Declined as obstacle:
+            if model.rank or not options.fallback:
+                raise
+            declined = str(obstacle)
+            options = replace(options, solver=AUTO, r=None, s=None, accelerate=None)
+    method, reason = fastest_method(prepared, options)
+    route = method.name
+    settled = _settled(prepared, options)
+    if settled is not None and settled.x is not None:
+        has_moved = dense.differences(model.target, settled.x)[model.weight > 0].any()
+        route = UNCHANGED
+        reason = CLIPPED_REASON if has_moved else VALID_REASON
+    elif method is Newton and not model.bounds.index.size and model.rows is None:
+        route = "PROJECTION"
+        reason = "the cone is the only constraint"
+    return Plan(prepared, options, method, route, reason, settled, declined)
+
+
+def attempts(plan: Plan) -> Iterator[Attempt]:
+    """Each is made only if those before it reached no verdict.
+
+    They are worked out one by one, since most solves end with the first and estimates take time.
+    """
+    prepared, options, method = plan.prepared, plan.options, plan.method
+    if plan.settled:
+        return
+    if prepared.model.rank:  # no other method keeps the limit
+        yield Attempt(method, Start.WARM, method.horizon, "the data may have changed little")
+        yield Attempt(method, Start.COLD, math.inf, plan.reason)
+        return
+
+    is_automatic = options.solver == AUTO
+    has_tried_interior = method is Interior
+    if method is Interior:
+        yield from _with_refinement(Interior, plan.reason)
+        if not is_automatic:
+            yield from _last_resorts(plan)
+            return
+        method = TunedIteration
+    yield Attempt(method, Start.WARM, method.horizon, "the data may have changed little")
+    reason = "it takes every model" if has_tried_interior else plan.reason
+    yield Attempt(method, Start.COLD, min(FIRST_REVIEW, method.horizon), reason)
+
+    # INTERIOR's cost, in iterations of a first-order method.
+    cost = _interior_cost(plan) if is_automatic and not has_tried_interior else math.inf
+    if method is not Determinant:  # which stops where its own form ends, not at a conflict
+        if cost <= method.horizon:
+            yield from _with_refinement(Interior, "it costs less than going on")
+            cost = math.inf
+        yield Attempt(method, Start.CONFLICT, method.horizon, "a conflict shows sooner there")
+    if method.horizon > FIRST_REVIEW:
+        yield Attempt(method, Start.RESUMED, method.horizon, "no conflict was found")
+    if is_automatic and method.name != ProximalADM.name:
+        method = ProximalADM.choose(prepared, options)
+        horizon = FIRST_REVIEW if cost <= method.horizon else method.horizon
+        yield Attempt(method, Start.COLD, horizon, "it takes every model")
+    yield Attempt(method, Start.RESCALED, method.horizon, "the guessed scales may be wrong")
+    longest = PATIENCE * method.horizon
+    if cost < math.inf:
+        if cost > method.horizon:
+            yield Attempt(method, Start.RESUMED, min(cost, longest), "INTERIOR costs more")
+        yield from _with_refinement(Interior, "it is not slowed by bad conditioning")
+    if _general_solver(plan) is Scs:
+        yield Attempt(method, Start.RESUMED, longest, "SCS is seldom faster")
+    yield from _last_resorts(plan)
+    yield Attempt(method, Start.RESUMED, math.inf, "nothing else is left")
+
+
+def plan_for_constraints(projection: Model, plan: Plan, method: type[Method]) -> Plan:
+    """For the projection on a model's constraints, after `method` has stalled or found a ray."""
+    prepared = presolve(projection, plan.options.eps)
+    preferred = Newton if plan.options.solver == AUTO else method
+    method = first_able((preferred, TunedIteration), prepared, plan.options) or TunedIteration
+    proof = prove_from_presolve(Judge(prepared.model, plan.options.eps), prepared)
+    return Plan(prepared, plan.options, method, method.name, "", proof)
+
+
+def for_uninterrupted(options: Options, seconds_left: float) -> Options:
+    """The options of a solver that cannot be paused, which leave some time to the next attempt."""
+    is_limited = seconds_left < math.inf
+    return replace(
+        options, time_limit_secs=UNINTERRUPTED_SHARE * seconds_left if is_limited else None
+    )
+
+
+def takes_stack(order: int, options: Options) -> bool:
+    """Whether the simplest repairs of that order are solved as one array, and not one by one."""
+    if options.solver not in (AUTO, Newton.name) or not 1 < order <= stacked.LARGEST_ORDER:
+        return False
+    if options.verify or options.verbose or options.max_memory_gb:
+        return False
+    return not 0 < (options.time_limit_secs or 0) < LEAST_STACK_SECONDS
+
+
+def stack_route(
+    order: int, options: Options, has_iterated: bool, has_moved: bool
+) -> tuple[str, str]:
+    """The route and the reason of one matrix of a stack, as `plan` would give them for it alone."""
+    if options.solver != AUTO:
+        return Newton.name, f"{Newton.name} was asked for"
+    if has_iterated:
+        return Newton.name, NEWTON_REASON.format(order)
+    return UNCHANGED, CLIPPED_REASON if has_moved else VALID_REASON
+
+
+def _required_method(prepared: Prepared, options: Options) -> tuple[type[Method], str]:
+    """The method that a rank limit or the user demands, with the reason. Raises Declined."""
+    model = prepared.model
+    if Factors.suits(model):
+        return Factors, f"{model.rank} factors and a diagonal"
+    if model.rank:
+        return Procrustes.choose(prepared, options), "the rank is limited"
+    search = (
+        first_able((FloorSearch,), prepared, options) if options.solver == Newton.name else None
+    )
+    method = search or METHODS[options.solver].choose(prepared, options)
+    return method, f"{options.solver} was asked for"
+
+
+def _settled(prepared: Prepared, options: Options) -> Result | None:
+    """The verdict, if presolve has found a conflict or the target is already feasible."""
+    judge = Judge(prepared.model, options.eps)
+    proof = prove_from_presolve(judge, prepared)
+    if proof or prepared.model.rank:
+        return proof
+    point = prepared.unchanged()
+    result = point and judge.point(point)
+    return result if result and result.is_finished else None
+
+
+def _with_refinement(solver: type[Method], reason: str) -> Iterator[Attempt]:
+    """A solver that ends near its own rounding, and PADM after it; again if the scales change."""
+    for start in (Start.COLD, Start.RESCALED):
+        yield Attempt(solver, start, solver.horizon, reason)
+        yield Attempt(TunedIteration, Start.REFINING, REFINING_HORIZON, "its answer may be near")
+
+
+def _last_resorts(plan: Plan) -> Iterator[Attempt]:
+    if solver := _general_solver(plan):
+        yield from _with_refinement(solver, "cvxnear's own methods have stalled")
+
+
+def _general_solver(plan: Plan) -> type[Method] | None:
+    """Clarabel if the model is small enough for it, else SCS; none if that is not allowed."""
+    if not plan.options.fallback:
+        return None
+    return first_able((Clarabel, Scs), plan.prepared, _at_the_start(plan.options))
+
+
+def _interior_cost(plan: Plan) -> float:
+    """INTERIOR's time over that of a first-order iteration. Infinite if it declines the model."""
+    prepared = plan.prepared
+    seconds = Interior.estimate(prepared, LONGEST_SECONDS)
+    if seconds > LONGEST_SECONDS or not first_able(
+        (Interior,), prepared, _at_the_start(plan.options)
+    ):
+        return math.inf
+    return seconds / least_seconds(prepared.model.terms)
+
+
+def _at_the_start(options: Options) -> Options:
+    return for_uninterrupted(options, options.time_limit_secs or math.inf)
