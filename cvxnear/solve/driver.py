@@ -1,8 +1,9 @@
 """The entry that every door calls: reduce, plan, run the loop, and take the result back."""
 
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
+from functools import partial
 from itertools import zip_longest
 
 from cvxnear.judge.verdict import not_started
@@ -37,11 +38,13 @@ def solve(
     """
     clock = time.perf_counter()
     budget = Budget(options, started=clock - spent)
+    term_count = sum(len(model.terms) for model in models)
+    may_start = partial(policy.is_worth_starting, term_count, budget)
     results = []
     with _threads(models), memory_limit(options.max_memory_gb):
-        planned = [PlannedModel(model, options, budget) for model in models]
+        planned = [PlannedModel(model, options, may_start) for model in models]
         for model, starts in zip_longest(planned, warm if len(warm) == len(models) else ()):
-            result = model.solve(starts or ())
+            result = model.solve(budget, starts or ())
             result.seconds = time.perf_counter() - clock
             clock += result.seconds
             results.append(result)
@@ -51,7 +54,7 @@ def solve(
 def plans(models: Sequence[Model], options: Options) -> list[Plan]:
     """The plans that `solve` would follow, one for each independent part."""
     with _threads(models), memory_limit(options.max_memory_gb):
-        planned = [PlannedModel(model, options, None) for model in models]
+        planned = [PlannedModel(model, options, lambda: True) for model in models]
     return [plan for model in planned for plan in model.plans if plan]
 
 
@@ -68,36 +71,38 @@ def solve_shrinking(start: Array, end: Array) -> Shrinking:
 class PlannedModel:
     """One model's independent parts, each with its plan, or with None if the time was up."""
 
-    def __init__(self, model: Model, options: Options, budget: Budget | None) -> None:
+    def __init__(self, model: Model, options: Options, may_start: Callable[[], bool]) -> None:
         require_range(model)
-        self.budget = budget
+        self.may_start = may_start
         self.norm = SquaredNorm(options.eps)
         self.partition = Partition()
         self.parts = self.partition.apply(self.norm.apply(model))
-        self.plans = [
-            None if budget and budget.is_late else policy.plan(part, options) for part in self.parts
-        ]
+        self.plans = [policy.plan(part, options) if may_start() else None for part in self.parts]
 
-    def solve(self, warm: WarmStarts) -> Result:
-        assert self.budget is not None
+    def solve(self, budget: Budget, warm: WarmStarts) -> Result:
         if len(warm) != len(self.parts):
             warm = [None] * len(self.parts)
-        results = [
-            _follow(part, plan, self.budget, start)
-            for part, plan, start in zip(self.parts, self.plans, warm, strict=True)
-        ]
+        results = []
+        for part, plan, start in zip(self.parts, self.plans, warm, strict=True):
+            if plan and (plan.settled or (budget.has_iterations_left and self.may_start())):
+                results.append(_follow(plan, budget, start))
+            else:
+                results.append(_unreached(part, plan, budget))
         whole = self.norm.invert(self.partition.invert(results))
         whole.warm = tuple(result.warm[0] if result.warm else None for result in results)
         return whole
 
 
-def _follow(model: Model, plan: Plan | None, budget: Budget, warm: WarmStart | None) -> Result:
+def _unreached(model: Model, plan: Plan | None, budget: Budget) -> Result:
+    """The result of a part that the budget ended before."""
+    result = not_started(model, budget.exhausted)
+    result.route = plan.route if plan else budget.options.solver
+    result.reason = plan.reason if plan else "the time was up before a method was chosen"
+    return result
+
+
+def _follow(plan: Plan, budget: Budget, warm: WarmStart | None) -> Result:
     """Carry out the plan of one part, and take its result back through presolve."""
-    if plan is None or (budget.exhausted and not plan.settled):
-        result = not_started(model, budget.exhausted)
-        result.route = plan.route if plan else budget.options.solver
-        result.reason = plan.reason if plan else "the time was up before a method was chosen"
-        return result
     result = plan.settled or _run(plan, budget, warm)
     if result.status == OPTIMAL:
         result.unique = is_unique(plan.prepared, result)

@@ -1,6 +1,5 @@
 """The one loop: make a plan's attempts in order, under one budget, until one has a verdict."""
 
-import math
 from collections.abc import Iterator
 from dataclasses import replace
 
@@ -90,9 +89,10 @@ class Loop:
             return None
         self.runs[attempt.method] = run
         warm = self.warm if attempt.start is Start.WARM else None
-        most = WARM_FACTOR * warm.iterations + WARM_EXTRA if warm else math.inf
+        most = WARM_FACTOR * warm.iterations + WARM_EXTRA if warm else attempt.most
         result = run.proceed(attempt.horizon, most)
-        if result.status == OPTIMAL and attempt.method not in policy.UNINTERRUPTED:
+        has_state = not (attempt.method in policy.UNINTERRUPTED or self.prepared.model.rank)
+        if result.status == OPTIMAL and has_state:
             cold_iterations = (warm or run).iterations
             result.warm = (WarmStart.of(run.method, run.prepared, cold_iterations),)
         return result

@@ -46,13 +46,17 @@ class Budget:
         return (self.options.time_limit_secs or math.inf) - (time.perf_counter() - self.started)
 
     @property
+    def has_iterations_left(self) -> bool:
+        return self.iterations < self.most_iterations
+
+    @property
     def is_late(self) -> bool:
         return self.seconds_left <= 0
 
     @property
     def exhausted(self) -> str:
         """The limit that has been reached, as the user would write it; else the empty string."""
-        if self.iterations >= self.most_iterations:
+        if not self.has_iterations_left:
             return f"max_iters={self.most_iterations}"
         if self.is_late:
             return f"time_limit_secs={self.options.time_limit_secs:g}"

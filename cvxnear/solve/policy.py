@@ -19,13 +19,14 @@ from cvxnear.methods.newton import Newton, stacked
 from cvxnear.methods.newton.determinant import Determinant
 from cvxnear.methods.padm import ProximalADM
 from cvxnear.methods.padm.tuned import TunedIteration
-from cvxnear.reduce.iteration_cost import least_seconds
 from cvxnear.methods.procrustes import Procrustes
 from cvxnear.methods.procrustes.factors import Factors
 from cvxnear.model import Model, Options, Result
 from cvxnear.model.declined import Declined
 from cvxnear.model.result import CLIPPED_REASON, UNCHANGED, VALID_REASON
+from cvxnear.reduce.iteration_cost import least_seconds
 from cvxnear.reduce.presolve import Prepared, presolve
+from cvxnear.solve.monitor import Budget
 from cvxnear.solve.proofs import prove_from_presolve
 from cvxnear.solve.routing import NEWTON_REASON, FloorSearch, fastest_method
 
@@ -41,10 +42,14 @@ SHRINKING_ROUTE = "SHRINKING", "the least step towards the target"
 FIRST_REVIEW = 250
 # Before a slow successor, a method may go on to this many times its usual horizon.
 PATIENCE = 5
+# PROCRUSTES takes up to 400 steps an iteration. It gives way at half of INTERIOR's cost.
+FACTORED_STEPS = 800
 # PADM refines another solver's answer within this many iterations, or not at all.
 REFINING_HORIZON = 200
 # A solver that is not interrupted gets this share of the time that is left.
 UNINTERRUPTED_SHARE = 0.6
+# Preparing up to this many terms overruns a time limit by about a tenth of a second.
+FEW_TERMS = 200
 # One small matrix could reach a shorter time limit, in seconds, and a stack has only one clock.
 LEAST_STACK_SECONDS = 0.1
 
@@ -65,6 +70,7 @@ class Attempt(NamedTuple):
     start: Start
     horizon: float  # the iterations after which a pace that promises no end stops it
     reason: str
+    most: float = math.inf  # the iterations after which it stops in any case
 
     def __str__(self) -> str:
         return f"{self.method.name} {self.start.value}: {self.reason}"
@@ -121,7 +127,6 @@ def attempts(plan: Plan) -> Iterator[Attempt]:
     if plan.settled:
         return
     if prepared.model.rank:  # no other method keeps the limit
-        yield Attempt(method, Start.WARM, method.horizon, "the data may have changed little")
         yield Attempt(method, Start.COLD, math.inf, plan.reason)
         return
 
@@ -135,10 +140,20 @@ def attempts(plan: Plan) -> Iterator[Attempt]:
         method = TunedIteration
     yield Attempt(method, Start.WARM, method.horizon, "the data may have changed little")
     reason = "it takes every model" if has_tried_interior else plan.reason
-    yield Attempt(method, Start.COLD, min(FIRST_REVIEW, method.horizon), reason)
+    horizon = min(FIRST_REVIEW, method.horizon)
+    if is_automatic and method is Procrustes:
+        # One of its iterations is hundreds of steps, so its pace would show too late.
+        most = _interior_seconds(plan) / (FACTORED_STEPS * Procrustes.step_seconds(prepared.model))
+        if most < PATIENCE * horizon:
+            yield Attempt(method, Start.COLD, horizon, reason, most)
+            yield from _with_refinement(Interior, "it costs less than going on")
+            has_tried_interior = True
+    yield Attempt(method, Start.COLD, horizon, reason)
 
     # INTERIOR's cost, in iterations of a first-order method.
-    cost = _interior_cost(plan) if is_automatic and not has_tried_interior else math.inf
+    cost = math.inf
+    if is_automatic and not has_tried_interior:
+        cost = _interior_seconds(plan) / least_seconds(prepared.model.terms)
     if method is not Determinant:  # which stops where its own form ends, not at a conflict
         if cost <= method.horizon:
             yield from _with_refinement(Interior, "it costs less than going on")
@@ -169,6 +184,14 @@ def plan_for_constraints(projection: Model, plan: Plan, method: type[Method]) ->
     method = first_able((preferred, TunedIteration), prepared, plan.options) or TunedIteration
     proof = prove_from_presolve(Judge(prepared.model, plan.options.eps), prepared)
     return Plan(prepared, plan.options, method, method.name, "", proof)
+
+
+def is_worth_starting(term_count: int, budget: Budget) -> bool:
+    """Whether to begin on one more part of a problem that has so many terms in all.
+
+    Past the time limit, a few matrices still get one iteration each, which makes them valid.
+    """
+    return not budget.is_late or term_count <= FEW_TERMS
 
 
 def for_uninterrupted(options: Options, seconds_left: float) -> Options:
@@ -243,15 +266,13 @@ def _general_solver(plan: Plan) -> type[Method] | None:
     return first_able((Clarabel, Scs), plan.prepared, _at_the_start(plan.options))
 
 
-def _interior_cost(plan: Plan) -> float:
-    """INTERIOR's time over that of a first-order iteration. Infinite if it declines the model."""
-    prepared = plan.prepared
-    seconds = Interior.estimate(prepared, LONGEST_SECONDS)
-    if seconds > LONGEST_SECONDS or not first_able(
-        (Interior,), prepared, _at_the_start(plan.options)
-    ):
+def _interior_seconds(plan: Plan) -> float:
+    """The estimate for a solve by INTERIOR. Infinite if it declines the model."""
+    seconds = Interior.estimate(plan.prepared, LONGEST_SECONDS)
+    if seconds > LONGEST_SECONDS:
         return math.inf
-    return seconds / least_seconds(prepared.model.terms)
+    is_able = first_able((Interior,), plan.prepared, _at_the_start(plan.options))
+    return seconds if is_able else math.inf
 
 
 def _at_the_start(options: Options) -> Options:

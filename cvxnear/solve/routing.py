@@ -10,12 +10,12 @@ from cvxnear.methods.method import Method, first_able
 from cvxnear.methods.newton import Newton
 from cvxnear.methods.newton.determinant import Determinant
 from cvxnear.methods.padm import ProximalADM
-from cvxnear.reduce.iteration_cost import least_seconds
 from cvxnear.methods.procrustes import Procrustes
 from cvxnear.methods.procrustes.layout import FEW_WEIGHTS
 from cvxnear.model import Model, Options
 from cvxnear.model.declined import Declined
 from cvxnear.model.functions import Function
+from cvxnear.reduce.iteration_cost import least_seconds
 from cvxnear.reduce.presolve import Prepared
 
 # NEWTON beats PADM up to about this many constraints, where an inequality counts as half,

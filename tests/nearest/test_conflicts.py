@@ -88,7 +88,8 @@ def test_the_amounts_are_the_least_and_are_enough(seed):
     for kind, k in (("lower", 1), ("upper", 2)):
         expected = np.maximum(misses[k - 1].value, 0)
         np.testing.assert_allclose(error.amounts[kind][chosen == k] / scale, expected, atol=1e-4)
-    np.linalg.cholesky(nearest_covariance(S, **eased(error, lower, upper)))
+    floor = 1e-10 * deviations.min() ** 2  # the eased limits leave room for it
+    np.linalg.cholesky(nearest_covariance(S, min_eig=floor, **eased(error, lower, upper)))
 
 
 def test_a_search_that_is_cut_short_says_so_and_still_gives_enough(monkeypatch):

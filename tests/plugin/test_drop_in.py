@@ -110,7 +110,7 @@ assert installed_solvers() == before and cp.Variable().id == first + 1
 cvxnear.register()
 cvxnear.register()
 for listed in (installed_solvers(), cp.installed_solvers(), INSTALLED_SOLVERS):
-    assert len(listed) == len(before) + 6 and cvxnear.AUTO in listed and "PADM" in listed
+    assert len(listed) == len(before) + 7 and cvxnear.AUTO in listed and "PADM" in listed
 assert list(defaults()) == chosen
 problem = cp.Problem(cp.Minimize(cp.sum_squares(cp.Variable((2, 2), PSD=True) + 1)))
 assert abs(problem.solve(solver="PADM", fallback=False) - 4) < 1e-6
