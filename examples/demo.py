@@ -50,7 +50,8 @@ def race(n):
     scs_seconds, scs_answer = runs.pop(cp.SCS)
     print(f"  SCS   {scs_seconds:6.2f} s")
     for solver, (seconds, answer) in runs.items():
-        ratio, difference = scs_seconds / seconds, np.abs(answer - scs_answer).max()
+        ratio = scs_seconds / seconds
+        difference = np.abs(answer - scs_answer).max()
         print(f"  {solver:5} {seconds:6.2f} s, {ratio:.0f} times faster, within {difference:.0e}")
 
 

@@ -5,7 +5,8 @@ import numpy as np
 
 import cvxnear
 
-N, DAYS = 40, 30
+N = 40
+DAYS = 30
 VOLATILITY = np.linspace(0.008, 0.025, N)
 # Eight sectors of five stocks, correlated only within a sector.
 TRUTH = np.kron(np.eye(8), 0.4 * np.eye(5) + 0.6) * np.outer(VOLATILITY, VOLATILITY)

@@ -34,7 +34,8 @@ def trace(
     solve: Callable[..., Any], measure: Callable[[Array, Array], Any], done: Callable[..., Any]
 ) -> Trace:
     """Record measure(x, p) after each iteration, until done(seconds, measures)."""
-    seconds, measures = [0.0], []
+    seconds = [0.0]
+    measures = []
 
     def record(x: Array, z: Array, p: Array) -> bool:
         nonlocal resumed
@@ -148,7 +149,8 @@ def draw_images(problem: Deblurring, restored: Array) -> Figure:
 
 def train(machine: KernelMachine, tests: Array, truth: Array, **settings: Any) -> list[str]:
     """When the test errors settled at those of the optimum, and when x came within RMSE of it."""
-    exact, kernel = machine.reference(), machine.kernel(tests)
+    exact = machine.reference()
+    kernel = machine.kernel(tests)
 
     def measure(x: Array, p: Array) -> tuple[Any, float]:
         return np.sum(np.sign(kernel @ x) != truth), np.sqrt(np.mean((x - exact) ** 2))
@@ -182,12 +184,12 @@ def main(arguments: Sequence[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--quick", action="store_true", help="small sizes")
     parser.add_argument("--out", type=Path, help="a folder for the pictures")
-    given = parser.parse_args(arguments)
-    if given.out:
-        given.out.mkdir(parents=True, exist_ok=True)
-    check_optima(*((6, 20) if given.quick else (16, 60)))
-    deblurring(*((32, 0.05) if given.quick else (256, 5.0)), given.out)
-    classification(16 if given.quick else 200)
+    settings = parser.parse_args(arguments)
+    if settings.out:
+        settings.out.mkdir(parents=True, exist_ok=True)
+    check_optima(*((6, 20) if settings.quick else (16, 60)))
+    deblurring(*((32, 0.05) if settings.quick else (256, 5.0)), settings.out)
+    classification(16 if settings.quick else 200)
 
 
 if __name__ == "__main__":

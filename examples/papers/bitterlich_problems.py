@@ -71,7 +71,8 @@ class Deblurring:
         return (pairs / np.maximum(np.sqrt((pairs**2).sum(axis=0)) / self.weight, 1.0)).ravel()
 
     def solve(self, proximal: bool, step: float = 2 - 1e-7, **settings: Any) -> Solution:
-        n, b = self.original.size, self.observed
+        n = self.original.size
+        b = self.observed
         blur = LinearOperator((n, n), self.blur, self.blur, dtype=float)
         first = Block(blur, argmin=lambda q, H: q - b, norm=1.0)
         if proximal:  # M₂ = I/σ − c L Lᵀ, with σ = 1/(8.00001 c)

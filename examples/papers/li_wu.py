@@ -82,14 +82,16 @@ class Outcome:
 
 def objective(X: Array, Y: Array, rho: float) -> float:
     """F on Example 1. With rho = 0 it is the fit alone."""
-    residual, overlap = EXAMPLE_A - EXAMPLE_A @ X @ Y, X.T @ X - np.eye(3)
+    residual = EXAMPLE_A - EXAMPLE_A @ X @ Y
+    overlap = X.T @ X - np.eye(3)
     return float(np.sum(residual**2) / 2 + rho / 4 * np.sum(overlap**2))
 
 
 def gradient_value(X: Array, Y: Array, rho: float) -> tuple[float, float]:
     """The X and Y terms of the paper's measure of stationarity, GV, on Example 1."""
     R = EXAMPLE_A.T @ (EXAMPLE_A @ X @ Y - EXAMPLE_A)
-    grad_X, grad_Y = R @ Y.T + rho * (X @ X.T @ X - X), X.T @ R
+    grad_X = R @ Y.T + rho * (X @ X.T @ X - X)
+    grad_Y = X.T @ R
     return float(np.sum((grad_X * X) ** 2)), float(np.sum((grad_Y * Y) ** 2))
 
 
@@ -130,18 +132,20 @@ def cluster(data: Dataset, selections: Sequence[Any]) -> Array:
     results = []
     for seed, features in enumerate(selections):
         kmeans = KMeans(len(np.unique(data.labels)), n_init=1, random_state=seed)
-        found = kmeans.fit_predict(data.A[:, features])
-        nmi = normalized_mutual_info_score(data.labels, found, average_method="geometric")
-        results.append((accuracy(data.labels, found), nmi))
+        clusters = kmeans.fit_predict(data.A[:, features])
+        nmi = normalized_mutual_info_score(data.labels, clusters, average_method="geometric")
+        results.append((accuracy(data.labels, clusters), nmi))
     return np.mean(results, axis=0)
 
 
 def compare(data: Dataset, max_iter: int, runs: int) -> Outcome:
     """Cluster on every method's selection of every size. Random draws afresh for each run."""
-    A, rng = data.A, np.random.default_rng(0)
+    A = data.A
+    rng = np.random.default_rng(0)
     scores = {"MaxVar": A.var(axis=0), "UDFS": udfs_scores(A, len(np.unique(data.labels)))}
     scores["Pivoted QR"] = qr_scores(A)
-    curves, converged = defaultdict(list), 0
+    curves = defaultdict(list)
+    converged = 0
     for p in data.counts:
         print(f"{data.name}: {p} features", file=sys.stderr)
         selector = FeatureSelector(p, max_iter=max_iter).fit(A)

@@ -55,7 +55,8 @@ def _gram(A: Array) -> Callable[[Array], Array]:
 
 def qr_scores(A: Array) -> Array:
     """Higher for the columns that pivoted QR takes sooner. It starts afresh once none adds rank."""
-    left, order = np.arange(A.shape[1]), []
+    left = np.arange(A.shape[1])
+    order = []
     while left.size:
         pivots = qr(A[:, left], mode="r", pivoting=True)[1]
         order += left[pivots[: len(A)]].tolist()
@@ -69,7 +70,8 @@ def udfs_scores(A: Array, n_clusters: int) -> Array:
     M grows with the square of each feature, so on raw data it selects the faintest ones. Each
     feature is therefore scaled to unit length, and one that is all zero is left out.
     """
-    lengths, scores = np.linalg.norm(A, axis=0), np.zeros(A.shape[1])
+    lengths = np.linalg.norm(A, axis=0)
+    scores = np.zeros(A.shape[1])
     scores[lengths > 0] = raw_udfs_scores(A[:, lengths > 0] / lengths[lengths > 0], n_clusters)
     return scores
 

@@ -30,7 +30,8 @@ def box(n, rng, spread=1.0):
 
 
 def varied_diagonal(n, rng, alpha):
-    C, diagonal = target(n, 1.0, rng), alpha + (1 - alpha) * rng.random(n)
+    C = target(n, 1.0, rng)
+    diagonal = alpha + (1 - alpha) * rng.random(n)
     np.fill_diagonal(C, diagonal)
     return model(C, diagonal)
 
@@ -65,7 +66,8 @@ def iterations(problem, **options):
 
 def alternating_projections(C, answer, accuracy):
     """Higham's method with Dykstra's correction: the iterations it needs to get this close."""
-    Y, correction = C, np.zeros_like(C)
+    Y = C
+    correction = np.zeros_like(C)
     for count in range(1, 100_000):
         values, vectors = np.linalg.eigh(Y - correction)
         X = vectors * np.maximum(values, 0) @ vectors.T
@@ -101,7 +103,8 @@ def against_projections(sizes):
             problem.solve(solver=cvxnear.NEWTON, eps=1e-10)
             X = problem.variables()[0]
             answer = X.value
-            plain, tuned = iterations(problem, beta=1.0, r=0, s=0), iterations(problem)
+            plain = iterations(problem, beta=1.0, r=0, s=0)
+            tuned = iterations(problem)
             larger = iterations(problem, beta=beta, r=0, s=0)
             projections = alternating_projections(C, answer, np.abs(X.value - answer).max())
             row(f"±{spread:g}", n, plain, f"{larger} (β = {beta:g})", projections, tuned)
