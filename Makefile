@@ -18,6 +18,7 @@ lint: .venv/installed-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
+# Rewrites the tables of docs/performance.md. ARGS="--quick" only checks that it runs.
 benchmark: .venv/installed-dev
 	$(BIN)/python benchmarks/run.py $(ARGS)
 

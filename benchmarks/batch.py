@@ -7,8 +7,6 @@ for SCS or for solve_many. SCS solves the first `sample` problems, and its time 
 """
 
 import argparse
-import os
-import platform
 import time
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import contextmanager
@@ -16,6 +14,7 @@ from contextlib import contextmanager
 import cvxpy as cp
 import families
 import numpy as np
+from page import header, row
 
 import cvxnear
 
@@ -75,30 +74,32 @@ def parse_arguments(arguments):
     return parser.parse_args(arguments)
 
 
-def main(arguments=None):
-    given, rng = parse_arguments(arguments), np.random.default_rng(0)
-    make = families.random_matrix if given.family == "random" else families.factor_matrix
-    matrices = np.array([make(given.n, rng) for _ in range(given.count)])
-    sample = matrices[: given.sample]
-    seconds, expected = time_scs(sample)
-    scs = seconds * len(matrices) / len(sample)
-    print(f"{given.count} {given.family} problems, n = {given.n}, eps = {EPS:g}")
-    print(f"{platform.machine()}, {os.cpu_count()} cores, {'Dask' if given.dask else 'processes'}")
-    print(f"Loop over SCS: {scs:.1f} s, scaled from {seconds:.2f} s for {len(sample)} problems\n")
-    print("| call | workers | seconds | against one worker | against SCS | largest gap to SCS |")
-    print("|---|---|---|---|---|---|")
-    for name, run in (("stack", time_stack), ("solve_many", time_solve_many)):
-        times = {}
-        for count in (1, 2, 0):
-            with workers(count, given.dask) as executor:
+def table(arguments):
+    """The lines of the table, for these arguments of the command."""
+    settings = parse_arguments(arguments)
+    rng = np.random.default_rng(0)
+    make = families.random_matrix if settings.family == "random" else families.factor_matrix
+    matrices = np.array([make(settings.n, rng) for _ in range(settings.count)])
+    sample = matrices[: settings.sample]
+    sample_seconds, expected = time_scs(sample)
+    scs_seconds = sample_seconds * len(matrices) / len(sample)
+    title = f"{settings.count} {settings.family}, n = {settings.n}"
+    yield header(title, "Workers", "Seconds", "Gain over SCS", "Largest gap to SCS")
+    for name, run in (("A stack", time_stack), ("`solve_many`", time_solve_many)):
+        for count in (0, 1, 2):
+            with workers(count, settings.dask) as executor:
                 run(matrices[:8], executor)
-                times[count], answers = run(matrices, executor)
+                seconds, answers = run(matrices, executor)
             gap = np.abs(np.subtract(answers[: len(sample)], expected)).max()
-            print(
-                f"| {name} | {count or 'none'} | {times[count]:.2f} "
-                f"| {times[1] / times[count]:.2f}× | {scs / times[count]:.1f}× | {gap:.0e} |"
-            )
+            figures = f"{seconds:.2f}", f"{scs_seconds / seconds:.0f}", f"{gap:.0e}"
+            yield row(name, count or "none", *figures)
+
+
+def batches(settings):
+    """The section of the benchmark, on a process pool."""
+    return table(["--count", "8", "--n", "10"] if settings.quick else [])
 
 
 if __name__ == "__main__":
-    main()
+    for line in table(None):
+        print(line, flush=True)

@@ -6,9 +6,9 @@ import cvxpy as cp
 import numpy as np
 import scipy.linalg
 import scipy.stats
+from page import header, row
 from scipy.sparse.linalg import ArpackError
 from specialists import estimate
-from tables import header, row
 
 import cvxnear
 
@@ -59,24 +59,27 @@ def accepts(consumer, X):
 
 def least_floors(matrices):
     """For each consumer, the floor from which on it accepted every repair."""
-    least, left = dict.fromkeys(CONSUMERS, "none"), dict(CONSUMERS)
+    least = dict.fromkeys(CONSUMERS, "none")
+    accepting = list(CONSUMERS)
     for floor in FLOORS[::-1]:
         repaired = [
             cvxnear.nearest_covariance(S, min_eig=floor * S.diagonal().min()) for S in matrices
         ]
-        left = {name: own for name, own in left.items() if all(accepts(own, X) for X in repaired)}
-        least |= dict.fromkeys(left, f"{floor:.0e}".replace("e-0", "e-") if floor else "0")
+        accepting = [
+            name for name in accepting if all(accepts(CONSUMERS[name], X) for X in repaired)
+        ]
+        least |= dict.fromkeys(accepting, f"{floor:.0e}".replace("e-0", "e-") if floor else "0")
     return least
 
 
-def consumers(given):
+def consumers(settings):
     """The least `min_eig`, over the smallest variance, with which every repair was accepted."""
-    sizes, seeds = ((10,), range(1)) if given.quick else ((20, 80, 150), range(3))
-    header("Consumer", "Correlations", f"Volatilities that span {SPAN}×")
+    sizes, seeds = ((10,), range(1)) if settings.quick else ((20, 80, 150), range(3))
+    yield header("Consumer", "Correlations", f"Volatilities that span {SPAN}×")
     with warnings.catch_warnings(action="ignore"):
         columns = [
             least_floors([invalid(n, span, seed) for n in sizes for seed in seeds])
             for span in (1, SPAN)
         ]
     for name in CONSUMERS:
-        row(name, *(column[name] for column in columns))
+        yield row(name, *(column[name] for column in columns))

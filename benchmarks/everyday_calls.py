@@ -6,13 +6,15 @@ import cvxpy as cp
 import families
 import numpy as np
 import scipy.linalg
-from measure import settle, stopwatch
-from tables import header, row
+from measure import best_seconds
+from page import header, row
 
 import cvxnear
 from cvxnear import nearest_correlation
 
-STRESSED, STRESS_LEVEL, STRESS_WEIGHT = 40, 0.85, 100
+STRESSED = 40  # stocks, whose correlations are all set to STRESS_LEVEL
+STRESS_LEVEL = 0.85
+STRESS_WEIGHT = 100
 
 
 def weighted(C, H):
@@ -29,7 +31,8 @@ def random_stack(count, n):
 def on_real_data(folder):
     """Each call's description, input and function."""
     stocks, ratings = (np.load(folder / f"derived_{n}.npz") for n in ("sp452", "insteval1128"))
-    C, n = stocks["C"], len(stocks["C"])
+    C = stocks["C"]
+    n = len(C)
     block = np.outer(*[np.arange(n) < STRESSED] * 2)
     stressed = np.where(block & ~np.eye(n, dtype=bool), STRESS_LEVEL, C)
     seen = families.symmetric(1.0 * (np.random.default_rng(0).random((n, n)) > 0.3))
@@ -42,7 +45,7 @@ def on_real_data(folder):
 
 
 def on_made_data(shrink):
-    """The same, with sizes divided by `shrink`."""
+    """Each call's description, input and function, with sizes divided by `shrink`."""
     n = 500 // shrink
     decaying = 0.5 + 0.5 * np.exp(-0.05 * np.abs(np.subtract.outer(range(n), range(n))))
     yield f"Rank 10 at n = {n}", decaying, partial(nearest_correlation, rank=10, full_output=True)
@@ -53,19 +56,12 @@ def on_made_data(shrink):
     yield "One matrix at n = 10", random_stack(1, 10)[0], nearest_correlation
 
 
-def best_seconds(call, C, patience):
-    settle()
-    times = []
-    while not times or (len(times) < 20 and sum(times) < patience):
-        times.append(stopwatch(partial(call, C)))
-    return min(times)
-
-
-def everyday(given):
+def everyday(settings):
     """The best of a few runs. The first rows need --data."""
-    header("Call", "Seconds", "Units")
-    real = on_real_data(given.data) if given.data else ()
-    for description, C, call in (*real, *on_made_data(20 if given.quick else 1)):
-        patience = 0 if given.quick else 1.5
-        unit, seconds = (best_seconds(f, C, patience) for f in (np.linalg.eigh, call))
-        row(description, f"{seconds:.2g}", f"{seconds / unit:.1f}")
+    yield header("Call", "Seconds", "Units")
+    real = on_real_data(settings.data) if settings.data else ()
+    patience = 0 if settings.quick else 0.5
+    for description, C, call in (*real, *on_made_data(20 if settings.quick else 1)):
+        unit = best_seconds(partial(np.linalg.eigh, C), patience)
+        seconds = best_seconds(partial(call, C), patience)
+        yield row(description, f"{seconds:.2g}", f"{seconds / unit:.1f}")

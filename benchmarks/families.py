@@ -35,7 +35,8 @@ def correlation(C, H=None, extra=lambda X: [], penalty=None):
         objective = fit if penalty is None else fit + penalty(X)
         return cp.Problem(cp.Minimize(objective), [cp.diag(X) == 1, *extra(X)])
 
-    build.C, build.H = C, H
+    build.C = C
+    build.H = H
     return build
 
 
@@ -55,7 +56,8 @@ def box(n, seed):
 
 def weighted(n, seed):
     rng = np.random.default_rng(seed)
-    C, H = factor_matrix(n, rng), rng.uniform(0.1, 10, (n, n))
+    C = factor_matrix(n, rng)
+    H = rng.uniform(0.1, 10, (n, n))
     return correlation(C, (H + H.T) / 2)
 
 
@@ -73,7 +75,8 @@ def zero_weights(n, seed):
 
 def fixed_block(n, seed):
     """Half of the variables keep a valid block, under an eigenvalue floor of 0.01."""
-    rng, k = np.random.default_rng(seed), n // 2
+    rng = np.random.default_rng(seed)
+    k = n // 2
     valid = factor_model(n, rng)
     C = 0.9 * valid + 0.1 * random_matrix(n, rng)
     C[:k, :k] = valid[:k, :k]
@@ -83,7 +86,8 @@ def fixed_block(n, seed):
 def scattered(n, seed):
     """10,000 equalities, lower and upper bounds at random entries, around a valid matrix."""
     rng = np.random.default_rng(seed)
-    C, valid = random_matrix(n, rng), 0.5 * factor_model(n, rng)
+    C = random_matrix(n, rng)
+    valid = 0.5 * factor_model(n, rng)
     i, j = np.triu_indices(n, 1)
     chosen = rng.permutation(i.size)[: min(10_000, i.size // 4)]
     equal, low, high = ((i[part], j[part]) for part in np.array_split(chosen, 3))
@@ -100,7 +104,8 @@ def scattered(n, seed):
 def portfolios(n, seed):
     """200 dense portfolios, each with a variance cap of 0.8 to 1.1 times its current variance."""
     rng = np.random.default_rng(seed)
-    C, P = factor_matrix(n, rng), rng.normal(size=(200, n)) / np.sqrt(n)
+    C = factor_matrix(n, rng)
+    P = rng.normal(size=(200, n)) / np.sqrt(n)
     caps = np.einsum("ki,ki->k", P @ C, P) * rng.uniform(0.8, 1.1, 200)
     return correlation(C, extra=lambda X: [w @ X @ w <= c for w, c in zip(P, caps, strict=True)])
 
@@ -122,10 +127,12 @@ def several_matrices(n, seed):
 
 def soft_views(n, seed):
     """Slacks with a linear cost on views about a tenth of one row."""
-    C, k = factor_matrix(n, np.random.default_rng(seed)), max(n // 10, 1)
+    C = factor_matrix(n, np.random.default_rng(seed))
+    k = max(n // 10, 1)
 
     def build():
-        X, slack = cp.Variable((n, n), PSD=True), cp.Variable(k, nonneg=True)
+        X = cp.Variable((n, n), PSD=True)
+        slack = cp.Variable(k, nonneg=True)
         objective = cp.sum_squares(X - C) + 5 * cp.sum(slack)
         return cp.Problem(cp.Minimize(objective), [cp.diag(X) == 1, X[0, 1 : k + 1] >= 0.7 - slack])
 
@@ -137,7 +144,8 @@ def plus_diagonal(n, seed):
     C = factor_matrix(n, np.random.default_rng(seed))
 
     def build():
-        X, d = cp.Variable((n, n), PSD=True), cp.Variable(n, nonneg=True)
+        X = cp.Variable((n, n), PSD=True)
+        d = cp.Variable(n, nonneg=True)
         return cp.Problem(cp.Minimize(cp.sum_squares(X + cp.diag(d) - C) + 2 * cp.trace(X)))
 
     return build
@@ -167,7 +175,8 @@ def ceiling(n, seed):
 def ball(n, seed):
     """Stay within a Frobenius distance of a second matrix."""
     rng = np.random.default_rng(seed)
-    C, other = factor_matrix(n, rng), factor_model(n, rng)
+    C = factor_matrix(n, rng)
+    other = factor_model(n, rng)
     radius = 0.5 * np.linalg.norm(C - other)
     return correlation(C, extra=lambda X: [cp.norm(X - other, "fro") <= radius])
 
@@ -175,7 +184,8 @@ def ball(n, seed):
 def operator(n, seed):
     """Fit M X to M C, for a dense M with a tenth more rows than columns."""
     rng = np.random.default_rng(seed)
-    C, M = factor_matrix(n, rng), rng.normal(size=(n + n // 10, n)) / np.sqrt(n)
+    C = factor_matrix(n, rng)
+    M = rng.normal(size=(n + n // 10, n)) / np.sqrt(n)
     B = M @ C
 
     def build():

@@ -1,94 +1,163 @@
-"""AUTO against the faster of SCS and Clarabel, on the models from the field."""
+"""AUTO against the faster of SCS and Clarabel, on the field models and on the families."""
 
 import math
+import sys
 import warnings
+from functools import partial
 from typing import NamedTuple
 
 import cvxpy as cp
-import numpy as np
+import families
 from field_models import BLIND, LESS_TUNED, MODELS, TUNED
-from measure import in_child, stopwatch
-from tables import header, row
+from measure import deadline, geometric_mean, in_child, stopwatch, warm_up
+from page import header, row
 
-PEERS = {"SCS": {"eps": 1e-7}, "CLARABEL": {}}
-AGREEMENT = 5e-5  # of the values, relative to the larger of the peer's and LEAST_VALUE
-LEAST_VALUE = 1e-2
-START_SECONDS = 3  # for a child to start and build its model
-# Models whose time would show a step if the linear algebra changed at a fixed size.
-GROWING = {
-    "convex_quadratic_fit": range(20, 40, 3),
-    "stationary_covariance": range(20, 40, 3),
-    "sensor_least_squares": range(20, 90, 10),
-    "online_lqr_projection": range(10, 45, 5),
-}
+OPTIONS = {"AUTO": {}, "SCS": {"eps": 1e-7}, "CLARABEL": {}}
+PEERS = ("SCS", "CLARABEL")
+AGREEMENT = 5e-5  # of the optimal values, relative to the larger of the peer's and LEAST_VALUE
+LEAST_VALUE = 1e-2  # a smaller value is compared absolutely
+MOST_REPEATS = 5  # of a solve, of which the best counts
+PATIENCE = 0.2  # seconds of solving, after which a solve is not repeated
+AUTO_LIMIT = 30  # seconds, after which AUTO counts as having failed
+LARGEST_FOR_CLARABEL = 30  # of the families' sizes; at the next its memory, O(n⁴), is gigabytes
 
 
 class Run(NamedTuple):
-    seconds: float = math.inf  # unless it ended as optimal
+    """The best time of one solver on one model, and how its last solve ended."""
+
+    seconds: float
+    status: str
     value: float = math.nan
     route: str = ""
 
 
-def best_run(name, size, solver):
-    """Of up to seven solves of fresh problems, within about a second."""
+class Race(NamedTuple):
+    """AUTO's run, and the faster peer's. Without one, the limit stands for the peers' time."""
+
+    ours: Run
+    peer: Run
+
+    @property
+    def gain(self):
+        return self.peer.seconds / self.ours.seconds
+
+    @property
+    def is_lower_bound(self):
+        return self.peer.status != cp.OPTIMAL
+
+    @property
+    def fault(self):
+        """Why this race says nothing of our speed, or an empty string."""
+        if self.ours.status != cp.OPTIMAL:
+            return f"ended as {self.ours.status}"
+        if self.ours.route == "SCS":
+            return "goes to SCS"
+        error = abs(self.ours.value - self.peer.value) / max(abs(self.peer.value), LEAST_VALUE)
+        return f"differs from {self.peer.route} by {error:.0e}" if error > AGREEMENT else ""
+
+    def __str__(self):
+        return self.fault or format_ratio(self.gain, self.is_lower_bound)
+
+
+def format_ratio(gain, is_lower_bound):
+    return f"≥ {gain:.1f}" if is_lower_bound else f"{gain:.1f}"
+
+
+def best_run(build, solver, limit):
+    """Solve fresh problems from `build`, in a child process, which a solve past `limit` ends."""
     warnings.simplefilter("ignore")
+    warm_up(solver)
     times = []
-    while len(times) < 7 and sum(times) < 1:
-        problem = MODELS[name](size)
+    while len(times) < MOST_REPEATS and sum(times) < PATIENCE:
+        problem = build()
         try:
-            times.append(stopwatch(lambda p=problem: p.solve(solver, **PEERS.get(solver, {}))))
+            with deadline(limit):
+                times.append(stopwatch(problem.solve, solver, **OPTIONS[solver]))
         except cp.SolverError:
-            return Run()
+            return Run(math.inf, cp.SOLVER_ERROR)
     route = getattr(problem.solver_stats.extra_stats, "route", solver)
-    return Run(min(times), problem.value, route) if problem.status == cp.OPTIMAL else Run()
+    return Run(min(times), problem.status, problem.value, route)
 
 
-def race(name, size, limit):
-    """Our run, and the faster peer's. Clarabel is stopped once it cannot be that one."""
-    ours, peer = in_child(best_run, name, size, "AUTO"), Run(limit, route="neither")
-    for solver in PEERS:
-        allowed = START_SECONDS + max(peer.seconds, 1)
-        run = in_child(best_run, name, size, solver, limit=allowed) or Run()
-        peer = run if run.seconds < peer.seconds else peer
-    error = abs(ours.value - peer.value) / max(abs(peer.value), LEAST_VALUE)
-    if not ours.route or error > AGREEMENT:
-        raise RuntimeError(f"{name} at size {size} gave {ours}, against {peer}")
-    return ours, peer
+def race(build, limit, peers=PEERS):
+    """Each peer is stopped at `limit` seconds, or once it cannot be the faster one."""
+    ours = in_child(best_run, build, "AUTO", AUTO_LIMIT) or Run(AUTO_LIMIT, "stopped")
+    fastest = Run(limit, "stopped", route="neither")
+    for solver in peers:
+        # A run that is short enough to be repeated must not be stopped at its first, slowest try.
+        run = in_child(best_run, build, solver, max(fastest.seconds, 2 * PATIENCE))
+        if run and run.status == cp.OPTIMAL and run.seconds < fastest.seconds:
+            fastest = run
+    return Race(ours, fastest)
 
 
-def named(tuning):
-    return [name for name, model in MODELS.items() if model.tuning == tuning]
+def field(settings):
+    """The gains on the field models, by tuning and by field. Each race goes to standard error."""
+    names = ["nearest_cptp", "nearest_edm", "stable_dmd"] if settings.quick else list(MODELS)
+    usual = {name: _field_race(name, "usual", settings) for name in names}
+    small = {name: _field_race(name, "small", settings) for name in names}
+    groups = {f"**{tuning}**": [] for tuning in (TUNED, LESS_TUNED, BLIND)}
+    for name in sorted(names, key=lambda name: MODELS[name].field):
+        groups[f"**{MODELS[name].tuning}**"].append(name)
+        groups.setdefault(MODELS[name].field, []).append(name)
+
+    yield header(
+        "Models", "Usual sizes: mean gain", "Least", "Behind", "Lower bounds",
+        "Small sizes: mean gain", "Least", "Behind",
+    )  # fmt: skip
+    for group, members in groups.items():
+        at_usual = _summary([usual[name] for name in members])
+        at_small = _summary([small[name] for name in members])
+        yield row(group, *at_usual, *at_small[:-1])
+    yield ""
+    yield f"A peer is stopped after {settings.limit:g} s."
+    behind = [f"`{name}` ({result})" for name, result in usual.items() if _is_behind(result)]
+    yield f"Behind at their usual sizes: {', '.join(behind) or 'none'}."
+    faults = [
+        f"`{name}`, {size} ({result.fault})"
+        for size, races in (("usual", usual), ("small", small))
+        for name, result in races.items()
+        if result.fault
+    ]
+    yield f"Left out of the table: {'; '.join(faults) or 'none'}."
 
 
-def field(given):
-    """The faster peer's time over AUTO's. The means leave out the models that go to SCS."""
-    table(["nearest_cptp"] if given.quick else named(TUNED), given)
+def _field_race(name, size, settings):
+    result = race(partial(MODELS[name], "small" if settings.quick else size), settings.limit)
+    ours = f"{result.ours.route} {1e3 * result.ours.seconds:.1f} ms"
+    peer = f"{result.peer.route} {1e3 * result.peer.seconds:.1f} ms"
+    print(f"{name}, {size}: {ours}, {peer}, gain {result}", file=sys.stderr, flush=True)
+    return result
 
 
-def siblings(given):
-    """The same, on models that had a smaller part in tuning the methods."""
-    table(["nearest_edm"] if given.quick else named(LESS_TUNED), given)
+def _is_behind(result):
+    return not result.fault and round(result.gain, 1) < 1
 
 
-def blind(given):
-    """The same, on models that were written without running cvxnear."""
-    table(["nearest_edm_schoenberg"] if given.quick else named(BLIND), given)
+def _summary(races):
+    """The geometric mean of the gains, the least, how many are behind, and how many are bounds."""
+    races = [result for result in races if not result.fault]
+    if not races:
+        return "", "", "", ""
+    bounds = sum(result.is_lower_bound for result in races)
+    mean = format_ratio(geometric_mean([result.gain for result in races]), bounds > 0)
+    least = min(races, key=lambda result: result.gain)
+    return mean, least, f"{sum(map(_is_behind, races))} of {len(races)}", bounds
 
 
-def table(names, given):
-    sizes, gains = ["small"] if given.quick else ["usual", "small"], []
-    header("Model", "Route", "AUTO (ms)", "Faster peer", *(f"Gain, {size}" for size in sizes))
-    for name in names:
-        runs = [race(name, size, given.limit) for size in sizes]
-        own, (ours, peer) = [b.seconds / a.seconds for a, b in runs], runs[0]
-        row(name, ours.route, f"{1e3 * ours.seconds:.0f}", peer.route, *(f"{g:.1f}" for g in own))
-        gains += [own] if ours.route != "SCS" else []
-    row("geometric mean", "", "", "", *(f"{g:.1f}" for g in np.exp(np.log(gains).mean(axis=0))))
+def family_problem(name, n):
+    return families.ALL[name](n, 0)()
 
 
-def growth(given):
-    """AUTO's milliseconds as a model grows (its size)."""
-    header("Model", "Milliseconds")
-    for name, sizes in ({"sensor_least_squares": [6]} if given.quick else GROWING).items():
-        runs = ((in_child(best_run, name, size, "AUTO"), size) for size in sizes)
-        row(name, ", ".join(f"{1e3 * run.seconds:.0f} ({size})" for run, size in runs))
+def variants(settings):
+    """The gains on each family of repairs, as it grows."""
+    sizes = (10,) if settings.quick else (10, 30, 150)
+    gains = [f"Gain, n = {n}" for n in sizes]
+    yield header("Family", *gains, f"Route, n = {sizes[-1]}", f"AUTO (ms), n = {sizes[-1]}")
+    for name in ["operator"] if settings.quick else families.ALL:
+        races = []
+        for n in sizes:
+            peers = PEERS if n <= LARGEST_FOR_CLARABEL else ("SCS",)
+            races.append(race(partial(family_problem, name, n), settings.limit, peers))
+        largest = races[-1].ours
+        yield row(name, *races, largest.route, f"{1e3 * largest.seconds:.0f}")

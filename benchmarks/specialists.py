@@ -7,14 +7,17 @@ from functools import partial
 import cvxpy as cp
 import families
 import numpy as np
-from everyday_calls import best_seconds
-from tables import header, row
+from measure import best_seconds
+from page import header, row
 
 import cvxnear
 
-FACTORS, BLOCK_SHARE, PENALTY = 5, 0.2, 0.1
+FACTORS = 5
+BLOCK_SHARE = 0.2  # of the variables, in the block that shrinking keeps
+PENALTY = 0.1  # of the graphical lasso
 # scikit-learn's tolerances are tightened until its objective is this near to ours, relatively.
-LASSO_ACCURACY, LASSO_LADDER = 1e-6, (1e-4, 1e-6, 1e-8)
+LASSO_ACCURACY = 1e-6
+LASSO_LADDER = (1e-4, 1e-6, 1e-8)
 
 
 def returns(n, days, rng):
@@ -34,7 +37,7 @@ def estimate(n, rng):
 def timed(call, patience):
     """The best time, and the last answer."""
     answers = deque(maxlen=1)
-    return best_seconds(lambda _: answers.append(call()), None, patience), answers[-1]
+    return best_seconds(lambda: answers.append(call()), patience), answers[-1]
 
 
 def factors(C, time):
@@ -43,7 +46,7 @@ def factors(C, time):
     np.random.seed(0)  # it starts from a random vector
     ours, X = time(partial(cvxnear.nearest_correlation, C, factors=FACTORS))
     theirs, Y = time(lambda: corr_nearest_factor(C, FACTORS).corr.to_matrix())
-    distances = (np.linalg.norm(own - C) for own in (X, Y))
+    distances = (np.linalg.norm(answer - C) for answer in (X, Y))
     return ours, "corr_nearest_factor", theirs, "distance {:.6f} and {:.6f}".format(*distances)
 
 
@@ -70,7 +73,8 @@ def completion(C, known, time):
 def lasso(S, time):
     from sklearn.covariance import graphical_lasso
 
-    K, weights = cp.Variable(S.shape, symmetric=True), PENALTY * (1 - np.eye(len(S)))
+    K = cp.Variable(S.shape, symmetric=True)
+    weights = PENALTY * (1 - np.eye(len(S)))
     cost = cp.sum(cp.multiply(S, K)) - cp.log_det(K) + cp.sum(cp.multiply(weights, cp.abs(K)))
     ours, value = time(lambda: cp.Problem(cp.Minimize(cost)).solve(cvxnear.AUTO, fallback=False))
     for tol in LASSO_LADDER:
@@ -92,13 +96,18 @@ def relaxing(C, time):
     return ours, "a solve with feasible views", theirs, f"{moved} limits move"
 
 
-def specialists(given):
+def specialists(settings):
     """The best of a few runs. Of the `shrinking` package, the fastest method counts."""
-    n, rng = 30 if given.quick else 500, np.random.default_rng(0)
-    time, size = partial(timed, patience=0 if given.quick else 1.5), int(BLOCK_SHARE * n)
-    C, S = estimate(n, rng), families.symmetric(np.corrcoef(returns(n, 2 * n, rng).T))
-    blocked, lag = C.copy(), np.abs(np.subtract.outer(range(n), range(n)))
-    blocked[:size, :size], scattered = S[:size, :size], np.triu(rng.random((n, n)) < 0.7)
+    n = 30 if settings.quick else 300
+    rng = np.random.default_rng(0)
+    time = partial(timed, patience=0 if settings.quick else 0.3)
+    C = estimate(n, rng)
+    S = families.symmetric(np.corrcoef(returns(n, 2 * n, rng).T))
+    size = int(BLOCK_SHARE * n)
+    blocked = C.copy()
+    blocked[:size, :size] = S[:size, :size]
+    lag = np.abs(np.subtract.outer(range(n), range(n)))
+    scattered = np.triu(rng.random((n, n)) < 0.7)
     rows = {
         f"{FACTORS} factors": partial(factors, C),
         "Shrinking": partial(shrinking, C, 0),
@@ -108,9 +117,9 @@ def specialists(given):
         "Graphical lasso": partial(lasso, S),
         "`relax`, three views": partial(relaxing, C),
     }
-    header(f"n = {n}", "Seconds", "Units", "Peer", "Its seconds", "Ratio", "Answers")
-    with warnings.catch_warnings(action="ignore"):
-        for name, measure in rows.items():
-            unit, (ours, peer, theirs, answers) = time(partial(np.linalg.eigh, C))[0], measure(time)
-            versus = (f"{theirs:.2g}", f"{theirs / ours:.1f}×") if peer else ("", "")
-            row(name, f"{ours:.2g}", f"{ours / unit:.1f}", peer, *versus, answers)
+    yield header(f"n = {n}", "Seconds", "Peer", "Its seconds", "Gain", "Answers")
+    for name, measure in rows.items():
+        with warnings.catch_warnings(action="ignore"):
+            ours, peer, theirs, answers = measure(time)
+        versus = (f"{theirs:.2g}", f"{theirs / ours:.1f}") if peer else ("", "")
+        yield row(name, f"{ours:.2g}", peer, *versus, answers)

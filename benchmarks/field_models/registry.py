@@ -19,6 +19,11 @@ class FieldModel:
     sizes: dict[str, int]  # the numbers that "small" and "usual" stand for
     tuning: str  # TUNED, LESS_TUNED or BLIND
 
+    @property
+    def field(self):
+        """The name of the file that it is in."""
+        return self.build.__module__.rpartition(".")[2]
+
     def __call__(self, size="small", seed=0):
         return self.build(self.sizes.get(size, size), np.random.default_rng(seed))
 

@@ -1,14 +1,11 @@
-"""The examples and the benchmark run, and the examples' answers are right."""
+"""The examples run, and their answers are right."""
 
 import importlib
 import re
-import subprocess
-import sys
 
 import pytest
 
 from support.comparison import compare
-from support.files import ROOT
 from support.problems import assert_optimal
 
 
@@ -46,14 +43,6 @@ def test_demo(capsys):
 def test_xu_experiments(capsys):
     importlib.import_module("xu").main(["--quick"])
     assert len(re.findall(r"\| 20 \|", capsys.readouterr().out)) == 8
-
-
-def test_benchmark(tmp_path):
-    command = [sys.executable, ROOT / "benchmarks/run.py", "--quick", "--out", tmp_path]
-    result = subprocess.run(command, capture_output=True, text=True)
-    assert result.returncode == 0, result.stderr
-    assert "| operator |" in result.stdout and "| geometric mean |" in result.stdout
-    assert (tmp_path / "performance.png").exists()
 
 
 def test_bitterlich_experiments(tmp_path, capsys):
