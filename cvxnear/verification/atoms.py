@@ -16,28 +16,35 @@ UNARY = (
 
 
 def kind_of(expr: cp.Expression) -> str:
-    """The name under which the rules know this node, or OTHER."""
+    """The name under which the rules know this expression, such as "trace"; or else OTHER."""
     if isinstance(expr, cp.Variable):
         return "variable"
-    kind = _kinds().get(_family(expr.__class__), OTHER)
+    kind = _kinds().get(_defining_class(expr.__class__), OTHER)
     return "norm2" if kind == "pnorm" and expr.p == 2 else kind
 
 
 @functools.cache
 def opaque_classes() -> tuple[type, ...]:
-    """These hold expressions outside their arguments, which a tape misses and a copy shares."""
+    """The atoms `perspective` and `suppfunc`, which cannot be checked.
+
+    They hold expressions outside their arguments, which a tape would miss and a copy would share.
+    """
     return type(cp.perspective(cp.square(cp.Variable()), cp.Variable(nonneg=True))), SuppFuncAtom
 
 
 @functools.cache
-def _family(cls: type) -> type:
-    """The class that defines the atom's value. Subclasses that keep the value share its rules."""
+def _defining_class(cls: type) -> type:
+    """The class, or its nearest base, that defines `numeric`. Atoms that share it share rules."""
     return next((base for base in cls.__mro__ if "numeric" in vars(base)), cls)
 
 
 @functools.cache
 def _kinds() -> dict[type, str]:
-    t, x, X, eye = cp.Variable(), cp.Variable(2), cp.Variable((2, 2)), np.eye(2)
+    """The name of each atom's class, found by building one example of that atom."""
+    t = cp.Variable()
+    x = cp.Variable(2)
+    X = cp.Variable((2, 2))
+    eye = np.eye(2)
     z = cp.Variable(2, complex=True)
     examples = {
         "index": x[0],
@@ -77,4 +84,4 @@ def _kinds() -> dict[type, str]:
         examples["broadcast_to"] = cp.broadcast_to(x, (2, 2))
     if hasattr(cp, "concatenate"):
         examples["concatenate"] = cp.concatenate([x, x])
-    return {_family(example.__class__): kind for kind, example in examples.items()}
+    return {_defining_class(example.__class__): kind for kind, example in examples.items()}

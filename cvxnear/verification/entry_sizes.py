@@ -1,8 +1,8 @@
 """The size of every entry of every variable: the unit in which its error is measured.
 
 Entry (i, j) of a square matrix has the size dᵢdⱼ, where dᵢ² is the variance Xᵢᵢ. A variance may be
-zero but for noise, so it counts as no less than its own datum: the least value at which it would
-weigh as much as the rest of a row of the model that it appears in.
+zero but for noise, so it counts as no less than its *data scale*: the least value at which its
+term would be as large as the rest of a row of the model that it appears in.
 """
 
 from collections import defaultdict
@@ -10,194 +10,251 @@ from collections.abc import Callable
 
 import numpy as np
 
-from cvxnear.verification.arrays import Array, Unit, finite, is_square, largest, ratio, transposed
-from cvxnear.verification.conditions import Condition, absolute_seeds
-from cvxnear.verification.covers import cover, diagonal, outer
-from cvxnear.verification.statement import Statement
+from cvxnear.verification.arrays import (
+    Array,
+    Unit,
+    diagonal,
+    finite,
+    is_square,
+    largest,
+    outer,
+    ratio,
+    transposed,
+)
+from cvxnear.verification.conditions import StandardConstraint, absolute_seeds
+from cvxnear.verification.rank_one_bounds import rank_one_bound
+from cvxnear.verification.recorded_problem import RecordedProblem
 from cvxnear.verification.tape import Node, Values
 
 ByVariable = dict[Node, Unit]
-Masks = dict[Condition, Array]  # some of the rows of each constraint
+RowMasks = dict[StandardConstraint, Array]  # some of the rows of each constraint
 
 SEPARATE_VARIABLES = 8  # with more, those of one shape are sized together, in one pass of the tape
-NEARLY_ACTIVE = 1e-3  # a row with less slack than this, beside its constant, counts as data
-LINKS = 3  # a unit is handed on through at most this many rows; each costs two passes of the tape
-ROUNDING = 1e-15  # the error that a decomposition leaves in a variance, relative to the largest
+NEARLY_ACTIVE = 1e-3  # a row with less slack than this, relative to its constant, counts as data
+MAX_LINKS = 3  # a unit is handed on through at most this many rows; each costs two passes
+VARIANCE_ROUNDING = 1e-15  # the error that a decomposition leaves in a variance, over the largest
 
 
-def sizes(
-    statement: Statement, values: Values, by_row: bool, rows: Masks | None = None
+def entry_sizes(
+    problem: RecordedProblem, values: Values, by_row: bool, active_rows: RowMasks | None = None
 ) -> ByVariable:
-    """The size of each entry or, without `by_row`, one size for each variable.
+    """The size of each entry of each variable or, without `by_row`, one size for each variable.
 
-    `rows` are those that count as data for the one size; see `_overall_sizes`.
+    A square matrix takes its sizes from its value and from the constants in the rows that it
+    appears in. Rows without a constant then hand those sizes on to the other entries in them.
+    If `active_rows` are given, only their constants count towards a variable's overall size.
     """
-    at_origin = statement.tape.forward(statement.origin())
-    overall = _overall_sizes(statement, values, at_origin, rows)
-    data = _data_from_constants(statement, values, at_origin)
-    for v, own in data.items():  # variables that were sized together must not share their data
-        if len(overall) > SEPARATE_VARIABLES and own.any():
-            overall[v] = max(largest(values[v]), min(overall[v], largest(own)))
-    result: ByVariable = dict(overall)
-    squares = [v for v in overall if is_square(v.expr.shape)]
+    at_origin = problem.tape.forward(problem.origin())
+    overall = _overall_sizes(problem, values, at_origin, active_rows)
+    scales = _scales_from_constants(problem, values, at_origin)
+    if len(overall) > SEPARATE_VARIABLES:  # variables that were sized together must not share data
+        for variable, scale in scales.items():
+            if scale.any():
+                from_data = min(overall[variable], largest(scale))
+                overall[variable] = max(largest(values[variable]), from_data)
+    sizes: ByVariable = dict(overall)
+    squares = [variable for variable in overall if is_square(variable.expr.shape)]
     if not (by_row and squares):
-        return result
-    known: ByVariable = {}
-    for _ in range(LINKS):
-        for v in squares:
-            if data[v].any():
-                result[v], known[v] = _matrix_size(values[v], np.minimum(data[v], overall[v]))
-        if len(squares) == len(overall) and all(np.all(known.get(v, 0)) for v in squares):
+        return sizes
+    settled: ByVariable = {}  # the sizes that rest on data, with zeros in the other entries
+    for _ in range(MAX_LINKS):
+        for matrix in squares:
+            if scales[matrix].any():
+                scale = np.minimum(scales[matrix], overall[matrix])
+                sizes[matrix], settled[matrix] = _matrix_size(values[matrix], scale)
+        all_square = len(squares) == len(overall)
+        if all_square and all(np.all(settled.get(matrix, 0)) for matrix in squares):
             break
-        linked = _data_from_sizes(statement, values, known)
-        for v in overall.keys() - squares:
-            result[v] = _linked_size(values[v], linked[v], overall[v])
-        if not any(linked[v][data[v] == 0].any() for v in squares):
-            break
-        data = {v: np.where(data[v] > 0, data[v], linked[v]) for v in squares}
-    return result
+        linked = _scales_from_sizes(problem, values, settled)
+        for variable in overall.keys() - squares:
+            sizes[variable] = _linked_size(values[variable], linked[variable], overall[variable])
+        if not any(linked[matrix][scales[matrix] == 0].any() for matrix in squares):
+            break  # no entry of a square matrix has gained a scale
+        scales = {
+            matrix: np.where(scales[matrix] > 0, scales[matrix], linked[matrix])
+            for matrix in squares
+        }
+    return sizes
 
 
-def above_rounding(size: ByVariable, values: Values) -> ByVariable | None:
-    """The sizes with each variance that may be a rounded zero raised; None if there is none.
+def raise_rounded_variances(sizes: ByVariable, values: Values) -> ByVariable | None:
+    """The sizes, with each variance that may be a rounded zero raised; None if there is none.
 
-    Such a variance is below ROUNDING times one with which it has a covariance, and is given that.
+    Such a variance is below VARIANCE_ROUNDING times the largest with which it has a nonzero
+    covariance, and it takes that one's size.
     """
     raised = {}
-    for v, s in size.items():
-        if isinstance(s, np.ndarray) and is_square(s.shape):
-            own = diagonal(s)
-            partner = (own[..., None, :] * (values[v] != 0)).max(axis=-1)
-            if (is_dust := own < ROUNDING * partner).any():
-                raised[v] = outer(np.sqrt(np.where(is_dust, partner, own)))
-    return size | raised if raised else None
+    for variable, size in sizes.items():
+        if isinstance(size, np.ndarray) and is_square(size.shape):
+            variances = diagonal(size)
+            coupled = np.where(values[variable] != 0, variances[..., None, :], 0).max(axis=-1)
+            is_rounding = variances < VARIANCE_ROUNDING * coupled
+            if is_rounding.any():
+                raised[variable] = outer(np.sqrt(np.where(is_rounding, coupled, variances)))
+    return sizes | raised if raised else None
 
 
-def _matrix_size(x: Array, data: Array) -> tuple[Array, Array]:
-    """ddᵀ for a square matrix, and the same with zeros in the rows that have no data.
+def _matrix_size(x: Array, scale: Array) -> tuple[Array, Array]:
+    """Sizes ddᵀ that bound both |x| and its entries' data scales, for a square matrix x.
 
-    A row's data are on its diagonal or, failing that, anywhere in it. One with none is at least as
-    large as the smallest row that has some.
+    A row without a scale is made as large as the smallest row that has one. The second result is
+    ddᵀ with zeros in those rows.
     """
-    identity = np.eye(x.shape[-1], dtype=bool)
-    data = np.maximum(data, transposed(data))
-    data = data * (identity | ~outer(diagonal(data) > 0))
-    has_data = data.any(axis=-1)
-    d = np.sqrt(diagonal(cover(np.maximum(np.abs(x), data))))
-    d = np.maximum(d, d[has_data].min())
-    return outer(d), outer(d * has_data)
+    scale = np.maximum(scale, transposed(scale))
+    # The scale of entry (i, j) is ignored if both (i, i) and (j, j) have one.
+    is_diagonal = np.eye(x.shape[-1], dtype=bool)
+    scale = scale * (is_diagonal | ~outer(diagonal(scale) > 0))
+    has_scale = scale.any(axis=-1)
+    d = np.sqrt(diagonal(rank_one_bound(np.maximum(np.abs(x), scale))))
+    d = np.maximum(d, d[has_scale].min())
+    return outer(d), outer(np.where(has_scale, d, 0))
 
 
 def _linked_size(x: Array, linked: Array, overall: float) -> Unit:
-    """One size for a variable that is not square, but less where a matrix's row gives it less."""
+    """The size of a variable x that is not square: `overall`, or less in some entries.
+
+    An entry that shares a row with a square matrix has a scale linked > 0 from that row. Its size
+    is then max(|x|, linked), up to `overall`.
+    """
     size = np.where(linked > 0, np.minimum(np.maximum(np.abs(x), linked), overall), overall)
     return overall if np.all(size == overall) else size
 
 
-def _data_from_constants(statement: Statement, values: Values, at_origin: Values) -> Values:
-    """Each entry's datum from the rows that hold a constant, or zero if it is in none."""
-    terms = statement.tape.spread(values, {v: np.abs(values[v]) for v in statement.domains}, 1)
+def _scales_from_constants(problem: RecordedProblem, values: Values, at_origin: Values) -> Values:
+    """Each entry's data scale from the rows that hold a constant, or zero if it is in none."""
+    magnitudes = {variable: np.abs(values[variable]) for variable in problem.domains}
+    terms = problem.tape.propagate(values, magnitudes, norm=1)
 
-    def weight(constant: Array, term: Array) -> Array:
-        return np.where(constant != 0, np.maximum(np.abs(constant), term), 0)
+    def row_size(constant: Array, variable_terms: Array) -> Array:
+        return np.where(constant != 0, np.maximum(np.abs(constant), variable_terms), 0)
 
-    return _data(
-        statement,
+    return _data_scales(
+        problem,
         values,
-        lambda node: weight(at_origin[node], terms[node]),
-        lambda c: weight(c.value(at_origin), c.spread(terms)),
+        lambda node: row_size(at_origin[node], terms[node]),
+        lambda constraint: row_size(constraint.value(at_origin), constraint.sum_of_sides(terms)),
     )
 
 
-def _data_from_sizes(statement: Statement, values: Values, known: ByVariable) -> Values:
-    """Each entry's datum from the rows that it shares with entries of `known` size."""
-    terms = statement.tape.spread(values, known, 1)
-    return _data(
-        statement,
+def _scales_from_sizes(problem: RecordedProblem, values: Values, settled: ByVariable) -> Values:
+    """Each entry's data scale from the rows that it shares with entries of `settled` size."""
+    terms = problem.tape.propagate(values, settled, norm=1)
+    return _data_scales(
+        problem,
         values,
         lambda node: terms.get(node, np.zeros(node.expr.shape)),
-        lambda c: c.spread(terms),
+        lambda constraint: constraint.sum_of_sides(terms),
     )
 
 
-def _data(
-    statement: Statement,
+def _data_scales(
+    problem: RecordedProblem,
     values: Values,
-    of_argument: Callable[[Node], Array],
-    of_constraint: Callable[[Condition], Array],
+    argument_size: Callable[[Node], Array],
+    constraint_size: Callable[[StandardConstraint], Array],
 ) -> Values:
-    """For each entry, 1 / Σ |coefficient| / weight, over the rows that have a weight.
+    """For each entry of each variable, 1 / Σ (|coefficient| / row's size), or zero if in no row.
 
-    That is about the least of weight / |coefficient|, and takes one reverse pass. The rows are
-    those of the constraints, and the entries of the affine arguments of nonlinear terms.
+    That is about the least of row's size / |coefficient|, and takes one reverse pass. The rows are
+    the entries of the affine arguments of nonlinear atoms, and those of the constraints. The two
+    functions give their sizes; a row of size zero does not count.
     """
-    tape = statement.tape
-    arguments = [arg for node in tape.atoms if node in tape.curved for arg in node.args]
-    seeds = [(a, finite(ratio(1, of_argument(a)))) for a in arguments if a.varies and a.affine]
-    rows = statement.known + statement.implied
-    seeds += absolute_seeds({c: finite(ratio(1, of_constraint(c))) for c in rows})
-    totals = tape.absolute_backward(values, seeds)
-    return {v: finite(ratio(1, total.real)) for v, total in totals.items()}
+    tape = problem.tape
+    arguments = [arg for node in tape.atoms if node in tape.nonlinear for arg in node.args]
+    seeds = [
+        (arg, finite(ratio(1, argument_size(arg))))
+        for arg in arguments
+        if arg.varies and arg.is_affine
+    ]
+    row_weights = {
+        constraint: finite(ratio(1, constraint_size(constraint)))
+        for constraint in problem.supported + problem.implied
+    }
+    totals = tape.absolute_backward(values, seeds + absolute_seeds(row_weights))
+    return {variable: finite(ratio(1, total.real)) for variable, total in totals.items()}
 
 
 def _overall_sizes(
-    statement: Statement, values: Values, at_origin: Values, rows: Masks | None
+    problem: RecordedProblem, values: Values, at_origin: Values, active_rows: RowMasks | None
 ) -> dict[Node, float]:
-    """Each variable's largest entry, or the size it would need to match the data if that is larger.
+    """One size for each variable: its largest entry or, if larger, what would match the data.
 
-    The data are the targets of the objective or, for a variable with none, the active constraints
-    (or the given `rows`).
+    The data are the objective's targets or, for a variable with none, the constants of the active
+    constraints. If `active_rows` are given, their constants are the only data.
     """
-    size = {v: largest(values[v]) for v in statement.domains}
-    targets = {} if rows is not None else _targets(statement, values, at_origin)
+    largest_entry = {variable: largest(values[variable]) for variable in problem.domains}
+    targets = _targets(problem, values, at_origin) if active_rows is None else {}
+    is_separate = len(largest_entry) <= SEPARATE_VARIABLES
     groups = defaultdict(list)
-    for v in size:
-        groups[v if len(size) <= SEPARATE_VARIABLES else v.expr.shape].append(v)
-    result: dict[Node, float] = {}
+    for variable in largest_entry:
+        groups[variable if is_separate else variable.expr.shape].append(variable)
+    sizes: dict[Node, float] = {}
     for group in groups.values():
-        gains = statement.objective_tape.spread(values, dict.fromkeys(group, 1.0), 1)
-        pairs = [(aim, largest(gains[node])) for node, aim in targets.items() if node in gains]
-        needed = _matching(pairs) or _matching(_rows(statement, values, at_origin, group, rows))
-        result |= {v: max(size[v], needed) for v in group}
-    fallback = max(result.values(), default=0) or 1.0
-    return {v: s or fallback for v, s in result.items()}
+        gains = problem.objective_tape.propagate(values, dict.fromkeys(group, 1.0), norm=1)
+        pairs = [(size, largest(gains[node])) for node, size in targets.items() if node in gains]
+        needed = _size_to_match(pairs)
+        if not needed:
+            needed = _size_to_match(
+                _constraint_data(problem, values, at_origin, group, active_rows)
+            )
+        sizes |= {variable: max(largest_entry[variable], needed) for variable in group}
+    default = max(sizes.values(), default=0) or 1.0  # for a variable that is zero and has no data
+    return {variable: size or default for variable, size in sizes.items()}
 
 
-def _matching(pairs: list[tuple[float, float]]) -> float:
-    """The size at which a variable, multiplied by each gain, is as large as the datum."""
+def _size_to_match(pairs: list[tuple[float, float]]) -> float:
+    """The least size for which gain · size ≥ datum in every pair (datum, gain) with gain > 0."""
     return max((datum / gain for datum, gain in pairs if gain > 0), default=0.0)
 
 
-def _targets(statement: Statement, values: Values, at_origin: Values) -> dict[Node, float]:
-    """The largest constant in each affine argument of a nonlinear term, where it has weight."""
-    tape, targets = statement.objective_tape, {}
-    fits = [node for node in tape.curved if all(arg.affine for arg in node.args)]
-    weights = tape.backward(values, [(statement.objective, 1.0)], stop=fits).weights
+def _targets(problem: RecordedProblem, values: Values, at_origin: Values) -> dict[Node, float]:
+    """For each affine argument of a nonlinear atom in the objective, its largest constant.
+
+    For ‖X − C‖ that is max |Cᵢⱼ|. Entries on which the objective puts no weight are left out.
+    """
+    tape = problem.objective_tape
+    fits = [node for node in tape.nonlinear if all(arg.is_affine for arg in node.args)]
+    weights = tape.backward(values, [(problem.objective, 1.0)], stop=fits).weights
+    targets = {}
     for node in fits:
+        weight = weights.get(node, np.ones(()))
         for arg in node.args:
             if arg.varies:
-                weight = weights.get(node, np.ones(()))
-                counted = weight != 0 if weight.shape == arg.expr.shape else True
-                targets[arg] = largest(at_origin[arg] * counted)
+                is_counted = weight != 0 if weight.shape == arg.expr.shape else True
+                targets[arg] = largest(at_origin[arg] * is_counted)
     return targets
 
 
-def _rows(
-    statement: Statement, values: Values, at_origin: Values, group: list[Node], rows: Masks | None
+def _constraint_data(
+    problem: RecordedProblem,
+    values: Values,
+    at_origin: Values,
+    group: list[Node],
+    active_rows: RowMasks | None,
 ) -> list[tuple[float, float]]:
-    """For each constraint, the size of its terms without the group, and the group's gain in it."""
-    gains = statement.tape.spread(values, dict.fromkeys(group, 1.0), 1)
-    rest = {v: largest(values[v]) for v in statement.domains if v not in gains}
-    others = statement.tape.spread(values, rest, 1)
+    """A pair (datum, gain) for each constraint that holds a variable of the group.
+
+    The datum is the size of its other terms: the constants of its active rows, and the other
+    variables. The gain is the most that a row moves when the group's entries move by one.
+    """
+    gains = problem.tape.propagate(values, dict.fromkeys(group, 1.0), norm=1)
+    other_sizes = {
+        variable: largest(values[variable]) for variable in problem.domains if variable not in gains
+    }
+    other_terms = problem.tape.propagate(values, other_sizes, norm=1)
     pairs = []
-    for c in statement.known:
-        if gain := largest(c.spread(gains)):
-            constant = np.abs(finite(c.value(at_origin)))
-            if rows is not None:
-                counted = rows[c]
-            elif c.cone == "semidefinite":
-                counted = np.linalg.eigvalsh(c.value(values))[-1] >= -NEARLY_ACTIVE * constant
-            else:
-                counted = c.value(values).real >= -NEARLY_ACTIVE * constant
-            pairs.append((largest(constant * counted + c.spread(others)), gain))
+    for constraint in problem.supported:
+        gain = largest(constraint.sum_of_sides(gains))
+        if not gain:
+            continue
+        constant = np.abs(finite(constraint.value(at_origin)))
+        if active_rows is not None:
+            is_active = active_rows[constraint]
+        elif constraint.cone == "semidefinite":
+            top_eigenvalue = np.linalg.eigvalsh(constraint.value(values))[-1]
+            is_active = top_eigenvalue >= -NEARLY_ACTIVE * constant
+        else:
+            is_active = constraint.value(values).real >= -NEARLY_ACTIVE * constant
+        datum = largest(constant * is_active + constraint.sum_of_sides(other_terms))
+        pairs.append((datum, gain))
     return pairs

@@ -4,39 +4,44 @@ import cvxpy as cp
 from cvxpy.transforms.indicator import indicator
 from cvxpy.transforms.partial_optimize import PartialProblem
 
-from cvxnear.verification.linear import Unsupported
+from cvxnear.verification.checks import Unsupported
 
 
 def inlined(problem: cp.Problem) -> cp.Problem:
-    """An equivalent problem in the same variables, or `problem` itself if nothing is nested.
+    """An equivalent problem, with the constraints of `partial_optimize` and `indicator` its own.
 
-    CVXPY reports no duals for inner constraints, so those of the new problem have none.
+    It is `problem` itself if that has neither. CVXPY reports no duals for inner constraints, so
+    those of a new problem have none.
     """
-    while nested := _nested(problem):
+    while nested := _nested_problems(problem):
         if not problem.is_dcp():
             raise Unsupported("the problem is not DCP")
-        stand_ins, constraints = {}, list(problem.constraints)
+        stand_ins = {}
+        constraints = list(problem.constraints)
         for node in nested:
             if isinstance(node, PartialProblem):
                 stand_ins[id(node)] = node.args[0].objective.expr
                 constraints += node.args[0].constraints
-            else:
+            else:  # an indicator is zero wherever its constraints hold
                 stand_ins[id(node)] = cp.Constant(0.0)
                 constraints += node.args
         objective = problem.objective.tree_copy(stand_ins)
-        problem = cp.Problem(objective, [c.tree_copy(stand_ins) for c in constraints])
+        constraints = [constraint.tree_copy(stand_ins) for constraint in constraints]
+        problem = cp.Problem(objective, constraints)
     return problem
 
 
-def _nested(problem: cp.Problem) -> list[cp.Expression]:
-    """The outermost expressions that hold constraints of their own."""
-    found, seen, stack = [], set(), [problem.objective, *problem.constraints]
+def _nested_problems(problem: cp.Problem) -> list[cp.Expression]:
+    """The outermost `partial_optimize` and `indicator` expressions in the problem."""
+    nested = []
+    seen = set()
+    stack = [problem.objective, *problem.constraints]
     while stack:
         node = stack.pop()
         if id(node) not in seen:
             seen.add(id(node))
             if isinstance(node, PartialProblem | indicator):
-                found.append(node)
+                nested.append(node)
             else:
                 stack += node.args
-    return found
+    return nested

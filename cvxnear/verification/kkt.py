@@ -5,16 +5,25 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from cvxnear.verification import arrays, folding, logarithms, refitting
-from cvxnear.verification.arrays import SUM_ERROR, Array, Unit, finite, inner, largest, ratio
+from cvxnear.verification import cone_as_domain, log_det_checks, refitting
+from cvxnear.verification.arrays import (
+    ROUNDING_ERROR,
+    Array,
+    Unit,
+    finite,
+    hermitian,
+    inner,
+    largest,
+    ratio,
+)
 from cvxnear.verification.checks import Check, all_passed
-from cvxnear.verification.conditions import Condition, Duals
-from cvxnear.verification.covers import cover
-from cvxnear.verification.entry_sizes import sizes
-from cvxnear.verification.statement import Statement
-from cvxnear.verification.stationarity import Lagrangian
+from cvxnear.verification.conditions import Duals, StandardConstraint, clip_negative
+from cvxnear.verification.entry_sizes import entry_sizes
+from cvxnear.verification.rank_one_bounds import rank_one_bound
+from cvxnear.verification.recorded_problem import RecordedProblem
+from cvxnear.verification.stationarity import Lagrangian, ProjectedStep
 from cvxnear.verification.tape import Values
-from cvxnear.verification.units import Units, measure, needs_one_unit
+from cvxnear.verification.units import Units, choose_units, has_spectral_term
 
 DUAL_CHECKS = ("dual feasibility", "complementarity", "stationarity", "gap")
 # If the Lagrangian stops falling within this share of `tol`, its slope disproves nothing.
@@ -22,193 +31,277 @@ STIFF_SHARE = 0.1
 PROJECTION_ERROR = 1e-13  # of a projection on a cone, relative to the largest entry projected
 # No check passes a residual of more than this many tolerances in an entry's own units. At the
 # default tolerance that keeps a correlation within 1e-4.
-ROUGH = 20
+MAX_TOLERANCES = 20
+
+Residual = tuple[StandardConstraint | str, Unit]  # where it is, and its entries
 
 
-def worst(name: str, parts: Iterable[tuple[Condition | str, Unit]], tol: float) -> Check:
-    """The largest entry among the residuals, and where it is. NaN counts as infinite."""
-    top, place = 0.0, ""
-    for owner, residual in parts:
+def check_largest(name: str, residuals: Iterable[Residual], limit: float) -> Check:
+    """Check that no entry of the residuals is above `limit`. NaN counts as infinite.
+
+    If the check fails, its note says where the largest entry is.
+    """
+    peak = 0.0
+    place = ""
+    for owner, residual in residuals:
         size = largest(residual)
-        if not size <= top:
-            top = np.inf if np.isnan(size) else size
+        if not size <= peak:
+            peak = np.inf if np.isnan(size) else size
             place = owner if isinstance(owner, str) else f"constraint {owner.position}"
             if np.size(residual) > 1:
                 entry = np.unravel_index(np.argmax(np.abs(residual)), np.shape(residual))
                 place += f", entry {list(map(int, entry))}"
-    return Check.measured(name, top, tol, place)
-
-
-def signed(duals: Duals) -> Duals:
-    """The duals with negative inequality multipliers zeroed, which keeps the Lagrangian convex."""
-    return {c: np.maximum(y.real, 0) if c.cone == "entrywise" else y for c, y in duals.items()}
+    return Check.measured(name, peak, limit, place)
 
 
 @dataclass
-class Candidate:
-    """A point, with the units to judge it in."""
+class KktPoint:
+    """A point whose optimality conditions are to be checked, with the units and the tolerance."""
 
-    statement: Statement
-    values: Values
+    problem: RecordedProblem
+    values: Values  # of every node, at the point
     units: Units
     tol: float
 
     def feasibility(self) -> Check:
-        parts: list[tuple[Condition | str, Unit]] = []
-        for v, domain in self.statement.domains.items():
-            x, size = self.values[v], self.units.size[v]
-            outside = domain.violation(x, size)
-            for whole in domain.discrete:
-                outside = max(outside, largest((x - whole.project(x)) / size))
-            parts.append((f"attributes of {v.expr.name()}", outside))
-        for z in (n.args[0] for n in self.statement.tape.curved if n.kind == "lambda_max"):
-            skew = self.values[z] - arrays.hermitian(self.values[z])
-            parts.append(("symmetry in lambda_max", skew / cover(self.units.spread[z])))
-        for c in self.statement.conditions + self.statement.implied:
-            unit = np.maximum(self.units.row(c, self.values), np.finfo(float).tiny)
-            parts.append((c, c.violation(self.values, unit)))
-        return worst("primal feasibility", parts, self.tol)
+        """Check the variables' attributes, the symmetry that lambda_max needs, and constraints."""
+        residuals: list[Residual] = []
+        for variable, domain in self.problem.domains.items():
+            x = self.values[variable]
+            size = self.units.size[variable]
+            violation = domain.violation(x, size)
+            for discrete in domain.discrete:
+                violation = max(violation, largest((x - discrete.project(x)) / size))
+            residuals.append((f"attributes of {variable.expr.name()}", violation))
+        for node in self.problem.tape.nonlinear:
+            if node.kind == "lambda_max":
+                matrix = node.args[0]
+                skew = self.values[matrix] - hermitian(self.values[matrix])
+                unit = rank_one_bound(self.units.node_size[matrix])
+                residuals.append(("symmetry in lambda_max", skew / unit))
+        for constraint in self.problem.constraints + self.problem.implied:
+            unit = np.maximum(self.units.of_rows(constraint, self.values), np.finfo(float).tiny)
+            residuals.append((constraint, constraint.violation(self.values, unit)))
+        return check_largest("primal feasibility", residuals, self.tol)
 
     def optimality(self, duals: Duals) -> list[Check]:
-        """The checks in DUAL_CHECKS. Raises Unsupported if they cannot be done."""
-        self.statement.require_checkable(duals)
-        if broken := [c.position for c, y in duals.items() if not np.isfinite(y).all()]:
-            note = f"the dual of constraint {broken[0]} is not finite or has the wrong size"
-            return [Check(name, False, note=note) for name in DUAL_CHECKS]
-        if needs_one_unit(self.statement, self.values, duals, 1.0):
-            checks = self._in_one_unit(duals)
+        """Check dual feasibility, complementarity, stationarity and the gap, for these duals.
+
+        Raises Unsupported if those checks cannot be done.
+        """
+        self.problem.require_checkable(duals)
+        for constraint, dual in duals.items():
+            if not np.isfinite(dual).all():
+                position = constraint.position
+                note = f"the dual of constraint {position} is not finite or has the wrong size"
+                return [Check(name, False, note=note) for name in DUAL_CHECKS]
+        if has_spectral_term(self.problem, self.values, duals, objective_weight=1.0):
+            checks = self._checks_with_variable_units(duals)
         else:
-            checks = self._in_own_units(duals)
-        if all_passed(checks) and (refuted := self._refitted()):
-            return [refuted if check.name == refuted.name else check for check in checks]
-        return checks
-
-    def _in_own_units(self, duals: Duals) -> list[Check]:
-        """The checks with a unit for each entry, and a second try with the cones as attributes."""
-        checks = self._conditions(duals, self.units, self.tol)
-        if all_passed(checks) or not (cones := folding.congruences(self.statement)):
+            checks = self._checks_with_entry_units(duals)
+        refutation = self._refute_by_exact_fit() if all_passed(checks) else None
+        if refutation is None:
             return checks
-        loose = self._conditions(duals, folding.loosened(self.units, cones, duals), self.tol)
-        if not all_passed(loose):
-            return checks
-        folded = replace(self, statement=folding.folded(self.statement, cones))
-        rest = {c: y for c, y in duals.items() if c not in cones}
-        limit = self._limit(self._load(duals, self.units))
-        strict = folded._stationarity(signed(rest), self.units, limit, limit)
-        return [*loose[: -len(strict)], *strict] if all_passed(strict) else checks
+        return [refutation if check.name == refutation.name else check for check in checks]
 
-    def _in_one_unit(self, duals: Duals) -> list[Check]:
-        """The checks with one unit for each variable. They pass only if that is fine enough."""
-        units = measure(
-            self.statement, self.values, sizes(self.statement, self.values, by_row=False)
-        )
-        enough = ROUGH * self.tol / units.coarseness(self.units)
+    def _checks_with_entry_units(self, duals: Duals) -> list[Check]:
+        """The four checks on the duals, with a unit for each entry.
+
+        If they fail, constraints such as X >> F get a second try. Their duals are then checked in
+        their own, coarser units, and X by a step that is projected on the cone and needs no dual.
+        """
+        checks = self._dual_checks(duals, self.units, self.tol)
+        if all_passed(checks):
+            return checks
+        cones = cone_as_domain.find_cones(self.problem)
+        if not cones:
+            return checks
+        coarse_units = cone_as_domain.in_units_of_duals(self.units, cones, duals)
+        coarse = self._dual_checks(duals, coarse_units, self.tol)
+        if not all_passed(coarse):
+            return checks
+        with_domains = replace(self, problem=cone_as_domain.with_domains(self.problem, cones))
+        other_duals = {
+            constraint: dual for constraint, dual in duals.items() if constraint not in cones
+        }
+        limit = self._limit(_multiplier_size(duals, self.units))
+        fine = with_domains._stationarity(clip_negative(other_duals), self.units, limit, limit)
+        if not all_passed(fine):
+            return checks
+        dual_feasibility, complementarity, *_ = coarse
+        return [dual_feasibility, complementarity, *fine]
+
+    def _checks_with_variable_units(self, duals: Duals) -> list[Check]:
+        """The four checks on the duals, with one unit for each variable.
+
+        A check that passes is inconclusive if its residual could be large for a small entry.
+        """
+        sizes = entry_sizes(self.problem, self.values, by_row=False)
+        units = choose_units(self.problem, self.values, sizes)
+        conclusive = MAX_TOLERANCES * self.tol / units.coarseness(self.units)
         note = "a spectral term is checked in one unit, which cannot resolve the smallest entries"
         return [
-            replace(c, passed=None, note=note) if c.passed and (c.residual or 0) > enough else c
-            for c in self._conditions(duals, units, min(self.tol, enough))
+            check.undecided(note) if check.passed and (check.residual or 0) > conclusive else check
+            for check in self._dual_checks(duals, units, min(self.tol, conclusive))
         ]
 
-    def _conditions(self, duals: Duals, units: Units, goal: float) -> list[Check]:
-        """The checks in DUAL_CHECKS. The search for subgradients aims below `goal`."""
-        load = self._load(duals, units)
-        limit = self._limit(load)
-        cones = [c for c in duals if c.cone != "zero"]
-        gains = {c: c.level(c.spread(units.leverage)) for c in cones}
-        signs = ((c, self._wrong_sign(c, duals[c] * gains[c])) for c in cones)
-        slacks = ((c, self._complementarity(c, duals[c], gains[c], units)) for c in cones)
+    def _dual_checks(self, duals: Duals, units: Units, goal: float) -> list[Check]:
+        """Check dual feasibility, complementarity, stationarity and the gap, in these units.
+
+        The search for subgradients aims below `goal`. A failure that the rounding error of large
+        multipliers could explain is inconclusive.
+        """
+        multiplier_size = _multiplier_size(duals, units)
+        limit = self._limit(multiplier_size)
+        scales = {
+            constraint: constraint.cone_preserving(constraint.sum_of_sides(units.dual_scale))
+            for constraint in duals
+            if constraint.cone != "zero"
+        }
+        infeasibility = (
+            (constraint, _dual_infeasibility(constraint, duals[constraint] * scale))
+            for constraint, scale in scales.items()
+        )
+        complementarity = (
+            (constraint, self._complementarity(constraint, duals[constraint], scale, units))
+            for constraint, scale in scales.items()
+        )
         checks = [
-            worst("dual feasibility", signs, limit),
-            worst("complementarity", slacks, limit),
-            *self._stationarity(signed(duals), units, limit, goal),
+            check_largest("dual feasibility", infeasibility, limit),
+            check_largest("complementarity", complementarity, limit),
+            *self._stationarity(clip_negative(duals), units, limit, goal),
         ]
         note = "the multipliers are so large that rounding could explain this"
-        noise = PROJECTION_ERROR * load
-        noisy = [c for c in checks if c.passed is False and (c.residual or 0) < noise]
-        return [replace(c, passed=None, note=note) if c in noisy else c for c in checks]
+        noise = PROJECTION_ERROR * multiplier_size
+        return [
+            check.undecided(note)
+            if check.passed is False and (check.residual or 0) < noise
+            else check
+            for check in checks
+        ]
 
-    @staticmethod
-    def _load(duals: Duals, units: Units) -> float:
-        """The largest force of a multiplier on an entry, relative to the objective's there."""
-        return max((largest(y * c.spread(units.leverage)) for c, y in duals.items()), default=0.0)
+    def _limit(self, multiplier_size: float) -> float:
+        """The largest residual allowed: tol, times the multipliers' relative size, within limits.
 
-    def _limit(self, load: float) -> float:
-        """The residual that a relative error of `tol` in the multipliers explains, up to ROUGH."""
-        return self.tol * min(max(load, 1.0), ROUGH)
+        That is the residual that a relative error of `tol` in the multipliers would leave.
+        """
+        return self.tol * min(max(multiplier_size, 1.0), MAX_TOLERANCES)
 
-    @staticmethod
-    def _wrong_sign(c: Condition, dual: Array) -> Unit:
-        """The part of a scaled dual outside its cone. A large semidefinite one is its own unit."""
-        if c.cone == "semidefinite":
-            dual = dual / cover(np.maximum(np.abs(dual), 1))
-        return c.dual_violation(dual)
-
-    def _complementarity(self, c: Condition, dual: Array, gain: Unit, units: Units) -> Array:
-        """min(slack, multiplier), in the order of the constraint's cone."""
-        slack, unit = -c.value(self.values), units.row(c, self.values)
-        if c.cone == "entrywise":
-            return np.maximum(np.minimum(ratio(slack, unit).real, (dual * gain).real), 0)
+    def _complementarity(
+        self, constraint: StandardConstraint, dual: Array, dual_scale: Unit, units: Units
+    ) -> Array:
+        """min(slack, dual), each in its units, in the order of the constraint's cone."""
+        slack = -constraint.value(self.values)
+        unit = units.of_rows(constraint, self.values)
+        if constraint.cone == "entrywise":
+            return np.maximum(np.minimum(ratio(slack, unit).real, (dual * dual_scale).real), 0)
         # ⟨slack, dual⟩ is unchanged if the slack is divided by what multiplies the dual. Then
         # min(s, y) = s + (y − s)₋, with the negative part taken in the cone. This form does not
         # subtract two large numbers where y is far larger than s.
-        root = np.sqrt(unit) * np.sqrt(gain)
-        slack = ratio(slack, root)
-        least = slack + c.negative_part(dual * root - slack)
-        return ratio(least * root, unit)
+        balance = np.sqrt(unit) * np.sqrt(dual_scale)
+        slack = ratio(slack, balance)
+        minimum = slack + constraint.negative_part(dual * balance - slack)
+        return ratio(minimum * balance, unit)
 
-    def _refitted(self) -> Check | None:
-        """A verdict against stationarity, if a feasible point far from this one is better."""
-        cost = self.statement.cost(self.values)
-        for point in refitting.trial_points(self.statement, self.values):
+    def _refute_by_exact_fit(self) -> Check | None:
+        """Look for a feasible, better and distant point towards the objective's exact fit.
+
+        If there is one, return a stationarity check that does not pass. Otherwise return None.
+        """
+        cost = self.problem.cost(self.values)
+        for point in refitting.trial_points(self.problem, self.values):
             distance = self.units.distance(self.values, point)
-            if not distance > ROUGH * self.tol:
+            if not distance > MAX_TOLERANCES * self.tol:
                 continue
-            values = self.statement.tape.forward(point)
-            if not self.statement.cost(values) < cost - SUM_ERROR * abs(cost):
+            values = self.problem.tape.forward(point)
+            if not self.problem.cost(values) < cost - ROUNDING_ERROR * abs(cost):
                 continue
-            if (feasibility := replace(self, values=values).feasibility()).passed:
+            feasibility = replace(self, values=values).feasibility()
+            if feasibility.passed:
                 note = "the gradient is small, but a feasible point this far away is better"
                 # A violation above rounding might be what made that point better.
-                passed = False if (feasibility.residual or 0) <= SUM_ERROR else None
+                passed = False if (feasibility.residual or 0) <= ROUNDING_ERROR else None
                 return Check("stationarity", passed, distance, self.tol, note)
         return None
 
     def _stationarity(self, duals: Duals, units: Units, limit: float, goal: float) -> list[Check]:
-        """Of two nested kinks only one is searched at a time: the inner, and then the outer."""
-        lagrangian = Lagrangian(self.statement, self.values, units, duals, 1.0)
-        checks = self._searched(lagrangian, duals, limit, goal)
-        if checks[0].passed is None and lagrangian.guessed:
-            outer = Lagrangian(self.statement, self.values, units, duals, 1.0, outermost=True)
-            if (retried := self._searched(outer, duals, limit, goal))[0].passed:
+        """Check stationarity and the gap.
+
+        Of two nested nonsmooth atoms, the search for subgradients covers only the inner. If that
+        is inconclusive, it is repeated for the outer.
+        """
+        innermost = Lagrangian(self.problem, self.values, units, duals, 1.0)
+        checks = self._search_and_check(innermost, duals, limit, goal)
+        if checks[0].passed is None and innermost.unsearched_names:
+            outermost = Lagrangian(self.problem, self.values, units, duals, 1.0, outermost=True)
+            retried = self._search_and_check(outermost, duals, limit, goal)
+            if retried[0].passed:
                 return retried
         return checks
 
-    def _searched(
+    def _search_and_check(
         self, lagrangian: Lagrangian, duals: Duals, limit: float, goal: float
     ) -> list[Check]:
-        if (guess := self.statement.cone_multiplier()) is not None:
-            lagrangian.prime(guess, goal / 2)
-        step, units = lagrangian.search(goal / 2), lagrangian.units
-        moves = [(v.expr.name(), d) for v, d in units.moves(self.values, step.point).items()]
-        check = worst("stationarity", [*moves, ("a subgradient", step.residual)], limit)
-        gap, unit = step.shortfall, units.cost
-        for v, x in step.point.items():
-            gap += inner(step.gradient[v], self.values[v] - x)
-            unit += np.sum(np.abs(step.gradient[v]) * units.size[v])
-            unit += np.sum(np.abs(self.values[v]) * units.force[v])
-        for c, dual in duals.items():
-            gap -= inner(dual, finite(c.value(self.values)))
-            unit += np.sum(np.abs(dual) * units.row(c, self.values))
-        hidden = logarithms.gain_along_axes(self.statement, self.values, duals)
-        checks = [check, Check.measured("gap", max(abs(gap) / unit, hidden), self.tol)]
-        if check.passed:
+        """Search for subgradients with a residual below `goal`; check stationarity and the gap.
+
+        If stationarity fails for a reason that need not be the point's fault, both are undecided.
+        """
+        guess = self.problem.cone_multiplier()
+        if guess is not None:
+            lagrangian.warm_start(guess, goal / 2)
+        step = lagrangian.search(goal / 2)
+        moves = lagrangian.units.relative_moves(self.values, step.point)
+        residuals: list[Residual] = [
+            (variable.expr.name(), move) for variable, move in moves.items()
+        ]
+        residuals.append(("a subgradient", step.residual))
+        stationarity = check_largest("stationarity", residuals, limit)
+        gap = max(
+            self._relative_gap(step, duals, lagrangian.units),
+            log_det_checks.decrease_along_axes(self.problem, self.values, duals),
+        )
+        checks = [stationarity, Check.measured("gap", gap, self.tol)]
+        if stationarity.passed:
             return checks
-        if lagrangian.guessed:
-            note = f"only one subgradient of {lagrangian.guessed[0]} was tried"
-        elif lagrangian.exhausted:
+        if lagrangian.unsearched_names:
+            note = f"only one subgradient of {lagrangian.unsearched_names[0]} was tried"
+        elif lagrangian.ran_out_of_steps:
             note = f"the search for subgradients ran out of its {lagrangian.max_steps} steps"
-        elif lagrangian.turns_within(step, STIFF_SHARE * self.tol):
+        elif lagrangian.has_minimum_within(step, STIFF_SHARE * self.tol):
             note = "a term is so stiff that an error well within the tolerance could explain this"
         else:
             return checks
-        return [replace(c, passed=None, note=note) for c in checks]
+        return [check.undecided(note) for check in checks]
+
+    def _relative_gap(self, step: ProjectedStep, duals: Duals, units: Units) -> float:
+        """|f(x) − the linearised Lagrangian at x⁺|, over the total size of the terms in it."""
+        gap = step.fenchel_gap
+        total_size = units.cost
+        for variable, x_next in step.point.items():
+            x = self.values[variable]
+            gap += inner(step.gradient[variable], x - x_next)
+            total_size += np.sum(np.abs(step.gradient[variable]) * units.size[variable])
+            total_size += np.sum(np.abs(x) * units.gradient[variable])
+        for constraint, dual in duals.items():
+            gap -= inner(dual, finite(constraint.value(self.values)))
+            total_size += np.sum(np.abs(dual) * units.of_rows(constraint, self.values))
+        return abs(gap) / total_size
+
+
+def _multiplier_size(duals: Duals, units: Units) -> float:
+    """The largest term that a multiplier adds to the gradient, relative to the gradient's unit."""
+    sizes = (
+        largest(dual * constraint.sum_of_sides(units.dual_scale))
+        for constraint, dual in duals.items()
+    )
+    return max(sizes, default=0.0)
+
+
+def _dual_infeasibility(constraint: StandardConstraint, scaled_dual: Array) -> Unit:
+    """The part of a dimensionless dual that is outside its cone.
+
+    A semidefinite dual with entries above one is measured relative to those.
+    """
+    if constraint.cone == "semidefinite":
+        scaled_dual = scaled_dual / rank_one_bound(np.maximum(np.abs(scaled_dual), 1))
+    return constraint.outside_dual_cone(scaled_dual)

@@ -13,10 +13,10 @@ from cvxnear.runtime.interrupts import KEEP_CTRL_C
 from cvxnear.runtime.streams import without_panic_reports
 from cvxnear.verification import nonlinear
 from cvxnear.verification.arrays import NOISE_LEVELS, Array, Unit, dense, finite, largest, value_of
-from cvxnear.verification.conditions import Condition, Duals, dual_of
+from cvxnear.verification.checks import Unsupported
+from cvxnear.verification.conditions import Duals, StandardConstraint, dual_of
 from cvxnear.verification.domain import is_set
-from cvxnear.verification.linear import Unsupported
-from cvxnear.verification.statement import Statement
+from cvxnear.verification.recorded_problem import RecordedProblem
 from cvxnear.verification.tape import Node, Values
 from cvxnear.verification.units import Units
 
@@ -32,30 +32,37 @@ BACKEND = cp.SCIPY_CANON_BACKEND  # the default, in C++, kills the process on so
 
 @dataclass
 class Reference:
+    """What an independent solver found, in the units of the original problem."""
+
     solver: str
     status: str
-    point: Values | None
+    point: Values | None  # None if the status comes with no point
     duals: Duals
 
 
 def solve_copy(
-    statement: Statement, values: Values, units: Units, solver: str, time_limit: float | None
+    problem: RecordedProblem, values: Values, units: Units, solver: str, time_limit: float | None
 ) -> Reference:
-    """Raises Unsupported if the solver gives no answer."""
+    """Solve a copy of the problem, scaled by `units`, with one of CVXPY's own solvers.
+
+    `values` supplies the constants. Raises Unsupported if the solver gives no answer.
+    """
     options = dict(SETTINGS.get(solver, {}))
     if time_limit and solver == cp.SCS:
         options["time_limit_secs"] = time_limit
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         try:
-            copy = _Copy(statement, values, units)
+            copy = ScaledCopy(problem, values, units)
             status = _solve(copy.problem, solver, options)
             if status == cp.UNBOUNDED:
                 # Solvers say this on finding a ray, even if there is no point for it to start from.
                 feasibility = cp.Problem(cp.Minimize(0), copy.problem.constraints)
-                found = _solve(feasibility, solver, options)
-                if found != cp.OPTIMAL:
-                    status = found if found == cp.INFEASIBLE else cp.UNBOUNDED_INACCURATE
+                feasibility_status = _solve(feasibility, solver, options)
+                if feasibility_status == cp.INFEASIBLE:
+                    status = cp.INFEASIBLE
+                elif feasibility_status != cp.OPTIMAL:
+                    status = cp.UNBOUNDED_INACCURATE
         except (cp.SolverError, cp.DCPError, ValueError, RuntimeError) as error:
             reason = str(error).strip().partition("\n")[0]
             raise Unsupported(f"{solver} gave no answer: {reason}") from error
@@ -63,6 +70,11 @@ def solve_copy(
 
 
 def _solve(problem: cp.Problem, solver: str, options: dict[str, float]) -> str:
+    """Solve the problem and return its status.
+
+    A status of infeasible or unbounded from SCS or Clarabel is marked inaccurate unless the
+    solver's certificate holds in every row.
+    """
     if not problem.variables():
         problem.solve()  # CVXPY evaluates it, without a solver
         return problem.status
@@ -76,36 +88,40 @@ def _solve(problem: cp.Problem, solver: str, options: dict[str, float]) -> str:
     is_claim = problem.status in (cp.INFEASIBLE, cp.UNBOUNDED)
     if is_claim and solver in SETTINGS:
         vectors = (raw["x"], raw["s"], raw["y"]) if solver == cp.SCS else (raw.x, raw.s, raw.z)
-        if not _is_proved(problem.status, data, *map(np.asarray, vectors)):
+        if not _certificate_holds(problem.status, data, *map(np.asarray, vectors)):
             return f"{problem.status}_inaccurate"
     return problem.status
 
 
-def _is_proved(status: str, data: dict[str, Any], x: Array, slack: Array, dual: Array) -> bool:
-    """Whether the solver's proof holds in every row's own units.
+def _certificate_holds(
+    status: str, data: dict[str, Any], x: Array, slack: Array, dual: Array
+) -> bool:
+    """Whether a solver's certificate holds in every row's own units, once noise is dropped.
 
     That is Aᵀ dual = 0 for infeasibility, and Ax + slack = 0 and Px = 0 for a ray. A solver
     measures these against the whole vector, and so takes a distant solution for none.
     """
-    A, P = data["A"], data.get("P")
+    A = data["A"]
+    P = data.get("P")
     for level in NOISE_LEVELS:
         if status == cp.INFEASIBLE:
-            holds = _cancels(A.T, _above(dual, level * largest(dual)))
+            holds = _cancels(A.T, _drop_below(dual, level * largest(dual)))
         else:
-            ray = _above(x, level * largest(x))
-            holds = _cancels(A, ray, _above(slack, level * largest(x)))
+            ray = _drop_below(x, level * largest(x))
+            holds = _cancels(A, ray, _drop_below(slack, level * largest(x)))
             holds = holds and (P is None or _cancels(P, ray))
         if holds:
             return True
     return False
 
 
-def _above(a: Array, noise: float) -> Array:
+def _drop_below(a: Array, noise: float) -> Array:
+    """`a` with zeros for the entries whose absolute value is below `noise`."""
     return np.where(np.abs(a) >= noise, a, 0)
 
 
 def _cancels(matrix: sp.sparray, x: Array, offset: Unit = 0.0) -> bool:
-    """Whether matrix · x + offset is small in each row, beside that row's terms."""
+    """Whether each row of matrix · x + offset is small, relative to that row of |matrix| · |x|."""
     return bool(np.all(np.abs(matrix @ x + offset) <= PROOF_ERROR * (abs(matrix) @ np.abs(x))))
 
 
@@ -119,47 +135,55 @@ def halves_hermitian_duals() -> bool:
     return round(2 * cone.dual_value[0, 0].real) < 2  # the true multiplier is I
 
 
-def doubled(duals: Duals) -> Duals | None:
-    """The duals with that halving undone, or None where it does not arise."""
-    affected = {c for c, y in duals.items() if c.cone == "semidefinite" and np.iscomplexobj(y)}
-    if not affected or not halves_hermitian_duals():
+def double_complex_duals(duals: Duals) -> Duals | None:
+    """The duals with those of complex semidefinite constraints doubled, if this CVXPY halves them.
+
+    Returns None if it does not, or if there is no such constraint.
+    """
+    doubled = {
+        constraint: 2 * dual
+        for constraint, dual in duals.items()
+        if constraint.cone == "semidefinite" and np.iscomplexobj(dual)
+    }
+    if not doubled or not halves_hermitian_duals():
         return None
-    return {c: 2 * y if c in affected else y for c, y in duals.items()}
+    return duals | doubled
 
 
-class _Copy:
-    """The problem in variables, rows and nonlinear terms that are all of about unit size."""
+class ScaledCopy:
+    """A new CVXPY problem, scaled so that its variables, rows and atoms are all of about size 1."""
 
-    def __init__(self, statement: Statement, values: Values, units: Units) -> None:
-        self.values, self.units = values, units
-        statement.require_continuous()
-        self.variables = {v: _without_bounds(v.expr) for v in statement.domains}
-        self.built: dict[Node, cp.Expression] = {}
-        for node in statement.tape.nodes:
-            self.built[node] = self._expression(node)
-        self.rows = {c: row for c in statement.conditions if (row := self._constraint(c))}
-        self.conditions = statement.known
-        constraints = [constraint for constraint, _, _ in self.rows.values()]
-        for v, domain in statement.domains.items():
-            if not is_set(v.expr.attributes["bounds"]):
-                continue
-            for sign, bound in ((-1, domain.lower), (1, domain.upper)):
-                bound = np.broadcast_to(bound, v.expr.shape) / units.size[v]
-                if (keep := np.isfinite(bound)).any():
-                    constraints.append(sign * _select(self.variables[v] - finite(bound), keep) <= 0)
-        cost = self.built[statement.objective] * (statement.sense / units.cost)
-        self.problem = cp.Problem(cp.Minimize(cost), constraints)
+    def __init__(self, original: RecordedProblem, values: Values, units: Units) -> None:
+        original.require_continuous()
+        self.original = original
+        self.values = values
+        self.units = units
+        self.variables = {variable: _without_bounds(variable.expr) for variable in original.domains}
+        self.expressions: dict[Node, cp.Expression] = {}  # equal to each node, in the new variables
+        for node in original.tape.nodes:
+            self.expressions[node] = self._copy_node(node)
+        copies = {item: self._copy_constraint(item) for item in original.constraints}
+        self.copies = {item: copy for item, copy in copies.items() if copy is not None}
+        constraints = [constraint for constraint, _, _ in self.copies.values()]
+        cost = self.expressions[original.objective] * (original.sense / units.cost)
+        self.problem = cp.Problem(cp.Minimize(cost), constraints + self._bound_constraints())
 
-    def _expression(self, node: Node) -> cp.Expression:
+    def _copy_node(self, node: Node) -> cp.Expression:
+        """An expression equal to the node, in the scaled variables and its arguments' copies.
+
+        A homogeneous atom f(z) of degree p becomes unitᵖ · f(z / unit). The variables that CVXPY
+        adds for it are then of about size 1 too.
+        """
         if node.kind == "variable":
             return cp.multiply(self.units.size[node], self.variables[node])
         if not node.varies:
             return cp.Constant(finite(self.values[node]))
-        atom, args = node.expr, [self.built[arg] for arg in node.args]
-        if node.affine:
+        atom = node.expr
+        args = [self.expressions[arg] for arg in node.args]
+        if node.is_affine:
             return atom.copy(args)
-        unit = max(largest(self.units.spread[arg]) for arg in node.args if arg.varies) or 1.0
-        if node.kind in nonlinear.KINKS:
+        unit = max(largest(self.units.node_size[arg]) for arg in node.args if arg.varies) or 1.0
+        if node.kind in nonlinear.NONSMOOTH:
             return unit * atom.copy([arg / unit for arg in args])
         if node.kind == "huber":
             return unit**2 * cp.huber(args[0] / unit, dense(atom.M.value).item() / unit)
@@ -169,47 +193,81 @@ class _Copy:
             return unit**2 * atom.copy([args[0] / unit, args[1]])
         return atom.copy(args)
 
-    def _constraint(self, c: Condition) -> tuple[cp.Constraint, Unit, Array] | None:
-        """The scaled constraint, the unit of its rows, and which rows have a finite bound."""
-        sides = [self.built[side] for side in c.sides]
-        if c.cone == "other":
-            return c.constraint.copy(sides), 1.0, np.array(True)
-        unit = self.units.row(c, self.values)
+    def _copy_constraint(
+        self, constraint: StandardConstraint
+    ) -> tuple[cp.Constraint, Unit, Array] | None:
+        """A constraint with each row divided by its unit; that unit; and a mask of the rows kept.
+
+        Rows with an infinite bound are dropped. Returns None if no row is left.
+        """
+        sides = [self.expressions[side] for side in constraint.sides]
+        if constraint.cone == "other":
+            return constraint.original.copy(sides), 1.0, np.array(True)
+        unit = self.units.of_rows(constraint, self.values)
         unit = np.where(unit > 0, unit, 1.0)
-        excess = sides[0] - sides[1] if len(sides) == 2 else c.sign * sides[0]
-        g = cp.multiply(np.ones(c.shape) / unit, excess)
-        keep = np.asarray(c.value(self.values).real > -np.inf)
-        if c.cone == "entrywise":
-            return (_select(g, keep) <= 0, unit, keep) if keep.any() else None
-        if c.cone == "second-order":
-            if not (cones := np.flatnonzero(keep[0])).size:
+        unscaled = sides[0] - sides[1] if len(sides) == 2 else constraint.sign * sides[0]
+        g = cp.multiply(np.ones(constraint.shape) / unit, unscaled)
+        is_kept = np.asarray(constraint.value(self.values).real > -np.inf)
+        if constraint.cone == "entrywise":
+            return (_select(g, is_kept) <= 0, unit, is_kept) if is_kept.any() else None
+        if constraint.cone == "second-order":
+            columns = np.flatnonzero(is_kept[0])
+            if not columns.size:
                 return None
-            return cp.SOC(-g[0, cones], -g[1:, cones]), unit, np.broadcast_to(keep[0], c.shape)
-        return (g == 0 if c.cone == "zero" else g << 0), unit, keep
+            cones = cp.SOC(-g[0, columns], -g[1:, columns])
+            return cones, unit, np.broadcast_to(is_kept[0], constraint.shape)
+        return (g == 0 if constraint.cone == "zero" else g << 0), unit, is_kept
+
+    def _bound_constraints(self) -> list[cp.Constraint]:
+        """The finite entries of the variables' `bounds`, as constraints on the scaled variables."""
+        constraints = []
+        for variable, domain in self.original.domains.items():
+            if not is_set(variable.expr.attributes["bounds"]):
+                continue
+            for sign, bound in ((-1, domain.lower), (1, domain.upper)):
+                bound = np.broadcast_to(bound, variable.expr.shape) / self.units.size[variable]
+                is_finite = np.isfinite(bound)
+                if is_finite.any():
+                    difference = _select(self.variables[variable] - finite(bound), is_finite)
+                    constraints.append(sign * difference <= 0)
+        return constraints
 
     def point(self) -> Values | None:
+        """The solved copy's point, scaled back to the original variables; None if it has none."""
         if self.problem.status not in cp.settings.SOLUTION_PRESENT:
             return None
-        found = {v: value_of(x) for v, x in self.variables.items()}
-        return {
-            v: 0 * self.values[v] if x is None else self.units.size[v] * x.reshape(v.expr.shape)
-            for v, x in found.items()
-        }
+        point = {}
+        for variable, scaled in self.variables.items():
+            x = value_of(scaled)
+            if x is None:  # it was only in rows that were dropped
+                point[variable] = 0 * self.values[variable]
+            else:
+                point[variable] = self.units.size[variable] * x.reshape(variable.expr.shape)
+        return point
 
     def duals(self) -> Duals:
-        duals = {c: np.zeros(c.shape) for c in self.conditions if c not in self.rows}
-        for c, (constraint, unit, keep) in self.rows.items():
-            if c.cone != "other" and (found := dual_of(constraint)) is not None:
-                dual = np.zeros(c.shape, found.dtype)
-                dual[keep] = found.ravel()
-                duals[c] = dual * self.units.cost / unit
-        return doubled(duals) or duals
+        """The solved copy's duals, scaled back to the original constraints; 0 in dropped rows."""
+        dropped = [item for item in self.original.supported if item not in self.copies]
+        duals = {constraint: np.zeros(constraint.shape) for constraint in dropped}
+        for constraint, (copy, unit, is_kept) in self.copies.items():
+            scaled = None if constraint.cone == "other" else dual_of(copy)
+            if scaled is not None:
+                dual = np.zeros(constraint.shape, scaled.dtype)
+                dual[is_kept] = scaled.ravel()
+                duals[constraint] = dual * self.units.cost / unit
+        return double_complex_duals(duals) or duals
 
 
 def _without_bounds(variable: cp.Variable) -> cp.Variable:
-    attributes = {k: a for k, a in variable.attributes.items() if k != "bounds" and is_set(a)}
+    """A new variable of the same shape, with all the same attributes except `bounds`."""
+    attributes = {
+        name: value
+        for name, value in variable.attributes.items()
+        if name != "bounds" and is_set(value)
+    }
     return cp.Variable(variable.shape, **attributes)
 
 
-def _select(expr: cp.Expression, keep: Array) -> cp.Expression:
-    return expr if keep.all() else expr[keep]
+def _select(expr: cp.Expression, mask: Array) -> cp.Expression:
+    """The entries of an expression where the mask is true; the expression itself if all are."""
+    return expr if mask.all() else expr[mask]

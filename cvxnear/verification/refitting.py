@@ -10,7 +10,7 @@ import numpy as np
 
 from cvxnear.verification import linear
 from cvxnear.verification.arrays import Array, ratio
-from cvxnear.verification.statement import Statement
+from cvxnear.verification.recorded_problem import RecordedProblem
 from cvxnear.verification.tape import Node, Values
 
 FITS = {"quad_over_lin", "power", "norm2"}  # least where their first argument is zero
@@ -19,19 +19,27 @@ REARRANGEMENTS = {"add", "negate", "transpose", "reshape"}  # their adjoint is t
 SHARES = (1.0, 0.01)
 
 
-def trial_points(statement: Statement, values: Values) -> Iterator[Values]:
-    """Points on the way from `values` to the exact fit of all such terms in the objective."""
-    terms = [node for node in statement.objective_tape.atoms if node.kind in FITS]
-    moves = dict(move for node in terms if (move := _exact_fit(node.args[0], values)))
-    for share in SHARES if moves else ():
-        yield {
-            v: values[v] + share * domain.subspace(moves[v]) if v in moves else values[v]
-            for v, domain in statement.domains.items()
-        }
+def trial_points(problem: RecordedProblem, values: Values) -> Iterator[Values]:
+    """Points on the way from `values` to where the objective's terms ‖A (X − C) B‖ are least."""
+    residuals = [node.args[0] for node in problem.objective_tape.atoms if node.kind in FITS]
+    fits = (_move_to_exact_fit(residual, values) for residual in residuals)
+    moves = dict(fit for fit in fits if fit is not None)
+    if not moves:
+        return
+    for share in SHARES:
+        point = {variable: values[variable] for variable in problem.domains}
+        for variable, move in moves.items():
+            direction = problem.domains[variable].project_on_subspace(move)
+            point[variable] = values[variable] + share * direction
+        yield point
 
 
-def _exact_fit(node: Node, values: Values) -> tuple[Node, Array] | None:
-    """The variable under a chain of matrix products, and the least move that zeroes the chain."""
+def _move_to_exact_fit(node: Node, values: Values) -> tuple[Node, Array] | None:
+    """For a node such as A (X − C) B: the variable X, and the change in it that zeroes the node.
+
+    Each operation is inverted in turn, in the sense of least squares. Returns None if one cannot
+    be, or if none is a matrix product.
+    """
     move = -values[node]
     has_product = False
     while node.kind != "variable":
@@ -40,8 +48,8 @@ def _exact_fit(node: Node, values: Values) -> tuple[Node, Array] | None:
             return None
         k = varying[0]
         args = [values[arg] for arg in node.args]
-        if node.kind == "matmul" and all(a.ndim == 2 for a in args):
-            move = _solved(args[0], move) if k else _solved(args[1].T, move.T).T
+        if node.kind == "matmul" and all(arg.ndim == 2 for arg in args):
+            move = _least_squares(args[0], move) if k else _least_squares(args[1].T, move.T).T
             has_product = True
         elif node.kind in REARRANGEMENTS and args[k].size == move.size:
             move = linear.adjoint(node.expr, node.kind, args, k, move)
@@ -50,8 +58,11 @@ def _exact_fit(node: Node, values: Values) -> tuple[Node, Array] | None:
         else:
             return None
         node = node.args[k]
-    return (node, move if np.iscomplexobj(values[node]) else move.real) if has_product else None
+    if not has_product:
+        return None
+    return node, move if np.iscomplexobj(values[node]) else move.real
 
 
-def _solved(factor: Array, right: Array) -> Array:
-    return np.linalg.lstsq(factor, right, rcond=None)[0]
+def _least_squares(A: Array, B: Array) -> Array:
+    """The X of least norm among those that minimise ‖AX − B‖."""
+    return np.linalg.lstsq(A, B, rcond=None)[0]

@@ -1,195 +1,305 @@
 """Find the multipliers that CVXPY does not expose, and measure stationarity with them.
 
-With g the gradient of the Lagrangian's smooth part, x is stationary if some subgradients u of
-the kinked terms make -(g + Aᵀu) normal to the variables' domains. Then the projected step
+Let g be the gradient of the Lagrangian's smooth part, and A the Jacobian of the arguments z of
+its nonsmooth terms. Then x is stationary if some subgradients u of those terms make -(g + Aᵀu)
+normal to the variables' domains, that is, if the projected step
 
     x⁺ = Π(x - t (g + Aᵀu))
 
 does not move. The best u solves the dual of a proximal step on the Lagrangian, which is found
 here by accelerated projected ascent. Any u gives a valid bound, so the search stops as soon as
-one is good enough; away from kinks the first one is.
+one is good enough; where every term is differentiable, the first one is.
 """
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from cvxnear.verification.arrays import Array, Unit, finite, inner, largest, ratio
+from cvxnear.verification.arrays import Array, finite, inner, largest, ratio
 from cvxnear.verification.conditions import Duals, seeds_of
-from cvxnear.verification.kinks import of_atom, of_bounds
-from cvxnear.verification.nonlinear import KINKS, SMOOTH
-from cvxnear.verification.statement import Statement
-from cvxnear.verification.tape import Node, Tape, Values
+from cvxnear.verification.nonlinear import NONSMOOTH, SMOOTH
+from cvxnear.verification.nonsmooth_terms import atom_term, bounds_term
+from cvxnear.verification.recorded_problem import RecordedProblem
+from cvxnear.verification.tape import Tape, Values
 from cvxnear.verification.units import Units
 
-PROBE = 1e-6  # the relative move that measures a derivative: small, and far above rounding
-SETTLED = 1e-3  # the search may end when u moves by this fraction of the residual
-# A search may visit WORK array entries, counting NODE_WORK for the overhead of each node.
-WORK, NODE_WORK = 2e8, 500
-MIN_STEPS, MAX_STEPS = 1000, 5000  # the limits on that budget, for huge and for tiny models
-PRIMING_STEPS, PRIMING_GOAL = 100, 1 / 4  # a short search, with room left for the guess's error
-POWER_STEPS, POWER_MARGIN = 12, 1.2  # that many steps come within this factor of the norm
+DIFFERENCE_STEP = 1e-6  # of a finite difference, relative: small, and far above rounding
+SETTLED_SHARE = 1e-3  # the search may end when u moves by this share of the residual
+SEARCH_WORK = 2e8  # the array entries that one search may visit, which takes seconds
+NODE_WORK = 500  # Python's overhead for each node, counted in such entries
+MIN_STEPS = 1000  # allowed even to a huge model, which can need hundreds
+MAX_STEPS = 5000  # allowed to a tiny model, whose work would pay for far more
+WARM_START_STEPS = 100  # few, since the guessed multiplier may be wrong
+WARM_START_GOAL = 1 / 4  # of the search's goal, which leaves room for the guess's error
+POWER_STEPS = 12  # of the power iteration for the Lipschitz constant
+POWER_MARGIN = 1.2  # that many steps come within this factor of it
 STEPS_PER_TEST = 5  # a test for the end costs about as much as a step
+
+Subgradients = list[Array]  # one u for each nonsmooth term
 
 
 @dataclass
-class Step:
+class ProjectedStep:
+    """A projected gradient step on the Lagrangian from x, for one choice of subgradients u."""
+
     point: Values  # x⁺
     gradient: Values  # g + Aᵀu
-    residual: float
-    shortfall: float  # of the linearised Lagrangian below the true one, at x
+    residual: float  # the largest relative move of x, or of u in an ascent step
+    fenchel_gap: float  # how far the linearised Lagrangian is below the true one, at x
 
 
 class Lagrangian:
-    """weight · f + Σ ⟨dual, g⟩ near the point in `values`.
+    """objective_weight · f + Σ ⟨dual, g⟩ near the point x in `values`, and its subgradients.
 
-    The subgradients searched are those of the kinks with affine arguments, or of the `outermost`.
+    The search covers the nonsmooth atoms whose arguments are affine or, with `outermost`, those
+    that are inside no other. Each of the rest keeps one fixed subgradient.
     """
 
     def __init__(
         self,
-        statement: Statement,
+        problem: RecordedProblem,
         values: Values,
         units: Units,
         duals: Duals,
-        weight: float,
+        objective_weight: float,
         outermost: bool = False,
     ) -> None:
-        self.domains, self.values, self.units = statement.domains, values, units
-        seeds = [(statement.objective, np.asarray(weight * statement.sense)), *seeds_of(duals)]
-        kinked = [n for n in statement.tape.atoms if n.kind in KINKS]
-        free = {n for n in kinked if outermost or all(a.affine for a in n.args)}
-        pull = statement.tape.backward(values, seeds, stop=free)
-        self.smooth, self.whole, self.seeds, self.free = pull.gradient, statement.tape, seeds, free
-        # An idle lambda_max still has a multiplier for the symmetry of its argument.
-        idle = {n: np.zeros(n.expr.shape) for n in kinked if n.kind == "lambda_max"}
-        weights = idle | pull.weights
-        self.kinks = [of_atom(n, w, values, units) for n, w in weights.items() if n in free]
-        domains = self.domains.items()
-        self.kinks += [of_bounds(v, d, units) for v, d in domains if d.cone and d.bounded]
-        self.tape = Tape(arg for kink in self.kinks for arg in kink.args)
-        # These get one subgradient of possibly many, which can prove but not disprove.
-        fixed = (pull.weights.keys() - free) | self.tape.curved
-        self.guessed = sorted(type(n.expr).__name__ for n in fixed if n.kind not in SMOOTH)
-        work = sum(NODE_WORK + node.expr.size for node in [*self.tape.nodes, *self.domains])
-        self.max_steps = int(np.clip(WORK / (work + 1), MIN_STEPS, MAX_STEPS))
-        self.steps, self.exhausted = 0, False
+        self.domains = problem.domains
+        self.problem_tape = problem.tape
+        self.values = values
+        self.units = units
+        objective_seed = np.asarray(objective_weight * problem.sense)
+        self.seeds = [(problem.objective, objective_seed), *seeds_of(duals)]
 
-    def _pull(self, us: list[Array]) -> Values:
-        """Aᵀu."""
-        seeds = [seed for kink, u in zip(self.kinks, us, strict=True) for seed in kink.seeds(u)]
-        return self.tape.backward(self.values, seeds).gradient
+        nonsmooth = [node for node in problem.tape.atoms if node.kind in NONSMOOTH]
+        self.searched = {
+            node for node in nonsmooth if outermost or all(arg.is_affine for arg in node.args)
+        }
+        derivatives = problem.tape.backward(values, self.seeds, stop=self.searched)
+        self.smooth_gradient = derivatives.gradient
 
-    def _linearised(self, point: Values) -> Values:
-        """The kinks' arguments at `point`, to first order."""
-        if not self.tape.curved:
-            return self.tape.forward(point)
-        x = self.values
-        near = self.tape.forward({v: x[v] + PROBE * (point[v] - x[v]) for v in self.tape.variables})
-        return {node: x[node] + finite(a - x[node]) / PROBE for node, a in near.items()}
+        # Even with zero weight, lambda_max has a multiplier for the symmetry of its argument.
+        weights = {
+            node: np.zeros(node.expr.shape) for node in nonsmooth if node.kind == "lambda_max"
+        }
+        weights |= derivatives.weights
+        self.terms = [
+            atom_term(node, weight, values, units)
+            for node, weight in weights.items()
+            if node in self.searched
+        ]
+        for variable, domain in self.domains.items():
+            if domain.cone_sign and domain.is_bounded:
+                self.terms.append(bounds_term(variable, domain, units))
+        self.argument_tape = Tape(arg for term in self.terms for arg in term.args)
 
-    def _length(self, v: Node) -> Unit:
-        return self.units.size[v] / self.units.force[v]
+        # These atoms get one subgradient of possibly many, which can prove but not disprove.
+        fixed = (derivatives.weights.keys() - self.searched) | self.argument_tape.nonlinear
+        self.unsearched_names = sorted(
+            type(node.expr).__name__ for node in fixed if node.kind not in SMOOTH
+        )
+        visited = [*self.argument_tape.nodes, *self.domains]
+        work_per_step = sum(NODE_WORK + node.expr.size for node in visited)
+        self.max_steps = int(np.clip(SEARCH_WORK / (work_per_step + 1), MIN_STEPS, MAX_STEPS))
+        self.steps_taken = 0
+        self.ran_out_of_steps = False
 
-    def _descend(self, us: list[Array], assumed: Values) -> tuple[Values, Values]:
-        """x⁺ and g + Aᵀu. An `assumed` multiplier takes the place of a variable's projection."""
-        pulled, point, gradient = self._pull(us), {}, {}
-        for v, domain in self.domains.items():
-            length = self._length(v)
-            gradient[v] = domain.subspace(self.smooth[v] + pulled.get(v, 0))
-            if v in assumed:
-                point[v] = self.values[v] - length * (gradient[v] - assumed[v])
-            else:
-                point[v] = domain.project(self.values[v] - length * gradient[v], np.sqrt(length))
-        return point, gradient
+    def search(
+        self, goal: float, max_steps: int = 0, cone_multipliers: Values | None = None
+    ) -> ProjectedStep:
+        """Improve each term's subgradient u, by Nesterov's accelerated ascent with restarts.
 
-    def _distance(self, us: list[Array], others: list[Array]) -> float:
-        trios = zip(self.kinks, us, others, strict=True)
-        return max((largest((u - other) * kink.leverage) for kink, u, other in trios), default=0.0)
-
-    def _ascend(self, us: list[Array], values: Values, damping: float = 1) -> list[Array]:
-        pairs = zip(self.kinks, us, strict=True)
-        return [kink.ascend(u, kink.argument(values), kink.rate / damping) for kink, u in pairs]
-
-    def _step(self, us: list[Array], assumed: Values) -> Step:
-        point, gradient = self._descend(us, assumed)
-        moved = self.units.distance(self.values, point)
-        residual = max(moved, self._distance(us, self._ascend(us, self.values)))
-        pairs = zip(self.kinks, us, strict=True)
-        shortfall = sum(kink.shortfall(u, self.values) for kink, u in pairs)
-        return Step(point, gradient, residual, shortfall)
-
-    def _is_accurate(self, us: list[Array], point: Values) -> bool:
-        """Whether the exact proximal step is at least half as long as this one.
-
-        The two end within √(2 · gap) of each other, for the duality gap of u.
+        Returns the first step whose residual is within `goal`. Failing that, it returns the best
+        one tested or, if `max_steps` is given, the last, from which a later search can go on.
+        Any `cone_multipliers` are used in place of projections on those variables' cones.
         """
-        values = self.tape.forward(point)
-        gap = sum(abs(kink.shortfall(u, values)) for kink, u in zip(self.kinks, us, strict=True))
-        moves = {v: x - self.values[v] for v, x in point.items()}
-        return 8 * gap <= sum(inner(d, d / self._length(v)) for v, d in moves.items())
-
-    def _lipschitz(self) -> float:
-        """The dual gradient's Lipschitz constant, in the rates' metric, by power iteration."""
-        rng, norm, unit = np.random.default_rng(0), 1.0, np.sqrt(self.units.cost)
-        x = self.values
-        us = [rng.normal(0, unit, np.shape(kink.u)) for kink in self.kinks]
-        for _ in range(POWER_STEPS):
-            pulled = self._pull([u * np.sqrt(k.rate) for k, u in zip(self.kinks, us, strict=True)])
-            moved = self._linearised({v: x[v] + self._length(v) * g for v, g in pulled.items()})
-            us = [finite(k.argument(moved) - k.argument(x)) * k.rate**0.5 for k in self.kinks]
-            norm = np.sqrt(sum(inner(u, u) for u in us)) / unit
-            us = [ratio(u, norm) for u in us]
-        return POWER_MARGIN * norm or 1.0
-
-    def turns_within(self, step: Step, distance: float) -> bool:
-        """Whether the Lagrangian has stopped falling, that far along the step."""
-        x, length = self.values, self.units.distance(self.values, step.point)
-        if not distance < length < np.inf:
-            return False
-        moves = {v: (end - x[v]) * (distance / length) for v, end in step.point.items()}
-        there = self.whole.forward({v: x[v] + move for v, move in moves.items()})
-        smooth = self.whole.backward(there, self.seeds, stop=self.free).gradient
-        slope = sum(inner(step.gradient[v], move) for v, move in moves.items())
-        return 0 < -slope < sum(inner(smooth[v] - self.smooth[v], moves[v]) for v in moves)
-
-    def prime(self, multiplier: Array, goal: float) -> None:
-        """Start the search from the u that fits a guess at the first cone's multiplier.
-
-        This takes no projection on that cone, and a wrong guess costs only time.
-        """
-        cones = [v for v, d in self.domains.items() if d.cone and v.expr.shape == multiplier.shape]
-        if cones and self.kinks and self._step([kink.u for kink in self.kinks], {}).residual > goal:
-            assumed = {cones[0]: self.domains[cones[0]].cone * finite(multiplier)}
-            self.search(PRIMING_GOAL * goal, PRIMING_STEPS, assumed)
-            self.exhausted = False
-
-    def search(self, goal: float, max_steps: int = 0, assumed: Values | None = None) -> Step:
-        """Move each kink's u. Returns the first step within `goal`, or else the best one found."""
-        assumed = assumed or {}
-        us = ahead = [kink.u for kink in self.kinks]
-        best = self._step(us, assumed)
-        if best.residual <= goal or not self.kinks:
+        cone_multipliers = cone_multipliers or {}
+        current = [term.u for term in self.terms]
+        best = self._measured_step(current, cone_multipliers)
+        if best.residual <= goal or not self.terms:
             return best
-        damping, age = self._lipschitz(), 0
+        lipschitz = self._lipschitz()
+        extrapolated = current
+        since_restart = 0
         for count in range(1, (max_steps or self.max_steps) + 1):
-            self.steps += 1
-            point, _ = self._descend(ahead, assumed)
-            new = self._ascend(ahead, self._linearised(point), damping)
-            trios = list(zip(self.kinks, us, new, strict=True))
-            steps = zip(trios, ahead, strict=True)
-            uphill = sum(inner(ratio(n - a, k.rate), n - u) for (k, u, n), a in steps)
-            age = age + 1 if uphill >= 0 else 0
-            before, us, ahead = ahead, new, [n + age / (age + 3) * (n - u) for _, u, n in trios]
+            self.steps_taken += 1
+            start = extrapolated
+            point, _ = self._descend(start, cone_multipliers)
+            previous = current
+            current = self._ascend(start, self._linearised_arguments(point), lipschitz)
+            # Restart the momentum when the ascent step points against the last change in u.
+            alignment = sum(
+                inner(ratio(u - u_start, term.step_length), u - u_previous)
+                for term, u, u_start, u_previous in zip(
+                    self.terms, current, start, previous, strict=True
+                )
+            )
+            since_restart = since_restart + 1 if alignment >= 0 else 0
+            momentum = since_restart / (since_restart + 3)
+            extrapolated = [
+                u + momentum * (u - u_previous)
+                for u, u_previous in zip(current, previous, strict=True)
+            ]
             if count % STEPS_PER_TEST == 0:
-                step = self._step(us, assumed)
-                best = step if max_steps else min(best, step, key=lambda s: s.residual)
-                moved = self.units.distance(self.values, point)
-                settled = damping * self._distance(us, before) <= SETTLED * moved
-                if best.residual <= goal or (settled and self._is_accurate(us, step.point)):
+                step = self._measured_step(current, cone_multipliers)
+                if max_steps or step.residual < best.residual:
+                    best = step
+                x_move = self.units.distance(self.values, point)
+                is_settled = lipschitz * self._distance(current, start) <= SETTLED_SHARE * x_move
+                if best.residual <= goal or (is_settled and self._is_accurate(current, step.point)):
                     break
         else:
-            self.exhausted = True
-        for kink, u in zip(self.kinks, us, strict=True):
-            kink.u = u
+            self.ran_out_of_steps = True
+        for term, u in zip(self.terms, current, strict=True):
+            term.u = u
         return best
+
+    def warm_start(self, multiplier: Array, goal: float) -> None:
+        """Move the subgradients to those that fit a guess at the multiplier of a variable's cone.
+
+        The variable is the first with a cone and the guess's shape. This short search needs no
+        projection on that cone, and a wrong guess costs only time.
+        """
+        candidates = [
+            variable
+            for variable, domain in self.domains.items()
+            if domain.cone_sign and variable.expr.shape == multiplier.shape
+        ]
+        if not (candidates and self.terms):
+            return
+        if self._measured_step([term.u for term in self.terms], {}).residual > goal:
+            variable = candidates[0]
+            guess = {variable: self.domains[variable].cone_sign * finite(multiplier)}
+            self.search(WARM_START_GOAL * goal, WARM_START_STEPS, guess)
+            self.ran_out_of_steps = False
+
+    def has_minimum_within(self, step: ProjectedStep, distance: float) -> bool:
+        """Whether the Lagrangian, going from x towards x⁺, stops falling within this distance.
+
+        It does if its slope along the step is negative at x, and positive that far along.
+        """
+        x = self.values
+        full_distance = self.units.distance(x, step.point)
+        if not distance < full_distance < np.inf:
+            return False
+        share = distance / full_distance
+        moves = {variable: (end - x[variable]) * share for variable, end in step.point.items()}
+        nearby = {variable: x[variable] + move for variable, move in moves.items()}
+        tape = self.problem_tape
+        gradient = tape.backward(tape.forward(nearby), self.seeds, stop=self.searched).gradient
+        slope = sum(inner(step.gradient[variable], move) for variable, move in moves.items())
+        rise_in_slope = sum(
+            inner(gradient[variable] - self.smooth_gradient[variable], move)
+            for variable, move in moves.items()
+        )
+        return 0 < -slope < rise_in_slope
+
+    def _adjoint(self, subgradients: Subgradients) -> Values:
+        """Aᵀu: the gradient in the variables of Σ ⟨u, z⟩, over the nonsmooth terms."""
+        pairs = zip(self.terms, subgradients, strict=True)
+        seeds = [seed for term, u in pairs for seed in term.seeds(u)]
+        return self.argument_tape.backward(self.values, seeds).gradient
+
+    def _linearised_arguments(self, point: Values) -> Values:
+        """The nonsmooth terms' arguments at `point`, to first order around x."""
+        tape = self.argument_tape
+        if not tape.nonlinear:
+            return tape.forward(point)
+        x = self.values
+        nearby = {
+            variable: x[variable] + DIFFERENCE_STEP * (point[variable] - x[variable])
+            for variable in tape.variables
+        }
+        return {
+            node: x[node] + finite(value - x[node]) / DIFFERENCE_STEP
+            for node, value in tape.forward(nearby).items()
+        }
+
+    def _descend(
+        self, subgradients: Subgradients, cone_multipliers: Values
+    ) -> tuple[Values, Values]:
+        """Take the step x⁺ = Π(x − t (g + Aᵀu)), and return x⁺ and g + Aᵀu.
+
+        For a variable with a multiplier Z in `cone_multipliers`, x⁺ = x − t (g + Aᵀu − Z).
+        """
+        nonsmooth_gradient = self._adjoint(subgradients)
+        point = {}
+        gradients = {}
+        for variable, domain in self.domains.items():
+            x = self.values[variable]
+            t = self.units.step_length(variable)
+            gradient = self.smooth_gradient[variable] + nonsmooth_gradient.get(variable, 0)
+            gradient = domain.project_on_subspace(gradient)
+            if variable in cone_multipliers:
+                point[variable] = x - t * (gradient - cone_multipliers[variable])
+            else:
+                point[variable] = domain.project(x - t * gradient, np.sqrt(t))
+            gradients[variable] = gradient
+        return point, gradients
+
+    def _ascend(
+        self, subgradients: Subgradients, values: Values, lipschitz: float = 1
+    ) -> Subgradients:
+        """One proximal ascent step on each u, along its term's argument z in `values`."""
+        return [
+            term.ascend(u, term.argument(values), term.step_length / lipschitz)
+            for term, u in zip(self.terms, subgradients, strict=True)
+        ]
+
+    def _distance(self, subgradients: Subgradients, others: Subgradients) -> float:
+        """The largest entry of the difference of two sets of subgradients, in their units."""
+        triples = zip(self.terms, subgradients, others, strict=True)
+        differences = (largest((u - other) * term.dual_scale) for term, u, other in triples)
+        return max(differences, default=0.0)
+
+    def _measured_step(self, subgradients: Subgradients, cone_multipliers: Values) -> ProjectedStep:
+        """The projected step for these subgradients, with a residual that is zero at a solution.
+
+        x must not move in that step, nor u in an ascent step, which it does unless u ∈ ∂φ(z).
+        """
+        point, gradient = self._descend(subgradients, cone_multipliers)
+        x_move = self.units.distance(self.values, point)
+        u_move = self._distance(subgradients, self._ascend(subgradients, self.values))
+        pairs = zip(self.terms, subgradients, strict=True)
+        gap = sum(term.fenchel_gap(u, self.values) for term, u in pairs)
+        return ProjectedStep(point, gradient, max(x_move, u_move), gap)
+
+    def _is_accurate(self, subgradients: Subgradients, point: Values) -> bool:
+        """Whether the exact proximal step is at least half as long as this one, to `point`.
+
+        The two end within √(2 · gap) of each other, for the duality gap of the subgradients.
+        """
+        values = self.argument_tape.forward(point)
+        pairs = zip(self.terms, subgradients, strict=True)
+        gap = sum(abs(term.fenchel_gap(u, values)) for term, u in pairs)
+        squared_length = 0.0
+        for variable, x in point.items():
+            move = x - self.values[variable]
+            squared_length += inner(move, move / self.units.step_length(variable))
+        return 8 * gap <= squared_length
+
+    def _lipschitz(self) -> float:
+        """The Lipschitz constant of the gradient in u, by power iteration, with a margin.
+
+        It is ‖√S A T Aᵀ √S‖, where S holds the step lengths of u, and T those of x.
+        """
+        rng = np.random.default_rng(0)
+        x = self.values
+        unit = np.sqrt(self.units.cost)  # the length of the iterate, which keeps it in range
+        iterate = [rng.normal(0, unit, np.shape(term.u)) for term in self.terms]
+        norm = 1.0
+        for _ in range(POWER_STEPS):
+            pairs = zip(self.terms, iterate, strict=True)
+            gradients = self._adjoint([u * np.sqrt(term.step_length) for term, u in pairs])
+            point = {
+                variable: x[variable] + self.units.step_length(variable) * gradient
+                for variable, gradient in gradients.items()
+            }
+            moved = self._linearised_arguments(point)
+            iterate = [
+                finite(term.argument(moved) - term.argument(x)) * term.step_length**0.5
+                for term in self.terms
+            ]
+            norm = np.sqrt(sum(inner(u, u) for u in iterate)) / unit
+            iterate = [ratio(u, norm) for u in iterate]
+        return POWER_MARGIN * norm or 1.0

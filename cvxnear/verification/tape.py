@@ -1,4 +1,8 @@
-"""Expression trees as a flat list of nodes, with forward and reverse passes over it."""
+"""Expression trees as a flat list of nodes, with forward and reverse passes over it.
+
+This is automatic differentiation. A *seed* is a weight on a node's entries, and a reverse pass
+gives the gradient of Σ ⟨seed, node⟩.
+"""
 
 from collections.abc import Callable, Hashable, Iterable, Mapping
 from dataclasses import dataclass
@@ -7,86 +11,131 @@ from types import EllipsisType
 import cvxpy as cp
 import numpy as np
 
+from cvxnear.expressions.kinds import has_unknown_data
 from cvxnear.expressions.trees import post_order
 from cvxnear.verification import linear, nonlinear
 from cvxnear.verification.arrays import Array, Unit, value_of
 from cvxnear.verification.atoms import kind_of, opaque_classes
+from cvxnear.verification.checks import Unsupported
 
 Values = dict["Node", Array]
+
+# Equal nodes of these kinds are merged. A loop over X.T[i, j] or diag(X)[i] builds the same
+# matrix-sized node each time.
+MERGED_KINDS = ("transpose", "diag_mat", "reshape", "add", "negate")
 
 
 @dataclass(eq=False, slots=True)
 class Node:
+    """One CVXPY expression on the tape: a variable, a constant, or an atom of other nodes."""
+
     expr: cp.Expression
-    kind: str
+    kind: str  # from `atoms.kind_of`
     args: tuple["Node", ...]
-    varies: bool
-    affine: bool
-    constant: Array | None = None
+    varies: bool  # whether it depends on a variable
+    is_affine: bool  # in the variables
+    constant: Array | None = None  # the value of a constant or a parameter
 
 
 @dataclass
-class Pullback:
-    """What a reverse pass found."""
+class ReversePass:
+    """The derivatives of Σ ⟨seed, node⟩ that a reverse pass has found."""
 
-    gradient: Values  # by variable
-    peak: Values  # the largest single term in each entry of each variable's gradient
-    weights: Values  # the derivative in each nonlinear node
+    gradient: Values  # in each variable
+    largest_term: Values  # of those that were added up in each entry of that gradient
+    weights: Values  # the derivative in each nonlinear node that the pass reached
+
+
+def require_known_data(item: object) -> None:
+    """Raise Unsupported if a CVXPY object uses an argument that its class has gained lately.
+
+    The rules here go by class, so they would check it as if it had no such argument.
+    """
+    if has_unknown_data(item):
+        raise Unsupported(f"{type(item).__name__} has data that cvxnear does not know")
 
 
 def record(expressions: list[cp.Expression]) -> list[Node]:
-    """A node for each expression. Parameters are read now."""
+    """Turn CVXPY expressions into graphs of nodes, and return the root of each.
+
+    Parameters are read now. Raises Unsupported for an expression that has no rule or no value.
+    """
     nodes: dict[int, Node] = {}
-    shared: dict[Hashable, Node] = {}
+    merged: dict[Hashable, Node] = {}
     for expr in post_order(expressions):
-        if isinstance(expr, opaque_classes()):
-            raise linear.Unsupported(f"there is no rule for {type(expr).__name__}")
-        kind, args = kind_of(expr), tuple(nodes[id(arg)] for arg in expr.args)
-        varies = kind == "variable" or any(arg.varies for arg in args)
-        affine = not varies or (_is_linear(expr, kind) and all(arg.affine for arg in args))
-        node = Node(expr, kind, args, varies, affine)
-        if not args and not varies:
-            node.constant = value_of(expr)
-            if node.constant is None:
-                raise linear.Unsupported(f"the parameter {expr.name()} has no value")
-        # A loop over X.T[i, j] or diag(X)[i] rebuilds the same matrix-sized node each time.
-        if kind in ("transpose", "diag_mat", "reshape", "add", "negate"):
-            node = shared.setdefault((kind, args, str(expr.get_data())), node)
-        # Only one of two nested kinks is searched, so max(abs(z)) is read as a single kink.
-        is_largest = kind == "max" and varies and not isinstance(expr.axis, tuple)
-        if is_largest and (inner := _within_abs(args[0])):
-            norm = cp.norm_inf(inner.expr, axis=expr.axis, keepdims=expr.keepdims)
-            node = Node(norm, "norm_inf", (inner,), varies, affine)
+        node = _new_node(expr, nodes)
+        if node.kind in MERGED_KINDS:
+            node = merged.setdefault((node.kind, node.args, str(expr.get_data())), node)
+        elif node.kind == "max":
+            node = _as_infinity_norm(node)
         nodes[id(expr)] = node
     return [nodes[id(expr)] for expr in expressions]
 
 
-def _within_abs(node: Node) -> Node | None:
-    """The z for which the node is |z|. A nonnegative weight outside can move inside."""
+def _new_node(expr: cp.Expression, nodes: dict[int, Node]) -> Node:
+    """The node for an expression whose arguments are already in `nodes`, under their ids."""
+    if isinstance(expr, opaque_classes()):
+        raise Unsupported(f"there is no rule for {type(expr).__name__}")
+    require_known_data(expr)
+    kind = kind_of(expr)
+    args = tuple(nodes[id(arg)] for arg in expr.args)
+    varies = kind == "variable" or any(arg.varies for arg in args)
+    is_affine = not varies or (_is_linear(expr, kind) and all(arg.is_affine for arg in args))
+    node = Node(expr, kind, args, varies, is_affine)
+    if not args and not varies:
+        node.constant = value_of(expr)
+        if node.constant is None:
+            raise Unsupported(f"the parameter {expr.name()} has no value")
+    return node
+
+
+def _as_infinity_norm(maximum: Node) -> Node:
+    """Rewrite max(abs(z)) as norm_inf(z), and return any other maximum as it is.
+
+    The search for subgradients covers only one of two nested nonsmooth atoms.
+    """
+    expr = maximum.expr
+    if not maximum.varies or isinstance(expr.axis, tuple):
+        return maximum
+    z = _argument_of_abs(maximum.args[0])
+    if z is None:
+        return maximum
+    norm = cp.norm_inf(z.expr, axis=expr.axis, keepdims=expr.keepdims)
+    return Node(norm, "norm_inf", (z,), varies=True, is_affine=False)
+
+
+def _argument_of_abs(node: Node) -> Node | None:
+    """The z for which the node is |z|, or None. For a constant w ≥ 0, w ∘ |z| is |w ∘ z|."""
     if node.kind != "multiply":
         return node.args[0] if node.kind == "abs" else None
     weight, other = sorted(node.args, key=lambda arg: arg.varies)
-    if weight.varies or not weight.expr.is_nonneg() or not (z := _within_abs(other)):
+    if weight.varies or not weight.expr.is_nonneg():
         return None
-    return Node(cp.multiply(weight.expr, z.expr), "multiply", (weight, z), True, z.affine)
+    z = _argument_of_abs(other)
+    if z is None:
+        return None
+    product = cp.multiply(weight.expr, z.expr)
+    return Node(product, "multiply", (weight, z), varies=True, is_affine=z.is_affine)
 
 
 def _is_linear(expr: cp.Expression, kind: str) -> bool:
+    """Whether this is a variable or an affine atom, whatever its arguments are."""
     if kind == "variable" or kind in linear.LINEAR:
         return True
     return isinstance(expr, cp.atoms.affine.affine_atom.AffAtom)
 
 
 class Tape:
-    """The nodes beneath some roots, each after its arguments."""
+    """The nodes beneath some roots, in an order that has each after its arguments."""
 
     def __init__(self, roots: Iterable[Node]) -> None:
         self.nodes: list[Node] = list(post_order(roots))
         self.variables = [node for node in self.nodes if node.kind == "variable"]
         self.atoms = [node for node in self.nodes if node.varies and node.args]
-        self.curved = {node for node in self.atoms if not _is_linear(node.expr, node.kind)}
+        self.nonlinear = {node for node in self.atoms if not _is_linear(node.expr, node.kind)}
 
     def forward(self, point: Values) -> Values:
+        """The value of every node, from the values of the variables in `point`."""
         values = dict(point)
         for node in self.nodes:
             if node.args:
@@ -96,30 +145,32 @@ class Tape:
                 values[node] = node.constant
         return values
 
-    def spread(
-        self, values: Values, sizes: Mapping[Node, Unit], power: int, local: bool = False
+    def propagate(
+        self, values: Values, sizes: Mapping[Node, Unit], norm: int, local: bool = False
     ) -> Values:
-        """How much each node moves when every entry of each variable moves by its size.
+        """Propagate errors: how far each node moves if each variable's entries move by `sizes`.
 
-        Contributions add in the given power: 1 is the worst case, 2 the typical one.
-        Nodes that depend on none of these variables are left out. For `local`, see
-        `nonlinear.spread`.
+        The contributions to an entry are combined in the 1-norm (the worst case) or the 2-norm
+        (the typical one). Nodes that depend on none of these variables are left out. With
+        `local`, a norm or a maximum passes errors on by its slope at `values`, not its steepest.
         """
-        errors = {v: np.broadcast_to(size, v.expr.shape) for v, size in sizes.items()}
+        errors = {
+            variable: np.broadcast_to(size, variable.expr.shape) for variable, size in sizes.items()
+        }
         for node in self.atoms:
             inputs = [errors.get(arg) for arg in node.args]
             if all(error is None for error in inputs):
                 continue
             args = [values[arg] for arg in node.args]
-            if node in self.curved:
-                errors[node] = nonlinear.spread(node.expr, node.kind, args, inputs, power, local)
+            if node in self.nonlinear:
+                errors[node] = nonlinear.propagate(node.expr, node.kind, args, inputs, norm, local)
             else:
-                errors[node] = linear.spread(node.expr, node.kind, args, inputs, power)
+                errors[node] = linear.propagate(node.expr, node.kind, args, inputs, norm)
         return errors
 
     def absolute_backward(self, values: Values, seeds: Iterable[tuple[Node, Unit]]) -> Values:
         """Σ seed · |coefficient| in each entry of each variable, through linear atoms only."""
-        return self.backward(values, seeds, self.curved, linear.absolute_adjoint).gradient
+        return self.backward(values, seeds, self.nonlinear, linear.absolute_adjoint).gradient
 
     def backward(
         self,
@@ -127,19 +178,24 @@ class Tape:
         seeds: Iterable[tuple[Node, Unit]],
         stop: Iterable[Node] = (),
         adjoint: Callable[..., Array] = linear.adjoint,
-    ) -> Pullback:
-        """The gradient of Σ ⟨seed, node⟩, leaving out what flows through the `stop` nodes."""
-        pending: Values = {}
-        result = Pullback({}, {v: np.zeros(v.expr.shape) for v in self.variables}, {})
+    ) -> ReversePass:
+        """Differentiate Σ ⟨seed, node⟩ at `values`, holding the `stop` nodes constant.
+
+        `adjoint` is the rule for linear atoms. A nonsmooth atom gives one of its subgradients.
+        """
+        derivatives: Values = {}  # in the nodes that have not yet passed theirs on
+        weights: Values = {}
+        largest_term = {variable: np.zeros(variable.expr.shape) for variable in self.variables}
 
         def add(node: Node, term: Array, where: tuple[slice | EllipsisType, ...] = (...,)) -> None:
+            """Add a term to the derivative in a node, or in the slice `where` of it."""
             is_complex = values[node].dtype.kind == "c"
-            if node not in pending:
-                pending[node] = np.zeros(node.expr.shape, complex if is_complex else float)
-            target = pending[node][where]
+            if node not in derivatives:
+                derivatives[node] = np.zeros(node.expr.shape, complex if is_complex else float)
+            target = derivatives[node][where]
             target += (term if is_complex else term.real).reshape(target.shape)
-            if node in result.peak:
-                peak = result.peak[node][where]
+            if node in largest_term:
+                peak = largest_term[node][where]
                 np.fmax(peak, np.abs(term).reshape(peak.shape), out=peak)
 
         for node, weight in seeds:
@@ -147,17 +203,22 @@ class Tape:
                 add(node, np.asarray(weight))
         stopped = set(stop)
         for node in reversed(self.atoms):
-            if node not in pending or not (seed := pending.pop(node)).any():
+            seed = derivatives.pop(node, None)
+            if seed is None or not seed.any():
                 continue
             rule = adjoint
-            if node in self.curved:
-                result.weights[node], rule = seed, nonlinear.slope
-            if node.kind == "index":
+            if node in self.nonlinear:
+                weights[node] = seed
+                rule = nonlinear.gradient
+            if node.kind == "index":  # in place, so that one entry does not cost a whole matrix
                 add(node.args[0], seed, (*linear.slices(node.expr), ...))
             elif node not in stopped:
                 args = [values[arg] for arg in node.args]
                 for k, arg in enumerate(node.args):
                     if arg.varies:
                         add(arg, rule(node.expr, node.kind, args, k, seed))
-        result.gradient = {v: pending.get(v, np.zeros(v.expr.shape)) for v in self.variables}
-        return result
+        gradient = {
+            variable: derivatives.get(variable, np.zeros(variable.expr.shape))
+            for variable in self.variables
+        }
+        return ReversePass(gradient, largest_term, weights)

@@ -6,120 +6,160 @@ from dataclasses import dataclass
 import numpy as np
 
 from cvxnear.verification.arrays import Array, Unit, finite, is_square, largest, ratio
-from cvxnear.verification.conditions import Condition, Duals, absolute_seeds, seeds_of
-from cvxnear.verification.covers import cover_in_units
-from cvxnear.verification.entry_sizes import LINKS, ByVariable, sizes
-from cvxnear.verification.linear import Unsupported
-from cvxnear.verification.nonlinear import SPECTRAL_KINKS
-from cvxnear.verification.statement import Statement
+from cvxnear.verification.checks import Unsupported
+from cvxnear.verification.conditions import Duals, StandardConstraint, absolute_seeds, seeds_of
+from cvxnear.verification.entry_sizes import MAX_LINKS, ByVariable, entry_sizes
+from cvxnear.verification.nonlinear import SPECTRAL_NONSMOOTH
+from cvxnear.verification.rank_one_bounds import scaled_rank_one_bound
+from cvxnear.verification.recorded_problem import RecordedProblem
 from cvxnear.verification.tape import Node, Tape, Values
 
 
 @dataclass
 class Units:
-    """A size or a force is a number, or one for each entry. For a cone it has the form ddᵀ."""
+    """The typical size of each quantity in the optimality conditions, by which it is divided.
+
+    A variable has one number, or one for each entry; for a square matrix these form some ddᵀ.
+    """
 
     size: ByVariable  # of each variable's entries
-    force: ByVariable  # of the entries of the gradient in each variable
-    cost: float  # size × force of the variable with most entries: the unit of the objective
-    spread: Values  # how much each node moves when the variables move by their size
-    leverage: Values  # the relative force on the variables of a unit multiplier on each node
+    gradient: ByVariable  # of the entries of the Lagrangian's gradient in each variable
+    cost: float  # of the objective: size × gradient, for the variable with most entries
+    node_size: Values  # how far each node moves when the variables move by their size
+    # How far a unit multiplier on each node moves the gradient, relative to the gradient's unit.
+    # So dual · dual_scale has no dimension.
+    dual_scale: Values
 
-    def row(self, c: Condition, values: Values) -> Unit:
-        """The unit of each row of a constraint."""
-        return c.level(np.maximum(c.spread(self.spread), c.magnitude(values)))
+    def of_rows(self, constraint: StandardConstraint, values: Values) -> Unit:
+        """The unit of each row of a constraint: how far it can move, or else its larger side."""
+        movement = constraint.sum_of_sides(self.node_size)
+        return constraint.cone_preserving(np.maximum(movement, constraint.larger_side(values)))
 
-    def moves(self, start: Values, end: Values) -> Values:
-        """The change in each variable of `end`, relative to its size."""
-        return {v: (x - start[v]) / self.size[v] for v, x in end.items()}
+    def step_length(self, variable: Node) -> Unit:
+        """The step length at which a gradient of typical size moves each entry by its size."""
+        return self.size[variable] / self.gradient[variable]
+
+    def relative_moves(self, start: Values, end: Values) -> Values:
+        """(end − start) / size, for each variable in `end`."""
+        return {
+            variable: (x - start[variable]) / self.size[variable] for variable, x in end.items()
+        }
 
     def distance(self, start: Values, end: Values) -> float:
-        return max(map(largest, self.moves(start, end).values()), default=0.0)
+        """The largest entry of |end − start| / size, over the variables in `end`."""
+        return max(map(largest, self.relative_moves(start, end).values()), default=0.0)
 
     def coarseness(self, finer: "Units") -> float:
-        """The largest factor by which a size or a force here exceeds the one in `finer`."""
-        factors = [largest(self.size[v] / finer.size[v]) for v in self.size]
-        factors += [largest(self.force[v] / finer.force[v]) for v in self.force]
+        """The largest factor by which an entry's size or gradient exceeds the one in `finer`."""
+        factors = [largest(unit / finer.size[variable]) for variable, unit in self.size.items()]
+        for variable, unit in self.gradient.items():
+            factors.append(largest(unit / finer.gradient[variable]))
         return max(factors, default=1.0)
 
-    def stiffened(self, factor: float) -> "Units":
-        """The same sizes under larger forces, which make a gradient step shorter."""
-        force = {v: f * factor for v, f in self.force.items()}
-        leverage = {node: a / factor for node, a in self.leverage.items()}
-        return Units(self.size, force, self.cost * factor, self.spread, leverage)
+    def with_gradient_times(self, factor: float) -> "Units":
+        """These units for an objective `factor` times as large. Step lengths fall by as much."""
+        gradient = {variable: unit * factor for variable, unit in self.gradient.items()}
+        dual_scale = {node: scale / factor for node, scale in self.dual_scale.items()}
+        return Units(self.size, gradient, self.cost * factor, self.node_size, dual_scale)
 
 
-def needs_one_unit(statement: Statement, values: Values, duals: Duals, weight: float) -> bool:
-    """Whether the Lagrangian has a spectral kink, whose subgradients are searched in one unit."""
-    if not any(node.kind in SPECTRAL_KINKS for node in statement.tape.curved):
-        return False
-    seeds = [(statement.objective, np.asarray(weight)), *seeds_of(duals)]
-    weights = statement.tape.backward(values, seeds).weights
-    return any(node.kind in SPECTRAL_KINKS for node in weights)
+def has_spectral_term(
+    problem: RecordedProblem, values: Values, duals: Duals, objective_weight: float
+) -> bool:
+    """Whether lambda_max, or the nuclear or spectral norm, has a nonzero weight in the Lagrangian.
 
-
-def measure(statement: Statement, values: Values, size: ByVariable | None = None) -> Units:
-    """Units for the point in `values`, with the given sizes or else each entry's own.
-
-    An entry's force is the size of the objective's gradient in it. A variable that is not in the
-    objective takes its force from the variables with which it shares a constraint.
+    Their subgradients can be searched only with one unit for the whole of each variable.
     """
-    size = size or sizes(statement, values, by_row=True)
-    tape = statement.tape
-    probes = [statement.origin(), typical_point(statement, size)]
-    objective = [(statement.objective, np.ones(()))]
-    pulled = pulls(statement.objective_tape, values, probes, objective)
-    force = {v: _force(pull, size[v]) for v, pull in pulled.items() if pull.any()}
-    works = ((v.expr.size, largest(f * size[v])) for v, f in force.items())
-    cost = max(works, default=(0, 0.0))[1] or 1.0
-    for _ in range(LINKS):
-        if not (unforced := [v for v in size if v not in force]):
+    if not any(node.kind in SPECTRAL_NONSMOOTH for node in problem.tape.nonlinear):
+        return False
+    seeds = [(problem.objective, np.asarray(objective_weight)), *seeds_of(duals)]
+    weights = problem.tape.backward(values, seeds).weights
+    return any(node.kind in SPECTRAL_NONSMOOTH for node in weights)
+
+
+def choose_units(problem: RecordedProblem, values: Values, size: ByVariable | None = None) -> Units:
+    """The units for the point in `values`. By default, every entry has a `size` of its own.
+
+    The unit of the gradient is the size of the objective's gradient, entry by entry. A variable
+    that is not in the objective takes it from those with which it shares a constraint.
+    """
+    size = size or entry_sizes(problem, values, by_row=True)
+    probes = [problem.origin(), typical_point(problem, size)]
+    objective_seeds = [(problem.objective, np.ones(()))]
+    terms = gradient_terms(problem.objective_tape, values, probes, objective_seeds)
+    gradient = {
+        variable: _gradient_unit(term, size[variable])
+        for variable, term in terms.items()
+        if term.any()
+    }
+    cost = _cost_unit(size, gradient)
+    for _ in range(MAX_LINKS):
+        without_unit = [variable for variable in size if variable not in gradient]
+        if not without_unit:
             break
-        leverage = _leverage(statement, values, force)
-        multipliers = {c: finite(ratio(1, c.spread(leverage))) for c in statement.known}
-        pulled = pulls(tape, values, probes, absolute_seeds(multipliers))
-        force |= {v: _force(pulled[v], size[v]) for v in unforced if pulled[v].any()}
-    force = {v: force.get(v, cost / s) for v, s in size.items()}
-    spread = tape.spread(values, size, 2, local=True)
-    if not all(np.isfinite(unit).all() for unit in (cost, *size.values(), *force.values())):
+        # Give each row the multiplier that would balance the gradients whose unit is known.
+        dual_scale = _dual_scale(problem, values, gradient)
+        multipliers = {
+            constraint: finite(ratio(1, constraint.sum_of_sides(dual_scale)))
+            for constraint in problem.supported
+        }
+        terms = gradient_terms(problem.tape, values, probes, absolute_seeds(multipliers))
+        for variable in without_unit:
+            if terms[variable].any():
+                gradient[variable] = _gradient_unit(terms[variable], size[variable])
+    gradient = {variable: gradient.get(variable, cost / size[variable]) for variable in size}
+    node_size = problem.tape.propagate(values, size, norm=2, local=True)
+    if not all(np.isfinite(unit).all() for unit in (cost, *size.values(), *gradient.values())):
         raise Unsupported("the data are so large that the objective's terms overflow")
-    return Units(size, force, cost, spread, _leverage(statement, values, force))
+    return Units(size, gradient, cost, node_size, _dual_scale(problem, values, gradient))
 
 
-def typical_point(statement: Statement, size: ByVariable) -> Values:
-    """Every variable at its size, and every square one diagonal."""
-    point = statement.origin()
-    for v, s in size.items():
-        point[v] = point[v] + s * (np.eye(v.expr.shape[-1]) if is_square(v.expr.shape) else 1)
+def typical_point(problem: RecordedProblem, size: ByVariable) -> Values:
+    """The point with every entry at its size, except that square matrices are diagonal."""
+    point = problem.origin()
+    for variable, unit in size.items():
+        shape = variable.expr.shape
+        pattern = np.eye(shape[-1]) if is_square(shape) else 1
+        point[variable] = point[variable] + unit * pattern
     return point
 
 
-def pulls(
+def gradient_terms(
     tape: Tape, values: Values, probes: list[Values], seeds: list[tuple[Node, Array]]
 ) -> Values:
-    """The largest term in each entry of the gradient of Σ ⟨seed, node⟩.
+    """How large each entry of the gradient of Σ ⟨seed, node⟩ gets, or any one term of that entry.
 
     The gradient may vanish at the point in `values`, so it is also taken at the `probes`.
     """
-    result: Values = {v: np.zeros(v.expr.shape) for v in tape.variables}
+    peaks: Values = {variable: np.zeros(variable.expr.shape) for variable in tape.variables}
     for probe in (None, *probes):
-        with suppress(Unsupported):  # a term need not be differentiable at a probe
-            pull = tape.backward(values if probe is None else tape.forward(probe), seeds)
-            for v, gradient in pull.gradient.items():
-                result[v] = np.maximum(
-                    result[v], finite(np.maximum(np.abs(gradient), pull.peak[v]))
-                )
-    return result
+        with suppress(Unsupported):  # an atom need not be differentiable at a probe
+            derivatives = tape.backward(values if probe is None else tape.forward(probe), seeds)
+            for variable, gradient in derivatives.gradient.items():
+                peak = np.maximum(np.abs(gradient), derivatives.largest_term[variable])
+                peaks[variable] = np.maximum(peaks[variable], finite(peak))
+    return peaks
 
 
-def _force(pull: Array, size: Unit) -> Unit:
-    """A bound on the pull that is nowhere zero, and has the same form as the size."""
+def _gradient_unit(terms: Array, size: Unit) -> Unit:
+    """A positive bound on a gradient's terms, in the form of `size`: a number, ffᵀ or an array."""
     if not isinstance(size, np.ndarray):
-        return largest(pull)
+        return largest(terms)
     if is_square(size.shape):
-        return cover_in_units(pull, size)
-    return np.maximum(pull, largest(pull) * (size / size.max()))
+        return scaled_rank_one_bound(terms, size)
+    return np.maximum(terms, largest(terms) * (size / size.max()))
 
 
-def _leverage(statement: Statement, values: Values, force: ByVariable) -> Values:
-    return statement.tape.spread(values, {v: 1 / f for v, f in force.items()}, 2)
+def _cost_unit(size: ByVariable, gradient: ByVariable) -> float:
+    """The largest size × gradient in the variable with most entries, or 1 if there is none."""
+    candidates = (
+        (variable.expr.size, largest(unit * size[variable])) for variable, unit in gradient.items()
+    )
+    _, cost = max(candidates, default=(0, 0.0))
+    return cost or 1.0
+
+
+def _dual_scale(problem: RecordedProblem, values: Values, gradient: ByVariable) -> Values:
+    """For each entry of each node, the 2-norm of its coefficients over the gradient's units."""
+    inverses = {variable: 1 / unit for variable, unit in gradient.items()}
+    return problem.tape.propagate(values, inverses, norm=2)

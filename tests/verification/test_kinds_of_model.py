@@ -11,6 +11,7 @@ from cvxnear import Verification, verify
 from cvxnear.verification import Check, atoms, linear, nonlinear, stationarity
 
 from support.problems import magnitude
+from support.processes import run_python
 from support.verifying import EYE, NOISE, SKEW, C, N, T, failed, matrix_of, model, penalised, solved
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
@@ -133,8 +134,34 @@ def test_atoms_are_known_by_class_and_not_by_name():
         huber.__name__ = name
     impostor = type("huber", (huber,), {"numeric": lambda self, values: values[0]})
     assert atoms.kind_of(impostor(x)) == atoms.OTHER
-    ruled = linear.LINEAR | nonlinear.KINKS | nonlinear.SMOOTH
+    ruled = linear.LINEAR | nonlinear.NONSMOOTH | nonlinear.SMOOTH
     assert ruled - set(atoms._kinds().values()) <= {"norm2", "broadcast_to", "concatenate"}
+
+
+@pytest.mark.parametrize("place", ["atom", "constraint", "objective"])
+def test_data_that_a_later_cvxpy_adds_is_never_verified(place):
+    """The class gains the argument `shift=0`. Only an object that uses it cannot be checked."""
+    run_python(f"""
+import cvxpy as cp, numpy as np
+X = cp.Variable((3, 3), PSD=True)
+atom = cp.trace(X)
+constraint, objective = atom == 1, cp.Minimize(cp.sum_squares(X - np.eye(3)))
+later = type({place})
+earlier = later.__init__
+if {place} is constraint:
+    later.__init__ = lambda self, a, b, constr_id=None, shift=0: earlier(self, a, b, constr_id)
+else:
+    later.__init__ = lambda self, expr, shift=0: earlier(self, expr)
+later.shift = 0
+import cvxnear
+problem = cp.Problem(objective, [constraint])
+problem.solve(cp.SCS, eps=1e-9)
+assert cvxnear.verify(problem).ok
+{place}.shift = 1
+report = cvxnear.verify(problem)
+assert not report.ok and not report.failures
+assert "could not be checked" in report.verdict and later.__name__ + " has data" in report.verdict
+""")
 
 
 def test_a_search_that_runs_out_of_steps_is_undecided(monkeypatch):
