@@ -1,7 +1,8 @@
-"""Interpret the expressions that a loop has built as one array, a level of their trees at a time.
+"""Interpret the many similar expressions that a Python loop builds as one batch.
 
-Reading a small node costs far more in calls than in arithmetic, and here a hundred like nodes share
-those calls. Whatever does not fit raises `Irregular`, and is then read node by node.
+Reading a small node costs far more in Python calls than in arithmetic. So the trees are read
+together, one level at a time, and all nodes of one form share those calls. Whatever does not fit
+raises `NotBatchable`, and is then read node by node.
 """
 
 import math
@@ -14,7 +15,8 @@ import numpy as np
 
 from cvxnear.detect import affine, linear_atoms
 from cvxnear.detect.affine import Affine, constant_affine, densified
-from cvxnear.detect.linear_atoms import Value, is_linear, numbering
+from cvxnear.detect.linear_atoms import INDEXING, Value, is_linear, matrix_shapes, numbering
+from cvxnear.detect.matrix_products import multiply, sum_duplicates
 from cvxnear.expressions.kinds import kind
 from cvxnear.linalg import Array
 from cvxnear.linalg.entries import Entries, pick
@@ -22,257 +24,329 @@ from cvxnear.linalg.matrix import BYTES_PER_LISTED
 from cvxnear.runtime.memory import has_room
 
 Nodes = Sequence[cp.Expression]
-FEWEST = 6  # like nodes; fewer are read sooner one by one
-LARGEST = 1100  # entries of a node; the arithmetic on a larger one outweighs its calls
-MOST_NUMBERS = 4e6  # in one array, which keeps the memory modest
-MOST_PRODUCTS = 250  # of numbers, in one of two matrices; a larger one keeps its factors
-DEEPEST = 40  # levels of a tree, which is well within Python's limit on recursion
-# Of a node, on average. A recursion such as x ← A x + b meets its nodes again and again.
+
+# Fewer nodes of one form than this are read faster one by one.
+SMALLEST_BATCH = 6
+# On a node with more entries than this, the arithmetic outweighs the calls that a batch saves.
+LARGEST_NODE = 1100
+# No array of a batch has more numbers than this, which keeps the memory modest.
+LARGEST_ARRAY = 4e6
+# A product of two matrices with more multiplications than this is better kept factored.
+MOST_MULTIPLICATIONS = 250
+# The most levels of a tree that are read, which is well within Python's limit on recursion.
+MOST_DEPTH = 40
+# The most visits to a node, on average. A recursion x ← A x + b meets its nodes again and again.
 MOST_VISITS = 3
-SPARSE_SHARE = 0.4  # of nonzeros, below which it pays to leave out the products with zeros
-INDEXING = ("index", "special_index")
-STACKING = ("Hstack", "Vstack")
+# Below this fraction of nonzeros in a constant factor, it pays to skip the products with zero.
+SPARSE_FRACTION = 0.4
+
+# These atoms treat every entry alike, so their usual rule applies to a whole batch at once.
 ENTRYWISE = ("NegExpression", "conj", "real", "imag", "wrap")
 
 
-class Irregular(Exception):
-    """The expressions are better read one by one."""
+class NotBatchable(Exception):
+    """The expressions cannot be read as a batch, or are better read one by one."""
 
 
-class Stack(NamedTuple):
-    """The entries of expression k lie in the vector `whole`, from starts[k] on."""
+class AffineBatch(NamedTuple):
+    """The values of many expressions. Expression k's entries begin at starts[k] in `vector`.
 
-    whole: Affine
+    Expressions that are the same node share their entries.
+    """
+
+    vector: Affine
     starts: Array
 
     @classmethod
-    def of(cls, whole: Affine, count: int) -> "Stack":
-        """Of so many expressions of one size, end to end."""
-        return cls(whole._replace(shape=(whole.size,)), whole.size // count * np.arange(count))
+    def split(cls, concatenated: Affine, count: int) -> "AffineBatch":
+        """The batch of `count` expressions of equal size, which lie end to end."""
+        vector = concatenated._replace(shape=(concatenated.size,))
+        return cls(vector, vector.size // count * np.arange(count))
 
     @property
     def is_shared(self) -> bool:
-        """Whether all are one expression."""
+        """Whether all the expressions are one and the same."""
         return not self.starts.any()
 
     def take(self, positions: Array) -> Affine:
-        """From each expression in turn, its row of the positions; or the only row."""
+        """Index every expression, and concatenate the results.
+
+        `positions` has one row of flat positions for each expression, or one row for all.
+        """
         _require(_fits(self.starts.size * positions.shape[-1]))
-        places = (self.starts[:, None] + positions).ravel()
-        is_all = places.size == self.whole.size and (places[1:] > places[:-1]).all()
-        return self.whole if is_all else self.whole.take(places)
+        chosen = (self.starts[:, None] + positions).ravel()
+        is_everything = chosen.size == self.vector.size and (chosen[1:] > chosen[:-1]).all()
+        return self.vector if is_everything else self.vector.take(chosen)
 
-    def broadcast(self, own: tuple[int, ...], shape: tuple[int, ...]) -> Affine:
-        """Each expression in turn, from its own shape to that one."""
-        return self.take(_broadcast_positions(own, shape))
+    def broadcast(self, old_shape: tuple[int, ...], new_shape: tuple[int, ...]) -> Affine:
+        """Broadcast every expression from one shape to the other, and concatenate the results."""
+        return self.take(_broadcast_positions(old_shape, new_shape))
 
-    def mapped(self, positions: Array, factors: Array) -> Affine:
-        """Σⱼ factors[k, i, j] · (entry positions[i, j] of expression k), for each k and i."""
-        count, (size, terms) = self.starts.size, positions.shape
-        whole = affine.shortened(self.whole)
-        coefficients = sum(own.columns.size for _, own in whole.parts) / whole.size
-        _require(_fits(count * positions.size * max(coefficients, 1)))
-        flat = np.broadcast_to(factors, (count, size, terms)).ravel()
-        places = (self.starts[:, None] + positions.ravel()).ravel()
-        kept = np.flatnonzero(flat != 0)
-        return whole.transform(Entries(kept // terms, places[kept], flat[kept]), (count * size,))
+    def weighted_sums(self, positions: Array, factors: Array) -> Affine:
+        """Σⱼ factors[k, i, j] · (entry positions[i, j] of expression k), for each k and then i."""
+        count = self.starts.size
+        size, terms = positions.shape
+        vector = sum_duplicates(self.vector)
+        row_length = vector.coefficients / vector.size
+        _require(_fits(count * positions.size * max(row_length, 1)))
+        factors = np.broadcast_to(factors, (count, size, terms)).ravel()
+        columns = (self.starts[:, None] + positions.ravel()).ravel()
+        nonzeros = np.flatnonzero(factors != 0)
+        sums = Entries(nonzeros // terms, columns[nonzeros], factors[nonzeros])
+        return vector.transform(sums, (count * size,))
 
 
-class Alike:
-    """One reading of some expressions. `value` interprets a single one.
+class BatchReader:
+    """Reads many expression trees at once, by grouping the nodes of each level by their form.
 
-    `atoms` gives the outputs of like non-affine nodes, end to end; or None if it has no way to.
+    `read_one` interprets a single node. `read_atoms` gives the concatenated outputs of non-affine
+    nodes of one form, or None if it cannot batch them.
     """
 
     def __init__(
         self,
-        value: Callable[[cp.Expression], Value],
-        atoms: Callable[["Alike", Nodes], Affine | None],
+        read_one: Callable[[cp.Expression], Value],
+        read_atoms: Callable[["BatchReader", Nodes], Affine | None],
     ) -> None:
-        self.value, self.atoms = value, atoms
-        self.seen: set[int] = set()  # the ids of the nodes that have been read together
-        self.visits = self.depth = 0
+        self.read_one = read_one
+        self.read_atoms = read_atoms
+        self.visited: set[int] = set()  # the ids of the nodes that have been read in a batch
+        self.visits = 0
+        self.depth = 0
 
-    def read(self, nodes: Nodes) -> Stack:
-        """The nodes may be of any kinds and shapes."""
-        members, stacks = zip(*self.groups(nodes), strict=True)
-        if len(stacks) == 1:
-            return stacks[0]
-        starts, end = np.zeros(len(nodes), int), 0
-        for own, stack in zip(members, stacks, strict=True):
-            starts[own], end = stack.starts + end, end + stack.whole.size
-        return Stack(affine.concatenate([stack.whole for stack in stacks]), starts)
+    def read(self, nodes: Nodes) -> AffineBatch:
+        """The values of the nodes, which may be of any kinds and shapes."""
+        groups = self._read_by_form(nodes)
+        if len(groups) == 1:
+            return groups[0][1]
+        starts = np.zeros(len(nodes), int)
+        end = 0
+        for members, batch in groups:
+            starts[members] = end + batch.starts
+            end += batch.vector.size
+        return AffineBatch(affine.concatenate([batch.vector for _, batch in groups]), starts)
 
-    def joined(self, nodes: Nodes) -> Affine:
-        """The entries of all the nodes, end to end."""
-        stack, sizes = self.read(nodes), np.array([math.prod(node.shape) for node in nodes])
-        shifts = (stack.starts - sizes.cumsum() + sizes).repeat(sizes)
-        is_all = shifts.size == stack.whole.size and not shifts.any()
-        return stack.whole if is_all else stack.whole.take(shifts + np.arange(shifts.size))
+    def concatenated(self, nodes: Nodes) -> Affine:
+        """One vector with the entries of all the nodes, end to end in their order."""
+        vector, starts = self.read(nodes)
+        sizes = np.array([math.prod(node.shape) for node in nodes])
+        # How far each entry lies from its place in the result.
+        shifts = (starts - sizes.cumsum() + sizes).repeat(sizes)
+        is_in_order = shifts.size == vector.size and not shifts.any()
+        return vector if is_in_order else vector.take(shifts + np.arange(shifts.size))
 
-    def groups(self, nodes: Nodes) -> list[tuple[list[int], Stack]]:
-        """The numbers of the nodes of each form, with their values."""
-        forms = defaultdict[tuple, list[int]](list)
+    def _read_by_form(self, nodes: Nodes) -> list[tuple[list[int], AffineBatch]]:
+        """Group the nodes by form. For each group, give its indices in `nodes` and its values."""
+        by_form = defaultdict[tuple, list[int]](list)
         for k, node in enumerate(nodes):
-            forms[_form(node)].append(k)
+            by_form[_form(node)].append(k)
         self.depth += 1
-        _require(self.depth <= DEEPEST)
-        found = [(own, self._of_one_form([nodes[k] for k in own])) for own in forms.values()]
+        _require(self.depth <= MOST_DEPTH)
+        groups = [
+            (members, self._read_group([nodes[k] for k in members])) for members in by_form.values()
+        ]
         self.depth -= 1
-        return found
+        return groups
 
-    def _of_one_form(self, nodes: Nodes) -> Stack:
+    def _read_group(self, nodes: Nodes) -> AffineBatch:
+        """The values of nodes of one form: by a batched rule if they are many, else one by one."""
         distinct = {id(node): node for node in nodes}
         if len(distinct) < len(nodes):
-            numbers = {key: k for k, key in enumerate(distinct)}
-            whole, starts = self._of_one_form(list(distinct.values()))
-            return Stack(whole, starts[[numbers[id(node)] for node in nodes]])
-        first, count = nodes[0], len(nodes)
+            index_of = {key: k for k, key in enumerate(distinct)}
+            vector, starts = self._read_group(list(distinct.values()))
+            return AffineBatch(vector, starts[[index_of[id(node)] for node in nodes]])
+        first = nodes[0]
+        count = len(nodes)
         size = math.prod(first.shape)
         _require(size > 0 and (count == 1 or _fits(count * size)))
-        if count >= FEWEST and type(first) is cp.Constant:
-            _require(size <= LARGEST)
-            return Stack.of(_constants(nodes), count)
-        if count >= FEWEST and first.args:
-            self.seen.update(distinct)
+        if count >= SMALLEST_BATCH and type(first) is cp.Constant:
+            _require(size <= LARGEST_NODE)
+            return AffineBatch.split(_concatenated_constants(nodes), count)
+        if count >= SMALLEST_BATCH and first.args:
+            self.visited.update(distinct)
             self.visits += count
-            _require(self.visits <= MOST_VISITS * len(self.seen))
-            if (stack := self._by_rule(nodes)) is not None:
-                return stack
-        _require(count == 1 or size <= LARGEST)
-        values = [linear_atoms.as_affine(self.value(node), node.shape) for node in nodes]
-        _require(count < FEWEST or not any(own.is_factored for own in values))
-        return Stack.of(affine.concatenate(values), count)
+            _require(self.visits <= MOST_VISITS * len(self.visited))
+            batch = self._apply_rule(nodes)
+            if batch is not None:
+                return batch
+        _require(count == 1 or size <= LARGEST_NODE)
+        values = [linear_atoms.as_affine(self.read_one(node), node.shape) for node in nodes]
+        _require(count < SMALLEST_BATCH or not any(value.is_factored for value in values))
+        return AffineBatch.split(affine.concatenate(values), count)
 
-    def _by_rule(self, nodes: Nodes) -> Stack | None:
-        first, name = nodes[0], kind(nodes[0])
+    def _apply_rule(self, nodes: Nodes) -> AffineBatch | None:
+        """The values of atoms of one form, by the batched rule for their kind; None without one."""
+        first = nodes[0]
+        name = kind(first)
         if name in linear_atoms.SELECTING:
-            return self._selected(nodes)
-        _require(math.prod(first.shape) <= LARGEST)
+            return self._selections(nodes)
+        _require(math.prod(first.shape) <= LARGEST_NODE)
         if name in ENTRYWISE:
-            argument, starts = self._argument(nodes, 0)
-            return Stack(linear_atoms.RULES[name](first, argument), starts)
+            vector, starts = self._read_argument(nodes, 0)
+            return AffineBatch(linear_atoms.RULES[name](first, vector), starts)
         if name in self.RULES:
-            whole = self.RULES[name](self, nodes)
+            values = self.RULES[name](self, nodes)
+        elif any(map(is_linear, nodes)):
+            return None
         else:
-            whole = None if any(map(is_linear, nodes)) else self.atoms(self, nodes)
-        return None if whole is None else Stack.of(whole, len(nodes))
+            values = self.read_atoms(self, nodes)
+        return None if values is None else AffineBatch.split(values, len(nodes))
 
-    def _argument(self, nodes: Nodes, position: int) -> Stack:
+    def _read_argument(self, nodes: Nodes, position: int) -> AffineBatch:
+        """The values of node.args[position] for all the nodes."""
         return self.read([node.args[position] for node in nodes])
 
-    def _selected(self, nodes: Nodes) -> Stack:
-        first, argument = nodes[0], self._argument(nodes, 0)
+    def _selections(self, nodes: Nodes) -> AffineBatch:
+        """The values of atoms that only pick entries of their argument, such as X[i, j] or X.T.
+
+        CVXPY's evaluation on an array of flat positions shows which entries they pick.
+        """
+        first = nodes[0]
+        arguments = self._read_argument(nodes, 0)
         numbers = [numbering(first.args[0].shape)]
-        if kind(first) in INDEXING:
-            _require(math.prod(first.shape) <= LARGEST)
+        if kind(first) in INDEXING:  # each node has its own index
+            _require(math.prod(first.shape) <= LARGEST_NODE)
             positions = np.array([node.numeric(numbers) for node in nodes], int)
-            return Stack.of(argument.take(positions.reshape(len(nodes), -1)), len(nodes))
+            return AffineBatch.split(arguments.take(positions.reshape(len(nodes), -1)), len(nodes))
         positions = np.asarray(first.numeric(numbers), int).ravel()
-        if argument.is_shared:
-            return Stack(argument.whole.take(positions), argument.starts)
-        return Stack.of(argument.take(positions), len(nodes))
+        if arguments.is_shared:
+            return AffineBatch(arguments.vector.take(positions), arguments.starts)
+        return AffineBatch.split(arguments.take(positions), len(nodes))
 
-    def added(self, nodes: Nodes) -> Affine:
-        """The summands of all the nodes are read together, so their numbers may differ."""
-        shape, size = nodes[0].shape, math.prod(nodes[0].shape)
-        summands = [arg for node in nodes for arg in node.args]
-        owners = np.arange(len(nodes)).repeat([len(node.args) for node in nodes])
-        total, sums = (len(nodes) * size,), []
-        for own, stack in self.groups(summands):
-            whole, places = stack.broadcast(summands[own[0]].shape, shape), owners[own]
-            if not np.array_equal(places, np.arange(len(nodes))):
-                whole = whole.move((size * places[:, None] + np.arange(size)).ravel(), total)
-            sums.append(whole)
-        return affine.add(sums, total)
+    def _additions(self, nodes: Nodes) -> Affine:
+        """The concatenated values of nodes a + b + …, which may differ in their number of terms.
 
-    def stacked(self, nodes: Nodes) -> Affine:
-        whole = self.joined([arg for node in nodes for arg in node.args])
+        The terms of all the nodes are read together, and each is added into its node's entries.
+        """
+        count = len(nodes)
+        shape = nodes[0].shape
+        size = math.prod(shape)
+        terms = [arg for node in nodes for arg in node.args]
+        node_of_term = np.arange(count).repeat([len(node.args) for node in nodes])
+        summands = []
+        for members, batch in self._read_by_form(terms):
+            values = batch.broadcast(terms[members[0]].shape, shape)
+            owners = node_of_term[members]
+            if not np.array_equal(owners, np.arange(count)):
+                destinations = (size * owners[:, None] + np.arange(size)).ravel()
+                values = values.move(destinations, (count * size,))
+            summands.append(values)
+        return affine.add(summands, (count * size,))
+
+    def _stacks(self, nodes: Nodes) -> Affine:
+        """The concatenated values of hstack or vstack nodes with the same shapes of arguments."""
+        arguments = self.concatenated([arg for node in nodes for arg in node.args])
         positions = linear_atoms.arrangement(nodes[0])
-        return whole if positions is None else Stack.of(whole, len(nodes)).take(positions)
+        if positions is None:
+            return arguments
+        return AffineBatch.split(arguments, len(nodes)).take(positions)
 
-    def _summed(self, nodes: Nodes) -> Affine | None:
-        first, shape = nodes[0], nodes[0].args[0].shape
-        if math.prod(first.shape) > 1:
+    def _totals(self, nodes: Nodes) -> Affine | None:
+        """The vector of the values of cp.sum nodes; None unless each sums to one number."""
+        if math.prod(nodes[0].shape) > 1:
             return None
-        whole = self._argument(nodes, 0).broadcast(shape, shape)
-        return whole.move(np.arange(len(nodes)).repeat(math.prod(shape)), (len(nodes),))
+        shape = nodes[0].args[0].shape
+        arguments = self._read_argument(nodes, 0).broadcast(shape, shape)
+        node_of_entry = np.arange(len(nodes)).repeat(math.prod(shape))
+        return arguments.move(node_of_entry, (len(nodes),))
 
     def _traces(self, nodes: Nodes) -> Affine | None:
-        if len(shape := nodes[0].args[0].shape) != 2:
+        """The vector of the values of cp.trace nodes; None unless each is of one matrix."""
+        shape = nodes[0].args[0].shape
+        if len(shape) != 2:
             return None
-        return self._argument(nodes, 0).mapped(numbering(shape).diagonal()[None], np.ones(1))
+        diagonal = numbering(shape).diagonal()
+        return self._read_argument(nodes, 0).weighted_sums(diagonal[None], np.ones(1))
 
-    def _factors(self, nodes: Nodes) -> tuple[Stack, Stack, int]:
-        """The variable and the constant factor of a product, and the position of the constant."""
-        left, right = self._argument(nodes, 0), self._argument(nodes, 1)
-        _require(not (left.whole.parts and right.whole.parts))
-        return (right, left, 0) if right.whole.parts else (left, right, 1)
+    def _read_factors(self, nodes: Nodes) -> tuple[AffineBatch, AffineBatch, bool]:
+        """The nodes' variable factors, their constant ones, and whether those are on the left."""
+        left = self._read_argument(nodes, 0)
+        right = self._read_argument(nodes, 1)
+        _require(not (left.vector.parts and right.vector.parts))
+        return (right, left, True) if right.vector.parts else (left, right, False)
 
-    def _multiplied(self, nodes: Nodes) -> Affine:
-        (variable, constant, side), first = self._factors(nodes), nodes[0]
-        factors = constant.broadcast(first.args[side].shape, first.shape).constant
+    def _entrywise_products(self, nodes: Nodes) -> Affine:
+        """The concatenated values of nodes that multiply or divide entrywise by a constant."""
+        first = nodes[0]
+        variables, constants, on_left = self._read_factors(nodes)
+        left, right = first.args
+        factors = constants.broadcast(left.shape if on_left else right.shape, first.shape).constant
         if kind(first) == "DivExpression":
-            _require(side == 1 and bool(np.all(factors)))
+            _require(not on_left and bool(np.all(factors)))
             factors = 1 / factors
-        positions = _broadcast_positions(first.args[1 - side].shape, first.shape)
-        is_sparse = np.ndim(factors) and np.mean(factors != 0) < SPARSE_SHARE
-        if is_sparse and variable.whole.split_atoms()[0] is None:  # an atom must stay in sight
-            return variable.mapped(positions[:, None], factors.reshape(len(nodes), -1, 1))
-        return variable.take(positions).scale(factors)
+        positions = _broadcast_positions(right.shape if on_left else left.shape, first.shape)
+        is_sparse = np.ndim(factors) and np.mean(factors != 0) < SPARSE_FRACTION
+        # A non-affine atom is not dropped, since it restricts x even with a zero weight.
+        if is_sparse and variables.vector.split_atoms()[0] is None:
+            return variables.weighted_sums(positions[:, None], factors.reshape(len(nodes), -1, 1))
+        return variables.take(positions).scale(factors)
 
-    def _products(self, nodes: Nodes) -> Affine | None:
-        first, second = (arg.shape for arg in nodes[0].args)
-        if not (0 < len(first) <= 2 and 0 < len(second) <= 2):
+    def _matrix_products(self, nodes: Nodes) -> Affine | None:
+        """The concatenated values of nodes Aₖ @ Mₖ or Mₖ @ Aₖ, for constant matrices Aₖ.
+
+        Each is a p × q matrix times a q × r one. Returns None for scalar or batched factors.
+        """
+        left, right = nodes[0].args
+        if not (0 < len(left.shape) <= 2 and 0 < len(right.shape) <= 2):
             return None
-        (p, q), (_, r), count = (1, *first)[-2:], (*second, 1)[:2], len(nodes)
-        variable, constant, side = self._factors(nodes)
-        shape, inner = ((p, q), (q, r))[:: 1 - 2 * side]
-        _require(_fits(count * math.prod(shape)))
-        places = constant.starts[:, None, None] + numbering(shape)
-        matrices = np.broadcast_to(pick(constant.whole.constant, places), places.shape)
+        (p, q), (_, r) = matrix_shapes(left.shape, right.shape)
+        count = len(nodes)
+        variables, constants, on_left = self._read_factors(nodes)
+        constant_shape = (p, q) if on_left else (q, r)
+        variable_shape = (q, r) if on_left else (p, q)
+        _require(_fits(count * math.prod(constant_shape)))
+        positions = constants.starts[:, None, None] + numbering(constant_shape)
+        matrices = np.broadcast_to(pick(constants.vector.constant, positions), positions.shape)
         if min(p, r) > 1:
-            _require(p * q * r <= MOST_PRODUCTS)
-        elif variable.is_shared and variable.whole.parts:
-            shared = variable.whole._replace(shape=inner)
-            if side == 0:
-                return affine.multiply(matrices.reshape(-1, q), shared, on_left=True)
-            wide = affine.multiply(np.hstack(list(matrices)), shared, on_left=False)
-            return wide.take(numbering((p, count, r)).swapaxes(0, 1))
+            _require(p * q * r <= MOST_MULTIPLICATIONS)
+        elif variables.is_shared and variables.vector.parts:
+            # All the Mₖ are one M, so the Aₖ are stacked into a single product.
+            shared = variables.vector._replace(shape=variable_shape)
+            if on_left:
+                return multiply(matrices.reshape(-1, q), shared, on_left=True)
+            side_by_side = multiply(np.hstack(list(matrices)), shared, on_left=False)
+            return side_by_side.take(numbering((p, count, r)).swapaxes(0, 1))
         _require(_fits(count * p * q * r))
         i, j = np.divmod(np.arange(p * r), r)
-        if side == 0:
-            return variable.mapped(numbering(inner).T[j], matrices[:, i])
-        return variable.mapped(numbering(inner)[i], matrices.swapaxes(1, 2)[:, j])
+        if on_left:  # entry (i, j) is row i of A times column j of M
+            return variables.weighted_sums(numbering(variable_shape).T[j], matrices[:, i])
+        return variables.weighted_sums(numbering(variable_shape)[i], matrices.swapaxes(1, 2)[:, j])
 
-    RULES: dict[str, Callable[["Alike", Nodes], Affine | None]] = {
-        "AddExpression": added,
-        "Hstack": stacked,
-        "Vstack": stacked,
-        "Sum": _summed,
+    RULES: dict[str, Callable[["BatchReader", Nodes], Affine | None]] = {
+        "AddExpression": _additions,
+        "Hstack": _stacks,
+        "Vstack": _stacks,
+        "Sum": _totals,
         "trace": _traces,
-        "multiply": _multiplied,
-        "DivExpression": _multiplied,
-        "MulExpression": _products,
+        "multiply": _entrywise_products,
+        "DivExpression": _entrywise_products,
+        "MulExpression": _matrix_products,
     }
 
 
 def _form(node: cp.Expression) -> tuple:
-    """What the nodes that share a rule have in common."""
+    """A key that is equal for nodes that one batched rule can read: their kind and shapes."""
     name = kind(node)
     if name == "AddExpression" or not (name and node.args):
         return type(node), name, node.shape
-    has_data = name in linear_atoms.SELECTING and name not in INDEXING
-    detail = repr(node.get_data()) if has_data else name == "power" and type(node.args[0])
+    detail: object = None
+    if name in linear_atoms.SELECTING and name not in INDEXING:
+        detail = repr(node.get_data())  # such as the order of a reshape
+    elif name == "power":
+        detail = type(node.args[0])  # the square of a norm is read differently from other squares
     return name, node.shape, detail, *[arg.shape for arg in node.args]
 
 
-def _broadcast_positions(own: tuple[int, ...], shape: tuple[int, ...]) -> Array:
-    is_same = math.prod(own) == math.prod(shape)
-    return (numbering(own) if is_same else np.broadcast_to(numbering(own), shape)).ravel()
+def _broadcast_positions(old_shape: tuple[int, ...], new_shape: tuple[int, ...]) -> Array:
+    """For each entry of an array that is broadcast to `new_shape`, its flat position before."""
+    positions = numbering(old_shape)
+    if positions.size != math.prod(new_shape):
+        positions = np.broadcast_to(positions, new_shape)
+    return positions.ravel()
 
 
-def _constants(leaves: Nodes) -> Affine:
+def _concatenated_constants(leaves: Nodes) -> Affine:
+    """The entries of cp.Constants of one shape, end to end. They must all be finite."""
     values = [leaf.value for leaf in leaves]
     if set(map(type, values)) != {np.ndarray}:
         values = [densified(value).reshape(leaves[0].shape) for value in values]
@@ -282,11 +356,12 @@ def _constants(leaves: Nodes) -> Affine:
     return constant_affine(numbers, numbers.shape)
 
 
-def _fits(numbers: float) -> bool:
-    """Whether an array of so many numbers is modest, and there is room to work on it."""
-    return numbers <= MOST_NUMBERS and has_room(BYTES_PER_LISTED * numbers)
+def _fits(size: float) -> bool:
+    """Whether an array of this size is allowed in a batch, and there is memory to work on it."""
+    return size <= LARGEST_ARRAY and has_room(BYTES_PER_LISTED * size)
 
 
-def _require(is_regular: bool) -> None:
-    if not is_regular:
-        raise Irregular
+def _require(is_batchable: bool) -> None:
+    """Give up reading as a batch, unless the condition holds."""
+    if not is_batchable:
+        raise NotBatchable

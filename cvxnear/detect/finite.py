@@ -1,7 +1,7 @@
-"""Errors for NaN and infinity, with the position of the entry."""
+"""Errors for NaN and infinity in a model's data, with the position of the entry."""
 
 from collections.abc import Iterator
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import cvxpy as cp
 import numpy as np
@@ -18,68 +18,96 @@ from cvxnear.model import Block
 
 Owner: TypeAlias = cp.Minimize | cp.Maximize | cp.Constraint
 ADVICE = "Only an entry with zero weight may be missing, and only a bound may be infinite."
-# The entries that are searched for the one to name.
-MOST_SUSPECTS = 100
+# The message names one entry, so it is enough to trace this many back to their variables.
+MOST_TRACED = 100
 
 
 class NotFinite(ValueError):
-    """The data are at fault, so no other solver is tried."""
+    """The model's data have a NaN or an infinity. No other solver is tried, as none could help."""
+
+
+class NonFiniteEntry(NamedTuple):
+    """A NaN or an infinity in one of the user's Constants or Parameters."""
+
+    leaf: cp.Expression
+    position: tuple[int, ...]
+    value: complex
 
 
 def check_piece(piece: Piece, blocks: list[Block], owner: Owner) -> None:
-    """`owner` is the objective or constraint that the piece comes from."""
-    argument, function = piece.argument, piece.function
-    steepness = function.steepness(np.ones(argument.size))
-    bad = ~np.isfinite(spread(argument.constant, argument.size))
-    if function is NONPOSITIVE:
-        bad &= argument.constant != -np.inf
-    if not all(np.isfinite(a).all() for a in (*coefficients(argument.parts), steepness)):
+    """Raise NotFinite if a term g(A x + b) has NaN or infinity in A, in b or in g's weights.
+
+    In A x + b ≤ 0, b may be −∞, which is an absent bound. `owner` is the objective or constraint
+    that the term comes from, and `blocks` are the model's variables.
+    """
+    argument = piece.argument
+    weights = piece.function.steepness(np.ones(argument.size))
+    if not all(np.isfinite(array).all() for array in (*coefficients(argument.parts), weights)):
         raise not_finite(piece.label, owner)
-    if bad.any():
-        raise not_finite(piece.label, owner, _entries_read(argument, bad, blocks))
+    is_bad = ~np.isfinite(spread(argument.constant, argument.size))
+    if piece.function is NONPOSITIVE:
+        is_bad &= argument.constant != -np.inf
+    if is_bad.any():
+        raise not_finite(piece.label, owner, _indices_read(argument, is_bad, blocks))
 
 
 def check_constants(problem: cp.Problem) -> None:
-    """The check for a model that was not understood: infinity passes in inequalities only."""
-    if any(_offenders(problem.objective)):
+    """Raise NotFinite if any constant has a NaN, or has an infinity outside an inequality.
+
+    This coarse check is for a model that could not be read, whose zero weights are not known.
+    """
+    if any(_non_finite_entries(problem.objective)):
         raise not_finite("the objective", problem.objective)
     for k, constraint in enumerate(problem.constraints):
         is_inequality = kind(constraint) in ("Inequality", "NonPos", "NonNeg")
-        if any(np.isnan(value) or not is_inequality for _, _, value in _offenders(constraint)):
-            raise not_finite(f"constraint {k}", constraint)
+        for entry in _non_finite_entries(constraint):
+            if np.isnan(entry.value) or not is_inequality:
+                raise not_finite(f"constraint {k}", constraint)
 
 
 def not_finite(label: str, owner: Owner, suspects: set[tuple[int, ...]] | None = None) -> NotFinite:
-    """Point at an entry of the user's own array; `suspects` tells which, if some are harmless."""
-    offenders = list(_offenders(owner))
-    offenders.sort(key=lambda o: (o[1] not in (suspects or ()), not np.isnan(o[2])))
-    if not offenders:
+    """The error that names a non-finite entry of the data in `owner`, which is called `label`.
+
+    Some such entries may be harmless. So one whose index is among the `suspects` is named first,
+    and then a NaN before an infinity.
+    """
+    entries = list(_non_finite_entries(owner))
+    if not entries:
         return NotFinite(f"{label} is not finite: it divides by zero or overflows.")
-    leaf, position, value = offenders[0]
+    leaf, index, value = max(
+        entries, key=lambda entry: (entry.position in (suspects or ()), bool(np.isnan(entry.value)))
+    )
     name = f"the Parameter {leaf.name()}" if isinstance(leaf, cp.Parameter) else "a constant"
-    place = f"at entry {position} of {name} of shape {leaf.shape}" if position else f"as {name}"
+    place = f"at entry {index} of {name} of shape {leaf.shape}" if index else f"as {name}"
     return NotFinite(f"{label} has {'NaN' if np.isnan(value) else 'Inf'} {place}. {ADVICE}")
 
 
-def _offenders(owner: Owner) -> Iterator[tuple[cp.Expression, tuple[int, ...], complex]]:
+def _non_finite_entries(owner: Owner) -> Iterator[NonFiniteEntry]:
+    """Every NaN and infinity in the Constants and Parameters of an objective or constraint."""
     for leaf in (*owner.constants(), *owner.parameters()):
         value = leaf_value(leaf)
         if sp.issparse(value):
             triplets = value.tocoo()
             for k in np.flatnonzero(~np.isfinite(triplets.data)):
-                yield leaf, tuple(int(axis[k]) for axis in triplets.coords), triplets.data[k]
+                index = tuple(int(axis[k]) for axis in triplets.coords)
+                yield NonFiniteEntry(leaf, index, triplets.data[k])
         else:
             values = np.asarray(value)
-            for position in map(tuple, np.argwhere(~np.isfinite(values)).tolist()):
-                yield leaf, position, values[position]
+            for index in map(tuple, np.argwhere(~np.isfinite(values)).tolist()):
+                yield NonFiniteEntry(leaf, index, values[index])
 
 
-def _entries_read(argument: Affine, rows: Array, blocks: list[Block]) -> set[tuple[int, ...]]:
-    """The indices, in their variables, of the unknowns that the chosen rows read."""
-    found: set[tuple[int, ...]] = set()
-    for source, entries in argument.take(np.flatnonzero(rows)[:MOST_SUSPECTS]).parts:
-        for block in blocks if source is None else ():
-            inside = (entries.columns >= block.start) & (entries.columns < block.span.stop)
-            own = block.entries(entries.columns[inside])
-            found.update(own, (entry[::-1] for entry in own if block.packing))
-    return found
+def _indices_read(argument: Affine, is_chosen: Array, blocks: list[Block]) -> set[tuple[int, ...]]:
+    """The indices, such as (i, j), of the variables' entries that the chosen rows depend on."""
+    indices: set[tuple[int, ...]] = set()
+    rows = argument.take(np.flatnonzero(is_chosen)[:MOST_TRACED])
+    for source, entries in rows.parts:
+        if source is not None:
+            continue
+        for block in blocks:
+            is_inside = (entries.columns >= block.start) & (entries.columns < block.span.stop)
+            in_block = block.entries(entries.columns[is_inside])
+            indices.update(in_block)
+            if block.packing:  # a symmetric matrix has one unknown for (i, j) and (j, i)
+                indices.update(index[::-1] for index in in_block)
+    return indices

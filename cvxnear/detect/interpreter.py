@@ -1,4 +1,4 @@
-"""Walk an expression tree, without recursion, into the affine algebra."""
+"""Evaluate a CVXPY expression tree, without recursion, to an affine expression of the unknowns."""
 
 import bisect
 import cmath
@@ -15,6 +15,7 @@ from cvxpy.expressions.leaf import Leaf
 
 from cvxnear.detect import linear_atoms, loops
 from cvxnear.detect.affine import ATOMS, Affine, Constant, densified, masked_product
+from cvxnear.detect.alike import SMALLEST_BATCH
 from cvxnear.detect.cancellation import generic_points
 from cvxnear.detect.linear_atoms import Value, is_linear
 from cvxnear.detect.noise import Noise
@@ -29,153 +30,196 @@ from cvxnear.model.declined import Declined
 from cvxnear.psd import Packing
 from cvxnear.runtime.memory import has_room, hold, release, require_room
 
-# Results are remembered for shared subexpressions, up to this many entries and more per unknown.
-REMEMBERED, REMEMBERED_PER_UNKNOWN = 2_000_000, 8
-OVERHEAD = 50  # what a result's Python objects take, in such entries
-COUNTED_FROM = 1000  # entries; the memory of a smaller result is not worth counting exactly
-FEW_WAITING = 2  # results: so few, as in any short expression, are not worth the time to count
-HELD_FROM = 100  # coefficients; a result with fewer takes less memory than CVXPY's own node
-BYTES_PER_ENTRY = 40  # of a result while it is made: positions, columns, values and constants
-# Reading many arguments together may call for a value, which may have many again. That recurses.
+# The cache of shared subexpressions is emptied above this many numbers, to bound its memory.
+CACHE_SIZE = 2_000_000
+# A large model's cache may hold this many more for each unknown: a few copies of its variables.
+CACHE_SIZE_PER_UNKNOWN = 8
+# The Python objects of one cached result take about as much memory as this many numbers.
+OBJECT_OVERHEAD = 50
+# The memory of a cached result with at most this many entries is not worth counting exactly.
+SMALL_RESULT = 1000
+# So few operands on the stack, as in any short expression, are not worth the time to count.
+FEW_OPERANDS = 2
+# An operand with at most this many coefficients takes less memory than CVXPY's node for it.
+SMALL_OPERAND = 100
+# For each entry of a result while it is made: its position, column, value and constant.
+BYTES_PER_ENTRY = 40
+# Reading a batch may call for a value that is read as a batch again. This bounds that recursion.
 MOST_NESTED = 3
+
 # These atoms are defined wherever their arguments are.
-UNRESTRICTED = ("abs", "huber", "maximum", "minimum")
+DEFINED_EVERYWHERE = ("abs", "huber", "maximum", "minimum")
 # CVXPY evaluates these on sparse matrices. Other atoms may fail on them, or misread them.
-KEEPING_SPARSE = {
+ACCEPTING_SPARSE = {
     *("AddExpression", "NegExpression", "MulExpression", "multiply", "DivExpression"),
     *("index", "transpose", "Sum", "conj", "real", "imag", "wrap"),
 }
 
 
 class Folding(NamedTuple):
-    """What the constraints make of some variables, by their positions. See `Symmetry`."""
+    """Symmetries that the constraints impose on variables, which then need fewer unknowns.
 
-    symmetric: Collection[int] = ()
+    Variables are given by their positions in the interpreter's list.
+    """
+
+    symmetric: Collection[int] = ()  # the variables that equal their transposes
+    # Triples (A, B, sign), for which A + sign · iB is stored as one Hermitian matrix.
     pairs: Sequence[tuple[int, int, float]] = ()
 
 
 class Place(NamedTuple):
-    """A variable is this block; or, with a factor, the real part of its product with that."""
+    """Where a user's variable is stored: it is a block Z, or with a factor Re(factor · Z)."""
 
     block: int
     factor: complex | None = None
 
 
 class Interpreter:
-    """Numbers the unknowns of the variables, and the outputs of the non-affine atoms it meets."""
+    """Evaluates CVXPY expressions to `Affine` expressions of one vector x of real unknowns.
+
+    Each variable gets a block of x. A non-affine atom is not opened: its outputs are numbered
+    like further unknowns, and the caller decides what it means. With `clears_noise`, constants
+    that are only rounding error are set to zero.
+    """
 
     def __init__(
         self, variables: Sequence[cp.Variable], folding: Folding, clears_noise: bool = False
     ) -> None:
         self.noise = Noise() if clears_noise else None
         self.blocks: list[Block] = []
-        self.width = self.atom_width = 0
-        self.atoms: list[cp.Expression] = []
-        self.atom_starts: list[int] = []
-        self.accounted: set[int] = set()  # the ids of the atoms that have been read
-        self.all_finite = True
-        self.variables: dict[int, Affine] = {}
+        self.width = 0  # the length of x
+        self.atoms: list[cp.Expression] = []  # the non-affine atoms met so far
+        self.atom_starts: list[int] = []  # the number of each one's first output
+        self.atom_width = 0  # the number of all their outputs
+        self.accounted: set[int] = set()  # the ids of the atoms that the caller has dealt with
+        self.all_finite = True  # whether all the data so far are free of NaN and infinity
+        self.variables: dict[int, Affine] = {}  # by CVXPY's id, as is `places`
         self.places: dict[int, Place] = {}
         for real, imaginary, sign in folding.pairs:
-            self._pair(variables[real], variables[imaginary], sign)
+            self._add_hermitian_pair(variables[real], variables[imaginary], sign)
         for k, variable in enumerate(variables):
             if variable.id not in self.variables:
                 self.places[variable.id] = Place(len(self.blocks))
-                self.variables[variable.id] = self._variable(variable, k in folding.symmetric)
-        self.known: dict[Hashable, tuple[cp.Expression, Value]] = {}
-        self.held = self.nesting = 0
-        self.numberings: dict[tuple[int, ...], Array] = {}
+                self.variables[variable.id] = self._add_variable(variable, k in folding.symmetric)
+        self.cache: dict[Hashable, tuple[cp.Expression, Value]] = {}
+        self.cache_size = 0
+        self.batch_depth = 0
+        self.numberings: dict[tuple[int, ...], Array] = {}  # by shape
 
     @cached_property
     def points(self) -> Array:
-        """Generic values of the variables' unknowns."""
+        """Two random values of x, at which expressions are tested for cancellation."""
         return generic_points(self.width)
 
     def add_block(self, name: str, shape: tuple[int, ...], **layout: Any) -> Affine:
+        """Append the unknowns of a new variable to x, and return that variable's expression."""
         block = Block(name, shape, self.width, **layout)
         self.blocks.append(block)
         self.width += block.size
-        return Affine(shape, _parts(block))
+        return Affine(shape, _variable_parts(block))
 
-    def _pair(self, real: cp.Variable, imaginary: cp.Variable, sign: float) -> None:
-        n, number = int(real.shape[0]), len(self.blocks)
+    def _add_hermitian_pair(self, real: cp.Variable, imaginary: cp.Variable, sign: float) -> None:
+        """Store a symmetric and a skew variable as the Hermitian block real + sign·i·imaginary."""
+        n = int(real.shape[0])
+        self.places[real.id] = Place(len(self.blocks), 1.0)
+        self.places[imaginary.id] = Place(len(self.blocks), -1j * sign)
         name = f"({real.name()} {'+' if sign > 0 else '-'} i {imaginary.name()})"
-        whole = self.add_block(name, (n, n), packing=Packing(n, is_complex=True))
-        self.variables[real.id] = whole._replace(parts=whole.parts[:1])
-        skew = whole._replace(parts=whole.parts[1:])
-        self.variables[imaginary.id] = skew.scale(-1j * sign).real()
-        self.places |= {real.id: Place(number, 1.0), imaginary.id: Place(number, -1j * sign)}
+        hermitian = self.add_block(name, (n, n), packing=Packing(n, is_complex=True))
+        real_part, imaginary_part = hermitian.parts
+        self.variables[real.id] = Affine((n, n), (real_part,))
+        self.variables[imaginary.id] = Affine((n, n), (imaginary_part,)).scale(-1j * sign).real()
 
-    def _variable(self, variable: cp.Variable, symmetric: bool) -> Affine:
-        attributes, shape = variable.attributes, tuple(map(int, variable.shape))
+    def _add_variable(self, variable: cp.Variable, is_symmetric: bool) -> Affine:
+        """Give a variable its block of x. A symmetric or Hermitian one stores only a triangle."""
+        attributes = variable.attributes
+        shape = tuple(map(int, variable.shape))
         if len(shape) > 2 or 0 in shape:
             raise Declined(f"the variable {variable.name()} has shape {shape}")
         is_complex = bool(variable.is_complex())
-        if symmetric or any(attributes[name] for name in ("symmetric", "PSD", "NSD", "hermitian")):
-            if is_complex and attributes["symmetric"]:
-                raise Declined(f"the variable {variable.name()} is complex symmetric")
-            return self.add_block(variable.name(), shape, packing=Packing(shape[0], is_complex))
-        return self.add_block(variable.name(), shape, is_complex=is_complex)
+        is_declared = any(attributes[name] for name in ("symmetric", "PSD", "NSD", "hermitian"))
+        if not (is_symmetric or is_declared):
+            return self.add_block(variable.name(), shape, is_complex=is_complex)
+        if is_complex and attributes["symmetric"]:
+            raise Declined(f"the variable {variable.name()} is complex symmetric")
+        return self.add_block(variable.name(), shape, packing=Packing(shape[0], is_complex))
 
     def affine(self, expression: cp.Expression) -> Affine:
-        found = linear_atoms.as_affine(self.value(expression), expression.shape)
-        return self.noise.cleared(expression, found, self.points) if self.noise else found
+        """The value of the expression as an Affine, even if it is constant."""
+        value = linear_atoms.as_affine(self.value(expression), expression.shape)
+        return self.noise.cleared(expression, value, self.points) if self.noise else value
 
     def value(self, root: cp.Expression) -> Value:
-        """An Affine, or a plain (perhaps sparse) array for a constant expression."""
+        """Evaluate a tree to an Affine, or to a plain (perhaps sparse) array if it is constant.
+
+        This is a stack machine. An atom is visited twice: first to schedule its arguments, and
+        then to replace their values, on top of the stack of operands, by its value.
+        """
         pending = [(root, False)]
-        results: list[Value] = []
-        large: list[tuple[int, int]] = []  # the position and the bytes of each large result
+        operands: list[Value] = []
+        reserved: list[tuple[int, int]] = []  # the position and the bytes of each large operand
         while pending:
-            node, ready = pending.pop()
-            if ready:
-                first = len(results) - len(node.args)
-                results[first:] = [self._combine(node, results[first:])]
-                _account_for_last(results, large)
-            elif id(node) in self.known:
-                results.append(self.known[id(node)][1])
+            node, has_operands = pending.pop()
+            if has_operands:
+                first = len(operands) - len(node.args)
+                operands[first:] = [self._apply_atom(node, operands[first:])]
+                _reserve_memory_of_top(operands, reserved)
+            elif id(node) in self.cache:
+                operands.append(self.cache[id(node)][1])
             elif not node.args:
-                results.append(self._leaf(node))
+                operands.append(self._leaf(node))
             elif 0 in node.shape:
-                results.append(np.zeros(node.shape))
-            elif len(node.args) >= loops.FEWEST and (found := self._of_many(node)):
-                results.append(self.remember(node, found))
-            elif is_linear(node) or _required(node, Atom).is_constant():
+                operands.append(np.zeros(node.shape))
+            elif len(node.args) >= SMALLEST_BATCH and (batched := self._read_as_batch(node)):
+                operands.append(self.remember(node, batched))
+            elif is_linear(node) or _require_subclass(node, Atom).is_constant():
                 pending.append((node, True))
                 pending.extend((arg, False) for arg in reversed(node.args))
             else:
-                results.append(self.remember(node, self._atom(node)))
-        for _, size in large:
+                operands.append(self.remember(node, self._add_atom(node)))
+        for _, size in reserved:
             release(size)
-        return results[0]
+        return operands[0]
 
-    def _of_many(self, node: cp.Expression) -> Value | None:
-        if self.nesting >= MOST_NESTED:
+    def _read_as_batch(self, node: cp.Expression) -> Value | None:
+        """The value of a long sum or stack, if its arguments can be read together; else None."""
+        if self.batch_depth >= MOST_NESTED:
             return None
-        self.nesting += 1
-        found = loops.of_many(self, node)
-        self.nesting -= 1
-        return found
+        self.batch_depth += 1
+        value = loops.read_long_sum_or_stack(self, node)
+        self.batch_depth -= 1
+        return value
 
     def remember(self, node: cp.Expression, value: Value, key: Hashable = None) -> Value:
+        """Cache a node's value under `key` or the node's id, and return the value.
+
+        The cache is emptied first if it has grown too large, or memory is short.
+        """
         size = value.size
-        if size > COUNTED_FROM and isinstance(value, Affine):
-            size = np.size(value.constant) + value.coefficients + value.size * value.is_factored
-        self.held += OVERHEAD + size
-        is_full = self.held > REMEMBERED + REMEMBERED_PER_UNKNOWN * self.width
-        if is_full or (size > COUNTED_FROM and not has_room(BYTES_PER_LISTED * self.held)):
-            self.known, self.held = {}, 0
-        self.known[key or id(node)] = node, value  # holding the node keeps ids from being reused
+        if size > SMALL_RESULT and isinstance(value, Affine):
+            size = np.size(value.constant) + value.coefficients
+            if value.is_factored:
+                size += value.size
+        self.cache_size += OBJECT_OVERHEAD + size
+        is_full = self.cache_size > CACHE_SIZE + CACHE_SIZE_PER_UNKNOWN * self.width
+        if is_full or (size > SMALL_RESULT and not has_room(BYTES_PER_LISTED * self.cache_size)):
+            self.cache = {}
+            self.cache_size = 0
+        self.cache[key or id(node)] = node, value  # holding the node keeps its id from being reused
         return value
 
     def _leaf(self, node: cp.Expression) -> Value:
+        """The value of a Variable, Constant or Parameter."""
         if isinstance(node, cp.Variable):
             return self.variables[node.id]
-        return self.remember(node, self.admit(leaf_value(_required(node, Leaf))))
+        value = leaf_value(_require_subclass(node, Leaf))
+        return self.remember(node, self.admit(value))
 
     def admit(self, value: Any) -> Constant:
-        """Take in a constant: note in `all_finite` whether it is, and convert it to doubles."""
-        if type(value) is np.ndarray and value.dtype.char in "dD":
+        """Convert a user's constant to an array of doubles, dense, CSR or CSC.
+
+        If it has a NaN or an infinity, `all_finite` becomes False.
+        """
+        if type(value) is np.ndarray and value.dtype.char in "dD":  # the usual case, made fast
             is_finite = np.isfinite(value).all() if value.ndim else cmath.isfinite(value)
             self.all_finite &= bool(is_finite)
             return value
@@ -190,46 +234,59 @@ class Interpreter:
         return value
 
     def note_overflow(self, *_: object) -> None:
+        """A callback for NumPy's floating-point errors: record that some number is not finite."""
         self.all_finite = False
 
-    def _combine(self, node: cp.Expression, values: list[Any]) -> Value:
+    def _apply_atom(self, node: cp.Expression, values: list[Any]) -> Value:
+        """The value of an affine or constant atom, from the `values` of its arguments."""
         name = kind(node)
         if Affine not in map(type, values):
-            return self.remember(node, self._constant(name, node, values))
+            return self.remember(node, self._apply_to_constants(name, node, values))
         require_room(BYTES_PER_ENTRY * math.prod(node.shape), "An expression of this model")
         if name in linear_atoms.SELECTING:
             return self._select(name, node, values[0])
         if name == "DivExpression" and (sp.issparse(values[1]) or not np.all(values[1])):
-            self.all_finite = False
+            self.all_finite = False  # it may divide by zero
         if name not in linear_atoms.RULES:
             raise Declined(f"{describe(node)} has a variable but counts as constant")
         return self.remember(node, linear_atoms.RULES[name](node, *values))
 
     def _select(self, name: str, node: cp.Expression, argument: Affine) -> Value:
-        """A loop makes a new X.T or vec(X) each time round, and all share one result."""
-        shape, key = node.args[0].shape, None
+        """The value of an atom of kind `name` that only picks entries, such as an index.
+
+        A loop makes a new node X.T or vec(X) each time round. These are cached by what they do,
+        so that all share one result.
+        """
+        key = None
         if name in linear_atoms.RESHAPING and isinstance(node.args[0], cp.Variable):
-            key = name, id(node.args[0]), repr(node.get_data())
-            if key in self.known:
-                return self.known[key][1]
+            key = (name, id(node.args[0]), repr(node.get_data()))
+            if key in self.cache:
+                return self.cache[key][1]
+        shape = node.args[0].shape
         if shape not in self.numberings:
             self.numberings[shape] = linear_atoms.numbering(shape)
         selected = linear_atoms.select(node, argument, self.numberings[shape])
         return self.remember(node, selected, key)
 
-    def _constant(self, name: str, node: cp.Expression, values: list[Any]) -> Constant:
+    def _apply_to_constants(self, name: str, node: cp.Expression, values: list[Any]) -> Constant:
+        """The value of an atom of kind `name` whose arguments are the constant `values`.
+
+        CVXPY evaluates it, except where a shortcut saves a copy or a zero weight hides a NaN.
+        """
         if name == "NegExpression" and not node.shape and type(values[0]) is np.ndarray:
             return np.asarray(-values[0])
-        if name not in KEEPING_SPARSE or len(node.shape) > 2:
+        if name not in ACCEPTING_SPARSE or len(node.shape) > 2:
             values = [densified(value) for value in values]
+        first = values[0]
         if name == "Promote":
-            return np.broadcast_to(values[0].reshape(()), node.shape)
+            return np.broadcast_to(first.reshape(()), node.shape)
         if name == "transpose" and (node.axes is None or tuple(node.axes) == (1, 0)):
-            return values[0].T
+            return first.T
         if name == "NegExpression":
-            repeated = not sp.issparse(values[0]) and values[0].size and not any(values[0].strides)
-            return np.broadcast_to(-values[0].flat[0], node.shape) if repeated else -values[0]
+            is_broadcast_scalar = not sp.issparse(first) and first.size and not any(first.strides)
+            return np.broadcast_to(-first.flat[0], node.shape) if is_broadcast_scalar else -first
         if name == "multiply" and not self.all_finite and not any(map(sp.issparse, values)):
+            # A zero in either factor hides a NaN or an infinity in the other.
             return np.where(values[1] == 0, 0.0, masked_product(*values)) * np.ones(node.shape)
         if name in ("max", "min", "norm_inf") and 0 in node.args[0].shape:
             raise Declined(f"{describe(node)} has no entries")
@@ -237,7 +294,8 @@ class Interpreter:
             value = self.admit(node.numeric(values))
         return value if sp.issparse(value) else value.reshape(node.shape)
 
-    def _atom(self, node: cp.Expression) -> Affine:
+    def _add_atom(self, node: cp.Expression) -> Affine:
+        """Number the outputs of a non-affine atom, and return the expression that reads them."""
         self.atoms.append(node)
         self.atom_starts.append(self.atom_width)
         outputs = np.arange(self.atom_width, self.atom_width + node.size)
@@ -245,29 +303,36 @@ class Interpreter:
         return Affine(node.shape, (Part(ATOMS, Entries(None, outputs, 1.0)),))
 
     def atom_at(self, output: int) -> tuple[cp.Expression, int]:
-        """The atom that has this output, and the number of its first one."""
+        """The non-affine atom that has the output with this number, and its first output's."""
         k = bisect.bisect_right(self.atom_starts, output) - 1
         return self.atoms[k], self.atom_starts[k]
 
     def check_unread(self) -> None:
-        """An atom that indexing or a zero has removed still confines its argument to its domain."""
+        """Decline the model if a non-affine atom went unused but has a restricted domain.
+
+        In CVXPY, 0 · log(x) still requires x ≥ 0, and so does an entry that indexing drops.
+        """
         for atom in self.atoms:
-            is_unread = id(atom) not in self.accounted
-            if is_unread and any(map(_may_restrict, post_order([atom]))) and atom.domain:
+            if id(atom) in self.accounted:
+                continue
+            if any(map(_may_restrict_domain, post_order([atom]))) and atom.domain:
                 raise Declined(f"the unused term {describe(atom)} restricts the variables")
 
 
-def _account_for_last(results: list[Value], large: list[tuple[int, int]]) -> None:
-    """Hold the memory of a large result while it waits for its siblings, as in a long stack.
+def _reserve_memory_of_top(operands: list[Value], reserved: list[tuple[int, int]]) -> None:
+    """Count a new, large top operand against the memory limit, and release those it replaced.
 
-    The results that it was made from are gone.
+    Operands pile up while a long sum or stack is read. `reserved` has the position and the bytes
+    of each one that is counted, and is updated in place.
     """
-    position, result = len(results) - 1, results[-1]
-    while large and large[-1][0] >= position:
-        release(large.pop()[1])
-    if position > FEW_WAITING and isinstance(result, Affine) and result.coefficients > HELD_FROM:
-        size = result.bytes
-        large.append((position, size))
+    position = len(operands) - 1
+    while reserved and reserved[-1][0] >= position:
+        _, size = reserved.pop()
+        release(size)
+    top = operands[-1]
+    if position > FEW_OPERANDS and isinstance(top, Affine) and top.coefficients > SMALL_OPERAND:
+        size = top.bytes
+        reserved.append((position, size))
         hold(size)
 
 
@@ -281,32 +346,41 @@ def leaf_value(leaf: Leaf) -> Any:
     return value
 
 
-def _required(node: cp.Expression, base: type) -> cp.Expression:
-    """Declines what is neither atom nor leaf, such as `indicator` and `partial_optimize`."""
+def _require_subclass(node: cp.Expression, base: type) -> cp.Expression:
+    """Return the node if it is an instance of `base`, and otherwise decline the model.
+
+    `indicator` and `partial_optimize`, for example, are neither an Atom nor a Leaf.
+    """
     if base not in type(node).__mro__:  # faster than isinstance on CVXPY's abstract classes
         raise Declined(f"the model has the term {describe(node)} ({title(node)})")
     return node
 
 
-def _may_restrict(node: cp.Expression) -> bool:
+def _may_restrict_domain(node: cp.Expression) -> bool:
+    """False if the node is surely defined for all values of its arguments, as a square is."""
     name = kind(node)
     if name in ("power", "Pnorm"):
         return not (is_linear(node) or getattr(node.p, "value", node.p) == 2)
     if name == "quad_over_lin":
         return not (node.args[1].is_constant() and np.all(node.args[1].value > 0))
-    return bool(node.args) and name not in UNRESTRICTED and not is_linear(node)
+    return bool(node.args) and name not in DEFINED_EVERYWHERE and not is_linear(node)
 
 
-def _parts(block: Block) -> tuple[Part, ...]:
+def _variable_parts(block: Block) -> tuple[Part, ...]:
+    """The map from x to a variable's entries: its real part, and its imaginary part if any."""
     if block.packing is None:
         count = math.prod(block.shape)
-        real = Entries(None, np.arange(block.start, block.start + count), 1.0)
-        imaginary = Entries(None, real.columns + count, 1j)
-        return (Part(None, real), Part(None, imaginary))[: 1 + block.is_complex]
-    table = block.table()
-    real_part = Part(None, Entries(None, table, 1.0))
+        columns = np.arange(block.start, block.start + count)
+        real_part = Part(None, Entries(None, columns, 1.0))
+        if not block.is_complex:
+            return (real_part,)
+        return real_part, Part(None, Entries(None, columns + count, 1j))
+    columns = block.table()
+    real_part = Part(None, Entries(None, columns, 1.0))
     if not block.packing.is_complex:
         return (real_part,)
-    i, j = np.divmod(np.arange(table.size), block.packing.n)
-    columns = np.where(i == j, table, table - np.maximum(i, j) + block.packing.reals)
-    return real_part, Part(None, Entries(None, columns, 1j * np.sign(j - i)))
+    # The imaginary parts of the strict upper triangle follow the real parts. Their sign flips
+    # below the diagonal, and on the diagonal their coefficient is zero.
+    i, j = np.divmod(np.arange(columns.size), block.packing.n)
+    imaginary_columns = np.where(i == j, columns, columns - np.maximum(i, j) + block.packing.reals)
+    return real_part, Part(None, Entries(None, imaginary_columns, 1j * np.sign(j - i)))

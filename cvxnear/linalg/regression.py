@@ -1,4 +1,4 @@
-"""AᵀA for a regression on matrices, Σ Mₖ Rₖ or Σ Lₖ Mₖ, without writing out its rows.
+"""AᵀA for a regression on matrices, Σ Mₖ Rₖ or Σ Lₖ Mₖ, without writing out the rows of A.
 
 With M = [M₁ M₂ …] and the samples R stacked to match, ‖M R‖² is the sum over M's rows of m R Rᵀ mᵀ.
 So the samples enter through their Gram matrix alone, however many there are.
@@ -13,11 +13,14 @@ from cvxnear.linalg.entries import accumulate, is_scalar, spread
 from cvxnear.linalg.parts import Part, Sandwich, coefficients
 from cvxnear.runtime.memory import require_room
 
-CALLS = 20  # of NumPy
+NUMPY_CALLS = 20  # that it takes to form AᵀA, whatever its size
 
 
 class Regression(NamedTuple):
-    """M is `values` times the unknowns at `columns`."""
+    """The linear map A: x ↦ M R, where M[i, j] = values[i, j] · x[columns[i, j]].
+
+    R is the constant matrices in `samples`, one below the other.
+    """
 
     columns: Array
     values: Array
@@ -25,49 +28,68 @@ class Regression(NamedTuple):
 
     @property
     def products(self) -> int:
+        """The number of terms in AᵀA: one for each pair of entries in a row of M."""
         return self.columns.size * self.columns.shape[1]
 
     def seconds(self, width: int) -> float:
+        """The estimated time to form AᵀA as a dense matrix of order `width`."""
         gram = cost.FLOP * self.samples[0].shape[1] * self.columns.shape[1] ** 2
-        return CALLS * cost.CALL + gram + 2 * cost.GATHER * self.products + cost.PASS * width**2
+        scatter = 2 * cost.GATHER * self.products
+        return NUMPY_CALLS * cost.CALL + gram + scatter + cost.PASS * width**2
 
     def blocks(self) -> Array:
-        """For each row of M, the matrix on its unknowns."""
+        """For each row i of M, its block of AᵀA: D R Rᵀ D with D = diag(values[i])."""
         gram = dense.mirrored(dense.gram(np.vstack(self.samples)))
         return self.values[:, :, None] * gram * self.values[:, None]
 
     def normal(self, width: int) -> Array:
-        """The whole matrix, stored by columns."""
-        needed = 8 * (width**2 + 3 * self.products)  # with the products, a copy and their places
+        """AᵀA as a dense matrix of order `width`, with both triangles, stored by columns."""
+        needed = 8 * (width**2 + 3 * self.products)  # with the terms, a copy and their positions
         require_room(needed, f"The normal matrix of {width} unknowns")
-        places = self.columns[:, :, None] * width + self.columns[:, None]
-        return accumulate(places.ravel(), self.blocks().ravel(), width**2).reshape(width, width).T
+        positions = self.columns[:, :, None] * width + self.columns[:, None]
+        flat = accumulate(positions.ravel(), self.blocks().ravel(), width**2)
+        return flat.reshape(width, width).T
 
 
 def as_regression(parts: tuple[Part, ...]) -> Regression | None:
-    """If the parts are real products on one side, each with all its entries in the same order."""
+    """Recognise a sum of real products Σ Mₖ Rₖ, or Σ Lₖ Mₖ as its transpose; otherwise None.
+
+    Each entry of an Mₖ must be a multiple of one unknown. The outputs may be permuted, which
+    leaves AᵀA unchanged, if all the products are permuted alike.
+    """
     first, (_, order, _) = parts[0]
     if not isinstance(first, Sandwich) or any(map(np.iscomplexobj, coefficients(parts))):
         return None
-    if order.size != first.size or not np.bincount(order, minlength=order.size).all():
+    is_permutation = order.size == first.size and np.bincount(order, minlength=order.size).all()
+    if not is_permutation:
         return None
-    columns, values, samples = list[Array](), list[Array](), list[Array]()
-    for source, (rows, read, factor) in parts:
-        is_whole = rows is None and is_scalar(factor) and np.array_equal(read, order)
-        if not (is_whole and isinstance(source, Sandwich) and _is_alike(source, first)):
+    columns: list[Array] = []
+    values: list[Array] = []
+    samples: list[Array] = []
+    for product, (rows, outputs, factor) in parts:
+        has_same_order = rows is None and is_scalar(factor) and np.array_equal(outputs, order)
+        if not (
+            has_same_order and isinstance(product, Sandwich) and _has_same_form(product, first)
+        ):
             return None
-        for inner, own in source.parts:
-            if inner is not None or own.rows is not None:
+        for source, entries in product.parts:
+            if source is not None or entries.rows is not None:
                 return None
-            flat = own.columns, factor * spread(own.values, own.columns.size)
-            for found, array in zip((columns, values), flat, strict=True):
-                matrix = array.reshape(source.shape)
-                found.append(matrix if source.left is None else matrix.T)
-            samples.append(np.asarray(source.right) if source.left is None else source.left.T)
+            unknowns = entries.columns.reshape(product.shape)
+            scales = factor * spread(entries.values, unknowns.size).reshape(product.shape)
+            if product.left is None:
+                columns.append(unknowns)
+                values.append(scales)
+                samples.append(np.asarray(product.right))
+            else:  # (L M)ᵀ = Mᵀ Lᵀ
+                columns.append(unknowns.T)
+                values.append(scales.T)
+                samples.append(product.left.T)
     return Regression(np.hstack(columns), np.hstack(values), samples) if samples else None
 
 
-def _is_alike(product: Sandwich, first: Sandwich) -> bool:
+def _has_same_form(product: Sandwich, first: Sandwich) -> bool:
+    """Whether `product` has one constant factor, and the side and output shape of `first`."""
     has_one_side = (product.left is None) != (product.right is None)
     is_same_side = (product.left is None) == (first.left is None)
     return has_one_side and is_same_side and product.output_shape == first.output_shape

@@ -6,7 +6,7 @@ import pytest
 import scipy.sparse as sp
 from numpy.testing import assert_allclose
 
-from cvxnear.detect.alike import Alike
+from cvxnear.detect.alike import BatchReader
 from cvxnear.detect.detection import detect
 from cvxnear.detect.interpreter import Folding, Interpreter
 from cvxnear.detect.reading import read_problem
@@ -59,7 +59,7 @@ def test_values(name, attribute, variables):
         nodes.append(EXPRESSIONS[name](Xs[k % variables], data[0], data[1:], k))
     nodes.append(nodes[0])
     interpreter = Interpreter(Xs, Folding())
-    found = Alike(interpreter.value, lambda *_: None).joined(nodes)
+    found = BatchReader(interpreter.value, lambda *_: None).concatenated(nodes)
     assert_values(interpreter, Xs, found, lambda: np.ravel([node.value for node in nodes]))
     total = sum(nodes)
     assert_values(interpreter, Xs, interpreter.affine(total), lambda: np.ravel(total.value))

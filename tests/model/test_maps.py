@@ -5,11 +5,12 @@ import pytest
 import scipy.sparse as sp
 from numpy.testing import assert_allclose
 
-from cvxnear.linalg import parts
+from cvxnear.linalg import expansion
 from cvxnear.linalg.entries import Entries
+from cvxnear.linalg.expansion import written_out
 from cvxnear.linalg.maps import Operator, Slice
 from cvxnear.linalg.matrix import Matrix
-from cvxnear.linalg.parts import Part, Sandwich, apply_parts, written_out
+from cvxnear.linalg.parts import Part, Sandwich, apply_parts
 
 rng = np.random.default_rng(0)
 LEFT, RIGHT, OUTER = (rng.normal(size=shape) for shape in [(5, 3), (4, 2), (6, 5)])
@@ -130,7 +131,7 @@ def test_a_product_of_few_unknowns_is_written_by_columns(is_complex):
     left, right = rng.normal(size=(2, n, n)) + (1j * rng.normal(size=n) if is_complex else 0)
     diagonal = Part(None, Entries(np.arange(n) * (n + 1), 2 * np.arange(n), 1.0))
     part = Part(Sandwich(left, (diagonal,), (n, n), right), Entries(None, np.arange(n * n), 3.0))
-    assert parts._few_unknowns(part, n * n, 2 * n).size == n
+    assert expansion._unknowns_if_faster_by_columns(part, n * n, 2 * n).size == n
     expected = np.zeros((n * n, 2 * n))
     expected[:, ::2] = 3 * np.einsum("ik,kj->ijk", left, right).real.reshape(-1, n)
     assert_allclose(Operator((part,), n * n, 2 * n).written.array(), expected, atol=1e-12)
@@ -161,5 +162,5 @@ def test_any_product_is_written_as_it_is_applied(seed, monkeypatch):
     )
     expected = np.transpose([apply_parts((whole,), unit, 6).real for unit in np.eye(width)])
     assert_allclose(written_out((whole,), 6, width), expected, atol=1e-12)
-    monkeypatch.setattr(parts, "BUILD_GATHERS", -1e9)  # as for many rows
+    monkeypatch.setattr(expansion, "BUILD_GATHERS", -1e9)  # as for many rows
     assert_allclose(written_out((whole,), 6, width), expected, atol=1e-12)
