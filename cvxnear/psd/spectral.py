@@ -12,213 +12,237 @@ from cvxnear.psd import graded
 from cvxnear.psd.packing import Packing
 
 LEAST_GAP = 1e-30  # keeps 0/0 out of the divided differences, even in single precision
-DEPENDENT = 1e-5  # a unit column that is this near to the span of the others adds no direction
+RANK_TOLERANCE = 1e-5  # a unit column that is this near to the span of the others adds no direction
 
 
 class Spectrum:
-    """Z = Q diag(λ) Qᴴ, in the precision of Z. Matrices are upper triangles; Z is overwritten.
+    """The eigendecomposition Z = Q diag(λ) Qᴴ, which gives Π₊(Z) and the derivative of Π₊ at Z.
 
+    It has the precision of Z, which is overwritten. Matrices are upper triangles.
     With `face`, orthonormal columns V, the cone is {V U Vᴴ : U ⪰ 0} and Q spans V only.
-    With `coarse`, derivatives are taken in single precision.
+    With `coarse`, the *working precision* of the derivatives is single.
 
-    The derivative is Π₊′[Δ] = Q (Ω ∘ QᴴΔQ) Qᴴ, with Ω the divided differences of max(λ, 0). Only
-    the columns of Ω on one side of the spectrum are needed: it costs O(n²k) for the smaller side.
+    The derivative is Π₊′[Δ] = Q (Ω ∘ QᴴΔQ) Qᴴ, with Ω the divided differences of max(λ, 0). Since
+    Π₊(Z) = Z + Π₊(−Z), only the columns of Ω for one sign of the eigenvalues are needed. The
+    *smaller side* is the sign that fewer eigenvalues have. With k of them, the cost is O(n²k).
     """
 
     def __init__(self, upper: Array, face: Array | None = None, coarse: bool = False) -> None:
-        self.on_face, self.coarse = face is not None, coarse
+        self.on_face = face is not None
+        self.coarse = coarse
         if face is None:
             self.values, self.vectors = graded.eigh(upper)
         else:
             face = face.astype(upper.dtype)
             self.values, vectors = graded.eigh(dense.congruence(face, upper))
             self.vectors = times(face, vectors)
-        self.exact = self.vectors.dtype.char in "dD"
+        self.is_double = self.vectors.dtype.char in "dD"
 
-    def lower_to(self, trace: float) -> float:
-        """Become the spectrum of the Z − σI whose positive part has that trace, and return σ."""
-        totals = np.cumsum(self.values[::-1]) - trace
-        shift = float((totals / np.arange(1, totals.size + 1)).max())
+    def shift_to_trace(self, trace: float) -> float:
+        """Become the spectrum of Z − σI, where σ gives Π₊(Z − σI) that trace. Returns σ."""
+        excesses = np.cumsum(self.values[::-1]) - trace
+        shift = float((excesses / np.arange(1, excesses.size + 1)).max())
         self.values = self.values - shift
-        self._forget("_side", "_others", "sensitivities")
+        self._forget("_smaller_side", "_larger_side", "jacobian_diagonal")
         return shift
 
     def rebalance(self, factor: float) -> None:
         """Become the spectrum of factor·Π₊(Z) − Π₊(−Z)/factor."""
         self.values = self.values * np.where(self.values > 0, factor, 1 / factor)
-        self._forget("_side", "_others", "sensitivities")
+        self._forget("_smaller_side", "_larger_side", "jacobian_diagonal")
 
-    def release(self) -> None:
+    def free_vectors(self) -> None:
         """Free the eigenvectors, before the next decomposition claims its workspace."""
         self.vectors = self.vectors[:0, :0].copy()
-        self.trim()
+        self.free_cache()
 
-    def trim(self) -> None:
+    def free_cache(self) -> None:
         """Free what the derivatives have cached. They will form it again if they are needed."""
-        self._forget("basis", "_side", "_others")
+        self._forget("working_vectors", "_smaller_side", "_larger_side")
 
-    def narrow(self) -> None:
-        """Keep the eigenvectors only in the precision of the derivatives. No factor comes next."""
-        self.vectors = self.basis
+    def round_vectors(self) -> None:
+        """Save memory by keeping the eigenvectors only in the working precision."""
+        self.vectors = self.working_vectors
 
-    def coarsened(self) -> Self:
-        """Keep only what the derivatives need."""
-        self.narrow()
-        self.exact = False
-        self._forget("_side", "_others")
+    def for_derivatives_only(self) -> Self:
+        """Round the eigenvectors and free the cache. It then no longer gives an accurate Π₊(Z)."""
+        self.round_vectors()
+        self.is_double = False
+        self._forget("_smaller_side", "_larger_side")
         return self
 
     def _forget(self, *names: str) -> None:
+        """Drop the values of these cached properties."""
         for name in names:
             vars(self).pop(name, None)
 
-    def part(self, positive: bool) -> slice:
+    def side(self, positive: bool) -> slice:
+        """The indices of the positive eigenvalues, or of the others."""
         split = int(self.values.searchsorted(0.0, "right"))
         return slice(split, None) if positive else slice(0, split)
 
     def factor(self, positive: bool = True) -> Array:
-        """B with B Bᴴ = Π₊(Z), or Π₊(−Z)."""
-        part = self.part(positive)
-        roots = np.sqrt(np.abs(self.values[part])).astype(self.vectors.real.dtype)
-        return self.vectors[:, part] * roots
+        """B with B Bᴴ = Π₊(Z) if `positive`, and otherwise with B Bᴴ = Π₊(−Z)."""
+        side = self.side(positive)
+        roots = np.sqrt(np.abs(self.values[side])).astype(self.vectors.real.dtype)
+        return self.vectors[:, side] * roots
 
     @property
     def prefers_positive(self) -> bool:
-        """Whether that side is smaller, or needed: on a face the other does not give Π₊(Z) − Z."""
+        """Whether to work with the positive eigenvalues, since at most half are positive.
+
+        On a face it is always true, because Π₊(Z) = Z + Π₊(−Z) does not hold there.
+        """
         return self.on_face or self.values[(len(self.values) - 1) // 2] <= 0
 
-    def energy(self) -> float:
-        """½‖Π₊(Z)‖²."""
-        positive = self.values[self.part(True)]
+    def half_squared_norm(self) -> float:
+        """½‖Π₊(Z)‖², in the Frobenius norm."""
+        positive = self.values[self.side(True)]
         return 0.5 * dense.dot(positive, positive)
 
     def derivative(self, change: Array) -> Array:
-        """Π₊′[Δ], where Δ has the type that `working` gives."""
+        """Π₊′[Δ], for the change Δ of Z in the working precision."""
         result = self.side_derivative(change)
         return result if self.prefers_positive else np.subtract(change, result, out=result)
 
     def side_derivative(self, change: Array) -> Array:
-        """That of the smaller side: Π₊′[Δ], or Δ − Π₊′[Δ]."""
-        side = self._side[0]
-        return dense.cross_gram(side, self._partner(dense.hermitian_times(change, side)))
+        """Π₊′[Δ] if the positive side is preferred, and otherwise Δ − Π₊′[Δ]."""
+        vectors = self._smaller_side[0]
+        return dense.cross_gram(vectors, self._cofactor(dense.hermitian_times(change, vectors)))
 
-    def derivative_within(
+    def derivative_on_block(
         self, diagonal: Array, members: Array, block: Array
     ) -> tuple[Array, Array]:
-        """The diagonal of Π₊′[Δ], and its principal block on `members`, in half the products.
+        """The diagonal of Π₊′[Δ], and its principal block on the indices `members`.
 
-        Δ is diag(diagonal) plus that block.
+        Δ is diag(diagonal) plus `block` on those indices. No matrix of order n is formed, which
+        halves the number of products.
         """
-        side = self._side[0]
-        moved, own = self.working(diagonal)[:, None] * side, side[members]
+        vectors = self._smaller_side[0]
+        block_rows = vectors[members]
+        product = self.to_working(diagonal)[:, None] * vectors
         if members.size:
-            moved[members] += times(self.working(block), own)
-        partner = self._partner(moved)
-        result = 2.0 * dense.row_products(side, partner).astype(float)
-        within = times(own, adjoint(partner[members]))
-        within = within + adjoint(within)
+            product[members] += times(self.to_working(block), block_rows)
+        cofactor = self._cofactor(product)
+        side_diagonal = 2.0 * dense.row_products(vectors, cofactor).astype(float)
+        half = times(block_rows, adjoint(cofactor[members]))
+        side_block = half + adjoint(half)
         if self.prefers_positive:
-            return result, within
-        whole = diagonal.copy()
-        whole[members] += block.diagonal().real
-        return whole - result, block + np.diag(diagonal[members]) - within
+            return side_diagonal, side_block
+        change_diagonal = diagonal.copy()
+        change_diagonal[members] += block.diagonal().real
+        return change_diagonal - side_diagonal, block + np.diag(diagonal[members]) - side_block
 
-    def _partner(self, moved: Array) -> Array:
-        """The Y for which Y Sᴴ + S Yᴴ is the derivative of the side S, from ΔS.
+    def _cofactor(self, product: Array) -> Array:
+        """Y = Q (W ∘ QᴴΔS), from `product` = ΔS, which may be overwritten.
 
-        Within the side Ω is 1, so its vectors need not take part: they are I minus the others.
-        That subtraction is only as accurate as `coarse` needs.
+        S and W are the smaller side's eigenvectors and divided differences. That side's part of Z
+        has the derivative Y Sᴴ + S Yᴴ.
         """
         if not self.coarse or self.on_face:
-            rotated = times(adjoint(self.basis), moved)
-            rotated *= self._side[1]
-            return times(self.basis, rotated)
-        others, weights = self._others
-        rotated = times(adjoint(others), moved)
-        rotated *= weights
-        return dense.add_product(moved, 0.5, others, rotated)
+            rotated = times(adjoint(self.working_vectors), product)
+            rotated *= self._smaller_side[1]
+            return times(self.working_vectors, rotated)
+        # W may be taken as ½ within the side, and S Sᴴ = I − L Lᴴ for the larger side L. So
+        # Y = ½ΔS + L ((W − ½) ∘ LᴴΔS), which is cheaper but loses digits to the subtraction.
+        larger, differences = self._larger_side
+        rotated = times(adjoint(larger), product)
+        rotated *= differences
+        return dense.add_product(product, 0.5, larger, rotated)
 
     def jacobian(self, matrices: Array, gram: Array) -> Array:
         """The upper triangle of ⟨Aᵢ, Π₊′[Aⱼ]⟩, for a stack of small full matrices A.
 
-        `gram` is that of ⟨Aᵢ, Aⱼ⟩.
+        `gram` is the upper triangle of ⟨Aᵢ, Aⱼ⟩.
         """
-        (side, weights), (count, n, _) = self._side, matrices.shape
-        rows = times(matrices.reshape(-1, n), side).reshape(count, n, side.shape[1])
-        rotated = np.multiply(adjoint(self.basis) @ rows, np.sqrt(2 * weights), order="C")
-        result = dense.gram(rotated.reshape(count, weights.size).view(float))
+        vectors, differences = self._smaller_side
+        count, n, _ = matrices.shape
+        products = times(matrices.reshape(-1, n), vectors).reshape(count, n, vectors.shape[1])
+        rotated = adjoint(self.working_vectors) @ products
+        scaled = np.multiply(rotated, np.sqrt(2 * differences), order="C")
+        result = dense.gram(scaled.reshape(count, differences.size).view(float))
         return result if self.prefers_positive else gram - result
 
     @cached_property
-    def sensitivities(self) -> Array:
-        """∂Π₊(Z)ᵢᵢ/∂Zᵢᵢ."""
-        result = 2.0 * dense.row_products(*self._sensitivity_factors()).astype(float)
+    def jacobian_diagonal(self) -> Array:
+        """∂Π₊(Z)ᵢᵢ/∂Zᵢᵢ for each i."""
+        result = 2.0 * dense.row_products(*self._jacobian_factors()).astype(float)
         return result if self.prefers_positive else 1.0 - result
 
-    def pair_sensitivities(self) -> Array:
-        """The upper triangle of an estimate of that for every entry."""
-        result = dense.cross_gram(*self._sensitivity_factors()).astype(float)
+    def entrywise_jacobian(self) -> Array:
+        """The upper triangle of an estimate of ∂Π₊(Z)ᵢⱼ/∂Zᵢⱼ, as a preconditioner needs it."""
+        result = dense.cross_gram(*self._jacobian_factors()).astype(float)
         return result if self.prefers_positive else 1.0 - result
 
-    def _sensitivity_factors(self) -> tuple[Array, Array]:
-        side, weights = self._side
-        return _squares(side), times(_squares(self.basis), weights)
+    def _jacobian_factors(self) -> tuple[Array, Array]:
+        """F and G with (F Gᵀ + G Fᵀ)ᵢⱼ = Σₐᵦ Ωₐᵦ |Qᵢₐ|² |Qⱼᵦ|², for the smaller side's Ω."""
+        vectors, differences = self._smaller_side
+        return _abs_squared(vectors), times(_abs_squared(self.working_vectors), differences)
 
-    def block_sensitivities(self, members: Array) -> tuple[Array, Array]:
-        """Axes U in which Π₊′ on a principal block is nearly diagonal, and that diagonal.
+    def block_jacobian(self, members: Array) -> tuple[Array, Array]:
+        """Axes U and a matrix D with Π₊′[Δ] ≈ U (D ∘ UᴴΔU) Uᴴ on the principal block `members`.
 
-        They are those of the block's own part of the projector on the smaller side.
+        U diagonalises that block of the projector on the smaller side's eigenvectors.
         """
-        (side, weights), rows = self._side, self.basis[members]
-        axes = dense.eigh(dense.gram(side[members]))[1]
-        turned, own = (_squares(times(adjoint(axes), a)) for a in (rows, side[members]))
-        half = times(own, times(turned, weights).T).astype(float)
-        return axes, half + half.T if self.prefers_positive else 1.0 - half - half.T
+        vectors, differences = self._smaller_side
+        axes = dense.eigh(dense.gram(vectors[members]))[1]
+        all_squares = _abs_squared(times(adjoint(axes), self.working_vectors[members]))
+        side_squares = _abs_squared(times(adjoint(axes), vectors[members]))
+        half = times(side_squares, times(all_squares, differences).T).astype(float)
+        if self.prefers_positive:
+            return axes, half + half.T
+        return axes, 1.0 - half - half.T
 
-    def working(self, a: Array) -> Array:
-        """`a` in the precision of the derivatives."""
-        return dense.single(a) if self.coarse else a
-
-    @cached_property
-    def basis(self) -> Array:
-        return self.working(self.vectors)
-
-    @cached_property
-    def _side(self) -> tuple[Array, Array]:
-        part = self.part(self.prefers_positive)
-        return self.basis[:, part], self.weights(part)
+    def to_working(self, array: Array) -> Array:
+        """The array in the working precision, in which derivatives are taken."""
+        return dense.single(array) if self.coarse else array
 
     @cached_property
-    def _others(self) -> tuple[Array, Array]:
-        part = self.part(not self.prefers_positive)
-        return self.basis[:, part], np.asfortranarray(self._side[1][part] - 0.5)
+    def working_vectors(self) -> Array:
+        """The eigenvectors in the precision in which derivatives are taken."""
+        return self.to_working(self.vectors)
 
-    def weights(self, part: slice) -> Array:
-        """The columns of Ω for one side of the spectrum.
+    @cached_property
+    def _smaller_side(self) -> tuple[Array, Array]:
+        """The eigenvectors of the preferred side of zero, and their divided differences."""
+        side = self.side(self.prefers_positive)
+        return self.working_vectors[:, side], self.divided_differences(side)
 
-        Within that side Ω is 1, which (i, j) and (j, i) share in proportion to the eigenvalues.
+    @cached_property
+    def _larger_side(self) -> tuple[Array, Array]:
+        """The eigenvectors of the other side, and their rows of the divided differences, less ½."""
+        side = self.side(not self.prefers_positive)
+        return self.working_vectors[:, side], np.asfortranarray(self._smaller_side[1][side] - 0.5)
+
+    def divided_differences(self, side: slice) -> Array:
+        """W with Wᵢⱼ = |λⱼ| / (|λᵢ| + |λⱼ|), for every i and for the j on one side of zero.
+
+        Across zero that is Ωᵢⱼ. Within the side Ωᵢⱼ = 1, which is Wᵢⱼ + Wⱼᵢ.
         """
-        sizes = self.working(np.abs(self.values) + LEAST_GAP)
-        return (sizes[part, None] / (sizes[part, None] + sizes)).T
+        sizes = self.to_working(np.abs(self.values) + LEAST_GAP)
+        return (sizes[side, None] / (sizes[side, None] + sizes)).T
 
 
 class StackProjection:
     """Π₊ of several small matrices of one order, whose isometric forms lie end to end."""
 
     def __init__(self, packing: Packing, keeps: Array) -> None:
-        """Those that `keeps` marks are left exactly as they are while they are definite."""
-        self.packing, self.roots, self.keeps = packing, np.sqrt(packing.multiplicity()), keeps
+        """A matrix that `keeps` marks is returned without any rounding while it is definite."""
+        self.packing = packing
+        self.roots = np.sqrt(packing.multiplicity())
+        self.keeps = keeps
 
     def __call__(self, v: Array) -> Array:
-        packing, rows = self.packing, v.reshape(-1, self.packing.size)
-        values, vectors = np.linalg.eigh(packing.stack(rows / self.roots))
-        kept = vectors * np.maximum(values, 0.0)[:, None]
-        images = packing.pack_stack(kept @ adjoint(vectors)) * self.roots
-        return np.where((self.keeps & (values[:, 0] > 0))[:, None], rows, images).ravel()
+        rows = v.reshape(-1, self.packing.size)
+        values, vectors = np.linalg.eigh(self.packing.stack(rows / self.roots))
+        scaled = vectors * np.maximum(values, 0.0)[:, None]
+        projected = self.packing.pack_stack(scaled @ adjoint(vectors)) * self.roots
+        is_unchanged = self.keeps & (values[:, 0] > 0)
+        return np.where(is_unchanged[:, None], rows, projected).ravel()
 
 
-def _squares(a: Array) -> Array:
-    return a.real**2 + a.imag**2 if a.dtype.kind == "c" else a * a
+def _abs_squared(array: Array) -> Array:
+    return array.real**2 + array.imag**2 if array.dtype.kind == "c" else array * array
 
 
 def face_basis(null: Array) -> Array:
@@ -232,7 +256,7 @@ def face_basis(null: Array) -> Array:
     sizes = np.abs(null).max(axis=1)
     balanced = null / np.where(sizes > 0, sizes, 1.0)[:, None]
     triangle, columns = qr(balanced / np.linalg.norm(balanced, axis=0), mode="r", pivoting=True)
-    rank = np.count_nonzero(np.abs(triangle.diagonal()) > DEPENDENT)
+    rank = np.count_nonzero(np.abs(triangle.diagonal()) > RANK_TOLERANCE)
     order = np.argsort(-sizes, kind="stable")
     basis = qr(null[order][:, columns[:rank]], pivoting=True)[0]
     return np.asfortranarray(basis[order.argsort(), rank:])
@@ -241,9 +265,10 @@ def face_basis(null: Array) -> Array:
 def indefiniteness(
     packing: Packing, packed: Array, roots: Array, negligible: float, face: Array | None = None
 ) -> float:
-    """The largest entry of the negative part of U / (roots rootsᵀ), perhaps on a face.
+    """The largest entry of Π₊(−M), where Mᵢⱼ is the packed matrix's entry over rootsᵢ · rootsⱼ.
 
-    One Cholesky factorisation answers zero if no eigenvalue is below −negligible.
+    With `face`, only M's part in the span of those columns counts. Without one, a Cholesky
+    factorisation answers zero if no eigenvalue of M is below −negligible.
     """
     if face is None and packing.is_definite(packed, negligible * roots**2):
         return 0.0

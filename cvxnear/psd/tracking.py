@@ -14,19 +14,24 @@ from cvxnear.psd.spectral import Spectrum
 
 # Below this order a decomposition is cheaper than the bookkeeping that would avoid it.
 SMALLEST_TRACKED = 14
-# The relative error in the Frobenius norm of a projection in single precision. It is used while the
-# tolerance is MARGIN times that.
-SINGLE_NOISE, MARGIN = 1e-6, 10
-# The linearisation's error is only measured within this relative distance of the anchor.
-MEASURABLE = 0.3
-# An iteration can diverge on the linearisation, and its tolerances would then never bring a new
-# anchor. So an anchor serves this many calls, or more while they shrink at this mean rate.
-MOST_LINEARISED, CONVERGING = 15, 0.9
+# The relative error, in the Frobenius norm, of a projection in single precision.
+SINGLE_ROUNDING = 1e-6
+# Single precision is used while the tolerance is more than this many times its error.
+SINGLE_MARGIN = 10
+# Within this relative distance of the anchor, the linearisation's error is about quadratic.
+NEAR_ANCHOR = 0.3
+# An iteration can diverge on the linearisation, and its growing tolerances would then never bring
+# a new anchor. So an anchor serves only this many calls, unless the iteration is converging.
+MOST_LINEARISED = 15
+# The iteration counts as converging while its tolerances shrink at this mean rate for each call.
+CONVERGING_RATE = 0.9
 
 
 class Projected(NamedTuple):
+    """The result of a projection on the PSD cone, which may be approximate."""
+
     argument: Array
-    image: Array
+    image: Array  # Π₊(argument)
     is_exact: bool = True  # a projection in double precision, not an approximation
     has_jumped: bool = False  # it replaced a linearisation, so the map has changed slightly
 
@@ -34,120 +39,148 @@ class Projected(NamedTuple):
 class TrackedProjection:
     """Π₊ on isometric vectors, to a tolerance that each call sets.
 
-    The last decomposition is the *anchor*. Near it, Π₊(v) ≈ Π₊(anchor) + Π₊′[v − anchor], for about
-    a tenth of a decomposition. The error of that is modelled as κ‖v − anchor‖², and κ is measured
-    afresh at each new anchor. The linearisation is firmly nonexpansive, as Π₊ is.
+    The last argument that was decomposed is the *anchor*. Near it,
+    Π₊(v) ≈ Π₊(anchor) + Π₊′[v − anchor], for a quarter to a tenth of the cost of a decomposition.
+    The error of that is modelled as κ‖v − anchor‖², and κ is measured afresh at each new anchor.
+    The linearisation is firmly nonexpansive, as Π₊ is.
     """
 
     def __init__(self, packing: Packing, face: Array | None = None, is_floor: bool = True) -> None:
-        """A floor's exact image is a Gram matrix, which polishing relies on. Any other is formed
-        from the smaller side, so that a distant cone leaves its argument exactly as it is.
+        """With `is_floor`, an exact image is formed as a Gram matrix, which polishing relies on.
+
+        Otherwise it is formed from the smaller side of the spectrum, so that an argument inside the
+        cone is returned without rounding.
         """
-        self.packing, self.face, self.is_floor = packing, face, is_floor
+        self.packing = packing
+        self.face = face
+        self.is_floor = is_floor
         self.tracks = packing.n >= SMALLEST_TRACKED
-        self.spectrum: Spectrum | None = None
-        self.derivative: SmallDerivative | None = None
         self.anchor = self.image = np.zeros(0)
-        self.curvature = self.noise = self.first_tolerance = 0.0
-        self.linearised = 0  # the results since the anchor
+        self.spectrum: Spectrum | None = None  # of the anchor
+        self.small_derivative: SmallDerivative | None = None
+        self.curvature = 0.0  # κ
+        self.rounding = 0.0  # the error of the anchor's image
+        self.anchor_tolerance = 0.0  # of the call that set the anchor
+        self.linearised = 0  # the number of linearised results since then
 
     def __call__(
         self, v: Array, tolerance: float = 0.0, is_final: bool = False, trace: float = 0.0
     ) -> Projected:
         """Π₊(v), with an error of about `tolerance` in the Euclidean norm.
 
-        A final one is a Gram matrix in double precision, as an answer needs it to be. If the
-        answer's `trace` is known, a v far from the anchor moves along the identity to give it.
+        With `is_final` the image is a Gram matrix in double precision, as an answer needs it to be.
+        If the answer's `trace` is known, a v far from the anchor is first shifted by the multiple
+        of the identity that gives its image that trace.
         """
         if not self.tracks:
             return Projected(*self._decompose(v, exact=True))
-        miss, distance = None, np.inf
+        distance = np.inf
         if self.spectrum:
-            distance = dense.norm(change := self.change(v))
+            change = self.change(v)
+            distance = dense.norm(change)
             if not is_final and self.can_linearise(distance, tolerance):
                 return Projected(v, self.image + self.linearise(change), is_exact=False)
-            is_movable = is_final and self.spectrum.exact and self.face is None
-            if is_movable and self._error(distance) < tolerance:
+            can_move_factor = is_final and self.spectrum.is_double and self.face is None
+            if can_move_factor and self._predicted_error(distance) < tolerance:
                 factor = moved_factor(self.spectrum, self.packing.to_matrix(change))
-                self.spectrum.trim()  # the judge comes next, at the peak of memory
+                self.spectrum.free_cache()  # the judge comes next, at the peak of memory
                 return Projected(v, self.packing.from_matrix(dense.gram(factor)), has_jumped=True)
-        size, has_jumped = dense.norm(v), self.linearised > 0
-        if 0 < distance < MEASURABLE * size:
-            miss = self._miss(change)
-        exact = is_final or tolerance <= MARGIN * SINGLE_NOISE * size
-        noise_before, self.linearised = self.noise, 0
-        image_before, self.anchor = self.image, v
-        self.anchor, self.image = self._decompose(v, exact, trace * (distance > MEASURABLE * size))
-        self.noise, self.first_tolerance = 0.0 if exact else SINGLE_NOISE * size, tolerance
-        if miss is None:
+
+        # v becomes the anchor. The old linearisation's error at v then gives the next κ.
+        size = dense.norm(v)
+        error_meter = self._error_meter(change) if 0 < distance < NEAR_ANCHOR * size else None
+        exact = is_final or tolerance <= SINGLE_MARGIN * SINGLE_ROUNDING * size
+        has_jumped = self.linearised > 0
+        old_rounding = self.rounding
+        old_image = self.image
+        self.anchor = v  # which frees the old one before the decomposition
+        is_far = distance > NEAR_ANCHOR * size
+        self.anchor, self.image = self._decompose(v, exact, trace if is_far else 0.0)
+        self.rounding = 0.0 if exact else SINGLE_ROUNDING * size
+        self.anchor_tolerance = tolerance
+        self.linearised = 0
+        if error_meter is None:
             self.curvature = 1.0 / max(size, sys.float_info.min)
         else:
-            error = miss(_difference(self.image, image_before))
-            if error > 2 * max(noise_before, self.noise):
+            error = error_meter(_single_difference(self.image, old_image))
+            if error > 2 * max(old_rounding, self.rounding):
                 self.curvature = error / distance**2
         return Projected(self.anchor, self.image, exact, has_jumped)
 
     def rebalance(self, factor: float) -> None:
-        """Multiply the anchor's positive part by `factor`, and divide the rest by it.
+        """Multiply the anchor's positive part by `factor`, and divide its negative part by it.
 
-        An even change of penalty does that to the iterates, and it keeps the eigenvectors.
+        A uniform change of ADMM's penalty does that to the iterates, and keeps the eigenvectors.
         """
         if self.tracks and self.spectrum:
             self.spectrum.rebalance(factor)
-            self.derivative = None
+            self.small_derivative = None
             self.anchor = self.anchor / factor + self.image * (factor - 1 / factor)
-            self.image, self.noise = factor * self.image, max(factor, 1 / factor) * self.noise
+            self.image = factor * self.image
+            self.rounding *= max(factor, 1 / factor)
 
     def change(self, v: Array) -> Array:
         """v − anchor, in single precision."""
-        return _difference(v, self.anchor)
+        return _single_difference(v, self.anchor)
 
     def can_linearise(self, distance: float, tolerance: float) -> bool:
-        converges = tolerance < self.first_tolerance * CONVERGING**self.linearised
-        return self._error(distance) < tolerance and (
-            converges or self.linearised < MOST_LINEARISED
-        )
+        """Whether the linearisation may stand in for Π₊ at this distance from the anchor."""
+        is_converging = tolerance < self.anchor_tolerance * CONVERGING_RATE**self.linearised
+        is_current = is_converging or self.linearised < MOST_LINEARISED
+        return self._predicted_error(distance) < tolerance and is_current
 
     def linearise(self, change: Array) -> Array:
-        """How far the image moves with that change of the anchor."""
-        assert self.spectrum is not None
+        """Π₊′[change] at the anchor. It counts as one use of the linearisation."""
         self.linearised += 1
         return self._derivative(change)
 
     def _derivative(self, change: Array) -> Array:
+        """Π₊′[change] at the anchor, on isometric vectors in single precision."""
         assert self.spectrum is not None
         if self.packing.n <= SMALL:
-            self.derivative = self.derivative or SmallDerivative(self.packing, self.spectrum)
-            moved = self.derivative(change)
+            if self.small_derivative is None:
+                self.small_derivative = SmallDerivative(self.packing, self.spectrum)
+            result = self.small_derivative(change)
         else:
             upper = self.spectrum.side_derivative(self.packing.to_matrix(change))
-            moved = self.packing.from_matrix(upper)
-        return moved if self.spectrum.prefers_positive else np.subtract(change, moved, out=moved)
+            result = self.packing.from_matrix(upper)
+        return result if self.spectrum.prefers_positive else np.subtract(change, result, out=result)
 
-    def _error(self, distance: float) -> float:
-        return self.curvature * distance**2 + self.noise
+    def _predicted_error(self, distance: float) -> float:
+        """The linearisation's modelled error at this distance from the anchor."""
+        return self.curvature * distance**2 + self.rounding
 
-    def _miss(self, change: Array) -> Callable[[Array], float]:
-        """How far a move of the image is from the linearisation's, for that change."""
+    def _error_meter(self, change: Array) -> Callable[[Array], float]:
+        """A function from the true change of the image to its distance from Π₊′[change].
+
+        It stays valid once the anchor's eigenvectors are freed. On a large matrix it compares only
+        the products with a sample of them.
+        """
         assert self.spectrum is not None
         if self.packing.n <= SMALL:
             predicted = self._derivative(change)
-            return lambda moved: dense.norm(moved - predicted)
-        sample = sampled_derivative(self.spectrum, self.packing.to_matrix(change))
-        return lambda moved: sample.distance(self.packing.to_matrix(moved)) / ROOT2
+            return lambda actual: dense.norm(actual - predicted)
+        sketch = sampled_derivative(self.spectrum, self.packing.to_matrix(change))
+        return lambda actual: sketch.distance(self.packing.to_matrix(actual)) / ROOT2
 
     def _decompose(self, v: Array, exact: bool, trace: float = 0.0) -> tuple[Array, Array]:
-        """The argument, and its image."""
-        self.spectrum = self.derivative = None
+        """Store the spectrum of v, in double precision if `exact`, and return v and Π₊(v).
+
+        With a positive `trace`, v is first shifted along the identity to give Π₊(v) that trace.
+        """
+        self.spectrum = self.small_derivative = None
         upper = self.packing.to_matrix(v if exact else dense.single(v))
         self.spectrum = Spectrum(upper, self.face, coarse=self.tracks)
         if trace > 0 and self.face is None:
             v = v.copy()
-            v[self.packing.diagonal] -= self.spectrum.lower_to(ROOT2 * trace) / ROOT2
+            v[self.packing.diagonal] -= self.spectrum.shift_to_trace(ROOT2 * trace) / ROOT2
         positive = (exact and self.is_floor) or self.spectrum.prefers_positive
         part = self.packing.from_matrix(dense.gram(self.spectrum.factor(positive)))
-        return v, part.astype(float, copy=False) if positive else v + part
+        if positive:
+            return v, part.astype(float, copy=False)
+        return v, v + part  # Π₊(v) = v + Π₊(−v)
 
 
-def _difference(a: Array, b: Array) -> Array:
+def _single_difference(a: Array, b: Array) -> Array:
+    """a − b, rounded to single precision only after the subtraction."""
     return np.subtract(a, b, out=np.empty(a.size, np.float32))

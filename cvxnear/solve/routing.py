@@ -3,7 +3,6 @@
 import numpy as np
 
 from cvxnear.linalg import Array, cost
-from cvxnear.methods.condition import FloorSearch, WeightedFloorSearch
 from cvxnear.methods.condition.form import ConditionForm
 from cvxnear.methods.interior import Interior
 from cvxnear.methods.method import Method, first_able
@@ -17,6 +16,7 @@ from cvxnear.model.declined import Declined
 from cvxnear.model.functions import Function
 from cvxnear.reduce.iteration_cost import least_seconds
 from cvxnear.reduce.presolve import Prepared
+from cvxnear.solve.floor_searches import FloorSearch, WeightedFloorSearch
 
 # NEWTON beats PADM up to about this many constraints, where an inequality counts as half,
 NEWTON_COUNT = 300

@@ -242,7 +242,7 @@ def test_the_bend_of_a_diagonal_entry_is_that_of_the_projection(is_complex):
     moves = np.array([-0.3, -0.1, 0.1, 0.4]) * np.linalg.norm(Z, 2)
     changes = np.array([entry(Z, i, d) - entry(Z, i) for i, d in zip(rows, moves, strict=True)])
     spectrum = Spectrum(np.array(Z, order="F"), coarse=True)
-    slopes = spectrum.sensitivities[rows]
+    slopes = spectrum.jacobian_diagonal[rows]
     found = bending.tangents(spectrum, rows, slopes, changes)
     assert (np.abs(found - slopes * moves) < 0.1 * np.abs(changes - slopes * moves)).all()
 

@@ -1,4 +1,4 @@
-"""A model with a limit on the condition, and the plain repairs that stand in for it."""
+"""A model with a limit on the condition number, and the plain repairs that stand in for it."""
 
 from dataclasses import replace
 
@@ -24,55 +24,61 @@ class ConditionForm:
     def __init__(self, prepared: Prepared) -> None:
         self.model = model = prepared.model
         functions = [term.function for term in model.terms]
-        function = next((g for g in functions if isinstance(g, Conditioned)), None)
-        if function is None or len(model.blocks) > 1 or model.squares or model.rank:
+        limit = next((g for g in functions if isinstance(g, Conditioned)), None)
+        if limit is None or len(model.blocks) > 1 or model.squares or model.rank:
             raise Declined("the model is not a repair of one matrix under a limit on its condition")
-        self.limit_term = next(k for k, g in enumerate(functions) if g is function)
-        self.limit = function.limit
-        self.cone = function.cone
-        self.packing = function.packing
+        self.limit_term = next(k for k, g in enumerate(functions) if g is limit)
+        self.limit = limit.limit
+        self.cone = limit.cone
+        self.packing = limit.packing
         self.offset = spread(model.terms[self.limit_term].offset, self.packing.size)
 
         cones = [k for k in range(len(functions)) if not (model.rows and k == model.rows.term)]
-        floors = {k: self._floor_of(k) for k in cones}
+        floors = {k: self._implied_floor(k) for k in cones}
         self.floor_term = max(floors, key=floors.__getitem__)
         self.least_floor = floors[self.floor_term]
 
         diagonal = self.packing.diagonal
         lower, upper = model.bounds.at(diagonal)
-        self.least_variances = lower + self.offset[diagonal]
-        self.most_variances = upper + self.offset[diagonal]
-        self.most_floor = float(self.most_variances.min())  # no eigenvalue floor exceeds a variance
-        if not max(self.least_floor, self.least_variances.max() / self.limit) < self.most_floor:
+        self.min_variances = lower + self.offset[diagonal]
+        max_variances = upper + self.offset[diagonal]
+        self.smallest_variable = int(max_variances.argmin())
+        self.max_floor = float(max_variances.min())  # no eigenvalue floor exceeds a variance
+        if not max(self.least_floor, self.min_variances.max() / self.limit) < self.max_floor:
             raise Declined("the variances leave no room for the limit on the condition")
 
         self.weights, elementwise = product_weights(model)
         self.is_elementwise = elementwise is not None
-        pull = model.gradient(np.zeros(model.size))
-        centre = np.divide(-pull, model.weight, np.zeros(model.size), where=model.weight > 0)
-        self.centre = model.bounds.clip(centre) + self.offset  # Z, if there were no cone
-        # About the largest eigenvalue of the answer under a loose limit.
+        gradient = model.gradient(np.zeros(model.size))
+        minimiser = np.divide(-gradient, model.weight, np.zeros(model.size), where=model.weight > 0)
+        self.centre = model.bounds.clip(minimiser) + self.offset  # Z, if there were no cone
+        # Its largest eigenvalue, which is about that of the answer under a loose limit.
         self.top = float(dense.eigenvalues(self.packing.unpack(self.centre))[-1])
         if not self.top > 0:
             raise Declined("the target has no positive eigenvalue")
 
-    def _floor_of(self, k: int) -> float:
-        """The least t that term k allows."""
+    def _implied_floor(self, k: int) -> float:
+        """The c for which term k says Z ⪰ c·I. Raises Declined if it says anything else."""
         term = self.model.terms[k]
-        is_whole = isinstance(term.map, Slice) and term.map.size == self.model.size
+        is_on_x = (
+            isinstance(term.map, Slice) and term.map.size == self.model.size and term.map.sign > 0
+        )
         is_cone = k == self.limit_term or term.function.is_bare_cone
-        if not (is_whole and isinstance(term.map, Slice) and term.map.sign > 0 and is_cone):
+        if not (is_on_x and is_cone):
             raise Declined(f"{term.label} is beyond a floor and explicit linear constraints")
-        excess = self.offset - term.offset
-        floors = excess[self.packing.diagonal]
-        excess[self.packing.diagonal] = 0.0
-        noise = SAME * (floors.max() + dense.largest(self.offset))
-        if excess.any() or (floors.max() > 0 and np.ptp(floors) > noise):
+        shift = self.offset - term.offset
+        diagonal = shift[self.packing.diagonal]
+        shift[self.packing.diagonal] = 0.0
+        rounding = SAME * (diagonal.max() + dense.largest(self.offset))
+        if shift.any() or (diagonal.max() > 0 and np.ptp(diagonal) > rounding):
             raise Declined(f"the floor of {term.label} is not a multiple of the identity")
-        return float(floors.max())
+        return float(diagonal.max())
 
     def repair(self, floor: float, ceiling_dual: Array) -> Model:
-        """minimise f(X) + ⟨P, X⟩ subject to Z ⪰ floor·I and the linear constraints."""
+        """The model: minimise f(X) + ⟨P, X⟩ subject to Z ⪰ floor·I and the linear constraints.
+
+        P is `ceiling_dual`, the packed multiplier of the upper limit on the eigenvalues.
+        """
         model = self.model
         offset = self.offset.copy()
         offset[self.packing.diagonal] -= floor
@@ -86,20 +92,24 @@ class ConditionForm:
         return replace(model, linear=linear, terms=tuple(terms))
 
     def point(self, repaired: Point, floor: float, ceiling_dual: Array) -> Point:
-        """The model's point, from that of the `repair` with these arguments.
+        """The model's point, from that of the `repair` with this floor t and multiplier P.
 
-        The limit's multiplier is P − S. While t rests on `least_floor` it takes only the share of
-        S that has the trace limit · tr P, and the rest goes to the cone that sets that floor.
+        The limit's multiplier is P − S, where S is that of the repair's floor. While t rests on
+        `least_floor` the limit takes only the share of S that has the trace limit · tr P, and the
+        rest goes to the cone that sets that floor.
         """
-        model, diagonal = self.model, self.packing.diagonal
-        ys = [np.zeros(term.map.size) for term in model.terms]
-        of_floor = repaired.multipliers[0]
-        floor_trace = -of_floor[diagonal].sum()
-        balanced = max(self.limit * ceiling_dual[diagonal].sum(), 0.0)
-        if floor <= self.least_floor * (1 + SAME) and floor_trace > balanced:
-            ys[self.floor_term] = (1 - balanced / floor_trace) * of_floor
-            of_floor = balanced / floor_trace * of_floor
-        ys[self.limit_term] += of_floor + ceiling_dual * self.packing.multiplicity()
+        model = self.model
+        diagonal = self.packing.diagonal
+        multipliers = [np.zeros(term.map.size) for term in model.terms]
+        minus_s = repaired.multipliers[0]
+        trace_s = -minus_s[diagonal].sum()
+        balanced_trace = max(self.limit * ceiling_dual[diagonal].sum(), 0.0)
+        if floor <= self.least_floor * (1 + SAME) and trace_s > balanced_trace:
+            share = balanced_trace / trace_s
+            multipliers[self.floor_term] = (1 - share) * minus_s
+            minus_s = share * minus_s
+        multipliers[self.limit_term] += minus_s + ceiling_dual * self.packing.multiplicity()
         if model.rows:
-            ys[model.rows.term] = repaired.multipliers[1]
-        return Point(repaired.x, ys, (model.terms[model.floors[0].term].argument(repaired.x),))
+            multipliers[model.rows.term] = repaired.multipliers[1]
+        argument = model.terms[model.floors[0].term].argument(repaired.x)
+        return Point(repaired.x, multipliers, (argument,))

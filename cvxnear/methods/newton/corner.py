@@ -1,6 +1,6 @@
 """Constraints on the diagonal and inside one small principal block, as a stress test sets them.
 
-Newton's products then need neither a change nor a result of order n.
+Products with the Hessian then need no matrix of order n, neither as input nor as result.
 """
 
 from typing import Self
@@ -8,43 +8,55 @@ from typing import Self
 import numpy as np
 
 from cvxnear.linalg import Array
-from cvxnear.psd import Packing
-from cvxnear.psd.packing import ROOT2
-
-# A block with more than this share of the variables is no cheaper than the whole matrix.
-LARGEST_SHARE = 0.6
+from cvxnear.methods.newton.newton_settings import SETTINGS
+from cvxnear.psd.packing import ROOT2, Packing
 
 
 class Corner:
-    """Converts between the constrained isometric entries, and a diagonal with a hollow block."""
+    """Converts between a vector with one isometric entry for each constraint, and the same matrix
+    as a diagonal plus a small principal block whose diagonal is zero.
+    """
 
-    def __init__(self, packing: Packing, index: Array, i: Array, j: Array, members: Array) -> None:
-        self.n, self.members, self.size = packing.n, members, index.size
-        self.on, self.off = np.flatnonzero(i == j), np.flatnonzero(i != j)
-        self.rows = i[self.on]
-        self.i, self.j = np.searchsorted(members, [i[self.off], j[self.off]])
-        self.inside = np.isin(i, members)
-        self.is_full = 0 < np.count_nonzero(self.inside) == Packing(members.size).size
+    def __init__(self, n: int, i: Array, j: Array, members: Array) -> None:
+        """Constraint k is on entry (i[k], j[k]). `members` are the block's indices, ascending."""
+        self.n = n
+        self.members = members
+        self.count = i.size
+        self.on_diagonal = np.flatnonzero(i == j)
+        self.off_diagonal = np.flatnonzero(i != j)
+        self.diagonal_rows = i[self.on_diagonal]
+        self.block_i = np.searchsorted(members, i[self.off_diagonal])
+        self.block_j = np.searchsorted(members, j[self.off_diagonal])
+        self.is_inside = np.isin(i, members)  # for each constraint
+        # Whether every entry of the block is constrained.
+        self.is_full = 0 < np.count_nonzero(self.is_inside) == Packing(members.size).size
 
     @classmethod
-    def of(cls, packing: Packing, index: Array) -> Self | None:
-        """None if the packed positions `index` do not fit in a corner."""
-        i, j = packing.coordinates(index)
+    def of(cls, packing: Packing, positions: Array) -> Self | None:
+        """The corner for constraints on these packed positions.
+
+        None if those off the diagonal do not fit in one small block of a real matrix.
+        """
+        i, j = packing.coordinates(positions)
         members = np.union1d(i[i != j], j[i != j])
-        if members.size > (0 if packing.is_complex else LARGEST_SHARE * packing.n):
-            return None
-        return cls(packing, index, i, j, members)
+        largest = 0 if packing.is_complex else SETTINGS.max_corner_share * packing.n
+        return cls(packing.n, i, j, members) if members.size <= largest else None
 
     def diagonal(self, entries: Array) -> Array:
-        return np.bincount(self.rows, entries[self.on], self.n).astype(float, copy=False)
+        """The diagonal of the matrix with these constrained entries, and zeros elsewhere."""
+        diagonal = np.bincount(self.diagonal_rows, entries[self.on_diagonal], self.n)
+        return diagonal.astype(float, copy=False)
 
     def block(self, entries: Array) -> Array:
-        block = np.zeros((self.members.size,) * 2)
-        block[self.i, self.j] = block[self.j, self.i] = entries[self.off] / ROOT2
+        """The principal block of the matrix with these constrained entries, less its diagonal."""
+        block = np.zeros((self.members.size, self.members.size))
+        values = entries[self.off_diagonal] / ROOT2
+        block[self.block_i, self.block_j] = block[self.block_j, self.block_i] = values
         return block
 
     def entries(self, diagonal: Array, block: Array) -> Array:
-        entries = np.empty(self.size)
-        entries[self.on] = diagonal[self.rows]
-        entries[self.off] = ROOT2 * block[self.i, self.j].real
+        """The constrained isometric entries of a matrix with this diagonal and principal block."""
+        entries = np.empty(self.count)
+        entries[self.on_diagonal] = diagonal[self.diagonal_rows]
+        entries[self.off_diagonal] = ROOT2 * block[self.block_i, self.block_j].real
         return entries

@@ -1,14 +1,7 @@
-"""Newton-CG on the dual of a maximum-determinant completion (Dempster, 1972).
-
-    minimise  ⟨Q, Z⟩ − log det Z  subject to  Z = C on the known entries
-
-has Z = S⁻¹, where S minimises ⟨C, S − Q⟩ − log det S and equals Q at the gaps. Any definite S is a
-start, whereas a definite Z would be hard to find. The Hessian Δ ↦ Z Δ Z is preconditioned by
-Δ ↦ S Δ S, which inverts it apart from one direction for each gap. On a chordal pattern the
-start is the answer. Matrices are full, with Z in units of its guessed variances.
-"""
+"""Newton-CG on the dual of a maximum-determinant completion."""
 
 from collections.abc import Iterator
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -22,25 +15,50 @@ from cvxnear.model.declined import Declined
 from cvxnear.reduce.iteration_cost import least_seconds
 from cvxnear.reduce.presolve import Prepared
 
-# The relative accuracy of a linear solve is the root of the error, and no looser than this.
-LOOSEST, CG_STEPS = 0.1, 250
-USUAL_PADM, CALLS = 50, 10  # its iterations on such a model; the calls of NumPy in a product
-ARMIJO, MOST_HALVINGS, MOST_DOUBLINGS = 1e-4, 30, 10
-# Below this squared Newton decrement a full step is safe, and the value may be mostly rounding.
-SAFE_DECREMENT = 0.05
-# Products run in single precision while no entry of S is larger than this.
-SINGLE_CONDITION = 1e2
-INVERSE_ROUNDINGS = 100  # times the size of S: the most that inverting it adds to an entry of Z
-# Beyond this size of S, Z is singular to rounding.
-LARGEST_DUAL = 1e13
+
+@dataclass(frozen=True)
+class DeterminantSettings:
+    """The constants of `Determinant`. The largest entry of S = Z⁻¹ stands for Z's condition."""
+
+    loosest_solve: float = 0.1  # relative; a solve goes to √error, for superlinear convergence
+    max_cg_steps: int = 250  # an unfinished solve still gives a descent direction
+    armijo: float = 1e-4  # the value must fall by this share of the prediction; the usual value
+    max_halvings: int = 30  # a step that is still refused is no descent direction
+    max_doublings: int = 10  # far from the answer, a full step on log det at most doubles S
+    safe_decrement: float = 0.05  # below this squared Newton decrement a full step is safe
+    max_single_condition: float = 1e2  # beyond it, products in single precision lose the step
+    inverse_roundings: int = 100  # times the condition: the most that inverting S adds to Z
+    max_condition: float = 1e13  # beyond it, Z is singular to rounding
+    usual_padm_iterations: int = 50  # on such a model; under AUTO, the method spends no more
+    calls_per_product: int = 10  # of NumPy, to estimate what it has spent
+
+
+SETTINGS = DeterminantSettings()
 
 
 class Determinant(Method[None]):
+    """Newton-CG on the dual of
+
+        minimise  ⟨Q, Z⟩ − log det Z  subject to  Z = C on the known entries.
+
+    Scaling: matrices are full, with Z in units of its guessed variances.
+    Stopping: the judge is called once Z matches every known entry to the goal.
+    Reference: Dempster (1972).
+
+    Z = S⁻¹, where S minimises ⟨C, S − Q⟩ − log det S and equals Q at the gaps. Any definite S is a
+    start, whereas a definite Z would be hard to find. The Hessian Δ ↦ Z Δ Z is preconditioned by
+    Δ ↦ S Δ S, which inverts it apart from one direction for each gap. On a chordal pattern the
+    start is the answer.
+    """
+
     name = "NEWTON"
-    budget, patience, horizon = 200, 2, 60
+    budget = 200
+    patience = 2
+    horizon = 60
 
     @classmethod
     def choose(cls, prepared: Prepared, options: Options) -> type[Method]:
+        """Raises Declined unless the model is one real log_det, a linear term and fixed entries."""
         model = prepared.model
         if len(model.terms) > 1 or len(model.blocks) > 1 or not model.floors:
             raise Declined("there is more to the model than the log_det of one variable")
@@ -48,110 +66,155 @@ class Determinant(Method[None]):
             raise Declined("a log_det stands beside squares or inequalities")
         if model.floors[0].cone.packing.is_complex:
             raise Declined("a log_det has a complex argument")
-        is_bounded = np.isin(model.floors[0].diagonal, model.bounds.index).all()
-        if not is_bounded and dense.cholesky(cls(prepared, options).s.copy(order="F")) is None:
+        has_fixed_diagonal = np.isin(model.floors[0].diagonal, model.bounds.index).all()
+        if not has_fixed_diagonal and _cholesky(cls(prepared, options).s) is None:
             raise Declined("neither fixed variances nor a linear term bound the determinant")
         return cls
 
     def __init__(self, prepared: Prepared, options: Options, warm: None = None) -> None:
-        self.model, self.floor = model, floor = prepared.model, prepared.model.floors[0]
-        packing, self.unit = floor.cone.packing, prepared.scales.unit
-        # From the packed S here to the model's multiplier.
-        self.factors = -model.terms[0].function.barrier * packing.multiplicity() / self.unit
-        known, values = np.zeros(model.size), np.zeros(model.size)
-        known[model.bounds.index] = 1.0
-        values[model.bounds.index] = floor.limits(model.bounds, model.bounds.index)[0]
-        self.known, self.values = packing.full(known), packing.full(values / self.unit)
-        linear = np.zeros(model.size) if model.linear is None else -floor.sign * model.linear
-        self.s, self.z = self._start(packing.full(linear / self.factors)), np.zeros((0, 0))
-        # Under AUTO, it gives way once it has spent what PADM usually needs.
-        each = 8 * cost.FLOP * packing.n**3 + CALLS * cost.CALL
-        patience = USUAL_PADM * least_seconds(model.terms) / each
-        self.products_left = patience if options.solver == "AUTO" else np.inf
+        self.model = model = prepared.model
+        self.floor = floor = model.floors[0]
+        self.unit = prepared.scales.unit
+        packing = floor.cone.packing
+        # The factors from the packed S here to the model's multiplier.
+        self.to_multiplier = -model.terms[0].function.barrier * packing.multiplicity() / self.unit
 
-    def _start(self, linear: Array) -> Array:
-        """If the variances are known, any value will do on the diagonal."""
+        known = np.zeros(model.size)
+        known[model.bounds.index] = 1.0
+        self.known = packing.full(known)  # 1 at the known entries, and 0 at the gaps
+        values = np.zeros(model.size)
+        values[model.bounds.index] = floor.limits(model.bounds, model.bounds.index)[0]
+        self.c = packing.full(values / self.unit)
+
+        linear = np.zeros(model.size) if model.linear is None else -floor.sign * model.linear
+        self.s = self._first_dual(packing.full(linear / self.to_multiplier))
+        self.z = np.zeros((0, 0))  # until the first step
+
+        self.products_left = np.inf
+        if options.solver == "AUTO":  # it gives way once it has spent what PADM usually needs
+            product_seconds = 8 * cost.FLOP * packing.n**3 + SETTINGS.calls_per_product * cost.CALL
+            padm_seconds = SETTINGS.usual_padm_iterations * least_seconds(model.terms)
+            self.products_left = padm_seconds / product_seconds
+
+    def _first_dual(self, q: Array) -> Array:
+        """A starting S, which equals the linear term Q at the gaps.
+
+        If the variances are known, S is free on the diagonal and can be made diagonally dominant.
+        If Q is also zero at the gaps and the pattern is chordal, S is the closed-form answer.
+        """
         if not self.known.diagonal().all():
-            return linear
-        start = linear * (1 - self.known)
-        exact = None if start.any() else inverse_completion(self.values, self.known > 0)
-        if exact is not None and dense.cholesky(exact.copy(order="F")) is not None:
-            return exact
-        return start + np.diag(1 + np.abs(start).sum(axis=0))
+            return q
+        at_gaps = q * (1 - self.known)
+        answer = None if at_gaps.any() else inverse_completion(self.c, self.known > 0)
+        if answer is not None and _cholesky(answer) is not None:
+            return answer
+        return at_gaps + np.diag(1 + np.abs(at_gaps).sum(axis=0))
 
     def step(self, goal: float) -> Step:
-        before = self.s
+        """Take a damped Newton step on S, except at the first call, and form Z = S⁻¹."""
+        has_failed = False
         if self.z.size:
-            self.s = self._moved(self._direction())
-        inverse = dense.definite_inverse(self.s.copy(order="F"))
-        is_stuck = (self.z.size and self.s is before) or self.products_left < 0
-        self.z = dense.mirrored(inverse)
-        self.miss = self.known * (self.z - self.values)
-        self.error = dense.largest(self.miss)
-        is_refuted = self.model.linear is None and _inner(self.values, self.s) < 0
-        is_singular = self.s.diagonal().max() > LARGEST_DUAL
-        return Step(self.error, 0.0, bool(is_stuck or is_refuted or is_singular or not self.error))
+            direction = self._newton_direction()
+            length = self._step_length(direction)
+            has_failed = length == 0
+            if not has_failed:
+                self.s = self.s + length * direction
+        self.z = dense.mirrored(dense.definite_inverse(self.s.copy(order="F")))
+        self.residual = self.known * (self.z - self.c)
+        self.error = dense.largest(self.residual)
+        # An S ≻ 0 that is zero at the gaps, with ⟨C, S⟩ < 0, proves that no completion exists.
+        is_infeasible = self.model.linear is None and _inner(self.c, self.s) < 0
+        is_singular = self.s.diagonal().max() > SETTINGS.max_condition
+        is_spent = self.products_left < 0
+        is_stuck = has_failed or is_spent or is_infeasible or is_singular or not self.error
+        return Step(self.error, 0.0, bool(is_stuck))
 
-    def _direction(self) -> Array:
-        kind = np.float32 if self.s.diagonal().max() < SINGLE_CONDITION else float
-        s, z, known = (np.asarray(a, kind, order="F") for a in (self.s, self.z, self.known))
+    def _newton_direction(self) -> Array:
+        """The Δ, zero at the gaps, with Z Δ Z = Z − C on the known entries, by CG."""
+        is_well_conditioned = self.s.diagonal().max() < SETTINGS.max_single_condition
+        precision = np.float32 if is_well_conditioned else float
+        s, z, known = (np.asarray(a, precision, order="F") for a in (self.s, self.z, self.known))
 
-        def between(sides: Array, flat: Array) -> Array:
+        def congruence(outer: Array, flat: Array) -> Array:
+            """The known entries of outer · Δ · outer, with Δ and the result as flat vectors."""
             self.products_left -= 1
-            change = flat.reshape(sides.shape, order="F")
-            half = known * dense.times(dense.times(sides, change), sides)
-            return (half + half.T).ravel("K") / 2
+            change = flat.reshape(outer.shape, order="F")
+            product = known * dense.times(dense.times(outer, change), outer)
+            return (product + product.T).ravel("K") / 2
 
-        found = conjugate_gradients(
-            lambda d: between(z, d),
-            (self.miss / self.error).astype(kind).ravel(),
-            lambda r: between(s, r),
-            min(self.error**0.5, LOOSEST),
-            CG_STEPS,
+        solution = conjugate_gradients(
+            lambda d: congruence(z, d),
+            (self.residual / self.error).astype(precision).ravel(),
+            lambda r: congruence(s, r),
+            min(self.error**0.5, SETTINGS.loosest_solve),
+            SETTINGS.max_cg_steps,
         )
-        return self.error * found.reshape(s.shape).astype(float)
+        return self.error * solution.reshape(s.shape).astype(float)
 
-    def _moved(self, direction: Array) -> Array:
-        """The step is halved until it lowers the value enough, or doubled while that falls."""
-        decrement, length, now = _inner(direction, self.miss), 1.0, self._value(self.s)
-        for _ in range(MOST_HALVINGS):
-            value = self._value(self.s + length * direction)
-            is_safe = decrement < SAFE_DECREMENT and value < np.inf
-            if is_safe or value <= now - ARMIJO * length * decrement:
+    def _step_length(self, direction: Array) -> float:
+        """Halve the step until it meets Armijo's rule, or double a full one while the value falls.
+
+        Near the answer the value is mostly rounding, and any step that keeps S definite is taken.
+        Returns zero if the search fails.
+        """
+        decrement = _inner(direction, self.residual)
+        start_value = self._dual_value(self.s)
+        length = 1.0
+        for _ in range(SETTINGS.max_halvings):
+            value = self._dual_value(self.s + length * direction)
+            if decrement < SETTINGS.safe_decrement and value < np.inf:
+                return length
+            if value <= start_value - SETTINGS.armijo * length * decrement:
                 break
             length /= 2
         else:
-            return self.s
-        for _ in range(MOST_DOUBLINGS if length == 1 and not is_safe else 0):
-            if not (further := self._value(self.s + 2 * length * direction)) < value:
+            return 0.0
+        if length < 1:
+            return length
+        for _ in range(SETTINGS.max_doublings):
+            doubled_value = self._dual_value(self.s + 2 * length * direction)
+            if not doubled_value < value:
                 break
-            value, length = further, 2 * length
-        return self.s + length * direction
+            value = doubled_value
+            length *= 2
+        return length
 
-    def _value(self, s: Array) -> float:
-        if (factor := dense.cholesky(s.copy(order="F"))) is None:
+    def _dual_value(self, s: Array) -> float:
+        """⟨C, S⟩ − log det S, or infinity if S is not positive definite."""
+        factor = _cholesky(s)
+        if factor is None:
             return np.inf
-        return _inner(self.values, s) - 2 * np.log(factor.diagonal()).sum()
+        return _inner(self.c, s) - 2 * np.log(factor.diagonal()).sum()
 
     def point(self) -> Point:
-        floor, z, size = self.floor, self.z, self.s.diagonal().max()
-        if size > SINGLE_CONDITION and 0 < self.error < INVERSE_ROUNDINGS * dense.ROUNDING * size:
-            # Mending only the known entries would part them from the others, which erred with them.
-            z = z - dense.times(dense.times(z, self._direction()), z)
-        z = self.unit * floor.cone.packing.pack(np.where(self.known, self.values, z))
-        x = floor.sign * (z - spread(floor.offset, z.size))
-        return Point(x, self._multipliers(), (z,))
+        """Z with its known entries set exactly, and its multiplier, in the model's units."""
+        z = self.z
+        condition = self.s.diagonal().max()
+        rounding = SETTINGS.inverse_roundings * dense.ROUNDING * condition
+        if condition > SETTINGS.max_single_condition and 0 < self.error < rounding:
+            # The gaps share the known entries' rounding error, so a Newton step corrects them all.
+            z = z - dense.times(dense.times(z, self._newton_direction()), z)
+        packed = self.unit * self.floor.cone.packing.pack(np.where(self.known, self.c, z))
+        x = self.floor.sign * (packed - spread(self.floor.offset, packed.size))
+        return Point(x, self._multipliers(), (packed,))
 
     def _multipliers(self) -> list[Array]:
-        return [self.factors * self.floor.cone.packing.pack(self.s)]
+        """S, packed and scaled as the multiplier of the model's one term."""
+        return [self.to_multiplier * self.floor.cone.packing.pack(self.s)]
 
     def proposals(self) -> Iterator[list[Array]]:
+        """S as a candidate certificate: it diverges along one if no completion exists."""
         yield self._multipliers()
 
     def state(self) -> None:
-        """Few of its iterations are near the answer, so a warm start would save little."""
+        """There is no warm start: few iterations are near the answer, so it would save little."""
+
+
+def _cholesky(matrix: Array) -> Array | None:
+    """The Cholesky factor of a copy of the matrix, or None if it is not positive definite."""
+    return dense.cholesky(matrix.copy(order="F"))
 
 
 def _inner(a: Array, b: Array) -> float:
-    """Of symmetric matrices, in whichever order they are stored."""
+    """The trace inner product of two symmetric matrices, in whichever order they are stored."""
     return dense.dot(a.ravel("K"), b.ravel("K"))

@@ -1,4 +1,4 @@
-"""Newton's method on a whole stack of small matrices, in a few calls of NumPy for each step.
+"""Newton's method on a batch of small matrices, in a few calls of NumPy for each step.
 
 It takes full steps and solves its equations directly. A matrix that needs more care is left
 unfinished, for `Newton`.
@@ -7,7 +7,7 @@ unfinished, for `Newton`.
 import numpy as np
 
 from cvxnear.linalg import Array, batched, dense
-from cvxnear.methods.newton.dual import LEAST_SENSITIVITY, LOG_RANGE
+from cvxnear.methods.newton.newton_settings import SETTINGS
 from cvxnear.psd.spectral import LEAST_GAP
 
 # The Jacobian takes n⁴ operations, so above this order the gain over `Newton` soon fades.
@@ -16,41 +16,52 @@ MOST_STEPS = 12  # a matrix that needs more is unlikely to converge without a li
 
 
 def project(targets: Array, wanted: Array, goal: float, steps: int) -> tuple[Array, Array, Array]:
-    """For the nearest PSD matrices with the diagonals `wanted`: the spectra of target − diag(y),
-    as values and vectors, and the relative error of the diagonal at each step.
+    """For each target, find the y for which Π₊(target − diag(y)) has the diagonal `wanted`.
+
+    That projection is the nearest PSD matrix with that diagonal. Returns the eigenvalues and the
+    eigenvectors of each target − diag(y), and the diagonal's relative error at each step. A matrix
+    leaves the batch once that error is within `goal`, and its later errors are NaN.
     """
     count, n = wanted.shape
-    values, vectors = np.zeros((count, n)), np.zeros(targets.shape)
-    history, active = np.full((count, steps), np.nan), np.arange(count)
-    shifted, counts = targets.copy(), np.arange(1.0, n + 1)
+    final_values = np.zeros((count, n))
+    final_vectors = np.zeros(targets.shape)
+    history = np.full((count, steps), np.nan)
+    active = np.arange(count)
+    shifted = targets.copy()
+    ranks = np.arange(1.0, n + 1)
     traces = wanted.sum(axis=1, keepdims=True)
     for step in range(steps):
-        own, basis = batched.decompositions(shifted)
-        shift = ((own[:, ::-1].cumsum(axis=1) - traces) / counts).max(axis=1, keepdims=True)
-        own -= shift  # which makes the trace right, and keeps the eigenvectors
-        positive = np.maximum(own, 0.0)
-        diagonal = (basis * basis @ positive[:, :, None])[:, :, 0] + LEAST_GAP
-        ratios = wanted / diagonal - 1
-        history[active, step] = error = np.abs(ratios).max(axis=1)
-        if step == steps - 1 or error.min() <= goal:
-            going = (error > goal) & (step < steps - 1)
-            values[active], vectors[active] = own, basis
-            if not going.any():
+        values, vectors = batched.decompositions(shifted)
+        # A shift along the identity makes the trace right, and keeps the eigenvectors.
+        values -= ((values[:, ::-1].cumsum(axis=1) - traces) / ranks).max(axis=1, keepdims=True)
+        positive = np.maximum(values, 0.0)
+        diagonal = (vectors * vectors @ positive[:, :, None])[:, :, 0] + LEAST_GAP
+        relative = wanted / diagonal - 1
+        history[active, step] = errors = np.abs(relative).max(axis=1)
+        is_last = step == steps - 1
+        if is_last or errors.min() <= goal:
+            final_values[active] = values
+            final_vectors[active] = vectors
+            goes_on = errors > goal
+            if is_last or not goes_on.any():
                 break
-            state = active, shifted, wanted, traces, own, basis, positive, diagonal, ratios
-            active, shifted, wanted, traces, own, basis, positive, diagonal, ratios = (
-                array[going] for array in state
+            batch = active, shifted, wanted, traces, values, vectors, positive, diagonal, relative
+            active, shifted, wanted, traces, values, vectors, positive, diagonal, relative = (
+                array[goes_on] for array in batch
             )
-        excess = diagonal * np.log1p(np.minimum(np.maximum(ratios, LOG_RANGE[0]), LOG_RANGE[1]))
-        move = batched.solutions(_jacobian(own, positive, basis), excess)
+        # The step is Newton's on the logarithm of the diagonal, which is more nearly linear.
+        relative = np.maximum(relative, SETTINGS.min_relative_change)
+        rhs = diagonal * np.log1p(np.minimum(relative, SETTINGS.max_relative_change))
+        move = batched.solutions(_jacobian(values, positive, vectors), rhs)
         shifted.reshape(-1, n * n)[:, :: n + 1] += move
-    return values, vectors, history
+    return final_values, final_vectors, history
 
 
 def _jacobian(values: Array, positive: Array, vectors: Array) -> Array:
-    """Of diag Π₊ in the diagonal: Σ Ωₐᵦ (qₐ∘qᵦ)(qₐ∘qᵦ)ᵀ, shared out as in `Spectrum.weights`.
+    """∂ diag Π₊(Z) / ∂ diag Z = Σₐᵦ Ωₐᵦ (qₐ∘qᵦ)(qₐ∘qᵦ)ᵀ, for each matrix Z of a batch.
 
-    It is summed in single precision, as the conjugate gradients of `Newton` apply it.
+    Z has the eigenpairs (λₐ, qₐ), and `positive` is max(λ, 0). By symmetry Ωₐᵦ may be replaced by
+    2 max(λₐ, 0) / (|λₐ| + |λᵦ|), so only the positive λₐ count. The sum is in single precision.
     """
     count, n = values.shape
     first = int((positive.max(axis=0) > 0).argmax())  # no earlier eigenvalue is positive
@@ -60,5 +71,5 @@ def _jacobian(values: Array, positive: Array, vectors: Array) -> Array:
     products = np.einsum("cia,cib->ciab", single[:, :, first:], single).reshape(count, n, -1)
     weighted = products * dense.single(weights).reshape(count, 1, -1)
     jacobian = (weighted @ products.swapaxes(1, 2)).astype(float)
-    jacobian.reshape(count, -1)[:, :: n + 1] += LEAST_SENSITIVITY
+    jacobian.reshape(count, -1)[:, :: n + 1] += SETTINGS.min_curvature
     return jacobian
