@@ -1,11 +1,8 @@
-"""The least α in [0, 1] for which (1 − α)·start + α·end is semidefinite.
-
-If `end` is definite, that is one generalised eigenvalue (Higham, Strabić and Šego, 2016).
-Otherwise Newton's method climbs the least eigenvalue, which is concave in α, from the left.
-"""
+"""The least α in [0, 1] for which (1 − α)·start + α·end is semidefinite."""
 
 from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -13,25 +10,44 @@ import scipy.linalg
 from scipy.linalg import blas, lapack
 from scipy.sparse.linalg import ArpackError, LinearOperator, eigsh
 
-from cvxnear.judge.step_conditions import is_least_step
 from cvxnear.linalg import Array, dense
 
-MOST_STEPS = 100  # at a double root each one only halves the distance
-# The step goes on until the least eigenvalue is this many roundings for each row above zero.
-CLEARANCE = 2
-# From this order, Lanczos's method is tried first. It finds an isolated eigenvalue with one
-# restart, and in a cluster it is slower than the dense routine.
-SMALLEST_FOR_LANCZOS, LANCZOS_VECTORS, MOST_RESTARTS = 300, 30, 1
-LANCZOS_RESIDUAL = 1e-8  # the error of the eigenvalue is about its square
+# Is given the matrix at α, which it may overwrite, end − start, and the eigenvector that sets α.
+StepCheck = Callable[[Array, Array, Array], bool]
+
+
+@dataclass(frozen=True)
+class LeastStepSettings:
+    """The constants of `least_step`."""
+
+    max_steps: int = 100  # at a double root, each of Newton's steps only halves the distance
+    margin_roundings: int = 2  # for each row, above zero, so that a Cholesky factor exists
+    min_lanczos_order: int = 300  # below it the dense routine is as fast
+    lanczos_vectors: int = 30  # enough to find an isolated eigenvalue with one restart
+    lanczos_restarts: int = 1  # in a cluster it needs more, and is slower than the dense routine
+    lanczos_residual: float = 1e-8  # the error of the eigenvalue is about its square
+
+
+SETTINGS = LeastStepSettings()
 
 
 class Shrinking(NamedTuple):
-    alpha: float | None  # None: there is no such α
+    """The least step α, and the number of eigenvectors that were computed to find it."""
+
+    alpha: float | None  # None if there is no such α
     iterations: int
 
 
-def least_step(start: Array, end: Array) -> Shrinking:
-    """Raises LinAlgError if no α passes the judge, although one may exist."""
+def least_step(start: Array, end: Array, accepts: StepCheck) -> Shrinking:
+    """Minimise α in [0, 1] subject to (1 − α)·start + α·end ⪰ 0.
+
+    Scaling: each row is measured by the larger of its two diagonal entries.
+    Stopping: at the first α that `accepts` confirms. Raises LinAlgError if it confirms none.
+    Reference: Higham, Strabić and Šego (2016).
+
+    If `end` is definite, α comes from one generalised eigenvalue. Otherwise Newton's method climbs
+    the least eigenvalue, which is concave in α, from the left.
+    """
     if dense.is_semidefinite(start.copy().T):
         return Shrinking(0.0, 0)
     # A row that is zero in `end`, and has a variance of zero all the way, must vanish entirely.
@@ -39,61 +55,84 @@ def least_step(start: Array, end: Array) -> Shrinking:
         return Shrinking(1.0 if dense.is_semidefinite(end.copy().T) else None, 0)
     sizes = np.maximum(np.abs(start.diagonal()), np.abs(end.diagonal()))
     sizes[sizes == 0] = sizes.max() or 1.0
-    direction, alpha = end - start, 0.0
-    clearance = CLEARANCE * len(start) * dense.ROUNDING * max((end.diagonal() / sizes).max(), 0.0)
-    witness, roots = _generalised(start, end), sizes**-0.5
-    for count in range(1, MOST_STEPS):
-        if witness is None:
-            witness = roots * _lowest((start + alpha * direction) * roots * roots[:, None])
-        value, slope = (dense.dot(witness, dense.times(m, witness)) for m in (start, direction))
-        if slope <= 0 or alpha == 1:  # then this vector refutes every larger α
+    scales = sizes**-0.5
+    end_size = max((end.diagonal() / sizes).max(), 0.0)
+    margin = SETTINGS.margin_roundings * len(start) * dense.ROUNDING * end_size
+    direction = end - start
+    alpha = 0.0
+    v = _lowest_generalised_eigenvector(start, end)
+    for count in range(1, SETTINGS.max_steps):
+        if v is None:
+            v = scales * _lowest_eigenvector((start + alpha * direction) * scales * scales[:, None])
+        # vᵀ(start + α·direction)v = value + α·slope, which must reach the margin.
+        value = dense.dot(v, dense.times(start, v))
+        slope = dense.dot(v, dense.times(direction, v))
+        if slope <= 0 or alpha == 1:  # then v refutes every larger α
             return Shrinking(None, count)
-        alpha = min(max((clearance * dense.dot(sizes, witness**2) - value) / slope, alpha), 1.0)
-        if is_least_step(
-            end.copy() if alpha == 1 else alpha * direction + start, direction, witness
-        ):
+        root = (margin * dense.dot(sizes, v**2) - value) / slope
+        alpha = min(max(root, alpha), 1.0)
+        if accepts(end.copy() if alpha == 1 else alpha * direction + start, direction, v):
             return Shrinking(float(alpha), count)
-        witness = None
+        v = None
     raise np.linalg.LinAlgError("the least eigenvalue did not settle")
 
 
-def _lowest(matrix: Array) -> Array:
-    """The eigenvector of the least eigenvalue. Overwrites the matrix."""
-    options = {"lower": False, "overwrite_a": True, "check_finite": False}
+def _lowest_eigenvector(matrix: Array) -> Array:
+    """The eigenvector of a symmetric matrix's least eigenvalue. Overwrites the matrix."""
     upper = matrix if matrix.flags.f_contiguous else matrix.T
-    return scipy.linalg.eigh(upper, subset_by_index=(0, 0), **options)[1][:, 0]
+    _, vectors = scipy.linalg.eigh(
+        upper, subset_by_index=(0, 0), lower=False, overwrite_a=True, check_finite=False
+    )
+    return vectors[:, 0]
 
 
-def _generalised(start: Array, end: Array) -> Array | None:
-    """The v with the least vᵀ start v over vᵀ end v. None unless `end` is definite."""
-    if (divide := _division_by_factor(end)) is None:
+def _lowest_generalised_eigenvector(start: Array, end: Array) -> Array | None:
+    """The v that minimises vᵀ start v / vᵀ end v. None unless `end` is positive definite.
+
+    With end = RᵀR, it is R⁻¹ times the lowest eigenvector of R⁻ᵀ start R⁻¹.
+    """
+    solve = _cholesky_solver(end)
+    if solve is None:
         return None
-    if (n := len(start)) >= SMALLEST_FOR_LANCZOS:
+    n = len(start)
+    if n >= SETTINGS.min_lanczos_order:
         upper = np.asfortranarray(start.T)
 
         def shifted(v: Array) -> Array:
-            """The tolerance is relative to the eigenvalue, so that is moved away from zero."""
-            return divide(blas.dsymv(1.0, upper, divide(v, False)), True) - v
+            """(R⁻ᵀ start R⁻¹ − I) v. ARPACK's tolerance is relative, so it must avoid zero."""
+            return solve(blas.dsymv(1.0, upper, solve(v)), transposed=True) - v
 
-        operator, first = LinearOperator((n, n), shifted, dtype=float), np.cos(np.arange(n) ** 2)
-        limits = {"ncv": LANCZOS_VECTORS, "maxiter": MOST_RESTARTS, "tol": LANCZOS_RESIDUAL}
         with suppress(ArpackError):
-            return divide(eigsh(operator, 1, which="SA", v0=first, **limits)[1][:, 0], False)
-    return divide(_lowest(divide(divide(start, True).T, True)), False)
+            _, vectors = eigsh(
+                LinearOperator((n, n), shifted, dtype=float),
+                k=1,
+                which="SA",
+                v0=np.cos(np.arange(n) ** 2),  # generic, but the same on every call
+                ncv=SETTINGS.lanczos_vectors,
+                maxiter=SETTINGS.lanczos_restarts,
+                tol=SETTINGS.lanczos_residual,
+            )
+            return solve(vectors[:, 0])
+    return solve(_lowest_eigenvector(solve(solve(start, transposed=True).T, transposed=True)))
 
 
-def _division_by_factor(matrix: Array) -> Callable[[Array, bool], Array] | None:
-    """From b to R⁻¹ b, or R⁻ᵀ b, where Rᵀ R is the matrix. None unless that is definite."""
+def _cholesky_solver(matrix: Array) -> Callable[..., Array] | None:
+    """A function from b to R⁻¹b, or R⁻ᵀb if `transposed`, for the Cholesky factor RᵀR = matrix.
+
+    Only the rows with an entry off the diagonal are factorised. None unless the matrix is definite.
+    """
     if matrix.diagonal().min() <= 0:
         return None
-    roots, coupled = matrix.diagonal() ** 0.5, np.flatnonzero((matrix != 0).sum(axis=1) > 1)
-    if (factor := dense.cholesky(matrix[coupled][:, coupled].T)) is None:
+    roots = matrix.diagonal() ** 0.5
+    coupled = np.flatnonzero((matrix != 0).sum(axis=1) > 1)
+    factor = dense.cholesky(matrix[coupled][:, coupled].T)
+    if factor is None:
         return None
 
-    def divide(b: Array, transposed: bool) -> Array:
-        quotient = (b.T / roots).T
+    def solve(b: Array, transposed: bool = False) -> Array:
+        solution = (b.T / roots).T
         if coupled.size:
-            quotient[coupled] = lapack.dtrtrs(factor, b[coupled], trans=transposed)[0]
-        return quotient
+            solution[coupled] = lapack.dtrtrs(factor, b[coupled], trans=transposed)[0]
+        return solution
 
-    return divide
+    return solve

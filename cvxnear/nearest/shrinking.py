@@ -4,6 +4,7 @@ import time
 
 import numpy as np
 
+from cvxnear.judge.step_conditions import is_least_step
 from cvxnear.linalg import Array, dense
 from cvxnear.methods.least_step import least_step
 from cvxnear.model.result import INFEASIBLE, OPTIMAL
@@ -35,7 +36,7 @@ def solve(request: Request, full_output: bool) -> NearestReport:
     target = _target(request, given, notes)
     ends = (matrix - floor * np.eye(len(given)) if floor else matrix for matrix in (given, target))
     with as_solver_errors(request.settings.options):
-        alpha, iterations = least_step(*_in_range(*ends))
+        alpha, iterations = least_step(*_in_range(*ends), is_least_step)
     report = NearestReport(OPTIMAL, *ROUTE, iterations, input=given, alpha=alpha, unique=True)
     report.warnings, report.notes = tuple(notes.warnings), (*notes.warnings, *notes.remarks)
     if alpha is None:

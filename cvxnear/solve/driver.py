@@ -6,6 +6,7 @@ from contextlib import AbstractContextManager
 from functools import partial
 from itertools import zip_longest
 
+from cvxnear.judge.step_conditions import is_least_step
 from cvxnear.judge.verdict import not_started
 from cvxnear.linalg import Array
 from cvxnear.methods.least_step import Shrinking, least_step
@@ -65,7 +66,7 @@ def solve_stack(repairs: Repairs, options: Options) -> Repaired:
 
 def solve_shrinking(start: Array, end: Array) -> Shrinking:
     """The least α in [0, 1] for which (1 − α)·start + α·end is semidefinite, if there is one."""
-    return least_step(start, end)
+    return least_step(start, end, is_least_step)
 
 
 class PlannedModel:

@@ -1,5 +1,3 @@
-"""Knol and ten Berge's row-wise oblique Procrustes algorithm."""
+"""Methods that work on the rows of a factor: Knol and ten Berge's, and the k-factor fit."""
 
-from cvxnear.methods.procrustes.method import Procrustes
-
-__all__ = ["Procrustes"]
+from cvxnear.methods.procrustes.rowwise import Procrustes

@@ -1,124 +1,168 @@
-"""The nearest matrix of k-factor structure (Borsdorf, Higham and Raydan, 2010).
-
-    minimise  ½ Σ H ∘ (BBᵀ − R)²  off the diagonal,  subject to  ‖row i of B‖ ≤ radius i
-
-Their spectral projected gradient method is replaced by the quasi-Newton steps of `descent`, with
-the rows in balls instead of on spheres. There are many local minima, so several starts compete.
-"""
+"""The nearest matrix of k-factor structure."""
 
 import math
 import time
+from dataclasses import dataclass
 
 import numpy as np
 import scipy.linalg
 
 from cvxnear.linalg import Array, dense
 from cvxnear.methods.method import Method, Step
-from cvxnear.methods.procrustes.descent import Trial, descend, evaluate, narrowed
-from cvxnear.methods.procrustes.iterate import off_span
-from cvxnear.methods.procrustes.layout import Layout, square_part
+from cvxnear.methods.procrustes.certificate import project_out
+from cvxnear.methods.procrustes.descent import EvaluatedRows, descend, evaluate, truncate
+from cvxnear.methods.procrustes.layout import Layout, principal_block
 from cvxnear.methods.procrustes.sweeps import sweep
 from cvxnear.model import Model, Options, Point
 from cvxnear.reduce.presolve import Prepared
 
-# A start is followed until no row moves by this share of its radius, or for this many steps.
-ROUGHLY, TRIAL_STEPS = 1e-4, 150
-# Random starts get about this many multiplications for each step of all of them, up to a limit.
-RANDOM_WORK, MOST_RANDOM = 1e6, 10
-SPARE_COLUMNS = 2  # that the second start has at first
-JITTER = 1e-3  # in radii: no column starts at zero, where it would stay
-DYING = 1e-8  # a squared axis below this, in radii, is a factor that the answer does not need
-SETTLED, RUN_STEPS = 1e-2, 400  # a run ends when the rows move by this share of the goal
+
+@dataclass(frozen=True)
+class FactorsSettings:
+    """The constants of `Factors`. Lengths are relative to each row's radius."""
+
+    start_tolerance: float = 1e-4  # for a row's step: enough to tell the local minima apart
+    start_steps: int = 150  # of L-BFGS from each start, most of which are then thrown away
+    random_work: float = 1e6  # multiplications in one step of all random starts, to keep them cheap
+    max_random_starts: int = 10  # on a small matrix, where Python's calls are the cost
+    spare_columns: int = 2  # of one start at first, which lets its rows pass local minima
+    jitter: float = 1e-3  # of the eigenvector starts: a column at zero would stay there
+    unused_factor: float = 1e-8  # a shorter squared axis is a factor that the answer does not need
+    run_tolerance: float = 1e-2  # of the goal, for a row's step, which understates its error
+    run_steps: int = 400  # of L-BFGS in one iteration, after which the factors are reviewed
+
+
+SETTINGS = FactorsSettings()
 
 
 class Factors(Method[None]):
+    """L-BFGS from several starts on the loadings B, which have k columns, for
+
+        minimise  ½ Σ H ∘ (BBᵀ − R)²  off the diagonal,  subject to  ‖row i of B‖ ≤ radius i.
+
+    Scaling: the model's units, with the weights divided by the largest.
+    Stopping: the judge is called once entry (i, j) of the stationarity residual is within the goal,
+    relative to the product of the two radii.
+    Reference: Borsdorf, Higham and Raydan (2010).
+
+    Their spectral projected gradient method is replaced by the steps of `descent`, with the rows in
+    balls instead of on spheres. There are many local minima, and the answer may not be the least.
+    """
+
     name = "FACTORS"
     budget = 100
 
     @staticmethod
     def suits(model: Model) -> bool:
-        """A rank limit on a matrix whose diagonal has no weight, and is only bounded above."""
+        """Whether the model has a rank limit, and a diagonal with upper bounds and no weight."""
         if not (model.rank and np.array_equal(model.bounds.index, model.floors[0].diagonal)):
             return False
         return not (np.isfinite(model.bounds.lower).any() or model.weight[model.bounds.index].any())
 
     def __init__(self, prepared: Prepared, options: Options, warm: None = None) -> None:
-        self.model = model = prepared.model
+        model = prepared.model
         assert model.rank is not None
-        self.cone, self.count = model.floors[0].cone, model.rank
-        packing, room = self.cone.packing, model.bounds.upper
-        self.free = free = np.flatnonzero(room > 0)
+        self.rank = model.rank
+        self.cone = model.floors[0].cone
+        packing = self.cone.packing
+        squared_radii = model.bounds.upper
+        self.free = free = np.flatnonzero(squared_radii > 0)
         self.weights = packing.full(model.weight / packing.multiplicity())
         self.target = packing.full(model.target)
-        self.heaviest = self.weights.max() or 1.0
-        weights = square_part(self.weights, free) / self.heaviest
-        is_even = np.count_nonzero(weights == 1) == free.size * (free.size - 1)
+        self.max_weight = self.weights.max() or 1.0
+        weights = principal_block(self.weights, free) / self.max_weight
+        is_uniform = np.count_nonzero(weights == 1) == free.size * (free.size - 1)
         self.layout = Layout.of_balls(
-            square_part(self.target, free), np.sqrt(room[free]), None if is_even else weights
+            principal_block(self.target, free),
+            np.sqrt(squared_radii[free]),
+            None if is_uniform else weights,
         )
         self.deadline = time.perf_counter() + (options.time_limit_secs or math.inf)
-        self.now: Trial | None = None
+        self.current: EvaluatedRows | None = None
 
     def step(self, goal: float) -> Step:
+        """Run L-BFGS: at first from the best start, and later after pruning and a row sweep."""
         if not self.free.size:
             return Step(0.0, 0.0, is_stuck=True, is_measured=False)
-        if self.now is None:
-            rows = min(self._trials(), key=lambda trial: trial.value).rows
+        tolerance = SETTINGS.run_tolerance * goal
+        if self.current is None:
+            rows = min(self._fitted_starts(), key=lambda fit: fit.value).rows
         else:
-            rows = sweep(self.layout, self._pruned(self.now, SETTLED * goal).rows, self.deadline)
-        self.now = self._descended(rows, SETTLED * goal, RUN_STEPS)
-        gradient, multiplier = self._multiplier()
-        own = np.ix_(self.free, self.free)
-        slopes = self.heaviest * np.outer(self.layout.radii, self.layout.radii)
-        error = dense.largest((gradient - multiplier)[own] / slopes)
-        return Step(0.0, error)
+            pruned = self._without_unused_factors(self.current, tolerance)
+            rows = sweep(self.layout, pruned.rows, self.deadline)
+        self.current = self._fit(rows, tolerance, SETTINGS.run_steps)
+        gradient, multiplier = self._gradient_and_multiplier()
+        residual = (gradient - multiplier)[np.ix_(self.free, self.free)]
+        scales = self.max_weight * np.outer(self.layout.radii, self.layout.radii)
+        return Step(0.0, dense.largest(residual / scales))
 
-    def _pruned(self, now: Trial, tolerance: float) -> Trial:
-        """Without the factors that gain nothing, which would take very long to die."""
-        while (count := now.rows.shape[1]) > 1:
-            fewer = self._descended(narrowed(now.rows, count - 1), tolerance)
-            if fewer.value > now.value + now.noise:
-                return now
-            now = fewer
-        return min(evaluate(self.layout, 0 * now.rows), now, key=lambda trial: trial.value)
+    def _without_unused_factors(self, fit: EvaluatedRows, tolerance: float) -> EvaluatedRows:
+        """Drop the shortest column and fit again, for as long as that does not raise the objective.
 
-    def _descended(
-        self, rows: Array, tolerance: float = ROUGHLY, steps: int = TRIAL_STEPS
-    ) -> Trial:
-        rows = descend(self.layout, self.layout.on_spheres(rows), tolerance, steps, self.deadline)
+        Such columns would take very long to vanish. The last one is set to zero instead.
+        """
+        while fit.rows.shape[1] > 1:
+            narrower = self._fit(truncate(fit.rows, fit.rows.shape[1] - 1), tolerance)
+            if narrower.value > fit.value + fit.rounding:
+                return fit
+            fit = narrower
+        zero = evaluate(self.layout, 0 * fit.rows)
+        return fit if fit.value < zero.value else zero
+
+    def _fit(
+        self,
+        rows: Array,
+        tolerance: float = SETTINGS.start_tolerance,
+        steps: int = SETTINGS.start_steps,
+    ) -> EvaluatedRows:
+        """Project the rows into their balls, and run L-BFGS from there."""
+        rows = descend(self.layout, self.layout.project(rows), tolerance, steps, self.deadline)
         return evaluate(self.layout, rows)
 
-    def _trials(self) -> list[Trial]:
-        """From the leading eigenvectors; from more of them, cut down later; and at random."""
-        radii, n, rng = self.layout.radii[:, None], self.free.size, np.random.default_rng(0)
-        count, wide = min(self.count, n), min(self.count + SPARE_COLUMNS, n)
-        whole = self.layout.target + np.diag(radii[:, 0] ** 2)
-        values, vectors = scipy.linalg.eigh(whole, subset_by_index=(n - wide, n - 1))
+    def _fitted_starts(self) -> list[EvaluatedRows]:
+        """A rough fit from each start: the target's leading eigenvectors, a wider fit that is cut
+        to the rank, and some random loadings.
+        """
+        radii = self.layout.radii[:, None]
+        n = self.free.size
+        rng = np.random.default_rng(0)
+        width = min(self.rank, n)
+        wider = min(self.rank + SETTINGS.spare_columns, n)
+        target = self.layout.r22 + np.diag(self.layout.radii**2)
+        values, vectors = scipy.linalg.eigh(target, subset_by_index=(n - wider, n - 1))
         axes = (vectors * np.sqrt(np.maximum(values, 0.0)))[:, ::-1]
-        axes = axes + JITTER * radii * rng.standard_normal(axes.shape)
-        starts = [axes[:, :count], narrowed(self._descended(axes).rows, count)]
-        for _ in range(min(int(RANDOM_WORK / (n * n * count)), MOST_RANDOM)):
-            starts.append(radii * rng.standard_normal((n, count)) / (2 * count**0.5))
-        return [self._descended(start) for start in starts]
+        axes = axes + SETTINGS.jitter * radii * rng.standard_normal(axes.shape)
+        starts = [axes[:, :width], truncate(self._fit(axes).rows, width)]
+        affordable = int(SETTINGS.random_work / (n * n * width))
+        for _ in range(min(affordable, SETTINGS.max_random_starts)):
+            starts.append(radii * rng.standard_normal((n, width)) / (2 * width**0.5))
+        return [self._fit(start) for start in starts]
 
     def _loadings(self) -> Array:
-        rows = np.zeros((0, 1)) if self.now is None else self.now.rows
+        """The factor B, with a row of zeros for each variable whose radius is zero."""
+        rows = np.zeros((0, 1)) if self.current is None else self.current.rows
         loadings = np.zeros((len(self.target), rows.shape[1]))
         loadings[self.free] = rows
         return loadings
 
-    def _multiplier(self) -> tuple[Array, Array]:
-        """The gradient with the balls' multipliers, and its part that is complementary to BBᵀ."""
+    def _gradient_and_multiplier(self) -> tuple[Array, Array]:
+        """The Lagrangian's gradient in BBᵀ, with the balls' multipliers on its diagonal, and its
+        part orthogonal to B's columns, which is the cone's multiplier. They agree at a solution.
+        """
         loadings = self._loadings()
         gradient = self.weights * (dense.times(loadings, loadings.T) - self.target)
-        if self.now is not None:
-            gradient[self.free, self.free] = -self.heaviest * self.now.theta
-        multiplier, own = gradient.copy(), np.ix_(self.free, self.free)
-        rows, radii = loadings[self.free], self.layout.radii[:, None]
-        lengths, axes = dense.eigh(dense.gram((rows / radii).T))
-        multiplier[own] = off_span(gradient[own], dense.times(rows, axes[:, lengths > DYING]))
+        if self.current is not None:
+            gradient[self.free, self.free] = -self.max_weight * self.current.theta
+        rows = loadings[self.free]
+        squared_lengths, axes = dense.eigh(dense.gram((rows / self.layout.radii[:, None]).T))
+        used_columns = dense.times(rows, axes[:, squared_lengths > SETTINGS.unused_factor])
+        free_block = np.ix_(self.free, self.free)
+        multiplier = gradient.copy()
+        multiplier[free_block] = project_out(gradient[free_block], used_columns)
         return gradient, multiplier
 
     def point(self) -> Point:
+        """BBᵀ, packed, with the cone's multiplier."""
         z = self.cone.packing.pack(dense.gram(self._loadings()))
-        return Point(z, [self.cone.multiplier(self._multiplier()[1])], (z,))
+        _, multiplier = self._gradient_and_multiplier()
+        return Point(z, [self.cone.multiplier(multiplier)], (z,))

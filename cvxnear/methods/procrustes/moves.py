@@ -5,72 +5,79 @@ import scipy.linalg
 
 from cvxnear.linalg import dense
 from cvxnear.linalg.dense import times
-from cvxnear.methods.procrustes.iterate import Iterate
-
-ESCAPE_HALVINGS = 20  # how often new columns are halved before they are given up
-# Many negative eigenvalues are only the error of the present columns. A new one needs this share of
-# the most negative, and the factor grows by at most this share at a time.
-URGENT, GROWTH = 0.5, 0.1
-# Axes are dropped if they are shorter than these shares of the push on them, boldest first.
-PRUNING_SHARES = (1.0, 0.1, 1e-3, 0.0)
-# An eigenvalue within this many roundings of zero is zero.
-ROUNDINGS = 8
+from cvxnear.methods.procrustes.certificate import FeasibleFactor
+from cvxnear.methods.procrustes.procrustes_settings import SETTINGS
 
 
-def escape(now: Iterate, limit: int) -> Iterate:
-    """Leave a point that fails the certificate, along the negative eigenvectors of B₂₂.
+def add_columns(factor: FeasibleFactor, max_width: int) -> FeasibleFactor:
+    """Append the most negative eigenvectors of the certificate B₂₂ as columns, if it has any.
 
     No sweep can do that: it never adds a column. A new column v changes the objective by vᵀB₂₂v
-    to leading order, so a short enough one lowers it.
+    to leading order, so the new ones are halved until they lower it.
     """
-    values, vectors = now.spectrum
-    size = max(dense.largest(now.b22), dense.largest(now.layout.target))
-    noise = ROUNDINGS * dense.ROUNDING * size
+    values, vectors = factor.projected_eigenpairs
+    size = max(dense.largest(factor.b22), dense.largest(factor.layout.r22))
+    rounding = SETTINGS.zero_roundings * dense.ROUNDING * size
+    threshold = min(-rounding, SETTINGS.new_column_share * values[0])
     count = min(
-        int(np.count_nonzero(values < min(-noise, URGENT * values[0]))), limit - now.rows.shape[1]
+        int(np.count_nonzero(values < threshold)),
+        max_width - factor.width,
+        2 + int(SETTINGS.max_growth * factor.width),
     )
-    count = min(count, 2 + int(GROWTH * now.rows.shape[1]))
+    if not count:
+        return factor
     columns = vectors[:, :count] * np.sqrt(-values[:count])
-    for length in 0.5 ** np.arange(ESCAPE_HALVINGS if count else 0):
-        rows = now.layout.on_spheres(np.hstack([now.rows, length * columns]))
-        if now.gain(rows) > 0:
-            return Iterate(now.layout, rows)
-    return now
+    for length in 0.5 ** np.arange(SETTINGS.max_halvings):
+        rows = factor.layout.project(np.hstack([factor.rows, length * columns]))
+        if factor.decrease(rows) > 0:
+            return FeasibleFactor(factor.layout, rows)
+    return factor
 
 
-def prune(now: Iterate) -> Iterate:
-    """Drop the principal axes of the tail that a projected gradient step would remove."""
-    if not now.tail.size:
-        return now
-    layout = now.layout
-    axes, lengths, _ = scipy.linalg.svd(now.tail, full_matrices=False, check_finite=False)
+def drop_columns(factor: FeasibleFactor) -> FeasibleFactor:
+    """Drop the principal axes of A₂₂ that a projected gradient step on AAᵀ would remove.
+
+    Such a step takes vᵀB₂₂v from the squared length of a unit axis v. Shorter and shorter steps are
+    tried until one lowers the objective. Axes whose length is mere rounding go in any case.
+    """
+    if not factor.a22.size:
+        return factor
+    layout = factor.layout
+    axes, lengths, _ = scipy.linalg.svd(factor.a22, full_matrices=False, check_finite=False)
     columns = axes * lengths
-    empty = np.abs(columns / layout.radii[:, None]).max(axis=0) < dense.ROUNDING**0.5
-    pushes = dense.row_products(axes.T, times(now.b22, axes).T)
-    turned = Iterate(layout, np.hstack([now.rows[:, : layout.head], columns]))
-    for share in PRUNING_SHARES:
-        dropped = empty | (lengths**2 < share * pushes)
-        if not dropped.any():
+    is_empty = np.abs(columns / layout.radii[:, None]).max(axis=0) < dense.ROUNDING**0.5
+    slopes = dense.row_products(axes.T, times(factor.b22, axes).T)
+    rotated = FeasibleFactor(layout, np.hstack([factor.a21, columns]))
+    for share in SETTINGS.pruning_shares:
+        is_dropped = is_empty | (lengths**2 < share * slopes)
+        if not is_dropped.any():
             break
-        kept = np.append(np.ones(layout.head, bool), ~dropped)
-        rows = layout.on_spheres(turned.rows * kept)
-        if rows.any(axis=1).all() and (share == 0 or turned.gain(rows) > 0):
-            return Iterate(layout, rows[:, kept])
-    return now
+        is_kept = np.append(np.ones(layout.fixed_rank, bool), ~is_dropped)
+        rows = layout.project(rotated.rows * is_kept)
+        if rows.any(axis=1).all() and (share == 0 or rotated.decrease(rows) > 0):
+            return FeasibleFactor(layout, rows[:, is_kept])
+    return factor
 
 
-def align(now: Iterate) -> Iterate:
-    """Rotate the free rows together against the fixed ones, which changes only G₂₁.
+def rotate_free_rows(factor: FeasibleFactor) -> FeasibleFactor:
+    """Rotate the free rows together against the fixed ones, which changes only A₂₁A₁₁ᵀ.
 
     Along the weak axes of a nearly singular block the objective is almost flat, and straight steps
     cannot follow the rotation. This one is the orthogonal Procrustes solution for a majoriser.
     """
-    layout, rows = now.layout, now.rows
-    if not layout.head:
-        return now
-    pull = -times(rows.T, times(now.cross, layout.root))
-    pull[: layout.head] += dense.eigh(dense.gram(rows.T))[0][-1] * times(layout.root.T, layout.root)
-    left, _, right = scipy.linalg.svd(pull, check_finite=False)
-    left[:, : layout.head] = times(left[:, : layout.head], right)
-    turned = times(rows, left)  # under weights, the majoriser may be none
-    return Iterate(layout, turned) if layout.weights is None or now.gain(turned) > 0 else now
+    layout = factor.layout
+    rank = layout.fixed_rank
+    if not rank:
+        return factor
+    # The majoriser is least at the orthonormal columns nearest to λ [A₁₁ᵀA₁₁; 0] − A₂ᵀB₂₁A₁₁, where
+    # λ is the largest eigenvalue of A₂ᵀA₂.
+    target = -times(factor.rows.T, times(factor.b21, layout.a11))
+    largest = dense.eigh(dense.gram(factor.rows.T))[0][-1]
+    target[:rank] += largest * times(layout.a11.T, layout.a11)
+    rotation, _, right = scipy.linalg.svd(target, check_finite=False)
+    rotation[:, :rank] = times(rotation[:, :rank], right)
+    rows = times(factor.rows, rotation)
+    # Under weights it may not be a majoriser, so the objective is checked.
+    if layout.h22 is None or factor.decrease(rows) > 0:
+        return FeasibleFactor(layout, rows)
+    return factor
