@@ -12,8 +12,7 @@ from cvxnear.detect.cones import PackedCone, implies, pack_cone
 from cvxnear.detect.constant_rows import ConstantRows
 from cvxnear.detect.linear_constraints import LARGE, LinearConstraints
 from cvxnear.detect.lowering import as_rows, explicit, linear_map
-from cvxnear.detect.mirrors import Mirror, find_mirror
-from cvxnear.detect.pieces import NONPOSITIVE, ZERO, Piece, Squares, cone
+from cvxnear.detect.pieces import Piece, Squares, cone
 from cvxnear.detect.quadratic import merge_squares
 from cvxnear.detect.skew import Split, split_plain
 from cvxnear.linalg import Array
@@ -47,16 +46,12 @@ class Component:
         self.holders: dict[int, list[int]] = {}  # the cones on each whole variable, by its start
         self.slopes: dict[int, Array] = {}  # of the pieces that a cone makes linear
         self.complex: set[int] = set()  # the pieces whose imaginary parts follow the real ones
-        self.mirrors: dict[int, Mirror] = {}  # of the constraints that keep one triangle
         self._add_cones({k: piece for k, piece in pieces.items() if piece.function.cone}, constants)
         rows, alike = {}, defaultdict[type, dict[int, Piece]](dict)
         for k, piece in pieces.items():
             argument, function = piece.argument, piece.function
             if function.cone or not argument.size:
                 continue
-            if mirror := _symmetry_of(piece, self.width):
-                self.mirrors[k], argument = mirror, argument.take(mirror.upper)
-                piece = piece._replace(argument=argument)
             if isinstance(function, Squares):
                 squares.append(piece)
             elif function.interval and (written := as_rows(argument, self.width, np.inf)):
@@ -162,7 +157,6 @@ class Component:
             y = result.multipliers[position][rows]
             y = y[: y.size // 2] + 1j * y[y.size // 2 :] if k in self.complex else y
             found[k] = self.cones[k].multiplier(y) if k in self.cones else y
-        found |= {k: mirror.shared(found[k]) for k, mirror in self.mirrors.items()}
         found = self.split.shared(found) if self.split else found
         return found if result.x is None else found | self.slopes
 
@@ -171,13 +165,6 @@ def _squared(piece: Piece) -> Piece:
     """Half the square of a Euclidean norm. Any other piece stays as it is."""
     form = piece.function.squares
     return piece._replace(function=Squares(form[0] / 2)) if form else piece
-
-
-def _symmetry_of(piece: Piece, width: int) -> Mirror | None:
-    """Of an equality or an inequality, with its constant."""
-    is_uniform = piece.function is ZERO or piece.function is NONPOSITIVE
-    mirror = find_mirror(piece.argument, width) if is_uniform else None
-    return mirror if mirror and mirror.agrees(piece.argument.constant) else None
 
 
 def _may_join(piece: Piece) -> bool:

@@ -8,7 +8,6 @@ import numpy as np
 from cvxnear.detect.affine import Affine
 from cvxnear.detect.constant_rows import ConstantRows
 from cvxnear.detect.lowering import Rows, sort_rows
-from cvxnear.detect.repeats import find_repeats
 from cvxnear.linalg import Array
 from cvxnear.linalg.entries import is_scalar, joined, pick, spread
 from cvxnear.linalg.matrix import Matrix
@@ -58,12 +57,11 @@ class LinearConstraints:
                 ends = (spread(pick(limit, chosen), chosen.size) for limit in (lower, upper))
                 general.append((matrix, *ends))
         self._tighten(found)
-        self.term = self.repeats = None
+        self.term = None
         if general:
             matrices, lowers, uppers = zip(*general, strict=True)
             whole, lower, upper = Matrix.stacked(matrices), joined(lowers), joined(uppers)
-            self.repeats = find_repeats(whole, lower, upper)
-            whole, limits = self.repeats[:2] if self.repeats else (whole, Interval(lower, upper))
+            limits = Interval(lower, upper)
             self.term = Term(whole, 0.0, limits, "the general linear constraints")
 
     def _tighten(self, found: list[OneSided]) -> None:
@@ -95,7 +93,7 @@ class LinearConstraints:
                 rows = k if isinstance(limits.rows, slice) else limits.rows[k]
                 ys[limits.batch][rows] += share[columns] / pick(limits.values, k)
         if of_rows is not None:
-            of_rows, start = self.repeats.shared(of_rows) if self.repeats else of_rows, 0
+            start = 0
             for y, rows in zip(ys, self.general, strict=True):
                 y[rows] = of_rows[start : (start := start + rows.size)]
         found = {

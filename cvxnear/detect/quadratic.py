@@ -7,7 +7,6 @@ import numpy as np
 
 from cvxnear.detect.affine import Affine
 from cvxnear.detect.lowering import as_rows, sort_rows
-from cvxnear.detect.mirrors import find_mirror
 from cvxnear.detect.pieces import Piece, Squares
 from cvxnear.linalg import Array, dense
 from cvxnear.linalg.entries import Entries, accumulate, is_scalar, pick, spread
@@ -26,15 +25,10 @@ class Quadratic(NamedTuple):
 
 
 def merge_squares(pieces: Sequence[Piece], width: int) -> Quadratic:
-    arguments, weights, label, apart = [], [], "", 0.0
+    arguments, weights, label = [], [], ""
     factored: list[tuple[Affine, str]] = []
     for argument, function, name, *_ in pieces:
         weight = 2 * cast(Squares, function).weight
-        # A lone product stays whole, since it may turn out to be a two-sided weight.
-        is_product = len(argument.parts) == 1 and argument.is_factored
-        if not is_product and (mirror := find_mirror(argument, width)):
-            argument, weight, rest = mirror.squares(argument, weight)
-            apart += rest / 2
         written = as_rows(argument, width)
         if written is None:
             factored.append((argument.scale(np.sqrt(weight)), name))
@@ -69,7 +63,7 @@ def merge_squares(pieces: Sequence[Piece], width: int) -> Quadratic:
         target[disputed] = mean
         targets -= target[columns]
         leftover += 0.5 * dense.dot(strengths * targets, targets)
-    return Quadratic(total, target, tuple(squares), leftover + apart)
+    return Quadratic(total, target, tuple(squares), leftover)
 
 
 def _merge_products(terms: Sequence[tuple[Affine, str]], width: int) -> tuple[list[Square], float]:

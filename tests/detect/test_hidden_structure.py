@@ -118,51 +118,38 @@ def test_two_cones_around_a_scalar_are_a_condition_limit(name, kind):
 
 
 def symmetric_expressions(n=8):
-    """The cost and constraints of X, and the rows that their coupled part should have."""
+    """Costs and constraints of X whose (i, j) and (j, i) entries read the same unknowns."""
     rng, C = np.random.default_rng(0), indefinite(n)
     A, B = rng.normal(size=(2, n, n)) / 4
-    W, half = rng.uniform(0, 2, (n, n)) * (rng.random((n, n)) < 0.8), n * (n + 1) // 2
+    W = rng.uniform(0, 2, (n, n)) * (rng.random((n, n)) < 0.8)
     return {
-        "squares": (lambda X: cp.sum_squares(X - A @ X @ A.T - B), lambda X: [], half),
+        "squares": (lambda X: cp.sum_squares(X - A @ X @ A.T - B), lambda X: []),
         "weights outside": (
             lambda X: cp.sum(cp.multiply(W + 0.1, cp.square(A @ X + X @ A.T - C - B))),
             lambda X: [],
-            half,
         ),
-        "a norm": (lambda X: cp.norm(X - A @ X @ A.T - C - B, "fro"), lambda X: [], half),
+        "a norm": (lambda X: cp.norm(X - A @ X @ A.T - C - B, "fro"), lambda X: []),
         "an equality": (
             lambda X: cp.sum_squares(X - C),
             lambda X: [np.eye(n) == X - A @ X @ A.T],
-            half,
         ),
         "an inequality": (
             lambda X: cp.sum_squares(X - C),
             lambda X: [A @ X + X @ A.T <= 0.1],
-            half,
         ),
         "uneven limits": (
             lambda X: cp.sum_squares(X - C),
             lambda X: [A @ X + X @ A.T <= 0.1 + W / 10],
-            half,  # the tighter limit of each pair
-        ),
-        "uneven below the first row": (
-            lambda X: cp.sum_squares(
-                X - A @ X @ A.T - C + cp.multiply(np.eye(n, k=-3) * (np.arange(n) > 0), X)
-            ),
-            lambda X: [],
-            n * n,
         ),
     }
 
 
 @pytest.mark.parametrize("name", symmetric_expressions())
-def test_a_symmetric_expression_keeps_one_triangle(name):
-    cost, constraints, rows = symmetric_expressions()[name]
+def test_a_symmetric_expression_has_the_right_duals(name):
+    cost, constraints = symmetric_expressions()[name]
 
     def build():
         X = cp.Variable((8, 8), PSD=True)
         return cp.Problem(cp.Minimize(cost(X)), constraints(X))
 
     assert_optimal(assert_agrees(build))
-    model = model_of(build())
-    assert sum(own.map.size for own in model.mapped) - model.size == rows

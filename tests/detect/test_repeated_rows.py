@@ -1,10 +1,9 @@
-"""Rows that are equal or opposite become one, and each constraint keeps its own dual."""
+"""General constraints whose rows are equal or opposite, as the two sides of a band are."""
 
 import cvxpy as cp
 import numpy as np
 import pytest
 
-from support.internals import model_of
 from support.matrices import indefinite
 from support.problems import assert_agrees, assert_optimal, nearest, solve
 
@@ -29,11 +28,10 @@ SPELLINGS = {
 
 @pytest.mark.parametrize("solver", ["AUTO", "PADM", "PAMA"])
 @pytest.mark.parametrize("name", SPELLINGS)
-def test_merged_rows_have_the_right_duals(name, solver):
+def test_repeated_rows_have_the_right_duals(name, solver):
     def build():
         return nearest(C, lambda X: SPELLINGS[name](variances(X)))[0]
 
-    assert model_of(build()).rows.matrix.size == len(V)
     assert_optimal(assert_agrees(build, solver))
 
 
@@ -42,14 +40,6 @@ def test_limits_that_cross_are_infeasible():
         return [variances(X) >= USUAL, variances(X) <= USUAL * [2, 0.9, 2, 2]]
 
     problem, _ = nearest(C, limits)
-    assert model_of(problem).rows.matrix.size == len(V) + 1
     report = solve(problem)
     assert problem.status == cp.INFEASIBLE
     assert {conflict.constraint for conflict in report.conflicts} >= {1, 2}
-
-
-def test_rows_that_differ_in_one_faint_coefficient_stay_apart():
-    def limits(X):
-        return [X[0, 1] + X[0, 2] >= 0, X[0, 1] + X[0, 2] + 1e-17 * X[3, 4] <= 1]
-
-    assert model_of(nearest(C, limits)[0]).rows.matrix.size == 2
