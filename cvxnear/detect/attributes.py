@@ -1,4 +1,4 @@
-"""Read the attributes of a variable as pieces."""
+"""Check how the variables are declared, and read their attributes as pieces."""
 
 import cvxpy as cp
 import numpy as np
@@ -8,7 +8,7 @@ from cvxnear.detect import affine
 from cvxnear.detect.affine import Affine
 from cvxnear.detect.finite import NotFinite
 from cvxnear.detect.interpreter import Interpreter
-from cvxnear.detect.pieces import NONPOSITIVE, ZERO, Piece, cone
+from cvxnear.detect.pieces import NONPOSITIVE, ZERO, Piece, cone_piece
 from cvxnear.expressions.kinds import has_unknown_data, title
 from cvxnear.linalg import Array
 from cvxnear.linalg.entries import spread
@@ -16,67 +16,75 @@ from cvxnear.model.declined import Declined
 from cvxnear.model.functions import Interval
 
 # The attributes that CVXPY has had since 1.6. Each is off if it is false in Python's sense.
-KNOWN = {
+KNOWN_ATTRIBUTES = {
     *("nonneg", "nonpos", "pos", "neg", "complex", "imag", "symmetric", "diag", "PSD", "NSD"),
     *("hermitian", "boolean", "integer", "sparsity", "bounds"),
 }
+# These only decide which unknowns a variable has, and need no constraint.
+LAYOUT_ATTRIBUTES = ("symmetric", "hermitian", "complex")
 
 
 def check_declarations(problem: cp.Problem) -> None:
-    """Decline an objective or a variable with data that we do not know, be they only a zero.
+    """Decline an objective or a variable that uses something which only a later CVXPY has.
 
-    Also decline a variable whose objects, which CVXPY matches by id, are declared differently.
+    Also decline two objects that are one variable by their id, but are declared differently.
     """
     if has_unknown_data(problem.objective):
         raise Declined(f"the objective is of type {title(problem.objective)}")
-    firsts: dict[int, cp.Variable] = {}
+    first_by_id: dict[int, cp.Variable] = {}
     for variable in problem.variables():
-        first = firsts.setdefault(variable.id, variable)
+        first = first_by_id.setdefault(variable.id, variable)
         if first is not variable and _declaration(first) != _declaration(variable):
             raise Declined(f"{variable.name()} has the id of a variable that is declared otherwise")
         if has_unknown_data(variable):
             raise Declined(f"{variable.name()} is a {title(variable)}")
-        for name in variable.attributes.keys() - KNOWN:
-            if variable.attributes[name] is not None and variable.attributes[name] is not False:
+        for name in variable.attributes.keys() - KNOWN_ATTRIBUTES:
+            value = variable.attributes[name]
+            if value is not None and value is not False:  # a 0 may mean something
                 raise Declined(f"the {name} attribute of {variable.name()} is not supported")
 
 
 def _declaration(variable: cp.Variable) -> tuple[tuple[int, ...], set[str]]:
+    """The variable's shape, and the names of the attributes that are on."""
     return variable.shape, {name for name, value in variable.attributes.items() if value}
 
 
 def read_attributes(interpreter: Interpreter, variable: cp.Variable) -> list[Piece]:
-    """The constraints that a variable's declaration implies."""
-    attributes, matrix = variable.attributes, interpreter.variables[variable.id]
+    """The constraints that a variable's attributes imply, such as X ⪰ 0 for PSD=True."""
+    X = interpreter.variables[variable.id]
     pieces = []
-    for name, value in attributes.items():
-        if not value or name in ("symmetric", "hermitian", "complex"):
+    for name, value in variable.attributes.items():
+        if not value or name in LAYOUT_ATTRIBUTES:
             continue
         label = f"the {name} attribute of {variable.name()}"
         if name in ("PSD", "NSD"):
-            pieces.append(cone(matrix if name == "PSD" else matrix.scale(-1.0), label, variable))
+            pieces.append(cone_piece(X if name == "PSD" else X.scale(-1.0), label, variable))
         elif variable.is_complex():
             raise Declined(f"{label} is not supported on a complex variable")
         elif name in ("nonneg", "pos", "nonpos", "neg"):
             sign = -1.0 if name in ("nonneg", "pos") else 1.0
-            pieces.append(Piece(matrix.scale(sign), NONPOSITIVE, label, variable))
+            pieces.append(Piece(X.scale(sign), NONPOSITIVE, label, variable))
         elif name == "bounds":
-            lower, upper = (_bound(interpreter, b, matrix.shape, label) for b in variable.bounds)
-            pieces.append(Piece(matrix, Interval(lower, upper), label, variable))
+            lower, upper = (_read_bound(interpreter, b, X.shape, label) for b in variable.bounds)
+            pieces.append(Piece(X, Interval(lower, upper), label, variable))
         elif name == "diag":
-            off_diagonal = np.flatnonzero(~np.eye(matrix.shape[0], dtype=bool))
-            pieces.append(Piece(matrix.take(off_diagonal), ZERO, label, variable))
-        elif name == "sparsity" and attributes["bounds"] is None:
-            outside = np.ones(matrix.shape, bool)
-            outside[variable.sparse_idx] = False
-            pieces.append(Piece(matrix.take(np.flatnonzero(outside)), ZERO, label, variable))
+            off_diagonal = np.flatnonzero(~np.eye(X.shape[0], dtype=bool))
+            pieces.append(Piece(X.take(off_diagonal), ZERO, label, variable))
+        elif name == "sparsity" and variable.attributes["bounds"] is None:
+            is_outside = np.ones(X.shape, bool)
+            is_outside[variable.sparse_idx] = False
+            pieces.append(Piece(X.take(np.flatnonzero(is_outside)), ZERO, label, variable))
         else:
             raise Declined(f"{label} is not supported")
     return pieces
 
 
-def _bound(interpreter: Interpreter, bound: object, shape: tuple[int, ...], label: str) -> Array:
-    value = interpreter.value(bound) if hasattr(bound, "args") else interpreter.admit(bound)
+def _read_bound(
+    interpreter: Interpreter, bound: object, shape: tuple[int, ...], label: str
+) -> Array:
+    """One side of `bounds=`, an array or a CVXPY constant, as a flat array over that shape."""
+    is_expression = hasattr(bound, "args")
+    value = interpreter.value(bound) if is_expression else interpreter.admit(bound)
     if isinstance(value, Affine) or sp.issparse(value):
         raise Declined(f"{label} is not a dense constant")
     if np.isnan(value).any():

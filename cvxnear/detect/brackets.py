@@ -1,17 +1,17 @@
-"""Find t·I ⪯ M ⪯ κ·t·I, for a scalar t that has no other use. It limits the condition of M.
+"""Rewrite t·I ⪯ M ⪯ κ·t·I, for a scalar t with no other use, as a limit on M's condition number.
 
-As two cones it is badly scaled by κ. As one function it has an exact projection.
+As two cones, such a bracket is badly scaled by κ. As one set it has an exact projection.
 """
 
-from collections.abc import Iterator
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from cvxnear.detect.affine import CANCELLED, Affine
 from cvxnear.detect.cancellation import generic_points
-from cvxnear.detect.pieces import Piece, are_equal, packing_of
-from cvxnear.detect.reading import ProblemReading
+from cvxnear.detect.pieces import Multipliers, Piece, are_equal, packing_of
+from cvxnear.detect.reading import ProblemReading, without_pieces
 from cvxnear.linalg import Array, dense
 from cvxnear.linalg.entries import spread
 from cvxnear.linalg.parts import Part, apply_parts, unknowns_read
@@ -19,104 +19,177 @@ from cvxnear.model.functions import Conditioned
 
 
 class Bracket(NamedTuple):
-    """The piece `below` is M − slope·t·I ⪰ 0, and `above` is gain·(limit·slope·t·I − M) ⪰ 0."""
+    """The two cones M − slope·t·I ⪰ 0 and factor·(κ·slope·t·I − M) ⪰ 0."""
 
-    block: int  # of t
-    below: int
-    above: int
-    replaced: list[int]  # those two, and any piece that only says t ≥ 0
-    matrix: Affine
+    block: int  # the number of t's block
+    column: int  # the position of t in x
+    lower_cone: int  # the number of the first cone's piece
+    upper_cone: int  # and that of the second
+    replaced: list[int]  # those two pieces, and any that only says t ≥ 0
+    matrix: Affine  # M
     slope: float
-    gain: float
-    limit: float
-
-    def piece(self, original: Piece) -> Piece:
-        function = Conditioned(packing_of(self.matrix, original.label), self.limit)
-        return original._replace(argument=self.matrix, function=function)
-
-    def value(self, x: Array) -> Array:
-        """Of t, from the other unknowns."""
-        flat = apply_parts(self.matrix.parts, x, self.matrix.size) + self.matrix.constant
-        square = flat.reshape(self.matrix.shape)
-        return np.linalg.eigvalsh(square + dense.adjoint(square))[0] / (2 * self.slope)
-
-    def multipliers(self, y: Array) -> dict[int, Array]:
-        """Of the two cones, from that of the limit. Their pulls on t must cancel."""
-        values, vectors = np.linalg.eigh(y.reshape(self.matrix.shape))
-        up, down = np.maximum(-values, 0.0), np.maximum(values, 0.0)
-        shift = max((up.sum() - self.limit * down.sum()) / (self.limit - 1), 0.0) / values.size
-        sides = {self.below: up + shift, self.above: (down + shift) / self.gain}
-        return {k: (vectors * -own @ dense.adjoint(vectors)).ravel() for k, own in sides.items()}
+    factor: float
+    max_condition: float  # κ
 
 
-def find_brackets(reading: ProblemReading) -> Iterator[Bracket]:
-    cones = {k for k, piece in enumerate(reading.pieces) if piece.function.is_bare_cone}
+class Brackets(NamedTuple):
+    """The rewrite of all brackets in a problem, and its inverse."""
+
+    brackets: list[Bracket]
+
+    @property
+    def eliminated_blocks(self) -> set[int]:
+        return {bracket.block for bracket in self.brackets}
+
+    def apply(self, reading: ProblemReading) -> ProblemReading:
+        """Put cond(M) ≤ κ in the place of each lower cone, and remove t's other pieces."""
+        result = without_pieces(reading, (k for b in self.brackets for k in b.replaced))
+        for bracket in self.brackets:
+            cone = reading.pieces[bracket.lower_cone]
+            function = Conditioned(packing_of(bracket.matrix, cone.label), bracket.max_condition)
+            limit = cone._replace(argument=bracket.matrix, function=function)
+            result.pieces[bracket.lower_cone] = limit
+        return result
+
+    def invert_unknowns(self, x: Array) -> None:
+        """Set each t in x to λ_min(M) / slope, the largest value that its lower cone allows."""
+        for bracket in self.brackets:
+            matrix = bracket.matrix
+            flat = apply_parts(matrix.parts, x, matrix.size) + matrix.constant
+            M = flat.reshape(matrix.shape)
+            x[bracket.column] = np.linalg.eigvalsh(M + dense.adjoint(M))[0] / (2 * bracket.slope)
+
+    def invert_multipliers(self, multipliers: Multipliers) -> Multipliers:
+        """Split the multiplier Y of each limit on a condition number between its two cones.
+
+        Write Y = U − L with L, U ⪰ 0. The lower cone gets −L, and the upper one −U / factor.
+        Stationarity in t needs tr L = κ tr U, so the same multiple of I is added to both.
+        """
+        result = multipliers.copy()
+        for bracket in self.brackets:
+            if bracket.lower_cone not in multipliers:
+                continue
+            Y = multipliers[bracket.lower_cone].reshape(bracket.matrix.shape)
+            eigenvalues, vectors = np.linalg.eigh(Y)
+            lower = np.maximum(-eigenvalues, 0.0)
+            upper = np.maximum(eigenvalues, 0.0)
+            kappa = bracket.max_condition
+            shift = max((lower.sum() - kappa * upper.sum()) / (kappa - 1), 0.0) / eigenvalues.size
+            lower = lower + shift
+            upper = (upper + shift) / bracket.factor
+            result[bracket.lower_cone] = (vectors * -lower @ dense.adjoint(vectors)).ravel()
+            result[bracket.upper_cone] = (vectors * -upper @ dense.adjoint(vectors)).ravel()
+        return result
+
+
+def find_brackets(reading: ProblemReading) -> Brackets | None:
+    """Look for scalars t that cost nothing, and appear only in a bracket and in t ≥ 0."""
     scalars = {block.start: k for k, block in enumerate(reading.blocks) if block.size == 1}
-    if len(cones) < 2 or not scalars:
-        return
-    is_scalar, readers = np.zeros(reading.width, bool), {start: list[int]() for start in scalars}
-    is_scalar[list(scalars)] = True
-    for k, piece in enumerate(reading.pieces):
-        read = (columns[is_scalar[columns]] for columns in unknowns_read(piece.argument.parts))
-        for start in np.unique(np.concatenate([np.zeros(0, int), *read])).tolist():
-            readers[start].append(k)
-    for start, own in readers.items():
-        pair, rest = [k for k in own if k in cones], [k for k in own if k not in cones]
-        is_free = reading.linear is None or not reading.linear[start]
-        is_free = is_free and all(_is_sign(reading.pieces[k], start, reading.width) for k in rest)
-        if is_free and len(pair) == 2 and (found := _bracket(reading, scalars[start], pair, own)):
+    if not scalars:
+        return None
+    cones = {k for k, piece in enumerate(reading.pieces) if piece.function.is_bare_cone}
+    if len(cones) < 2:
+        return None
+    brackets = []
+    for column, readers in _pieces_reading(reading, list(scalars)).items():
+        if reading.linear is not None and reading.linear[column]:
+            continue
+        pair = [k for k in readers if k in cones]
+        others = [reading.pieces[k] for k in readers if k not in cones]
+        if len(pair) != 2:
+            continue
+        if not all(_holds_if_nonnegative(piece, column, reading.width) for piece in others):
+            continue
+        bracket = _as_bracket(reading, scalars[column], pair, readers)
+        if bracket:
             cones -= set(pair)
-            yield found
+            brackets.append(bracket)
+    return Brackets(brackets) if brackets else None
 
 
-def _is_sign(piece: Piece, start: int, width: int) -> bool:
-    """Whether it only says t ≥ 0, which the bracket implies."""
-    argument, interval = piece.argument, piece.function.interval
-    if not interval or any((columns != start).any() for columns in unknowns_read(argument.parts)):
+def _pieces_reading(reading: ProblemReading, columns: list[int]) -> dict[int, list[int]]:
+    """For each of these unknowns, the numbers of the pieces that read it."""
+    is_wanted = np.zeros(reading.width, bool)
+    is_wanted[columns] = True
+    readers: dict[int, list[int]] = {column: [] for column in columns}
+    for k, piece in enumerate(reading.pieces):
+        wanted = [read[is_wanted[read]] for read in unknowns_read(piece.argument.parts)]
+        for column in np.unique(np.concatenate([np.zeros(0, int), *wanted])).tolist():
+            readers[column].append(k)
+    return readers
+
+
+def _coefficients_on(argument: Affine, column: int, width: int) -> Array:
+    """The derivative of each of the expression's entries by the unknown x[column]."""
+    unit_vector = np.eye(1, width, column)[0]
+    return apply_parts(argument.parts, unit_vector, argument.size)
+
+
+def _holds_if_nonnegative(piece: Piece, column: int, width: int) -> bool:
+    """Whether the piece is a linear constraint on t = x[column] alone that every t ≥ 0 meets."""
+    argument = piece.argument
+    interval = piece.function.interval
+    if not interval or any((read != column).any() for read in unknowns_read(argument.parts)):
         return False
-    slopes = apply_parts(argument.parts, np.eye(1, width, start)[0], argument.size).real
     at_zero = spread(argument.constant, argument.size).real
-    return (
-        np.array_equal(interval.prox(at_zero), at_zero) and not interval.recession(slopes)[0].any()
-    )
+    if not np.array_equal(interval.prox(at_zero), at_zero):
+        return False
+    leaving, _ = interval.recession(_coefficients_on(argument, column, width).real)
+    return not leaving.any()
 
 
-def _bracket(
-    reading: ProblemReading, block: int, pair: list[int], own: list[int]
+def _as_bracket(
+    reading: ProblemReading, block: int, cones: Sequence[int], readers: list[int]
 ) -> Bracket | None:
-    start, points = reading.blocks[block].start, generic_points(reading.width)
-    found = [_split(reading.pieces[k].argument, start, reading.width) for k in pair]
-    sides = sorted((side[0], k, side[1]) for k, side in zip(pair, found, strict=True) if side)
-    if len(sides) < 2:
+    """Match two cones on the scalar t of `block` against M − a·t·I ⪰ 0 and b·t·I − c·M ⪰ 0.
+
+    With a, b, c > 0 they are a bracket with κ = b / (a c), provided that this exceeds 1.
+    """
+    column = reading.blocks[block].start
+    sides = []
+    for k in cones:
+        split = _split_off_identity(reading.pieces[k].argument, column, reading.width)
+        if split is None:
+            return None
+        coefficient, rest = split
+        sides.append((coefficient, k, rest))
+    (minus_a, lower_cone, M), (b, upper_cone, upper_rest) = sorted(sides)
+    if not (minus_a < 0 < b and M.shape == upper_rest.shape):
         return None
-    (falling, below, matrix), (rising, above, other) = sides
-    if not (falling < 0 < rising and matrix.shape == other.shape):
+
+    # If the rest of the upper cone is −c·M, then c is the ratio of their sizes at any point.
+    points = generic_points(reading.width)
+    lower_size = dense.largest(apply_parts(M.parts, points[0], M.size))
+    upper_size = dense.largest(apply_parts(upper_rest.parts, points[0], M.size))
+    if not (lower_size and upper_size):
         return None
-    first, second = (
-        dense.largest(apply_parts(m.parts, points[0], m.size)) for m in (matrix, other)
-    )
-    if not (first and second and are_equal(other, matrix.scale(-second / first), points)):
+    c = upper_size / lower_size
+    if not are_equal(upper_rest, M.scale(-c), points):
         return None
-    limit = rising / (-falling * second / first)
-    bracket = Bracket(block, below, above, own, matrix, -falling, second / first, limit)
-    return bracket if limit > 1 + CANCELLED else None
+    kappa = b / (-minus_a * upper_size / lower_size)
+    if not kappa > 1 + CANCELLED:
+        return None
+    return Bracket(block, column, lower_cone, upper_cone, readers, M, -minus_a, c, kappa)
 
 
-def _split(argument: Affine, start: int, width: int) -> tuple[float, Affine] | None:
-    """The a and M of a·t·I + M."""
-    slopes = apply_parts(argument.parts, np.eye(1, width, start)[0], argument.size)
-    if (
-        len(argument.shape) != 2
-        or (slopes != slopes[0].real * np.eye(argument.shape[0]).ravel()).any()
-    ):
+def _split_off_identity(argument: Affine, column: int, width: int) -> tuple[float, Affine] | None:
+    """Write a matrix expression as a·t·I + M, for t = x[column] and an M without t.
+
+    Returns a and M, or None if the expression is not of that form.
+    """
+    if len(argument.shape) != 2:
+        return None
+    coefficients = _coefficients_on(argument, column, width)
+    a = coefficients[0].real
+    if (coefficients != a * np.eye(argument.shape[0]).ravel()).any():
         return None
     parts = []
     for part in argument.parts:
-        reads = [columns == start for columns in unknowns_read((part,))]
-        if not any(own.any() for own in reads):
+        masks = [read == column for read in unknowns_read((part,))]
+        if not any(is_t.any() for is_t in masks):
             parts.append(part)
-        elif not all(own.all() for own in reads):
-            if part.source is not None:
+        elif not all(is_t.all() for is_t in masks):
+            if part.source is not None:  # t cannot be taken out of a factored product
                 return None
-            parts.append(Part(None, part.entries.where(~reads[0])))
-    return float(slopes[0].real), argument._replace(parts=tuple(parts))
+            parts.append(Part(None, part.entries.where(~masks[0])))
+    return float(a), argument._replace(parts=tuple(parts))

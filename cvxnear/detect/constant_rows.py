@@ -1,4 +1,8 @@
-"""A row that reads no unknown is true or false, unless it misses only by rounding."""
+"""Decide whether a row of a constraint that reads no unknown, such as 0 == 3e-17, is true.
+
+Where the coefficients of A (X − C) cancel, its constant is what rounding leaves of A C. Taken
+literally, that would make a feasible problem infeasible.
+"""
 
 from collections.abc import Collection
 from functools import cached_property
@@ -14,93 +18,131 @@ from cvxnear.linalg.entries import spread
 from cvxnear.linalg.maps import LinearMap
 from cvxnear.linalg.parts import apply_parts
 
-FALSE_BY = 1e-12  # of the unknowns' size: what any such row may miss by, as 0.3 − 0.2 − 0.1 does
+# Any such row may miss by this fraction of a typical unknown, since 0.3 − 0.2 − 0.1 is not zero.
+LEAST_TOLERANCE = 1e-12
 
 
 class ConstantRows:
-    """Where the coefficients of A (X − C) cancel, its constant is what rounding leaves of A C."""
+    """Clears rounding errors from the rows that read no unknown, and notes if one is really false.
+
+    The `pieces` only serve to estimate how large the `width` unknowns are.
+    """
 
     def __init__(self, pieces: Collection[Piece], width: int) -> None:
-        self.pieces, self.width = pieces, width
-        self.has_false = False  # a row has missed by more than its allowance
+        self.pieces = pieces
+        self.width = width
+        self.has_false_row = False  # a row has missed by more than its tolerance
 
-    def allowance(self, argument: Affine) -> Array:
-        """What each entry of a linear constraint may miss by, if it reads nothing."""
-        return self._size * np.maximum(roundings(argument, self._point), FALSE_BY)
+    def tolerance(self, argument: Affine) -> Array:
+        """By how much each row of a constraint may be violated, if its coefficients cancel.
+
+        That is the rounding error of its terms, at unknowns of the typical size.
+        """
+        return self._typical_unknown * np.maximum(roundings(argument, self._point), LEAST_TOLERANCE)
 
     def offset(self, argument: Affine, rows: LinearMap, is_linear: bool = False) -> Array | float:
-        """A constraint's constant, without what is rounding in the empty rows of its map.
+        """The constant of a constraint, zeroed where `rows`, its map, is empty and it is tiny.
 
-        In a cone or a norm, an entry that never read anything may have any units, and stays.
+        In a cone or a norm, only the rows whose coefficients cancelled are cleared. One that never
+        had any is data, in units that we cannot know.
         """
         if is_zero(argument.constant):
             return 0.0
         constant = spread(argument.constant, argument.size)
-        if (is_dust := (rows.apply(self._point) == 0) & (constant != 0)).any() and not is_linear:
-            is_dust &= roundings(argument, self._point) > NEAR_ZERO
-        if not is_dust.any():
+        is_bare_constant = (rows.apply(self._point) == 0) & (constant != 0)
+        if is_bare_constant.any() and not is_linear:
+            is_bare_constant &= roundings(argument, self._point) > NEAR_ZERO
+        if not is_bare_constant.any():
             return constant
-        is_small = np.abs(constant) <= self.allowance(argument)
-        self.has_false |= bool((is_dust & ~is_small).any())
-        return np.where(is_dust & is_small, 0.0, constant)
+        is_small = np.abs(constant) <= self.tolerance(argument)
+        if (is_bare_constant & ~is_small).any():
+            self.has_false_row = True
+        return np.where(is_bare_constant & is_small, 0.0, constant)
 
-    def equations(self, argument: Affine, is_complex: bool, points: Array, count: int) -> Affine:
-        """`real_equations`, which forget the terms of the rows that they clear.
+    def real_equations(
+        self, argument: Affine, is_complex: bool, points: Array, count: int
+    ) -> Affine:
+        """The real parts of argument = 0, and the imaginary ones if it `is_complex`.
 
-        The argument holds the rows of `count` constraints, end to end.
+        Rows whose coefficients cancel lose them, so tiny constants in such rows are cleared now,
+        while their tolerance is known. The argument has the rows of `count` constraints in turn.
         """
-        real = real_equations(argument, is_complex, points, lambda: self._sizes(argument, count))
+        real = real_equations(
+            argument, is_complex, points, lambda: self._data_sizes(argument, count)
+        )
         if is_zero(real.constant):
             return real
         constant = spread(real.constant, real.size)
-        is_dust = (apply_parts(real.parts, points[0], real.size) == 0) & (constant != 0)
-        if is_dust.any():
-            is_dust &= np.abs(constant) <= np.resize(self.allowance(argument), real.size)
-        return real._replace(constant=np.where(is_dust, 0.0, constant)) if is_dust.any() else real
+        is_bare_constant = (apply_parts(real.parts, points[0], real.size) == 0) & (constant != 0)
+        if not is_bare_constant.any():
+            return real
+        tolerance = np.resize(self.tolerance(argument), real.size)
+        is_rounding = is_bare_constant & (np.abs(constant) <= tolerance)
+        if not is_rounding.any():
+            return real
+        return real._replace(constant=np.where(is_rounding, 0.0, constant))
 
-    def _sizes(self, argument: Affine, count: int) -> Array:
-        """For each row, its own constant or a typical one of its constraint, in the row's units."""
-        data = np.abs(spread(argument.constant, argument.size)).reshape(count, -1)
-        if data.shape[1] == 1 or not data.any():
-            return data.ravel()
-        terms = roundings(argument, self._point).reshape(data.shape)
-        is_read = terms > NEAR_ZERO
-        typical = _high_medians(data)
-        ratios = _high_medians(np.divide(data, terms, np.zeros(data.shape), where=is_read))
-        sizes = np.where(is_read, np.minimum(typical, terms * ratios), typical)
-        return np.maximum(data, sizes).ravel()
+    def _data_sizes(self, argument: Affine, count: int) -> Array:
+        """For each row of `count` equally long constraints, the size of the data in it.
+
+        That is its |constant|, or the median of its constraint's if that is larger. The median is
+        scaled down for a row whose coefficients are smaller than those of the others.
+        """
+        constants = np.abs(spread(argument.constant, argument.size)).reshape(count, -1)
+        if constants.shape[1] == 1 or not constants.any():
+            return constants.ravel()
+        # These are proportional to the size of each row's coefficients.
+        scales = roundings(argument, self._point).reshape(constants.shape)
+        has_terms = scales > NEAR_ZERO
+        ratios = np.divide(constants, scales, np.zeros(constants.shape), where=has_terms)
+        median = _positive_medians(constants)
+        rescaled_median = np.minimum(median, scales * _positive_medians(ratios))
+        return np.maximum(constants, np.where(has_terms, rescaled_median, median)).ravel()
 
     @cached_property
     def _point(self) -> Array:
+        """A random x, with entries between 1 and 2."""
         return generic_points(self.width)[0]
 
     @cached_property
-    def _size(self) -> float:
-        """Of the unknowns, by the objective's data, or else by the limits that zero does not meet.
+    def _typical_unknown(self) -> float:
+        """An estimate of the size of the unknowns, from the constants of the pieces.
 
-        Any other limit may be distant. Medians keep one huge number from excusing a false row.
+        It goes by the objective; failing that, by the linear constraints that x = 0 violates;
+        failing that, by the others, but as those may be far from binding it is then at most 1.
+        Medians keep one huge number from excusing a false row.
         """
-        costs, binding, others = list[float](), list[float](), list[float]()
-        for argument, function, *_ in self.pieces:
-            data, sizes = spread(argument.constant, argument.size), others
-            if not function.is_constraint:
-                sizes = costs
-            elif limits := function.interval:
-                is_binding = (data.real < limits.lower) | (data.real > limits.upper)
-                if is_binding.any():
-                    data, sizes = np.where(is_binding, data, 0.0), binding
-            if size := self._matching_size(argument, np.abs(data)):
-                sizes.append(size)
-        return median_low(costs or binding or [min(median_low(others or [1.0]), 1.0)])
+        from_objective: list[float] = []
+        from_violated: list[float] = []
+        from_others: list[float] = []
+        for piece in self.pieces:
+            constant = spread(piece.argument.constant, piece.argument.size)
+            estimates = from_others if piece.function.is_constraint else from_objective
+            interval = piece.function.interval
+            if interval:
+                is_violated = (constant.real < interval.lower) | (constant.real > interval.upper)
+                if is_violated.any():
+                    constant = np.where(is_violated, constant, 0.0)
+                    estimates = from_violated
+            size = self._size_matching(piece.argument, np.abs(constant))
+            if size:
+                estimates.append(size)
+        if from_objective or from_violated:
+            return median_low(from_objective or from_violated)
+        return min(median_low(from_others or [1.0]), 1.0)
 
-    def _matching_size(self, argument: Affine, data: Array) -> float:
-        """That at which the unknowns match the data; zero if there are none to match."""
+    def _size_matching(self, argument: Affine, data: Array) -> float:
+        """The size of x at which |A x| matches `data`, as a median over the rows of the map A.
+
+        The result is zero if no row has both a coefficient and a finite, positive datum.
+        """
         values = np.abs(apply_parts(argument.parts, self._point, argument.size))
         is_used = (values > roundings(argument, self._point)) & (data > 0) & (data < np.inf)
         return float(np.median(data[is_used] / values[is_used])) if is_used.any() else 0.0
 
 
-def _high_medians(rows: Array) -> Array:
-    """Of the positive entries in each row, as a column."""
-    places = rows.shape[1] - 1 - np.maximum(np.count_nonzero(rows, axis=1) - 1, 0) // 2
-    return np.take_along_axis(np.sort(rows, axis=1), places[:, None], axis=1)
+def _positive_medians(rows: Array) -> Array:
+    """The upper median of the positive entries in each row of a nonnegative matrix, as a column."""
+    counts = np.count_nonzero(rows, axis=1)
+    positions = rows.shape[1] - 1 - np.maximum(counts - 1, 0) // 2
+    return np.take_along_axis(np.sort(rows, axis=1), positions[:, None], axis=1)

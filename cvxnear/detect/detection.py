@@ -1,224 +1,68 @@
-"""From a CVXPY problem to independent models, and from their results back to its values."""
+"""From a CVXPY problem to independent models, and from their results back to its values.
+
+These rewrites are applied in this order, and inverted in the opposite one:
+
+    1. substitution.py   minimise t subject to f(X) ≤ t  →  minimise f(X)
+    2. symmetry.py       a plain variable that must be symmetric  →  a symmetric variable
+       or invariance.py  the same, for one that is symmetric at the optimum
+    3. definitions.py    r == A x − b, and r elsewhere  →  A x − b elsewhere
+    4. brackets.py       t·I ⪯ M ⪯ κ·t·I  →  the condition number of M is at most κ
+    5. subproblems.py    variables that nothing couples  →  a subproblem each
+    6. skew.py           X + Xᵀ ⪰ 0 for a plain X  →  X = S + K with S ⪰ 0
+    7. cones.py          D X D ⪰ B  →  X ⪰ D⁻¹ B D⁻¹, as scaled_cones.py finds
+    8. assembly.py       the pieces of a subproblem  →  a Model
+
+`Detection` applies the first five to the problem, and `Component` the rest to each subproblem.
+"""
 
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
 
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.csgraph import connected_components
 
+from cvxnear.detect.affine import CANCELLED
+from cvxnear.detect.assembly import Assembly
 from cvxnear.detect.attributes import check_declarations
-from cvxnear.detect.brackets import Bracket, find_brackets
+from cvxnear.detect.brackets import find_brackets
 from cvxnear.detect.cancellation import forget_points
-from cvxnear.detect.component import Component, renumbered
-from cvxnear.detect.definitions import find_definitions, with_definitions
+from cvxnear.detect.cones import PackedCones
+from cvxnear.detect.constant_rows import ConstantRows
+from cvxnear.detect.culprits import name_conflicts
+from cvxnear.detect.definitions import find_definitions
 from cvxnear.detect.finite import NotFinite, check_constants
 from cvxnear.detect.interpreter import Folding
-from cvxnear.detect.pieces import Piece
-from cvxnear.detect.reading import (
-    ProblemReading,
-    blocks_read,
-    lagrangian_gradient,
-    read_problem,
-    without_pieces,
-)
+from cvxnear.detect.invariance import find_invariance
+from cvxnear.detect.pieces import Multipliers
+from cvxnear.detect.reading import ProblemReading, read_problem
+from cvxnear.detect.skew import split_skew_parts
+from cvxnear.detect.subproblems import Subproblem, independent_groups, subproblem_of
 from cvxnear.detect.substitution import Substitution, find_substitutions, substituted
-from cvxnear.detect.symmetry import find_invariance, find_symmetry, symmetrised
-from cvxnear.expressions.kinds import describe
+from cvxnear.detect.symmetry import find_symmetry
 from cvxnear.expressions.trees import distinct_variables, evaluate
 from cvxnear.linalg import Array
-from cvxnear.linalg.parts import renumber_parts, rewrite_parts, transpose_parts
 from cvxnear.model import Result
 from cvxnear.model.declined import Declined
-from cvxnear.reporting.report import MOST_NAMED, Conflict
+from cvxnear.reporting.report import Conflict
 from cvxnear.runtime.memory import memory_limit
 
 
-class Detection:
-    """Raises Declined, with the reason, unless every part of the problem is understood."""
+def detect(problem: cp.Problem, max_memory_gb: float | None = None) -> "Detection":
+    """Read the problem as native models, or raise Declined with the reason why that fails.
 
-    def __init__(
-        self,
-        problem: cp.Problem,
-        substitutions: Sequence[Substitution] = (),
-        clears_noise: bool = False,
-    ) -> None:
-        self.problem, self.substitutions, self.clears_noise = problem, substitutions, clears_noise
-        self.stated = problem = substituted(problem, substitutions) if substitutions else problem
-        self.variables = distinct_variables(problem)
-        if not self.variables:
-            raise Declined("the model has no variable")
-        reading = read_problem(problem, Folding(), clears_noise)
-        self.symmetry = find_symmetry(reading.blocks, reading.pieces, reading.width)
-        self.unfolded = reading if self.symmetry else None
-        self.transposed = None if self.symmetry else find_invariance(reading)
-        self.folding = Folding([0] if self.transposed else [])
-        if self.symmetry:
-            self.folding = Folding(self.symmetry.blocks, self.symmetry.pairs)
-        if any(self.folding):
-            reading = read_problem(problem, self.folding, clears_noise)
-        self.places = reading.places
-        cones = {k: p for k, p in enumerate(reading.pieces) if p.function.cone}
-        self.cones = {k: p.argument.shape[0] for k, p in cones.items() if p.function.is_bare_cone}
-        if not cones and not any(block.packing for block in reading.blocks):
-            raise Declined(
-                "the model has no symmetric matrix variable and no semidefinite constraint"
-            )
-        self.duals, self.all_finite = reading.duals, reading.all_finite
-        self.sizes = [piece.argument.size for piece in reading.pieces]
-        origins = {id(p.origin): k for k, p in enumerate(reading.pieces)} if substitutions else {}
-        self.substituted_pieces = [origins.get(id(own.least), -1) for own in substitutions]
-        self.definitions = list(find_definitions(reading))
-        self.with_names = reading if self.definitions else None
-        reading = with_definitions(reading, self.definitions)
-        self.blocks, self.brackets = reading.blocks, list(find_brackets(reading))
-        reading = _with_conditions(reading, self.brackets)
-        gone = {own.block for own in self.brackets} | {own.block for own in self.definitions}
-        pairs = _connected(reading, gone)
-        self.groups, self.members = [group for group, _ in pairs], [own for _, own in pairs]
-        self.components = [_component(reading, group, own) for group, own in pairs]
-        self.models = [component.model for component in self.components]
-        named = {k for own in self.definitions for k in own.users}
-        for number, own in enumerate(self.members if named else ()):
-            if any(k in named and reading.pieces[k].function.squares for k in own):
-                self.models[number] = replace(self.models[number], has_named_residuals=True)
-
-    def values(self, results: Sequence[Result]) -> dict[int, Array]:
-        """The value of each variable, by id."""
-        of_blocks, values = dict[int, Array](), {}
-        for group, component, result in zip(self.groups, self.components, results, strict=True):
-            assert result.x is not None
-            own = component.unknowns(result.x)
-            of_blocks |= {k: b.value(own) for k, b in zip(group, component.variables, strict=True)}
-        if gone := [k for k in range(len(self.blocks)) if k not in of_blocks]:
-            x = self._unknowns(results)
-            of_blocks |= {k: self.blocks[k].value(x) for k in gone}
-        for variable in self.variables:
-            k, factor = self.places[variable.id]
-            value = of_blocks[k] if factor is None else (factor * of_blocks[k]).real.copy()
-            is_diagonal = variable.attributes["diag"]
-            values[variable.id] = sp.diags_array(value.diagonal()) if is_diagonal else value
-        for t, _, _, least in self.substitutions:
-            values[t.id] = evaluate(least, values).reshape(t.shape)
-        return values
-
-    def multipliers(self, results: Sequence[Result | None]) -> dict[int, Array]:
-        """The multipliers of the pieces. Those of a component whose result is None are zero."""
-        found: dict[int, Array] = {}
-        for component, result in zip(self.components, results, strict=True):
-            found |= {} if result is None else component.multipliers(result)
-        for bracket in self.brackets:
-            found |= bracket.multipliers(found[bracket.below]) if bracket.below in found else {}
-        if self.with_names:
-            found |= self._of_definitions(self.with_names, results, found)
-        return found
-
-    def _of_definitions(
-        self, reading: ProblemReading, results: Sequence[Result | None], found: dict[int, Array]
-    ) -> dict[int, Array]:
-        """The multipliers of the equalities that were eliminated."""
-        users = {k for definition in self.definitions for k in definition.users}
-        for own, component, result in zip(self.members, self.components, results, strict=True):
-            users -= set(own if result is None or component.is_met(result) else ())
-        is_point = all(result is not None and result.x is not None for result in results)
-        x = self._unknowns(results) if is_point else None
-        gradient = lagrangian_gradient(reading, sorted(users), found, x)
-        return {k: y for own in self.definitions for k, y in own.multipliers(gradient).items()}
-
-    def dual_values(
-        self, found: dict[int, Array], values: dict[int, Array] | None
-    ) -> dict[int, Array]:
-        """The dual of each constraint, by id; without `values`, a certificate of infeasibility."""
-        if self.symmetry and self.unfolded and self.symmetry.rows.size:
-            gradient = self._unfolded_gradient(self.unfolded, found, values)
-            of_symmetry = self.symmetry.multipliers(gradient)
-            found = found | {k: found.get(k, 0) + y for k, y in of_symmetry.items()}
-        found = found | {k: symmetrised(found[k]) for k in self.transposed or () if k in found}
-        duals: dict[int, Array] = {}
-        listed = Counter(constraint.id for constraint in self.problem.constraints)
-        constraints = self.problem.constraints
-        for constraint, (own, rule, shape, rows) in zip(constraints, self.duals, strict=True):
-            dual = rule([(found[k] if k in found else np.zeros(self.sizes[k]))[rows] for k in own])
-            if listed[constraint.id] > 1:  # one dual stands for every listing, so it is their mean
-                dual = np.reshape(dual, shape) / listed[constraint.id] + duals.get(constraint.id, 0)
-            duals[constraint.id] = np.reshape(dual, shape)[()]
-        for substitution, k in zip(self.substitutions, self.substituted_pieces, strict=True):
-            dual = substitution.dual(found.get(k))
-            duals[substitution.constraint.id] = (0 * dual if values is None else dual)[()]
-        return duals
-
-    def cone_multiplier(self, found: dict[int, Array]) -> Array | None:
-        """S for the first cone that is not implied by another."""
-        k = min((k for k in self.cones if k in found), default=None)
-        return None if k is None else -found[k].reshape(self.cones[k], self.cones[k])
-
-    def _unknowns(self, results: Sequence[Result | None]) -> Array:
-        """Those of all blocks, including the eliminated ones."""
-        x = np.zeros(self.blocks[-1].span.stop)
-        for group, component, result in zip(self.groups, self.components, results, strict=True):
-            assert result is not None and result.x is not None
-            own = component.unknowns(result.x)
-            for k, block in zip(group, component.variables, strict=True):
-                x[self.blocks[k].span] = own[block.span]
-        for bracket in self.brackets:
-            x[self.blocks[bracket.block].span] = bracket.value(x)
-        for definition in self.definitions:
-            definition.fill(x, self.blocks[definition.block].span)
-        return x
-
-    def _unfolded_gradient(
-        self, reading: ProblemReading, found: dict[int, Array], values: dict[int, Array] | None
-    ) -> Array:
-        """The Lagrangian's gradient with X[i, j] and X[j, i] as separate unknowns."""
-        x = None
-        if values is not None:
-            x = np.zeros(reading.width)
-            for variable, block in zip(self.variables, reading.blocks, strict=False):
-                x[block.span] = block.unknowns(values[variable.id])
-        return lagrangian_gradient(reading, range(len(reading.pieces)), found, x)
-
-    def conflicts(self, found: dict[int, Array]) -> tuple[Conflict, ...]:
-        """The constraints, and their entries of the variables, that a certificate uses."""
-        reading = read_problem(self.stated, self.folding, self.clears_noise)
-        named: dict[str, tuple[int | None, dict[tuple, None]]] = {}
-        for number, k, y in self._by_constraint(found):
-            piece = reading.pieces[k]
-            text = piece.label
-            if number is not None:
-                text = f"constraint {number}: {describe(self.stated.constraints[number])}"
-            involved = dict.fromkeys(_entries(reading, piece, y))
-            named.setdefault(text, (number, {}))[1].update(involved)
-            if len(named) >= MOST_NAMED:
-                break
-        return tuple(Conflict(k, text, tuple(entries)) for text, (k, entries) in named.items())
-
-    def _by_constraint(self, found: dict[int, Array]) -> Iterator[tuple[int | None, int, Array]]:
-        """The nonzero multipliers, with the numbers of their constraints, if any, and pieces."""
-        others = {k for k, y in found.items() if y.any()}
-        used = others.copy()
-        for number, rule in enumerate(self.duals):
-            others.difference_update(rule.pieces)
-            for k in (k for k in rule.pieces if k in used and found[k][rule.rows].any()):
-                y = np.zeros_like(found[k])
-                y[rule.rows] = found[k][rule.rows]
-                yield number, k, y
-        yield from ((None, k, found[k]) for k in sorted(others))
-
-
-def detect(problem: cp.Problem, max_memory_gb: float | None = None) -> Detection:
-    """The problem as native models. Anything but bad data and sheer size raises Declined.
-
-    MemoryError is raised before the models take more than the limit, by default the machine's.
+    Data that are not finite raise NotFinite instead. MemoryError is raised before the models take
+    more than the limit, which by default is the machine's memory.
     """
     try:
         check_declarations(problem)
-        if substitutions := find_substitutions(problem):
-            with suppress(Declined):  # some atoms are only read in constraints
-                return _detection(problem, substitutions, max_memory_gb)
-        return _detection(problem, (), max_memory_gb)
+        substitutions = find_substitutions(problem)
+        if substitutions:
+            with suppress(Declined):  # some atoms are read in constraints but not in objectives
+                return _detect_with(problem, substitutions, max_memory_gb)
+        return _detect_with(problem, (), max_memory_gb)
     except (NotFinite, MemoryError, cp.error.ParameterError):
         raise
     except Declined as declined:
@@ -231,72 +75,241 @@ def detect(problem: cp.Problem, max_memory_gb: float | None = None) -> Detection
     raise Declined(reason)
 
 
-def _detection(
+def _detect_with(
     problem: cp.Problem, substitutions: Sequence[Substitution], max_memory_gb: float | None
-) -> Detection:
-    """If a row that reads nothing seems false, the rounding of its constant is measured."""
+) -> "Detection":
+    """Read the problem, and read it again if a row without unknowns, such as 0 == 1e-9, is false.
+
+    The second reading is slower. It tracks the rounding error of the constants, and sets to zero
+    those that are nothing else.
+    """
     with memory_limit(max_memory_gb):
-        found = Detection(problem, substitutions)
-        is_doubtful = any(component.has_false_row for component in found.components)
-        return Detection(problem, substitutions, clears_noise=True) if is_doubtful else found
+        detection = Detection(problem, substitutions)
+        if any(component.has_false_row for component in detection.components):
+            return Detection(problem, substitutions, clears_noise=True)
+        return detection
 
 
-def _with_conditions(reading: ProblemReading, brackets: list[Bracket]) -> ProblemReading:
-    """Each bracket becomes one piece, in place of several."""
-    result = without_pieces(reading, (k for bracket in brackets for k in bracket.replaced))
-    for bracket in brackets:
-        result.pieces[bracket.below] = bracket.piece(reading.pieces[bracket.below])
-    return result
+class Detection:
+    """A CVXPY problem as independent `models`, and the map from their results back to it.
+
+    The constructor raises Declined, with the reason, unless it understands the whole problem.
+    """
+
+    def __init__(
+        self,
+        problem: cp.Problem,
+        substitutions: Sequence[Substitution] = (),
+        clears_noise: bool = False,
+    ) -> None:
+        self.problem = problem
+        self.clears_noise = clears_noise
+
+        self.substitutions = substitutions
+        self.substituted = substituted(problem, substitutions) if substitutions else problem
+        self.variables = distinct_variables(self.substituted)
+        if not self.variables:
+            raise Declined("the model has no variable")
+        reading = read_problem(self.substituted, Folding(), clears_noise)
+
+        self.symmetry = find_symmetry(reading) or find_invariance(reading)
+        if self.symmetry:
+            reading = read_problem(self.substituted, self.symmetry.folding, clears_noise)
+        _require_matrix(reading)
+        self._keep_layout(reading)
+
+        eliminated: set[int] = set()  # the blocks that no model has
+        self.definitions = find_definitions(reading)
+        if self.definitions:
+            reading = self.definitions.apply(reading)
+            eliminated |= self.definitions.eliminated_blocks
+
+        self.brackets = find_brackets(reading)
+        if self.brackets:
+            reading = self.brackets.apply(reading)
+            eliminated |= self.brackets.eliminated_blocks
+
+        # For each component, the numbers of its blocks and those of its pieces.
+        self.groups, self.piece_groups = independent_groups(reading, eliminated)
+        self.components = [
+            Component(subproblem_of(reading, blocks, pieces))
+            for blocks, pieces in zip(self.groups, self.piece_groups, strict=True)
+        ]
+        self.models = [component.model for component in self.components]
+        if self.definitions:
+            self._mark_named_residuals(reading, self.definitions.users)
+
+    def _keep_layout(self, reading: ProblemReading) -> None:
+        """Keep what writing back needs. The reading itself holds all the data, and is let go."""
+        self.blocks = reading.blocks
+        self.places = reading.places
+        self.dual_rules = reading.dual_rules
+        self.all_finite = reading.all_finite
+        self.piece_sizes = [piece.argument.size for piece in reading.pieces]
+        self.cone_orders = {
+            k: piece.argument.shape[0]
+            for k, piece in enumerate(reading.pieces)
+            if piece.function.is_bare_cone
+        }
+        # For each substitution, the piece that took its variable's place, or −1.
+        self.substituted_pieces: list[int] = []
+        if self.substitutions:
+            by_origin = {id(piece.origin): k for k, piece in enumerate(reading.pieces)}
+            self.substituted_pieces = [by_origin.get(id(s.least), -1) for s in self.substitutions]
+
+    def _mark_named_residuals(self, reading: ProblemReading, users: set[int]) -> None:
+        """Flag the models in which a sum of squares read an eliminated variable."""
+        for number, pieces in enumerate(self.piece_groups):
+            if any(k in users and reading.pieces[k].function.squares for k in pieces):
+                self.models[number] = replace(self.models[number], has_named_residuals=True)
+
+    def values(self, results: Sequence[Result]) -> dict[int, Array]:
+        """The value of each of the problem's variables, by id, from a result for each model."""
+        block_values: dict[int, Array] = {}
+        for group, component, result in zip(self.groups, self.components, results, strict=True):
+            assert result.x is not None
+            x = component.unknowns(result.x)
+            for k, block in zip(group, component.variables, strict=True):
+                block_values[k] = block.value(x)
+        if len(block_values) < len(self.blocks):
+            x = self._all_unknowns(results)
+            for k, block in enumerate(self.blocks):
+                if k not in block_values:
+                    block_values[k] = block.value(x)
+
+        values = {}
+        for variable in self.variables:
+            k, factor = self.places[variable.id]
+            value = block_values[k]
+            if factor is not None:  # the variable is the real or imaginary part of its block
+                value = (factor * value).real.copy()
+            if variable.attributes["diag"]:
+                value = sp.diags_array(value.diagonal())
+            values[variable.id] = value
+        for substitution in self.substitutions:
+            t = substitution.variable
+            values[t.id] = evaluate(substitution.least, values).reshape(t.shape)
+        return values
+
+    def _all_unknowns(self, results: Sequence[Result | None]) -> Array:
+        """The unknowns of all blocks as one vector, including those that were eliminated."""
+        x = np.zeros(self.blocks[-1].span.stop)
+        for group, component, result in zip(self.groups, self.components, results, strict=True):
+            assert result is not None and result.x is not None
+            local_x = component.unknowns(result.x)
+            for k, block in zip(group, component.variables, strict=True):
+                x[self.blocks[k].span] = local_x[block.span]
+        if self.brackets:
+            self.brackets.invert_unknowns(x)
+        if self.definitions:
+            self.definitions.invert_unknowns(x)
+        return x
+
+    def multipliers(self, results: Sequence[Result | None]) -> Multipliers:
+        """The multipliers of the pieces, from those of the models.
+
+        The pieces of a model whose result is None are left out, which stands for zero.
+        """
+        multipliers: Multipliers = {}
+        for component, result in zip(self.components, results, strict=True):
+            if result is not None:
+                multipliers |= component.multipliers(result)
+        if self.brackets:
+            multipliers = self.brackets.invert_multipliers(multipliers)
+        if self.definitions:
+            has_point = all(result is not None and result.x is not None for result in results)
+            x = self._all_unknowns(results) if has_point else None
+            inactive = self._inactive_pieces(results)
+            multipliers = self.definitions.invert_multipliers(multipliers, x, inactive)
+        return multipliers
+
+    def _inactive_pieces(self, results: Sequence[Result | None]) -> set[int]:
+        """The pieces whose gradient is zero, as their model has no result or is fitted exactly."""
+        inactive: set[int] = set()
+        triples = zip(self.piece_groups, self.components, results, strict=True)
+        for pieces, component, result in triples:
+            if result is None or component.is_exact_fit(result):
+                inactive.update(pieces)
+        return inactive
+
+    def dual_values(
+        self, multipliers: Multipliers, values: dict[int, Array] | None
+    ) -> dict[int, Array]:
+        """The dual of each constraint, by id, from the `multipliers` and the variables' `values`.
+
+        Without values, the multipliers and the duals are a certificate of infeasibility.
+        """
+        if self.symmetry:
+            point = None if values is None else [values[v.id] for v in self.variables]
+            multipliers = self.symmetry.invert_multipliers(multipliers, point)
+
+        duals: dict[int, Array] = {}
+        listings = Counter(constraint.id for constraint in self.problem.constraints)
+        for constraint, rule in zip(self.problem.constraints, self.dual_rules, strict=True):
+            dual = rule.evaluate(multipliers, self.piece_sizes)
+            if listings[constraint.id] > 1:  # one dual stands for every listing: it is their mean
+                dual = dual / listings[constraint.id] + duals.get(constraint.id, 0)
+            duals[constraint.id] = dual[()]
+
+        for substitution, k in zip(self.substitutions, self.substituted_pieces, strict=True):
+            dual = substitution.dual(multipliers.get(k))
+            if values is None:  # a bound on a variable that is otherwise free is in no conflict
+                dual = 0 * dual
+            duals[substitution.constraint.id] = dual[()]
+        return duals
+
+    def cone_multiplier(self, multipliers: Multipliers) -> Array | None:
+        """The dual matrix S ⪰ 0 of the first semidefinite constraint that no other implies."""
+        for k, n in self.cone_orders.items():
+            if k in multipliers:
+                return -multipliers[k].reshape(n, n)
+        return None
+
+    def conflicts(self, certificate: Multipliers) -> tuple[Conflict, ...]:
+        """The constraints, and the entries of variables, in a certificate of infeasibility."""
+        folding = self.symmetry.folding if self.symmetry else Folding()
+        reading = read_problem(self.substituted, folding, self.clears_noise)
+        return name_conflicts(reading, self.substituted.constraints, certificate)
 
 
-def _entries(reading: ProblemReading, piece: Piece, y: Array) -> list[tuple[str, tuple[int, ...]]]:
-    """The entries that a multiplier weighs on, heaviest first; for a cone, its diagonal's."""
-    if cone := piece.function.cone:
-        y = y * np.eye(cone.packing.n).ravel()
-    weights = transpose_parts(rewrite_parts(piece.argument.parts, np.abs), np.abs(y), reading.width)
-    used = np.flatnonzero(weights)
-    used = np.sort(used[np.argsort(-weights[used], kind="stable")[:MOST_NAMED]])
-    return [
-        (block.name, entry)
-        for block in reading.blocks
-        for entry in block.entries(used[(used >= block.start) & (used < block.span.stop)])
-    ]
+def _require_matrix(reading: ProblemReading) -> None:
+    if any(block.packing for block in reading.blocks):
+        return
+    if not any(piece.function.cone for piece in reading.pieces):
+        raise Declined("the model has no symmetric matrix variable and no semidefinite constraint")
 
 
-def _connected(reading: ProblemReading, gone: set[int]) -> list[tuple[list[int], list[int]]]:
-    """The groups of the remaining blocks that pieces join, and the pieces of each."""
-    count = len(reading.blocks)
-    kept = [k for k in range(count) if k not in gone]
-    as_one = [(kept, list(range(len(reading.pieces))))]
-    if len(kept) == 1:
-        return as_one
-    starts = np.array([block.start for block in reading.blocks])
-    firsts, links = [], [np.zeros((2, 0), int)]
-    for piece in reading.pieces:
-        touched = blocks_read(starts, piece.argument.parts)
-        if touched.tolist() == kept:
-            return as_one
-        firsts.append(touched[0] if touched.size else kept[0])
-        links.append(np.stack([touched[:-1], touched[1:]]))
-    edges = np.concatenate(links, axis=1)
-    graph = sp.coo_array((np.ones(edges.shape[1]), tuple(edges)), shape=(count, count))
-    total, labels = connected_components(graph, directed=False)
-    groups: list[list[int]] = [[] for _ in range(total)]
-    members: list[list[int]] = [[] for _ in range(total)]
-    for k, label in enumerate(labels):
-        groups[label].append(k)
-    for k, first in enumerate(firsts):
-        members[labels[first]].append(k)
-    return [pair for pair in zip(groups, members, strict=True) if pair[0][0] not in gone]
+class Component:
+    """One independent subproblem as a `model`, and the map from that model's result back to it."""
 
+    def __init__(self, subproblem: Subproblem) -> None:
+        self.variables = subproblem.blocks  # as they were read, before any is split
+        subproblem, self.skew_split = split_skew_parts(subproblem)
 
-def _component(reading: ProblemReading, group: list[int], own: list[int]) -> Component:
-    blocks, linear = tuple(reading.blocks[k] for k in group), reading.linear
-    pieces = {k: reading.pieces[k] for k in own}
-    if len(group) < len(reading.blocks):
-        linear = None if linear is None else np.concatenate([linear[b.span] for b in blocks])
-        blocks, new_numbers = renumbered(blocks)
-        for k, piece in pieces.items():
-            parts = renumber_parts(piece.argument.parts, new_numbers)
-            pieces[k] = piece._replace(argument=piece.argument._replace(parts=parts))
-    return Component(blocks, pieces, linear if linear is not None and linear.any() else None)
+        # This refers to all the data, so it is not kept.
+        pieces = [*subproblem.pieces.values(), *subproblem.squares]
+        constant_rows = ConstantRows(pieces, subproblem.width)
+        self.cones = PackedCones(subproblem, constant_rows)
+
+        self.assembly = Assembly(subproblem, self.cones, constant_rows)
+        self.model = self.assembly.model
+        self.has_false_row = constant_rows.has_false_row
+
+    def unknowns(self, x: Array) -> Array:
+        """The unknowns of the `variables`, from those of the model."""
+        return self.skew_split.invert_unknowns(x) if self.skew_split else x
+
+    def multipliers(self, result: Result) -> Multipliers:
+        """The multiplier of every piece but the sums of squares, from those of the model."""
+        multipliers = self.assembly.invert_multipliers(result)
+        multipliers = self.cones.invert_multipliers(multipliers)
+        if self.skew_split:
+            multipliers = self.skew_split.invert_multipliers(multipliers)
+        return multipliers
+
+    def is_exact_fit(self, result: Result) -> bool:
+        """Whether every square that the user wrote is zero at the result.
+
+        The model's objective being zero is not enough: (x − 1)² + (x + 1)² was merged to 2x² + 2.
+        """
+        return result.is_exact_fit and self.assembly.constant <= CANCELLED * result.energy

@@ -13,11 +13,11 @@ from cvxnear.detect.interpreter import Interpreter
 from cvxnear.detect.linear_atoms import kept_shape
 from cvxnear.detect.pieces import (
     Piece,
-    Squares,
+    SumOfSquares,
     affine_argument,
     are_equal,
+    conjugate_transpose,
     eigenvalue_ceiling,
-    mirrored,
     packing_of,
 )
 from cvxnear.expressions.kinds import describe, kind, title
@@ -38,232 +38,287 @@ from cvxnear.model.functions import (
 )
 from cvxnear.runtime.memory import hold
 
-MOST_DECOMPOSED = 4000  # the order of a quad_form's matrix; a larger one takes too long to factor
-NULL_WEIGHT = 1e-14  # of the largest diagonal entry or eigenvalue: a smaller one is a rounded zero
-INDEFINITE = 1e-8  # of the largest eigenvalue: data can leave a PSD matrix this far below zero
+# These three concern the matrix P of a quad_form.
+LARGEST_ORDER = 4000  # the eigendecomposition of a larger P takes too long
+ZERO_EIGENVALUE = 1e-14  # of the largest eigenvalue or diagonal entry: a smaller one is rounding
+NEGATIVE_EIGENVALUE = 1e-8  # of the largest: data can leave a semidefinite P this far below zero
 
 
 class SumReader:
-    """Collects `pieces`, and the `linear` terms that rewriting an atom leaves behind.
+    """Reads Σ weights·atoms into `pieces`, and the `linear` terms that some atoms also leave.
 
-    The method `_read_<kind>` is the rule for that kind of atom, and takes a weight for each entry.
+    The method `_read_<kind>` is the rule for that kind of atom. It takes a weight for each of the
+    atom's outputs, which DCP makes nonnegative for a convex atom and nonpositive for a concave one.
     """
 
     def __init__(self, interpreter: Interpreter, owner: str) -> None:
-        self.interpreter, self.owner = interpreter, owner
+        self.interpreter = interpreter
+        self.owner = owner  # "the objective" or "constraint 3", for messages
         self.pieces: list[Piece] = []
         self.linear: list[Affine] = []
 
     def read(self, atoms: Entries) -> None:
-        for atom, weights in self._claim(atoms.columns, atoms.values):
+        """Read the sum of atoms.values[k] times output number atoms.columns[k], atom by atom."""
+        for atom, weights in self._weights_by_atom(atoms.columns, atoms.values):
             rule = getattr(self, f"_read_{kind(atom).lower()}", None)
             if rule is None:
-                raise self._unknown(atom)
-            count = len(self.pieces)
+                raise self._unsupported(atom)
+            earlier = len(self.pieces)
             rule(atom, weights)
-            hold(sum(piece.argument.bytes for piece in self.pieces[count:]))
+            hold(sum(piece.argument.bytes for piece in self.pieces[earlier:]))
 
-    def _claim(self, outputs: Array, values: Flat) -> Iterator[tuple[cp.Expression, Array]]:
-        """Mark each atom among the outputs as read, and yield it with its entries' weights."""
+    def _weights_by_atom(
+        self, outputs: Array, weights: Flat
+    ) -> Iterator[tuple[cp.Expression, Array]]:
+        """Yield each atom that has one of the `outputs`, with the total weight on each of its own.
+
+        The interpreter numbers the outputs of all atoms consecutively. It is told that these atoms
+        are accounted for.
+        """
         if not outputs.size:
             return
-        first = self.interpreter.atom_at(outputs.min())[1]
-        last, start = self.interpreter.atom_at(outputs.max())
-        totals = accumulate(outputs - first, values, start + last.size - first)
-        present = accumulate(outputs - first, 1.0, totals.size)
+        _, first_start = self.interpreter.atom_at(outputs.min())
+        last_atom, last_start = self.interpreter.atom_at(outputs.max())
+        size = last_start + last_atom.size - first_start
+        totals = accumulate(outputs - first_start, weights, size)
+        mentions = accumulate(outputs - first_start, 1.0, size)
         if np.iscomplexobj(totals):
             raise Declined(f"{self.owner} has complex weights")
         position = 0
-        while position < totals.size:
-            atom = self.interpreter.atom_at(first + position)[0]
+        while position < size:
+            atom, _ = self.interpreter.atom_at(first_start + position)
             span = slice(position, position + atom.size)
-            if present[span].any():
+            if mentions[span].any():
                 self.interpreter.accounted.add(id(atom))
                 yield atom, totals[span]
             position = span.stop
 
-    def _unknown(self, atom: cp.Expression) -> Declined:
+    def _unsupported(self, atom: cp.Expression) -> Declined:
         return Declined(f"{self.owner} has the term {describe(atom)} ({title(atom)})")
 
-    def _add(self, atom: cp.Expression, argument: Affine, function: Function) -> None:
+    def _add_piece(self, atom: cp.Expression, argument: Affine, function: Function) -> None:
         self.pieces.append(Piece(argument, function, self._label(atom), atom))
 
     def _label(self, atom: cp.Expression) -> str:
         return f"the {kind(atom)} term of {self.owner}"
 
     def _argument(self, atom: cp.Expression, real: bool = True) -> Affine:
+        """The atom's first argument. Declines unless that is affine, and real if so asked."""
         return affine_argument(self.interpreter, atom.args[0], atom, real)
 
     def _read_quad_over_lin(self, atom: cp.Expression, weights: Array) -> None:
+        """w ‖z‖² / c, for a constant c > 0. That is also how CVXPY writes sum_squares."""
         divisor = self.interpreter.affine(atom.args[1])
         if divisor.parts or not divisor.constant > 0:
-            raise self._unknown(atom)
-        self._squares(atom, _over_argument(atom, weights) / divisor.constant)
+            raise self._unsupported(atom)
+        self._add_squares(atom, _weights_on_argument(atom, weights) / divisor.constant)
 
     def _read_power(self, atom: cp.Expression, weights: Array) -> None:
+        """Σ w z². Other powers are declined."""
         if atom.p.value != 2:
-            raise self._unknown(atom)
-        self._squares(atom, weights)
+            raise self._unsupported(atom)
+        self._add_squares(atom, weights)
 
-    def _squares(self, atom: cp.Expression, weights: Flat) -> None:
-        """Σ weights · |argument|², where the argument may itself be a norm, |·| or a hinge."""
-        inner, argument = self.interpreter.affine(atom.args[0]).split_atoms()
-        if inner is None:
-            if not self.interpreter.all_finite:
-                argument = argument.scale(1.0 * (weights != 0))
-            argument = _in_reals(argument, atom)
-            if argument.size > atom.args[0].size and not is_scalar(weights):
-                weights = np.tile(weights, 2)
-            self._add(atom, argument, Squares(cast(Numbers, weights)))
+    def _add_squares(self, atom: cp.Expression, weights: Flat) -> None:
+        """Σ w |z|² for the atom's argument z, which is affine, or else a norm, |·| or a hinge."""
+        inner_atoms, argument = self.interpreter.affine(atom.args[0]).split_atoms()
+        if inner_atoms is None:
+            self._add_affine_squares(atom, argument, weights)
             return
-        rows = inner.row_numbers()
+        # Each entry must be a multiple c·f of one output, so that its square is c² f².
+        rows = inner_atoms.row_numbers()
         if argument.parts or np.any(argument.constant) or (np.diff(rows) == 0).any():
-            raise self._unknown(atom)
-        for base, totals in self._claim(inner.columns, pick(weights, rows) * inner.values**2):
-            if kind(base) == "abs" or (kind(base) == "norm1" and base.size == base.args[0].size):
-                self._squares(base, totals)
-            elif kind(base) == "Pnorm" and base.p == 2:
-                self._squares(base, _over_argument(base, totals))
-            elif kind(base) in ("maximum", "minimum"):
-                self._squared_hinge(base, totals)
+            raise self._unsupported(atom)
+        weights = pick(weights, rows) * inner_atoms.values**2
+        for inner, inner_weights in self._weights_by_atom(inner_atoms.columns, weights):
+            if is_entrywise_abs(inner):
+                self._add_squares(inner, inner_weights)
+            elif kind(inner) == "Pnorm" and inner.p == 2:
+                self._add_squares(inner, _weights_on_argument(inner, inner_weights))
+            elif kind(inner) in ("maximum", "minimum"):
+                self._add_squared_hinge(inner, inner_weights)
             else:
-                raise self._unknown(atom)
+                raise self._unsupported(atom)
+
+    def _add_affine_squares(self, atom: cp.Expression, argument: Affine, weights: Flat) -> None:
+        """Σ w |z|² for an affine z. Its real and imaginary parts each get the weights."""
+        if not self.interpreter.all_finite:  # a zero weight excuses a NaN, and scaling clears it
+            argument = argument.scale(np.not_equal(weights, 0).astype(float))
+        argument = _as_real(argument, atom)
+        if argument.size > atom.args[0].size and not is_scalar(weights):
+            weights = np.tile(weights, 2)
+        self._add_piece(atom, argument, SumOfSquares(cast(Numbers, weights)))
 
     def _read_quadform(self, atom: cp.Expression, weights: Array) -> None:
-        vector, matrix = self._argument(atom), self.interpreter.value(atom.args[1])
-        if isinstance(matrix, Affine) or np.iscomplexobj(matrix) or matrix.ndim != 2:
-            raise self._unknown(atom)
-        matrix = matrix * weights[0]
-        diagonal = matrix.diagonal()
-        count = matrix.count_nonzero() if isinstance(matrix, SPARSE) else np.count_nonzero(matrix)
-        if (diagonal < -NULL_WEIGHT * diagonal.max()).any():
+        """w zᵀPz, for a constant real P, as a weighted sum of squares.
+
+        Unless P is diagonal, write w P = D V Λ Vᵀ D with D² its diagonal. Then it is Σ λ (VᵀD z)².
+        Without D, the eigenvalues that belong to variables in small units would pass for rounding.
+        """
+        z = self._argument(atom)
+        P = self.interpreter.value(atom.args[1])
+        if isinstance(P, Affine) or np.iscomplexobj(P) or P.ndim != 2:
+            raise self._unsupported(atom)
+        P = P * weights[0]
+        diagonal = P.diagonal()
+        if (diagonal < -ZERO_EIGENVALUE * diagonal.max()).any():
             raise Declined(f"the matrix of {describe(atom)} is indefinite")
-        if count == np.count_nonzero(diagonal):
-            self._add(atom, vector, Squares(np.maximum(diagonal, 0.0)))
+        nonzeros = P.count_nonzero() if isinstance(P, SPARSE) else np.count_nonzero(P)
+        if nonzeros == np.count_nonzero(diagonal):
+            self._add_piece(atom, z, SumOfSquares(np.maximum(diagonal, 0.0)))
             return
-        if vector.size > MOST_DECOMPOSED or not self.interpreter.all_finite:
-            raise self._unknown(atom)
-        matrix = densified(matrix)
-        units = np.sqrt(np.where(diagonal > 0, diagonal, diagonal.max() or 1.0))
-        values, vectors = dense.eigh((matrix + matrix.T) / (2 * np.outer(units, units)))
-        if values[0] < -INDEFINITE * values[-1]:
+
+        if z.size > LARGEST_ORDER or not self.interpreter.all_finite:
+            raise self._unsupported(atom)
+        P = densified(P)
+        d = np.sqrt(np.where(diagonal > 0, diagonal, diagonal.max() or 1.0))
+        eigenvalues, V = dense.eigh((P + P.T) / (2 * np.outer(d, d)))
+        if eigenvalues[0] < -NEGATIVE_EIGENVALUE * eigenvalues[-1]:
             raise Declined(f"the matrix of {describe(atom)} is indefinite")
-        column = vector._replace(shape=(vector.size, 1))
-        rotated = affine.multiply(vectors.T * units, column, on_left=True)
-        self._add(atom, rotated, Squares(np.where(values > NULL_WEIGHT * values[-1], values, 0.0)))
+        eigenvalues = np.where(eigenvalues > ZERO_EIGENVALUE * eigenvalues[-1], eigenvalues, 0.0)
+        rotated = affine.multiply(V.T * d, z._replace(shape=(z.size, 1)), on_left=True)
+        self._add_piece(atom, rotated, SumOfSquares(eigenvalues))
 
     def _read_pnorm(self, atom: cp.Expression, weights: Array) -> None:
+        """w ‖z‖₂ over all entries. Other p, and norms along an axis, are declined."""
         if atom.p != 2 or atom.size > 1:
-            raise self._unknown(atom)
-        self._norm(atom, weights[0])
+            raise self._unsupported(atom)
+        self._add_euclidean_norm(atom, weights[0])
 
-    def _norm(self, atom: cp.Expression, weight: float) -> None:
+    def _add_euclidean_norm(self, atom: cp.Expression, weight: float) -> None:
         argument = self._argument(atom, real=False)
         if weight:
-            self._add(atom, _in_reals(argument, atom), Norm(weight))
+            self._add_piece(atom, _as_real(argument, atom), Norm(weight))
 
     def _read_abs(self, atom: cp.Expression, weights: Flat) -> None:
+        """Σ w |z|, a penalty with the slopes −w and w. For one complex z it is a Euclidean norm."""
         if self._argument(atom, real=False).is_complex and is_modulus(atom):
-            self._norm(atom, np.sum(weights))
+            self._add_euclidean_norm(atom, np.sum(weights))
             return
-        argument, weights = _where_weighted(self._argument(atom), weights)
-        self._add(atom, argument, Penalty(-weights, weights))
+        argument, weights = _drop_unweighted(self._argument(atom), weights)
+        self._add_piece(atom, argument, Penalty(-weights, weights))
 
     def _read_norm1(self, atom: cp.Expression, weights: Array) -> None:
-        self._read_abs(atom, _over_argument(atom, weights))
+        """w ‖z‖₁, as a sum of absolute values."""
+        self._read_abs(atom, _weights_on_argument(atom, weights))
 
     def _read_huber(self, atom: cp.Expression, weights: Array) -> None:
-        argument, weights = _where_weighted(self._argument(atom), weights)
+        """Σ w huber(z, M): that is w z² up to |z| = M, and has the slope ±2wM beyond."""
+        argument, weights = _drop_unweighted(self._argument(atom), weights)
         threshold = self.interpreter.affine(atom.M)
         if threshold.parts or len(atom.args) != 1:
-            raise self._unknown(atom)
+            raise self._unsupported(atom)
         slope = 2 * weights * threshold.constant
-        self._add(atom, argument, Penalty(-slope, slope, 1 / (2 * weights)))
+        self._add_piece(atom, argument, Penalty(-slope, slope, 1 / (2 * weights)))
 
     def _read_maximum(self, atom: cp.Expression, weights: Array) -> None:
-        """w · max(a, b) = w b + w (a − b)₊; for a minimum w is negative, and the hinge flips."""
-        difference, second = self._hinge(atom)
-        self.linear.append(second.scale(weights))
-        difference, weights = _where_weighted(difference, np.abs(weights))
-        self._add(atom, difference, Penalty(0.0, weights))
+        """w·max(a, b) = w b + w (a − b)₊. For a minimum w ≤ 0, and it is w b + |w| (b − a)₊."""
+        difference, b = self._as_hinge(atom)
+        self.linear.append(b.scale(weights))
+        difference, weights = _drop_unweighted(difference, np.abs(weights))
+        self._add_piece(atom, difference, Penalty(0.0, weights))
 
     _read_minimum = _read_maximum
 
-    def _squared_hinge(self, atom: cp.Expression, weights: Array) -> None:
-        difference, second = self._hinge(atom)
-        if second.parts or np.any(second.constant):
-            raise self._unknown(atom)
-        difference, weights = _where_weighted(difference, weights)
-        self._add(atom, difference, Penalty(0.0, np.inf, 1 / (2 * weights)))
+    def _add_squared_hinge(self, atom: cp.Expression, weights: Array) -> None:
+        """Σ w max(z, 0)², or the same with a minimum. Anything else in place of 0 is declined."""
+        difference, b = self._as_hinge(atom)
+        if b.parts or np.any(b.constant):
+            raise self._unsupported(atom)
+        difference, weights = _drop_unweighted(difference, weights)
+        self._add_piece(atom, difference, Penalty(0.0, np.inf, 1 / (2 * weights)))
 
-    def _hinge(self, atom: cp.Expression) -> tuple[Affine, Affine]:
+    def _as_hinge(self, atom: cp.Expression) -> tuple[Affine, Affine]:
+        """(a − b, b) for max(a, b), and (b − a, b) for min(a, b). A constant is taken for b."""
         if len(atom.args) != 2:
-            raise self._unknown(atom)
-        ordered = sorted(atom.args, key=lambda arg: arg.is_constant())
-        first, second = (affine_argument(self.interpreter, a, atom, real=True) for a in ordered)
-        difference = affine.add([first, second.scale(-1.0)], atom.shape)
+            raise self._unsupported(atom)
+        constant_last = sorted(atom.args, key=lambda arg: arg.is_constant())
+        a, b = (affine_argument(self.interpreter, arg, atom, real=True) for arg in constant_last)
+        difference = affine.add([a, b.scale(-1.0)], atom.shape)
         sign = 1.0 if kind(atom) == "maximum" else -1.0
-        return difference.scale(sign), second.broadcast(atom.shape)
+        return difference.scale(sign), b.broadcast(atom.shape)
 
     def _read_norm_inf(self, atom: cp.Expression, weights: Array) -> None:
+        """w ‖z‖∞ over all entries. Norms along an axis are declined."""
         if atom.size > 1:
-            raise self._unknown(atom)
-        self._max_norm(atom, self._argument(atom), weights[0])
+            raise self._unsupported(atom)
+        self._add_max_norm(atom, self._argument(atom), weights[0])
 
     def _read_max(self, atom: cp.Expression, weights: Array) -> None:
-        """The largest of some multiples of absolute values, or the induced norm of one column."""
-        inner, rest = self.interpreter.affine(atom.args[0]).split_atoms()
-        if inner is None or atom.size > 1 or rest.parts or np.any(rest.constant):
-            raise self._unknown(atom)
-        if atom.args[0].size == 1:
-            self.read(inner.scale(weights[0]))
-            return
-        factors = spread(inner.values, inner.columns.size)
-        if not np.diff(inner.row_numbers()).all() or (factors < 0).any():
-            raise self._unknown(atom)
-        outputs, slots = np.unique(inner.columns, return_inverse=True)
-        largest, arguments = np.zeros(outputs.size), []
-        np.maximum.at(largest, slots, factors)
-        for base, own in self._claim(outputs, largest):
-            if kind(base) != "abs":
-                raise self._unknown(atom)
-            argument, own = _where_weighted(self._argument(base), own)
-            arguments.append(argument.scale(own))
-        self._max_norm(atom, affine.concatenate(arguments), weights[0])
+        """w maxₖ cₖ|zₖ| with cₖ ≥ 0, which is w ‖c ∘ z‖∞.
 
-    def _max_norm(self, atom: cp.Expression, argument: Affine, weight: float) -> None:
+        The maximum of a single entry is that entry, as in the induced norm of one column.
+        """
+        inner_atoms, rest = self.interpreter.affine(atom.args[0]).split_atoms()
+        if inner_atoms is None or atom.size > 1 or rest.parts or np.any(rest.constant):
+            raise self._unsupported(atom)
+        if atom.args[0].size == 1:
+            self.read(inner_atoms.scale(weights[0]))
+            return
+        factors = spread(inner_atoms.values, inner_atoms.columns.size)
+        if not np.diff(inner_atoms.row_numbers()).all() or (factors < 0).any():
+            raise self._unsupported(atom)
+
+        # An output that appears several times counts with its largest factor.
+        outputs, output_of_entry = np.unique(inner_atoms.columns, return_inverse=True)
+        largest_factors = np.zeros(outputs.size)
+        np.maximum.at(largest_factors, output_of_entry, factors)
+        scaled = []
+        for inner, c in self._weights_by_atom(outputs, largest_factors):
+            if kind(inner) != "abs":
+                raise self._unsupported(atom)
+            z, c = _drop_unweighted(self._argument(inner), c)
+            scaled.append(z.scale(c))
+        self._add_max_norm(atom, affine.concatenate(scaled), weights[0])
+
+    def _add_max_norm(self, atom: cp.Expression, argument: Affine, weight: float) -> None:
         if weight:
-            self._add(atom, argument, MaxNorm(weight))
+            self._add_piece(atom, argument, MaxNorm(weight))
 
     def _read_normnuc(self, atom: cp.Expression, weights: Array) -> None:
+        """w times the nuclear norm, the sum of the singular values."""
         if weights[0]:
-            self.pieces.append(self.singular(atom, partial(Nuclear, weights[0])))
+            self.pieces.append(self.singular_value_piece(atom, partial(Nuclear, weights[0])))
 
     def _read_sigma_max(self, atom: cp.Expression, weights: Array) -> None:
+        """w times the spectral norm, the largest singular value."""
         if weights[0]:
-            self.pieces.append(self.singular(atom, partial(Spectral, weights[0])))
+            self.pieces.append(self.singular_value_piece(atom, partial(Spectral, weights[0])))
 
-    def singular(self, atom: cp.Expression, function: Callable[[MatrixForm], Function]) -> Piece:
-        """A function of the singular values of the atom's argument."""
+    def singular_value_piece(
+        self, atom: cp.Expression, make_function: Callable[[MatrixForm], Function]
+    ) -> Piece:
+        """The piece for a function of the singular values of the atom's argument.
+
+        The function is told whether the matrix is Hermitian, since eigenvalues are then cheaper.
+        """
         is_complex = bool(atom.args[0].is_complex())
         matrix = self._argument(atom, real=not is_complex)
         if len(matrix.shape) != 2:
             raise Declined(f"the argument of {describe(atom)} is not a matrix")
-        is_square, points = matrix.shape[0] == matrix.shape[1], self.interpreter.points
-        is_hermitian = is_square and are_equal(matrix, mirrored(matrix), points)
-        form = MatrixForm(matrix.shape, is_complex, is_hermitian)
-        return Piece(matrix, function(form), self._label(atom), atom, is_complex)
+        points = self.interpreter.points
+        is_square = matrix.shape[0] == matrix.shape[1]
+        is_hermitian = is_square and are_equal(matrix, conjugate_transpose(matrix), points)
+        function = make_function(MatrixForm(matrix.shape, is_complex, is_hermitian))
+        return Piece(matrix, function, self._label(atom), atom, is_complex)
 
     def _read_log_det(self, atom: cp.Expression, weights: Array) -> None:
+        """w log det A, with w ≤ 0. With w = 0, its domain A ⪰ 0 still holds."""
         matrix = self._argument(atom, real=False)
         packing = packing_of(matrix, self._label(atom))
         function = LogDet(packing, -weights[0]) if weights[0] else Semidefinite(packing)
-        self._add(atom, matrix, function)
+        self._add_piece(atom, matrix, function)
 
     def _read_lambda_max(self, atom: cp.Expression, weights: Array) -> None:
-        bound = self.interpreter.add_block("lambda_max", ())
-        self.linear.append(bound.scale(weights[0]))
-        self.pieces += eigenvalue_ceiling(self.interpreter, atom, 1.0, bound, self._label(atom))
+        """w λ_max(A), as the cost w t of a new scalar unknown t with A ⪯ t·I."""
+        t = self.interpreter.add_block("lambda_max", ())
+        self.linear.append(t.scale(weights[0]))
+        self.pieces += eigenvalue_ceiling(self.interpreter, atom, 1.0, t, self._label(atom))
+
+
+def is_entrywise_abs(atom: cp.Expression) -> bool:
+    """Whether the atom is |z| entry by entry, as an ℓ1 norm over one entry at a time also is."""
+    return kind(atom) == "abs" or (kind(atom) == "norm1" and atom.size == atom.args[0].size)
 
 
 def is_modulus(atom: cp.Expression) -> bool:
@@ -271,21 +326,25 @@ def is_modulus(atom: cp.Expression) -> bool:
     return kind(atom) in ("abs", "norm1") and atom.args[0].size == 1 and atom.args[0].is_complex()
 
 
-def _in_reals(argument: Affine, atom: cp.Expression) -> Affine:
-    """Factored products keep complex factors even if they are real, so CVXPY is asked."""
+def _as_real(argument: Affine, atom: cp.Expression) -> Affine:
+    """The atom's argument in real numbers: its real parts, and then any imaginary ones.
+
+    A factored product may have complex factors and yet be real, so CVXPY is asked which it is.
+    """
     if not argument.is_complex:
         return argument
     return argument.realified() if atom.args[0].is_complex() else argument.real()
 
 
-def _over_argument(atom: cp.Expression, weights: Array) -> Flat:
-    """The weights of a reduction's outputs, spread over the entries that it reduces."""
+def _weights_on_argument(atom: cp.Expression, weights: Array) -> Flat:
+    """For an atom that sums along axes, the weight of the output that each entry goes into."""
     if weights.size == 1:
         return weights[0]
     return flat_constant(weights.reshape(kept_shape(atom)), atom.args[0].shape)
 
 
-def _where_weighted(argument: Affine, weights: Flat) -> tuple[Affine, Array]:
+def _drop_unweighted(argument: Affine, weights: Flat) -> tuple[Affine, Array]:
+    """The argument's entries that have a nonzero weight, as a vector, and those weights."""
     weights = spread(weights, argument.size)
     if weights.all():
         return argument._replace(shape=(argument.size,)), weights

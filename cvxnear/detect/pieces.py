@@ -1,5 +1,6 @@
-"""A model as the user wrote it: convex functions, each of one affine expression."""
+"""A problem as the user wrote it: a sum of pieces, each a convex function of an affine map."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple, TypeAlias
 
@@ -12,17 +13,23 @@ from cvxnear.detect.cancellation import cancelled, real_equations
 from cvxnear.detect.interpreter import Interpreter
 from cvxnear.expressions.kinds import describe
 from cvxnear.linalg.dense import Array, require_order
+from cvxnear.linalg.parts import Part
 from cvxnear.model.declined import Declined
 from cvxnear.model.functions import Function, Interval, Numbers, Semidefinite
 from cvxnear.psd import Packing
 
 Origin: TypeAlias = cp.Expression | cp.Constraint
-ZERO, NONPOSITIVE = Interval(0.0, 0.0), Interval(-np.inf, 0.0)
+Multipliers: TypeAlias = dict[int, Array]  # by the number of the piece; a missing one is zero
+# From the multipliers of a constraint's pieces, in their order, to its flattened dual.
+DualFormula: TypeAlias = Callable[[list[Array]], Array | float]
+
+ZERO = Interval(0.0, 0.0)  # the function of every equality, which is recognised by identity
+NONPOSITIVE = Interval(-np.inf, 0.0)  # the function of every linear inequality
 
 
 @dataclass(frozen=True)
-class Squares(Function):
-    """Σ weight · z²."""
+class SumOfSquares(Function):
+    """Σ weight · z². It exists only while reading: a Model has these merged into its quadratic."""
 
     weight: Numbers
 
@@ -35,24 +42,44 @@ class Squares(Function):
 
 
 class Piece(NamedTuple):
-    """function(argument). Its multiplier y has the argument's entries, and adds y·argument to the
-    Lagrangian. The argument is real, except that a cone takes any square matrix's Hermitian part,
-    and that a function of singular values may take a complex matrix.
+    """One term of the objective, or one constraint: function(argument).
+
+    Its multiplier y has an entry for each of the argument's, and adds y·argument to the Lagrangian.
+    The argument is real, with two exceptions. A cone takes the Hermitian part of any square matrix,
+    and a function of singular values may take a complex matrix.
     """
 
     argument: Affine
     function: Function
-    label: str
-    origin: Origin  # the CVXPY expression or constraint, for messages
-    is_complex: bool = False  # it is such a matrix
+    label: str  # names the piece in messages
+    origin: Origin  # the CVXPY expression or constraint that it was read from
+    is_complex: bool = False  # it is a function of the singular values of a complex matrix
+
+    def with_parts(self, parts: tuple[Part, ...]) -> "Piece":
+        """The same piece, with another linear map in its argument."""
+        return self._replace(argument=self.argument._replace(parts=parts))
+
+
+class ConstraintReading(NamedTuple):
+    """The pieces that one constraint is read as, and the way from their multipliers to its dual."""
+
+    pieces: list[Piece]
+    dual: DualFormula
+    dual_shape: tuple[int, ...] | None = None  # None if it is the constraint's shape
+
+
+def only_multiplier(multipliers: list[Array]) -> Array:
+    """The DualFormula of a constraint whose dual is the multiplier of its one piece."""
+    return multipliers[0]
 
 
 def affine_argument(
     interpreter: Interpreter, expression: cp.Expression, parent: cp.Expression, real: bool = False
 ) -> Affine:
-    """The argument of the atom `parent`, which must be affine."""
+    """Read an argument of the atom `parent`. Decline unless it is affine, and real if so asked."""
     argument = interpreter.affine(expression)
-    if argument.split_atoms()[0] is not None:
+    atoms, _ = argument.split_atoms()
+    if atoms is not None:
         raise Declined(f"the argument of {describe(parent)} is not affine")
     if not real or not argument.is_complex:
         return argument
@@ -62,48 +89,54 @@ def affine_argument(
 
 
 def packing_of(matrix: Affine, label: str) -> Packing:
+    """The layout of the matrix's triangle as a vector. Declines a stack of matrices."""
     if len(matrix.shape) != 2:
         raise Declined(f"{label} is a batch of cones")
     require_order(matrix.shape[0])
     return Packing(matrix.shape[0], matrix.is_complex)
 
 
-def cone(matrix: Affine, label: str, origin: Origin) -> Piece:
+def cone_piece(matrix: Affine, label: str, origin: Origin) -> Piece:
+    """The constraint that the Hermitian part of the matrix is positive semidefinite."""
     return Piece(matrix, Semidefinite(packing_of(matrix, label)), label, origin)
 
 
 def are_equal(first: Affine, second: Affine, points: Array) -> bool:
-    """Wherever the unknowns are, to rounding."""
+    """Whether two expressions are the same function of x, to rounding, at random `points`."""
     difference = affine.add([first, second.scale(-1.0)], first.shape)
     is_near = np.abs(difference.constant) <= CANCELLED * np.max(np.abs(first.constant))
     return bool(np.all(is_near) and cancelled(difference, points).all())
 
 
-def mirrored(matrix: Affine) -> Affine:
+def conjugate_transpose(matrix: Affine) -> Affine:
     return (matrix.conjugate() if matrix.is_complex else matrix).transpose()
 
 
 def eigenvalue_ceiling(
     interpreter: Interpreter, atom: cp.Expression, factor: float, ceiling: Affine, label: str
 ) -> list[Piece]:
-    """factor · lambda_max(A) ≤ ceiling. The cone comes first; CVXPY also makes A Hermitian."""
+    """The pieces of factor · λ_max(A) ≤ ceiling, where `atom` is λ_max(A).
+
+    The first is the cone ceiling · I − factor · A ⪰ 0. Any other makes A Hermitian, as CVXPY does.
+    """
     require_order(atom.args[0].shape[-1])
     matrix = affine_argument(interpreter, atom.args[0], atom)
     if len(matrix.shape) != 2:
         raise Declined(f"{describe(atom)} has a batch of matrices")
     n = matrix.shape[0]
-    identity = ceiling.broadcast((n,)).move(np.arange(n) * (n + 1), matrix.shape)
-    slack = affine.add([identity, matrix.scale(-factor)], matrix.shape)
-    return [cone(slack, label, atom), *hermitian(interpreter, atom, matrix, label)]
+    diagonal = np.arange(n) * (n + 1)
+    scaled_identity = ceiling.broadcast((n,)).move(diagonal, matrix.shape)
+    slack = affine.add([scaled_identity, matrix.scale(-factor)], matrix.shape)
+    return [cone_piece(slack, label, atom), *hermitian_equalities(interpreter, atom, matrix, label)]
 
 
-def hermitian(
+def hermitian_equalities(
     interpreter: Interpreter, atom: cp.Expression, matrix: Affine, label: str
 ) -> list[Piece]:
-    """The equalities that make `matrix`, the atom's argument, Hermitian."""
+    """The piece A − Aᴴ = 0 for the atom's argument A, or no piece if CVXPY knows that it holds."""
     if atom.args[0].is_hermitian():
         return []
-    skew = affine.add([matrix, mirrored(matrix).scale(-1.0)], matrix.shape)
-    scale = np.abs(matrix.constant).max
-    skew = real_equations(skew, atom.args[0].is_complex(), interpreter.points, scale)
+    skew = affine.add([matrix, conjugate_transpose(matrix).scale(-1.0)], matrix.shape)
+    largest_constant = np.abs(matrix.constant).max  # not called here, as it is seldom needed
+    skew = real_equations(skew, atom.args[0].is_complex(), interpreter.points, largest_constant)
     return [Piece(skew, ZERO, label, atom)]

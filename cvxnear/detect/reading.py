@@ -1,8 +1,8 @@
-"""Interpret a whole problem as pieces. Everything in it is accounted for, or it is declined."""
+"""Read a whole problem as pieces. Everything in it is accounted for, or it is declined."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import cvxpy as cp
 import numpy as np
@@ -15,7 +15,7 @@ from cvxnear.detect.constraints import ConstraintReader
 from cvxnear.detect.interpreter import Folding, Interpreter, Place
 from cvxnear.detect.loops import merged_constraints
 from cvxnear.detect.objective import SumReader
-from cvxnear.detect.pieces import ZERO, Piece
+from cvxnear.detect.pieces import ZERO, DualFormula, Multipliers, Piece
 from cvxnear.expressions.kinds import kind
 from cvxnear.expressions.trees import distinct_variables, post_order
 from cvxnear.linalg.dense import Array, norm, require_order
@@ -24,32 +24,41 @@ from cvxnear.model import Block
 from cvxnear.model.declined import Declined
 from cvxnear.runtime.memory import hold
 
-# Under a limit on one of these, even a linear objective is a question of nearness.
+# Under a limit on one of these atoms, even a linear objective is a question of nearness.
 NORMS = ("abs", "norm1", "norm_inf", "Pnorm", "quad_over_lin", "sigma_max", "normNuc")
-# A norm this small beside its data is zero, where zero is a subgradient.
+# A norm below this fraction of its constant's is zero but for rounding, and has the subgradient 0.
 ZERO_NORM = 1e-13
 
 
 class DualRule(NamedTuple):
-    pieces: range
-    flat: Callable[[list[Array]], Any]  # from the multipliers of those pieces
-    shape: tuple[int, ...]
-    rows: Array | slice = slice(None)  # its own, in a piece that it shares with like constraints
+    """How one CVXPY constraint's dual follows from the multipliers of the pieces."""
+
+    pieces: range  # the numbers of the pieces that it was read as
+    formula: DualFormula
+    shape: tuple[int, ...]  # of the dual
+    rows: Array | slice = slice(None)  # its rows, in a piece that it shares with other constraints
+
+    def evaluate(self, multipliers: Multipliers, piece_sizes: Sequence[int]) -> Array:
+        """The dual. A piece that has no multiplier gets zeros, as many as `piece_sizes` says."""
+        ys = [multipliers[k] if k in multipliers else np.zeros(piece_sizes[k]) for k in self.pieces]
+        return np.reshape(self.formula([y[self.rows] for y in ys]), self.shape)
 
 
 @dataclass
 class ProblemReading:
-    blocks: list[Block]  # those of the problem's variables, then auxiliary ones
-    places: dict[int, Place]  # of each variable, by id
-    width: int
-    pieces: list[Piece]
+    """A problem as: minimise linear·x plus the sum of the pieces, over one real vector x."""
+
+    blocks: list[Block]  # the segments of x: the problem's variables, then auxiliary ones
+    places: dict[int, Place]  # the block of each variable, by id
+    width: int  # the length of x
+    pieces: list[Piece]  # of the objective, then the constraints, then the attributes
     linear: Array | None
-    duals: list[DualRule]  # one for each constraint
-    all_finite: bool
+    dual_rules: list[DualRule]  # one for each constraint
+    all_finite: bool  # no constant in the problem has a NaN or an infinity
 
 
 def check_orders(problem: cp.Problem) -> None:
-    """Refuse a matrix that is too large to decompose, from the shapes alone."""
+    """Raise if a variable or cone is too large for an eigendecomposition, from its shape alone."""
     cones = [constraint for constraint in problem.constraints if kind(constraint) == "PSD"]
     for matrix in (*problem.variables(), *cones):
         if len(matrix.shape) > 1:
@@ -59,40 +68,57 @@ def check_orders(problem: cp.Problem) -> None:
 def read_problem(
     problem: cp.Problem, folding: Folding, clears_noise: bool = False
 ) -> ProblemReading:
+    """Read the objective, the constraints and the variables' attributes as pieces.
+
+    `folding` names the plain variables to treat as symmetric. With `clears_noise`, constants that
+    are only rounding error are set to zero.
+    """
     interpreter = Interpreter(distinct_variables(problem), folding, clears_noise)
     with np.errstate(over="call", call=interpreter.note_overflow):
-        return _read(problem, interpreter)
+        return _read_with(interpreter, problem)
 
 
-def _read(problem: cp.Problem, interpreter: Interpreter) -> ProblemReading:
+def _read_with(interpreter: Interpreter, problem: cp.Problem) -> ProblemReading:
+    """The work of `read_problem`, once the interpreter has numbered the variables' unknowns."""
     objective = interpreter.affine(problem.objective.expr).real()
     if isinstance(problem.objective, cp.Maximize):
         objective = objective.scale(-1.0)
-    atoms, rest = objective.split_atoms()
+    atoms, affine_part = objective.split_atoms()
     reader = SumReader(interpreter, "the objective")
     if atoms is not None:
         reader.read(atoms)
     is_linear = all(piece.function.is_constraint for piece in reader.pieces)
     if is_linear and not (_limits_a_norm(problem) or _costs_only_slacks(problem)):
         raise Declined("the objective is linear: it has no distance to minimise")
+
     pieces = reader.pieces
     owners = [problem.objective] * len(pieces)
-    duals = _read_constraints(interpreter, problem.constraints, pieces, owners)
+    dual_rules = _read_constraints(interpreter, problem.constraints, pieces, owners)
     interpreter.check_unread()
+
     linear = None
-    if parts := tuple(part for term in (rest, *reader.linear) for part in term.parts):
+    linear_parts = tuple(part for term in (affine_part, *reader.linear) for part in term.parts)
+    if linear_parts:
         linear = np.zeros(interpreter.width)
-        add_transposed(linear, parts, 1.0)
+        add_transposed(linear, linear_parts, 1.0)
+
     if not interpreter.all_finite:
-        if not (np.isfinite(rest.constant).all() and (linear is None or np.isfinite(linear).all())):
+        has_finite_slope = linear is None or np.isfinite(linear).all()
+        if not (has_finite_slope and np.isfinite(affine_part.constant).all()):
             raise finite.not_finite("the objective", problem.objective)
         for piece, owner in zip(pieces, owners, strict=True):
             finite.check_piece(piece, interpreter.blocks, owner)
+
     for variable in problem.variables():
         pieces += read_attributes(interpreter, variable)
-    blocks, width = interpreter.blocks, interpreter.width
     return ProblemReading(
-        blocks, interpreter.places, width, pieces, linear, duals, interpreter.all_finite
+        interpreter.blocks,
+        interpreter.places,
+        interpreter.width,
+        pieces,
+        linear,
+        dual_rules,
+        interpreter.all_finite,
     )
 
 
@@ -102,89 +128,63 @@ def _read_constraints(
     pieces: list[Piece],
     owners: list[finite.Owner],
 ) -> list[DualRule]:
-    """Append their pieces to those of the objective, and to `owners` the constraint of each."""
-    constants, duals = ConstantRows(tuple(pieces), interpreter.width), dict[int, DualRule]()
-    merged = {own[0]: (own, rows) for own, rows in merged_constraints(interpreter, constraints)}
-    for k, constraint in enumerate(constraints):
-        if k in duals:
-            continue
-        reader = ConstraintReader(interpreter, constants, constraint, f"constraint {k}")
-        if k in merged:
-            numbers, rows = merged[k]
-            piece, shares = reader.together([constraints[j] for j in numbers], rows)
-            new, own = [piece], range(len(pieces), len(pieces) + 1)
-            for j, (rule, share) in zip(numbers, shares, strict=True):
-                duals[j] = DualRule(own, rule, constraint.shape, share)
-        else:
-            new, rule, shape = reader.read()
-            own = range(len(pieces), len(pieces) + len(new))
-            duals[k] = DualRule(own, rule, constraint.shape if shape is None else shape)
-        hold(sum(piece.argument.bytes for piece in new))
-        pieces += new
-        owners += [constraint] * len(new)
-    return [duals[k] for k in range(len(constraints))]
+    """Read the constraints, and return the rule for each one's dual.
 
-
-def blocks_read(starts: Array, parts: Iterable[Part]) -> Array:
-    """Their numbers, ascending, for blocks with those starts."""
-    columns = np.concatenate([np.zeros(0, int), *unknowns_read(tuple(parts))])
-    numbers = starts.searchsorted(columns, "right") - 1
-    is_few = numbers.size < starts.size
-    return np.unique(numbers) if is_few else np.flatnonzero(np.bincount(numbers))
-
-
-def without_pieces(reading: ProblemReading, gone: Iterable[int]) -> ProblemReading:
-    """They keep their places, empty."""
-    pieces = reading.pieces.copy()
-    for k in gone:
-        pieces[k] = pieces[k]._replace(argument=constant_affine(0.0, (0,)), function=ZERO)
-    return replace(reading, pieces=pieces)
-
-
-def lagrangian_gradient(
-    reading: ProblemReading, chosen: Iterable[int], found: dict[int, Array], x: Array | None
-) -> Array:
-    """Of the linear term and the chosen pieces. Without x, of the constraints alone.
-
-    A sum of squares has no multiplier among those `found`, and gets its own from x.
+    Their pieces are appended to `pieces`, and the constraint of each new piece to `owners`.
+    Linear constraints of one form, such as a loop makes, become one piece.
     """
-    gradient = np.zeros(reading.width)
-    gradient += 0.0 if x is None or reading.linear is None else reading.linear
-    for k in chosen:
-        (argument, function, *_), y = reading.pieces[k], found.get(k)
-        if y is None and x is not None and function.squares:
-            z = apply_parts(argument.parts, x, argument.size).real + argument.constant
-            weight, is_root = function.squares
-            if not is_root:
-                y = 2 * weight * z
-            elif norm(z) > ZERO_NORM * np.linalg.norm(argument.constant):
-                y = weight * z / function.value(z)
-        if y is not None:
-            add_transposed(gradient, argument.parts, np.conj(y))
-    return gradient
+    constant_rows = ConstantRows(tuple(pieces), interpreter.width)
+    # By the number of a batch's first constraint: the numbers of all, and their rows end to end.
+    batches = {
+        batch[0]: (batch, rows) for batch, rows in merged_constraints(interpreter, constraints)
+    }
+    rules: dict[int, DualRule] = {}
+    for k, constraint in enumerate(constraints):
+        if k in rules:
+            continue
+        reader = ConstraintReader(interpreter, constant_rows, constraint, f"constraint {k}")
+        first = len(pieces)
+        if k in batches:
+            batch, rows = batches[k]
+            piece, duals = reader.read_batch([constraints[j] for j in batch], rows)
+            new_pieces = [piece]
+            piece_numbers = range(first, first + 1)
+            for j, (formula, dual_rows) in zip(batch, duals, strict=True):
+                rules[j] = DualRule(piece_numbers, formula, constraint.shape, dual_rows)
+        else:
+            new_pieces, formula, dual_shape = reader.read()
+            shape = constraint.shape if dual_shape is None else dual_shape
+            rules[k] = DualRule(range(first, first + len(new_pieces)), formula, shape)
+        hold(sum(piece.argument.bytes for piece in new_pieces))
+        pieces += new_pieces
+        owners += [constraint] * len(new_pieces)
+    return [rules[k] for k in range(len(constraints))]
 
 
 def _limits_a_norm(problem: cp.Problem) -> bool:
-    limits = (c for c in problem.constraints if kind(c) == "Inequality")
-    sides = (c.args[0] for c in limits if c.args[1].is_constant())
-    return any(kind(node) in NORMS for node in post_order(sides))
+    """Whether some inequality puts a constant upper limit on an expression with a norm in it."""
+    inequalities = (c for c in problem.constraints if kind(c) == "Inequality")
+    limited = (c.args[0] for c in inequalities if c.args[1].is_constant())
+    return any(kind(node) in NORMS for node in post_order(limited))
 
 
 def _costs_only_slacks(problem: cp.Problem) -> bool:
     """Whether the cost is a sum of nonnegative slacks, which only linear constraints read.
 
     That is an ℓ1 misfit in another spelling. Other linear costs often have no attained optimum,
-    and a point far out can then pass the judge with a value that is only roughly right.
+    and a point far out can then pass the stopping test with a value that is only roughly right.
     """
-    costed, objective = problem.objective.variables(), problem.objective
-    if not (costed and all(own.attributes["nonneg"] for own in costed)):
+    objective = problem.objective
+    slacks = objective.variables()
+    if not (slacks and all(slack.attributes["nonneg"] for slack in slacks)):
         return False
     is_maximum = isinstance(objective, cp.Maximize)
-    if not (objective.expr.is_nonpos() if is_maximum else objective.expr.is_nonneg()):
+    is_nonnegative_cost = objective.expr.is_nonpos() if is_maximum else objective.expr.is_nonneg()
+    if not is_nonnegative_cost:
         return False
-    ids = {own.id for own in costed}
-    others = (c for c in problem.constraints if not _is_linear_constraint(c))
-    return all(ids.isdisjoint(own.id for own in c.variables()) for c in others)
+    slack_ids = {slack.id for slack in slacks}
+    nonlinear = (c for c in problem.constraints if not _is_linear_constraint(c))
+    return not any(variable.id in slack_ids for c in nonlinear for variable in c.variables())
 
 
 def _is_linear_constraint(constraint: cp.Constraint) -> bool:
@@ -192,8 +192,66 @@ def _is_linear_constraint(constraint: cp.Constraint) -> bool:
     return name == "Equality" or (name == "Inequality" and constraint.expr.is_affine())
 
 
+def blocks_read(starts: Array, parts: Iterable[Part]) -> Array:
+    """The ascending numbers of the blocks that a linear map reads, from where each block starts."""
+    columns = np.concatenate([np.zeros(0, int), *unknowns_read(tuple(parts))])
+    numbers = starts.searchsorted(columns, "right") - 1
+    if numbers.size < starts.size:  # sorting a few is faster than counting over all blocks
+        return np.unique(numbers)
+    return np.flatnonzero(np.bincount(numbers))
+
+
+def without_pieces(reading: ProblemReading, removed: Iterable[int]) -> ProblemReading:
+    """A copy in which the `removed` pieces have no rows, so that the others keep their numbers."""
+    pieces = reading.pieces.copy()
+    for k in removed:
+        pieces[k] = pieces[k]._replace(argument=constant_affine(0.0, (0,)), function=ZERO)
+    return replace(reading, pieces=pieces)
+
+
+def lagrangian_gradient(
+    reading: ProblemReading, numbers: Iterable[int], multipliers: Multipliers, x: Array | None
+) -> Array:
+    """linear + Σ Aₖᵀyₖ over the pieces k in `numbers`, with their maps Aₖ and multipliers yₖ.
+
+    A sum of squares has no multiplier, and takes its gradient at x for yₖ. Without x, as for a
+    certificate of infeasibility, those and the linear term are left out.
+    """
+    gradient = np.zeros(reading.width)
+    if x is not None and reading.linear is not None:
+        gradient += reading.linear
+    for k in numbers:
+        piece = reading.pieces[k]
+        y = multipliers.get(k)
+        if y is None and x is not None:
+            y = _gradient_of_squares(piece, x)
+        if y is not None:
+            add_transposed(gradient, piece.argument.parts, np.conj(y))
+    return gradient
+
+
+def _gradient_of_squares(piece: Piece, x: Array) -> Array | None:
+    """The gradient of Σ w z², or of its root, at the piece's argument z = A x + b.
+
+    The result is None, which stands for zero, for other functions and for a root at z = 0.
+    """
+    if not piece.function.squares:
+        return None
+    weight, is_root = piece.function.squares
+    argument = piece.argument
+    z = apply_parts(argument.parts, x, argument.size).real + argument.constant
+    if not is_root:
+        return 2 * weight * z
+    if norm(z) > ZERO_NORM * np.linalg.norm(argument.constant):
+        return weight * z / piece.function.value(z)
+    return None
+
+
 def value_without_missing(node: cp.Expression) -> Array:
-    """The value of an expression whose NaN entries all have zero weight."""
+    """The expression's value, with 0 for each NaN or infinity in its data.
+
+    Those mark missing entries, which have zero weight.
+    """
     if node.args:
         return node.numeric([value_without_missing(arg) for arg in node.args])
     value = densified(node.value)

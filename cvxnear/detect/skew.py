@@ -1,13 +1,13 @@
-"""Split a plain square variable under a cone as X = S + K, so that the cone is a floor on S.
+"""Rewrite a plain square variable under a cone as X = S + K, so that the cone is a floor on S.
 
-A cone constrains only the symmetric (or Hermitian) part of its matrix. For two mirror images x₁
-and x₂ among the unknowns, with the weights w₁ and w₂ in the distance, put
+A cone constrains only the symmetric (or Hermitian) part of its matrix. For a pair x₁ = X[i, j] and
+x₂ = X[j, i], with the weights w₁ and w₂ in the distance, put
 
     x₁ = 2w₂/(w₁ + w₂) · s + k,    x₂ = 2w₁/(w₁ + w₂) · s − k.
 
 Then s = (x₁ + x₂)/2 is the entry of S, and the distance is again a sum over single unknowns, with
 no term in s·k. The k of a pair stays an unknown only if something else depends on it. Otherwise
-it takes its best value at once.
+it is fixed at its optimal value.
 """
 
 from collections.abc import Sequence
@@ -16,369 +16,259 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cvxnear.detect import affine
 from cvxnear.detect.affine import CANCELLED, Affine
-from cvxnear.detect.cancellation import MOST_PASSED, generic_points
-from cvxnear.detect.pieces import Origin, Piece, Squares, mirrored
-from cvxnear.detect.quadratic import merge_squares
+from cvxnear.detect.pieces import Multipliers, Origin, Piece, SumOfSquares
+from cvxnear.detect.quadratic import Quadratic, merge_squares
 from cvxnear.detect.scaled_cones import block_at
+from cvxnear.detect.skew_pairs import SkewPairs, are_close
+from cvxnear.detect.subproblems import Subproblem
 from cvxnear.linalg import Array
-from cvxnear.linalg.entries import Entries, accumulate, add_entries, is_scalar, pick, spread
-from cvxnear.linalg.parts import Part, Sandwich, apply_parts, rewrite_parts, transpose_parts
+from cvxnear.linalg.entries import Entries, spread
+from cvxnear.linalg.parts import Part, Sandwich
 from cvxnear.model import Block
-from cvxnear.model.functions import Ball, MaxNorm, Norm, SumBall
-from cvxnear.psd import Packing
-
-# Like the entrywise functions, these do not change if two entries of their argument swap places.
-UNORDERED = (Norm, MaxNorm, Ball, SumBall)
 
 
-class Pairs:
-    """The mirror images in some plain blocks. Each array has an entry for every unknown.
-
-    With the plain blocks packed, x = orientation · s[packed] + side · k[number].
-    """
-
-    def __init__(self, blocks: Sequence[Block], plain: Sequence[Block]) -> None:
-        width = blocks[-1].span.stop
-        self.image = np.arange(width)
-        self.packed = np.zeros(width, int)
-        self.orientation = np.ones(width)
-        self.side = np.zeros(width)  # zero for an unknown that has no k
-        self.blocks: list[Block] = []
-        self.packed_width = 0
-        starts = {block.start for block in plain}
-        for block in blocks:
-            new = replace(block, start=self.packed_width)
-            if block.start in starts:
-                packing = Packing(block.shape[0], block.is_complex)
-                new = replace(new, packing=packing, is_complex=False)
-                self._pair_up(block, new, packing)
-            else:
-                self.packed[block.span] = np.arange(new.start, new.span.stop)
-            self.blocks.append(new)
-            self.packed_width += new.size
-        # One unknown of each pair. The imaginary part of a diagonal entry is a pair by itself.
-        self.first = np.flatnonzero((self.side != 0) & (self.image >= np.arange(width)))
-        self.count = self.first.size
-        self.number = np.full(width, self.count)  # one beyond the last, for those without a pair
-        self.number[self.first] = np.arange(self.count)
-        self.number[self.image[self.first]] = np.arange(self.count)
-
-    def _pair_up(self, block: Block, new: Block, packing: Packing) -> None:
-        n = packing.n
-        i, j = np.divmod(np.arange(n * n), n)
-        real = slice(block.start, block.start + n * n)
-        self.image[real] = real.start + j * n + i
-        self.packed[real] = new.table()
-        self.side[real] = np.sign(j - i)
-        if block.is_complex:
-            imaginary = slice(real.stop, block.span.stop)
-            self.image[imaginary] = imaginary.start + j * n + i
-            self.packed[imaginary] = new.table() + (i != j) * (packing.reals - np.maximum(i, j))
-            self.orientation[imaginary] = np.sign(j - i)
-            self.side[imaginary] = 1.0
-
-    def totals(self, values: Array) -> Array:
-        """For each pair, the sum of the values of its unknowns."""
-        return accumulate(self.number, values, self.count + 1)[: self.count]
-
-    def of_unknowns(self, values: Array) -> Array:
-        """For each unknown, the value of its pair; zero if it has none."""
-        return np.append(values, np.zeros(1, values.dtype))[self.number]
-
-    def read_by(self, piece: Piece) -> Array:
-        """The numbers of the pairs on whose k the piece's argument depends."""
-        argument = piece.argument
-        if piece.function.cone:
-            argument = affine.add([argument, mirrored(argument)], argument.shape)
-        if argument.is_factored:
-            return self._read_by_product(argument, bool(piece.function.cone) or piece.is_complex)
-        if not argument.parts:
-            return np.zeros(0, int)
-        entries = add_entries([own for _, own in argument.parts])
-        entries = entries.where(self.side[entries.columns] != 0)
-        slopes = entries.values * self.side[entries.columns]
-        places = entries.row_numbers() * self.count + self.number[entries.columns]
-        places, slots = np.unique(places, return_inverse=True)
-        sums = np.abs(accumulate(slots, slopes, places.size))
-        terms = accumulate(slots, np.abs(slopes), places.size)
-        return places[sums > CANCELLED * terms] % max(self.count, 1)
-
-    def _read_by_product(self, argument: Affine, may_be_complex: bool) -> Array:
-        """Those where the gradient of a generic sum of the rows has a skew part."""
-        width = self.side.size
-        magnitudes = rewrite_parts(argument.parts, np.abs)
-        sizes = apply_parts(magnitudes, np.ones(width), argument.size)
-        points = generic_points(argument.size) / np.where(sizes > 0, sizes, 1.0)
-        if may_be_complex and argument.is_complex:
-            points = points + 1j * points[::-1]
-        gradients = [transpose_parts(argument.parts, y, width).real for y in points]
-        slopes = np.max([np.abs(self.totals(self.side * g)) for g in gradients], axis=0)
-        terms = self.totals(transpose_parts(magnitudes, np.abs(points[0]), width))
-        # Under nested products, the sum of all terms is far larger than what rounding leaves.
-        terms = np.minimum(terms, MOST_PASSED * self.totals(np.abs(gradients).max(axis=0)))
-        return np.flatnonzero(slopes > CANCELLED * terms)
-
-    def twins(self, piece: Piece) -> Array | None:
-        """For each row, the one that treats its unknown's mirror image alike; or else itself.
-
-        The result is None unless each row reads its own unknown, and their order does not matter.
-        """
-        gather = piece.argument.gather
-        function = piece.function
-        if gather is None or not (function.elementwise or isinstance(function, UNORDERED)):
-            return None
-        columns = gather.columns
-        order = np.argsort(columns)
-        if not np.diff(columns[order]).all():
-            return None
-        images = self.image[columns]
-        twins = order[np.minimum(columns[order].searchsorted(images), columns.size - 1)]
-        is_alike = columns[twins] == images
-        is_alike &= _are_close(
-            gather.values * self.side[columns], -pick(gather.values, twins) * self.side[images]
-        )
-        for data in (piece.argument.constant, *vars(function).values()):
-            if not is_scalar(data):
-                is_alike &= _are_close(data, data[twins])
-        return np.where(is_alike & is_alike[twins], twins, np.arange(columns.size))
-
-
-class Substitute(NamedTuple):
-    """The old unknowns, as on_s · new[s] + on_k · new[k]."""
+class SkewSplit(NamedTuple):
+    """The change of unknowns  old = on_s · new[s] + on_k · new[k] + fixed,  and its inverse."""
 
     s: Array
     on_s: Array
     k: Array
-    on_k: Array
+    on_k: Array  # zero where there is no k, or it is fixed
+    fixed: Array  # what the fixed k contribute
+    twins: dict[int, Array]  # by piece, each row's twin where their k is fixed at 0; else itself
 
-    def rewritten(self, parts: tuple[Part, ...]) -> tuple[Part, ...]:
-        """The same map, of the new unknowns."""
+    def apply(self, piece: Piece) -> Piece:
+        """The piece as a function of the new unknowns. It must not depend on a nonzero fixed k."""
+        return piece.with_parts(self._substituted(piece.argument.parts))
+
+    def _substituted(self, parts: tuple[Part, ...]) -> tuple[Part, ...]:
+        """A linear map of the old unknowns, as one of the new."""
         result = []
         for source, entries in parts:
             if isinstance(source, Sandwich):
-                result.append(Part(replace(source, parts=self.rewritten(source.parts)), entries))
+                result.append(Part(replace(source, parts=self._substituted(source.parts)), entries))
                 continue
             rows, columns, values = entries
             factors = self.on_s[columns]
-            scaled = values if (factors == 1).all() else values * factors
-            result.append(Part(None, Entries(rows, self.s[columns], scaled)))
-            if (has_k := self.on_k[columns] != 0).any():
-                skew = Entries(rows, self.k[columns], values * self.on_k[columns])
-                result.append(Part(None, skew.where(has_k)))
+            on_s = values if (factors == 1).all() else values * factors  # keeps a scalar a scalar
+            result.append(Part(None, Entries(rows, self.s[columns], on_s)))
+            has_k = self.on_k[columns] != 0
+            if has_k.any():
+                on_k = Entries(rows, self.k[columns], values * self.on_k[columns])
+                result.append(Part(None, on_k.where(has_k)))
         return tuple(result)
 
-
-class Split(NamedTuple):
-    """The way back from the unknowns of S and K, and from the multipliers of their model."""
-
-    substitute: Substitute
-    settled: Array  # what the k that are no unknowns add to each old unknown
-    twins: dict[int, Array]  # by piece, as in `Pairs.twins`, where the pair's k is zero
-
-    def unknowns(self, x: Array) -> Array:
+    def invert_unknowns(self, x: Array) -> Array:
         """The old unknowns, from the new ones."""
-        s, on_s, k, on_k = self.substitute
-        return on_s * x[s] + on_k * np.where(on_k != 0, x[k], 0.0) + self.settled
+        k = np.where(self.on_k != 0, x[self.k], 0.0)  # x may have NaN where it is not read
+        return self.on_s * x[self.s] + self.on_k * k + self.fixed
 
-    def shared(self, found: dict[int, Array]) -> dict[int, Array]:
-        """Twin rows share their multipliers equally, so that nothing pulls on a k that is gone."""
-        means = {k: (found[k] + found[k][own]) / 2 for k, own in self.twins.items() if k in found}
-        return found | means
-
-
-class Restated(NamedTuple):
-    """The model in the unknowns of S and K."""
-
-    split: Split
-    blocks: tuple[Block, ...]  # each S has the place of its variable, and the K come last
-    pieces: dict[int, Piece]  # with their rows as they were
-    squares: list[Piece]  # in place of the sums of squares that have no factored product
-    linear: Array | None
-    constant: float  # what those sums have beyond the `squares`
+    def invert_multipliers(self, multipliers: Multipliers) -> Multipliers:
+        """Give twin rows the mean of their multipliers, so that the gradient in their k is zero."""
+        result = multipliers.copy()
+        for number, twins in self.twins.items():
+            if number in multipliers:
+                result[number] = (multipliers[number] + multipliers[number][twins]) / 2
+        return result
 
 
-class Distance:
+class SplitDistance:
     """½ Σ weight (x − target)² + linear·x, as one such sum over the s and one over the k."""
 
-    def __init__(self, pairs: Pairs, weight: Array, target: Array, linear: Array | None) -> None:
-        linear = np.zeros(weight.size) if linear is None else linear
-        self.k_weight = pairs.totals(weight)
-        share = _quotient(weight, pairs.of_unknowns(self.k_weight), 0.5)  # w₁/(w₁ + w₂)
-        self.k_target = pairs.totals(share * pairs.side * target)
-        self.k_slope = _skew_slopes(pairs, linear)
+    def __init__(self, pairs: SkewPairs, quadratic: Quadratic, linear: Array | None) -> None:
+        weight = quadratic.weight
+        target = quadratic.target
+        if linear is None:
+            linear = np.zeros(weight.size)
+
+        self.k_weight = pairs.sum_by_pair(weight)
+        share = _quotient(weight, pairs.by_unknown(self.k_weight), 0.5)  # w₁/(w₁ + w₂)
+        self.k_target = pairs.sum_by_pair(share * pairs.k_sign * target)
+        slope = pairs.sum_by_pair(pairs.k_sign * linear)
+        self.k_slope = np.where(np.abs(slope) > CANCELLED * pairs.units(linear), slope, 0.0)
         self.best_k = self.k_target - _quotient(self.k_slope, self.k_weight, 0.0)
 
-        self.on_s = pairs.orientation * np.where(pairs.side != 0, 2 * share[pairs.image], 1.0)
-        self.s_weight = accumulate(pairs.packed, weight * self.on_s**2, pairs.packed_width)
-        pulls = _quotient(weight * self.on_s, self.s_weight[pairs.packed], 0.0) * target
-        self.s_target = accumulate(pairs.packed, pulls, pairs.packed_width)
-        self.s_slope = accumulate(pairs.packed, linear * self.on_s, pairs.packed_width)
+        # The coefficient of s in each old unknown.
+        self.on_s = pairs.s_sign * np.where(pairs.k_sign != 0, 2 * share[pairs.partner], 1.0)
+        self.s_weight = pairs.sum_by_s(weight * self.on_s**2)
+        target_share = _quotient(weight * self.on_s, self.s_weight[pairs.s_index], 0.0)
+        self.s_target = pairs.sum_by_s(target_share * target)
+        self.s_slope = pairs.sum_by_s(linear * self.on_s)
 
-        # Whether it treats the two images of each pair alike, to rounding.
-        self.is_even = _are_close(weight, weight[pairs.image])[pairs.first] & (self.k_slope == 0)
-        self.is_even &= np.abs(self.k_target) <= CANCELLED * _units(pairs, target)
+        # For each pair, whether the distance stays the same when its two unknowns swap.
+        self.is_even = are_close(weight, weight[pairs.partner])[pairs.first] & (self.k_slope == 0)
+        self.is_even &= np.abs(self.k_target) <= CANCELLED * pairs.units(target)
 
-    def piece(self, is_kept: Array, origin: Origin) -> Piece:
-        """The squares of all s, and of the k that are kept."""
+    def squares(self, is_kept: Array, origin: Origin) -> Piece:
+        """The squares of all s, and of the k that are kept as unknowns."""
         target = np.append(self.s_target, self.k_target[is_kept])
         weight = np.append(self.s_weight, self.k_weight[is_kept])
-        residual = _as_affine(Entries(None, np.arange(target.size), 1.0), -target)
-        return Piece(residual, Squares(weight / 2), "the distance", origin)
+        identity = Entries(None, np.arange(target.size), 1.0)
+        return _squares_piece(identity, -target, weight / 2, "the distance", origin)
 
     def linear(self, is_kept: Array) -> Array | None:
+        """The linear term in all s and the k that are kept; None if it is zero."""
         slopes = np.append(self.s_slope, self.k_slope[is_kept])
         return slopes if slopes.any() else None
 
-    def leftover(self, is_kept: Array) -> float:
-        """The squares of the other k, at their best values."""
+    def constant(self, is_kept: Array) -> float:
+        """The squares of the k that are not kept, at their optimal values."""
         squares = self.k_weight * (self.best_k - self.k_target) ** 2
         return float(squares[~is_kept].sum() / 2)
 
 
-def split_plain(
-    blocks: Sequence[Block], pieces: dict[int, Piece], linear: Array | None
-) -> Restated | None:
-    """Split each plain variable whose symmetric part, and nothing else, is in a cone."""
-    if (pairs := _pairs_under_cones(blocks, pieces)) is None:
-        return None
-    width = pairs.side.size
-    explicit = [piece for piece in pieces.values() if _is_explicit_square(piece)]
-    others = {k: piece for k, piece in pieces.items() if not _is_explicit_square(piece)}
-    origin = (explicit or list(others.values()))[0].origin
-    merged = merge_squares(explicit, width)
-    coupled = [
-        Piece(_as_affine(own.map.written.entries(), own.offset), Squares(0.5), own.label, origin)
-        for own in merged.squares
-    ]
-    distance = Distance(pairs, merged.weight, merged.target, linear)
+def split_skew_parts(subproblem: Subproblem) -> tuple[Subproblem, SkewSplit | None]:
+    """Write X = S + K for each plain variable whose symmetric part, and no more, is in a cone.
 
-    reads = {k: pairs.read_by(piece) for k, piece in others.items()}
-    is_kept, is_mirrored, twins = _dependence(pairs, others, reads)
+    Returns the subproblem in the new unknowns, and the split that leads back; or the subproblem as
+    it is, and None. Each S takes the place of its X, and the entries of K that are kept come last.
+    """
+    pairs = _pairs_under_cones(subproblem)
+    if pairs is None:
+        return subproblem, None
+
+    # Explicit squares are merged first, since the split depends on each unknown's total weight.
+    squares = [piece for piece in subproblem.pieces.values() if _is_explicit_square(piece)]
+    others = {n: piece for n, piece in subproblem.pieces.items() if not _is_explicit_square(piece)}
+    origin = (squares or list(others.values()))[0].origin
+    quadratic = merge_squares(squares, subproblem.width)
+    distance = SplitDistance(pairs, quadratic, subproblem.linear)
+    coupled = [
+        _squares_piece(square.map.written.entries(), square.offset, 0.5, square.label, origin)
+        for square in quadratic.squares
+    ]
+
+    pairs_read = {number: pairs.read_by(piece) for number, piece in others.items()}
+    is_kept, is_twinned, twins = _asymmetric_pairs(pairs, others, pairs_read)
     for piece in coupled:
         is_kept[pairs.read_by(piece)] = True
-    # By convexity, k = 0 is optimal if the whole model treats the two images alike.
-    is_kept |= is_mirrored & ~distance.is_even
+    is_kept |= is_twinned & ~distance.is_even  # were it even too, convexity would give k = 0
     is_kept |= (distance.k_weight == 0) & (distance.k_slope != 0)  # the model may be unbounded
-    has_k = pairs.of_unknowns(is_kept)
-    for k, own in twins.items():
-        is_apart = has_k[_columns(others[k])]
-        own[is_apart] = np.flatnonzero(is_apart)
 
-    k_columns = pairs.of_unknowns((pairs.packed_width + is_kept.cumsum() - 1) * is_kept)
-    whole = Substitute(pairs.packed, distance.on_s, k_columns, pairs.side * has_k)
-    settled = pairs.side * pairs.of_unknowns(np.where(is_kept | is_mirrored, 0.0, distance.best_k))
-    # Where a piece does not depend on k, it may read s for both images, which rounds nothing.
-    with_k = whole._replace(on_s=np.where(has_k, distance.on_s, pairs.orientation))
-    without_k = whole._replace(on_s=pairs.orientation, on_k=np.zeros(width))
-    return Restated(
-        Split(whole, settled, twins),
-        (*pairs.blocks, *_skew_blocks(pairs, is_kept)),
-        {
-            k: _rewritten(piece, with_k if is_kept[reads[k]].any() else without_k)
-            for k, piece in others.items()
-        },
-        [distance.piece(is_kept, origin), *(_rewritten(piece, with_k) for piece in coupled)],
-        distance.linear(is_kept),
-        merged.constant + distance.leftover(is_kept),
+    has_k = pairs.by_unknown(is_kept)
+    for number, twin_rows in twins.items():
+        unpaired = np.flatnonzero(has_k[_unknown_of_each_row(others[number])])
+        twin_rows[unpaired] = unpaired
+    k_positions = np.where(is_kept, pairs.s_count + is_kept.cumsum() - 1, 0)
+    fixed_k = np.where(is_kept | is_twinned, 0.0, distance.best_k)
+    split = SkewSplit(
+        s=pairs.s_index,
+        on_s=distance.on_s,
+        k=pairs.by_unknown(k_positions),
+        on_k=np.where(has_k, pairs.k_sign, 0.0),
+        fixed=pairs.k_sign * pairs.by_unknown(fixed_k),
+        twins=twins,
     )
 
+    # Where a piece does not depend on k, it may read s for both x₁ and x₂, which rounds nothing.
+    with_k = split._replace(on_s=np.where(has_k, distance.on_s, pairs.s_sign))
+    without_k = split._replace(on_s=pairs.s_sign, on_k=np.zeros(subproblem.width))
+    pieces = {}
+    for number, piece in others.items():
+        reads_k = is_kept[pairs_read[number]].any()
+        pieces[number] = with_k.apply(piece) if reads_k else without_k.apply(piece)
+    rewritten = subproblem._replace(
+        blocks=(*pairs.blocks, *_skew_blocks(pairs, is_kept)),
+        pieces=pieces,
+        squares=[distance.squares(is_kept, origin), *map(with_k.apply, coupled)],
+        linear=distance.linear(is_kept),
+        constant=quadratic.constant + distance.constant(is_kept),
+    )
+    return rewritten, split
 
-def _pairs_under_cones(blocks: Sequence[Block], pieces: dict[int, Piece]) -> Pairs | None:
-    cones = [(piece, block) for piece in pieces.values() if (block := _held(piece, blocks))]
+
+def _pairs_under_cones(subproblem: Subproblem) -> SkewPairs | None:
+    """The pairs of each plain variable that has a cone on its symmetric part alone, if any has."""
+    blocks = subproblem.blocks
+    cones = []
+    for piece in subproblem.pieces.values():
+        block = _plain_variable_in_cone(piece, blocks)
+        if block:
+            cones.append((piece, block))
     if not cones:
         return None
-    pairs = Pairs(blocks, [block for _, block in cones])
-    plain = [block for piece, block in cones if not pairs.read_by(piece).size]
-    if len(plain) == len(cones):
+    pairs = SkewPairs(blocks, [block for _, block in cones])
+    suitable = [block for cone, block in cones if not pairs.read_by(cone).size]
+    if len(suitable) == len(cones):
         return pairs
-    return Pairs(blocks, plain) if plain else None
+    return SkewPairs(blocks, suitable) if suitable else None
 
 
-def _dependence(
-    pairs: Pairs, pieces: dict[int, Piece], reads: dict[int, Array]
-) -> tuple[Array, Array, dict[int, Array]]:
-    """The pairs whose images some piece tells apart, those that one reads in twin rows, and the
-    twins of each piece that has any. `reads` has the pairs on whose k each piece depends.
-    """
-    is_told_apart = np.zeros(pairs.count, bool)
-    is_mirrored = np.zeros(pairs.count, bool)
-    twins = {}
-    for k, read in reads.items():
-        own = pairs.twins(pieces[k]) if read.size else None
-        if own is not None:
-            twins[k] = own
-            alike = pairs.number[_columns(pieces[k])[own != np.arange(own.size)]]
-            is_mirrored[read[np.isin(read, alike)]] = True
-            read = read[~np.isin(read, alike)]
-        is_told_apart[read] = True
-    return is_told_apart, is_mirrored, twins
-
-
-def _columns(piece: Piece) -> Array:
-    """The unknown that each row of a gather reads."""
-    return piece.argument.parts[0].entries.columns
-
-
-def _held(piece: Piece, blocks: Sequence[Block]) -> Block | None:
-    """The plain variable of its own shape that is all that a cone reads, if there is one."""
+def _plain_variable_in_cone(piece: Piece, blocks: Sequence[Block]) -> Block | None:
+    """If the piece is a cone that reads just one plain variable of its own shape, that block."""
     argument = piece.argument
     if not piece.function.cone or argument.is_factored:
         return None
-    read = [own.columns for _, own in argument.parts if own.columns.size]
-    block = block_at(blocks, read[0][0]) if read else None
-    if block is None or block.packing or block.shape != argument.shape:
+    read = [entries.columns for _, entries in argument.parts if entries.columns.size]
+    if not read:
         return None
-    is_alone = all(block.start <= own.min() and own.max() < block.span.stop for own in read)
-    return block if is_alone else None
+    block = block_at(blocks, read[0][0])
+    if block.packing or block.shape != argument.shape:
+        return None
+    if all(block.start <= columns.min() and columns.max() < block.span.stop for columns in read):
+        return block
+    return None
 
 
-def _is_explicit_square(piece: Piece) -> bool:
-    argument = piece.argument
-    return isinstance(piece.function, Squares) and argument.size > 0 and not argument.is_factored
+def _asymmetric_pairs(
+    pairs: SkewPairs, pieces: dict[int, Piece], pairs_read: dict[int, Array]
+) -> tuple[Array, Array, dict[int, Array]]:
+    """Sort the pairs on whose k each piece depends by whether the piece is an even function of k.
+
+    It is if it reads the pair in twin rows, as X >= 0 does. Returns a mask of the pairs in which
+    some piece is not even, a mask of those in which some piece is, and the twin rows by piece.
+    """
+    is_asymmetric = np.zeros(pairs.count, bool)
+    is_twinned = np.zeros(pairs.count, bool)
+    twins = {}
+    for number, read in pairs_read.items():
+        twin_rows = pairs.twin_rows(pieces[number]) if read.size else None
+        if twin_rows is None:
+            is_asymmetric[read] = True
+            continue
+        twins[number] = twin_rows
+        has_twin = twin_rows != np.arange(twin_rows.size)
+        twinned = pairs.k_index[_unknown_of_each_row(pieces[number])[has_twin]]
+        is_even = np.isin(read, twinned)
+        is_twinned[read[is_even]] = True
+        is_asymmetric[read[~is_even]] = True
+    return is_asymmetric, is_twinned, twins
 
 
-def _skew_slopes(pairs: Pairs, linear: Array) -> Array:
-    """The linear term's coefficient on each k, with zeros where that is only rounding."""
-    slopes = pairs.totals(pairs.side * linear)
-    return np.where(np.abs(slopes) > CANCELLED * _units(pairs, linear), slopes, 0.0)
-
-
-def _units(pairs: Pairs, values: Array) -> Array:
-    """For each pair (i, j), the size of its own values plus √|values[i, i] · values[j, j]|."""
-    roots = np.sqrt(accumulate(pairs.packed, np.abs(values), pairs.packed_width))
-    means = np.zeros(pairs.packed_width)
-    for block in pairs.blocks:
-        if block.packing:
-            means[block.span] = block.packing.outer(roots[block.span][block.packing.diagonal])
-    return pairs.totals(np.abs(values)) + means[pairs.packed[pairs.first]]
-
-
-def _skew_blocks(pairs: Pairs, is_kept: Array) -> list[Block]:
-    """For each variable that needs any, the vector of its k."""
+def _skew_blocks(pairs: SkewPairs, is_kept: Array) -> list[Block]:
+    """A vector block for each variable's kept k, laid end to end after the s."""
     starts = np.array([block.start for block in pairs.blocks])
-    owners = starts.searchsorted(pairs.packed[pairs.first[is_kept]], "right") - 1
+    owners = starts.searchsorted(pairs.s_index[pairs.first[is_kept]], "right") - 1
     blocks = []
-    start = pairs.packed_width
+    start = pairs.s_count
     for owner, count in zip(*np.unique(owners, return_counts=True), strict=True):
         blocks.append(Block(f"the skew part of {pairs.blocks[owner].name}", (int(count),), start))
         start += int(count)
     return blocks
 
 
-def _rewritten(piece: Piece, substitute: Substitute) -> Piece:
-    argument = piece.argument
-    return piece._replace(argument=argument._replace(parts=substitute.rewritten(argument.parts)))
+def _unknown_of_each_row(piece: Piece) -> Array:
+    """The positions in x that the rows read, for a piece whose rows each read one unknown."""
+    return piece.argument.parts[0].entries.columns
 
 
-def _as_affine(entries: Entries, constant: Array) -> Affine:
-    return Affine(constant.shape, (Part(None, entries),), constant)
+def _is_explicit_square(piece: Piece) -> bool:
+    """Whether the piece is a sum of squares that has rows, and no factored product in them."""
+    if not isinstance(piece.function, SumOfSquares):
+        return False
+    return piece.argument.size > 0 and not piece.argument.is_factored
 
 
-def _quotient(top: Array, bottom: Array, otherwise: float) -> Array:
-    return np.divide(top, bottom, out=spread(otherwise, top.size), where=bottom != 0)
+def _squares_piece(
+    matrix: Entries, offset: Array, weight: Array | float, label: str, origin: Origin
+) -> Piece:
+    """The piece Σ weight · (matrix·x + offset)²."""
+    argument = Affine(offset.shape, (Part(None, matrix),), offset)
+    return Piece(argument, SumOfSquares(weight), label, origin)
 
 
-def _are_close(first: Array, second: Array) -> Array:
-    return np.isclose(first, second, rtol=CANCELLED, atol=0.0)
+def _quotient(numerator: Array, denominator: Array, default: float) -> Array:
+    """numerator / denominator, with the default where the denominator is zero."""
+    result = spread(default, numerator.size)
+    return np.divide(numerator, denominator, out=result, where=denominator != 0)

@@ -1,184 +1,178 @@
-"""Plain variables that are symmetric or Hermitian: by equalities, or as the model cannot tell X
-from Xᵀ. Two real ones may also be the parts of one Hermitian matrix.
+"""Rewrite a plain square variable as a symmetric or Hermitian one, where equalities make it so.
+
+A symmetric and a skew variable may also be the real and the imaginary part of one Hermitian matrix.
+The rewrite is applied by reading the problem again with its `folding`. The equalities then say
+0 = 0, and get their multipliers when it is inverted.
 """
 
-import math
 from collections.abc import Collection, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from cvxnear.detect.affine import CANCELLED, Affine
-from cvxnear.detect.cancellation import cancelled, generic_points
+from cvxnear.detect.interpreter import Folding
 from cvxnear.detect.lowering import Rows, sort_rows
-from cvxnear.detect.pieces import ZERO, Piece
-from cvxnear.detect.reading import ProblemReading
+from cvxnear.detect.pieces import ZERO, Multipliers
+from cvxnear.detect.reading import ProblemReading, lagrangian_gradient
 from cvxnear.linalg import Array
-from cvxnear.linalg.entries import is_scalar, pick, spread
-from cvxnear.linalg.parts import renumber_parts
+from cvxnear.linalg.entries import pick, spread
 from cvxnear.model import Block
-from cvxnear.model.functions import Numbers
 from cvxnear.psd import Packing
 
 
-class Symmetry(NamedTuple):
-    """Entry rows[k] of the stacked pieces ties values[k] · x[columns[k]] to its mirror image."""
-
-    blocks: list[int]  # that are symmetric, or Hermitian if they are complex
-    pairs: list[tuple[int, int, float]]  # a real part, an imaginary part, and the sign of that
-    pieces: list[int]
-    spans: list[slice]
-    rows: Array
-    columns: Array
-    values: Array
-
-    def multipliers(self, gradient: Array) -> dict[int, Array]:
-        """What to add to the pieces' multipliers to cancel the Lagrangian's gradient."""
-        y = np.zeros(max(span.stop for span in self.spans))
-        sharing = np.bincount(self.columns)[self.columns]
-        y[self.rows] = -gradient[self.columns] / (self.values * sharing)
-        return {k: y[span] for k, span in zip(self.pieces, self.spans, strict=True)}
-
-
 class Ties(NamedTuple):
-    """Entry rows[k] says x[first[k]] = signs[k] · x[second[k]], with values[k] on the first.
+    """Rows of the stacked equalities that say x[first] = sign · x[second], sorted by `first`.
 
-    They are sorted by `first`.
+    Each field has an entry for each such row. A row x[i] = 0 counts as x[i] = −x[i].
     """
 
     rows: Array
     first: Array
     second: Array
-    signs: Array
-    values: Array
+    sign: Array
+    coefficient: Array  # the row's, on x[first]
 
-    def mirroring(self, start: int, n: int, sign: int) -> Array | None:
-        """The numbers of those that make the matrix at `start` symmetric, or with sign −1 skew.
+    def take(self, chosen: Array) -> "Ties":
+        return Ties(*(field[chosen] for field in self))
 
-        The result is None if they do not.
+    def proving_transpose(self, start: int, n: int, sign: int) -> Array | None:
+        """The numbers of the ties that say X = sign · Xᵀ, for the n × n matrix from x[start] on.
+
+        The result is None unless they cover all of X.
         """
-        own = np.arange(*self.first.searchsorted((start, start + n * n)))
-        i, j = np.divmod(self.first[own] - start, n)
-        used = own[(self.second[own] - start == j * n + i) & (self.signs[own] == sign)]
-        return used if np.unique(self.first[used]).size == n * (n - sign) // 2 else None
+        within = np.arange(*self.first.searchsorted((start, start + n * n)))
+        i, j = np.divmod(self.first[within] - start, n)
+        is_transposing = (self.second[within] - start == j * n + i) & (self.sign[within] == sign)
+        proving = within[is_transposing]
+        needed = n * (n - sign) // 2  # a triangle: with the diagonal if X is skew, else without
+        return proving if np.unique(self.first[proving]).size == needed else None
 
 
-def find_symmetry(blocks: Sequence[Block], pieces: Sequence[Piece], width: int) -> Symmetry | None:
-    square = [k for k, b in enumerate(blocks) if not b.packing and b.shape == b.shape[:1] * 2 != ()]
-    if not square:
+class Symmetry(NamedTuple):
+    """The rewrite of the variables that equalities make symmetric, and its inverse."""
+
+    folding: Folding
+    original: ProblemReading  # with X[i, j] and X[j, i] as separate unknowns
+    spans: dict[int, slice]  # where each equality's piece is among the stacked rows
+    ties: Ties  # the rows that the folding relies on
+
+    def invert_multipliers(
+        self, multipliers: Multipliers, values: Sequence[Array] | None
+    ) -> Multipliers:
+        """Add the ties' multipliers, which make the original Lagrangian stationary.
+
+        Without them its gradient g at the variables' `values` has a skew part. The row
+        a·x[i] ∓ a·x[j] = 0 cancels that with −g[i] / a, which equal rows share equally.
+        A certificate of infeasibility has no values.
+        """
+        ties = self.ties
+        if not ties.rows.size:
+            return multipliers
+        x = None
+        if values is not None:
+            x = np.zeros(self.original.width)
+            for value, block in zip(values, self.original.blocks, strict=False):
+                x[block.span] = block.unknowns(value)
+        all_pieces = range(len(self.original.pieces))
+        gradient = lagrangian_gradient(self.original, all_pieces, multipliers, x)
+
+        y = np.zeros(max(span.stop for span in self.spans.values()))
+        copies = np.bincount(ties.first)[ties.first]
+        y[ties.rows] = -gradient[ties.first] / (ties.coefficient * copies)
+        return multipliers | {k: multipliers.get(k, 0) + y[span] for k, span in self.spans.items()}
+
+
+def is_plain_square(block: Block) -> bool:
+    """Whether the block is a square matrix with separate unknowns for X[i, j] and X[j, i]."""
+    return not block.packing and len(block.shape) == 2 and block.shape[0] == block.shape[1]
+
+
+def find_symmetry(reading: ProblemReading) -> Symmetry | None:
+    """Look for plain variables with X = Xᴴ, or pairs A = Aᵀ, B = −Bᵀ that act as A + iB."""
+    squares = {k: block for k, block in enumerate(reading.blocks) if is_plain_square(block)}
+    if not squares:
         return None
-    chosen = [k for k, p in enumerate(pieces) if p.function is ZERO and not p.argument.is_factored]
-    stacked = sort_rows([pieces[k].argument for k in chosen], width)
-    ties, found, skews = _ties(stacked), [], {}
-    used = np.zeros(ties.rows.size, bool)
-    for k in square:
-        start, n = blocks[k].start, blocks[k].shape[0]
-        parts = [ties.mirroring(start, n, 1)]
-        parts += [ties.mirroring(start + n * n, n, -1)] if blocks[k].is_complex else []
-        if len(complete := [part for part in parts if part is not None]) == len(parts):
-            found.append(k)
-            used[np.concatenate(complete)] = True
-        elif not blocks[k].is_complex and (skew := ties.mirroring(start, n, -1)) is not None:
-            skews[k] = skew
-    pairs = list(_complex_pairs(blocks, pieces, found, skews)) if skews else []
-    for _, k, _ in pairs:
-        used[skews[k]] = True
-    own = ties.rows[used], ties.first[used], ties.values[used]
-    return Symmetry(found, pairs, chosen, stacked.spans, *own) if found or pairs else None
+    equalities = {
+        k: piece.argument
+        for k, piece in enumerate(reading.pieces)
+        if piece.function is ZERO and not piece.argument.is_factored
+    }
+    stacked = sort_rows(list(equalities.values()), reading.width)
+    ties = _find_ties(stacked)
+
+    is_used = np.zeros(ties.rows.size, bool)
+    symmetric = []
+    skew = {}  # for each real block with B = −Bᵀ, the ties that say so
+    for k, block in squares.items():
+        proof = _proving_hermitian(ties, block)
+        if proof is not None:
+            symmetric.append(k)
+            is_used[proof] = True
+        elif not block.is_complex:
+            proof = ties.proving_transpose(block.start, block.shape[0], -1)
+            if proof is not None:
+                skew[k] = proof
+    pairs = list(_complex_pairs(reading, symmetric, skew)) if skew else []
+    for _, imaginary, _ in pairs:
+        is_used[skew[imaginary]] = True
+    if not (symmetric or pairs):
+        return None
+    spans = dict(zip(equalities, stacked.spans, strict=True))
+    return Symmetry(Folding(symmetric, pairs), reading, spans, ties.take(is_used))
 
 
-def _ties(stacked: Rows) -> Ties:
-    """The entries that equate two unknowns up to their sign. A zero is its own negative."""
-    is_zero = (pick(stacked.constant, stacked.single) == 0) & (stacked.values != 0)
-    zeros = spread(is_zero, stacked.columns.size)
-    first, values = stacked.columns[zeros], spread(stacked.values, zeros.size)[zeros]
-    found = [(stacked.positions(zeros), first, first, -np.ones(first.size), values)]
+def _proving_hermitian(ties: Ties, block: Block) -> Array | None:
+    """The numbers of the ties that say X = Xᴴ for a plain square block; None if they do not."""
+    n = block.shape[0]
+    real = ties.proving_transpose(block.start, n, 1)
+    if real is None or not block.is_complex:
+        return real
+    imaginary = ties.proving_transpose(block.start + n * n, n, -1)
+    return None if imaginary is None else np.concatenate([real, imaginary])
+
+
+def _find_ties(stacked: Rows) -> Ties:
+    """The rows of equalities that have no constant, and one or two unknowns."""
+    says_zero = (pick(stacked.constant, stacked.single) == 0) & (stacked.values != 0)
+    says_zero = spread(says_zero, stacked.columns.size)
+    columns = stacked.columns[says_zero]
+    values = spread(stacked.values, says_zero.size)[says_zero]
+    ties = Ties(stacked.positions(says_zero), columns, columns, -np.ones(columns.size), values)
     if stacked.matrix is not None:
-        pairs = (stacked.matrix.lengths == 2) & (pick(stacked.constant, stacked.general) == 0)
-        _, columns, values = stacked.matrix.take(pairs).entries()
+        is_pair = (stacked.matrix.lengths == 2) & (pick(stacked.constant, stacked.general) == 0)
+        _, columns, values = stacked.matrix.take(is_pair).entries()
         signs = -values[1::2] / values[::2]
-        found.append((stacked.general[pairs], columns[::2], columns[1::2], signs, values[::2]))
-    ties = Ties(*map(np.concatenate, zip(*found, strict=True)))
-    order = np.argsort(ties.first, kind="stable")
-    return Ties(*(field[order] for field in ties))
+        pairs = Ties(stacked.general[is_pair], columns[::2], columns[1::2], signs, values[::2])
+        ties = Ties(*map(np.concatenate, zip(ties, pairs, strict=True)))
+    return ties.take(np.argsort(ties.first, kind="stable"))
 
 
 def _complex_pairs(
-    blocks: Sequence[Block], pieces: Sequence[Piece], folded: list[int], skews: Collection[int]
+    reading: ProblemReading, symmetric: Collection[int], skew: Collection[int]
 ) -> Iterator[tuple[int, int, float]]:
-    """A symmetric A and a skew B, where a cone has A on its diagonal and ±B below it."""
-    starts, taken = [block.start for block in blocks], set[int]()
-    for argument, function, *_ in pieces:
-        if not function.is_bare_cone or argument.is_factored or argument.is_complex:
-            continue
-        n, is_odd = divmod(argument.shape[0], 2)
-        corners = n > 1 and not is_odd and argument.take(np.array([0, 2 * n * n + 1])).gather
-        if not corners:
-            continue
-        real, skew = (np.searchsorted(starts, corners.columns, side="right") - 1).tolist()
-        is_symmetric = real in folded or blocks[real].packing == Packing(n)
-        fits = blocks[real].shape == blocks[skew].shape == (n, n) and not blocks[real].is_complex
-        if is_symmetric and skew in skews and fits and not taken & {real, skew}:
-            taken |= {real, skew}
-            is_mirrored = corners.columns[1] != starts[skew] + 1
-            is_negated = np.prod(spread(corners.values, 2)) < 0
-            yield real, skew, -1.0 if is_negated != is_mirrored else 1.0
+    """Yield (A, B, sign) for each cone that looks like [[A, ∓B], [±B, A]] ⪰ 0.
 
-
-def find_invariance(reading: ProblemReading) -> list[int] | None:
-    """If transposing the only variable changes nothing, the pieces whose argument it transposes.
-
-    The minimiser is then symmetric, provided that the distance leaves no skew part free.
+    A and B are the numbers of a symmetric and a `skew` block, which will be stored as A ± iB. That
+    is valid for any such two, so it is enough to look at the entries (0, 0) and (n, 1) of the cone.
     """
-    (block, *others), pieces = reading.blocks, reading.pieces
-    if others or block.packing or block.is_complex or block.shape != block.shape[:1] * 2:
-        return None
-    if not any(piece.function.cone for piece in pieces) or not block.shape:
-        return None
-    if reading.linear is not None and not _is_symmetric(reading.linear):
-        return None
-    points = generic_points(block.size)
-    swap = np.arange(block.size).reshape(block.shape).T.ravel()
-
-    def same(first: Affine, second: Affine) -> bool:
-        difference = first._replace(parts=first.parts + second.scale(-1.0).parts)
-        return bool(cancelled(difference, points).all())
-
-    transposed = []
-    for k, (argument, function, *_) in enumerate(pieces):
-        image = argument._replace(parts=renumber_parts(argument.parts, swap.take))
-        if same(argument, image):
+    blocks = reading.blocks
+    starts = [block.start for block in blocks]
+    taken: set[int] = set()
+    for piece in reading.pieces:
+        matrix = piece.argument
+        if not piece.function.is_bare_cone or matrix.is_factored or matrix.is_complex:
             continue
-        side = math.isqrt(argument.size)
-        if argument.is_complex or argument.shape not in ((side, side), (side**2,)):
-            return None
-        data = () if function.cone else (argument.constant, *vars(function).values())
-        square = image._replace(shape=(side, side))
-        if not (all(map(_is_symmetric, data)) and same(argument, square.transpose())):
-            return None
-        transposed.append(k)
-    return transposed if any(_weighs_all(pieces[k], block) for k in transposed) else None
-
-
-def symmetrised(flat: Array) -> Array:
-    matrix = flat.reshape(math.isqrt(flat.size), -1)
-    return (matrix + matrix.T).ravel() / 2
-
-
-def _is_symmetric(flat: Numbers) -> bool:
-    """To rounding, in the units of each entry's own row and column."""
-    if not isinstance(flat, np.ndarray) or is_scalar(flat):
-        return True
-    matrix = flat.reshape(math.isqrt(flat.size), -1)
-    units = np.sqrt(np.abs(np.nan_to_num(matrix.diagonal(), posinf=0.0, neginf=0.0)))
-    return bool(np.isclose(matrix, matrix.T, CANCELLED, CANCELLED * np.outer(units, units)).all())
-
-
-def _weighs_all(piece: Piece, block: Block) -> bool:
-    argument, function = piece.argument, piece.function
-    if function.squares is None or argument.size != block.size:
-        return False
-    if argument.gather is None:
-        return argument.is_factored
-    unweighted = spread(function.squares[0] * argument.gather.values == 0, block.size)
-    return not (argument.gather.columns[unweighted] % (block.shape[0] + 1)).any()
+        n, is_odd = divmod(matrix.shape[0], 2)
+        if is_odd or n < 2:
+            continue
+        samples = matrix.take(np.array([0, 2 * n * n + 1])).gather  # A[0, 0] and ±B[0, 1]
+        if samples is None:
+            continue
+        A, B = (np.searchsorted(starts, samples.columns, side="right") - 1).tolist()
+        is_symmetric = A in symmetric or blocks[A].packing == Packing(n)
+        fits = blocks[A].shape == blocks[B].shape == (n, n) and not blocks[A].is_complex
+        if is_symmetric and B in skew and fits and taken.isdisjoint((A, B)):
+            taken.update((A, B))
+            is_transposed = samples.columns[1] != starts[B] + 1
+            is_negated = np.prod(spread(samples.values, 2)) < 0
+            yield A, B, -1.0 if is_negated != is_transposed else 1.0

@@ -143,7 +143,7 @@ def test_an_eliminated_variable_meets_its_own_limits_exactly():
     slack = cp.Variable(N, nonneg=True)
     rows = [A @ X @ A.T == Z, cp.diag(A.T @ X @ A) + slack == 0.1 * w]
     solve(problem := cp.Problem(cp.Minimize(squares(X - C)), rows), "PADM", eps=1e-4)
-    assert len(detect(problem).definitions) == 2 and slack.value.min() >= 0
+    assert len(detect(problem).definitions.eliminated_blocks) == 2 and slack.value.min() >= 0
     assert np.linalg.eigvalsh(Z.value)[0] > -1e-14 * np.abs(Z.value).max()
 
 
