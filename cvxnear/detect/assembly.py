@@ -12,7 +12,7 @@ from cvxnear.detect.linear_constraints import LARGE_PIECE, LinearConstraints
 from cvxnear.detect.lowering import as_rows, explicit, linear_map
 from cvxnear.detect.pieces import Multipliers, Piece, SumOfSquares
 from cvxnear.detect.quadratic import merge_squares
-from cvxnear.detect.subproblems import Subproblem
+from cvxnear.detect.subproblems import ConnectedProblem
 from cvxnear.linalg import Array
 from cvxnear.linalg.entries import spans, spread
 from cvxnear.linalg.parts import add_transposed
@@ -30,7 +30,7 @@ class Assembly:
     """
 
     def __init__(
-        self, subproblem: Subproblem, cones: PackedCones, constant_rows: ConstantRows
+        self, subproblem: ConnectedProblem, cones: PackedCones, constant_rows: ConstantRows
     ) -> None:
         self.width = subproblem.width
         self.terms = [cone.term for cone in cones.by_piece.values()]
@@ -89,7 +89,7 @@ class Assembly:
             multipliers |= self.slopes
         return multipliers
 
-    def _linear_term(self, subproblem: Subproblem) -> Array | None:
+    def _linear_term(self, subproblem: ConnectedProblem) -> Array | None:
         """The subproblem's linear term, plus the gradients of the pieces that are linear."""
         if not self.slopes:
             return subproblem.linear

@@ -11,7 +11,7 @@ from cvxnear.detect.constant_rows import ConstantRows
 from cvxnear.detect.lowering import linear_map
 from cvxnear.detect.pieces import Multipliers, Piece, cone_piece
 from cvxnear.detect.scaled_cones import ScaledVariable, find_multiple, find_scaled_variable
-from cvxnear.detect.subproblems import Subproblem
+from cvxnear.detect.subproblems import ConnectedProblem
 from cvxnear.linalg import Array, dense
 from cvxnear.linalg.entries import is_scalar, spread
 from cvxnear.linalg.maps import Slice
@@ -47,7 +47,7 @@ class PackedCones:
     attribute.
     """
 
-    def __init__(self, subproblem: Subproblem, constant_rows: ConstantRows) -> None:
+    def __init__(self, subproblem: ConnectedProblem, constant_rows: ConstantRows) -> None:
         self.blocks = subproblem.blocks
         self.by_piece: dict[int, PackedCone] = {}
         self.by_variable: dict[int, list[int]] = {}  # the pieces, by where the variable starts in x

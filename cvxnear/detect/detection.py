@@ -39,7 +39,7 @@ from cvxnear.detect.invariance import find_invariance
 from cvxnear.detect.pieces import Multipliers
 from cvxnear.detect.reading import ProblemReading, read_problem
 from cvxnear.detect.skew import split_skew_parts
-from cvxnear.detect.subproblems import Subproblem, independent_groups, subproblem_of
+from cvxnear.detect.subproblems import ConnectedProblem, independent_groups, subproblem_of
 from cvxnear.detect.substitution import Substitution, find_substitutions, substituted
 from cvxnear.detect.symmetry import find_symmetry
 from cvxnear.expressions.trees import distinct_variables, evaluate
@@ -282,7 +282,7 @@ def _require_matrix(reading: ProblemReading) -> None:
 class Component:
     """One independent subproblem as a `model`, and the map from that model's result back to it."""
 
-    def __init__(self, subproblem: Subproblem) -> None:
+    def __init__(self, subproblem: ConnectedProblem) -> None:
         self.variables = subproblem.blocks  # as they were read, before any is split
         subproblem, self.skew_split = split_skew_parts(subproblem)
 

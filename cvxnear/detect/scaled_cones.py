@@ -35,6 +35,8 @@ class ScaledVariable(NamedTuple):
 
     def apply(self, constant: Array) -> Array:
         """The offset of Z, from the constant of M. Both are packed."""
+        if is_scalar(self.factors):  # M is a multiple of Z, so nothing needs unpacking
+            return constant / self.factors
         packing = self.block.packing
         assert packing is not None
         matrix = packing.full(constant) / self.factors

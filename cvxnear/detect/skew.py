@@ -21,7 +21,7 @@ from cvxnear.detect.pieces import Multipliers, Origin, Piece, SumOfSquares
 from cvxnear.detect.quadratic import Quadratic, merge_squares
 from cvxnear.detect.scaled_cones import block_at
 from cvxnear.detect.skew_pairs import SkewPairs, are_close
-from cvxnear.detect.subproblems import Subproblem
+from cvxnear.detect.subproblems import ConnectedProblem
 from cvxnear.linalg import Array
 from cvxnear.linalg.entries import Entries, spread
 from cvxnear.linalg.parts import Part, Sandwich
@@ -118,7 +118,7 @@ class SplitDistance:
         return float(squares[~is_kept].sum() / 2)
 
 
-def split_skew_parts(subproblem: Subproblem) -> tuple[Subproblem, SkewSplit | None]:
+def split_skew_parts(subproblem: ConnectedProblem) -> tuple[ConnectedProblem, SkewSplit | None]:
     """Write X = S + K for each plain variable whose symmetric part, and no more, is in a cone.
 
     Returns the subproblem in the new unknowns, and the split that leads back; or the subproblem as
@@ -178,7 +178,7 @@ def split_skew_parts(subproblem: Subproblem) -> tuple[Subproblem, SkewSplit | No
     return rewritten, split
 
 
-def _pairs_under_cones(subproblem: Subproblem) -> SkewPairs | None:
+def _pairs_under_cones(subproblem: ConnectedProblem) -> SkewPairs | None:
     """The pairs of each plain variable that has a cone on its symmetric part alone, if any has."""
     blocks = subproblem.blocks
     cones = []

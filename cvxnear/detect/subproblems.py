@@ -16,8 +16,8 @@ from cvxnear.linalg.parts import renumber_parts
 from cvxnear.model import Block
 
 
-class Subproblem(NamedTuple):
-    """Minimise the sum of the pieces and the squares, plus linear·x + constant."""
+class ConnectedProblem(NamedTuple):
+    """One independent subproblem: minimise Σ pieces + Σ squares + linear·x + constant."""
 
     blocks: tuple[Block, ...]  # laid end to end in x
     pieces: dict[int, Piece]  # by their numbers in the whole problem
@@ -71,7 +71,7 @@ def independent_groups(
 
 def subproblem_of(
     reading: ProblemReading, block_numbers: list[int], piece_numbers: list[int]
-) -> Subproblem:
+) -> ConnectedProblem:
     """The problem restricted to some blocks and the pieces that read them.
 
     If its objective is one Euclidean norm, that is replaced by half its square, which is smooth
@@ -96,7 +96,7 @@ def subproblem_of(
         weight, is_rooted = cost.function.squares or (0.0, False)
         if is_rooted:
             pieces[costs[0]] = cost._replace(function=SumOfSquares(weight / 2))
-    return Subproblem(blocks, pieces, linear, is_rooted)
+    return ConnectedProblem(blocks, pieces, linear, is_rooted)
 
 
 def _laid_end_to_end(blocks: Sequence[Block]) -> tuple[tuple[Block, ...], Callable[[Array], Array]]:
