@@ -1,5 +1,7 @@
 """The interior-point method, in both forms of its equations, against Clarabel and SCS."""
 
+from dataclasses import replace
+
 import cvxpy as cp
 import field_models
 import numpy as np
@@ -9,13 +11,16 @@ from numpy.testing import assert_allclose
 import cvxnear
 from cvxnear.linalg import dense
 from cvxnear.linalg.matrix import Matrix
-from cvxnear.methods.interior import Interior, bundle, pullback, systems
-from cvxnear.methods.interior.barriers import Cones
-from cvxnear.methods.interior.narrowing import narrow
-from cvxnear.methods.interior.response import Response
+from cvxnear.methods.interior import SETTINGS, Interior, cone_hessians, estimate, merged_cones
+from cvxnear.methods.interior.newton_system import PrimalSystem
+from cvxnear.methods.interior.psd_barrier import SemidefiniteBarrier
+from cvxnear.methods.interior.schur_block import SchurBlock
+from cvxnear.methods.interior.schur_system import SchurSystem
 from cvxnear.model import Options
+from cvxnear.model.declined import Declined
 from cvxnear.psd import Packing
 from cvxnear.reduce.presolve import presolve
+from cvxnear.reduce.unused import DropUnused
 from cvxnear.solve import policy
 
 from support.internals import model_of
@@ -119,24 +124,28 @@ OTHER_CONES = {
 }
 
 
+def use_system(system, monkeypatch):
+    monkeypatch.setattr(estimate, "cheapest_system", lambda model: (system, 0.0, 0.0))
+
+
 @pytest.fixture
 def interior(monkeypatch):
     monkeypatch.setattr(policy, "fastest_method", lambda *_: (Interior, "it is under test"))
 
 
-@pytest.mark.parametrize("form", [systems.OverUnknowns, systems.OverRows])
+@pytest.mark.parametrize("form", [PrimalSystem, SchurSystem])
 @pytest.mark.parametrize("name", ON_FLOORS)
 def test_both_forms_agree_with_a_conic_solver(name, form, interior, monkeypatch):
-    monkeypatch.setattr(systems, "cheapest", lambda model: form)
+    use_system(form, monkeypatch)
     report = assert_agrees(ON_FLOORS[name]).solver_stats.extra_stats
     assert report.route == "INTERIOR" and report.iterations <= Interior.horizon
 
 
-@pytest.mark.parametrize("is_bundled", [False, True])
+@pytest.mark.parametrize("is_merged", [False, True])
 @pytest.mark.parametrize("name", [*OTHER_CONES, "several cones", "complex"])
-def test_cones_apart_and_in_bundles(name, is_bundled, interior, monkeypatch):
-    monkeypatch.setattr(systems, "cheapest", lambda model: systems.OverUnknowns)
-    monkeypatch.setattr(bundle, "_is_faster_bundled", lambda *_: is_bundled)
+def test_cones_apart_and_merged(name, is_merged, interior, monkeypatch):
+    use_system(PrimalSystem, monkeypatch)
+    monkeypatch.setattr(merged_cones, "_is_faster_merged", lambda *_: is_merged)
     report = assert_agrees((ON_FLOORS | OTHER_CONES)[name]).solver_stats.extra_stats
     assert report.route == "INTERIOR" and report.iterations <= Interior.horizon
 
@@ -144,8 +153,8 @@ def test_cones_apart_and_in_bundles(name, is_bundled, interior, monkeypatch):
 @pytest.mark.parametrize("is_sparse", [False, True])
 @pytest.mark.parametrize("name", OTHER_CONES)
 def test_cones_through_dense_and_sparse_rows(name, is_sparse, interior, monkeypatch):
-    monkeypatch.setattr(bundle, "_is_faster_bundled", lambda *_: False)
-    monkeypatch.setattr(pullback, "_product_seconds", lambda *_: (1e-6 * is_sparse, 1e-9))
+    monkeypatch.setattr(merged_cones, "_is_faster_merged", lambda *_: False)
+    monkeypatch.setattr(cone_hessians, "_product_seconds", lambda *_: (1e-6 * is_sparse, 1e-9))
     monkeypatch.setattr(dense, "CACHED", 40)  # several bands
     report = assert_agrees(OTHER_CONES[name]).solver_stats.extra_stats
     assert report.route == "INTERIOR" and report.iterations <= Interior.horizon
@@ -153,52 +162,18 @@ def test_cones_through_dense_and_sparse_rows(name, is_sparse, interior, monkeypa
 
 @pytest.mark.parametrize("longest_short", [0, 2, np.inf])
 @pytest.mark.parametrize("is_complex", [False, True])
-def test_long_and_short_rows_get_the_same_response(is_complex, longest_short, monkeypatch):
+def test_long_and_short_rows_get_the_same_schur_block(is_complex, longest_short, monkeypatch):
     rng, packing = np.random.default_rng(0), Packing(N, is_complex)
     face = np.linalg.qr(hermitian(N, 1, is_complex))[0][:, 1:]
-    cones = Cones(packing, rng.uniform(0.1, 9, (2, N)), face, 1.0, 0.0)
+    cones = SemidefiniteBarrier(packing, rng.uniform(0.1, 9, (2, N)), face, 1.0, 0.0)
     shares = np.linspace(0, 0.5, 9)[:, None]
     rows = rng.normal(size=(9, packing.size)) * (rng.random((9, packing.size)) < shares)
-    monkeypatch.setattr(Response, "plan", staticmethod(lambda *_: (0.0, longest_short)))
-    moves = [cones.unscaled(cones.yielding(np.tile(row, 2)))[packing.size :] for row in rows]
-    assert_allclose(Response(cones, 1, Matrix(rows)).whole()[0], moves @ rows.T, atol=1e-11)
-
-
-@pytest.mark.parametrize("rank", [0, 2, N])
-@pytest.mark.parametrize("longest_short", [0, 2, np.inf])
-@pytest.mark.parametrize("is_complex", [False, True])
-def test_the_stiff_part_and_the_rest_add_up(is_complex, longest_short, rank, monkeypatch):
-    rng, packing = np.random.default_rng(0), Packing(N, is_complex)
-    cones = Cones(packing, rng.uniform(0.1, 9, (1, N)), None, 1.0, 0.0)
-    turn = np.linalg.qr(hermitian(N, 1, is_complex))[0]
-    cones.primal = cones.first_factors * (turn * np.where(np.arange(N) < rank, 3.0, 0.4) @ turn)
-    shares = np.linspace(0, 0.5, 9)[:, None]
-    rows = rng.normal(size=(9, packing.size)) * (rng.random((9, packing.size)) < shares)
-    monkeypatch.setattr(Response, "plan", staticmethod(lambda *_: (0.0, longest_short)))
-    response = Response(cones, 0, Matrix(rows))
-    rest, _, bands = response.apart(np.inf)
-    stiff = np.vstack([np.zeros((0, 9)), *bands])
-    assert len(stiff) == Packing(rank, is_complex).size
-    assert_allclose(rest + stiff.T @ stiff, response.whole()[0], atol=1e-8)
-    assert not list(response.apart(0.0)[2])
-
-
-@pytest.mark.parametrize("is_apart", [False, True])
-def test_the_rows_keep_their_digits_with_the_stiff_part_apart(is_apart, monkeypatch):
-    monkeypatch.setattr(systems, "cheapest", lambda model: systems.OverRows)
-    if not is_apart:
-        monkeypatch.setattr(systems, "STIFF_ERROR", np.inf)
-    errors = []
-    for seed in range(5):
-        prepared = presolve(model_of(field_models.MODELS["sensor_abs"](30, seed)), 1e-7)
-        method = Interior(prepared, Options())
-        method.can_change_form = False
-        for _ in range(Interior.budget):
-            is_last = method.mu < 1e-11 * method.energy
-            if method.step(0.0).is_stuck or is_last:
-                break
-        errors.append(method.system.error)
-    assert (np.median(errors) < 1e-3) == is_apart, errors
+    monkeypatch.setattr(SchurBlock, "plan", staticmethod(lambda *_: (0.0, longest_short)))
+    moves = [
+        cones.unscaled(cones.scaled_inverse_hessian(np.tile(row, 2)))[packing.size :]
+        for row in rows
+    ]
+    assert_allclose(SchurBlock(cones, 1, Matrix(rows)).form()[0], moves @ rows.T, atol=1e-11)
 
 
 @pytest.mark.parametrize(
@@ -213,24 +188,24 @@ def test_the_rows_of_a_face_cost_no_digits(name, size, seed, interior):
 
 @pytest.mark.parametrize("name", ["rows", "slacks", "complex"])
 def test_the_other_form_takes_over_from_lost_digits(name, interior, monkeypatch):
-    def solve_roughly(self, pull, exact=systems.OverRows.solve):
+    def solve_roughly(self, pull, exact=SchurSystem.solve):
         found = exact(self, pull)
         self.error = float(self.cones[0].barrier.gap() < 1e-3)
         return found
 
-    def factorise(self, exact=systems.OverUnknowns.factorise):
+    def factorise(self, exact=PrimalSystem.factorise):
         taken.append(exact(self))
 
     taken = []
-    monkeypatch.setattr(systems, "cheapest", lambda model: systems.OverRows)
-    monkeypatch.setattr(systems.OverRows, "solve", solve_roughly)
-    monkeypatch.setattr(systems.OverUnknowns, "factorise", factorise)
+    use_system(SchurSystem, monkeypatch)
+    monkeypatch.setattr(SchurSystem, "solve", solve_roughly)
+    monkeypatch.setattr(PrimalSystem, "factorise", factorise)
     report = assert_agrees(ON_FLOORS[name]).solver_stats.extra_stats
     assert report.route == "INTERIOR" and report.iterations < 25 and taken
 
 
 def test_the_form_over_the_rows_may_have_none(interior, monkeypatch):
-    monkeypatch.setattr(systems, "cheapest", lambda model: systems.OverRows)
+    use_system(SchurSystem, monkeypatch)
     X, covariance = cp.Variable((N, N), symmetric=True), M.T @ M
     problem = cp.Problem(cp.Minimize(cp.trace(covariance @ X) - cp.log_det(X)))
     assert solve(problem).route == "INTERIOR"
@@ -240,7 +215,13 @@ def test_the_form_over_the_rows_may_have_none(interior, monkeypatch):
 def test_unknowns_that_nothing_reads_are_left_out():
     prepared = presolve(model_of(on_cliques()), 1e-7)
     assert prepared.model.size == 45 + 9 + 3
-    assert narrow(prepared).prepared.model.size == 21 + 1 + 3
+    assert DropUnused().apply(prepared).model.size == 21 + 1 + 3
+
+
+def test_a_second_order_cone_is_declined_by_name():
+    problem, _ = nearest(C, lambda X: [cp.SOC(X[0, 1] + 1, X[2, 3:])])
+    with pytest.raises(Declined, match="needs a second-order cone"):
+        Interior.choose(presolve(model_of(problem), 1e-7), Options())
 
 
 def test_paired_correctors_save_iterations(interior, monkeypatch):
@@ -248,7 +229,8 @@ def test_paired_correctors_save_iterations(interior, monkeypatch):
         return sum(solve(build()).iterations for build in (ON_FLOORS | OTHER_CONES).values())
 
     paired = iterations()
-    monkeypatch.setattr("cvxnear.methods.interior.PAIRED_CUTS", ())
+    unpaired = replace(SETTINGS, corrector_pairs_below=())
+    monkeypatch.setattr("cvxnear.methods.interior.SETTINGS", unpaired)
     assert paired < 0.9 * iterations()
 
 

@@ -1,8 +1,4 @@
-"""A primal-dual interior-point method, with Mehrotra's corrector, in dense matrices.
-
-It usually needs 5 to 20 iterations, on degenerate or badly conditioned models too, but each one
-factorises a matrix over all the unknowns. AUTO turns to it where that costs less than PADM's pace.
-"""
+"""A primal-dual interior-point method with Mehrotra's predictor and corrector."""
 
 import math
 import time
@@ -10,192 +6,267 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from cvxnear.linalg import Array, cost, dense
-from cvxnear.methods.interior import systems
-from cvxnear.methods.interior.bundle import bundled
-from cvxnear.methods.interior.estimate import TYPICAL_ITERATIONS, Estimate
-from cvxnear.methods.interior.lifting import can_lift, lift
-from cvxnear.methods.interior.narrowing import narrow
-from cvxnear.methods.interior.reduction import Reduction
-from cvxnear.methods.interior.sides import CALLS, grouped, kind_of, shape_of
+from cvxnear.linalg import Array, dense
+from cvxnear.methods.interior.barriers import Corrector
+from cvxnear.methods.interior.estimate import InteriorPlan, least_lifted_seconds, unliftable_term
+from cvxnear.methods.interior.interior_settings import SETTINGS
+from cvxnear.methods.interior.merged_cones import merge_small_cones
+from cvxnear.methods.interior.newton_system import PrimalSystem
+from cvxnear.methods.interior.term_groups import Member, TermGroup, grouped
 from cvxnear.methods.method import Method, Step
-from cvxnear.model import Model, Options, Point
+from cvxnear.model import Options, Point
 from cvxnear.model.declined import Declined
+from cvxnear.reduce.chain import Chain
+from cvxnear.reduce.implied_faces import face_bases
 from cvxnear.reduce.presolve import Prepared
+from cvxnear.reduce.standard_form import EliminateEqualities, StandardForm
 from cvxnear.runtime.memory import fits_in_memory
 
-# The first μ matches this share of the steepest slope: far below it, every step would be short.
-FIRST_SLOPE = 0.1
-# A step goes at least this share of the way to the boundary; further, the longer it is.
-NEAR_BOUNDARY, NEAR_IF_FULL = 0.85, 0.995
-# A step aims to multiply μ by this power of what the predictor falls short by, or by DEEPEST_CUT.
-CUT_POWER, DEEPEST_CUT = 2.5, 1e-4
-SPOILED = 2.0  # a corrector that shortens the predictor's step by this factor is left out
-# A deep cut needs an iterate on the central path: there its error is about μ, and elsewhere √μ. A
-# corrector removes only half of the angle between the ranges of slack and multiplier, so a plain
-# one is followed by a doubled one. One such pair is added for a cut below each of these.
-PAIRED_CUTS = 0.1, 0.01
-NEARLY_FULL = 0.8  # repeated correctors diverge where the boundary leaves less of the step
-# Where the optimum is not bounded, a barrier would push its slack away for ever. A linear cost that
-# vanishes with μ stops it at its first value over this.
-DAMPING = 1e-4
-# The method is stuck after this many steps in a row that are shorter than this, or that leave a
-# feasible iterate with no smaller μ.
-MOST_SHORT, SHORT = 3, 0.02
-GAP_SHARE = 0.01  # of the goal, to which the gap is closed before the slackness is measured
-MARGIN = 30  # the slackness rests on guessed sizes, and the judge may find it this much larger
-# Very near the optimum the form over the rows can lose its digits, above all on a norm. The other
-# one takes over when the direction may be wrong by this much.
-LARGEST_ERROR = 1e-2
-LONGEST_SECONDS = 60.0  # a solve that is estimated to take longer is left to first-order methods
+LONGEST_SECONDS = SETTINGS.longest_seconds
 
 
 class Interior(Method[None]):
+    """Minimises a convex quadratic plus Σ g(A x + b), subject to bounds, along the central path.
+
+    Each g is a box, a ball, a semidefinite cone, −log det, an entrywise penalty or a norm; other
+    terms are lifted to their epigraphs. Equalities are eliminated, and hold at every iterate. The
+    multipliers y satisfy ∇(quadratic) + Σ Aᵀy = 0 at the optimum, on the unknowns without bounds.
+
+    Scaling: Nesterov and Todd's, in every cone. The model itself is not rescaled; its guessed sizes
+    set the start and the units of the residuals.
+
+    Stopping: it asks for the judge once the share that is left of the first residuals, and the
+    relative error of complementarity, are both within the goal. It is stuck after a few steps
+    without progress, or when rounding errors leave no step.
+
+    Reference: S. Mehrotra, On the implementation of a primal-dual interior point method, SIAM
+    Journal on Optimization 2 (1992).
+
+    It usually needs 5 to 20 iterations, on degenerate or badly conditioned models too, but each one
+    factorises a dense matrix over all the unknowns or all the rows.
+    """
+
     name = "INTERIOR"
-    budget, patience, horizon = 60, 6, 60
+    paper = "mehrotra1992"
+    budget = 60
+    patience = 6
+    horizon = 60
     meets_rounding = True
 
     @classmethod
     def choose(cls, prepared: Prepared, options: Options) -> type[Method]:
+        """Raises Declined for a term without a barrier, or for too much time or memory."""
+        if term := unliftable_term(prepared.model):
+            raise Declined(f"{term.label} needs a second-order cone, for which it has no barrier")
         if cls.estimate(prepared) > min(options.time_limit_secs or math.inf, LONGEST_SECONDS):
             raise Declined("the model is too large for an interior-point method")
-        if not fits_in_memory(prepared.form(Estimate).memory, options.max_memory_gb):
+        if not fits_in_memory(prepared.form(InteriorPlan).memory, options.max_memory_gb):
             raise Declined("its matrices would not fit in memory")
         return cls
 
     @staticmethod
     def estimate(prepared: Prepared, most: float = LONGEST_SECONDS) -> float:
-        """The seconds of the whole solve. Infinite if it cannot, or plainly not within `most`."""
-        is_hopeful = can_lift(prepared.model, most / TYPICAL_ITERATIONS)
-        return prepared.form(Estimate).seconds if is_hopeful else math.inf
+        """The seconds of a whole solve. Infinite if there can be none, or plainly not in `most`."""
+        if unliftable_term(prepared.model):
+            return math.inf
+        if least_lifted_seconds(prepared.model) >= most / SETTINGS.typical_iterations:
+            return math.inf
+        return prepared.form(InteriorPlan).seconds
 
     def __init__(self, prepared: Prepared, options: Options, warm: None = None) -> None:
-        self.narrowed = narrow(prepared)
-        self.lifted = lift(self.narrowed.prepared)
-        prepared = self.lifted.prepared
-        self.model, self.energy = prepared.model, prepared.scales.energy
-        self.reduction = reduction = Reduction(prepared)
-        self.x, self.gradient = reduction.x, self.model.gradient(reduction.x)
-        forces = np.maximum(np.abs(self.gradient), FIRST_SLOPE * prepared.scales.slope)
-        mu = max(self.energy, dense.largest(forces * prepared.scales.unit))
-        form, groups = systems.cheapest(self.model), grouped(reduction.members)
-        groups = bundled(groups, self.x.size) if form is systems.OverUnknowns else groups
-        self.sides = [kind(members, self.x, mu) for kind, members in groups]
-        pulls = (side.map.adjoint(side.multiplier) for side in self.sides)
-        self.damping = -DAMPING / mu * sum(pulls, np.zeros(self.x.size))
-        self.system = form(self.model, self.sides, reduction.equalities)
-        seconds, needed = systems.OverUnknowns.costs(self.model)
-        is_in_time = TYPICAL_ITERATIONS * seconds < (options.time_limit_secs or LONGEST_SECONDS)
-        self.can_change_form = is_in_time and fits_in_memory(needed, options.max_memory_gb)
+        """Reduces the model to standard form, and starts at a point that meets its equalities."""
+        plan = prepared.form(InteriorPlan)
+        reduced = plan.reduced or prepared
+        elimination = EliminateEqualities()
+        standard = elimination.apply(reduced)
+        self.reductions = Chain([plan.reductions, elimination])
+        self.model = standard.model
+        self.space = standard.space
+        self.energy = standard.scales.energy
+
+        self.x = standard.start
+        self.dx = np.zeros(self.x.size)
+        self.gradient = self.model.gradient(self.x)
+        slopes = np.maximum(np.abs(self.gradient), SETTINGS.first_slope * standard.scales.slope)
+        mu = max(self.energy, dense.largest(slopes * standard.scales.unit))
+        self.groups = _start_groups(standard, mu, may_merge=plan.system is PrimalSystem)
+        self.degree = max(sum(group.barrier.degree for group in self.groups), 1)
+        # Where the optimum is not bounded, a barrier would push its slack away for ever. A linear
+        # cost of μ times this vector holds it back, and vanishes in the limit.
+        gradients = (group.map.adjoint(group.multiplier) for group in self.groups)
+        self.damping = -SETTINGS.damping / mu * sum(gradients, np.zeros(self.x.size))
+
+        self.system = plan.system(self.model, self.groups, self.space)
+        is_schur = plan.system is not PrimalSystem
+        self.can_change_system = is_schur and _can_afford_primal_system(reduced, options)
         self.deadline = time.perf_counter() + (options.time_limit_secs or math.inf)
-        self.degree = max(sum(side.barrier.degree for side in self.sides), 1)
-        self.infeasibility, self.slackness, self.short = 1.0, 1.0, 0
-        self.move, self.mu = np.zeros(self.x.size), self._mean_gap()
+        self.infeasibility = 1.0  # the share that is left of the first primal and dual residuals
+        self.complementarity = 1.0  # its relative error
+        self.idle_steps = 0
+        self.mu = self._mean_gap()
         self.least_mu = self.mu  # since the iterate became feasible
 
     def step(self, goal: float) -> Step:
+        """Take one Newton step, and estimate the infeasibility and the error of complementarity."""
         try:
             with np.errstate(all="ignore"):
-                length = self._newton(goal)
+                length = self._newton_step(goal)
         except np.linalg.LinAlgError:
-            return Step(self.infeasibility, self.slackness, is_stuck=True)
+            return Step(self.infeasibility, self.complementarity, is_stuck=True)
         if length is None:
-            return Step(self.infeasibility, self.slackness / MARGIN)
-        is_idle = length < SHORT or (self.infeasibility <= goal and self.mu >= self.least_mu)
-        self.short = self.short + 1 if is_idle else 0
-        self.least_mu = min(self.least_mu, self.mu) if self.infeasibility <= goal else self.mu
+            return Step(self.infeasibility, self.complementarity / SETTINGS.judge_margin)
+        was_feasible = self.infeasibility <= goal
+        is_idle = length < SETTINGS.short_step or (was_feasible and self.mu >= self.least_mu)
+        self.idle_steps = self.idle_steps + 1 if is_idle else 0
+        self.least_mu = min(self.least_mu, self.mu) if was_feasible else self.mu
         self.infeasibility *= 1 - length
-        self.slackness = self.mu / self.energy / GAP_SHARE
-        if max(self.slackness, self.infeasibility) <= goal:
-            for side in self.sides:
-                own = MARGIN * side.barrier.slackness(side.size, self.energy)
-                self.slackness = max(self.slackness, own)
-        is_stuck = self.short >= MOST_SHORT or time.perf_counter() > self.deadline
-        return Step(self.infeasibility, self.slackness, is_stuck)
+        self.complementarity = self.mu / self.energy / SETTINGS.gap_share
+        if max(self.complementarity, self.infeasibility) <= goal:
+            for group in self.groups:
+                error = group.barrier.complementarity_error(group.size, self.energy)
+                self.complementarity = max(self.complementarity, SETTINGS.judge_margin * error)
+        is_late = time.perf_counter() > self.deadline
+        is_stuck = self.idle_steps >= SETTINGS.most_idle_steps or is_late
+        return Step(self.infeasibility, self.complementarity, is_stuck)
 
     def _mean_gap(self) -> float:
-        return sum(side.barrier.gap() for side in self.sides) / self.degree
+        """μ: the mean product of slack and multiplier."""
+        return sum(group.barrier.gap() for group in self.groups) / self.degree
 
-    def _newton(self, goal: float) -> float | None:
-        """A predictor and its correctors, with one factorisation. Returns the step's length.
+    def _newton_step(self, goal: float) -> float | None:
+        """Find the search direction and step along it. Returns the step length.
 
-        It is None if the iterate may be good enough to spare a change of form. The judge decides.
+        If the Schur complement has lost its accuracy, the primal system takes over. That is dear,
+        so an iterate near the goal is first left to the judge: no step is taken, and None returned.
         """
-        for side in self.sides:
-            side.linearise(self.x)
-        if not self._has_lost_digits():
-            cut, reach = self._plan()
-            is_near = max(self.infeasibility, self.slackness / MARGIN) <= goal
-            if is_near and self._has_lost_digits():
+        for group in self.groups:
+            group.linearise(self.x)
+        if not self._needs_primal_system():
+            centring, inverse_step = self._predict_and_correct()
+            is_near = max(self.infeasibility, self.complementarity / SETTINGS.judge_margin) <= goal
+            if is_near and self._needs_primal_system():
                 return None
-        if self._has_lost_digits():
-            self.system = systems.OverUnknowns(self.model, self.sides, self.reduction.equalities)
-            cut, reach = self._plan()
-        furthest = max(NEAR_IF_FULL, 1 - cut / 2)
-        share = NEAR_BOUNDARY + (furthest - NEAR_BOUNDARY) / max(reach, 1.0)
-        length = share / max(reach, share)
-        if not math.isfinite(length + dense.largest(self.move)):
+        if self._needs_primal_system():
+            self.system = PrimalSystem(self.model, self.groups, self.space)
+            centring, inverse_step = self._predict_and_correct()
+        length = _step_length(centring, inverse_step)
+        if not math.isfinite(length + dense.largest(self.dx)):
             raise np.linalg.LinAlgError("the step overflowed")
-        for side in self.sides:
-            side.advance(length)
-        self.x = self.x + length * self.move
-        self.gradient, self.mu = self.model.gradient(self.x), self._mean_gap()
+        for group in self.groups:
+            group.take_step(length)
+        self.x = self.x + length * self.dx
+        self.gradient = self.model.gradient(self.x)
+        self.mu = self._mean_gap()
         return length
 
-    def _has_lost_digits(self) -> bool:
-        return self.system.error > LARGEST_ERROR and self.can_change_form
+    def _needs_primal_system(self) -> bool:
+        """Whether the last solve was too inaccurate, and the primal system can take over.
 
-    def _plan(self) -> tuple[float, float]:
-        """Set the move. Returns the factor on μ that it aims at, and 1 over the longest step."""
+        The Schur complement loses digits very near the optimum, above all on a norm.
+        """
+        return self.system.error > SETTINGS.largest_error and self.can_change_system
+
+    def _predict_and_correct(self) -> tuple[float, float]:
+        """Set the search direction by Mehrotra's predictor and correctors, with one factorisation.
+
+        Returns the centring parameter σ, and 1 over the step length to the boundary.
+        """
         self.system.factorise()
-        self._direction(0.0, correction=0)
-        predicted = self._reach(1.0)
-        cut = max((1 - 1 / predicted) ** CUT_POWER, DEEPEST_CUT)
-        self._direction(cut * self.mu, correction=1)
-        for correction in (1, 2) * sum(cut < limit for limit in PAIRED_CUTS):
-            if not all(side.barrier.is_within(1 / NEARLY_FULL) for side in self.sides):
+        self._solve_for_direction(0.0, Corrector.NONE)
+        predictor_inverse_step = self._inverse_step(1.0)
+        shortfall = 1 - 1 / predictor_inverse_step
+        centring = max(shortfall**SETTINGS.centring_power, SETTINGS.least_centring)
+        mu = centring * self.mu
+        self._solve_for_direction(mu, Corrector.PLAIN)
+        pairs = sum(centring < limit for limit in SETTINGS.corrector_pairs_below)
+        for corrector in (Corrector.PLAIN, Corrector.DOUBLED) * pairs:
+            if not all(g.barrier.allows_step(SETTINGS.least_step_to_correct) for g in self.groups):
                 break
-            self._direction(cut * self.mu, correction)
-        if not (reach := self._reach(NEAR_IF_FULL)) < SPOILED * predicted:
-            self._direction(cut * self.mu, correction=0)
-            reach = self._reach(NEAR_IF_FULL)
-        return cut, reach
+            self._solve_for_direction(mu, corrector)
+        inverse_step = self._inverse_step(SETTINGS.fraction_if_full)
+        if not inverse_step < SETTINGS.corrector_harm * predictor_inverse_step:
+            self._solve_for_direction(mu, Corrector.NONE)
+            inverse_step = self._inverse_step(SETTINGS.fraction_if_full)
+        return centring, inverse_step
 
-    def _direction(self, mu: float, correction: int) -> None:
-        """Set the move towards the central point of μ."""
-        pull = sum((side.pull(mu, correction) for side in self.sides), self.gradient)
-        self.move = self.system.solve(pull + mu * self.damping)
+    def _solve_for_direction(self, mu: float, corrector: Corrector) -> None:
+        """Set Δx and the groups' directions to Newton's, towards the central point of μ."""
+        from_groups = (group.target_gradient(mu, corrector) for group in self.groups)
+        self.dx = self.system.solve(sum(from_groups, self.gradient) + mu * self.damping)
 
-    def _reach(self, least: float) -> float:
-        """1 over the longest step along the move, or `least`. Cones come last, to gain from it."""
-        for side in (*self.system.others, *self.system.cones):
-            least = side.barrier.reach(least)
+    def _inverse_step(self, least: float) -> float:
+        """1 over the step length to the nearest boundary of any cone; or `least`, if that is more.
+
+        The semidefinite cones come last, since a known bound can spare them their eigenvalues.
+        """
+        for group in (*self.system.others, *self.system.cones):
+            least = group.barrier.inverse_step(least)
         return least
 
-    def _multipliers(self, gradient: Array, ys: list[Array]) -> list[Array]:
-        found: dict[int, Array] = {}
-        for side, y in zip(self.sides, ys, strict=True):
-            found |= side.by_term(y)
-            gradient = gradient + side.map.adjoint(y)
-        return self.lifted.multipliers(self.reduction.multipliers(found, gradient))
+    def _standard_multipliers(self, gradient: Array, ys: dict[TermGroup, Array]) -> list[Array]:
+        """The groups' multipliers `ys` term by term, and then those of the equalities.
+
+        The latter cancel what the former leave of `gradient`, which is the objective's.
+        """
+        by_term: dict[int, Array] = {}
+        for group, y in ys.items():
+            by_term |= group.by_term(y)
+            gradient = gradient + group.map.adjoint(y)
+        return [*(by_term[k] for k in range(len(by_term))), self.space.multipliers(gradient)]
 
     def point(self) -> Point:
-        """Each cone is made exactly complementary. Otherwise the judge would see only a product of
-        μ where slack and multiplier are both off by √μ; this way it sees that in stationarity.
+        """The iterate in the original model, with each cone made exactly complementary.
+
+        Otherwise the judge would see only a product of μ where slack and multiplier are both off
+        by √μ. This way it sees that error in stationarity.
         """
-        ys, slacks = {side: side.multiplier for side in self.sides}, dict[int, Array]()
+        ys = {group: group.multiplier for group in self.groups}
+        slacks: dict[int, Array] = {}
         for cones in self.system.cones:
-            slack, ys[cones] = cones.barrier.complementary(cones.size, self.energy)
+            slack, ys[cones] = cones.barrier.complementary_pair(cones.size, self.energy)
             slacks |= cones.by_term(slack)
-        multipliers = self._multipliers(self.gradient, list(ys.values()))
-        point = self.lifted.point(self.x, multipliers, slacks)
-        return point._replace(x=self.narrowed.widened(point.x))
+        multipliers = self._standard_multipliers(self.gradient, ys)
+        projected = tuple(slacks[floor.term] for floor in self.model.floors)
+        return self.reductions.invert(Point(self.x, multipliers, projected))
 
     def proposals(self) -> Iterator[list[Array]]:
-        yield self._multipliers(0 * self.x, [side.multiplier for side in self.sides])
+        """The multipliers without the objective. If they diverge, they prove infeasibility."""
+        ys = {group: group.multiplier for group in self.groups}
+        multipliers = self._standard_multipliers(np.zeros(self.x.size), ys)
+        yield self.reductions.invert(Point(self.x, multipliers)).multipliers
 
     def rays(self) -> Iterator[Array]:
-        yield self.narrowed.widened(self.move[: self.lifted.original.model.size])
+        """The last search direction, in the original model's unknowns."""
+        yield self.reductions.invert(Point(self.dx, [])).x
 
     def state(self) -> None:
-        """A point near the boundary is no start for another solve."""
+        """There is no warm start: a point near the boundary is no start for another solve."""
+
+
+def _start_groups(standard: StandardForm, mu: float, may_merge: bool) -> list[TermGroup]:
+    """The model's terms in groups, whose barriers start at μ. Small cones may be merged."""
+    faces = face_bases(standard, standard.space, standard.start)
+    parts = zip(standard.model.terms, standard.scales.arguments, faces, strict=True)
+    groups = grouped([Member(k, term, size, face) for k, (term, size, face) in enumerate(parts)])
+    if may_merge:
+        groups = merge_small_cones(groups, standard.model.size)
+    return [kind(members, standard.start, mu) for kind, members in groups]
+
+
+def _can_afford_primal_system(prepared: Prepared, options: Options) -> bool:
+    """Whether a whole solve with a matrix over all the unknowns fits the time and the memory."""
+    seconds, memory = PrimalSystem.costs(prepared.model)
+    time_limit = options.time_limit_secs or LONGEST_SECONDS
+    is_in_time = SETTINGS.typical_iterations * seconds < time_limit
+    return is_in_time and fits_in_memory(memory, options.max_memory_gb)
+
+
+def _step_length(centring: float, inverse_step: float) -> float:
+    """The step length, at most 1, given σ and 1 over the step length to the boundary.
+
+    It goes a fraction of the way to the boundary, which is larger the longer the step can be.
+    """
+    shortest = SETTINGS.fraction_if_short
+    longest = max(SETTINGS.fraction_if_full, 1 - centring / 2)
+    fraction = shortest + (longest - shortest) / max(inverse_step, 1.0)
+    return fraction / max(inverse_step, fraction)

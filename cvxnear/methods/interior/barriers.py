@@ -1,265 +1,164 @@
-"""The sets that the interior-point method stays inside: a box, and semidefinite cones.
+"""What the interior-point method asks of a barrier, and the barrier of a box.
 
-Each keeps a point w in its set through a slack s and a multiplier λ, both in a symmetric cone, and
-drives s ∘ λ to μ under the scaling of Nesterov and Todd. Its `force` c is a normal of the set at w.
-Once s and λ are eliminated, Newton's equations say that the next force is D Δw + `aim`.
+A barrier keeps a vector w in a convex set. It has a slack s and a multiplier λ in a symmetric
+cone, and drives s ∘ λ to μ under the scaling of Nesterov and Todd. Its `gradient` is what λ adds
+to the Lagrangian's gradient in w. Once Δs and Δλ are eliminated from Newton's equations,
+
+    the gradient after a full step = H Δw + `target_gradient`,
+
+where H is the barrier's primal-dual Hessian.
 """
 
+from enum import Enum
 from typing import NamedTuple
 
 import numpy as np
 
-from cvxnear.linalg import Array, batched, dense
-from cvxnear.linalg.dense import adjoint
+from cvxnear.linalg import Array, dense
 from cvxnear.linalg.entries import accumulate
-from cvxnear.methods.interior.congruence import Congruence
 from cvxnear.model.functions import Numbers
-from cvxnear.psd import Packing
 
 
-class Curvature(NamedTuple):
-    """diag(diagonal), plus a block of along · uuᵀ on the diagonal for each row of u."""
+class Corrector(Enum):
+    """How Newton's equations allow for the second-order term Δs ∘ Δλ of the last direction."""
+
+    NONE = 0
+    PLAIN = 1  # Mehrotra's: it is subtracted from μ
+    DOUBLED = 2  # in a curved cone, the target changes twice as much as a plain one would make it
+
+
+class BlockHessian(NamedTuple):
+    """diag(diagonal), plus a diagonal block coefficient · uuᵀ for each row u of `vectors`."""
 
     diagonal: Numbers
-    along: Numbers = 0.0
-    u: Array | None = None
+    coefficients: Numbers = 0.0
+    vectors: Array | None = None
 
     def times(self, a: Array) -> Array:
-        plain, u = self.diagonal * a, self.u
+        """The product of this matrix with the vector a."""
+        result = self.diagonal * a
+        u = self.vectors
         if u is None:
-            return plain
+            return result
         if len(u) == 1:
-            return plain + self.along * dense.dot(u[0], a) * u[0]
-        return plain + (u.T * (self.along * (u * a.reshape(u.shape)).sum(axis=1))).T.ravel()
+            return result + self.coefficients * dense.dot(u[0], a) * u[0]
+        inner_products = (u * a.reshape(u.shape)).sum(axis=1)
+        return result + (u.T * (self.coefficients * inner_products)).T.ravel()
 
 
 class Barrier:
-    degree: int
-    ds: Array  # Δs and Δλ, from the last call of `follow`
-    dm: Array
-    wanted: Array  # what the last `aim` asks of them
+    """The slack s and the multiplier λ that keep w in a set, with their part of a Newton step."""
+
+    degree: int  # ⟨s, λ⟩ / μ on the central path
+    ds: Array  # Δs, from the last `set_direction`
+    dm: Array  # Δλ, likewise
+    target: Array  # the right-hand side of the linearised s ∘ λ = μ, divided by the (scaled) s
 
     def gap(self) -> float:
-        """⟨s, λ⟩, which is `degree` times μ."""
+        """The duality gap ⟨s, λ⟩."""
         raise NotImplementedError
 
-    def force(self) -> Array:
+    def gradient(self) -> Array:
+        """What λ adds to the Lagrangian's gradient in w: an outward normal of the set."""
         raise NotImplementedError
 
-    def curvature(self, inverse: bool) -> Curvature:
-        """D, or its inverse. Cones have blocks instead."""
+    def hessian(self, inverse: bool) -> BlockHessian:
+        """The primal-dual Hessian H, or its inverse. A semidefinite cone has dense blocks."""
         raise NotImplementedError
 
     def linearise(self, w: Array) -> None:
-        """Set the scaling, and with it D."""
+        """Set the scaling, the Hessian and the primal residual for Newton's equations at w."""
         raise NotImplementedError
 
-    def aim(self, mu: float, correction: int) -> Array:
-        """The next force if w stays. Mehrotra's correction uses the last call of `follow`.
-
-        `correction` is 0 for none, or 1; at 2 a curved cone changes its last aim twice as much.
-        """
+    def target_gradient(self, mu: float, corrector: Corrector) -> Array:
+        """Aim at s ∘ λ = μ, and return the gradient after a full Newton step with Δw = 0."""
         raise NotImplementedError
 
-    def follow(self, move: Array) -> None:
-        """Set Δs and Δλ for that Δw."""
+    def set_direction(self, dw: Array) -> None:
+        """Set Δs and Δλ from Δw, for the last target."""
         raise NotImplementedError
 
-    def reach(self, least: float) -> float:
-        """1 over the step along them at which one leaves its cone; or `least`, if that is more."""
+    def inverse_step(self, least: float) -> float:
+        """1 over the step length at which s or λ leaves its cone; or `least`, if that is more."""
         raise NotImplementedError
 
-    def is_within(self, reach: float) -> bool:
-        """Whether its own is no more than that."""
-        return self.reach(0.0) <= reach
+    def allows_step(self, length: float) -> bool:
+        """Whether s and λ stay in their cone for a step of that length."""
+        return self.inverse_step(0.0) <= 1 / length
 
-    def advance(self, length: float) -> None:
+    def take_step(self, length: float) -> None:
+        """Move s and λ by `length` times their direction."""
         raise NotImplementedError
 
-    def slackness(self, size: Array, energy: float) -> float:
-        """How far s and λ are from being complementary, if w has that size."""
+    def complementarity_error(self, size: Array, energy: float) -> float:
+        """How far s and λ are from complementary, relative to the sizes of w and the objective."""
         raise NotImplementedError
 
 
-class Box(Barrier):
-    """lower ≤ w ≤ upper. The force also includes softness · w. D is diagonal."""
+class BoxBarrier(Barrier):
+    """lower ≤ w ≤ upper, with a slack for each finite limit, and a cost ½ softness · w²."""
 
     def __init__(
         self, lower: Array, upper: Array, softness: Numbers, w: Array, size: Array, mu: float
     ) -> None:
-        below, above = np.flatnonzero(lower > -np.inf), np.flatnonzero(upper < np.inf)
-        self.rows, self.ends = np.append(below, above), np.append(lower[below], upper[above])
-        self.signs = np.repeat([1.0, -1.0], [below.size, above.size])
-        self.softness, self.degree, self.w = softness, self.rows.size, w
-        room = np.minimum(size, np.where(lower < upper, (upper - lower) / 2, size))
-        self.s = np.maximum(np.abs(self._distances(w)), room[self.rows])
+        """Starts with s λ = μ. A slack is at least w's typical `size`, or half the box's width."""
+        has_lower = np.flatnonzero(lower > -np.inf)
+        has_upper = np.flatnonzero(upper < np.inf)
+        # For each slack: its entry of w, its limit, and the sign of s = ±(w − limit).
+        self.rows = np.append(has_lower, has_upper)
+        self.limits = np.append(lower[has_lower], upper[has_upper])
+        self.signs = np.repeat([1.0, -1.0], [has_lower.size, has_upper.size])
+        self.softness = softness
+        self.degree = self.rows.size
+        self.w = w
+        least_slack = np.minimum(size, np.where(lower < upper, (upper - lower) / 2, size))
+        self.s = np.maximum(np.abs(self._distances(w)), least_slack[self.rows])
         self.multipliers = mu / self.s
 
     def gap(self) -> float:
         return dense.dot(self.s, self.multipliers)
 
-    def force(self) -> Array:
-        return self._force(self.multipliers)
+    def gradient(self) -> Array:
+        return self._gradient_for(self.multipliers)
 
-    def _force(self, multipliers: Array) -> Array:
+    def _gradient_for(self, multipliers: Array) -> Array:
+        """softness · w, plus the multipliers of the upper limits, less those of the lower ones."""
         return self.softness * self.w - accumulate(self.rows, self.signs * multipliers, self.w.size)
 
     def _distances(self, w: Array) -> Array:
-        return self.signs * (w[self.rows] - self.ends)
+        """How far w is inside each finite limit; negative if it is outside."""
+        return self.signs * (w[self.rows] - self.limits)
 
     def linearise(self, w: Array) -> None:
-        self.w, self.ratios, self.miss = w, self.multipliers / self.s, self._distances(w) - self.s
+        """Set the primal residual at w, and the diagonal Hessian softness + Σ λ / s."""
+        self.w = w
+        self.ratios = self.multipliers / self.s
+        self.residual = self._distances(w) - self.s
         self.diagonal = self.softness + accumulate(self.rows, self.ratios, w.size)
 
-    def aim(self, mu: float, correction: int) -> Array:
-        self.wanted = (mu - self.ds * self.dm if correction else mu) / self.s
-        return self._force(self.wanted - self.ratios * self.miss)
+    def hessian(self, inverse: bool) -> BlockHessian:
+        return BlockHessian(1 / (self.diagonal + dense.NEAR_ZERO) if inverse else self.diagonal)
 
-    def follow(self, move: Array) -> None:
-        self.ds = self.signs * move[self.rows] + self.miss
-        self.dm = self.wanted - self.ratios * self.ds - self.multipliers
+    def target_gradient(self, mu: float, corrector: Corrector) -> Array:
+        """The gradient for λ + Δλ = (μ − Δs Δλ − λ Δs) / s, where Δs only removes the residual."""
+        product = mu if corrector is Corrector.NONE else mu - self.ds * self.dm
+        self.target = product / self.s
+        return self._gradient_for(self.target - self.ratios * self.residual)
 
-    def reach(self, least: float) -> float:
+    def set_direction(self, dw: Array) -> None:
+        """Set Δs from the move of w, and Δλ from the linearised s λ = μ."""
+        self.ds = self.signs * dw[self.rows] + self.residual
+        self.dm = self.target - self.ratios * self.ds - self.multipliers
+
+    def inverse_step(self, least: float) -> float:
+        """The ratio test: the largest of −Δs / s, −Δλ / λ and `least`."""
         return -float(np.minimum(self.ds / self.s, self.dm / self.multipliers).min(initial=-least))
 
-    def advance(self, length: float) -> None:
-        self.s, self.multipliers = self.s + length * self.ds, self.multipliers + length * self.dm
+    def take_step(self, length: float) -> None:
+        self.s = self.s + length * self.ds
+        self.multipliers = self.multipliers + length * self.dm
 
-    def slackness(self, size: Array, energy: float) -> float:
+    def complementarity_error(self, size: Array, energy: float) -> float:
+        """The largest min(s, λ), with s in units of `size` and λ in units of energy / size."""
         size = size[self.rows]
         return dense.largest(np.minimum(self.s / size, self.multipliers * size / energy))
-
-    def curvature(self, inverse: bool) -> Curvature:
-        return Curvature(1 / (self.diagonal + dense.NEAR_ZERO) if inverse else self.diagonal)
-
-
-class Cones(Barrier):
-    """Several packed matrices of one order, end to end, are semidefinite.
-
-    The slack is F diag(σ) Fᴴ and the multiplier G diag(σ) Gᴴ, with FᴴG = I. Steps are taken between
-    the factors, where both are well conditioned. D maps Δ to P Δ P, for P = G Gᴴ.
-    """
-
-    def __init__(
-        self, packing: Packing, variances: Array, face: Array | None, mu: float, weight: float
-    ) -> None:
-        """The slacks start with these diagonals. `face` is orthonormal after scaling by them.
-
-        A cost of −weight · log det is one more barrier, which adds its weight to every μ.
-        """
-        self.packing, self.counts, self.weight = packing, packing.multiplicity(), weight
-        basis = np.eye(packing.n) if face is None else face
-        basis = basis.astype(complex if packing.is_complex else float)
-        roots, self.identity = np.sqrt(variances)[:, :, None], np.eye(basis.shape[1])
-        self.primal, self.dual = basis * roots, basis / roots
-        self.degree = len(roots) * basis.shape[1]
-        self.first_factors = roots / (mu + weight) ** 0.25
-        self._rescale(self.identity + 0 * roots[:, :1], (mu + weight) * self.identity)
-
-    def gap(self) -> float:
-        return float(np.abs(self.sigma**2 - self.weight).sum())
-
-    def _rescale(self, s: Array, multipliers: Array) -> None:
-        factor = batched.lower_factors(s)
-        pulled = batched.product(multipliers, factor)
-        squares, vectors = batched.decompositions(batched.product(adjoint(factor), pulled))
-        if not squares.min() > 0:
-            raise np.linalg.LinAlgError("an iterate has left its cone")
-        self.sigma = np.sqrt(squares)[:, None]
-        vectors /= np.sqrt(self.sigma)
-        self.primal = batched.product(self.primal, factor, vectors)
-        self.dual = batched.product(self.dual, pulled, vectors / self.sigma)
-        self.dual_adjoint, self.centre = adjoint(self.dual), self.identity * self.sigma
-
-    def force(self) -> Array:
-        return self.force_of(self.centre)
-
-    def complementary(self, size: Array, energy: float) -> tuple[Array, Array]:
-        """The slack and the force, projected so that without a weight their product vanishes."""
-        packing = self.packing
-        s, dual = (batched.product(a * self.sigma, adjoint(a)) for a in (self.primal, self.dual))
-        if self.weight:
-            return packing.pack_stack(s).ravel(), self.force()
-        guess = size.reshape(len(s), -1)[:, packing.diagonal]
-        variances = np.maximum(guess, s.diagonal(0, 1, 2).real)
-        forces = np.maximum(energy / variances, dual.diagonal(0, 1, 2).real)
-        roots = (variances / forces)[:, :, None] ** 0.25
-        scale = roots * roots.swapaxes(1, 2)
-        values, vectors = batched.decompositions(s / scale - dual * scale)
-        sides = np.maximum([values, -values], 0.0)[:, :, None]
-        s, dual = (batched.product(vectors * side, adjoint(vectors)) for side in sides)
-        force = packing.pack_stack(dual / scale) * -self.counts
-        return packing.pack_stack(s * scale).ravel(), force.ravel()
-
-    def force_of(self, scaled: Array) -> Array:
-        matrices = batched.product(self.dual, scaled, self.dual_adjoint)
-        return (self.packing.pack_stack(matrices) * -self.counts).ravel()
-
-    def _scaled(self, w: Array) -> Array:
-        """Exactly Hermitian: D would magnify the rounding of one triangle by 1/μ."""
-        matrices = self.packing.stack(w.reshape(len(self.sigma), -1) / 2)
-        half = batched.product(self.dual_adjoint, matrices, self.dual)
-        return half + adjoint(half)
-
-    def linearise(self, w: Array) -> None:
-        self.miss, columns = self._scaled(w) - self.centre, self.sigma.swapaxes(1, 2)
-        self.sums, self.means = self.sigma + columns, np.sqrt(self.sigma * columns)
-
-    def aim(self, mu: float, correction: int) -> Array:
-        return self.force_of(self.aim_scaled(mu, correction))
-
-    def aim_scaled(self, mu: float, correction: int) -> Array:
-        wanted = self.identity * ((mu + self.weight) / self.sigma)
-        if correction:
-            both = batched.product(self.ds, self.dm)
-            wanted = wanted - (both + adjoint(both)) / self.sums
-        self.wanted = 2 * wanted - self.wanted if correction == 2 else wanted
-        return self.wanted - self.miss
-
-    def follow(self, move: Array) -> None:
-        self.follow_scaled(self._scaled(move))
-
-    def follow_scaled(self, move: Array) -> None:
-        self.ds = move + self.miss
-        self.dm = self.wanted - self.ds - self.centre
-
-    def reach(self, least: float) -> float:
-        return -batched.least_eigenvalue(-least, self.ds / self.means, self.dm / self.means)
-
-    def is_within(self, reach: float) -> bool:
-        return batched.are_above(-reach, self.ds / self.means, self.dm / self.means)
-
-    def advance(self, length: float) -> None:
-        self._rescale(self.centre + length * self.ds, self.centre + length * self.dm)
-
-    def slackness(self, size: Array, energy: float) -> float:
-        return dense.largest((self.complementary(size, energy)[1] - self.force()) * size) / energy
-
-    def scalings(self) -> Array:
-        """The P of each cone."""
-        return batched.product(self.dual, self.dual_adjoint)
-
-    def blocks(self, positions: Array) -> Array:
-        """D for each cone, at some of the packed positions."""
-        return Congruence(self.packing, self.scalings(), positions, self.counts[positions]).whole()
-
-    def grown_and_shrunk(self, k: int) -> tuple[Array, Array]:
-        """Cone k's F, turned and split into the columns that have grown since the start, and not.
-
-        As μ vanishes, the former span the range of the slack, and the latter its null space.
-        """
-        growths, turns = dense.eigh(dense.gram(adjoint(self.primal[k] / self.first_factors[k])))
-        turned = dense.times(self.primal[k], turns)
-        return turned[:, growths > 1], turned[:, growths <= 1]
-
-    def yielding(self, force: Array) -> Array:
-        """D⁻¹ force, between the factors."""
-        matrices = self.packing.stack(force.reshape(len(self.sigma), -1) / (2 * self.counts))
-        half = batched.product(adjoint(self.primal), matrices, self.primal)
-        return half + adjoint(half)
-
-    def unscaled(self, scaled: Array) -> Array:
-        """The Δw that stands between the factors like this."""
-        return self.packing.pack_stack(
-            batched.product(self.primal, scaled, adjoint(self.primal))
-        ).ravel()

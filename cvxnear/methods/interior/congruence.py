@@ -1,6 +1,4 @@
-"""The map Δ ↦ P Δ P, on matrices or as a matrix. A cone's D and its inverse have this form."""
-
-from collections.abc import Iterator
+"""The map Δ ↦ P Δ P, which is the form of a semidefinite barrier's Hessian and of its inverse."""
 
 import numpy as np
 
@@ -9,62 +7,51 @@ from cvxnear.model.functions import Numbers
 from cvxnear.psd import Packing
 
 
-def blocks_seconds(size: float, is_complex: bool) -> float:
-    """Of forming the matrix at so many positions of one cone."""
+def congruence_matrices(packing: Packing, p: Array, positions: Array, factors: Numbers) -> Array:
+    """For each P of a stack, the matrix of Δ ↦ P Δ P at some packed positions of Δ and its image.
+
+    For real entries (k, l) and (i, j) it holds (P_ki P_lj + P_kj P_li) / 2: the symmetric Kronecker
+    product. Each row and column is multiplied by its factor, and by i for an imaginary part.
+    """
+    i, j = packing.all_coordinates[:, positions]
+    imaginary_unit = 1j if packing.is_complex else 0.0
+    factors = factors * np.where(positions < packing.reals, 1.0, imaginary_unit)
+    columns_i = p.take(i, axis=2)
+    columns_j = p.take(j, axis=2)
+    scaled_i = columns_i * factors
+    scaled_j = columns_j * factors.conj()
+    conjugate_i = columns_i.conj()
+    conjugate_j = columns_j.conj()
+    row_factors = factors.conj()[:, None] / 2
+    result = np.empty((len(p), positions.size, positions.size))
+    height = dense.CACHED // max(len(p) * positions.size, 1) + 1  # of a band that fits the cache
+    for start in range(0, positions.size, height):
+        band = slice(start, start + height)
+        straight = scaled_i[:, i[band]]
+        straight *= conjugate_j[:, j[band]]
+        crossed = scaled_j[:, i[band]]
+        crossed *= conjugate_i[:, j[band]]
+        straight += crossed
+        straight *= row_factors[band]
+        result[:, band] = straight.real
+    return result
+
+
+def congruence_matrix_seconds(size: float, is_complex: bool) -> float:
+    """The time to form one matrix of `congruence_matrices` at `size` positions."""
     return cost.GATHER * size**2 * (cost.COMPLEX if is_complex else 1.0)
 
 
-def of_each(factor: Array, matrices: Array, other: Array | None = None) -> Array:
-    """FᴴMF for each Hermitian M of a stack, in two large products; or FᴴM times the other."""
-    (n, order), count = factor.shape, len(matrices)
+def transform_each(factor: Array, matrices: Array) -> Array:
+    """FᴴMF for each Hermitian M of a stack, in two large matrix products."""
+    n, order = factor.shape
+    count = len(matrices)
     half = dense.times(factor.T, matrices.reshape(-1, n).T).T.reshape(count, n, order)
-    other = factor if other is None else other
-    whole = dense.times(other.T, dense.adjoint(half).reshape(-1, n).T)
-    return whole.T.reshape(count, order, order)
+    transformed = dense.times(factor.T, dense.adjoint(half).reshape(-1, n).T)
+    return transformed.T.reshape(count, order, order)
 
 
-def each_seconds(packing: Packing) -> float:
-    """For one matrix of `of_each`, with packing it."""
+def transform_seconds(packing: Packing) -> float:
+    """The time for one matrix of `transform_each`, with packing it."""
     real = (4 * cost.FLOP * packing.n + cost.GATHER) * packing.n**2
     return real * (cost.COMPLEX if packing.is_complex else 1.0)
-
-
-class Congruence:
-    """For each P of a stack, the rows and columns at some packed positions, times `factors`.
-
-    The entry of Δ that a column stands for is shared with its mirror image. With a second stack,
-    the map is P Δ Qᴴ, of which the rows read the upper triangle.
-    """
-
-    def __init__(
-        self, packing: Packing, p: Array, positions: Array, factors: Numbers, q: Array | None = None
-    ) -> None:
-        self.count, self.size = len(p), positions.size
-        self.i, self.j = packing.all_coordinates[:, positions]
-        phases = np.where(positions < packing.reals, 1.0, 1j if packing.is_complex else 0.0)
-        factors, of_i, of_j = factors * phases, p.take(self.i, axis=2), p.take(self.j, axis=2)
-        self.straight, self.crossed = of_i * factors, of_j * factors.conj()
-        if q is not None:
-            of_i, of_j = q.take(self.i, axis=2), q.take(self.j, axis=2)
-        self.of_i, self.of_j, self.halves = of_i.conj(), of_j.conj(), factors.conj()[:, None] / 2
-
-    def whole(self, rows: "Congruence | None" = None) -> Array:
-        """These columns, at their own rows or at those."""
-        rows = rows or self
-        result = np.empty((self.count, rows.size, self.size))
-        for at in self._bands(rows.size):
-            result[:, at] = self._part(rows, at, self.size)
-        return result
-
-    def _bands(self, rows: int) -> Iterator[slice]:
-        height = dense.CACHED // max(self.count * self.size, 1) + 1
-        return (slice(start, start + height) for start in range(0, rows, height))
-
-    def _part(self, rows: "Congruence", at: slice, stop: int) -> Array:
-        i, j = rows.i[at], rows.j[at]
-        first, second = self.straight[:, i, :stop], self.crossed[:, i, :stop]
-        first *= self.of_j[:, j, :stop]
-        second *= self.of_i[:, j, :stop]
-        first += second
-        first *= rows.halves[at]
-        return first.real
