@@ -38,7 +38,6 @@ from cvxnear.relaxing import Relaxation, relax
 from cvxnear.reporting.notices import FallbackWarning
 from cvxnear.reporting.report import Report
 from cvxnear.runtime import forks as _forks
-from cvxnear.runtime import memory as _memory
 from cvxnear.verification import Verification, verify
 
 __version__ = "0.2.0"
@@ -53,7 +52,6 @@ PROCRUSTES = _SOLVERS["PROCRUSTES"]
 
 _forks.guard_forks()
 _hook.attach()
-_memory.reuse_temporaries()
 _pickles.restore_old_names()
 
 __all__ = [

@@ -1,4 +1,4 @@
-"""Refuse work that cannot fit in memory before it starts, and keep temporaries cheap."""
+"""Refuse work that cannot fit in memory before it starts."""
 
 import functools
 import math
@@ -9,21 +9,10 @@ from contextvars import ContextVar
 from dataclasses import dataclass
 from pathlib import Path
 
-import numpy as np
-
-GB = 1e9
+GB = 1e9  # bytes
+# The files in which Linux states a container's limit, under cgroups 2 and 1.
 CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 NEGLIGIBLE = 100_000  # bytes; a check of so few would cost time in every small expression
-LARGEST_REUSED = 33_000_000  # bytes; glibc takes every block of 32 MiB or more from the system
-
-
-def reuse_temporaries() -> None:
-    """Have the allocator keep freed arrays for the next iteration, as it does in a long process.
-
-    glibc gives a block back to the system unless it has freed a larger one before, and to fault the
-    pages in again costs a middling solve a fifth of its time. This block is never touched.
-    """
-    np.empty(LARGEST_REUSED, np.uint8)
 
 
 @functools.cache
@@ -39,13 +28,18 @@ def machine_memory() -> float:
     return min(limits)
 
 
+def _limit_in_bytes(max_memory_gb: float | None) -> float:
+    return machine_memory() if max_memory_gb is None else max_memory_gb * GB
+
+
 def fits_in_memory(needed: float, max_memory_gb: float | None) -> bool:
-    return needed <= (machine_memory() if max_memory_gb is None else max_memory_gb * GB)
+    """Whether `needed` bytes are within the limit (by default, the machine's memory)."""
+    return needed <= _limit_in_bytes(max_memory_gb)
 
 
 def require_memory(needed: float, what: str, max_memory_gb: float | None) -> None:
     """Raise MemoryError if `what` needs more bytes than the limit (by default, the machine's)."""
-    limit = machine_memory() if max_memory_gb is None else max_memory_gb * GB
+    limit = _limit_in_bytes(max_memory_gb)
     if needed > limit:
         source = "this machine's memory" if max_memory_gb is None else "max_memory_gb"
         raise MemoryError(
@@ -56,6 +50,8 @@ def require_memory(needed: float, what: str, max_memory_gb: float | None) -> Non
 
 @dataclass
 class _Account:
+    """The limit that is in force, and the memory that has been counted against it."""
+
     max_memory_gb: float | None = None
     held: float = 0.0  # bytes that stay in use until the work is done
 
@@ -77,7 +73,7 @@ def memory_limit(max_memory_gb: float | None) -> Iterator[None]:
 
 
 def hold(size: float) -> None:
-    """Count so many more bytes as in use until the block ends, or until they are released.
+    """Count `size` more bytes as in use, until they are released or `memory_limit` ends.
 
     Many small things, none of which needed a check, raise MemoryError here once they add up.
     """
@@ -87,13 +83,13 @@ def hold(size: float) -> None:
 
 
 def release(size: float) -> None:
-    """Undo a `hold` of so many bytes."""
+    """Stop counting `size` bytes that `hold` has counted as in use."""
     if account := _ACCOUNT.get():
         account.held -= size
 
 
 def has_room(needed: float) -> bool:
-    """Whether so many bytes fit beside those that are held."""
+    """Whether `needed` more bytes fit within the current limit, beside those that are held."""
     account = _ACCOUNT.get() or _Account()
     return fits_in_memory(account.held + needed, account.max_memory_gb)
 
