@@ -13,13 +13,15 @@ from cvxnear.linalg.dense import Array
 
 # Up to this order BLAS multiplies on one thread, so that NumPy's pool stays asleep (see `dense`).
 UNTHREADED_PRODUCT = 60
-FEWEST_SCREENED = 12  # matrices; fewer are decomposed sooner than some are ruled out
-SMALLEST_SINGLY = 10  # from this order on, a call for each matrix costs less than it saves
-BISECTED = 1e-9  # the absolute error of a least eigenvalue
+# With fewer matrices than this, decomposing all is faster than first ruling some out.
+FEWEST_SCREENED = 12
+# From this order on, bisecting for each matrix's least eigenvalue beats finding all in one call.
+SMALLEST_BISECTED = 10
+BISECTED = 1e-9  # the absolute error of a least eigenvalue that is found by bisection
 
 
 def product(first: Array, *others: Array) -> Array:
-    """Matrix by matrix."""
+    """first[k] @ others[0][k] @ others[1][k] … for each k, in stacks of equal length."""
     is_large = len(first) == 1 and first.shape[1] > UNTHREADED_PRODUCT
     for other in others:
         first = dense.times(other[0].T, first[0].T).T[None] if is_large else first @ other
@@ -27,7 +29,7 @@ def product(first: Array, *others: Array) -> Array:
 
 
 def lower_factors(stack: Array) -> Array:
-    """Each L of L Lᴴ. Raises LinAlgError unless all are definite."""
+    """The Cholesky factor L of each matrix L Lᴴ. Raises LinAlgError unless all are definite."""
     if len(stack) > 1:
         return np.linalg.cholesky(stack)
     factor, info = dense.routine(lapack, stack, "potrf")(stack[0], lower=True)
@@ -37,7 +39,7 @@ def lower_factors(stack: Array) -> Array:
 
 
 def decompositions(stack: Array) -> tuple[Array, Array]:
-    """As `numpy.linalg.eigh` gives them."""
+    """The ascending eigenvalues and the eigenvectors of each matrix, as `numpy.linalg.eigh`."""
     if dense.is_for_numpy(stack) or (len(stack) > 1 and stack.shape[1] <= dense.UNTHREADED):
         return np.linalg.eigh(stack)
     if len(stack) > 1:
@@ -50,7 +52,7 @@ def decompositions(stack: Array) -> tuple[Array, Array]:
 
 
 def solutions(stack: Array, sides: Array) -> Array:
-    """Each A⁻¹b, for one row b of `sides`."""
+    """stack[k]⁻¹ sides[k] for each k. Raises LinAlgError if a matrix is singular."""
     if len(stack) > 1:
         return np.linalg.solve(stack, sides[:, :, None])[:, :, 0]
     *_, solution, info = dense.routine(lapack, stack, "gesv")(stack[0], sides[0])
@@ -60,7 +62,10 @@ def solutions(stack: Array, sides: Array) -> Array:
 
 
 def are_above(floor: float, *stacks: Array) -> bool:
-    """Whether all their eigenvalues are. That takes a fifth of the time of finding the least."""
+    """Whether every eigenvalue of every matrix in the stacks exceeds `floor`.
+
+    The Cholesky factorisations that tell take a fifth of the time of finding the least eigenvalue.
+    """
     shift = floor * _identity(stacks[0].shape[1])
     try:
         for stack in stacks:
@@ -71,17 +76,21 @@ def are_above(floor: float, *stacks: Array) -> bool:
 
 
 def least_eigenvalue(ceiling: float, *stacks: Array) -> float:
-    """Of all their matrices; or the ceiling, if that is less."""
+    """The least eigenvalue of any matrix in the stacks, or `ceiling` if that is less."""
     count, n, _ = stacks[0].shape
-    if dense.is_for_numpy(stacks[0]) or (count > 1 and n < SMALLEST_SINGLY):
-        return float(np.linalg.eigvalsh(_with_least(np.concatenate(stacks))).min(initial=ceiling))
-    bisect, identity = dense.routine(lapack, stacks[0], "syevx", "heevx"), _identity(n)
+    if dense.is_for_numpy(stacks[0]) or (count > 1 and n < SMALLEST_BISECTED):
+        candidates = _screened(np.concatenate(stacks))
+        return float(np.linalg.eigvalsh(candidates).min(initial=ceiling))
+    identity = _identity(n)
+    bisect = dense.routine(lapack, stacks[0], "syevx", "heevx")
     factorise = dense.routine(lapack, stacks[0], "potrf")
-    for matrix in (own.T for stack in stacks for own in stack):
-        if ceiling < 0 and not factorise(matrix - ceiling * identity, clean=False)[1]:
-            continue
-        values, _, found, _, info = bisect(matrix, False, "I", il=1, iu=1, abstol=BISECTED)
-        if info or found < 1:
+    for matrix in (by_rows.T for stack in stacks for by_rows in stack):
+        if ceiling < 0:
+            _, is_indefinite = factorise(matrix - ceiling * identity, clean=False)
+            if not is_indefinite:  # all its eigenvalues are above the least so far
+                continue
+        values, _, converged, _, info = bisect(matrix, False, "I", il=1, iu=1, abstol=BISECTED)
+        if info or converged < 1:
             raise np.linalg.LinAlgError(dense.NOT_CONVERGED)
         ceiling = min(ceiling, float(values[0]))
     return ceiling
@@ -92,8 +101,11 @@ def _identity(n: int) -> Array:
     return np.eye(n)
 
 
-def _with_least(stack: Array) -> Array:
-    """Without the matrices whose Gershgorin discs lie above another's diagonal entry."""
+def _screened(stack: Array) -> Array:
+    """The matrices that may have the stack's least eigenvalue.
+
+    That is at most the least diagonal entry, so a matrix with all Gershgorin discs above it is out.
+    """
     if len(stack) < FEWEST_SCREENED:
         return stack
     diagonals = stack.diagonal(0, 1, 2).real

@@ -17,28 +17,33 @@ def conjugate_gradients(
     limit: int,
     units: Array | None = None,
 ) -> Array:
-    """Solve matrix(x) = b from zero, until the residual has shrunk by `reduction`, in its `units`.
+    """Solve matrix(x) = b from x = 0, for a positive semidefinite matrix, in at most `limit` steps.
 
-    SciPy's version would wake NumPy's thread pool (see `dense`), and does not stop on the flat
-    directions that a generalised Hessian can have.
+    It stops once ‖residual / units‖ has shrunk by the factor `reduction`, or at a direction without
+    curvature, which a generalised Hessian can have. If the first direction is one, it is returned.
+    SciPy's version would not stop there, and would wake NumPy's thread pool (see `dense`).
     """
 
-    def length(r: Array) -> float:
-        return norm(r if units is None else r / units)
+    def weighted_norm(residual: Array) -> float:
+        return norm(residual if units is None else residual / units)
 
-    x, residual = np.zeros_like(b), b.copy()
-    goal = reduction * length(b)
-    direction, product = np.zeros_like(b), 1.0
+    x = np.zeros_like(b)
+    residual = b.copy()
+    direction = np.zeros_like(b)
+    rho = 1.0  # rᵀM⁻¹r, for the residual r and the preconditioner M
+    goal = reduction * weighted_norm(b)
     for _ in range(limit):
-        if length(residual) <= goal:
+        if weighted_norm(residual) <= goal:
             break
         preconditioned = precondition(residual)
-        previous, product = product, dot(residual, preconditioned)
-        direction = preconditioned + (product / previous) * direction
+        previous_rho = rho
+        rho = dot(residual, preconditioned)
+        direction = preconditioned + (rho / previous_rho) * direction
         image = matrix(direction)
         curvature = dot(direction, image)
-        if not (curvature > 0 and product > 0):
+        if not (curvature > 0 and rho > 0):
             return x if x.any() else direction
-        x += (product / curvature) * direction
-        residual -= (product / curvature) * image
+        step_length = rho / curvature
+        x += step_length * direction
+        residual -= step_length * image
     return x

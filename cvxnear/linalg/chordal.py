@@ -13,32 +13,48 @@ from cvxnear.linalg.dense import Array
 
 
 def inverse_completion(values: Array, known: Array) -> Array | None:
-    """The completion's inverse. None unless the pattern is chordal and its blocks are definite."""
+    """The inverse of the maximum-determinant matrix that has `values` where `known` is true.
+
+    It is the sum, over the cliques, of the inverse of the clique's block less the inverse of its
+    overlap with earlier ones. None unless the pattern is chordal and its blocks are definite.
+    """
     inverse = np.zeros(values.shape)
     for earlier, new in _cliques(known):
-        block = np.ix_(members := np.append(earlier, new), members)
-        if not known[block].all() or (factor := dense.cholesky(values[block].T)) is None:
+        members = np.append(earlier, new)
+        block = np.ix_(members, members)
+        factor = dense.cholesky(values[block].T) if known[block].all() else None
+        if factor is None:
             return None
+        # For the block RᵀR, that difference is C Cᵀ, with C the columns of R⁻¹ for the new members.
         columns = dense.triangular_solve(factor, np.eye(members.size)[:, earlier.size :])
         inverse[block] += dense.times(columns, columns.T)
     return (inverse + inverse.T) / 2
 
 
 def _cliques(known: Array) -> Iterator[tuple[Array, list[int]]]:
-    """By maximum cardinality search: runs of new variables, each after their earlier neighbours.
+    """The cliques of a graph, by maximum cardinality search: (vertices seen earlier, new ones).
 
-    The pattern is chordal exactly if every run forms a known block with those neighbours.
+    `known` is the adjacency matrix. If the graph is not chordal, some result is not a clique.
     """
-    counts, is_done = np.zeros(len(known)), np.zeros(len(known), bool)
-    earlier, new = np.zeros(0, int), list[int]()
-    for _ in range(len(known)):
-        vertex = int(counts.argmax())
-        neighbours = np.flatnonzero(known[vertex] & is_done)
-        is_next = neighbours.size == earlier.size + len(new)
-        if new and not (is_next and known[vertex, earlier].all() and known[vertex, new].all()):
+    n = len(known)
+    visited_neighbours = np.zeros(n)
+    is_visited = np.zeros(n, bool)
+    earlier = np.zeros(0, int)
+    new: list[int] = []
+    for _ in range(n):
+        vertex = int(visited_neighbours.argmax())
+        neighbours = np.flatnonzero(known[vertex] & is_visited)
+        extends_clique = (
+            neighbours.size == earlier.size + len(new)
+            and known[vertex, earlier].all()
+            and known[vertex, new].all()
+        )
+        if new and not extends_clique:
             yield earlier, new
-            earlier, new = neighbours, []
+            earlier = neighbours
+            new = []
         new.append(vertex)
-        counts += known[vertex]
-        counts[vertex], is_done[vertex] = -np.inf, True
+        visited_neighbours += known[vertex]
+        visited_neighbours[vertex] = -np.inf
+        is_visited[vertex] = True
     yield earlier, new

@@ -16,15 +16,14 @@ from scipy.linalg import blas, eigvalsh, lapack
 
 Array = NDArray[Any]
 
-ROUNDING = float(np.finfo(float).eps)
+ROUNDING = float(np.finfo(float).eps)  # the relative rounding error of double precision
 NEAR_ZERO = 1e-300  # stands in for a zero that would be divided by or compared with
-PREFIX = {"f": "s", "d": "d", "F": "c", "D": "z"}
+PREFIX = {"f": "s", "d": "d", "F": "c", "D": "z"}  # of a routine's name, by NumPy's type code
 # LAPACK counts in 32 bits. The workspace of syevd is 2n² + 6n + 1 numbers, and the real workspace
 # of heevd is 2n² + 5n + 1. Both pass 2³¹ − 1 at n = 32,767.
 LARGEST_ORDER = 32_766
-BLOCKED_ROOM = 72, 4200  # numbers of workspace, for each row and in all, beyond the matrix
-# From this order on, blocks of so many reflectors save a tenth of an eigendecomposition.
-STAGED_FROM, WIDE = 600, 128
+WORKSPACE_PER_ROW = 72  # numbers, beyond a copy of the matrix, that let heevd work in blocks
+WORKSPACE_EXTRA = 4200  # numbers that it needs for one block's triangular factor
 UNTHREADED = 25  # up to this order, a decomposition starts no threads
 REFLECTORS = 32  # in a block of a QR update, as in LAPACK's own QR
 NOT_CONVERGED = "the eigendecomposition did not converge"
@@ -36,26 +35,31 @@ CHOLESKY_ERROR = 8 * ROUNDING  # what a factorisation may lose of the diagonal, 
 
 
 def routine(library: ModuleType, like: Array, real: str, complex_: str = "") -> Callable[..., Any]:
-    """The BLAS or LAPACK routine for the type of `like`."""
+    """The BLAS or LAPACK routine for the type of `like`, by its name without the type's letter.
+
+    `complex_` is its name for complex numbers, if that differs.
+    """
     return _routine(library, like.dtype.char, real, complex_)
 
 
 @functools.cache
 def _routine(library: ModuleType, code: str, real: str, complex_: str) -> Callable[..., Any]:
-    return getattr(library, PREFIX[code] + (complex_ if complex_ and code in "FD" else real))
+    name = complex_ if complex_ and code in "FD" else real
+    return getattr(library, PREFIX[code] + name)
 
 
 def single(a: Array) -> Array:
+    """The array in single precision, real or complex."""
     return a.astype(np.complex64 if a.dtype.kind == "c" else np.float32, copy=False)
 
 
 def adjoint(a: Array) -> Array:
-    """Of a matrix, or of each in a stack."""
+    """The conjugate transpose of a matrix, or of each in a stack."""
     return (a.conj() if a.dtype.kind == "c" else a).swapaxes(-1, -2)
 
 
 def differences(before: Array, after: Array) -> Array:
-    """The size of each change. It is zero for a blank, and where only the last bits differ."""
+    """|after − before|, but zero where either is NaN or they differ only by rounding error."""
     sizes = np.abs(after - before)
     return np.where(sizes > CHOLESKY_ERROR * np.abs(before), sizes, 0.0)
 
@@ -68,16 +72,18 @@ def largest(a: Array) -> float:
 
 
 def largest_finite(a: Array) -> float:
-    """The same in a fraction of the time, for a real vector that is known to hold no NaN."""
+    """The largest magnitude in a real vector that holds no NaN. It is faster than `largest`."""
     position = blas.idamax if a.dtype.char == "d" else blas.isamax
     return abs(float(a[position(a)])) if a.size else 0.0
 
 
 def dot(a: Array, b: Array) -> float:
+    """The inner product of two real vectors, in the precision of the first."""
     return (blas.ddot if a.dtype.char == "d" else blas.sdot)(a, b) if a.size else 0.0
 
 
 def norm(a: Array) -> float:
+    """The Euclidean norm of a real vector."""
     return dot(a, a) ** 0.5
 
 
@@ -87,12 +93,15 @@ def times(a: Array, b: Array) -> Array:
         return a.dot(b)
     if a.dtype != b.dtype:
         common = np.result_type(a, b)
-        a, b = a.astype(common, copy=False), b.astype(common, copy=False)
+        a = a.astype(common, copy=False)
+        b = b.astype(common, copy=False)
     if not (a.size and b.size):
         return a @ b
-    flip_a, flip_b = not a.flags.f_contiguous, not b.flags.f_contiguous
+    # BLAS reads by columns, so an operand that is stored by rows goes in as its transpose.
+    flip_a = not a.flags.f_contiguous
     if b.ndim == 1:
         return routine(blas, a, "gemv")(1.0, a.T if flip_a else a, b, trans=flip_a)
+    flip_b = not b.flags.f_contiguous
     gemm = routine(blas, a, "gemm")
     return gemm(1.0, a.T if flip_a else a, b.T if flip_b else b, trans_a=flip_a, trans_b=flip_b)
 
@@ -105,6 +114,7 @@ def add_product(total: Array, factor: float, a: Array, b: Array) -> Array:
 
 
 def hermitian_times(upper: Array, b: Array) -> Array:
+    """U @ b for a matrix b and the Hermitian matrix U with that upper triangle."""
     if not b.size:
         return np.zeros_like(b)
     return routine(blas, b, "symm", "hemm")(1.0, upper, b)
@@ -120,7 +130,7 @@ def gram(a: Array) -> Array:
 
 
 def mirrored(upper: Array) -> Array:
-    """The whole real matrix, from a triangle with zeros below it."""
+    """The full symmetric matrix, from its upper triangle with zeros below it."""
     return upper + np.triu(upper, 1).T
 
 
@@ -130,7 +140,7 @@ def cross_gram(a: Array, b: Array) -> Array:
 
 
 def add_cross_gram(upper: Array, a: Array, b: Array) -> Array:
-    """upper + `cross_gram`, in its place if it is stored by columns."""
+    """The upper triangle of U + a bᴴ + b aᴴ, written over `upper` if stored by columns."""
     if not a.size:
         return upper
     return routine(blas, a, "syr2k", "her2k")(1.0, a, b, 1.0, upper, overwrite_c=True)
@@ -138,7 +148,8 @@ def add_cross_gram(upper: Array, a: Array, b: Array) -> Array:
 
 def principal(upper: Array, members: Array) -> Array:
     """The upper triangle of the submatrix on the ascending `members`, stored by columns."""
-    result, width = np.zeros((members.size, members.size), order="F"), CACHED // len(upper) + 1
+    result = np.zeros((members.size, members.size), order="F")
+    width = CACHED // len(upper) + 1  # columns at a time, so that they stay in the cache
     for start in range(0, members.size, width):
         stop = start + width
         result.T[start:stop, :stop] = upper.T[members[start:stop]].take(members[:stop], axis=1)
@@ -151,7 +162,7 @@ def congruence(t: Array, upper: Array) -> Array:
 
 
 def row_products(a: Array, b: Array) -> Array:
-    """The real diagonal of a bᴴ."""
+    """The real inner product of each row of a with that row of b."""
     return np.einsum("ij,ij->i", a, b.conj() if b.dtype.kind == "c" else b).real
 
 
@@ -169,55 +180,32 @@ def require_order(n: int) -> None:
 
 
 def is_for_numpy(matrices: Array) -> bool:
-    """Whether NumPy should decompose them. SciPy's BLAS wakes its threads for any complex one."""
+    """Whether these matrices are small and complex: SciPy would wake its threads for them."""
     return matrices.dtype.kind == "c" and matrices.shape[-1] <= UNTHREADED
 
 
 def eigh(upper: Array) -> tuple[Array, Array]:
-    """Ascending eigenvalues and their vectors. Overwrites `upper`."""
+    """The ascending eigenvalues of a Hermitian matrix, and their vectors. Overwrites `upper`."""
     if not upper.size:
         return np.zeros(0), upper
     if is_for_numpy(upper):
         values, vectors = np.linalg.eigh(upper, "U")
         return values.astype(float), np.asfortranarray(vectors)
-    require_order(len(upper))
-    if len(upper) >= STAGED_FROM and upper.dtype.kind == "f" and hasattr(lapack, "dstevd"):
-        return _eigh_in_stages(upper)  # SciPy has the middle one from 1.16 on
-    n, decompose = len(upper), routine(lapack, upper, "syevd", "heevd")
-    # With SciPy's default workspace, heevd cannot work in blocks, and takes half as long again.
-    room = {"lwork": n * (n + BLOCKED_ROOM[0]) + BLOCKED_ROOM[1]} if upper.dtype.kind == "c" else {}
-    values, vectors, info = decompose(upper, overwrite_a=True, **room)
+    n = len(upper)
+    require_order(n)
+    options = {}
+    if upper.dtype.kind == "c":
+        # With SciPy's default workspace, heevd cannot work in blocks, and takes half as long again.
+        options["lwork"] = n * (n + WORKSPACE_PER_ROW) + WORKSPACE_EXTRA
+    decompose = routine(lapack, upper, "syevd", "heevd")
+    values, vectors, info = decompose(upper, overwrite_a=True, **options)
     if info:
         raise np.linalg.LinAlgError(NOT_CONVERGED)
     return values.astype(float), vectors
 
 
-def _eigh_in_stages(upper: Array) -> tuple[Array, Array]:
-    """The three stages of syevd. The last applies the reflectors in wider blocks than it does."""
-    n, gemm = len(upper), routine(blas, upper, "gemm")
-    tridiagonalise = routine(lapack, upper, "sytrd")
-    upper, diagonal, beside, factors, _ = tridiagonalise(upper, lwork=n * WIDE, overwrite_a=True)
-    values, rows, info = routine(lapack, upper, "stevd")(diagonal, beside)
-    if info:
-        raise np.linalg.LinAlgError(NOT_CONVERGED)
-    rows = np.asfortranarray(rows.T)
-    for start in range(0, n - 1, WIDE):
-        # The block's product is I − V T⁻ᵀ Vᵀ. A reflector with a factor of zero is the identity.
-        stop = min(start + WIDE, n - 1)
-        v, own = np.array(upper[:stop, start + 1 : stop + 1], order="F"), factors[start:stop]
-        v[start:] = np.triu(v[start:], 1) + np.eye(stop - start)
-        v[:, own == 0] = 0.0
-        t = routine(blas, v, "syrk")(1.0, v, trans=1)
-        np.fill_diagonal(t, 1 / np.where(own, own, 1.0))
-        inverse, leading = routine(lapack, t, "trtri")(t)[0], rows[:, :stop]
-        along = routine(blas, t, "trmm")(1.0, inverse, gemm(1.0, leading, v), side=1)
-        gemm(-1.0, along, v, 1.0, leading, trans_b=True, overwrite_c=True)
-    upper[:] = rows.T
-    return values.astype(float), upper
-
-
 def eigenvalues(upper: Array) -> Array:
-    """Ascending. Overwrites `upper`."""
+    """The ascending eigenvalues of a Hermitian matrix. Overwrites `upper`."""
     if len(upper) <= UNTHREADED:  # NumPy's wrapper is the quicker one
         return np.linalg.eigvalsh(upper, "U")
     return eigvalsh(upper, lower=False, overwrite_a=True, check_finite=False, driver="ev")
@@ -230,17 +218,21 @@ def cholesky(upper: Array) -> Array | None:
 
 
 def with_rows(factor: Array, rows: Array) -> Array:
-    """The factor of RᵀR + BᵀB for real rows B, in the place of R. The sum is never rounded."""
+    """The Cholesky factor of RᵀR + BᵀB, for the factor R and the real `rows` B. Overwrites R.
+
+    It is a QR update, so the sum is never formed, and small terms survive beside large ones.
+    """
     return lapack.dtpqrt(0, min(REFLECTORS, len(factor)), factor, rows, overwrite_a=True)[0]
 
 
 def definite_solve(upper: Array, b: Array) -> Array | None:
-    """For a small real matrix. The result is None if that is not positive definite."""
+    """U⁻¹b for a small real symmetric matrix U, or None if U is not positive definite."""
     _, x, info = lapack.dposv(upper, b)
     return None if info else x
 
 
 def cholesky_solve(factor: Array, b: Array) -> Array:
+    """(Rᴴ R)⁻¹b for the upper triangular `factor` R, and a vector or matrix b."""
     if b.ndim > 1 and b.size:
         return routine(lapack, factor, "potrs")(factor, b)[0]
     solve = routine(blas, factor, "trsv")  # for one vector, two to three times as fast as potrs
@@ -248,8 +240,9 @@ def cholesky_solve(factor: Array, b: Array) -> Array:
 
 
 def definite_inverse(upper: Array) -> Array:
-    """The upper triangle of a real matrix's inverse. Overwrites `upper`."""
-    if (factor := cholesky(upper)) is None:
+    """The upper triangle of a real positive definite matrix's inverse. Overwrites `upper`."""
+    factor = cholesky(upper)
+    if factor is None:
         raise np.linalg.LinAlgError("the matrix is not definite")
     if len(factor) <= UNTHREADED:  # potri would wake the threads
         return gram(lapack.dtrtri(factor, overwrite_c=True)[0])
@@ -257,15 +250,18 @@ def definite_inverse(upper: Array) -> Array:
 
 
 def triangular_solve(factor: Array, b: Array) -> Array:
-    """factor⁻¹ b for matrices. LAPACK's routine wakes the threads however small they are."""
+    """factor⁻¹ b for an upper triangular factor and a matrix b.
+
+    It calls BLAS, because LAPACK's routine wakes the threads however small the matrices are.
+    """
     return routine(blas, factor, "trsm")(1.0, factor, b) if b.size else b
 
 
 def is_semidefinite(upper: Array) -> bool:
     """Whether the matrix is PSD to rounding, relative to its own diagonal. Overwrites `upper`."""
     diagonal = upper.diagonal().real.copy()
-    empty = diagonal <= 0
-    if empty.any() and (upper[empty].any() or upper[:, empty].any()):
+    is_empty = diagonal <= 0  # such a row must be zero throughout
+    if is_empty.any() and (upper[is_empty].any() or upper[:, is_empty].any()):
         return False
-    np.fill_diagonal(upper, np.where(empty, 1.0, diagonal * (1 + len(upper) * CHOLESKY_ERROR)))
+    np.fill_diagonal(upper, np.where(is_empty, 1.0, diagonal * (1 + len(upper) * CHOLESKY_ERROR)))
     return cholesky(upper) is not None

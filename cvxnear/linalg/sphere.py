@@ -29,34 +29,37 @@ def minimise_on_sphere(matrix: Array, g: Array, radius: float, near: Array) -> A
     a = _by_cholesky(matrix, g, radius, theta)
     if a is None:
         values, vectors = dense.eigh(np.array(matrix, order="F"))
-        pull = dense.times(vectors.T, g) / radius
-        rotated = _by_spectrum(values, pull, dense.times(vectors.T, near))
-        a = dense.times(vectors, rotated)
+        rotated_g = dense.times(vectors.T, g) / radius
+        rotated_a = _by_spectrum(values, rotated_g, dense.times(vectors.T, near))
+        a = dense.times(vectors, rotated_a)
     return a * (radius / blas.dnrm2(a))
 
 
 def _by_cholesky(matrix: Array, g: Array, radius: float, theta: float) -> Array | None:
-    """Newton's method on 1/‖a(θ)‖ = 1/radius; None if that is slow, as near the hard case.
+    """a(θ) = (M − θI)⁻¹g at the θ where 1/‖a(θ)‖ = 1/radius, by Newton's method from `theta`.
 
-    From a good θ this takes one factorisation, a small part of the cost of the spectrum.
+    From a good θ this takes one factorisation, a small part of the cost of the spectrum. It returns
+    None if it is slow, as when g is nearly orthogonal to the lowest eigenvector (the hard case).
     """
-    retreat = -2 * abs(theta)  # the last θ below λ_min; at first, a guess that suits M ⪰ 0
+    safe_theta = -2 * abs(theta)  # the last θ below λ_min; at first, a guess that suits M ⪰ 0
     for _ in range(MOST_FACTORISATIONS):
         shifted = np.array(matrix, order="F")
         shifted.ravel("F")[:: g.size + 1] -= theta
         factor, failed = lapack.dpotrf(shifted, lower=True, overwrite_a=True, clean=False)
         if failed:
-            theta = (retreat + theta) / 2
+            theta = (safe_theta + theta) / 2
             continue
         a = _solve(factor, g)
         tangent = _solve(factor, a)
-        length, slope = blas.dnrm2(a), blas.ddot(a, tangent)
+        length = blas.dnrm2(a)
+        slope = blas.ddot(a, tangent)
         if not 0 < slope < np.inf:
             return None
         change = (1 - length / radius) * length**2 / slope
         if abs(change) * blas.dnrm2(tangent) <= LINEAR_MOVE * length:
             return a + change * tangent
-        retreat, theta = theta, theta + change
+        safe_theta = theta
+        theta += change
     return None
 
 
@@ -66,27 +69,34 @@ def _solve(lower: Array, b: Array) -> Array:
 
 
 def _by_spectrum(values: Array, g: Array, near: Array) -> Array:
-    """The minimum on the unit sphere for M = diag(values), ascending."""
+    """The minimum of aᵀM a − 2 gᵀa on the unit sphere, for M = diag(values), ascending.
+
+    Among equal minima, it is the one on the side of `near`.
+    """
     noise = FEW_ROUNDINGS * max(dense.largest(values), dense.largest(g))
     gaps = values - values[0]
-    lowest = gaps <= noise
-    gaps[lowest] = 0.0
-    seen = ~lowest | (dense.norm(g[lowest]) > noise)
-    seen &= g != 0
+    is_lowest = gaps <= noise
+    gaps[is_lowest] = 0.0
+    has_gradient = g != 0
+    if dense.norm(g[is_lowest]) <= noise:
+        has_gradient &= ~is_lowest
     a = np.zeros_like(g)
-    if not seen[lowest].any():
-        a[seen] = g[seen] / gaps[seen]
+    if not has_gradient[is_lowest].any():
+        a[has_gradient] = g[has_gradient] / gaps[has_gradient]
         missing = 1 - dense.dot(a, a)
         if missing >= 0:  # the hard case: θ = λ_min, and its eigenvectors make up the length
-            direction = near[lowest] if dense.norm(near[lowest]) else np.ones(lowest.sum())
-            a[lowest] = direction * (missing**0.5 / dense.norm(direction))
+            direction = near[is_lowest] if dense.norm(near[is_lowest]) else np.ones(is_lowest.sum())
+            a[is_lowest] = direction * (missing**0.5 / dense.norm(direction))
             return a
-    a[seen] = _secular_solution(gaps[seen], g[seen])
+    a[has_gradient] = _secular_solution(gaps[has_gradient], g[has_gradient])
     return a
 
 
 def _secular_solution(gaps: Array, g: Array) -> Array:
-    """g / (gaps + t) of unit length. Newton's method rises to t = λ_min − θ monotonically."""
+    """a = g / (gaps + t) at the t ≥ 0 for which ‖a‖ = 1, where t stands for λ_min − θ.
+
+    Newton's method on 1/‖a‖ = 1 starts below that t, and rises to it monotonically.
+    """
     t = max(float((np.abs(g) - gaps).max()), 0.0)
     for _ in range(MOST_SECULAR_STEPS):
         a = g / (gaps + t)

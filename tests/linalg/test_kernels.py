@@ -163,21 +163,6 @@ def test_a_definiteness_test_shifts_each_diagonal_entry(n):
     assert not any(packing.is_definite(packed, diagonal + 0.1 - row) for row in np.eye(n))
 
 
-@pytest.mark.parametrize("dtype", [np.float32, np.float64])
-@pytest.mark.parametrize("kind", ["full", "blocks", "diagonal", "graded"])
-def test_a_decomposition_in_stages_is_as_accurate_as_lapacks_own(monkeypatch, kind, dtype):
-    monkeypatch.setattr(dense, "STAGED_FROM", 2)
-    monkeypatch.setattr(dense, "WIDE", 16)
-    n, rounding = 50, np.finfo(dtype).eps
-    labels, sizes = np.arange(n) // 7, np.logspace(-8, 4, n)
-    masks = {"blocks": labels == labels[:, None], "diagonal": np.eye(n)}
-    a = hermitian(n, 0) * (masks | {"graded": np.outer(sizes, sizes)}).get(kind, 1.0)
-    values, vectors = dense.eigh(np.asfortranarray(np.triu(a), dtype))
-    assert vectors.dtype == dtype and vectors.flags.f_contiguous
-    assert np.abs(vectors.T @ vectors - np.eye(n)).max() < n * rounding
-    assert np.abs(vectors * values @ vectors.T - a).max() < n * rounding * np.abs(values).max()
-
-
 @pytest.mark.parametrize("factor", [0.3, 4.0])
 def test_a_rebalanced_anchor_is_as_good_as_a_new_one(factor):
     packing, a, change = Packing(60), hermitian(60, 0), 1e-4 * hermitian(60, 1)
