@@ -1,6 +1,7 @@
 """PADM and NEWTON at sizes where single precision, tracking and sparse factors take part."""
 
 import tracemalloc
+from dataclasses import replace
 
 import cvxpy as cp
 import families
@@ -12,11 +13,10 @@ from field_models import MODELS
 import cvxnear
 from cvxnear.linalg import dense
 from cvxnear.methods.newton import Newton, bending
-from cvxnear.methods.padm import copies
-from cvxnear.methods.padm.excursion import Excursion
-from cvxnear.methods.padm.penalty import Schedule
-from cvxnear.methods.padm.tuned import TunedIteration
+from cvxnear.methods.padm import copies, tuned
+from cvxnear.methods.padm.penalty import ReviewSchedule
 from cvxnear.psd.spectral import Spectrum
+from cvxnear.psd.tracking import TrackedProjection
 
 from support.matrices import hermitian, indefinite, projected, symmetric, valid
 from support.problems import assert_agrees, assert_optimal, nearest, solve
@@ -91,7 +91,7 @@ def test_entries_with_their_own_penalties_take_far_fewer_iterations(monkeypatch)
         return sum(problem.solver_stats.num_iters for problem in problems)
 
     uneven = iterations()
-    monkeypatch.setattr(copies, "CONTRAST", 1.0)
+    monkeypatch.setattr(copies, "SETTINGS", replace(copies.SETTINGS, streak_factor=1.0))
     assert uneven < iterations() / 1.5
 
 
@@ -181,7 +181,7 @@ def test_a_line_search_is_not_begun_again_after_the_judge_has_looked(monkeypatch
 def test_a_first_penalty_far_too_low_does_not_end_the_linearised_steps(monkeypatch):
     calls, original = [], dense.eigh
     monkeypatch.setattr(dense, "eigh", lambda a: calls.append(1) or original(a))
-    monkeypatch.setattr(TunedIteration, "_first_tuning", lambda *_: 0.003)
+    monkeypatch.setattr(tuned, "first_tuning", lambda *_: 0.003)
     problem = families.box(150, 0)()
     assert solve(problem, "PADM").iterations > 1.5 * len(calls)
     assert_optimal(problem)
@@ -202,8 +202,8 @@ def test_peak_memory(family, doubles):
 
 @pytest.mark.parametrize("kind", ["bounds", "floor", "linear", "complex", "graded"])
 def test_steps_in_single_precision_end_at_the_optimum(monkeypatch, kind):
-    steps, residual = [], Excursion.residual
-    monkeypatch.setattr(Excursion, "residual", lambda *given: steps.append(1) or residual(*given))
+    steps, linearise = [], TrackedProjection.linearise
+    monkeypatch.setattr(TrackedProjection, "linearise", lambda *a: steps.append(1) or linearise(*a))
     n, is_complex = 145, kind == "complex"
     sizes = np.logspace(-3, 3, n) if kind == "graded" else np.ones(n)
     units, H = np.outer(sizes, sizes), symmetric(n, 0.3, 3.0)
@@ -228,7 +228,7 @@ def test_steps_in_single_precision_end_at_the_optimum(monkeypatch, kind):
     ],
 )
 def test_a_modest_change_of_penalty_needs_two_reviews(is_small, asked, granted):
-    schedule = Schedule(is_small)
+    schedule = ReviewSchedule(is_small)
     assert [schedule.grants([1.0, np.full(3, factor)]) for factor in asked] == granted
 
 
@@ -262,7 +262,7 @@ def test_the_true_bend_saves_decompositions(monkeypatch):
 
 def test_a_dear_change_of_penalty_waits_the_longer_the_smaller_it_is():
     def wait(factor, price):
-        schedule = Schedule()
+        schedule = ReviewSchedule()
         for iteration in range(1, 1000):
             if schedule.tick():
                 if schedule.grants([factor], price):

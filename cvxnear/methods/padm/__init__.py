@@ -9,19 +9,23 @@ from cvxnear.reduce.presolve import Prepared
 
 
 class ProximalADM(Method[None]):
-    name, paper = "PADM", "xu2014proximal"
+    """The solver PADM. It only chooses between its two iterations."""
+
+    name = "PADM"
+    paper = "xu2014proximal"
     own_options = ("beta", "r", "s", "accelerate")
 
     @classmethod
     def choose(cls, prepared: Prepared, options: Options) -> type[Method]:
-        """`r` or `s` selects the printed iteration. It also serves full two-sided weights, because
-        its coordinates remove them. Everything else runs the tuned one.
+        """The paper's iteration if its proximal parameter `r` or `s` is set, else the tuned one.
+
+        The paper's also serves full two-sided weights, because its coordinates remove them.
         """
-        asked = options.r is not None or options.s is not None
+        is_asked = options.r is not None or options.s is not None
         try:
-            if asked or prepared.model.squares:
+            if is_asked or prepared.model.squares:
                 return PrintedIteration.choose(prepared, options)
         except Declined as obstacle:
-            if asked:
+            if is_asked:
                 raise Declined(f"r and s select the printed iteration, and {obstacle}") from None
         return TunedIteration

@@ -1,7 +1,7 @@
-"""The copy z = A x + b that the tuned iteration keeps for a term, with its penalty.
+"""The copy z = A x + b that ADMM splits off for a term g(A x + b), with its penalty.
 
-The penalty is energy · root². A copy is held as root · z and its multiplier as y / (energy · root),
-which makes the penalty 1. `tuning` is the penalty relative to where it started.
+The penalty is energy · root², where `energy` is the objective's typical size. A copy is held as
+root · z and its multiplier as y / (energy · root), which makes the penalty 1. Their sum is v.
 """
 
 from collections.abc import Callable, Sequence
@@ -13,213 +13,277 @@ import numpy as np
 from cvxnear.linalg import Array, dense
 from cvxnear.linalg.entries import typical
 from cvxnear.methods.padm import penalty
+from cvxnear.methods.padm.padm_settings import SETTINGS
 from cvxnear.model import Floor, Term
 from cvxnear.model.functions import Norm, Numbers, Semidefinite
 from cvxnear.psd.packing import ROOT2, Packing
 from cvxnear.psd.spectral import StackProjection, face_basis
 from cvxnear.psd.tracking import SMALLEST_TRACKED, Projected, TrackedProjection
 
-# A row that moves less than this share of the mean may only show the others' rounding. A larger
-# share would keep the rows of small variances from finding their own penalties.
-ROW_NOISE = 1e-8
-# An eigendecomposition rounds at the size of its largest entry. A small penalty magnifies the
-# multiplier, which may grow to this many times the size that no scaling can remove.
-DUAL_CEILING = 10.0
-# The copy of an equality never moves, and that of a free unknown has no multiplier, so neither has
-# a curvature to measure. Their penalties stay this factor above and below the others.
-RIGID = 1e5
-# An entry's argument, or its multiplier, is still if it moves by less than this share of the other.
-STILL = 0.1
-# Each review that finds it so changes the entry's penalty by this factor, up to so many times.
-CONTRAST, LONGEST_STREAK = 3.0, 4
-
 
 class Copy:
-    floor: Floor | None = None
+    """The copy of any term with a proximal operator. All its penalties change by one factor."""
+
+    floor: Floor | None = None  # set if the term is a variable's own cone
 
     def __init__(self, term: Term, scale: Array, energy: float) -> None:
-        self.term, self.scale, self.energy = term, scale, energy
-        self.equal = free = np.zeros(scale.size, bool)
-        if (interval := term.function.interval) is not None:
-            self.equal = self.equal | (interval.lower == interval.upper)
-            free = free | (np.isinf(interval.lower) & np.isinf(interval.upper))
-        self.measured = ~(self.equal | free)
-        rigidity = np.where(self.equal, RIGID, np.where(free, 1 / RIGID, 1.0))
-        self.base = np.sqrt(rigidity) / term.function.pooled(scale)
+        """`scale` holds the guessed size of each entry of z. The penalty starts as 1 / scale²."""
+        self.term = term
+        self.scale = scale
+        self.energy = energy
+        self.is_equality = np.zeros(scale.size, bool)
+        is_free = np.zeros(scale.size, bool)
+        interval = term.function.interval
+        if interval is not None:
+            self.is_equality |= interval.lower == interval.upper
+            is_free |= np.isinf(interval.lower) & np.isinf(interval.upper)
+        self.is_measurable = ~(self.is_equality | is_free)
+        factors = np.ones(scale.size)
+        factors[is_free] = 1 / SETTINGS.equality_factor
+        factors[self.is_equality] = SETTINGS.equality_factor
+        self.initial_root = np.sqrt(factors) / term.function.pooled(scale)
         self.tune(1.0)
 
     def tune(self, tuning: Numbers) -> None:
+        """Set the penalty to `tuning` times the initial one."""
         self.tuning = tuning
-        self.root = self.base * tuning**0.5
+        self.root = self.initial_root * tuning**0.5
         root = self.root if self.term.function.takes_uneven_rho else self.root[0]
         self.rho = self.energy * root**2
 
     def first_argument(self, x: Array) -> Array:
-        """An equality starts met. Its penalty would turn a miss into a huge multiplier."""
+        """The initial z: A x + b, with its equalities met.
+
+        Their large penalty would turn any violation into a huge multiplier.
+        """
         z = self.term.argument(x)
-        return np.where(self.equal, self.term.function.prox(z, 1.0), z) if self.equal.any() else z
+        if self.is_equality.any():
+            return np.where(self.is_equality, self.term.function.prox(z, 1.0), z)
+        return z
 
-    def reviewed(self, primal_move: Array, dual_move: Array, multiplier: Array) -> Numbers | None:
-        """A better tuning; None if there is no curvature to measure."""
-        if not self.measured.any():
+    def propose_tuning(self, primal_move: Array, dual_move: Array, y: Array) -> Numbers | None:
+        """The tuning that balances the moves of the scaled z and y since the last review.
+
+        It is None if all rows are equalities or free, so that there is nothing to measure.
+        """
+        rows = self.is_measurable
+        if not rows.any():
             return None
-        moves = primal_move[self.measured], dual_move[self.measured]
-        return self.tuning * penalty.correction(*moves)
+        return self.tuning * penalty.balancing_factor(primal_move[rows], dual_move[rows])
 
-    def balance(self, y: Array, residual: Array) -> None:
-        """Adding the residual to y makes x stationary. Any multiplier suits an equality."""
-        if self.equal.any():
-            y += self.equal * residual
+    def correct_multiplier(self, y: Array, residual: Array) -> None:
+        """Add the residual A x + b − z to the scaled multiplier y, in the rows of equalities.
+
+        That makes x stationary, and any multiplier is valid for an equality.
+        """
+        if self.is_equality.any():
+            y += np.where(self.is_equality, residual, 0.0)
 
     def prox(self, v: Array, tolerance: float, is_final: bool) -> Projected:
+        """The z-step: the scaled z = prox_g(v). Only cones make use of the error `tolerance`."""
         unscaled = v / self.root
         move = self.term.function.prox(unscaled, self.rho) - unscaled
         return Projected(v, v + self.root * move)
 
 
 class PiecewiseCopy(Copy):
-    """For bounds and other functions with kinks. Each entry has its own penalty.
+    """The copy for bounds and other entrywise functions with kinks. Each entry has its own penalty.
 
     An entry that rests on a kink acts as an equality, and one away from it as if the term were not
     there. The longer it stays so, the further its penalty moves towards what suits that.
     """
 
-    streaks: Numbers = 0.0  # the reviews in a row with the entry at rest; negative if free
+    streaks: Numbers = 0.0  # the reviews in a row with the entry at a kink; negative if away
 
     def tune(self, tuning: Numbers) -> None:
+        """Set the penalties, and note their geometric mean without the effect of the streaks."""
         super().tune(tuning)
-        self.level = float(np.exp(np.mean(np.log(tuning) - np.log(CONTRAST) * self.streaks)))
+        logs = np.log(tuning) - np.log(SETTINGS.streak_factor) * self.streaks
+        self.common_tuning = float(np.exp(np.mean(logs)))
 
-    def reviewed(self, primal_move: Array, dual_move: Array, multiplier: Array) -> Numbers:
-        primal, dual = np.abs(primal_move) * self.measured, np.abs(dual_move) * self.measured
-        signs = 1.0 * (primal < STILL * dual) - (dual < STILL * primal)
-        self.streaks = signs * np.clip(signs * self.streaks + 1, 1, LONGEST_STREAK)
-        return self.level * penalty.correction(primal, dual) * CONTRAST**self.streaks
+    def propose_tuning(self, primal_move: Array, dual_move: Array, y: Array) -> Numbers:
+        """Balance the moves as a whole, then raise the entries at kinks and lower those away."""
+        primal = np.where(self.is_measurable, np.abs(primal_move), 0.0)
+        dual = np.where(self.is_measurable, np.abs(dual_move), 0.0)
+        is_at_kink = primal < SETTINGS.still_share * dual
+        is_away = dual < SETTINGS.still_share * primal
+        signs = np.subtract(is_at_kink, is_away, dtype=float)  # 1, −1, or 0 if it is neither
+        self.streaks = signs * np.clip(signs * self.streaks + 1, 1, SETTINGS.longest_streak)
+        common_tuning = self.common_tuning * penalty.balancing_factor(primal, dual)
+        return common_tuning * SETTINGS.streak_factor**self.streaks
 
 
 class ConeCopy(Copy):
-    """For a semidefinite cone. Its penalty on entry (i, j) is pᵢpⱼ: a congruence keeps the cone."""
+    """The copy for a semidefinite cone, with one penalty pᵢ for each row of the matrix.
 
-    variances: Array | None = None  # the diagonal of z, if all of it is fixed
+    Entry (i, j) has the penalty pᵢpⱼ. That scales the matrix by a congruence, which keeps the cone.
+    """
+
+    fixed_diagonal: Array | None = None  # the diagonal of z, if all of it is fixed
 
     def __init__(
-        self, term: Term, scale: Array, cone: Semidefinite, stiffness: Array, floor: Floor | None
+        self, term: Term, scale: Array, cone: Semidefinite, penalties: Array, floor: Floor | None
     ) -> None:
-        self.term, self.scale, self.cone, self.floor = term, scale, cone, floor
-        self.base, self.equal = stiffness, np.broadcast_to(False, scale.shape)
+        self.term = term
+        self.scale = scale
+        self.cone = cone
+        self.floor = floor
+        self.initial_penalties = penalties
+        self.is_equality = np.broadcast_to(False, scale.shape)
         self.diagonal_sizes = scale[cone.packing.diagonal]
-        self._start(np.ones(cone.packing.n))
+        self._rescale(np.ones(cone.packing.n))
 
     def tune(self, tuning: Numbers) -> None:
+        """Set pᵢ² to `tuning` times its initial value.
+
+        If all rows change by one factor, the projection keeps its last eigendecomposition.
+        """
         ratios = np.sqrt(tuning / self.tuning * np.ones(self.cone.packing.n))
-        if np.ptp(ratios) > dense.CHOLESKY_ERROR * ratios[0]:
-            self._start(self.tuning * ratios**2)
+        if ratios.max() - ratios.min() > dense.CHOLESKY_ERROR * ratios[0]:
+            self._rescale(self.tuning * ratios**2)
         elif ratios[0] != 1:
-            self.tuning, self.root = self.tuning * ratios[0] ** 2, self.root * ratios[0]
+            self.tuning = self.tuning * ratios[0] ** 2
+            self.root = self.root * ratios[0]
             self.projection.rebalance(ratios[0])
 
-    def _start(self, tuning: Array) -> None:
-        packing, null, self.tuning = self.cone.packing, self.cone.null, tuning
-        stiffness = self.base * np.sqrt(self.tuning)
-        self.root = packing.outer(np.sqrt(ROOT2 * stiffness))
-        self.root[packing.diagonal] = stiffness
-        face = None if null is None else face_basis(null / np.sqrt(stiffness)[:, None])
+    def _rescale(self, tuning: Array) -> None:
+        """Set the roots of the penalties for each row's tuning, and start a new projection.
+
+        The roots carry √2 off the diagonal, so that the packed vector has the Frobenius norm.
+        """
+        packing = self.cone.packing
+        self.tuning = tuning
+        penalties = self.initial_penalties * np.sqrt(tuning)
+        self.root = packing.outer(np.sqrt(ROOT2 * penalties))
+        self.root[packing.diagonal] = penalties
+        face = None
+        if self.cone.null is not None:
+            face = face_basis(self.cone.null / np.sqrt(penalties)[:, None])
         self.projection = TrackedProjection(packing, face, self.floor is not None)
 
-    def reviewed(self, primal_move: Array, dual_move: Array, multiplier: Array) -> Numbers:
-        """Each variable's penalty follows its own row, which evens out disparate scales."""
-        primal, dual = (self._row_norms(move) for move in (primal_move, dual_move))
-        factors: Numbers = penalty.correction(primal_move, dual_move)
+    def propose_tuning(self, primal_move: Array, dual_move: Array, y: Array) -> Numbers:
+        """For each row, the tuning that balances its own moves. That evens out disparate scales."""
+        primal = self._row_norms(primal_move)
+        dual = self._row_norms(dual_move)
+        factors: Numbers
         if primal.any() and dual.any():
-            factors = (dual + ROW_NOISE * dual.mean()) / (primal + ROW_NOISE * primal.mean())
+            noise = SETTINGS.row_noise
+            factors = (dual + noise * dual.mean()) / (primal + noise * primal.mean())
+        else:
+            factors = penalty.balancing_factor(primal_move, dual_move)
+        factors = np.maximum(factors, self._least_factors(y))
+        logs = np.log(np.clip(factors, 1 / SETTINGS.largest_change, SETTINGS.largest_change))
+        is_uniform = self.projection.tracks and logs.std() < np.log(SETTINGS.uniform_spread)
+        return _within_range(self.tuning * np.exp(logs.mean() if is_uniform else logs))
+
+    def _least_factors(self, y: Array) -> Numbers:
+        """The factors on the rows' tunings that keep the scaled multiplier's diagonal moderate.
+
+        The limit is a multiple of max √(Zᵢᵢ Yᵢᵢ), which no change of the penalties alters.
+        """
         diagonal = self.cone.packing.diagonal
-        variances, duals = self.root[diagonal] * self.diagonal_sizes, np.abs(multiplier[diagonal])
-        ceiling = DUAL_CEILING * np.sqrt(variances * duals).max()
-        factors = np.maximum(factors, (duals / ceiling) ** 2 if ceiling else 0.0)
-        logs = np.log(np.clip(factors, 1 / penalty.LARGEST_STEP, penalty.LARGEST_STEP))
-        is_even = self.projection.tracks and logs.std() < np.log(penalty.EVEN)
-        tuning = self.tuning * np.exp(logs.mean() if is_even else logs)
-        return np.clip(tuning, 1 / penalty.RANGE, penalty.RANGE)
+        variances = self.root[diagonal] * self.diagonal_sizes
+        multipliers = np.abs(y[diagonal])
+        ceiling = SETTINGS.multiplier_ceiling * np.sqrt(variances * multipliers).max()
+        return (multipliers / ceiling) ** 2 if ceiling else 0.0
 
-    def balance(self, y: Array, residual: Array) -> None:
-        """A cone that x is still drifting towards already gets the force that drives the drift.
+    def _row_norms(self, packed: Array) -> Array:
+        return np.sqrt(self.cone.packing.row_sums(packed * packed))
 
-        Behind a distant constant, that would open a large gap instead.
+    def correct_multiplier(self, y: Array, residual: Array) -> None:
+        """Give a cone whose multiplier y is still zero the residual's projection on the dual cone.
+
+        x is then drifting towards the cone, and this is the multiplier that will stop it. Behind a
+        distant constant it would open a large duality gap, so there y stays zero.
         """
         if not (self.floor or y.any()) and (np.abs(self.term.offset) <= self.scale).all():
             y += self.cone.signed(residual * self.root) / self.root
 
-    def _row_norms(self, move: Array) -> Array:
-        return np.sqrt(self.cone.packing.row_sums(move * move))
-
     def prox(self, v: Array, tolerance: float, is_final: bool) -> Projected:
-        if self.variances is None or not self.projection.tracks:
+        """Project v on the cone, to about `tolerance`. A known trace lets v be shifted to it."""
+        if self.fixed_diagonal is None or not self.projection.tracks:
             return self.projection(v, tolerance, is_final)
-        trace = dense.dot(self.root[self.cone.packing.diagonal], self.variances)
+        trace = dense.dot(self.root[self.cone.packing.diagonal], self.fixed_diagonal)
         return self.projection(v, tolerance, is_final, trace)
 
 
 class EigenvalueCopy(ConeCopy):
-    """For a function that is more than its cone. Only a barrier allows uneven penalties."""
+    """The copy for a function of a semidefinite matrix's eigenvalues, such as −log det.
+
+    Only log det is kept by a congruence, up to a constant. Any other has one penalty for all rows.
+    """
 
     def __init__(
-        self, term: Term, scale: Array, stiffness: Array, floor: Floor | None, energy: float
-    ):
+        self, term: Term, scale: Array, penalties: Array, floor: Floor | None, energy: float
+    ) -> None:
         assert term.function.cone is not None
-        self.energy, self.is_even = energy, not term.function.barrier
-        stiffness = np.full(stiffness.size, typical(stiffness)) if self.is_even else stiffness
-        super().__init__(term, scale, term.function.cone, stiffness, floor)
+        self.energy = energy
+        self.is_uniform = not term.function.barrier
+        if self.is_uniform:
+            penalties = np.full(penalties.size, typical(penalties))
+        super().__init__(term, scale, term.function.cone, penalties, floor)
 
-    def reviewed(self, primal_move: Array, dual_move: Array, multiplier: Array) -> Numbers:
-        if not self.is_even:
-            return super().reviewed(primal_move, dual_move, multiplier)
-        tuning = self.tuning * penalty.correction(primal_move, dual_move)
-        return np.clip(tuning, 1 / penalty.RANGE, penalty.RANGE)
+    def propose_tuning(self, primal_move: Array, dual_move: Array, y: Array) -> Numbers:
+        """Balance the moves of z and y: as a whole if the penalty is uniform, else row by row."""
+        if self.is_uniform:
+            return _within_range(self.tuning * penalty.balancing_factor(primal_move, dual_move))
+        return super().propose_tuning(primal_move, dual_move, y)
 
     def prox(self, v: Array, tolerance: float, is_final: bool) -> Projected:
+        """Apply the function's proximal operator to the eigenvalues of v, exactly."""
         packing = self.cone.packing
-        values, vectors = dense.eigh(packing.to_matrix(v))
+        values, vectors = dense.eigh(packing.to_matrix(v))  # of √2 times the matrix
         values = ROOT2 * self.term.function.eigenvalue_prox(values / ROOT2, self.energy)
         return Projected(v, packing.from_matrix(dense.gram(vectors * np.sqrt(values))))
 
 
-Prox = Callable[[Array, float, bool], Projected]
+def _within_range(tuning: Numbers) -> Array:
+    return np.clip(tuning, 1 / SETTINGS.tuning_range, SETTINGS.tuning_range)
 
 
-def in_batches(copies: Sequence[Copy], spans: Sequence[slice]) -> list[tuple[Prox, slice]]:
-    """The prox of each copy, with its span. Neighbours share theirs if they are Euclidean norms,
-    or small cones of one order.
+Prox = Callable[[Array, float, bool], Projected]  # as `Copy.prox`
+
+
+def batched_proxes(copies: Sequence[Copy], spans: Sequence[slice]) -> list[tuple[Prox, slice]]:
+    """Proximal operators that cover all copies, each with its span of the joined vector v.
+
+    Neighbouring copies share one if they are Euclidean norms, or small cones of one order.
     """
-    found: list[tuple[Prox, slice]] = []
-    for kind, run in groupby(zip(copies, spans, strict=True), lambda pair: _batch_of(pair[0])):
-        own, places = zip(*run, strict=True)
-        if kind is None or len(own) == 1:
-            found += [(copy.prox, span) for copy, span in zip(own, places, strict=True)]
+    proxes: list[tuple[Prox, slice]] = []
+    for key, run in groupby(zip(copies, spans, strict=True), lambda pair: _batch_key(pair[0])):
+        members, member_spans = zip(*run, strict=True)
+        if key is None or len(members) == 1:
+            proxes += [(copy.prox, span) for copy, span in zip(members, member_spans, strict=True)]
         else:
-            prox = _of_cones(kind, own) if isinstance(kind, Packing) else _of_norms(own)
-            found.append((prox, slice(places[0].start, places[-1].stop)))
-    return found
+            prox = _cones_prox(key, members) if isinstance(key, Packing) else _norms_prox(members)
+            proxes.append((prox, slice(member_spans[0].start, member_spans[-1].stop)))
+    return proxes
 
 
-def _batch_of(copy: Copy) -> Packing | type[Norm] | None:
-    cone = copy.term.function.cone if copy.term.function.is_bare_cone else None
+def _batch_key(copy: Copy) -> Packing | type[Norm] | None:
+    """What copies must have in common to share a proximal operator; None if this one cannot."""
+    function = copy.term.function
+    cone = function.cone if function.is_bare_cone else None
     if cone and cone.null is None and cone.packing.n < SMALLEST_TRACKED:
         return cone.packing
-    return Norm if type(copy.term.function) is Norm else None
+    return Norm if type(function) is Norm else None
 
 
-def _of_cones(packing: Packing, copies: Sequence[Copy]) -> Prox:
+def _cones_prox(packing: Packing, copies: Sequence[Copy]) -> Prox:
+    """The projection of several packed matrices of one order, by one batched decomposition."""
     project = StackProjection(packing, np.array([copy.floor is None for copy in copies]))
     return lambda v, *_: Projected(v, project(v))
 
 
-def _of_norms(copies: Sequence[Copy]) -> Prox:
+def _norms_prox(copies: Sequence[Copy]) -> Prox:
+    """Block soft thresholding, v · max(1 − t / ‖v‖, 0), on each copy's part of a joined vector."""
     sizes = np.array([copy.scale.size for copy in copies])
+    starts = sizes.cumsum() - sizes
     weights = np.array([cast(Norm, copy.term.function).weight / copy.energy for copy in copies])
 
     def prox(v: Array, *_: object) -> Projected:
-        lengths = np.sqrt(np.add.reduceat(v * v, sizes.cumsum() - sizes))
-        cuts = weights / np.array([copy.root[0] for copy in copies])
-        return Projected(v, v * (1 - cuts / np.maximum(lengths, cuts)).repeat(sizes))
+        norms = np.sqrt(np.add.reduceat(v * v, starts))
+        thresholds = weights / np.array([copy.root[0] for copy in copies])
+        return Projected(v, v * (1 - thresholds / np.maximum(norms, thresholds)).repeat(sizes))
 
     return prox

@@ -1,4 +1,7 @@
-"""Adapt the penalty β while the iteration runs."""
+"""When, and by how much, to change ADMM's penalties β while the iteration runs.
+
+A *tuning* is a penalty relative to its initial value: one number, or one for each row or entry.
+"""
 
 import math
 from collections.abc import Sequence
@@ -6,46 +9,23 @@ from collections.abc import Sequence
 import numpy as np
 
 from cvxnear.linalg import Array, dense
+from cvxnear.methods.padm.padm_settings import SETTINGS
 from cvxnear.model.functions import Numbers
 
-# β may move this far from where the data's scale put it.
-RANGE = 1e13
-# The β of any other term may be this far from that of the matrices' cones.
-TETHER = 1e3
-# A change must be at least this factor. It costs the acceleration its history, and often a
-# factorisation, or a decomposition that could have been linearised.
-WORTHWHILE = 3.0
-# A penalty that is off by a factor f is taken to waste this share of each iteration, times ln² f.
-# A change waits until that waste would have paid for its factorisation.
-LOSS_RATE = 0.17
-# Factors for a large cone's rows that differ by less than this give way to their mean: an even
-# change needs no new decomposition.
-EVEN = 1.3
-# Multipliers that move this many times further than the arguments may be diverging.
-DIVERGING = 10.0
-# Large multipliers of a feasible model look the same, so that is believed only this many times.
-MOST_DIVERGENCES = 10
-# A penalty is left alone if the residual has fallen by this factor since the last review.
-BRISK = 100.0
-# A copy with less than this share of the move holds nothing back, so its penalty falls no further.
-IDLE = 0.01
-# One review changes a penalty by at most this factor.
-LARGEST_STEP = 10.0
-# Each penalty damps other modes of the error, so a slow solve gains most from frequent reviews.
-# A small problem gains more from the long history of its acceleration, which a change discards.
-INTERVALS, INTERVALS_IF_SMALL = (2.0, 10.0), (4.0, 30.0)  # the first and the longest
-# The interval grows by these factors after a review.
-AFTER_CHANGE, AFTER_NONE = 1.3, 1.5
 
+class ReviewSchedule:
+    """Says when the penalties are due for a review, and whether a proposed change is worth making.
 
-class Schedule:
-    """Reviews come often at first, then at intervals that grow to a limit."""
+    Reviews come often at first, then at intervals that grow to a limit.
+    """
 
     def __init__(self, is_small: bool = True) -> None:
-        self.interval, self.longest = INTERVALS_IF_SMALL if is_small else INTERVALS
-        self.is_small, self.waited = is_small, 0
-        self.refused: Numbers = 0.0  # the logarithms of the last factors, if they were too near 1
-        self.loss = 0.0  # the iterations that unsuitable penalties have cost since the last change
+        self.is_small = is_small
+        self.interval = SETTINGS.first_interval_if_small if is_small else SETTINGS.first_interval
+        self.longest = SETTINGS.longest_interval_if_small if is_small else SETTINGS.longest_interval
+        self.waited = 0  # iterations since the last review
+        self.refused_logs: Numbers = 0.0  # of the last review's factors, if they were refused
+        self.waste = 0.0  # the iterations that unsuitable penalties have cost since the last change
 
     def tick(self) -> bool:
         """Count an iteration, and say whether a review is due."""
@@ -53,31 +33,87 @@ class Schedule:
         return self.waited >= self.interval
 
     def grants(self, factors: Sequence[Numbers], price: float = 0.0) -> bool:
-        """Whether to change the copies' penalties by these, at a price of so many iterations.
+        """Whether to multiply the copies' penalties by `factors`, which costs `price` iterations.
 
-        A large problem, whose history is short, also follows two reviews in a row that each ask
-        for half a worthwhile change.
+        The change must be large for some copy, and the iterations wasted so far must have reached
+        the price. A large problem, whose acceleration has little history to lose, also follows two
+        reviews in a row that each ask for half a large change in the same direction.
         """
-        asked, squared = np.transpose([_log_moments(own) for own in (1.0, *factors)])
-        before, is_large = self.refused, squared.max() >= np.log(WORTHWHILE) ** 2
-        agreed = np.minimum(np.abs(asked), np.abs(before)) * (asked * before > 0)
-        is_repeated = not self.is_small and 2 * agreed.max() >= np.log(WORTHWHILE)
-        self.loss += LOSS_RATE * self.waited * squared.max()
-        is_granted = bool(self.loss >= price and (is_repeated or is_large))
-        self.refused, self.loss = (0.0, 0.0) if is_granted else (asked, self.loss)
-        return is_granted
+        mean_logs, mean_squares = np.transpose([_log_moments(f) for f in (1.0, *factors)])
+        least_log = np.log(SETTINGS.least_change)
+        is_large = mean_squares.max() >= least_log**2
+        is_same_direction = mean_logs * self.refused_logs > 0
+        asked_twice = np.minimum(np.abs(mean_logs), np.abs(self.refused_logs))
+        largest_repeat = asked_twice.max(where=is_same_direction, initial=0.0)
+        is_repeated = not self.is_small and 2 * largest_repeat >= least_log
+        self.waste += SETTINGS.waste_rate * self.waited * mean_squares.max()
+        if self.waste >= price and (is_repeated or is_large):
+            self.refused_logs = 0.0
+            self.waste = 0.0
+            return True
+        self.refused_logs = mean_logs
+        return False
 
-    def hold(self) -> None:
-        """Keep the interval from growing: diverging multipliers need several changes in a row."""
-        self.interval /= AFTER_CHANGE
+    def keep_interval(self) -> None:
+        """Cancel the interval's next growth: diverging multipliers need many changes in a row."""
+        self.interval /= SETTINGS.growth_after_change
 
-    def reviewed(self, changed: bool) -> None:
+    def reviewed(self, has_changed: bool) -> None:
+        """Start the wait for the next review, which is longer if the penalties stayed the same."""
+        growth = SETTINGS.growth_after_change if has_changed else SETTINGS.growth_after_no_change
         self.waited = 0
-        self.interval = min((AFTER_CHANGE if changed else AFTER_NONE) * self.interval, self.longest)
+        self.interval = min(growth * self.interval, self.longest)
+
+
+def is_worthwhile(factors: Numbers) -> bool:
+    """Whether factors on the penalty are far enough from 1, by the mean square of their logs."""
+    return bool(_log_moments(factors)[1] >= np.log(SETTINGS.least_change) ** 2)
+
+
+def balancing_factor(primal_move: Array, dual_move: Array) -> float:
+    """The factor on β that would have made the scaled multiplier and argument move equally far.
+
+    It is ‖dual move‖ / ‖primal move‖, within limits: the term's curvature, relative to β, along
+    the directions that are still converging.
+    """
+    primal = dense.norm(primal_move)
+    dual = dense.norm(dual_move)
+    if not primal:
+        return SETTINGS.largest_change if dual else 1.0
+    return min(max(dual / primal, 1 / SETTINGS.largest_change), SETTINGS.largest_change)
+
+
+def kept_together(
+    proposed: Sequence[Numbers | None], is_floor: Sequence[bool], has_equalities: Sequence[bool]
+) -> list[Numbers]:
+    """A tuning for each copy: the proposed one, kept near those of the variables' own cones.
+
+    A copy that rests on its bounds never moves, and one inside them has no multiplier, so alone
+    their penalties would run away until rounding swamps the multipliers. A copy with no proposal
+    takes the cones' geometric mean. If it holds equalities, it falls below 1 no further than the
+    largest tuning does, since an idle cone drags that mean down.
+    """
+    pairs = list(zip(proposed, is_floor, strict=True))
+    logs = [_log_moments(tuning)[0] for tuning, floor in pairs if floor and tuning is not None]
+    centre = float(np.exp(np.mean(logs))) if logs else 1.0
+    low = min(centre, 1.0) / SETTINGS.largest_gap_to_cones
+    high = max(centre, 1.0) * SETTINGS.largest_gap_to_cones
+    tunings: list[Numbers] = []
+    for tuning, floor in pairs:
+        if tuning is None:
+            tunings.append(centre)
+        else:
+            tunings.append(tuning if floor else _clipped(tuning, low, high))
+    equalities = [k for k, tuning in enumerate(proposed) if tuning is None and has_equalities[k]]
+    if equalities:
+        largest = math.exp(max(_log_moments(tuning)[0] for tuning in (centre, *tunings)))
+        for k in equalities:
+            tunings[k] = max(centre, min(largest, 1.0))
+    return tunings
 
 
 def _log_moments(factors: Numbers) -> tuple[float, float]:
-    """The mean of their logarithms, and of the squares of those."""
+    """The mean of ln f and the mean of ln² f over the factors f."""
     if isinstance(factors, float):
         return math.log(factors), math.log(factors) ** 2
     logs = np.log(factors).ravel()
@@ -85,40 +121,5 @@ def _log_moments(factors: Numbers) -> tuple[float, float]:
 
 
 def _clipped(tuning: Numbers, low: float, high: float) -> Numbers:
+    """`numpy.clip`, without its overhead on a single number."""
     return min(max(tuning, low), high) if isinstance(tuning, float) else tuning.clip(low, high)
-
-
-def is_worthwhile(factors: Numbers) -> bool:
-    """Whether the changes, in the root mean square of their logarithms, are large enough."""
-    return bool(_log_moments(factors)[1] >= np.log(WORTHWHILE) ** 2)
-
-
-def correction(primal_move: Array, dual_move: Array) -> float:
-    """The factor on β that would have made the scaled multiplier and argument move equally far.
-
-    Their ratio is the term's curvature along the directions that are still converging.
-    """
-    primal, dual = dense.norm(primal_move), dense.norm(dual_move)
-    if not primal:
-        return LARGEST_STEP if dual else 1.0
-    return min(max(dual / primal, 1 / LARGEST_STEP), LARGEST_STEP)
-
-
-def tethered(
-    wanted: list[Numbers | None], is_floor: list[bool], is_rigid: list[bool]
-) -> list[Numbers]:
-    """Keep the other copies' tunings near those of the floors. One that wants none follows them.
-    Equalities fall no further than the stiffest copy, though an idle floor takes the mean lower.
-
-    A copy that rests on its bounds never moves, and one inside them has no multiplier, so alone
-    their penalties would run away until rounding swamps the multipliers.
-    """
-    pairs = list(zip(wanted, is_floor, strict=True))
-    logs = [_log_moments(tuning)[0] for tuning, floor in pairs if floor and tuning is not None]
-    centre = float(np.exp(np.mean(logs))) if logs else 1.0
-    low, high = min(centre, 1.0) / TETHER, max(centre, 1.0) * TETHER
-    found = [centre if t is None else t if floor else _clipped(t, low, high) for t, floor in pairs]
-    stiffest = math.exp(max(_log_moments(tuning)[0] for tuning in (centre, *found)))
-    rigid = [own and tuning is None for own, tuning in zip(is_rigid, wanted, strict=True)]
-    top = max(centre, min(stiffest, 1.0))
-    return [top if own else tuning for own, tuning in zip(rigid, found, strict=True)]
