@@ -277,14 +277,6 @@ class Model:
         return np.array([block.start for block in self.blocks])
 
     @cached_property
-    def couplings(self) -> tuple[list[Square | Term], Array]:
-        """The coupling terms, and one row with the sum of their squared coefficients."""
-        total = np.zeros(self.size)
-        for term in self.coupling_terms:
-            total[term.local.columns] += term.local.normal_diagonal
-        return self.coupling_terms, total[None]
-
-    @cached_property
     def curvature(self) -> Array:
         """The diagonal of the quadratic part's Hessian."""
         if not self.squares:
