@@ -7,8 +7,11 @@ from numpy.typing import DTypeLike
 
 from cvxnear.model import Options
 from cvxnear.nearest.call_settings import CallSettings, read_options
-from cvxnear.nearest.request import Extras
-from cvxnear.nearest.stack_call import run
+from cvxnear.nearest.capacity import require_memory_for_sparse
+from cvxnear.nearest.request import EntryArguments
+from cvxnear.nearest.single_call import call_on_matrix
+from cvxnear.nearest.stack_call import StackCall
+from cvxnear.nearest.stacks import as_stack
 from cvxnear.plugin.solvers import SOLVERS
 
 
@@ -81,9 +84,19 @@ def nearest_correlation(
            [0.7607, 1.    , 0.7607],
            [0.1573, 0.7607, 1.    ]])
     """
-    shape = rank, factors, max_condition, decimals, dtype
-    settings = CallSettings("C", True, True, min_eig, read_options(solver, options), *shape)
-    return run(C, Extras(weights, fixed, lower, upper), settings, full_output, executor)
+    settings = CallSettings(
+        "C",
+        is_correlation=True,
+        keep_diagonal=True,
+        min_eig=min_eig,
+        options=read_options(solver, options),
+        rank=rank,
+        factors=factors,
+        max_condition=max_condition,
+        decimals=decimals,
+        dtype=dtype,
+    )
+    return _call(C, EntryArguments(weights, fixed, lower, upper), settings, full_output, executor)
 
 
 def nearest_covariance(
@@ -117,11 +130,19 @@ def nearest_covariance(
     array([[4., 6.],
            [6., 9.]])
     """
-    shape = rank, factors, max_condition, decimals, dtype
     settings = CallSettings(
-        "S", False, keep_variances, min_eig, read_options(solver, options), *shape
+        "S",
+        is_correlation=False,
+        keep_diagonal=keep_variances,
+        min_eig=min_eig,
+        options=read_options(solver, options),
+        rank=rank,
+        factors=factors,
+        max_condition=max_condition,
+        decimals=decimals,
+        dtype=dtype,
     )
-    return run(S, Extras(weights, fixed, lower, upper), settings, full_output, executor)
+    return _call(S, EntryArguments(weights, fixed, lower, upper), settings, full_output, executor)
 
 
 def shrink(
@@ -156,5 +177,30 @@ def shrink(
     >>> round(report.alpha, 4)
     0.2929
     """
-    settings = CallSettings("C", False, False, min_eig, Options(), is_shrinking=True)
-    return run(C, Extras(fixed=fixed, target=target), settings, full_output, None)
+    settings = CallSettings(
+        "C",
+        is_correlation=False,
+        keep_diagonal=False,
+        min_eig=min_eig,
+        options=Options(),
+        is_shrinking=True,
+    )
+    return _call(C, EntryArguments(fixed=fixed, target=target), settings, full_output, None)
+
+
+def _call(
+    data: object,
+    arguments: EntryArguments,
+    settings: CallSettings,
+    full_output: bool,
+    executor: Executor | None,
+) -> object:
+    """Repair one matrix, or each of a stack, and return the answers in the input's container."""
+    settings.refuse_together(
+        "factors", fixed=arguments.fixed, lower=arguments.lower, upper=arguments.upper
+    )
+    require_memory_for_sparse((data, *arguments), settings)
+    stack = as_stack(data, settings.name)
+    if stack is None:
+        return call_on_matrix(data, arguments, settings, full_output)
+    return StackCall(stack, arguments, settings, full_output, executor).run()

@@ -18,6 +18,8 @@ MOST_DECIMALS = 22  # a higher power of ten is not exact in double precision
 
 @dataclass(frozen=True)
 class CallSettings:
+    """The arguments of a call that apply to a matrix as a whole. They are checked on creation."""
+
     name: str  # of the matrix argument
     is_correlation: bool
     keep_diagonal: bool
@@ -28,41 +30,50 @@ class CallSettings:
     max_condition: float | None = None
     decimals: int | None = None
     dtype: DTypeLike | None = None
-    is_shrinking: bool = False
+    is_shrinking: bool = False  # the call is `shrink`
 
     def __post_init__(self) -> None:
         if not (_is_number(self.min_eig) and 0 <= self.min_eig < math.inf):
             raise ValueError(f"min_eig={self.min_eig!r} is not valid: use a number, at least 0")
-        if not isinstance(keep := self.keep_diagonal, bool | np.bool_):
-            raise ValueError(f"keep_variances={keep!r} is not valid: use True or False")
-        if (limit := self.max_condition) is not None and not (_is_number(limit) and limit > 1):
+        if not isinstance(self.keep_diagonal, bool | np.bool_):
+            raise ValueError(
+                f"keep_variances={self.keep_diagonal!r} is not valid: use True or False"
+            )
+        limit = self.max_condition
+        if limit is not None and not (_is_number(limit) and limit > 1):
             raise ValueError(f"max_condition={limit!r} is not valid: use a number above 1")
-        object.__setattr__(self, "min_eig", float(self.min_eig))
-        object.__setattr__(
-            self, "max_condition", float(limit) if limit and limit < math.inf else None
-        )
         self._check_rounding()
-        object.__setattr__(self, "dtype", None if self.dtype is None else np.dtype(self.dtype).name)
+        # The class is frozen, so the plain forms of these values are stored past its guard.
+        vars(self).update(
+            min_eig=float(self.min_eig),
+            max_condition=float(limit) if limit and limit < math.inf else None,
+            dtype=None if self.dtype is None else np.dtype(self.dtype).name,
+        )
         if self.rank is not None:
-            self._check_shape("rank", self.rank, ("AUTO", "PROCRUSTES"))
-            self.refuse("rank", decimals=self.decimals, dtype=self.dtype)
+            self._check_nonconvex_limit("rank", self.rank, ("AUTO", "PROCRUSTES"))
+            self.refuse_together("rank", decimals=self.decimals, dtype=self.dtype)
         if self.factors is not None:
-            self._check_shape("factors", self.factors, ("AUTO",))
-            self.refuse("factors", rank=self.rank)
+            self._check_nonconvex_limit("factors", self.factors, ("AUTO",))
+            self.refuse_together("factors", rank=self.rank)
             if not self.keep_diagonal:
                 raise ValueError("factors cannot be combined with keep_variances=False")
 
     def _check_rounding(self) -> None:
-        count = self.decimals
-        is_whole = _is_number(count) and isinstance(count, Integral)
-        if count is not None and not (is_whole and 0 <= count <= MOST_DECIMALS):
+        """Raise ValueError unless `decimals` and `dtype` are valid, or None."""
+        decimals = self.decimals
+        is_integer = _is_number(decimals) and isinstance(decimals, Integral)
+        if decimals is not None and not (is_integer and 0 <= decimals <= MOST_DECIMALS):
             raise ValueError(
-                f"decimals={count!r} is not valid: use a whole number from 0 to {MOST_DECIMALS}"
+                f"decimals={decimals!r} is not valid: use a whole number from 0 to {MOST_DECIMALS}"
             )
-        if self.dtype is not None and not _is_precision(self.dtype):
+        if self.dtype is not None and not _is_single_or_double(self.dtype):
             raise ValueError(f"dtype={self.dtype!r} is not valid: use float32 or float64")
 
-    def _check_shape(self, name: str, count: int, solvers: tuple[str, ...]) -> None:
+    def _check_nonconvex_limit(self, name: str, count: int, solvers: tuple[str, ...]) -> None:
+        """Raise ValueError unless `rank` or `factors` is a count, and one of `solvers` is named.
+
+        Neither goes with `verify` or `max_condition`.
+        """
         require(name, count, COUNT)
         if self.options.solver not in solvers:
             choices = " or ".join(solvers)
@@ -71,32 +82,36 @@ class CallSettings:
             raise ValueError(
                 f"verify=True checks convex problems, and a {name} limit is not convex"
             )
-        self.refuse(name, max_condition=self.max_condition)
+        self.refuse_together(name, max_condition=self.max_condition)
 
-    def refuse(self, name: str, **others: object) -> None:
-        """If the setting of that name is in use, none of the others may be."""
+    def refuse_together(self, name: str, **others: object) -> None:
+        """Raise ValueError if the setting `name` is in use, and any of the others is not None."""
+        setting = getattr(self, name)
+        if setting is None:
+            return
         for other, value in others.items():
-            if getattr(self, name) is not None and value is not None:
-                raise ValueError(f"{name}={getattr(self, name)} cannot be combined with {other}")
+            if value is not None:
+                raise ValueError(f"{name}={setting} cannot be combined with {other}")
 
     @property
     def is_simple(self) -> bool:
-        """Whether it asks for no more than the nearest matrix with a given diagonal and floor."""
-        is_more = self.factors or self.max_condition or self.is_shrinking or self.is_rounding
-        return self.keep_diagonal and not is_more
+        """Whether the diagonal is fixed, with no factors, max_condition, shrinking or rounding."""
+        asks_more = self.factors or self.max_condition or self.is_shrinking or self.is_rounding
+        return self.keep_diagonal and not asks_more
 
     @property
     def is_rounding(self) -> bool:
         return self.decimals is not None or self.dtype is not None
 
 
-def read_options(solver: str, given: dict[str, Any]) -> Options:
-    if argument := rerouting(given):
-        raise ValueError(f"{argument} applies to a CVXPY problem, and not to a one-call function")
-    return parse_options(require_solver(solver), given)
+def read_options(solver: str, keywords: dict[str, Any]) -> Options:
+    """The solver's options from a call's further keywords, which are those of `Problem.solve`."""
+    if keyword := rerouting(keywords):
+        raise ValueError(f"{keyword} applies to a CVXPY problem, and not to a one-call function")
+    return parse_options(require_solver(solver), keywords)
 
 
-def _is_precision(dtype: DTypeLike) -> bool:
+def _is_single_or_double(dtype: DTypeLike) -> bool:
     try:
         return np.dtype(dtype) in PRECISIONS
     except TypeError:
@@ -104,4 +119,5 @@ def _is_precision(dtype: DTypeLike) -> bool:
 
 
 def _is_number(value: object) -> bool:
+    """Whether it is a real number, other than True or False."""
     return isinstance(value, Real) and not isinstance(value, bool)

@@ -9,17 +9,16 @@ import scipy.sparse as sp
 from cvxnear.linalg.dense import require_order
 from cvxnear.methods.newton import PER_UNKNOWN
 from cvxnear.nearest.call_settings import CallSettings
-from cvxnear.nearest.tables import is_a
+from cvxnear.nearest.tables import is_from_library
 from cvxnear.runtime.memory import require_memory
 
 BYTES_PER_ENTRY = 8
 # The n × n arrays at the peak of NEWTON, the leanest method. It has n²/2 unknowns.
 REPAIR_ARRAYS = PER_UNKNOWN // 2
-# Those at the peak of `shrink`, with the default target.
-SHRINK_ARRAYS = 6
+SHRINK_ARRAYS = 6  # those at the peak of `shrink`, with the default target
 
 
-def require_room(arguments: Iterable[object], settings: CallSettings) -> None:
+def require_memory_for_sparse(arguments: Iterable[object], settings: CallSettings) -> None:
     """Raise MemoryError unless dense copies of the sparse arguments fit, and a solve beside them.
 
     The matrices of a stack are solved in turn, but their dense answers are all kept.
@@ -31,20 +30,20 @@ def require_room(arguments: Iterable[object], settings: CallSettings) -> None:
     require_order(order)
     arrays = SHRINK_ARRAYS if settings.is_shrinking else REPAIR_ARRAYS
     entries = sum(map(math.prod, shapes)) + arrays * order**2
-    what = f"Sparse input is made dense, and at order {order:,} that"
-    require_memory(BYTES_PER_ENTRY * entries, what, settings.options.max_memory_gb)
+    subject = f"Sparse input is made dense, and at order {order:,} that"
+    require_memory(BYTES_PER_ENTRY * entries, subject, settings.options.max_memory_gb)
 
 
 def _sparse_shapes(data: Any) -> Iterator[tuple[int, ...]]:
-    """The shape of each table in an argument that stores only some of its cells."""
+    """The dense shape of each sparse matrix, sparse DataFrame or dict of pairs in an argument."""
     if isinstance(data, list | tuple):
         for item in data:
             if hasattr(item, "ndim"):  # a matrix of a stack, and not a row of plain numbers
                 yield from _sparse_shapes(item)
     elif sp.issparse(data) and data.ndim > 1:
         yield tuple(map(int, data.shape))
-    elif is_a(data, "pandas", "DataFrame"):
-        if any(is_a(kind, "pandas", "SparseDtype") for kind in data.dtypes):
+    elif is_from_library(data, "pandas", "DataFrame"):
+        if any(is_from_library(dtype, "pandas", "SparseDtype") for dtype in data.dtypes):
             yield data.shape
     elif isinstance(data, Mapping):
         pairs = [key for key in data if isinstance(key, tuple) and len(key) == 2]

@@ -1,61 +1,65 @@
-"""Make the limits of a request hold exactly, and its floor with them.
+"""Make the fixed entries and bounds of a request hold exactly, and its eigenvalue floor with them.
 
-The core meets the floor to rounding, but other limits only to eps. Setting the entries right takes
-the least eigenvalue slightly below the floor, and one of two small moves brings it back.
+The solver meets the floor to rounding error, but the other limits only to eps. Clipping the entries
+takes the least eigenvalue slightly below the floor. A small step towards a less correlated matrix
+brings it back, or else a more accurate solve with a raised floor does.
 """
 
-from collections.abc import Callable, Iterator
-from dataclasses import replace
+from collections.abc import Callable
 
 import numpy as np
 
 from cvxnear.linalg import Array, dense
-from cvxnear.model import Options
 from cvxnear.nearest.formulation import Formulation
 
-# No entry moves further than this many eps towards the neutral matrix, in this many growing tries.
-FURTHEST_MOVE, TRIES, GROWTH = 4.0, 4, 4.0
-# A second solve is this much more accurate, and raises the floor by this many of the first eps.
-TIGHTENING, RAISE = 1e-3, 0.2
-LEAST_EPS = 1e-13  # which rounding still allows
-# It gets this many times the iterations of the first solve, and this many more.
-ITERATION_FACTOR, EXTRA_ITERATIONS = 3, 60
-Solver = Callable[[Formulation, Options], Array | None]  # None if it finds no optimum
+LONGEST_STEP = 4.0  # in eps: so far may a correlation move, and still be about as accurate
+STEP_TRIES = 4  # step lengths, from the shortest; each costs a Cholesky factorisation
+STEP_GROWTH = 4.0  # from one length to the next
+EPS_REDUCTION = 1e-3  # of a second solve, so that its errors are far below the margin
+FLOOR_MARGIN = 0.2  # in eps, times each variance: by so much a second solve raises the floor
+LEAST_EPS = 1e-13  # rounding errors allow no more accurate solve
+# Returns the optimum of a formulation to an accuracy, or None if it finds none.
+Resolver = Callable[[Formulation, float], Array | None]
 
 
-def further_options(options: Options, iterations: int) -> Options:
-    """For a solve that may come to nothing, after a first one that took so many iterations."""
-    budget = ITERATION_FACTOR * iterations + EXTRA_ITERATIONS
-    return replace(options, max_iters=budget, fallback=False, verbose=False, verify=False)
-
-
-def exact(
-    matrix: Array, formulation: Formulation, options: Options, iterations: int, solver: Solver
+def exactly_feasible(
+    optimum: Array, formulation: Formulation, eps: float, solve_again: Resolver
 ) -> Array | None:
-    """None if no such matrix is found: the limits may leave no room at all."""
-    eps = max(TIGHTENING * options.eps, LEAST_EPS)
-    tight = replace(further_options(options, iterations), eps=eps)
-    margin = max(RAISE * options.eps, LEAST_EPS / TIGHTENING)
+    """A matrix within a few eps of the optimum that meets every limit exactly.
 
-    def answers() -> Iterator[Array | None]:
-        yield matrix
-        yield solver(formulation.tightened(margin * matrix.diagonal(), margin), tight)
-        yield solver(formulation, tight)
-
-    found = (near(answer, formulation, options.eps) for answer in answers() if answer is not None)
-    return next((answer for answer in found if answer is not None), None)
-
-
-def near(matrix: Array, formulation: Formulation, eps: float) -> Array | None:
-    """With its entries set right, and moved a little towards the neutral matrix if need be."""
-    snapped = formulation.snapped(matrix)
-    if formulation.max_condition is None and np.array_equal(snapped, matrix):
+    None if there is none to be found, as when the limits leave no interior point.
+    """
+    matrix = _clip_and_restore_floor(optimum, formulation, eps)
+    if matrix is not None:
         return matrix
-    if formulation.has_room(snapped):
-        return snapped
-    direction = formulation.neutral(snapped) - snapped
-    roots = np.sqrt(np.where(snapped.diagonal() > 0, snapped.diagonal(), np.inf))
-    longest = FURTHEST_MOVE * eps / max(dense.largest(direction / np.outer(roots, roots)), eps)
-    steps = min(longest, 1.0) / GROWTH ** np.arange(TRIES)[::-1]
-    moved = (formulation.snapped(snapped + step * direction) for step in steps)
-    return next((candidate for candidate in moved if formulation.has_room(candidate)), None)
+    tighter_eps = max(EPS_REDUCTION * eps, LEAST_EPS)
+    margin = max(FLOOR_MARGIN * eps, LEAST_EPS / EPS_REDUCTION)
+    with_margin = formulation.tightened(margin * optimum.diagonal(), margin)
+    for attempt in (with_margin, formulation):
+        more_accurate = solve_again(attempt, tighter_eps)
+        if more_accurate is not None:
+            matrix = _clip_and_restore_floor(more_accurate, formulation, eps)
+            if matrix is not None:
+                return matrix
+    return None
+
+
+def _clip_and_restore_floor(matrix: Array, formulation: Formulation, eps: float) -> Array | None:
+    """Clip the entries to their limits, then step towards zero correlations until the floor holds.
+
+    None if that would move a correlation by more than LONGEST_STEP · eps.
+    """
+    clipped = formulation.clip(matrix)
+    if formulation.max_condition is None and np.array_equal(clipped, matrix):
+        return matrix
+    if formulation.meets_eigenvalue_limits(clipped):
+        return clipped
+    direction = formulation.least_correlated(clipped) - clipped
+    deviations = np.sqrt(np.where(clipped.diagonal() > 0, clipped.diagonal(), np.inf))
+    largest_change = dense.largest(direction / np.outer(deviations, deviations))
+    longest = min(LONGEST_STEP * eps / max(largest_change, eps), 1.0)
+    for step in longest / STEP_GROWTH ** np.arange(STEP_TRIES)[::-1]:
+        candidate = formulation.clip(clipped + step * direction)
+        if formulation.meets_eigenvalue_limits(candidate):
+            return candidate
+    return None

@@ -2,12 +2,14 @@
 
 import numpy as np
 
+from cvxnear.linalg import Array
 from cvxnear.model.result import INFEASIBLE
-from cvxnear.nearest.conflict_text import KEPT_VARIANCES, describe
-from cvxnear.nearest.conflicts import Diagnosis, diagnose
+from cvxnear.nearest.answer import Answer
+from cvxnear.nearest.conflict_text import KEPT_VARIANCES, describe_conflicts
+from cvxnear.nearest.conflicts import diagnose
+from cvxnear.nearest.diagnosis import Diagnosis
 from cvxnear.nearest.formulation import Formulation
 from cvxnear.nearest.nearest_report import NearestReport
-from cvxnear.nearest.optimum import Answer
 from cvxnear.nearest.request import Request
 from cvxnear.reporting.report import MOST_NAMED, Conflict
 
@@ -19,58 +21,91 @@ NOT_ROUNDED = (
 
 
 def explain_failure(
-    report: NearestReport, request: Request, formulation: Formulation, found: Answer, started: float
+    report: NearestReport,
+    request: Request,
+    formulation: Formulation,
+    answer: Answer,
+    started: float,
 ) -> str:
-    """The message. For a conflict, it also fills in the report's `conflicts` and `amounts`."""
+    """The error message for a solve that did not converge, or found the constraints infeasible.
+
+    In the latter case it also fills in the report's `conflicts` and `amounts`.
+    """
     if report.status != INFEASIBLE:
-        stall = "".join(report.notes[:1])
+        cause = report.notes[0] if report.notes else ""
         return (
-            f"{report.route} did not converge (status {report.status}). {stall} "
+            f"{report.route} did not converge (status {report.status}). {cause} "
             "Allow more with max_iters or time_limit_secs, or ask for less with eps. "
             "This error's `report.matrix` is the last iterate."
         )
-    diagnosis = diagnose(formulation, found.scaling, request.settings, started)
-    report.conflicts = _conflicts(request, formulation, found, diagnosis)
-    report.amounts = diagnosis.amounts if diagnosis else None
-    text = (
-        describe(diagnosis, request)
-        if diagnosis
-        else _without_relaxation(report, request, formulation)
-    )
+    diagnosis = diagnose(formulation, answer.scaling, request.settings, started)
+    if diagnosis:
+        involvement = _involvement_in_relaxation(diagnosis, request, formulation)
+        report.conflicts = _name_conflicts(involvement, request, formulation)
+        report.amounts = diagnosis.amounts
+        text = describe_conflicts(diagnosis, request)
+    else:
+        certificate = [*answer.duals, answer.cone_dual().diagonal()]
+        report.conflicts = _name_conflicts(certificate, request, formulation)
+        text = _describe_certificate(report, request, formulation)
     if any(conflict.description == KEPT_VARIANCES for conflict in report.conflicts):
         text += "\nWith keep_variances=False the variances could move to resolve this."
     return f"The constraints are infeasible. {text}"
 
 
-def _without_relaxation(report: NearestReport, request: Request, formulation: Formulation) -> str:
-    settings, variances = request.settings, formulation.target.diagonal()
+def _describe_certificate(report: NearestReport, request: Request, formulation: Formulation) -> str:
+    """List the report's conflicts, and name any kept variance that is below the floor."""
+    settings = request.settings
     if settings.is_correlation and settings.min_eig > 1:
         return f"min_eig={settings.min_eig:g} is above the unit diagonal."
     lines = ["These cannot hold together:", *(f"  {conflict}" for conflict in report.conflicts)]
-    low = variances < max(settings.min_eig, variances.max() / (settings.max_condition or np.inf))
-    if low.any() and settings.keep_diagonal and not settings.is_correlation:
-        lines.append(f"{request.quoted(np.diag(low), formulation.target)}, which is too low.")
+    variances = formulation.target.diagonal()
+    least_allowed = max(settings.min_eig, variances.max() / (settings.max_condition or np.inf))
+    is_too_low = variances < least_allowed
+    if is_too_low.any() and settings.keep_diagonal and not settings.is_correlation:
+        entries = request.entries_with_values(np.diag(is_too_low), formulation.target)
+        lines.append(f"{entries}, which is too low.")
     return "\n".join(lines)
 
 
-def _conflicts(
-    request: Request, formulation: Formulation, answer: Answer, diagnosis: Diagnosis | None
+def _involvement_in_relaxation(
+    diagnosis: Diagnosis, request: Request, formulation: Formulation
+) -> list[Array]:
+    """How far each entry of each constraint is relaxed, and last, the total for each variable.
+
+    The totals stand for the cone and for a kept diagonal, which are never relaxed themselves.
+    """
+    amounts = diagnosis.amounts
+    involvement = [
+        amounts[kind][rows, columns] for kind, _, (rows, columns, _) in formulation.constraints
+    ]
+    by_variable = np.sum([np.abs(amount) for amount in amounts.values()], axis=0).sum(axis=1)
+    if request.settings.keep_diagonal:
+        involvement[0] = by_variable
+    return [*involvement, by_variable]
+
+
+def _name_conflicts(
+    involvement: list[Array], request: Request, formulation: Formulation
 ) -> tuple[Conflict, ...]:
-    """The entries that weigh most in the relaxation, or else in the certificate."""
-    floor, k = formulation.floor, np.arange(len(formulation.target))
-    cone = f"min_eig={floor:g}" if floor else "no negative eigenvalue"
+    """A Conflict for each constraint that is involved, with the entries that are most so.
+
+    `involvement` has a number for each entry of each constraint, and last, for each variable in the
+    cone. Zero means that it takes no part.
+    """
+    cone = f"min_eig={formulation.floor:g}" if formulation.floor else "no negative eigenvalue"
     if formulation.max_condition:
         cone += f", and max_condition={formulation.max_condition:g}"
-    weights = [*answer.duals, answer.cone_dual().diagonal()]
-    if diagnosis:
-        weights = [diagnosis.amounts[own.kind][own.limits[:2]] for own in formulation.restrictions]
-        weights.append(sum(map(np.abs, diagnosis.amounts.values()), np.zeros((k.size, 1))).sum(1))
-        weights[0] = weights[-1] if request.settings.keep_diagonal else weights[0]
-    places = [(own.description, *own.limits[:2]) for own in formulation.restrictions]
-    conflicts, labels = [], request.labels
-    for (description, rows, columns), own in zip([*places, (cone, k, k)], weights, strict=True):
-        used = np.argsort(-np.abs(own), kind="stable")[: min(np.count_nonzero(own), MOST_NAMED)]
-        pairs = sorted(zip(columns[used].tolist(), rows[used].tolist(), strict=True))
-        entries = tuple((formulation.name, (labels[i], labels[j])) for j, i in pairs)
-        conflicts += [Conflict(None, description, entries)] if entries else []
+    diagonal = np.arange(len(formulation.target))
+    constraints = [(text, rows, columns) for _, text, (rows, columns, _) in formulation.constraints]
+    constraints.append((cone, diagonal, diagonal))
+    labels = request.labels
+    conflicts = []
+    for (description, rows, columns), sizes in zip(constraints, involvement, strict=True):
+        count = min(np.count_nonzero(sizes), MOST_NAMED)
+        largest = np.argsort(-np.abs(sizes), kind="stable")[:count]
+        by_column = sorted(zip(columns[largest].tolist(), rows[largest].tolist(), strict=True))
+        entries = tuple((formulation.name, (labels[i], labels[j])) for j, i in by_column)
+        if entries:
+            conflicts.append(Conflict(None, description, entries))
     return tuple(conflicts)

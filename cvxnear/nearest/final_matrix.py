@@ -1,109 +1,189 @@
-"""From an optimum to the matrix that is handed over, and what its user must know about it."""
+"""From an optimum to the matrix that is returned, and what its user must know about it."""
 
 import time
-from dataclasses import dataclass, replace
-from functools import partial
+from dataclasses import replace
 
-import cvxpy as cp
 import numpy as np
 
-from cvxnear.linalg import Array
+from cvxnear.linalg import Array, dense
 from cvxnear.model import Options
+from cvxnear.model.declined import Declined
+from cvxnear.model.gaps import Filling
 from cvxnear.model.result import LOCAL
-from cvxnear.nearest.exactness import exact, further_options
+from cvxnear.nearest.answer import Answer
+from cvxnear.nearest.exactness import exactly_feasible
 from cvxnear.nearest.formulation import Formulation
-from cvxnear.nearest.optimum import Answer, Warm, answer
-from cvxnear.nearest.request import Request
-from cvxnear.nearest.rounding import HARMLESS_MOVE, Grid, rounded
+from cvxnear.nearest.optimum import find_optimum
+from cvxnear.nearest.request import Notes, Request
+from cvxnear.nearest.rounding import HARMLESS_MOVE, RoundingGrid, round_optimum
+from cvxnear.reporting.notices import announce
 
+REPAIRED = "by the repair, since {}. The values make the matrix valid, and others might do as well."
+HOW_FILLED = {
+    Filling.COMPLETED: "with the maximum determinant, which assumes least about them.",
+    Filling.NO_COMPLETION: REPAIRED.format(
+        "the known entries have no positive definite completion within the limits"
+    ),
+    Filling.NONE_FOUND: REPAIRED.format(
+        "no positive definite completion of the known entries was found"
+    ),
+    None: "from the fit to the known entries.",
+}
 LOCAL_NOTE = "The answer is a local optimum: another matrix {} may be nearer."
 INEXACT_NOTE = (
     "The limits leave so little room that they hold only to about eps={:g}, and not exactly."
 )
 FAR_NOTE = "To stay valid with {}, entries had to move by up to {:.2g}."
 ROUNDED_LIMITS_NOTE = "Limits that cannot be met with {} were rounded too, at {}."
-# A correlation that moves by this many steps of the last decimal, or by this much, is announced.
-FAR_STEPS, FAR_SHARE = 10, 0.1
+MOVED_NOTE = (
+    "After the solve, entries moved by up to {:.2g} {}. The distance is that of the returned "
+    "matrix. The residuals, the gap, the duals and any verification are from before {}."
+)
+# Rounding draws a warning if it moves a correlation by this many steps of the last decimal,
+FAR_STEPS = 10
+FAR_CORRELATION = 0.1  # or by this much, however coarse the steps are.
+# A further solve may come to nothing, so it gets only this many times the first one's iterations,
+ITERATION_FACTOR = 3
+EXTRA_ITERATIONS = 60  # and this many more, in case the first took hardly any.
 
 
-@dataclass
-class Finishing:
-    request: Request
-    formulation: Formulation
-    gaps: Array | None
-    warnings: list[str]  # it adds to them
-    started: float
-    warm: Warm = ()
+class FinalMatrix:
+    """Makes an optimum meet its limits exactly, or rounds it, and adds to `notes` as it goes.
 
-    def finished(self, found: Answer) -> Array | None:
-        """None if it is to be rounded, and that cannot be done."""
-        assert found.matrix is not None
+    Either may need further solves, with a higher floor. They count from `started` against the time
+    limit.
+    """
+
+    def __init__(
+        self,
+        request: Request,
+        formulation: Formulation,
+        gaps: Array | None,
+        answer: Answer,
+        notes: Notes,
+        started: float,
+    ) -> None:
+        assert answer.matrix is not None
+        self.request = request
+        self.settings = request.settings
+        self.formulation = formulation
+        self.gaps = gaps
+        self.answer = answer
+        self.optimum = answer.matrix
+        self.notes = notes
+        self.started = started
+        self.grid = RoundingGrid(self.settings.decimals, self.settings.dtype)
+        self.is_rerouted = answer.is_rerouted  # AUTO has taken the place of a named solver
+
+    def build(self) -> Array | None:
+        """The matrix to return. None if it is to be rounded, and no rounded one is valid."""
         if self.gaps is not None:
+            how = HOW_FILLED[self.answer.filling]
             entries = self.request.entries(self.gaps)
-            self.warnings.append(f"Missing entries were filled {found.filling} They are {entries}.")
-        if found.report.status == LOCAL:
+            self.notes.warnings.append(f"Missing entries were filled {how} They are {entries}.")
+        if self.answer.report.status == LOCAL:
             shape = "of this rank" if self.formulation.rank else "with as many factors"
-            self.warnings.append(LOCAL_NOTE.format(shape))
-        self.warm = found.warm
-        finish = self._rounded if self.request.settings.is_rounding else self._exact
-        return finish(found.matrix, found.report.iterations)
+            self.notes.warnings.append(LOCAL_NOTE.format(shape))
+        return self._rounded() if self.settings.is_rounding else self._exact()
 
-    def _exact(self, optimum: Array, iterations: int) -> Array | None:
-        formulation, options = self.formulation, self.request.settings.options
-        if self.request.settings.keep_diagonal:
-            formulation = _with_possible_variances(formulation)
-        if formulation.rank or formulation.factors:  # their limits hold to rounding
-            return formulation.snapped(optimum)
-        matrix = exact(optimum, formulation, options, iterations, self._again)
+    def note_any_move(self, matrix: Array) -> None:
+        """If `matrix` differs from the optimum, note which figures describe the optimum instead."""
+        if matrix is self.optimum:
+            return
+        if self.settings.is_rounding:
+            move = dense.largest(matrix - self.optimum)
+            note = MOVED_NOTE.format(move, f"in rounding to {self.grid}", "rounding")
+        else:
+            move = dense.largest(dense.differences(self.optimum, matrix))
+            note = MOVED_NOTE.format(move, "to meet the limits exactly", "that")
+        if move:
+            self.notes.remarks.append(note)
+
+    def _exact(self) -> Array:
+        """A nearby matrix that meets the limits exactly; or else the optimum, with a warning."""
+        formulation = self.formulation
+        eps = self.settings.options.eps
+        if self.settings.keep_diagonal:
+            formulation = _with_variances_above_floor(formulation)
+        if formulation.rank or formulation.factors:  # their limits hold to rounding error
+            return formulation.clip(self.optimum)
+        matrix = exactly_feasible(self.optimum, formulation, eps, self._solve_again)
         if matrix is None:
-            self.warnings.append(INEXACT_NOTE.format(options.eps))
-        return optimum if matrix is None else matrix
-
-    def _rounded(self, optimum: Array, iterations: int) -> Array | None:
-        settings, formulation = self.request.settings, self.formulation
-        grid = Grid(settings.decimals, settings.dtype)
-        again = partial(self._again, options=further_options(settings.options, iterations))
-        matrix = rounded(optimum, formulation, grid, again)
-        if matrix is None or not grid.step:
-            return matrix
-        moves = np.abs(matrix - optimum)
-        if (moves > _quiet_moves(matrix, grid, settings.options.eps)).any():
-            self.warnings.append(FAR_NOTE.format(grid, moves.max()))
-        misses = np.abs(formulation.snapped(matrix.astype(float)) - matrix)
-        np.fill_diagonal(misses, 0.0)  # nobody expects variances to escape the rounding
-        if (missed := misses > 2 * grid.precision * np.abs(matrix)).any():
-            self.warnings.append(ROUNDED_LIMITS_NOTE.format(grid, self.request.entries(missed)))
+            self.notes.warnings.append(INEXACT_NOTE.format(eps))
+            return self.optimum
         return matrix
 
-    def _again(self, formulation: Formulation, options: Options) -> Array | None:
-        """The optimum of a further solve. AUTO takes over, quietly, from a solver that cannot."""
+    def _rounded(self) -> Array | None:
+        """The optimum rounded to the grid, with a warning if it moved far or missed a limit."""
+        grid = self.grid
+        eps = self.settings.options.eps
+        matrix = round_optimum(
+            self.optimum, self.formulation, grid, lambda raised: self._solve_again(raised, eps)
+        )
+        if matrix is None or not grid.step:
+            return matrix
+        moves = np.abs(matrix - self.optimum)
+        if (moves > _unremarkable_moves(matrix, grid, eps)).any():
+            self.notes.warnings.append(FAR_NOTE.format(grid, moves.max()))
+        violations = np.abs(self.formulation.clip(matrix.astype(float)) - matrix)
+        np.fill_diagonal(violations, 0.0)  # nobody expects variances to escape the rounding
+        is_violated = violations > 2 * grid.precision * np.abs(matrix)
+        if is_violated.any():
+            entries = self.request.entries(is_violated)
+            self.notes.warnings.append(ROUNDED_LIMITS_NOTE.format(grid, entries))
+        return matrix
+
+    def _solve_again(self, formulation: Formulation, eps: float) -> Array | None:
+        """The optimum of a tightened formulation, from a warm start. None if none is found.
+
+        If a named solver cannot take it, AUTO does with one warning, unless `fallback=False`.
+        """
+        options = self._further_options(eps)
+        spent = time.perf_counter() - self.started
         try:
-            spent = time.perf_counter() - self.started
-            found = answer(formulation, self.gaps, options, spent, self.warm)
-        except cp.SolverError:
-            if options.solver == "AUTO":
+            answer = find_optimum(formulation, self.gaps, options, spent, self.answer.warm)
+        except (Declined, np.linalg.LinAlgError) as obstacle:
+            if options.solver == "AUTO" or not self.settings.options.fallback:
                 return None
-            automatic = replace(options, solver="AUTO", r=None, s=None, accelerate=None)
-            return self._again(formulation, automatic)
-        return found.matrix if found.is_optimum else None
+            announce(options.solver, f"with the floor raised for a margin, {obstacle}", "AUTO")
+            self.is_rerouted = True
+            return self._solve_again(formulation, eps)
+        return answer.matrix if answer.is_optimum else None
+
+    def _further_options(self, eps: float) -> Options:
+        """The options of a further solve: quiet, on a small budget, and by our methods alone."""
+        options = self.settings.options
+        if self.is_rerouted:
+            options = replace(options, solver="AUTO", r=None, s=None, accelerate=None)
+        budget = ITERATION_FACTOR * self.answer.report.iterations + EXTRA_ITERATIONS
+        if self.gaps is not None:
+            budget *= 2  # the completion and the repair share it
+        return replace(
+            options, eps=eps, max_iters=budget, fallback=False, verbose=False, verify=False
+        )
 
 
-def _quiet_moves(matrix: Array, grid: Grid, eps: float) -> Array:
+def _unremarkable_moves(matrix: Array, grid: RoundingGrid, eps: float) -> Array:
     """How far rounding may move each entry without a warning.
 
-    For a correlation, one step is the grid's step over the smaller of its own two variances. The
-    coarser steps of a third variable excuse only a harmless move.
+    As a correlation, entry (i, j) moves in steps of grid.step / min(Xᵢᵢ, Xⱼⱼ), and may move by
+    FAR_STEPS of them. The coarser steps of a third variable excuse at most a HARMLESS_MOVE.
     """
     variances = matrix.diagonal().astype(float)
-    steps = np.maximum(grid.step / variances, max(len(matrix) * grid.precision, eps))
-    excused = min(FAR_STEPS * steps.max(), HARMLESS_MOVE)
-    shares = np.clip(FAR_STEPS * np.maximum.outer(steps, steps), excused, FAR_SHARE)
-    roots = np.sqrt(variances)
-    return np.maximum(shares * np.outer(roots, roots), grid.step)
+    finest_step = max(len(matrix) * grid.precision, eps)
+    steps = np.maximum(grid.step / variances, finest_step)
+    always_allowed = min(FAR_STEPS * steps.max(), HARMLESS_MOVE)
+    allowed = np.clip(FAR_STEPS * np.maximum.outer(steps, steps), always_allowed, FAR_CORRELATION)
+    deviations = np.sqrt(variances)
+    return np.maximum(allowed * np.outer(deviations, deviations), grid.step)
 
 
-def _with_possible_variances(formulation: Formulation) -> Formulation:
-    """There is an optimum, so a kept variance is below the floor only by rounding, if at all."""
-    kept, *others = formulation.restrictions
-    limits = kept.limits._replace(values=np.maximum(kept.limits.values, formulation.floor))
-    return formulation._replace(restrictions=[kept._replace(limits=limits), *others])
+def _with_variances_above_floor(formulation: Formulation) -> Formulation:
+    """A copy whose fixed variances, the first constraint, are raised to the floor if below it.
+
+    An optimum exists, so they can be below it only by rounding error.
+    """
+    diagonal, *others = formulation.constraints
+    variances = np.maximum(diagonal.entries.values, formulation.floor)
+    diagonal = diagonal._replace(entries=diagonal.entries._replace(values=variances))
+    return formulation._replace(constraints=[diagonal, *others])

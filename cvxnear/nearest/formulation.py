@@ -11,178 +11,237 @@ from cvxnear.linalg.maps import Slice
 from cvxnear.linalg.matrix import Matrix
 from cvxnear.model import Block, Bounds, Model, Result, Term
 from cvxnear.model.functions import Conditioned, Function, LogDet, Numbers, Penalty, Semidefinite
-from cvxnear.nearest.arguments import EntryValues
 from cvxnear.psd import Packing
 
-LOWER, UPPER = 0, 1
+LOWER = 0  # the row of the lower bounds in `Result.bound_multipliers`
+UPPER = 1
+# The bounds that each kind of constraint sets.
 SIDES = {"fixed": (LOWER, UPPER), "lower": (LOWER,), "upper": (UPPER,)}
-HINGES = {"lower": (-np.inf, 0.0), "upper": (0.0, np.inf)}  # the slopes of a one-sided square
+# The tighter of two bounds on the same side.
 TIGHTER = {LOWER: np.maximum, UPPER: np.minimum}
+# The range of slopes of ½ min(z, 0)² and ½ max(z, 0)², which penalise a missed bound.
+HINGE_SLOPES = {"lower": (-np.inf, 0.0), "upper": (0.0, np.inf)}
 
 
 def on_principal_axes(loadings: Array) -> Array:
-    """The same factor model with orthogonal columns, each of which adds up to at least 0."""
-    loadings = dense.times(loadings, svd(loadings, full_matrices=False)[2].T)
-    return loadings * np.where(loadings.sum(axis=0) < 0, -1.0, 1.0)
+    """Rotate the loadings B to orthogonal columns, each with a sum of at least 0. BBᵀ stays."""
+    _, _, right_vectors = svd(loadings, full_matrices=False)
+    rotated = dense.times(loadings, right_vectors.T)
+    return rotated * np.where(rotated.sum(axis=0) < 0, -1.0, 1.0)
 
 
-class Restriction(NamedTuple):
-    kind: str  # a key of SIDES
-    description: str
-    limits: EntryValues
+class EntryValues(NamedTuple):
+    """Values for some entries of the upper triangle."""
+
+    rows: Array
+    columns: Array
+    values: Array
+
+
+class EntryConstraint(NamedTuple):
+    """Some entries of X are equal to, at least, or at most their values."""
+
+    kind: str  # "fixed", "lower" or "upper"
+    description: str  # what a message calls it
+    entries: EntryValues
 
     @property
     def positions(self) -> Array:
-        """Of its entries, among the packed ones."""
-        return self.limits.columns * (self.limits.columns + 1) // 2 + self.limits.rows
+        """The index of each entry in the upper triangle, packed column by column."""
+        rows, columns, _ = self.entries
+        return columns * (columns + 1) // 2 + rows
 
 
 class Formulation(NamedTuple):
-    """minimise ½‖weights ∘ (X − target)‖²  subject to  X ⪰ diag(floor)  and the restrictions."""
+    """minimise ½‖weights ∘ (X − target)‖²  subject to  X ⪰ diag(floor)  and the constraints."""
 
     name: str
     target: Array
     weights: Array | None
     floor: Numbers
-    restrictions: list[Restriction]
+    constraints: list[EntryConstraint]
     max_condition: float | None = None
     rank: int | None = None
-    factors: int | None = None  # then the only restriction fixes the diagonal
+    factors: int | None = None  # if set, the only constraint fixes the diagonal
 
     @property
     def packing(self) -> Packing:
         return Packing(len(self.target))
 
     def model(self) -> Model:
-        """With factors, its matrix is X without the specific variances."""
+        """The least-squares Model, whose unknowns are the packed upper triangle of X.
+
+        With factors they are those of BBᵀ, the part of X without the specific variances. Its
+        diagonal has no weight, and may be at most the variance less the floor.
+        """
         packing = self.packing
         weight = packing.multiplicity()
         if self.weights is not None:
             weight *= packing.pack(self.weights.T) ** 2
-        bounds, terms = self.bounds(), self._cones()
+        bounds = self.bounds()
+        terms = self._eigenvalue_terms()
         if self.factors:
             weight[packing.diagonal] = 0.0
             bounds = Bounds(bounds.index, np.full(packing.n, -np.inf), bounds.upper - self.floor)
             terms = (replace(terms[0], offset=0.0),)
         target = np.where(weight > 0, packing.pack(self.target.T), 0.0)
         block = Block(self.name, self.target.shape, 0, packing)
-        return Model(
-            (block,), weight, target, None, bounds, (), terms, rank=self.rank or self.factors
-        )
+        rank = self.rank or self.factors
+        return Model((block,), weight, target, None, bounds, terms=terms, rank=rank)
 
     def determinant_model(self) -> Model:
-        """The largest determinant within the same limits."""
-        model, zeros = self.model(), np.zeros(self.packing.size)
-        barrier = self._term(LogDet(self.packing, 1.0), "the determinant")
+        """The Model that maximises log det X under the same constraints and eigenvalue limits."""
+        model = self.model()
+        zeros = np.zeros(self.packing.size)
+        barrier = self._term_of_matrix(LogDet(self.packing, 1.0), "the determinant")
+        # The barrier itself keeps X ⪰ 0.
         limits = model.terms if np.any(self.floor) or self.max_condition else ()
         return replace(model, weight=zeros, target=zeros, terms=(*limits, barrier))
 
-    def violation_model(self, soft: list[Restriction], units: Array) -> Model:
-        """The least squares of the amounts by which further restrictions are missed.
+    def violation_model(self, soft: list[EntryConstraint], units: Array) -> Model:
+        """The Model that minimises the squared violations of `soft`, under these constraints.
 
-        The amount at [i, j] is measured in units[i] · units[j].
+        The violation at [i, j] is divided by units[i] · units[j]. The target plays no part.
         """
         size = self.packing.size
-        model, weight, target = self.model(), np.zeros(size), np.zeros(size)
+        model = self.model()
+        weight = np.zeros(size)
+        target = np.zeros(size)
         terms = list(model.terms)
-        for restriction in soft:
-            at, (kind, description, limits) = restriction.positions, restriction
-            softness = (units[limits.rows] * units[limits.columns]) ** 2
+        for constraint in soft:
+            kind, description, (rows, columns, values) = constraint
+            positions = constraint.positions
+            squared_units = (units[rows] * units[columns]) ** 2
             if kind == "fixed":
-                weight[at], target[at] = 1 / softness, limits.values
+                weight[positions] = 1 / squared_units
+                target[positions] = values
             else:
-                hinge = Penalty(*HINGES[kind], softness)
-                terms.append(Term(Matrix.picking(at, size), -limits.values, hinge, description))
+                hinge = Penalty(*HINGE_SLOPES[kind], squared_units)
+                terms.append(Term(Matrix.picking(positions, size), -values, hinge, description))
         return replace(model, weight=weight, target=target, terms=tuple(terms))
 
-    def _cones(self) -> tuple[Term, ...]:
-        """Uneven floors are margins for rounding, so a limit on the condition keeps them too."""
-        packing, terms = self.packing, []
+    def _eigenvalue_terms(self) -> tuple[Term, ...]:
+        """The terms for X ⪰ diag(floor) and for the limit on the condition number.
+
+        Floors that differ between variables are margins for rounding. So the limit on the
+        condition applies to X − diag(floor − min floor), and keeps them too.
+        """
+        packing = self.packing
         floors = np.broadcast_to(self.floor, packing.n)
 
-        def offset(diagonal: Array) -> Numbers:
+        def minus_diagonal(diagonal: Array) -> Numbers:
             return np.bincount(packing.diagonal, -diagonal) if diagonal.any() else 0.0
 
+        terms = []
         if floors.any() or not self.max_condition:
-            terms.append(self._term(Semidefinite(packing), "the eigenvalue floor", offset(floors)))
+            cone = Semidefinite(packing)
+            offset = minus_diagonal(floors)
+            terms.append(self._term_of_matrix(cone, "the eigenvalue floor", offset))
         if self.max_condition:
             limit = Conditioned(packing, self.max_condition)
-            terms.append(self._term(limit, "max_condition", offset(floors - floors.min())))
+            offset = minus_diagonal(floors - floors.min())
+            terms.append(self._term_of_matrix(limit, "max_condition", offset))
         return tuple(terms)
 
-    def _term(self, function: Function, label: str, offset: Numbers = 0.0) -> Term:
+    def _term_of_matrix(self, function: Function, label: str, offset: Numbers = 0.0) -> Term:
+        """The term function(X + offset), of the whole packed matrix."""
         size = self.packing.size
         return Term(Slice(slice(0, size), 1.0, size), offset, function, label)
 
     def bounds(self) -> Bounds:
-        ends = np.full(self.packing.size, -np.inf), np.full(self.packing.size, np.inf)
-        for restriction in self.restrictions:
-            at = restriction.positions
-            for side in SIDES[restriction.kind]:
-                ends[side][at] = TIGHTER[side](ends[side][at], restriction.limits.values)
-        index = np.flatnonzero(np.isfinite(ends[LOWER]) | np.isfinite(ends[UPPER]))
-        return Bounds(index, ends[LOWER][index], ends[UPPER][index])
+        """The tightest lower and upper bound that the constraints put on each packed entry."""
+        lower = np.full(self.packing.size, -np.inf)
+        upper = np.full(self.packing.size, np.inf)
+        for constraint in self.constraints:
+            positions = constraint.positions
+            for side in SIDES[constraint.kind]:
+                bound = lower if side == LOWER else upper
+                bound[positions] = TIGHTER[side](bound[positions], constraint.entries.values)
+        index = np.flatnonzero(np.isfinite(lower) | np.isfinite(upper))
+        return Bounds(index, lower[index], upper[index])
 
     def matrix(self, result: Result) -> Array:
+        """The full symmetric matrix of a result's packed unknowns."""
         assert result.x is not None
         return self.packing.full(result.x)
 
     def loadings(self, common: Array) -> Array:
-        """The B of common = BBᵀ, on its principal axes."""
+        """The B of common = BBᵀ, with a column for each factor, on its principal axes.
+
+        It is a pivoted Cholesky factor, taken at a unit diagonal so that small variables count.
+        """
         assert self.factors is not None
-        roots = np.sqrt(np.where(common.diagonal() > 0, common.diagonal(), 1.0))
-        factor, order, rank, _ = lapack.dpstrf(common / np.outer(roots, roots), lower=True)
-        count, loadings = min(rank, self.factors), np.zeros((len(common), self.factors))
-        loadings[order - 1, :count] = np.tril(factor[:, :count])
-        return on_principal_axes(loadings * roots[:, None])
+        deviations = np.sqrt(np.where(common.diagonal() > 0, common.diagonal(), 1.0))
+        correlations = common / np.outer(deviations, deviations)
+        cholesky, pivots, rank, _ = lapack.dpstrf(correlations, lower=True)
+        used = min(rank, self.factors)
+        loadings = np.zeros((len(common), self.factors))
+        loadings[pivots - 1, :used] = np.tril(cholesky[:, :used])  # LAPACK counts from 1
+        return on_principal_axes(loadings * deviations[:, None])
 
     def duals(self, bounds: Bounds, multipliers: Array) -> list[Array]:
-        """For each restriction, with CVXPY's signs. The first to attain a bound gets all of it."""
+        """Share out the multipliers of `bounds` as a dual for each constraint, with CVXPY's signs.
+
+        Where several constraints set the same bound, the first gets all of its multiplier.
+        """
         if self.factors:
             return [multipliers[UPPER]]
-        left, duals = multipliers.copy(), []
-        for restriction in self.restrictions:
-            slots = np.searchsorted(bounds.index, restriction.positions)
-            duals.append(np.zeros(slots.size))
-            for side in SIDES[restriction.kind]:
-                tight = (bounds.lower, bounds.upper)[side][slots] == restriction.limits.values
-                sign = -1 if side == LOWER and restriction.kind == "fixed" else 1
-                duals[-1][tight] += sign * left[side, slots[tight]]
-                left[side, slots[tight]] = 0.0
+        unassigned = multipliers.copy()
+        duals = []
+        for constraint in self.constraints:
+            slots = np.searchsorted(bounds.index, constraint.positions)
+            dual = np.zeros(slots.size)
+            for side in SIDES[constraint.kind]:
+                bound = bounds.lower if side == LOWER else bounds.upper
+                sets_bound = bound[slots] == constraint.entries.values
+                sign = -1 if side == LOWER and constraint.kind == "fixed" else 1
+                dual[sets_bound] += sign * unassigned[side, slots[sets_bound]]
+                unassigned[side, slots[sets_bound]] = 0.0
+            duals.append(dual)
         return duals
 
     def tightened(self, margins: Numbers, share: float = 0.0) -> "Formulation":
-        """With a higher floor, and a limit on the condition that is lower by that share."""
-        limit = self.max_condition and 1 + (self.max_condition - 1) * (1 - share)
+        """A copy whose floor is higher by `margins`, and whose max_condition is lower.
+
+        The latter moves by that `share` of its distance to 1.
+        """
+        limit = self.max_condition
+        if limit:
+            limit = 1 + (limit - 1) * (1 - share)
         return self._replace(floor=self.floor + margins, max_condition=limit)
 
-    def snapped(self, matrix: Array) -> Array:
-        """A copy within the restrictions. Where they cross by rounding, a fixed value wins."""
+    def clip(self, matrix: Array) -> Array:
+        """A copy of the matrix, with its fixed entries set and the others clipped to their bounds.
+
+        Fixed values come first in `constraints` and are applied last, so they win where a bound
+        crosses one by rounding.
+        """
         matrix = matrix.copy()
-        for kind, _, (rows, columns, values) in self.restrictions[::-1]:
+        for kind, _, (rows, columns, values) in self.constraints[::-1]:
             if kind != "fixed":
-                values = TIGHTER[SIDES[kind][0]](matrix[rows, columns], values)
+                (side,) = SIDES[kind]
+                values = TIGHTER[side](matrix[rows, columns], values)
             matrix[rows, columns] = matrix[columns, rows] = values
         return matrix
 
-    def neutral(self, matrix: Array) -> Array:
-        """The same variances, and no more correlation than the restrictions demand."""
-        return self.snapped(np.diag(matrix.diagonal()))
+    def least_correlated(self, matrix: Array) -> Array:
+        """The matrix with these variances, and covariances as near 0 as the constraints allow."""
+        return self.clip(np.diag(matrix.diagonal()))
 
-    def has_room(self, matrix: Array) -> bool:
-        """Whether the floor holds to rounding, and the limit on the condition."""
+    def meets_eigenvalue_limits(self, matrix: Array) -> bool:
+        """Whether matrix ⪰ diag(floor) to rounding error, and its condition is within the limit."""
         slack = matrix.copy().T
-        rounding = len(matrix) * dense.CHOLESKY_ERROR * self.floor / 2
-        np.fill_diagonal(slack, matrix.diagonal() - self.floor + rounding)
+        rounding_error = len(matrix) * dense.CHOLESKY_ERROR * self.floor / 2
+        np.fill_diagonal(slack, matrix.diagonal() - self.floor + rounding_error)
         if not dense.is_semidefinite(slack):
             return False
         if not self.max_condition:
             return True
-        values = dense.eigenvalues(matrix.copy().T)
-        return bool(values[-1] <= self.max_condition * values[0])
+        eigenvalues = dense.eigenvalues(matrix.copy().T)
+        return bool(eigenvalues[-1] <= self.max_condition * eigenvalues[0])
 
-    def admits(self, matrix: Array, eps: float) -> bool:
-        """Whether the matrix has room, and is within eps of the restrictions."""
-        roots = np.sqrt(matrix.diagonal())
-        misses = (self.snapped(matrix) - matrix) / np.outer(roots, roots)
-        return dense.largest(misses) <= eps and self.has_room(matrix)
+    def is_feasible(self, matrix: Array, eps: float) -> bool:
+        """Whether the eigenvalue limits hold, and no entry misses its limits by eps·√(XᵢᵢXⱼⱼ)."""
+        deviations = np.sqrt(matrix.diagonal())
+        violations = (self.clip(matrix) - matrix) / np.outer(deviations, deviations)
+        return dense.largest(violations) <= eps and self.meets_eigenvalue_limits(matrix)

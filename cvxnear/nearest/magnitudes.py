@@ -1,4 +1,4 @@
-"""Which numbers the core takes as they are. Sizes are compared as logarithms: none overflows."""
+"""Arithmetic on numbers of any size. Sizes are compared as logarithms, so that none overflows."""
 
 import numpy as np
 import scipy.linalg
@@ -6,34 +6,41 @@ import scipy.linalg
 from cvxnear.linalg import Array
 
 # Numbers within a factor of 2⁶⁴ ≈ 2e19 of 1 are ordinary: products of a dozen of them fit a double.
-ORDINARY = 64
-# Once scaled, the numbers of one solve may span a factor of 2¹⁹⁰ ≈ 2e57, as the core requires.
-WIDEST = 190
+ORDINARY_LOG2 = 64
+# Once scaled, the numbers of one solve may span a factor of 2¹⁹⁰ ≈ 2e57, as the solver requires.
+WIDEST_LOG2 = 190
 
 
-def bits(values: Array | float) -> Array:
+def log2_size(values: Array | float) -> Array:
     """log₂ of each magnitude, which is −∞ for a zero."""
     with np.errstate(divide="ignore"):
         return np.log2(np.abs(values))
 
 
 def are_ordinary(values: Array | float) -> Array:
-    """For each number, whether it is zero or needs no scaling."""
+    """For each number, whether it is zero or near enough to 1 to need no scaling."""
     sizes = np.abs(values)
-    return (sizes <= 2.0**ORDINARY) & ((sizes >= 2.0**-ORDINARY) | (sizes == 0))
+    return (sizes <= 2.0**ORDINARY_LOG2) & ((sizes >= 2.0**-ORDINARY_LOG2) | (sizes == 0))
 
 
-def deviation_exponents(variance_bits: Array) -> Array:
-    """The whole d that brings each variance / 4ᵈ nearest to 1. It is 0 for a variance of zero."""
-    return np.rint(np.where(np.isfinite(variance_bits), variance_bits, 0.0) / 2).astype(int)
+def deviation_exponents(log2_variances: Array) -> Array:
+    """The integer d that brings each variance / 4ᵈ nearest to 1. It is 0 for a variance of zero."""
+    return np.rint(np.where(np.isfinite(log2_variances), log2_variances, 0.0) / 2).astype(int)
 
 
-def shifted(values: Array | float, exponents: Array) -> Array:
+def times_power_of_two(values: Array | float, exponents: Array) -> Array:
     """values · 2^exponents, which is exact unless it leaves the range of a double."""
     with np.errstate(over="ignore", under="ignore"):
         return np.ldexp(values, exponents)
 
 
+def to_decimals(values: Array, decimals: int) -> Array:
+    """Round to so many decimals. Values so large that NumPy's rounding overflows are kept."""
+    with np.errstate(over="ignore"):
+        rounded = values.round(decimals)
+    return np.where(np.isfinite(rounded), rounded, values)
+
+
 def frobenius_norm(matrix: Array) -> float:
-    """By the BLAS routine, whose squares neither overflow nor vanish."""
+    """‖matrix‖_F by the BLAS routine, whose squares neither overflow nor vanish."""
     return float(scipy.linalg.norm(matrix.ravel(), check_finite=False))

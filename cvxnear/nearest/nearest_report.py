@@ -2,7 +2,6 @@
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field
-from itertools import chain, repeat
 from typing import Any
 
 import cvxpy as cp
@@ -22,6 +21,7 @@ class NearestReport(Report):
         H² ∘ (matrix − input) + duals["fixed"] − duals["lower"] + duals["upper"] = cone_multiplier
 
     where "fixed" includes a fixed diagonal. If the status is "infeasible", they are the proof.
+    If the optimum was rounded or moved afterwards, they belong to the optimum, and a note says so.
     """
 
     __module__ = "cvxnear"  # pickles use the public name
@@ -38,39 +38,47 @@ class NearestReport(Report):
     labels: tuple[Hashable, ...] | None = field(default=None, kw_only=True)  # of rows and columns
 
     def _rows(self) -> list[tuple[str, str]]:
-        before, n = np.asarray(self.input, float), len(self.input)
-        after = None if self.matrix is None else np.asarray(self.matrix, float)
-        rows = [("smallest eigenvalue", f"{_least_eigenvalue(before)} before")]
-        if after is not None:
-            rows = [(rows[0][0], f"{rows[0][1]}, {_least_eigenvalue(after)} after")]
+        """The printed lines: the eigenvalues and changes of the matrix, then the solver's own."""
+        before = np.asarray(self.input, float)
+        n = len(before)
+        eigenvalues = f"{_least_eigenvalue(before)} before"
+        changes = []
+        if self.matrix is not None:
+            after = np.asarray(self.matrix, float)
+            eigenvalues += f", {_least_eigenvalue(after)} after"
             labels = self.labels or list(getattr(self.input, "index", range(n)))
-            changes = _largest_changes(before, after, labels) or ["none"]
-            rows += zip(chain(["largest changes"], repeat("")), changes, strict=False)
+            first, *others = _largest_changes(before, after, labels) or ["none"]
+            changes = [("largest changes", first), *(("", change) for change in others)]
         distance = f", at a distance of {self.distance:.6g}" if self.distance >= 0 else ""
-        rows.append(("matrix", f"{n} × {n}{distance}"))
+        rows = [("smallest eigenvalue", eigenvalues), *changes, ("matrix", f"{n} × {n}{distance}")]
         if self.alpha is not None:
             rows.append(("alpha", f"{self.alpha:.6g}"))
         return rows + super()._rows()
 
     @property
     def _is_unchanged(self) -> bool:
-        before, after = np.asarray(self.input, float), np.asarray(self.matrix, float)
+        """Whether the input had no gaps, and the matrix equals it to rounding error."""
+        before = np.asarray(self.input, float)
+        after = np.asarray(self.matrix, float)
         return not (np.isnan(before).any() or dense.differences(before, after).any())
 
 
 def _least_eigenvalue(matrix: Array) -> str:
+    """The smallest eigenvalue as text, or "unknown" if an entry is missing."""
     return f"{np.linalg.eigvalsh(matrix)[0]:.3g}" if np.isfinite(matrix).all() else "unknown"
 
 
 def _largest_changes(before: Array, after: Array, labels: Sequence[Hashable]) -> list[str]:
-    """Among the entries that were given."""
+    """A line such as "a/b: 0.9 -> 0.7 (-0.2)" for each of the few known entries that moved most."""
     sizes = np.triu(dense.differences(before, after))
-    largest = np.argsort(-sizes, axis=None, kind="stable")[
-        : min(np.count_nonzero(sizes), NAMES_SHOWN)
-    ]
-    places = (divmod(k, len(sizes)) for k in largest.tolist())
-    changes = ((labels[i], labels[j], before[i, j], after[i, j]) for i, j in places)
-    return [f"{a}/{b}: {old:.4g} -> {new:.4g} ({new - old:+.2g})" for a, b, old, new in changes]
+    count = min(np.count_nonzero(sizes), NAMES_SHOWN)
+    lines = []
+    for position in np.argsort(-sizes, axis=None, kind="stable")[:count].tolist():
+        i, j = divmod(position, len(sizes))
+        old = before[i, j]
+        new = after[i, j]
+        lines.append(f"{labels[i]}/{labels[j]}: {old:.4g} -> {new:.4g} ({new - old:+.2g})")
+    return lines
 
 
 class NearestError(cp.SolverError):

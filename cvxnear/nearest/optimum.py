@@ -1,143 +1,156 @@
-"""Put one formulation to the core, and on request to `verify`."""
+"""Hand one formulation to the solver, and read the result back as matrices."""
 
-from collections.abc import Callable
 from dataclasses import replace
-from typing import NamedTuple
 
-import cvxpy as cp
 import numpy as np
-from cvxpy.reductions.solution import Solution
 
 from cvxnear.linalg import Array
-from cvxnear.methods.method import WarmStart
-from cvxnear.model import Options
+from cvxnear.model import Model, Options, Result
 from cvxnear.model.declined import Declined
-from cvxnear.model.result import LOCAL, OPTIMAL
-from cvxnear.nearest.completion import complete
-from cvxnear.nearest.formulation import Formulation
-from cvxnear.nearest.scaling import Scaling, needs_scaling
-from cvxnear.plugin.fallback import Fallback, as_solver_errors
-from cvxnear.plugin.solutions import attributes, report_of
-from cvxnear.reporting.report import Report
+from cvxnear.model.gaps import Completion, Filling, GapModels
+from cvxnear.nearest.answer import Answer
+from cvxnear.nearest.cvxpy_check import verified
+from cvxnear.nearest.formulation import EntryConstraint, EntryValues, Formulation
+from cvxnear.nearest.scaling import RangeScaling, needs_scaling
 from cvxnear.reporting.summary import summarise, warn_of_routes
 from cvxnear.solve import driver
-
-Warm = tuple[WarmStart | None, ...]
-COMPLETED = "with the maximum determinant, which assumes least about them."
-REPAIRED = "by the repair, since {}. The values make the matrix valid, and others might do as well."
-NO_COMPLETION = "the known entries have no positive definite completion within the limits"
-NONE_FOUND = "no positive definite completion of the known entries was found"
-FITTED = "from the fit to the known entries."
+from cvxnear.solve.completion import solve_gaps
+from cvxnear.solve.driver import WarmStarts
 
 
-class Answer(NamedTuple):
-    report: Report
-    matrix: Array | None
-    cone_dual: Callable[[], Array]  # it is only unpacked if it is needed
-    duals: list[Array]  # of each restriction
-    filling: str = ""  # how any gaps were filled, as the end of a sentence
-    loadings: Array | None = None
-    warm: Warm = ()
-    scaling: Scaling | None = None  # if the request had to be restated for the core
-
-    @property
-    def is_optimum(self) -> bool:
-        return self.report.status in (OPTIMAL, LOCAL)
-
-
-def answer(
-    formulation: Formulation, gaps: Array | None, options: Options, spent: float, warm: Warm = ()
+def find_optimum(
+    formulation: Formulation,
+    gaps: Array | None,
+    options: Options,
+    spent: float,
+    warm: WarmStarts = (),
 ) -> Answer:
-    """In the request's own units, whichever ones it was solved and verified in."""
-    scaling = Scaling(formulation, gaps) if needs_scaling(formulation) else None
-    if scaling:
-        formulation, gaps = scaling.scaled, scaling.gaps
-    found = _solved(formulation, gaps, options, spent, warm)
-    if options.verify:
-        found = _verified(found, formulation, options)
-    return _unscaled(found, scaling) if scaling else found
+    """Solve the formulation, rescaled if its numbers are extreme, and answer in its own units.
 
-
-def _unscaled(found: Answer, scaling: Scaling) -> Answer:
-    matrix = None if found.matrix is None else scaling.matrix(found.matrix)
-    convert = scaling.certificate if matrix is None else scaling.multipliers
-    cone_dual, duals = convert(found.cone_dual(), found.duals)
-    original = scaling.original
-    is_fitted = original.rank or original.factors
-    filling = COMPLETED if scaling.gaps is None and not is_fitted else found.filling
-    has_loadings = original.factors and matrix is not None
-    loadings = scaling.loadings(found.loadings) if has_loadings else None
-    found = found._replace(matrix=matrix, cone_dual=lambda: cone_dual, duals=duals)
-    return found._replace(filling=filling, loadings=loadings, scaling=scaling)
-
-
-def _solved(
-    formulation: Formulation, gaps: Array | None, options: Options, spent: float, warm: Warm
-) -> Answer:
+    `gaps` marks the missing entries, and `spent` seconds of the time limit are gone. Raises
+    Declined or LinAlgError as `driver.solve` does.
+    """
+    scaling = None
+    if needs_scaling(formulation):
+        scaling = RangeScaling(formulation, gaps)
+        formulation = scaling.scaled
+        gaps = scaling.gaps
     if gaps is None or formulation.rank or formulation.factors:
-        return _repaired(formulation, options, spent, warm)._replace(filling=FITTED)
-    result = complete(formulation, gaps, options, spent)
-    if result is not None and result.status == OPTIMAL:
-        report, zeros = summarise([replace(result, unique=True)]), np.zeros(gaps.shape)
-        duals = [np.zeros(r.limits.values.size) for r in formulation.restrictions]
-        return Answer(report, formulation.matrix(result), lambda: zeros, duals, COMPLETED)
-    found = _repaired(formulation, options, spent + (result.seconds if result else 0.0), warm)
-    return found._replace(filling=REPAIRED.format(NONE_FOUND if result else NO_COMPLETION))
+        answer = _fit(formulation, options, spent, warm)
+    else:
+        answer = _fill(formulation, gaps, options, spent, warm)
+    if options.verify:
+        answer = verified(answer, formulation, options)
+    return _in_original_units(answer, scaling) if scaling else answer
 
 
-def _repaired(formulation: Formulation, options: Options, spent: float, warm: Warm) -> Answer:
+def _fit(formulation: Formulation, options: Options, spent: float, warm: WarmStarts) -> Answer:
+    """Solve the least-squares model. A rank limit that no method takes is a ValueError."""
     model = formulation.model()
-    with as_solver_errors(options):
-        try:
-            (result,) = results = driver.solve([model], options, [warm], spent)
-        except Declined as obstacle:
-            if formulation.rank is None:
-                raise
-            name = f"rank={formulation.rank}"
-            opening = "" if str(obstacle).startswith(name) else f"{name} cannot be used here: "
-            raise ValueError(f"{opening}{obstacle}") from None
-    warn_of_routes(options.solver, results)
-    matrix, loadings = None if result.x is None else formulation.matrix(result), None
+    try:
+        (result,) = driver.solve([model], options, [warm], spent)
+    except Declined as obstacle:
+        if formulation.rank is None:
+            raise
+        argument = f"rank={formulation.rank}"
+        opening = "" if str(obstacle).startswith(argument) else f"{argument} cannot be used here: "
+        raise ValueError(f"{opening}{obstacle}") from None
+    warn_of_routes(options.solver, [result])
+    return _least_squares_answer(formulation, model, result)
+
+
+def _fill(
+    formulation: Formulation, gaps: Array, options: Options, spent: float, warm: WarmStarts
+) -> Answer:
+    """Fill the gaps with the maximum determinant, or else solve the least-squares model."""
+    known = _known_entries(formulation, gaps)
+    completion = None
+    if known:
+        unlimited = Formulation(formulation.name, formulation.target, None, 0.0, [known])
+        limited = formulation._replace(constraints=[known, *formulation.constraints])
+        completion = Completion(
+            unlimited.determinant_model(),
+            limited.determinant_model,
+            lambda x, eps: formulation.is_feasible(formulation.packing.full(x), eps),
+        )
+    models = GapModels(completion, formulation.model)
+    filling, model, result = solve_gaps(models, options, warm, spent)
+    warn_of_routes(options.solver, [result])
+    if filling is not Filling.COMPLETED:
+        return _least_squares_answer(formulation, model, result)._replace(filling=filling)
+    matrix = formulation.matrix(result)
+    clipped = limited.clip(matrix)  # the solver keeps the known entries only to eps
+    if limited.meets_eigenvalue_limits(clipped):
+        matrix = clipped
+    # No known entry has moved, so the distance is zero, and so are all its duals.
+    cone_dual = np.zeros(gaps.shape)
+    duals = [np.zeros(constraint.entries.values.size) for constraint in formulation.constraints]
+    report = summarise([replace(result, unique=True)])
+    is_rerouted = bool(result.declined)
+    return Answer(report, matrix, lambda: cone_dual, duals, filling, is_rerouted=is_rerouted)
+
+
+def _known_entries(formulation: Formulation, gaps: Array) -> EntryConstraint | None:
+    """The constraint that fixes every entry but the gaps. None if one is outside its limits.
+
+    A fixed diagonal takes the place of the target's.
+    """
+    target = formulation.target.copy()
+    for kind, _, (rows, columns, values) in formulation.constraints:
+        if kind == "fixed":
+            on_diagonal = rows == columns
+            target[rows[on_diagonal], columns[on_diagonal]] = values[on_diagonal]
+    if ((formulation.clip(target) != target) & ~gaps).any():
+        return None
+    rows, columns = np.nonzero(np.triu(~gaps))
+    entries = EntryValues(rows, columns, target[rows, columns])
+    return EntryConstraint("fixed", "the known entries", entries)
+
+
+def _least_squares_answer(formulation: Formulation, model: Model, result: Result) -> Answer:
+    """Unpack the matrix, the duals and any loadings from the result of `formulation.model()`."""
+    matrix = None if result.x is None else formulation.matrix(result)
+    loadings = None
     if matrix is not None and formulation.factors:
-        matrix, loadings = formulation.snapped(matrix), formulation.loadings(matrix)
+        loadings = formulation.loadings(matrix)
+        matrix = formulation.clip(matrix)  # this adds the specific variances to BBᵀ
 
     def cone_dual() -> Array:
-        return model.floors[0].cone.dual_matrix(sum(result.multipliers[1:], result.multipliers[0]))
+        total = sum(result.multipliers[1:], result.multipliers[0])
+        return model.floors[0].cone.dual_matrix(total)
 
-    duals = formulation.duals(model.bounds, result.bound_multipliers)
-    return Answer(summarise(results), matrix, cone_dual, duals, loadings=loadings, warm=result.warm)
-
-
-def _verified(found: Answer, formulation: Formulation, options: Options) -> Answer:
-    """State the request again in CVXPY, for `verify` to check and, if that fails, for SCS."""
-    name, target, weights, floor, restrictions, max_condition, *_ = formulation
-    X = cp.Variable(target.shape, symmetric=True, name=name)
-    constraints = [X >> floor * np.eye(len(target))]
-    for kind, _, (rows, columns, values) in restrictions:
-        entries = X[rows, columns]
-        sides = {"fixed": entries == values, "lower": entries >= values, "upper": entries <= values}
-        constraints.append(sides[kind])
-    duals = [found.cone_dual(), *found.duals]
-    if max_condition:
-        constraints.append(cp.lambda_max(X) <= max_condition * cp.lambda_min(X))
-        duals[0], of_limit = _split(duals[0], max_condition)
-        duals.append(of_limit)
-    error = X - target if weights is None else cp.multiply(weights, X - target)
-    problem = cp.Problem(cp.Minimize(0.5 * cp.sum_squares(error)), constraints)
-    by_id = dict(zip((c.id for c in constraints), duals, strict=True))
-    point = {} if found.matrix is None else {X.id: found.matrix}
-    ours = Solution(found.report.status, np.inf, point, by_id, attributes(found.report))
-    kept = Fallback(problem, options, {}, False).verified(ours)
-    if kept is ours:
-        return found
-    theirs = [kept.dual_vars.get(c.id, np.zeros(c.shape)) for c in constraints]
-    matrix, own = kept.primal_vars.get(X.id), theirs[1 : 1 + len(restrictions)]
-    return Answer(report_of(kept), matrix, lambda: theirs[0], own, REPAIRED.format(NONE_FOUND))
+    return Answer(
+        summarise([result]),
+        matrix,
+        cone_dual,
+        formulation.duals(model.bounds, result.bound_multipliers),
+        loadings=loadings,
+        warm=result.warm,
+        is_rerouted=bool(result.declined),
+    )
 
 
-def _split(dual: Array, limit: float) -> tuple[Array, Array]:
-    """The floor's multiplier and the condition limit's, from their sum S + μ(limit·Q − P)."""
-    values, vectors = np.linalg.eigh(dual)
-    of_limit, pushes = -values[values < 0].sum(), np.maximum(values, 0.0)
-    share = max(1 - limit * of_limit / pushes.sum(), 0.0) if pushes.any() else 0.0
-    return vectors * (share * pushes) @ vectors.T, np.asarray(of_limit)
+def _in_original_units(answer: Answer, scaling: RangeScaling) -> Answer:
+    """Map the answer of the rescaled formulation back to all of the user's variables."""
+    original = scaling.original
+    matrix = None
+    loadings = None
+    if answer.matrix is None:
+        cone_dual, duals = scaling.certificate(answer.cone_dual(), answer.duals)
+    else:
+        matrix = scaling.matrix(answer.matrix)
+        cone_dual, duals = scaling.multipliers(answer.cone_dual(), answer.duals)
+        if original.factors:
+            loadings = scaling.loadings(answer.loadings)
+    filling = answer.filling
+    if scaling.gaps is None and not (original.rank or original.factors):
+        # Any gaps lie between uncoupled groups, where 0 has the maximum determinant.
+        filling = Filling.COMPLETED
+    return answer._replace(
+        matrix=matrix,
+        cone_dual=lambda: cone_dual,
+        duals=duals,
+        filling=filling,
+        loadings=loadings,
+        scaling=scaling,
+    )

@@ -1,97 +1,131 @@
-"""Solve one request, and report in the request's own terms."""
+"""Repair one matrix: read its request, solve it, and report in the request's terms."""
 
 import time
 
 import numpy as np
 
 from cvxnear.linalg import Array
-from cvxnear.nearest import shrinking
-from cvxnear.nearest.arguments import EntryValues, find_gaps, read_bound, read_fixed, read_weights
+from cvxnear.nearest.arguments import find_gaps, read_bound, read_fixed, read_weights
 from cvxnear.nearest.conflict_text import KEPT_VARIANCES
 from cvxnear.nearest.failures import NOT_ROUNDED, explain_failure
-from cvxnear.nearest.final_matrix import Finishing
-from cvxnear.nearest.formulation import SIDES, Formulation, Restriction
-from cvxnear.nearest.input_matrix import Notes, read_target
+from cvxnear.nearest.final_matrix import FinalMatrix
+from cvxnear.nearest.formulation import SIDES, EntryConstraint, EntryValues, Formulation
+from cvxnear.nearest.input_matrix import read_matrix
 from cvxnear.nearest.magnitudes import frobenius_norm
 from cvxnear.nearest.nearest_report import NearestError, NearestReport
-from cvxnear.nearest.optimum import answer
-from cvxnear.nearest.request import Request
-from cvxnear.nearest.rounding import Grid
+from cvxnear.nearest.optimum import find_optimum
+from cvxnear.nearest.request import Notes, Request
+from cvxnear.nearest.shrinking import shrink_request
+from cvxnear.plugin.fallback import as_solver_errors
 
 
 def solve_request(request: Request, full_output: bool) -> NearestReport:
-    """A report of plain arrays. Raises NearestError unless its matrix is an optimum.
+    """Repair or shrink one matrix, and return a report of plain arrays.
 
-    An optimum has its duals and its distance only under `full_output`.
+    Raises NearestError unless there is an optimum. Its duals and its distance are only worked out
+    under `full_output`.
     """
     # Beside entries near 1e308 a difference or a margin can overflow, and compares rightly as inf.
-    with np.errstate(over="ignore"):
+    with np.errstate(over="ignore"), as_solver_errors(request.settings.options):
         if request.settings.is_shrinking:
-            return shrinking.solve(request, full_output)
+            return shrink_request(request, full_output)
         return _repair(request, full_output)
 
 
 def _repair(request: Request, full_output: bool) -> NearestReport:
-    started, notes, options = time.perf_counter(), Notes(), request.settings.options
-    target = read_target(request, notes)
-    formulation, gaps = _formulation(request, target, notes)
-    found = answer(formulation, gaps, options, time.perf_counter() - started)
-    report = NearestReport(**vars(found.report), matrix=found.matrix, input=target)
-    report.loadings = found.loadings
-    failure, finishing = "", Finishing(request, formulation, gaps, notes.warnings, started)
-    if not found.is_optimum:
-        failure = explain_failure(report, request, formulation, found, started)
-    elif (matrix := finishing.finished(found)) is None:
-        failure = NOT_ROUNDED.format(Grid(request.settings.decimals, request.settings.dtype))
+    """Find the nearest matrix, make it exact or round it, and fill in the report."""
+    started = time.perf_counter()
+    notes = Notes()
+    target = read_matrix(request, notes)
+    formulation, gaps = _formulate(request, target, notes)
+    spent = time.perf_counter() - started
+    answer = find_optimum(formulation, gaps, request.settings.options, spent)
+    report = NearestReport(**vars(answer.report), matrix=answer.matrix, input=target)
+    report.loadings = answer.loadings
+    failure = ""
+    if answer.is_optimum:
+        final = FinalMatrix(request, formulation, gaps, answer, notes, started)
+        matrix = final.build()
+        if matrix is None:
+            failure = NOT_ROUNDED.format(final.grid)
+        else:
+            report.matrix = matrix
+            if full_output:
+                final.note_any_move(matrix)
     else:
-        report.matrix = matrix
+        failure = explain_failure(report, request, formulation, answer, started)
     if full_output or failure:
-        report.cone_multiplier = found.cone_dual()
-        report.duals = _dual_matrices(formulation, found.duals)
+        report.cone_multiplier = answer.cone_dual()
+        report.duals = _dual_matrices(formulation, answer.duals)
         if report.matrix is not None:
             report.distance = _distance(report.matrix, target, formulation.weights)
     report.warnings = tuple(notes.warnings)
-    report.notes = (*notes.warnings, *notes.remarks, *found.report.notes)
+    report.notes = (*notes.warnings, *notes.remarks, *answer.report.notes)
     report.seconds = time.perf_counter() - started
     if failure:
         raise NearestError("\n".join([failure, *notes.warnings]), report)
     return report
 
 
-def _formulation(request: Request, target: Array, notes: Notes) -> tuple[Formulation, Array | None]:
-    """With the entries that are left to fill, if any."""
-    settings, n, weights = request.settings, len(target), read_weights(request, target, notes)
-    lower, upper = read_bound(request, "lower", notes), read_bound(request, "upper", notes)
+def _formulate(request: Request, target: Array, notes: Notes) -> tuple[Formulation, Array | None]:
+    """The request as a Formulation, and a mask of the missing entries to fill, if there are any."""
+    settings = request.settings
+    n = len(target)
+    weights = read_weights(request, target, notes)
+    lower = read_bound(request, "lower", notes)
+    upper = read_bound(request, "upper", notes)
     rank = settings.rank if settings.rank and settings.rank < n else None
-    gaps = find_gaps(request, target, list(filter(None, (lower, upper))), notes, rank)
+    factors = min(settings.factors, n) if settings.factors else None
+    gaps = find_gaps(request, target, [bound for bound in (lower, upper) if bound], notes, rank)
     if gaps is not None:
         weights = np.where(gaps, 0.0, 1.0 if weights is None else weights)
-    variances = np.ones(n) if settings.is_correlation else target.diagonal().copy()
-    diagonal = (
-        EntryValues(np.arange(n), np.arange(n), variances) if settings.keep_diagonal else None
+    constraints = []
+    if settings.keep_diagonal:
+        constraints.append(_diagonal_constraint(target, settings.is_correlation))
+    if fixed := read_fixed(request, target, notes):
+        constraints.append(EntryConstraint("fixed", "the fixed entries", fixed))
+    if lower:
+        constraints.append(EntryConstraint("lower", "the lower bounds", lower))
+    if upper:
+        constraints.append(EntryConstraint("upper", "the upper bounds", upper))
+    is_missing = np.isnan(target)
+    if is_missing.any():
+        target = np.where(is_missing, 0.0, target)
+    formulation = Formulation(
+        request.name,
+        target,
+        weights,
+        settings.min_eig,
+        constraints,
+        settings.max_condition,
+        rank,
+        factors,
     )
-    given = [
-        ("fixed", "the unit diagonal" if settings.is_correlation else KEPT_VARIANCES, diagonal),
-        ("fixed", "the fixed entries", read_fixed(request, target, notes)),
-        ("lower", "the lower bounds", lower),
-        ("upper", "the upper bounds", upper),
-    ]
-    restrictions = [Restriction(kind, text, limits) for kind, text, limits in given if limits]
-    aim = np.where(missing, 0.0, target) if (missing := np.isnan(target)).any() else target
-    shape = settings.max_condition, rank, settings.factors and min(settings.factors, n)
-    return Formulation(request.name, aim, weights, settings.min_eig, restrictions, *shape), gaps
+    return formulation, gaps
+
+
+def _diagonal_constraint(target: Array, is_correlation: bool) -> EntryConstraint:
+    """Fix the diagonal: at 1 for correlations, and else at the target's variances."""
+    index = np.arange(len(target))
+    description = "the unit diagonal" if is_correlation else KEPT_VARIANCES
+    variances = np.ones(len(target)) if is_correlation else target.diagonal().copy()
+    return EntryConstraint("fixed", description, EntryValues(index, index, variances))
 
 
 def _dual_matrices(formulation: Formulation, duals: list[Array]) -> dict[str, Array]:
-    """The multiplier of an entry off the diagonal is shared with its mirror image."""
+    """The duals as one symmetric matrix for each kind of constraint.
+
+    An entry and its mirror image get half of their constraint's dual each.
+    """
     matrices = {kind: np.zeros(formulation.target.shape) for kind in SIDES}
-    for (kind, _, limits), dual in zip(formulation.restrictions, duals, strict=True):
-        matrices[kind][limits.rows, limits.columns] += np.ravel(dual) / 2
-        matrices[kind][limits.columns, limits.rows] += np.ravel(dual) / 2
+    for (kind, _, entries), dual in zip(formulation.constraints, duals, strict=True):
+        matrices[kind][entries.rows, entries.columns] += np.ravel(dual) / 2
+        matrices[kind][entries.columns, entries.rows] += np.ravel(dual) / 2
     return matrices
 
 
 def _distance(matrix: Array, target: Array, weights: Array | None) -> float:
+    """‖weights ∘ (matrix − target)‖_F, over the entries where the target is not NaN."""
     change = matrix - target
     if weights is not None:
         change *= weights

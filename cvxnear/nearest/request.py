@@ -1,6 +1,7 @@
-"""One call's arguments as plain arrays: all that a worker is sent."""
+"""One matrix and its arguments as plain arrays: all that a worker is sent."""
 
 from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,46 +12,62 @@ from cvxnear.nearest.tables import Table, read_aligned
 from cvxnear.reporting.text import NAMES_SHOWN, listing
 
 
-class Extras(NamedTuple):
-    """The arguments that go with a matrix, entry by entry: as given, or once `aligned`, arrays."""
+@dataclass
+class Notes:
+    """What the user is to be told about one matrix."""
+
+    remarks: list[str] = field(default_factory=list)  # these appear only in the report
+    warnings: list[str] = field(default_factory=list)  # these are issued even without one
+
+
+class EntryArguments(NamedTuple):
+    """The arguments that say something about each entry of the matrix, in any container."""
 
     weights: Any = None
     fixed: Any = None
     lower: Any = None
     upper: Any = None
-    target: Any = None
+    target: Any = None  # of `shrink`
 
-    def aligned(self, table: Table) -> "Extras":
-        pairs = zip(self, self._fields, strict=True)
-        return Extras(*(read_aligned(data, name, table) for data, name in pairs))
+    def aligned(self, table: Table) -> "EntryArguments":
+        """The same arguments as float arrays, in the order of the table's labels."""
+        arguments = zip(self, self._fields, strict=True)
+        return EntryArguments(*(read_aligned(data, name, table) for data, name in arguments))
 
 
 class Request(NamedTuple):
+    """One matrix to repair. Its methods name entries by their labels, for messages."""
+
     values: Array
     labels: Sequence[Hashable]
-    extras: Extras
+    arguments: EntryArguments  # aligned with `values`
     settings: CallSettings
     name: str  # of the argument that `values` come from
 
     def entry(self, i: int, j: int, name: str = "") -> str:
+        """Such as "C[a, b]". `name` is that of the argument, if it is not the matrix."""
         return f"{name or self.name}[{self.labels[i]}, {self.labels[j]}]"
 
     def entries(self, mask: Array, name: str = "") -> str:
-        """The first few entries in a symmetric mask, each pair once."""
-        found = np.argwhere(np.triu(mask))
-        return listing([self.entry(i, j, name) for i, j in found[:NAMES_SHOWN]], len(found))
+        """A list of the first few entries in a symmetric mask, each pair once."""
+        pairs = np.argwhere(np.triu(mask))
+        return listing([self.entry(i, j, name) for i, j in pairs[:NAMES_SHOWN]], len(pairs))
 
-    def quoted(self, mask: Array, values: Array, name: str = "") -> str:
-        """The largest few entries in a symmetric mask, with their values."""
-        found = np.argwhere(np.triu(mask))
-        shown = found[np.argsort(-np.abs(values[tuple(found.T)]), kind="stable")[:NAMES_SHOWN]]
-        return listing(
-            [f"{self.entry(i, j, name)} is {values[i, j]:g}" for i, j in shown], len(found)
-        )
+    def entries_with_values(self, mask: Array, values: Array, name: str = "") -> str:
+        """A list such as "C[a, b] is 20" of the largest few entries in a symmetric mask."""
+        pairs = np.argwhere(np.triu(mask))
+        largest_first = np.argsort(-np.abs(values[tuple(pairs.T)]), kind="stable")
+        shown = pairs[largest_first[:NAMES_SHOWN]]
+        texts = [f"{self.entry(i, j, name)} is {values[i, j]:g}" for i, j in shown]
+        return listing(texts, len(pairs))
 
     def mirror_images(self, i: int, j: int, values: Array, name: str = "") -> str:
-        cells = (f"{self.entry(a, b, name)} is {values[a, b]:g}" for a, b in ((i, j), (j, i)))
-        return ", but ".join(cells)
+        """Such as "C[a, b] is 0.5, but C[b, a] is 0.2"."""
+        return (
+            f"{self.entry(i, j, name)} is {values[i, j]:g}, "
+            f"but {self.entry(j, i, name)} is {values[j, i]:g}"
+        )
 
     def variables(self, mask: Array) -> str:
+        """A list of the labels of the first few variables in a mask."""
         return listing([self.labels[k] for k in np.flatnonzero(mask).tolist()])

@@ -1,9 +1,9 @@
 """Round an optimum to decimals or to single precision, so that it stays definite and near.
 
-Rounding moves the eigenvalues by about √n steps. So the floor is raised by what the rounded matrix
-lacks, a limit on the condition is lowered to match, and the request is solved again. Where the
-limits forbid that, the variables that they hold are spared. Last, the matrix is moved a few steps
-towards the neutral one.
+Rounding moves the eigenvalues by about √n steps of the grid. So the floor is raised by what the
+rounded matrix lacks, any limit on the condition is lowered to match, and the request is solved
+again. Where the limits forbid that, the floor rises less for the variables that they constrain.
+As a last resort, the correlations are moved a few steps towards zero.
 """
 
 from collections.abc import Callable, Iterator
@@ -15,187 +15,229 @@ from numpy.typing import DTypeLike
 from scipy.linalg import get_lapack_funcs
 
 from cvxnear.linalg import Array, dense
-from cvxnear.nearest.arguments import EntryValues
-from cvxnear.nearest.formulation import Formulation, Restriction
-from cvxnear.nearest.input_matrix import to_decimals
+from cvxnear.nearest.formulation import EntryConstraint, EntryValues, Formulation
+from cvxnear.nearest.magnitudes import to_decimals
 
-# The floor is raised at most this often, each time by this many times what is lacking.
-RAISES, OVERSHOOT = 6, 1.1
-LEAST_LACK = 0.25  # of a step: a smaller raise would change too few of the rounded entries
-GROWTH = 1.5  # of the move towards the neutral matrix, from one try to the next
+MOST_RAISES = 6  # of the floor, each of which costs a solve
+RAISE_FACTOR = 1.1  # times the shortfall, since the next rounding errors will differ
+LEAST_SHORTFALL = 0.25  # in steps: a smaller raise would change too few of the rounded entries
+SHRINK_GROWTH = 1.5  # of the move towards zero correlations, from one try to the next
 # The floor of a nearly singular block rises in units of this share of its least eigenvalue. A few
-# such units leave the block most of its room.
-ROOM_SHARE = 0.02
+# such units leave the block strictly feasible.
+BLOCK_SHARE = 0.02
 # The last resorts end once an entry has moved by this many steps: a few more than draw a warning.
 MOST_STEPS = 15
 HARMLESS_MOVE = 1e-4  # of a correlation; it is allowed however fine the steps are
-Solver = Callable[[Formulation], Array | None]  # None if it finds no optimum
+# Returns the optimum of a formulation, or None if it finds none.
+Resolver = Callable[[Formulation], Array | None]
 
 
-class Grid(NamedTuple):
-    """The numbers that an answer may hold."""
+class RoundingGrid(NamedTuple):
+    """The numbers that an answer may hold: those with so many decimals, in a floating type."""
 
     decimals: int | None
     dtype: DTypeLike | None
 
     def __str__(self) -> str:
-        parts = [] if self.decimals is None else [f"{self.decimals} decimals"]
-        return " in ".join(parts + ([] if self.dtype is None else [np.dtype(self.dtype).name]))
+        parts = []
+        if self.decimals is not None:
+            parts.append(f"{self.decimals} decimals")
+        if self.dtype is not None:
+            parts.append(np.dtype(self.dtype).name)
+        return " in ".join(parts)
 
     @property
     def step(self) -> float:
+        """One unit of the last decimal, or 0 if the decimals are not limited."""
         return 0.0 if self.decimals is None else 10.0**-self.decimals
 
     @property
     def precision(self) -> float:
+        """The machine epsilon of the type."""
         return float(np.finfo(np.dtype(self.dtype or float).name).eps)
 
-    def nearest(self, values: Array) -> Array:
-        """In double precision, and without negative zeros."""
-        values = values if self.decimals is None else to_decimals(values, self.decimals)
+    def round(self, values: Array) -> Array:
+        """The nearest numbers of the grid, held in double precision."""
+        if self.decimals is not None:
+            values = to_decimals(values, self.decimals)
         with np.errstate(over="ignore"):
-            return values.astype(self.dtype or float).astype(float) + 0.0
+            return values.astype(self.dtype or float).astype(float) + 0.0  # −0 + 0 is 0
 
-    def inside(self, limits: Array, sign: float) -> Array:
-        """The nearest numbers on one side of these limits: above them if `sign` is 1."""
-        near = self.nearest(limits)
+    def round_towards(self, values: Array, sign: float) -> Array:
+        """Round to the grid upwards if `sign` is 1, and downwards if it is −1."""
+        nearest = self.round(values)
         with np.errstate(invalid="ignore", over="ignore"):
-            steps = np.maximum(self.step, self.precision * np.abs(near))
-            return np.where(sign * (near - limits) < 0, self.nearest(near + sign * steps), near)
+            steps = np.maximum(self.step, self.precision * np.abs(nearest))
+            is_on_wrong_side = sign * (nearest - values) < 0
+            return np.where(is_on_wrong_side, self.round(nearest + sign * steps), nearest)
 
 
-def rounded(optimum: Array, formulation: Formulation, grid: Grid, solver: Solver) -> Array | None:
-    """In the grid's type. None if no matrix near the optimum is found that passes Cholesky."""
+def round_optimum(
+    optimum: Array, formulation: Formulation, grid: RoundingGrid, solve_again: Resolver
+) -> Array | None:
+    """A matrix on the grid, near the optimum and within its limits, that passes Cholesky.
+
+    It has the grid's type. None if no such matrix is found.
+    """
     # A Cholesky factorisation errs by less than n roundings of each variance, on any machine.
-    # `has_room` forgives CHOLESKY_ERROR, and may err by as much. Unless the margin is above both,
-    # a singular matrix passes whenever the roundings happen to fall its way.
-    share = len(optimum) * (grid.precision + 2 * dense.CHOLESKY_ERROR)
-    margins = share * optimum.diagonal()
-    wanted = _on_grid(formulation, grid).tightened(margins)
-    search = Search(optimum, formulation, wanted, grid, margins + grid.step, solver)
+    # `meets_eigenvalue_limits` forgives CHOLESKY_ERROR, and may err by as much. Unless the margin
+    # is above both, a singular matrix passes whenever the roundings happen to fall its way.
+    relative_margin = len(optimum) * (grid.precision + 2 * dense.CHOLESKY_ERROR)
+    margins = relative_margin * optimum.diagonal()
+    required = _with_limits_on_grid(formulation, grid).tightened(margins)
+    search = RoundingSearch(optimum, formulation, required, grid, margins + grid.step, solve_again)
     for candidate in search.candidates():
         matrix = candidate.astype(grid.dtype or float)
-        if np.isfinite(matrix).all() and wanted.has_room(candidate) and _passes_cholesky(matrix):
+        is_within_limits = np.isfinite(matrix).all() and required.meets_eigenvalue_limits(candidate)
+        if is_within_limits and _passes_cholesky(matrix):
             return matrix
     return None
 
 
 @dataclass
-class Search:
+class RoundingSearch:
+    """Proposes rounded matrices near an optimum, for the caller to test for definiteness."""
+
     optimum: Array
     formulation: Formulation
-    wanted: Formulation  # what the rounded matrix must meet
-    grid: Grid
-    units: Array  # what rounding may cost each variance
-    solver: Solver
+    required: Formulation  # the limits that the rounded matrix must meet
+    grid: RoundingGrid
+    steps: Array  # for each variable, the error that rounding may put on its variance
+    solve_again: Resolver
 
     def candidates(self) -> Iterator[Array]:
-        """Rounded matrices, the nearest first."""
-        first = self._rounded(self.optimum)
-        yield first
-        if not (np.isfinite(first).all() and (self.optimum.diagonal() > 0).all()):
+        """Rounded matrices whose entries are within their limits, the nearest first."""
+        plain = self._round(self.optimum)
+        yield plain
+        if not (np.isfinite(plain).all() and (self.optimum.diagonal() > 0).all()):
             return
-        base = self.optimum
-        for base in self._with_raised_floors(self.units):
-            yield self._rounded(base)
-        if (units := self._sparing_units()) is not None:
-            yield from self._while_near(self._with_raised_floors(units), self.optimum)
-        # Variable i asks for a share in proportion to unitᵢ / Xᵢᵢ, and an entry gets the mean of
-        # its two. Fixed entries can defeat such uneven shares: then all get the largest.
-        steps = self._relative_steps()
-        yield from self._while_near(self._towards_neutral(base, (steps + steps[:, None]) / 2), base)
-        if steps.max() > GROWTH * steps.min():
-            yield from self._while_near(self._towards_neutral(base, steps.max()), base)
+        latest = self.optimum
+        for latest in self._optima_above_raised_floors(self.steps):
+            yield self._round(latest)
+        smaller_steps = self._steps_sparing_constrained_variables()
+        if smaller_steps is not None:
+            optima = self._optima_above_raised_floors(smaller_steps)
+            yield from self._round_while_near(optima, self.optimum)
+        # Variable i needs its correlations shrunk in proportion to stepᵢ / Xᵢᵢ, and an entry gets
+        # the mean of its two. Fixed entries can defeat uneven shares: then all get the largest.
+        shares = self._relative_steps()
+        uneven = self._shrunken(latest, (shares + shares[:, None]) / 2)
+        yield from self._round_while_near(uneven, latest)
+        if shares.max() > SHRINK_GROWTH * shares.min():
+            yield from self._round_while_near(self._shrunken(latest, shares.max()), latest)
 
-    def _rounded(self, matrix: Array) -> Array:
-        return self.wanted.snapped(self.grid.nearest(matrix))
+    def _round(self, matrix: Array) -> Array:
+        """Round to the grid, and clip to the limits, which are on the grid too."""
+        return self.required.clip(self.grid.round(matrix))
 
     def _relative_steps(self) -> Array:
+        """Each variable's step as a share of its variance, and at most 1."""
         variances = self.optimum.diagonal()
-        return np.minimum(self.units, variances) / variances
+        return np.minimum(self.steps, variances) / variances
 
-    def _with_raised_floors(self, units: Array) -> Iterator[Array]:
-        """Optima above floors that rise in these proportions, by what the last one lacked."""
-        formulation = self.formulation
-        raised = np.zeros(units.size)
-        found: Array | None = self.optimum
-        for _ in range(RAISES):
-            assert found is not None
-            raised += OVERSHOOT * _lack(self._rounded(found), self.wanted, units) * units
-            share = _condition_share(self.optimum, formulation, raised)
-            found = self.solver(formulation.tightened(raised, share))
-            if found is None:
-                return
-            yield found
+    def _optima_above_raised_floors(self, steps: Array) -> Iterator[Array]:
+        """Solve again and again, raising the floor by what the last optimum lacked once rounded.
 
-    def _sparing_units(self) -> Array | None:
-        """Smaller units for the variables that the limits hold close to a singular block.
-
-        Their floor can hardly rise, but that of the others can. None if there are no such.
+        The floors of the variables rise in proportion to `steps`.
         """
-        neutral = self.formulation.neutral(self.optimum)
-        is_held = np.count_nonzero(neutral, axis=1) > 1
-        if not is_held.any():
+        raised_by = np.zeros(steps.size)
+        latest = self.optimum
+        for _ in range(MOST_RAISES):
+            shortfall = _shortfall(self._round(latest), self.required, steps)
+            raised_by += RAISE_FACTOR * shortfall * steps
+            share = _condition_tightening(self.optimum, self.formulation, raised_by)
+            optimum = self.solve_again(self.formulation.tightened(raised_by, share))
+            if optimum is None:
+                return
+            latest = optimum
+            yield latest
+
+    def _steps_sparing_constrained_variables(self) -> Array | None:
+        """`steps`, but smaller for variables whose limits force them into a nearly singular block.
+
+        Their floor can hardly rise, but that of the others can. None if there is no such block.
+        """
+        forced = self.formulation.least_correlated(self.optimum)
+        is_constrained = np.count_nonzero(forced, axis=1) > 1
+        if not is_constrained.any():
             return None
-        slack = (neutral - np.diag(self.wanted.floor))[np.ix_(is_held, is_held)]
-        roots = np.sqrt(self.units[is_held])
-        share = ROOM_SHARE * dense.eigenvalues(slack / np.outer(roots, roots))[0]
-        return np.where(is_held, share * self.units, self.units) if 0 < share < 1 else None
+        slack = (forced - np.diag(self.required.floor))[np.ix_(is_constrained, is_constrained)]
+        roots = np.sqrt(self.steps[is_constrained])
+        share = BLOCK_SHARE * dense.eigenvalues(slack / np.outer(roots, roots))[0]
+        if not 0 < share < 1:
+            return None
+        return np.where(is_constrained, share * self.steps, self.steps)
 
-    def _towards_neutral(self, base: Array, shares: Array) -> Iterator[Array]:
-        """base + shares ∘ (neutral − base), with shares that grow until all have reached 1."""
-        direction = self.formulation.neutral(base) - base
-        while shares.min() < GROWTH:
-            yield base + np.minimum(shares, 1.0) * direction
-            shares = GROWTH * shares
+    def _shrunken(self, start: Array, shares: Array) -> Iterator[Array]:
+        """start + shares ∘ (least correlated − start), with shares that grow until all reach 1."""
+        direction = self.formulation.least_correlated(start) - start
+        while shares.min() < SHRINK_GROWTH:
+            yield start + np.minimum(shares, 1.0) * direction
+            shares = SHRINK_GROWTH * shares
 
-    def _while_near(self, matrices: Iterator[Array], start: Array) -> Iterator[Array]:
-        """Each one rounded, until an entry is too many of its own steps away from `start`."""
+    def _round_while_near(self, matrices: Iterator[Array], start: Array) -> Iterator[Array]:
+        """Round each matrix, and stop at one with an entry more than MOST_STEPS from `start`."""
         steps = self._relative_steps()
-        roots = np.sqrt(self.optimum.diagonal())
-        shares = np.maximum(MOST_STEPS * np.maximum.outer(steps, steps), HARMLESS_MOVE)
-        allowed = shares * np.outer(roots, roots)
+        deviations = np.sqrt(self.optimum.diagonal())
+        as_correlations = np.maximum(MOST_STEPS * np.maximum.outer(steps, steps), HARMLESS_MOVE)
+        allowed = as_correlations * np.outer(deviations, deviations)
         for matrix in matrices:
             if (np.abs(matrix - start) > allowed).any():
                 return
-            yield self._rounded(matrix)
+            yield self._round(matrix)
 
 
-def _condition_share(optimum: Array, formulation: Formulation, raised: Array) -> float:
-    """By which a limit on the condition must fall for the least eigenvalue to gain as much.
+def _condition_tightening(optimum: Array, formulation: Formulation, raised_by: Array) -> float:
+    """The share of its distance to 1 by which max_condition must fall as the floor rises.
 
-    A higher floor alone would not do: the largest eigenvalue would rise with it. Only the part that
-    all variables share counts for the least eigenvalue, since the model keeps the rest as a margin.
+    Under that limit a higher floor alone gains nothing: the largest eigenvalue rises with it. The
+    new limit lifts the least eigenvalue by min(raised_by). The model keeps the rest as a margin.
     """
-    if (limit := formulation.max_condition or 1.0) == 1:
+    limit = formulation.max_condition or 1.0
+    if limit == 1:
         return 0.0
     largest = dense.eigenvalues(optimum.copy().T)[-1]
-    lowered = largest / ((largest + np.ptp(raised)) / limit + raised.min())
-    return min((limit - lowered) / (limit - 1), 1.0)
+    least_wanted = (largest + np.ptp(raised_by)) / limit + raised_by.min()
+    new_limit = largest / least_wanted
+    return min((limit - new_limit) / (limit - 1), 1.0)
 
 
-def _lack(matrix: Array, wanted: Formulation, units: Array) -> float:
-    """How many of these units the diagonal lacks for the floor."""
-    floor = wanted.floor
-    if wanted.max_condition:
-        floor = np.maximum(floor, dense.eigenvalues(matrix.copy().T)[-1] / wanted.max_condition)
-    roots = np.sqrt(units)
+def _shortfall(matrix: Array, required: Formulation, steps: Array) -> float:
+    """The least t ≥ LEAST_SHORTFALL for which matrix + t·diag(steps) meets the required floor.
+
+    A limit on the condition counts as a floor of λ_max / max_condition.
+    """
+    floor = required.floor
+    if required.max_condition:
+        floor = np.maximum(floor, dense.eigenvalues(matrix.copy().T)[-1] / required.max_condition)
+    roots = np.sqrt(steps)
     slack = (matrix - np.diag(floor)) / np.outer(roots, roots)
-    return max(-dense.eigenvalues(slack.T)[0], LEAST_LACK)
+    return max(-dense.eigenvalues(slack.T)[0], LEAST_SHORTFALL)
 
 
-def _on_grid(formulation: Formulation, grid: Grid) -> Formulation:
-    """Bounds move inwards. Where no number lies between them, the nearest one is fixed."""
+def _with_limits_on_grid(formulation: Formulation, grid: RoundingGrid) -> Formulation:
+    """A copy whose bounds are rounded inwards to the grid.
+
+    Where no number of the grid lies between an entry's bounds, it is fixed at the nearest one.
+    """
     bounds = formulation.bounds()
-    lower, upper = grid.inside(bounds.lower, 1.0), grid.inside(bounds.upper, -1.0)
+    lower = grid.round_towards(bounds.lower, 1.0)
+    upper = grid.round_towards(bounds.upper, -1.0)
     crossed = lower > upper
-    lower[crossed] = upper[crossed] = grid.nearest(bounds.lower[crossed])
+    lower[crossed] = upper[crossed] = grid.round(bounds.lower[crossed])
     rows, columns = formulation.packing.coordinates(bounds.index)
-    sides = ("lower", lower), ("upper", upper)
-    limits = [Restriction(kind, kind, EntryValues(rows, columns, values)) for kind, values in sides]
-    return formulation._replace(restrictions=limits)
+    constraints = [
+        EntryConstraint("lower", "lower", EntryValues(rows, columns, lower)),
+        EntryConstraint("upper", "upper", EntryValues(rows, columns, upper)),
+    ]
+    return formulation._replace(constraints=constraints)
 
 
 def _passes_cholesky(matrix: Array) -> bool:
+    """Whether LAPACK factorises the matrix in its own precision, from either triangle."""
     factorise = get_lapack_funcs("potrf", (matrix,))
-    return not any(factorise(matrix, lower=lower)[1] for lower in (True, False))
+    for lower in (True, False):
+        _, error_code = factorise(matrix, lower=lower)
+        if error_code:
+            return False
+    return True

@@ -4,47 +4,56 @@ import time
 
 import numpy as np
 
-from cvxnear.judge.step_conditions import is_least_step
 from cvxnear.linalg import Array, dense
-from cvxnear.methods.least_step import least_step
 from cvxnear.model.result import INFEASIBLE, OPTIMAL
 from cvxnear.nearest.arguments import read_fixed, require_square
-from cvxnear.nearest.input_matrix import Notes, read_target
+from cvxnear.nearest.input_matrix import read_matrix
 from cvxnear.nearest.magnitudes import (
-    WIDEST,
+    WIDEST_LOG2,
     are_ordinary,
-    bits,
     deviation_exponents,
     frobenius_norm,
-    shifted,
+    log2_size,
+    times_power_of_two,
 )
 from cvxnear.nearest.nearest_report import NearestError, NearestReport
-from cvxnear.nearest.request import Request
+from cvxnear.nearest.request import Notes, Request
 from cvxnear.nearest.scaling import TOO_LARGE
-from cvxnear.plugin.fallback import as_solver_errors
+from cvxnear.solve.driver import solve_shrinking
+from cvxnear.solve.policy import SHRINKING_ROUTE
 
-ROUTE = "SHRINKING", "the least step towards the target"
 BEYOND_VARIANCES = (
-    f"an entry stands for a correlation beyond {2.0**WIDEST:.0e}, which double precision cannot "
-    "resolve. If it marks a missing entry, fill that first."
+    f"an entry stands for a correlation beyond {2.0**WIDEST_LOG2:.0e}, which double precision "
+    "cannot resolve. If it marks a missing entry, fill that first."
 )
 
 
-def solve(request: Request, full_output: bool) -> NearestReport:
-    started, notes, floor = time.perf_counter(), Notes(), request.settings.min_eig
-    given = _complete(request, notes)
-    target = _target(request, given, notes)
-    ends = (matrix - floor * np.eye(len(given)) if floor else matrix for matrix in (given, target))
-    with as_solver_errors(request.settings.options):
-        alpha, iterations = least_step(*_in_range(*ends), is_least_step)
-    report = NearestReport(OPTIMAL, *ROUTE, iterations, input=given, alpha=alpha, unique=True)
-    report.warnings, report.notes = tuple(notes.warnings), (*notes.warnings, *notes.remarks)
+def shrink_request(request: Request, full_output: bool) -> NearestReport:
+    """Report α·target + (1 − α)·C, for the least α in [0, 1] that meets the eigenvalue floor.
+
+    Raises NearestError if there is no such α.
+    """
+    started = time.perf_counter()
+    notes = Notes()
+    matrix = _read_without_gaps(request, notes)
+    target = _read_target(request, matrix, notes)
+    start = matrix
+    end = target
+    if floor := request.settings.min_eig:
+        start = matrix - floor * np.eye(len(matrix))
+        end = target - floor * np.eye(len(matrix))
+    alpha, iterations = solve_shrinking(*_scaled_into_range(start, end))
+    report = NearestReport(
+        OPTIMAL, *SHRINKING_ROUTE, iterations, input=matrix, alpha=alpha, unique=True
+    )
+    report.warnings = tuple(notes.warnings)
+    report.notes = (*notes.warnings, *notes.remarks)
     if alpha is None:
         report.status = INFEASIBLE
-        raise NearestError(_failure(request, target), report)
-    change = target - given
+        raise NearestError(_invalid_target_text(request, target), report)
+    change = target - matrix
     change *= alpha
-    report.matrix = target if alpha == 1 else given + change
+    report.matrix = target if alpha == 1 else matrix + change
     if not np.isfinite(report.matrix).all():
         raise ValueError(TOO_LARGE)
     if full_output:
@@ -53,48 +62,55 @@ def solve(request: Request, full_output: bool) -> NearestReport:
     return report
 
 
-def _in_range(start: Array, end: Array) -> tuple[Array, Array]:
-    """Both ends, with variances near 1 if any is extreme. A congruence does not change α."""
+def _scaled_into_range(start: Array, end: Array) -> tuple[Array, Array]:
+    """D·start·D and D·end·D, with variances near 1 if any is extreme. That does not change α."""
     variances = np.maximum(np.abs(start.diagonal()), np.abs(end.diagonal()))
     if not are_ordinary(variances).all():
-        d = deviation_exponents(bits(variances))
-        start = shifted(start, -d - d[:, None])
-        end = shifted(end, -d - d[:, None])
-    if bits(max(dense.largest(start), dense.largest(end))) > WIDEST:
+        exponents = deviation_exponents(log2_size(variances))
+        start = times_power_of_two(start, -exponents - exponents[:, None])
+        end = times_power_of_two(end, -exponents - exponents[:, None])
+    if log2_size(max(dense.largest(start), dense.largest(end))) > WIDEST_LOG2:
         raise ValueError(BEYOND_VARIANCES)
     return start, end
 
 
-def _complete(request: Request, notes: Notes) -> Array:
-    matrix = read_target(request, notes)
-    if (missing := np.isnan(matrix)).any():
+def _read_without_gaps(request: Request, notes: Notes) -> Array:
+    """The request's symmetric matrix. Raises ValueError if an entry is missing."""
+    matrix = read_matrix(request, notes)
+    is_missing = np.isnan(matrix)
+    if is_missing.any():
         raise ValueError(
-            f"shrink cannot be used with missing entries: {request.entries(missing)}. "
+            f"shrink cannot be used with missing entries: {request.entries(is_missing)}. "
             "Fill them first, for example with nearest_correlation."
         )
     return matrix
 
 
-def _target(request: Request, given: Array, notes: Notes) -> Array:
-    """It agrees with the matrix at the fixed entries."""
-    if (own := request.extras.target) is None:
-        target = np.diag(given.diagonal())
+def _read_target(request: Request, matrix: Array, notes: Notes) -> Array:
+    """The user's target, or else the matrix's diagonal, with the matrix's fixed entries put in."""
+    argument = request.arguments.target
+    if argument is None:
+        target = np.diag(matrix.diagonal())
     else:
-        require_square(request, own, "target")
-        target = _complete(request._replace(values=own, name="target"), notes)
-    if fixed := read_fixed(request, given, notes):
+        require_square(request, argument, "target")
+        target = _read_without_gaps(request._replace(values=argument, name="target"), notes)
+    if fixed := read_fixed(request, matrix, notes):
         target[fixed.rows, fixed.columns] = target[fixed.columns, fixed.rows] = fixed.values
     return target
 
 
-def _failure(request: Request, target: Array) -> str:
-    floor, least = request.settings.min_eig, np.linalg.eigvalsh(target)[0]
-    advice = "Choose a valid target."
-    if request.extras.fixed is not None:
+def _invalid_target_text(request: Request, target: Array) -> str:
+    """The error message when even the target is below the floor."""
+    floor = request.settings.min_eig
+    needed = f"min_eig={floor:g}" if floor else "0"
+    least = np.linalg.eigvalsh(target)[0]
+    if request.arguments.fixed is not None:
         advice = "It includes the fixed entries: check them, or use nearest_correlation."
-    elif request.extras.target is None:
+    elif request.arguments.target is None:
         advice = "It is the diagonal of C."
+    else:
+        advice = "Choose a valid target."
     return (
         f"No mix of C and the target is valid. The target's smallest eigenvalue is {least:.3g}, "
-        f"where {f'min_eig={floor:g}' if floor else '0'} is needed. {advice}"
+        f"where {needed} is needed. {advice}"
     )

@@ -1,4 +1,4 @@
-"""The three shapes in which several matrices arrive, and return."""
+"""The three containers in which several matrices arrive, and in which their answers return."""
 
 from collections.abc import Hashable, Iterator, Sequence
 from contextlib import suppress
@@ -9,64 +9,77 @@ import scipy.sparse as sp
 from numpy.typing import DTypeLike
 
 from cvxnear.linalg import Array
-from cvxnear.methods.newton.stacked import LARGEST_ORDER
-from cvxnear.nearest.tables import Table, as_sheet, is_a, numbers, read_table
+from cvxnear.model import Options
+from cvxnear.nearest.tables import Table, as_sheet, is_from_library, read_numbers, read_table
+from cvxnear.solve.policy import takes_stack
 
 if TYPE_CHECKING:
     from pandas import DataFrame, Index
 
-Results = list[Any] | Array  # a place for the answer to each matrix
+AnswerSlots = list[Any] | Array  # a place for the answer to each matrix
 
 
 class ListStack:
-    """A list of matrices, each with its own size and labels."""
+    """A list of matrices, each with its own size and labels. The other stacks specialise it."""
 
-    def __init__(self, items: Sequence[object] | Array, name: str) -> None:
-        self.items, self.name = items, name
-        self.keys: Index | None = None
+    def __init__(
+        self, items: Sequence[object] | Array, name: str, keys: "Index | None" = None
+    ) -> None:
+        self.items = items
+        self.name = name  # of the argument
+        self.keys = keys  # a label for each matrix, such as a date
 
     def __len__(self) -> int:
         return len(self.items)
 
     def names(self) -> list[str]:
-        keys = [""] * len(self) if self.keys is None else [f" ({key})" for key in self.keys]
-        return [f"matrix {k}{key}" for k, key in enumerate(keys)]
+        """What messages call each matrix."""
+        if self.keys is None:
+            return [f"matrix {k}" for k in range(len(self))]
+        return [f"matrix {k} ({key})" for k, key in enumerate(self.keys)]
 
-    def entries(self) -> int:
-        """The size of the largest matrix."""
-        shapes = (getattr(item, "shape", None) or _length(item) for item in self.items)
-        return max((shape[0] ** 2 for shape in shapes), default=0)
+    def largest_size(self) -> int:
+        """The number of entries in the largest matrix."""
+        return max((_row_count(item) ** 2 for item in self.items), default=0)
 
     def item(self, k: int) -> object:
+        """Matrix k as the user could have passed it alone."""
         return self.items[k]
 
     def table(self, k: int) -> Table:
+        """Matrix k as numbers and labels. Raises ValueError if it cannot be read."""
         return read_table(self.items[k], self.name)
 
-    def runs(self) -> Iterator[tuple[Array, Table, Array]]:
-        """Readable matrices with the same labels: their positions, a first table, and values."""
-        runs: dict[Hashable, list[tuple[int, Table]]] = {}
+    def groups_by_labels(self, options: Options) -> Iterator[tuple[Array, Table, Array]]:
+        """Group the readable matrices with the same labels, if the solver takes them as one array.
+
+        For each group it yields their positions, the first one's table, and all their values.
+        """
+        groups: dict[Hashable, dict[int, Table]] = {}
         for k in range(len(self)):
             with suppress(ValueError):
                 table = self.table(k)
-                runs.setdefault((table.labels is None, *table.names()), []).append((k, table))
-        for run in runs.values():
-            if len(run[0][1].values) <= LARGEST_ORDER:
-                values = np.array([table.values for _, table in run])
-                yield np.array([k for k, _ in run]), run[0][1], values
+                groups.setdefault((table.labels is None, *table.names()), {})[k] = table
+        for group in groups.values():
+            tables = list(group.values())
+            if takes_stack(len(tables[0].values), options):
+                values = np.array([table.values for table in tables])
+                yield np.array(list(group)), tables[0], values
 
-    def empty(self, dtype: DTypeLike) -> Results:
+    def empty_answers(self, dtype: DTypeLike) -> AnswerSlots:
+        """A container with a blank for each matrix, for `store` and `store_all` to fill."""
         return [None] * len(self)
 
-    def store_all(self, results: Results, positions: Array, matrices: Array) -> None:
+    def store_all(self, answers: AnswerSlots, positions: Array, matrices: Array) -> None:
         for k, matrix in zip(positions.tolist(), matrices, strict=True):
-            self.store(results, k, self.table(k), matrix.copy())
+            self.store(answers, k, self.table(k), matrix.copy())
 
-    def store(self, results: Results, k: int, table: Table, matrix: Array) -> None:
-        results[k] = table.dress(matrix)
+    def store(self, answers: AnswerSlots, k: int, table: Table, matrix: Array) -> None:
+        answers[k] = table.labelled(matrix)
 
-    def finish(self, results: Results) -> object:
-        return results
+    def as_given(self, answers: AnswerSlots) -> object:
+        """The stored answers, in the layout in which the matrices came."""
+        return answers
 
 
 class ArrayStack(ListStack):
@@ -74,92 +87,109 @@ class ArrayStack(ListStack):
 
     items: Array
 
-    def entries(self) -> int:
+    def largest_size(self) -> int:
         return self.items.shape[1] ** 2
 
-    def runs(self) -> Iterator[tuple[Array, Table, Array]]:
+    def groups_by_labels(self, options: Options) -> Iterator[tuple[Array, Table, Array]]:
+        """A plain array of floats is one group as it stands. Any other is read item by item."""
         if type(self.items) is np.ndarray and self.items.dtype.kind == "f" and self.items.size:
             yield np.arange(len(self)), self.table(0), self.items
         else:
-            yield from super().runs()
+            yield from super().groups_by_labels(options)
 
-    def empty(self, dtype: DTypeLike) -> Results:
+    def empty_answers(self, dtype: DTypeLike) -> AnswerSlots:
         return np.full(self.items.shape, np.nan, dtype)
 
-    def store_all(self, results: Results, positions: Array, matrices: Array) -> None:
-        assert isinstance(results, np.ndarray)
-        results[positions] = matrices
+    def store_all(self, answers: AnswerSlots, positions: Array, matrices: Array) -> None:
+        assert isinstance(answers, np.ndarray)
+        answers[positions] = matrices
 
-    def store(self, results: Results, k: int, table: Table, matrix: Array) -> None:
-        results[k] = matrix
+    def store(self, answers: AnswerSlots, k: int, table: Table, matrix: Array) -> None:
+        answers[k] = matrix
 
 
 class FrameStack(ArrayStack):
-    """A DataFrame with a run of rows for each key, as from `rolling().corr()`."""
+    """A DataFrame with n consecutive rows for each key, as from `rolling().corr()`."""
 
     def __init__(self, frame: "DataFrame", name: str) -> None:
-        self.frame, n = frame, frame.shape[1]
         if not frame.columns.is_unique:
             repeated = frame.columns[frame.columns.duplicated()][0]
             raise ValueError(f"there are duplicate labels in the columns of {name}: {repeated!r}")
-        keys, inner = _split_index(frame)
-        self.rows = frame.columns.get_indexer(inner)
+        n = frame.shape[1]
+        keys, row_labels = _split_index(frame)
+        self.frame = frame
+        self.labels = frame.columns.tolist()
+        # For each row of the frame: its row within its matrix, and which matrix that is.
+        self.rows = frame.columns.get_indexer(row_labels)
+        self.matrix_of_row = np.arange(len(frame)) // n
         if len(frame) % n or not _are_whole_matrices(keys, self.rows.reshape(-1, n)):
             raise ValueError(
                 f"{name} looks like a stack of matrices, as from rolling().corr(), but not every "
                 "key has one row for each column, next to each other. Were rows dropped?"
             )
-        self.members = np.arange(len(frame)) // n
         items = np.empty((len(frame) // n, n, n))
-        items[self.members, self.rows] = numbers(as_sheet(frame, name))
-        super().__init__(items, name)
-        self.keys, self.labels = keys[::n], frame.columns.tolist()
+        items[self.matrix_of_row, self.rows] = read_numbers(as_sheet(frame, name))
+        super().__init__(items, name, keys[::n])
 
     def item(self, k: int) -> object:
-        return self.table(k).dress(self.items[k])
+        return self.table(k).labelled(self.items[k])
 
     def table(self, k: int) -> Table:
         columns = self.frame.columns
-        return Table(self.items[k], self.labels, (columns, columns), is_strict=True)
+        return Table(self.items[k], self.labels, (columns, columns))
 
-    def finish(self, results: Results) -> object:
-        rows = np.asarray(results)[self.members, self.rows]
-        return Table(rows, axes=tuple(self.frame.axes)).dress(rows)
+    def as_given(self, answers: AnswerSlots) -> object:
+        """The answers as one DataFrame, with the index and the columns of the input."""
+        rows = np.asarray(answers)[self.matrix_of_row, self.rows]
+        return Table(rows, pandas_axes=tuple(self.frame.axes)).labelled(rows)
 
 
 def as_stack(data: Any, name: str) -> ListStack | None:
-    """None, if `data` is not a stack of matrices."""
-    if is_a(data, "pandas", "DataFrame"):
-        nested = data.index.nlevels > data.columns.nlevels and data.size
-        stacked = nested and _split_index(data)[1][0] in set(data.columns)
-        return FrameStack(data, name) if stacked else None
+    """The argument `name` as a stack of matrices, or None if it is not one."""
+    if is_from_library(data, "pandas", "DataFrame"):
+        if not (data.index.nlevels > data.columns.nlevels and data.size):
+            return None
+        _, row_labels = _split_index(data)
+        return FrameStack(data, name) if row_labels[0] in set(data.columns) else None
     if isinstance(data, list | tuple):
         return ListStack(data, name) if any(map(_is_matrix, data)) else None
     if getattr(data, "ndim", 0) != 3:
         return None
     if data.shape[1] != data.shape[2]:
         raise ValueError(f"a stack must have the shape (count, n, n), but {name} has {data.shape}")
-    is_indexable = isinstance(data, np.ndarray) or is_a(data, "xarray", "DataArray")
-    return ArrayStack(data if is_indexable else numbers(as_sheet(data, name)), name)
+    if isinstance(data, np.ndarray):
+        return ArrayStack(data, name)
+    if is_from_library(data, "xarray", "DataArray"):
+        return ArrayStack(data, name, data.indexes.get(data.dims[0]))
+    return ArrayStack(read_numbers(as_sheet(data, name)), name)
 
 
 def _split_index(frame: "DataFrame") -> "tuple[Index, Index]":
-    """The keys of the rows, and their labels within a matrix."""
+    """Split a MultiIndex into each row's key (the outer levels) and its label within its matrix."""
     levels = list(range(frame.index.nlevels))
-    outer = len(levels) - frame.columns.nlevels
-    return frame.index.droplevel(levels[outer:]), frame.index.droplevel(levels[:outer])
+    key_levels = len(levels) - frame.columns.nlevels
+    return frame.index.droplevel(levels[key_levels:]), frame.index.droplevel(levels[:key_levels])
 
 
 def _are_whole_matrices(keys: "Index", rows: Array) -> bool:
-    codes = keys.factorize()[0].reshape(rows.shape)
-    return bool((codes == codes[:, :1]).all() and (np.sort(rows) == range(rows.shape[1])).all())
+    """Whether each run of n rows has a single key, and each of the n labels once.
+
+    `rows` has the shape (count, n), and holds the position of each row's label among the columns.
+    """
+    key_codes = keys.factorize()[0].reshape(rows.shape)
+    has_one_key = (key_codes == key_codes[:, :1]).all()
+    return bool(has_one_key and (np.sort(rows) == range(rows.shape[1])).all())
 
 
 def _is_matrix(item: object) -> bool:
+    """Whether an item of a list has two dimensions, and so is not just one row of a matrix."""
     if isinstance(item, list | tuple):
         return bool(item) and (isinstance(item[0], list | tuple) or np.ndim(item[0]) == 1)
     return sp.issparse(item) or len(getattr(item, "shape", ())) == 2
 
 
-def _length(item: object) -> tuple[int]:
-    return (len(item) if isinstance(item, list | tuple) else 0,)
+def _row_count(item: object) -> int:
+    """The length of an array, a table or a list, and 0 for anything else."""
+    if shape := getattr(item, "shape", None):
+        return shape[0]
+    return len(item) if isinstance(item, list | tuple) else 0

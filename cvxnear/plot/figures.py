@@ -15,7 +15,8 @@ from cvxnear.reporting.report import Report
 
 Labels = Sequence[Hashable] | None
 
-ONE_PANEL, TWO_PANELS = (6, 4), (11, 4.8)  # inches
+ONE_PANEL = 6, 4  # width and height, in inches
+TWO_PANELS = 11, 4.8
 MOST_MARKERS = 50  # on a line; more would run together
 
 
@@ -35,12 +36,13 @@ def convergence(result: Report | cp.Problem) -> Figure:
         panels.message(axes, "This route records no iterations.")
         return figure
     history = np.array(report.history)
-    steps, marker = np.arange(1, len(history) + 1), "o" if len(history) <= MOST_MARKERS else ""
+    iterations = np.arange(1, len(history) + 1)
+    marker = "o" if len(history) <= MOST_MARKERS else ""
     colours = {"primal": panels.BLUE, "dual": panels.RED}
     for values, (name, colour) in zip(history.T, colours.items(), strict=False):
         label = f"{name} residual" if values.any() else f"{name} residual: zero throughout"
-        shown = np.where(values > 0, values, np.nan)
-        axes.plot(steps, shown, color=colour, marker=marker, markersize=4, label=label)
+        shown = np.where(values > 0, values, np.nan)  # a log scale has no zero
+        axes.plot(iterations, shown, color=colour, marker=marker, markersize=4, label=label)
     axes.set(xlabel="iteration", ylabel="residual, relative to the data")
     axes.set_yscale("log" if history[:, :2].any() else "linear")
     axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
@@ -69,15 +71,15 @@ def changes(
     """
     before, after = sources.before_and_after(result, variable, before)
     labels = getattr(result, "labels", None) if labels is None else labels
-    names = panels.shortened(sources.names(labels, len(after), before))
+    names = panels.shorten_labels(sources.row_names(labels, len(after), before))
     before = np.asarray(before, dtype=after.dtype)
     change = np.abs(after - before) if np.iscomplexobj(after) else after - before
     missing = np.isnan(before)
     figure, (left, right) = plt.subplots(1, 2, figsize=TWO_PANELS, layout="constrained")
     panels.heat_map(left, change, names, "after − before")
     left.set_title("Change (grey: no input)" if missing.any() else "Change")
-    filler = np.diag(after.diagonal())
-    panels.spectra(right, np.where(missing, filler, before), after)
+    without_gaps = np.where(missing, np.diag(after.diagonal()), before)
+    panels.spectra(right, without_gaps, after)
     return figure
 
 
@@ -100,26 +102,25 @@ def binding(
     sources.require_result(result)
     if isinstance(result, NearestReport):
         labels = result.labels if labels is None else labels
-        names = sources.names(labels, len(result.input), result.input)
-        found = list(duals.of_report(result))
+        names = sources.row_names(labels, len(result.input), result.input)
+        constraints = list(duals.active_in_report(result))
     else:
         variable = sources.matrix_variable(result, variable)
-        names = sources.names(labels, variable.shape[0])
-        found = list(duals.of_problem(result, variable))
-    rest = [active.off_diagonal() for active in found]
-    found = rest if any(f.strengths.size and not f.is_cone for f in rest) else found
-    names = panels.shortened(names)
-    on_entries = any(active.directions.any() for active in found)
-    size = TWO_PANELS if on_entries else ONE_PANEL
-    figure, axes = plt.subplots(
-        1, 1 + on_entries, figsize=size, layout="constrained", squeeze=False
-    )
-    if on_entries:
-        panels.dual_map(axes[0, 0], found, names)
+        names = sources.row_names(labels, variable.shape[0])
+        constraints = list(duals.active_in_problem(result, variable))
+    off_diagonal = [active.off_diagonal() for active in constraints]
+    if any(active.sizes.size and not active.is_cone for active in off_diagonal):
+        constraints = off_diagonal
+    names = panels.shorten_labels(names)
+    if any(active.directions.any() for active in constraints):  # some bind on single entries
+        figure, (map_axes, bar_axes) = plt.subplots(1, 2, figsize=TWO_PANELS, layout="constrained")
+        panels.dual_map(map_axes, constraints, names)
         verb = "conflict" if result.status.startswith("infeasible") else "bind"
-        axes[0, 0].set_title(f"Where constraints {verb}")
-    if any(active.strengths.size for active in found):
-        panels.dual_bars(axes[0, -1], found, names)
+        map_axes.set_title(f"Where constraints {verb}")
     else:
-        panels.message(axes[0, -1], "No constraint binds, other than the cone.")
+        figure, bar_axes = plt.subplots(figsize=ONE_PANEL, layout="constrained")
+    if any(active.sizes.size for active in constraints):
+        panels.dual_bars(bar_axes, constraints, names)
+    else:
+        panels.message(bar_axes, "No constraint binds, other than the cone.")
     return figure

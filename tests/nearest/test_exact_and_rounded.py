@@ -7,7 +7,15 @@ import pytest
 import scipy.linalg
 import scipy.stats
 
-from cvxnear import NearestError, NearestWarning, nearest_correlation, nearest_covariance
+from cvxnear import (
+    FallbackWarning,
+    NearestError,
+    NearestWarning,
+    nearest_correlation,
+    nearest_covariance,
+)
+from cvxnear.model.declined import Declined
+from cvxnear.solve import driver
 
 from support.matrices import indefinite, pairwise, valid
 
@@ -165,3 +173,40 @@ def test_the_advice_for_each_consumer_holds(n, span):
 
 def test_a_variance_that_is_negative_by_rounding_becomes_zero_quietly():
     assert np.array_equal(nearest_covariance(np.diag([1.0, -5.5e-17])), np.diag([1.0, 0.0]))
+
+
+@pytest.mark.parametrize("rounding", [{"decimals": 2}, {"dtype": np.float32}])
+def test_the_report_says_which_figures_are_from_before_rounding(rounding):
+    C = indefinite(N)
+    optimum = nearest_correlation(C, full_output=True)
+    report = nearest_correlation(C, full_output=True, **rounding)
+    assert not any("After the solve" in note for note in optimum.notes)
+    (note,) = (note for note in report.notes if "from before rounding" in note)
+    assert f"up to {abs(report.matrix - optimum.matrix).max():.2g} " in note
+    assert note not in report.warnings
+    assert report.distance == pytest.approx(np.linalg.norm(report.matrix - C), rel=1e-12)
+
+
+def test_the_report_says_if_entries_moved_to_meet_the_limits():
+    report = nearest_correlation(indefinite(N), upper=0.1, eps=1e-4, full_output=True)
+    assert np.triu(report.matrix, 1).max() <= 0.1
+    assert any("to meet the limits exactly" in note for note in report.notes)
+
+
+@pytest.mark.parametrize("fallback", [True, False])
+def test_rounding_does_not_replace_a_named_solver_in_silence(fallback, monkeypatch, recwarn):
+    solvers = []
+
+    def takes_only_the_first_model(models, options, warm, spent, solve=driver.solve):
+        if solvers and options.solver == "NEWTON":
+            raise Declined("it has a floor")
+        solvers.append(options.solver)
+        return solve(models, options, warm, spent)
+
+    monkeypatch.setattr(driver, "solve", takes_only_the_first_model)
+    report = nearest_correlation(
+        indefinite(N), decimals=3, solver="NEWTON", fallback=fallback, full_output=True
+    )
+    np.linalg.cholesky(report.matrix)
+    assert ("AUTO" in solvers) == fallback
+    assert [w.category for w in recwarn] == ([FallbackWarning] if fallback else [])

@@ -183,8 +183,31 @@ def test_polars_labels_are_followed_and_the_answer_is_an_array():
     close(nearest_correlation(C, pl.DataFrame(H, TRUST.index.tolist())), WEIGHTED)
     close(nearest_correlation(C, lower=pl.DataFrame({"": ["Gold"], "Oil": [0.6]})), VIEWED)
     close(nearest_correlation(pl.DataFrame(V), pl.Series(W)), WEIGHTED)
-    with pytest.warns(NearestWarning, match="matched by position"):
-        close(nearest_correlation(table, pd.Series(W, list("abcd"))), WEIGHTED)
+
+
+def test_polars_labels_that_do_not_match_are_an_error():
+    pl = pytest.importorskip("polars")
+    table = pl.DataFrame(V, NAMES, orient="row")
+    with pytest.raises(ValueError, match="labels of weights do not match"):
+        nearest_correlation(table, pd.Series(W, list("abcd")))
+    with pytest.raises(ValueError, match="only in upper: 'gold'"):
+        nearest_correlation(C, upper=table.rename({"Gold": "gold"}))
+    misspelt = pl.read_csv(C.iloc[:, ORDER].rename(columns={"Oil": "oil"}).to_csv().encode())
+    with pytest.raises(ValueError, match="'oil' and 'Oil' differ only by case"):
+        nearest_correlation(misspelt)
+    close(nearest_correlation(table, pd.Series(W, list("abcd")).to_numpy()), WEIGHTED)
+
+
+def test_xarray_labels_that_do_not_match_are_an_error():
+    xr = pytest.importorskip("xarray")
+    with pytest.raises(ValueError, match="'oil' and 'Oil' differ only by case"):
+        nearest_correlation(xr.DataArray(C.iloc[:, ORDER].rename(columns={"Oil": "oil"})))
+    with pytest.raises(ValueError, match="only in weights: 'oil'"):
+        nearest_correlation(xr.DataArray(C), xr.DataArray(TRUST.rename({"Oil": "oil"})))
+    stack = xr.DataArray([V, V], {"day": [1, 2], "row": NAMES, "column": NAMES})
+    with pytest.raises(ValueError, match="keys of upper do not match"):
+        nearest_correlation(stack, upper=stack.assign_coords(day=[2, 1]))
+    close(nearest_correlation(stack, weights=1 + 0 * stack)[1], PLAIN)
 
 
 def test_xarray_labels_are_followed_and_the_answer_is_an_array():

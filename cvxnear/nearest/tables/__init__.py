@@ -1,6 +1,6 @@
 """One reader for every table: a container becomes a Sheet, and that a float array in one order."""
 
 from cvxnear.nearest.tables.aligning import read_aligned
-from cvxnear.nearest.tables.cells import numbers
-from cvxnear.nearest.tables.sheets import as_sheet, is_a
+from cvxnear.nearest.tables.cells import read_numbers
+from cvxnear.nearest.tables.sheets import as_sheet, is_from_library
 from cvxnear.nearest.tables.square import Table, read_table

@@ -13,6 +13,7 @@ from cvxnear.nearest.tables.sheets import Sheet
 
 MINUS = "\u2212"  # as typeset documents have it
 FLAGS = {"true": 1.0, "false": 0.0}
+# What to do about text in a cell, by the first pattern that matches it.
 ADVICE = {
     r".*%": "give percentages as fractions, such as 0.35",
     rf"[-+{MINUS}]?[\d.]*,[\d,.]+([eE][-+]?\d+)?": (
@@ -25,25 +26,26 @@ ADVICE = {
 }
 
 
-def numbers(sheet: Sheet) -> Array:
-    """Floats, with NaN for every kind of blank."""
+def read_numbers(sheet: Sheet) -> Array:
+    """The cells as floats, with NaN for every kind of blank. Other text is a ValueError."""
     cells = sheet.cells
     if cells.dtype.kind == "c":
         if cells.imag.any():
             raise ValueError(f"{sheet.name} is complex: state a Hermitian problem in CVXPY instead")
         cells = cells.real
-    if cells.dtype.kind in "biuf":
+    if cells.dtype.kind in "biuf":  # booleans, integers or floats
         return cells.astype(float, copy=False)
     values = np.empty(cells.shape)
-    for at, cell in np.ndenumerate(cells):
-        if (value := number(cell)) is None:
-            raise ValueError(f"{sheet.cell_name(at)} is {_complaint(cell)}")
-        values[at] = value
+    for index, cell in np.ndenumerate(cells):
+        value = read_number(cell)
+        if value is None:
+            raise ValueError(f"{sheet.cell_name(index)} is {_describe_non_number(cell)}")
+        values[index] = value
     return values
 
 
-def number(cell: Any) -> float | None:
-    """None if the cell is not a number."""
+def read_number(cell: Any) -> float | None:
+    """One cell as a float: NaN if it is blank, and None if it is not a number."""
     if is_blank(cell):
         return np.nan
     if isinstance(cell, str):
@@ -54,15 +56,18 @@ def number(cell: Any) -> float | None:
 
 
 def are_false(cells: Array) -> Array:
-    """Where a cell says False, as opposed to the number 0."""
-    if cells.dtype.kind in "OU":
+    """A mask of the cells that say False, as a boolean or as text, as opposed to the number 0."""
+    if cells.dtype.kind in "OU":  # objects or text
         return np.vectorize(lambda cell: str(cell).strip().lower() == "false", [bool])(cells)
     return ~cells if cells.dtype.kind == "b" else np.zeros(cells.shape, bool)
 
 
-def _complaint(cell: object) -> str:
-    cell = os.fspath(cell) if isinstance(cell, os.PathLike) else cell
+def _describe_non_number(cell: object) -> str:
+    """What the cell holds in place of a number, and for text, what to do about it."""
+    if isinstance(cell, os.PathLike):
+        cell = os.fspath(cell)
     if not isinstance(cell, str):
         return f"a {type(cell).__name__}, not a number"
-    advice = next(text for form, text in ADVICE.items() if re.fullmatch(form, cell.strip(), re.S))
-    return f"the text {str(cell)!r}, not a number: {advice}"
+    text = cell.strip()
+    pattern = next(pattern for pattern in ADVICE if re.fullmatch(pattern, text, re.DOTALL))
+    return f"the text {str(cell)!r}, not a number: {ADVICE[pattern]}"

@@ -18,52 +18,58 @@ Labels = Sequence[Hashable]
 READ_AS_BLANK = {"NA", "N/A", "n/a", "#NA", "#N/A", "<NA>", "NULL", "null", "None", "NaN", "nan"}
 # What pandas and polars call a column without a heading.
 UNNAMED = re.compile(r"Unnamed: \d+|_duplicated_\d+|__UNNAMED__\d+")
+# The labels of a row or column that a spreadsheet adds, and that is not a variable.
 TOTALS = {"total", "totals", "grand total", "sum", "mean", "average"}
 
 
 def is_blank(cell: object) -> bool:
+    """Whether it is empty text, NaN, None, or one of pandas's missing values."""
     if isinstance(cell, str | bytes):
         return not cell.strip()
     if isinstance(cell, float | np.floating):
-        return bool(cell != cell)
+        return bool(cell != cell)  # only NaN differs from itself
     pandas = sys.modules.get("pandas")
     return cell is None or (pandas is not None and (cell is pandas.NA or cell is pandas.NaT))
 
 
 def is_unnamed(label: Hashable) -> bool:
+    """Whether the label is blank, or a reader's stand-in for a missing heading."""
     return is_blank(label) or (isinstance(label, str) and bool(UNNAMED.fullmatch(label)))
 
 
 def is_total(label: Hashable) -> bool:
+    """Whether the label is a word such as "Total" or "Mean"."""
     return isinstance(label, str) and label.strip().casefold() in TOTALS
 
 
-def places(given: Labels, known: Labels) -> Array:
-    """Where each given label stands among the known ones, or −1.
+def match_labels(labels: Labels, reference: Labels) -> Array:
+    """The position of each label in `reference`, or −1 if it is not there.
 
-    Equal labels come first. Then a label also matches the text that it would be read from.
+    Equal labels are matched first. Of the rest, a label matches one that a CSV reader would turn
+    into the same value, such as 5 and "0005", if there is only one such. Two texts never do.
     """
-    if given == known:
-        return np.arange(len(known))
-    positions = {label: k for k, label in enumerate(known) if not is_blank(label)}
-    found = np.array([positions.get(label, -1) for label in given], dtype=int)
-    if (found >= 0).all():
-        return found
-    free: dict[Hashable, list[int]] = {}
-    for k in np.setdiff1d(np.arange(len(known)), found).tolist():
-        free.setdefault(_as_read(known[k]), []).append(k)
-    for k in np.flatnonzero(found < 0).tolist():
-        rivals = free.get(_as_read(given[k]), [])
-        rivals = [j for j in rivals if not isinstance(given[k], str) or type(known[j]) is not str]
-        if len(rivals) == 1 and rivals[0] not in found:
-            found[k] = rivals[0]
-    return found
+    if labels == reference:
+        return np.arange(len(reference))
+    position_of = {label: k for k, label in enumerate(reference) if not is_blank(label)}
+    positions = np.array([position_of.get(label, -1) for label in labels], dtype=int)
+    if (positions >= 0).all():
+        return positions
+    unmatched: dict[Hashable, list[int]] = {}
+    for j in np.setdiff1d(np.arange(len(reference)), positions).tolist():
+        unmatched.setdefault(_as_read_from_csv(reference[j]), []).append(j)
+    for k in np.flatnonzero(positions < 0).tolist():
+        candidates = unmatched.get(_as_read_from_csv(labels[k]), [])
+        if isinstance(labels[k], str):
+            candidates = [j for j in candidates if type(reference[j]) is not str]
+        if len(candidates) == 1 and candidates[0] not in positions:
+            positions[k] = candidates[0]
+    return positions
 
 
-def _as_read(label: Hashable) -> Hashable:
-    """The value that a reader would make of this label."""
+def _as_read_from_csv(label: Hashable) -> Hashable:
+    """The number, datetime or None that a CSV reader would make of this label, or else itself."""
     if isinstance(label, tuple):
-        return tuple(map(_as_read, label))
+        return tuple(map(_as_read_from_csv, label))
     if is_blank(label) or label in READ_AS_BLANK:
         return None
     if isinstance(label, str):
@@ -75,43 +81,58 @@ def _as_read(label: Hashable) -> Hashable:
     return label
 
 
-def repeated(labels: Labels) -> list[str]:
+def describe_mismatch(
+    labels: Labels, reference: Labels, names: tuple[str, str], may_omit: bool = False
+) -> str:
+    """Say which labels are repeated, or are on one side only. Empty if the two sides match.
+
+    `names` are what the text calls the two sides. With `may_omit`, `labels` may be a subset.
+    """
+    name, reference_name = names
+    for side, side_name in ((reference, reference_name), (labels, name)):
+        if duplicates := _duplicates(side):
+            return f"there are duplicate labels in {side_name}: {listing(duplicates)}"
+    positions = match_labels(labels, reference)
+    extra = [labels[k] for k in np.flatnonzero(positions < 0).tolist()]
+    omitted = [reference[k] for k in np.setdiff1d(np.arange(len(reference)), positions)]
+    differences = []
+    if extra:
+        differences.append(f"only in {name}: {listing(list(map(repr, extra)))}")
+    if omitted and not may_omit:
+        differences.append(f"only in {reference_name}: {listing(list(map(repr, omitted)))}")
+    if not differences:
+        return ""
+    text = f"the labels of {name} do not match those of {reference_name} ({'; '.join(differences)})"
+    return text + _likely_cause(extra, omitted)
+
+
+def _duplicates(labels: Labels) -> list[str]:
+    """The repr of each label that occurs more than once. All blanks count as the same label."""
     counts = Counter(None if is_blank(label) else label for label in labels)
     return [repr(label) for label, count in counts.items() if count > 1]
 
 
-def mismatch(given: Labels, known: Labels, names: tuple[str, str], partial: bool) -> str:
-    """Why the labels of names[0] are not those of names[1]. Empty if they are."""
-    for labels, name in zip((known, given), names[::-1], strict=True):
-        if twice := repeated(labels):
-            return f"there are duplicate labels in {name}: {listing(twice)}"
-    found = places(given, known)
-    extra = [given[k] for k in np.flatnonzero(found < 0).tolist()]
-    unused = [known[k] for k in np.setdiff1d(np.arange(len(known)), found)]
-    sides = zip(names, (extra, [] if partial else unused), strict=True)
-    only = [f"only in {side}: {listing(list(map(repr, own)))}" for side, own in sides if own]
-    if not only:
-        return ""
-    text = f"the labels of {names[0]} do not match those of {names[1]} ({'; '.join(only)})"
-    return text + _cause(extra, unused)
-
-
-def _cause(extra: Labels, unused: Labels) -> str:
-    texts = [[label for label in side if isinstance(label, str)] for side in (extra, unused)]
-    for fold, cause in ((_unspaced, "by a space"), (_uncased, "by case or by accents")):
-        folded = {fold(label): label for label in texts[1]}
-        if near := [label for label in texts[0] if fold(label) in folded]:
-            return f". {near[0]!r} and {folded[fold(near[0])]!r} differ only {cause}."
-    if totals := [label for label in (*extra, *unused) if is_total(label)]:
+def _likely_cause(extra: Labels, omitted: Labels) -> str:
+    """A sentence on unmatched labels that differ only in spelling, or on a total, if any."""
+    extra_texts = [label for label in extra if isinstance(label, str)]
+    omitted_texts = [label for label in omitted if isinstance(label, str)]
+    causes = {"by a space": _without_spaces, "by case or by accents": _plain_letters}
+    for cause, simplify in causes.items():
+        by_simple_form = {simplify(label): label for label in omitted_texts}
+        for label in extra_texts:
+            if simplify(label) in by_simple_form:
+                return f". {label!r} and {by_simple_form[simplify(label)]!r} differ only {cause}."
+    if totals := [label for label in (*extra, *omitted) if is_total(label)]:
         return f". Drop {totals[0]!r}, which is not a variable."
     return ""
 
 
-def _unspaced(label: str) -> str:
-    """Zero-width spaces and byte-order marks count as spaces."""
+def _without_spaces(label: str) -> str:
+    """The label without white space, zero-width spaces or byte-order marks."""
     return "".join(c for c in label if not (c.isspace() or unicodedata.category(c) == "Cf"))
 
 
-def _uncased(label: str) -> str:
-    letters = unicodedata.normalize("NFKD", _unspaced(label).casefold())
+def _plain_letters(label: str) -> str:
+    """The label in lower case, without spaces or accents."""
+    letters = unicodedata.normalize("NFKD", _without_spaces(label).casefold())
     return "".join(c for c in letters if not unicodedata.combining(c))
