@@ -10,14 +10,17 @@ ARITHMETIC = ("AddExpression", "NegExpression", "multiply", "DivExpression", "tr
 
 
 def dual_shape(constraint: cp.Constraint) -> tuple[int, ...]:
-    """The compiler replaces a quadratic form by a variable of shape (1,), whatever shape it had.
+    """The shape that CVXPY gives to the dual value of a constraint.
 
-    Arithmetic passes that shape on to the constraint and its dual. A sum or an index does not.
+    It differs from the constraint's shape only for a scalar one. The compiler replaces a quadratic
+    form by a variable of shape (1,), whatever shape it had. Arithmetic passes that shape on to the
+    constraint and its dual. A sum or an index does not.
     """
     if constraint.size != 1:
         return constraint.shape
     shapes = set[tuple[int, ...]]()
-    pending, seen = [constraint.expr], set[int]()
+    pending = [constraint.expr]
+    seen = set[int]()
     while pending:
         node = pending.pop()
         if id(node) in seen:
@@ -33,7 +36,7 @@ def dual_shape(constraint: cp.Constraint) -> tuple[int, ...]:
 
 
 def _is_quadratic_form(node: cp.Expression) -> bool:
-    """Whether it is one that the compiler replaces. It evaluates those that are constant."""
+    """Whether the node is a quadratic form that is not constant, which the compiler replaces."""
     if kind(node) == "QuadForm":
         is_form = not node.args[1].is_zero()
     else:

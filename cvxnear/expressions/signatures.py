@@ -13,47 +13,49 @@ _MISSING = object()
 
 
 class Signature(NamedTuple):
-    """What a constructor takes: so many expressions, and then the data with these names."""
+    """The parameters that we know of a constructor: so many expressions, and then named data."""
 
     expressions: int = 1
     data: Collection[str] = ()
 
 
-class Surplus(NamedTuple):
-    """What a class takes beyond its `Signature`."""
+class UnknownParameters(NamedTuple):
+    """The parameters that a class of the installed CVXPY takes beyond its known `Signature`."""
 
-    defaults: dict[str, object]  # of the parameters that we do not know
-    most_data: int | None  # the length of `get_data`, if data may hide among variadic arguments
+    defaults: dict[str, object]  # by name
+    # If the constructor takes *args, data may hide among them. `get_data` may then be this long.
+    most_data: int | None
 
     @classmethod
-    def of(cls, maker: type, known: Signature) -> "Surplus":
-        _, *parameters = inspect.signature(maker.__init__).parameters.values()  # type: ignore[misc]
-        named = [own for own in parameters if own.kind is not own.VAR_POSITIONAL]
-        is_variadic = len(named) < len(parameters)
-        required = [own.name for own in named if _is_required(own)]
+    def of(cls, cvxpy_class: type, known: Signature) -> "UnknownParameters | None":
+        """Compare a class's constructor with what is known of it. None if nothing can be new."""
+        signature = inspect.signature(cvxpy_class.__init__)  # type: ignore[misc]
+        _self, *parameters = signature.parameters.values()
+        named = [p for p in parameters if p.kind is not p.VAR_POSITIONAL]
+        required = [p.name for p in named if p.default is p.empty and p.kind is not p.VAR_KEYWORD]
         expected = {*required[: known.expressions], *known.data}
-        defaults = {own.name: own.default for own in named if own.name not in expected}
-        return cls(defaults, len(known.data) + len(defaults) if is_variadic else None)
+        defaults = {p.name: p.default for p in named if p.name not in expected}
+        is_variadic = len(named) < len(parameters)
+        if is_variadic:
+            return cls(defaults, len(known.data) + len(defaults))
+        return cls(defaults, None) if defaults else None
 
-    @property
-    def is_empty(self) -> bool:
-        return not self.defaults and self.most_data is None
-
-    def is_unused(self, node: Any) -> bool:
-        """Whether the object shows that it has the default for each unknown parameter."""
+    def are_at_defaults(self, node: Any) -> bool:
+        """Whether the object shows that it has the default value of every unknown parameter."""
         if self.most_data is not None and len(node.get_data() or ()) > self.most_data:
             return False
-        return all(_is_same(_field(node, name), own) for name, own in self.defaults.items())
+        return all(
+            _is_default(_stored_argument(node, name), default)
+            for name, default in self.defaults.items()
+        )
 
 
-def _is_required(parameter: inspect.Parameter) -> bool:
-    return parameter.default is parameter.empty and parameter.kind is not parameter.VAR_KEYWORD
-
-
-def _field(node: object, name: str) -> object:
+def _stored_argument(node: object, name: str) -> object:
+    """The attribute `name` or `_name`, in which CVXPY keeps an argument; or else a sentinel."""
     return getattr(node, name, getattr(node, f"_{name}", _MISSING))
 
 
-def _is_same(value: object, default: object) -> bool:
-    is_plain = isinstance(value, Number | str) and type(value) is type(default)
-    return value is default or (is_plain and value == default)
+def _is_default(value: object, default: object) -> bool:
+    """Compare by identity, or for numbers and strings by value. CVXPY overloads `==` elsewhere."""
+    is_comparable = isinstance(value, Number | str) and type(value) is type(default)
+    return value is default or (is_comparable and value == default)

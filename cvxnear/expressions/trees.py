@@ -13,19 +13,20 @@ Node = TypeVar("Node", bound=cp.Expression)  # or anything else with `args`
 
 
 def arguments(node: Node) -> list[Node]:
-    """The nodes below this one. The argument of `partial_optimize` is a whole problem."""
-    if node.args and isinstance(inner := node.args[0], cp.Problem):
-        return [inner.objective.expr, *inner.constraints]
+    """The children of a node. For `partial_optimize`, its objective and its constraints."""
+    if node.args and isinstance(node.args[0], cp.Problem):
+        problem = node.args[0]
+        return [problem.objective.expr, *problem.constraints]
     return node.args
 
 
 def post_order(roots: Iterable[Node]) -> Iterator[Node]:
-    """Every distinct node once, after its arguments, taking the roots in order."""
+    """Yield every distinct node of the trees once, after its arguments, root by root."""
     seen = set()
     stack = [(root, False) for root in roots][::-1]
     while stack:
-        node, expanded = stack.pop()
-        if expanded:
+        node, has_visited_arguments = stack.pop()
+        if has_visited_arguments:
             yield node
         elif id(node) not in seen:
             seen.add(id(node))
@@ -34,22 +35,26 @@ def post_order(roots: Iterable[Node]) -> Iterator[Node]:
 
 
 def distinct_variables(owner: cp.Problem | cp.Minimize | cp.Constraint) -> list[cp.Variable]:
-    """One object for each id. Separate pickles make several objects of one variable."""
-    found: dict[int, cp.Variable] = {}
+    """The variables, one object for each id. Separate pickles make several of one variable."""
+    by_id: dict[int, cp.Variable] = {}
     for variable in owner.variables():
-        found.setdefault(variable.id, variable)
-    return list(found.values())
+        by_id.setdefault(variable.id, variable)
+    return list(by_id.values())
 
 
 def evaluate(expression: cp.Expression, values: Mapping[int, Array | float]) -> Array:
-    """At these values of the variables, by id, without setting any."""
-    found: dict[int, Array] = {}
+    """The expression's value, as a dense array, at these `values` of its variables, by their ids.
+
+    The variables themselves are not changed.
+    """
+    results: dict[int, Array] = {}
     for node in post_order([expression]):
         value: Any
         if isinstance(node, cp.Variable):
             value = values[node.id]
         else:
+            operands = [results[id(arg)] for arg in node.args]
             with np.errstate(all="ignore"):
-                value = node.numeric([found[id(a)] for a in node.args]) if node.args else node.value
-        found[id(node)] = np.reshape(value.toarray() if sp.issparse(value) else value, node.shape)
-    return found[id(expression)]
+                value = node.numeric(operands) if operands else node.value
+        results[id(node)] = np.reshape(value.toarray() if sp.issparse(value) else value, node.shape)
+    return results[id(expression)]

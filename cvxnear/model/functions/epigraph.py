@@ -1,4 +1,7 @@
-"""A function as a cone program, which is the form that general solvers take."""
+"""A function as a cone program, which is the form that general solvers take.
+
+The program's variables are the function's argument z, followed by auxiliary variables u.
+"""
 
 import math
 from enum import IntEnum
@@ -14,13 +17,18 @@ from cvxnear.psd import Packing
 class Kind(IntEnum):
     """The standard cones, in the order in which SCS wants them."""
 
-    ZERO, NONNEGATIVE, SECOND_ORDER, SEMIDEFINITE, EXPONENTIAL = range(5)
+    ZERO = 0
+    NONNEGATIVE = 1
+    SECOND_ORDER = 2
+    SEMIDEFINITE = 3
+    EXPONENTIAL = 4
 
 
 class Membership(NamedTuple):
-    """rows @ (z, helpers) + constant lies in a cone. A semidefinite one is in isometric form.
+    """The conic constraint that rows @ (z, u) + constant lies in a cone of that `kind`.
 
-    An exponential one has three rows (t, s, u) for each inequality s·exp(t/s) ≤ u.
+    A semidefinite cone takes a triangle, with the entries off the diagonal multiplied by √2.
+    An exponential cone has three rows (a, b, c) for each inequality b · exp(a/b) ≤ c.
     """
 
     kind: Kind
@@ -29,7 +37,7 @@ class Membership(NamedTuple):
 
 
 class Epigraph(NamedTuple):
-    """g(z) is the least of cost·u + ½ curvature·u² over the helpers u that meet the memberships."""
+    """g(z) as the minimum of cost·u + ½ curvature·u² over the u that meet the `memberships`."""
 
     memberships: list[Membership]
     cost: Array = np.zeros(0)
@@ -37,40 +45,55 @@ class Epigraph(NamedTuple):
 
 
 def select(columns: Array, width: int, values: Array | float = 1.0) -> sp.csr_array:
-    """Row k is values[k] at columns[k]; or the sum of several such, if `columns` has two axes."""
+    """The sparse matrix of that `width` whose row k has values[k] at columns[k].
+
+    If `columns` is two-dimensional, each row has several such entries.
+    """
     data = (values * np.ones(columns.shape)).ravel()
     starts = np.arange(len(columns) + 1) * math.prod(columns.shape[1:])
     return sp.csr_array((data, columns.flatten(), starts), shape=(len(columns), width))
 
 
 class Pattern(NamedTuple):
-    """A real matrix whose entries are `factors` times the numbers at `positions`."""
+    """A real matrix of variables v: entry (i, j) is factors[i, j] · v[positions[i, j]]."""
 
     positions: Array
     factors: Array
 
     @classmethod
     def packed(cls, packing: Packing, start: int = 0) -> "Pattern":
-        """A packed matrix. A Hermitian one is `realified`."""
-        real, (i, j) = packing.table().reshape(packing.n, -1), np.indices((packing.n,) * 2)
+        """The symmetric matrix whose packed triangle is in the variables from `start` on.
+
+        A Hermitian matrix becomes the equivalent real one, of twice the order.
+        """
+        real = packing.table().reshape(packing.n, -1)
         if not packing.is_complex:
             return cls(start + real, np.ones(real.shape))
+        i, j = np.indices(real.shape)
         imaginary = np.where(i == j, 0, real - np.maximum(i, j) + packing.reals)
         return cls.realified(start + real, start + imaginary, np.sign(j - i))
 
     @classmethod
     def realified(cls, real: Array, imaginary: Array, signs: Array) -> "Pattern":
-        """[[A, −B], [B, A]] for A + iB. It has every eigenvalue or singular value twice."""
-        a, b = cls(real, np.ones(real.shape)), cls(imaginary, signs)
+        """[[A, −B], [B, A]], which has each eigenvalue or singular value of A + iB twice.
+
+        A is the variables at the positions `real`, and B is `signs` times those at `imaginary`.
+        """
+        a = cls(real, np.ones(real.shape))
+        b = cls(imaginary, signs)
         return cls.block([[a, b.scaled(-1.0)], [b, a]])
 
     @classmethod
     def identity(cls, order: int, position: int) -> "Pattern":
+        """t·I of that order, where t is the variable at `position`."""
         return cls(np.full((order, order), position), np.eye(order))
 
     @classmethod
     def block(cls, rows: "list[list[Pattern]]") -> "Pattern":
-        return cls(*(np.block([[part[k] for part in row] for row in rows]) for k in (0, 1)))
+        """The block matrix of these matrices, as np.block would arrange them."""
+        positions = np.block([[part.positions for part in row] for row in rows])
+        factors = np.block([[part.factors for part in row] for row in rows])
+        return cls(positions, factors)
 
     @property
     def transposed(self) -> "Pattern":
@@ -81,11 +104,13 @@ class Pattern(NamedTuple):
 
 
 def semidefinite(width: int, *summands: Pattern) -> Membership:
-    """Their sum, which is symmetric, is PSD."""
+    """The constraint, on `width` variables, that the symmetric sum of these matrices is PSD."""
     packing = Packing(len(summands[0].positions))
-    upper, roots = packing.coordinates(np.arange(packing.size)), np.sqrt(packing.multiplicity())
-    columns, values = (np.column_stack([own[k][upper] for own in summands]) for k in (0, 1))
-    rows = select(columns, width, values * roots[:, None])
+    triangle = packing.coordinates(np.arange(packing.size))
+    columns = np.column_stack([summand.positions[triangle] for summand in summands])
+    values = np.column_stack([summand.factors[triangle] for summand in summands])
+    scales = np.sqrt(packing.multiplicity())  # √2 off the diagonal
+    rows = select(columns, width, values * scales[:, None])
     rows.sum_duplicates()
     rows.eliminate_zeros()
     return Membership(Kind.SEMIDEFINITE, rows)

@@ -1,4 +1,7 @@
-"""What the rest of cvxnear may ask of a function. Nothing else asks which one it is."""
+"""The interface of the convex functions g. The rest of cvxnear never asks which one it has.
+
+Throughout, z is the argument of g, and y is its multiplier: a subgradient of g at z.
+"""
 
 from typing import TYPE_CHECKING, ClassVar, NamedTuple
 
@@ -10,169 +13,184 @@ from cvxnear.model.functions.epigraph import Epigraph
 if TYPE_CHECKING:
     from cvxnear.model.functions import Ball, Interval, Semidefinite
 
-Numbers = Array | float  # one for each entry, or one for all
-# A relative violation this small is only the rounding of a sum.
+Numbers = Array | float  # one number for each entry, or one for all
+# A relative violation this small is only the rounding error of a sum.
 SUM_ROUNDING = 1e-12
+# A simple prox takes about this many NumPy operations on its argument.
+PROX_OPERATIONS = 8
 
 
 class Mismatch(NamedTuple):
-    """How far a multiplier y is from being a subgradient at an argument z."""
+    """The residuals of the optimality condition y ∈ ∂g(z), for a multiplier y and argument z."""
 
     primal: float  # the largest relative change that z would need
-    dual: float  # and that y would need
+    dual: float  # the largest relative change that y would need
     gap: float  # |g(z) + g*(y) − ⟨y, z⟩|, the term's share of the duality gap
 
 
 class Function:
-    """A convex function g. A penalty defines `prox`, `value`, `steepness` and `epigraph`; a
-    constraint defines `prox`, `signed`, `support`, `recession` and `epigraph`.
+    """A closed convex function g: a penalty, or a constraint, which is the indicator of a set.
+
+    A penalty defines `prox`, `value`, `steepness` and `epigraph`. A constraint defines `prox`,
+    `signed`, `support`, `recession` and `epigraph`.
     """
 
-    elementwise: ClassVar[bool] = False  # whether it is a sum over the entries of its argument
-    takes_uneven_rho: ClassVar[bool] = False  # whether `prox` accepts one for each entry
+    elementwise: ClassVar[bool] = False  # whether g is a sum over the entries of its argument
+    takes_uneven_rho: ClassVar[bool] = False  # whether `prox` accepts a rho for each entry
     is_constraint: ClassVar[bool] = False
-    is_round: ClassVar[bool] = False  # whether it is a set that needs a second-order cone
+    is_round: ClassVar[bool] = False  # whether g is a constraint that needs a second-order cone
 
     def prox(self, v: Array, rho: Numbers) -> Array:
-        """argmin g(z) + (rho/2)‖z − v‖²."""
+        """The proximal operator: the z that minimises g(z) + (rho/2)‖z − v‖²."""
         raise NotImplementedError
 
     def prox_seconds(self, length: int) -> float:
-        """An estimate, for an argument of that length."""
-        return 8 * (cost.CALL + cost.PASS * length)
+        """The estimated time of one `prox`, for an argument with `length` entries."""
+        return PROX_OPERATIONS * (cost.CALL + cost.PASS * length)
 
     def value(self, z: Array) -> float:
-        """g(z), where a constraint counts as met. So does a barrier, whose zero is arbitrary."""
+        """g(z). It is zero for a constraint, even a violated one, and for a log-det barrier."""
         return 0.0
 
     def steepness(self, size: Array) -> Numbers:
-        """The size of a typical subgradient, for arguments of that size."""
+        """The typical magnitude of a subgradient's entries, if those of z have that `size`."""
         return 0.0
 
     def signed(self, y: Array) -> Array:
-        """The nearest multiplier whose `support` is finite."""
+        """Project a multiplier on those of valid sign, for which `support` is finite."""
         return np.zeros_like(y)
 
     def support(self, y: Array) -> float:
-        """sup ⟨y, z⟩ over the domain of g, for a `signed` y: a constraint's conjugate."""
+        """The support function sup ⟨y, z⟩ of g's domain, for a multiplier y of valid sign."""
         return 0.0
 
     def recession(self, d: Array) -> tuple[Array, float]:
-        """The part of d that leaves the domain of g, and the rate at which g grows along d."""
+        """For a ray z + t d: the part of d that leaves g's domain, and g's slope as t → ∞."""
         return np.zeros_like(d), self.value(d)
 
     def epigraph(self, size: Array) -> Epigraph:
-        """g(size · z) as a cone program in z, for sizes that are `pooled`."""
+        """z ↦ g(size · z) as a cone program. `size` must be a result of `pooled`."""
         raise NotImplementedError
 
     # Structure that detection, presolve and the methods can use, where a function has it.
 
     @property
     def interval(self) -> "Interval | None":
-        """The bounds, if g only bounds the entries of its argument."""
+        """The constraint lower ≤ z ≤ upper, if that is what g is."""
         return None
 
     @property
     def cone(self) -> "Semidefinite | None":
-        """The cone, if g makes its argument semidefinite. It is g itself if that is all."""
+        """The constraint Z ⪰ 0, if g implies it. It is g itself if g is nothing more."""
         return None
 
     @property
     def domain(self) -> "Function | None":
-        """The constraint that g puts on its argument, if any."""
+        """The constraint that g puts on its argument, or None if g is finite everywhere."""
         return self if self.is_constraint else None
 
     @property
     def barrier(self) -> float:
-        """w, if g is −w log det. A congruence then changes g only by a constant."""
+        """w if g is −w log det Z, and otherwise zero. Z → TᵀZT changes such a g by a constant."""
         return 0.0
 
     def eigenvalue_prox(self, values: Array, rho: float) -> Array:
-        """What `prox` makes of ascending eigenvalues, if g has a `cone` and is more than that."""
+        """The eigenvalues of prox(V), from V's ascending ones, if g depends only on those."""
         raise NotImplementedError
 
     @property
     def ball(self) -> "Ball | None":
-        """The ball, if g only bounds the Euclidean norm of its argument."""
+        """The constraint ‖z‖₂ ≤ radius, if that is what g is."""
         return None
 
     @property
     def slopes(self) -> "tuple[Function, Numbers] | None":
-        """A constraint on y and a softness, if g(z) is the most of y·z − softness·y²/2."""
+        """The set Y and the number s, if g has the form g(z) = max over y ∈ Y of y·z − s y²/2."""
         return None
 
     @property
     def squares(self) -> tuple[Numbers, bool] | None:
-        """(w, False) if g is Σ w z², and (w, True) if it is the root of that."""
+        """(w, False) if g(z) = Σ w z², (w, True) if g(z) = √(Σ w z²), and otherwise None."""
         return None
 
     @property
     def semidefinite_slope(self) -> Array | None:
-        """The gradient, if g is linear on the semidefinite matrices."""
+        """The gradient of g on the semidefinite matrices, if g is linear there."""
         return None
 
     @property
     def is_bare_cone(self) -> bool:
+        """Whether g is the constraint Z ⪰ 0 and nothing more."""
         return self.cone is self
 
     def dense_block(self) -> int:
-        """The order of the dense block that g gives an interior-point method."""
+        """The order of the dense Hessian block that g adds to an interior-point method's system."""
         return 0
 
-    # How residuals are measured.
+    # How residuals are measured. A `size` is the magnitude against which an entry is compared.
 
     def pooled(self, sizes: Array) -> Array:
-        """Sizes for the entries of an argument, evened out among those that g combines."""
+        """Even out the magnitudes of z's entries among the entries that g couples.
+
+        A separable g leaves them as they are. Any other gives all their root mean square.
+        """
         if self.elementwise or not sizes.size:
             return sizes
         return np.full(sizes.size, dense.norm(sizes) / sizes.size**0.5)
 
     def condensed(self, sizes: Array) -> Array:
-        """As much of `pooled` sizes as `mismatch` needs."""
+        """The part of the entries' magnitudes that `mismatch` takes: all, unless overridden."""
         return sizes
 
     def limits(self, length: int) -> Array:
-        """The size that a constraint itself gives each entry of its argument; else infinity."""
+        """For each of `length` entries, the magnitude that g's bounds suggest; else infinity."""
         return np.full(length, np.inf)
 
     def is_active(self, y: Array) -> Array:
-        """Where the multiplier could change a little and still be a subgradient."""
+        """Where g is active, going by a nonzero multiplier: entrywise, or as one flag for all."""
         return y != 0 if self.elementwise else np.asarray(y.any())
 
     def holds(self, z: Array, offset: Numbers, size: Array) -> bool:
-        """Whether z, which includes `offset`, meets the constraint to rounding."""
+        """Whether z = A x + `offset` meets the constraint, up to rounding relative to `size`."""
         return dense.largest((self.prox(z, 1.0) - z) / size) <= SUM_ROUNDING
 
-    def mismatch(self, z: Array, y: Array, size: Array, force: Array, eps: float) -> Mismatch:
-        """Take one proximal step, in the metric in which z has `size` and y has `force`.
+    def mismatch(self, z: Array, y: Array, size: Array, dual_size: Array, eps: float) -> Mismatch:
+        """The residuals of y ∈ ∂g(z), which holds exactly if z = prox(z + y / rho).
 
-        A residual below `eps` may be reported as zero, where that saves work.
+        `size` and `dual_size` are the magnitudes of z and y, and rho is their ratio. A subclass
+        may report a residual below `eps` as zero, where that saves work.
         """
-        rho = force / size if self.elementwise else force[0] / size[0]
-        reached = self.prox(z + y / rho, rho)
-        miss = z - reached
+        rho = dual_size / size if self.elementwise else dual_size[0] / size[0]
+        proximal = self.prox(z + y / rho, rho)
+        residual = z - proximal
         if self.is_constraint:
-            signed = self.signed(y)
-            gap = self.support(signed) - dense.dot(signed, z)
+            valid_y = self.signed(y)
+            gap = self.support(valid_y) - dense.dot(valid_y, z)
         else:
-            gap = self.value(z) - self.value(reached) - dense.dot(y + rho * miss, miss)
-        return Mismatch(dense.largest(miss / size), 0.0, abs(gap))
+            # g* is not available at y, so the gap is taken for this subgradient at `proximal`.
+            subgradient = y + rho * residual
+            gap = self.value(z) - self.value(proximal) - dense.dot(subgradient, residual)
+        return Mismatch(dense.largest(residual / size), 0.0, abs(gap))
 
 
 class NormBall(Function):
-    """The constraint that some norm of the argument is at most `radius`."""
+    """The constraint ‖z‖ ≤ radius, for a norm that a subclass defines."""
 
     radius: float
     is_constraint = True
 
     def dual_norm(self, y: Array) -> float:
+        """The maximum of ⟨y, z⟩ over ‖z‖ ≤ 1."""
         raise NotImplementedError
 
     def signed(self, y: Array) -> Array:
+        """y itself: a ball is bounded, so a multiplier of any sign is valid."""
         return y
 
     def support(self, y: Array) -> float:
+        """The maximum of ⟨y, z⟩ over the ball."""
         return self.radius * self.dual_norm(y)
 
     def recession(self, d: Array) -> tuple[Array, float]:
+        """All of the direction d leaves the ball in the end, and the slope is zero."""
         return d, 0.0

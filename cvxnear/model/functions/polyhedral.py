@@ -1,4 +1,4 @@
-"""The maximum norm, and the ball of its dual norm."""
+"""The maximum norm, and the ball of its dual, the ℓ₁ norm."""
 
 from dataclasses import dataclass
 
@@ -11,25 +11,32 @@ from cvxnear.model.functions.function import Function, NormBall, Numbers
 SORTING_PASSES = 30  # a sort costs about this many passes over its entries
 
 
-def within_sum(v: Array, radius: float, rho: Numbers = 1.0) -> Array:
-    """The nearest point, under the weights rho, whose absolute values add up to at most that."""
-    sizes = np.abs(v)
-    if sizes.sum() <= radius:
+def project_on_l1_ball(v: Array, radius: float, rho: Numbers = 1.0) -> Array:
+    """The z that minimises Σ rho (z − v)² subject to Σ |z| ≤ radius.
+
+    It is v soft-thresholded at λ / rho. For the k entries with the largest rho |v|, the λ that
+    makes their sum equal the radius is (Σ |v| − radius) / Σ 1/rho. The right λ is the largest.
+    """
+    magnitudes = np.abs(v)
+    if magnitudes.sum() <= radius:
         return v
     if isinstance(rho, np.ndarray):
-        order = np.argsort(sizes * rho)[::-1]
-        level = ((sizes[order].cumsum() - radius) / (1 / rho[order]).cumsum()).max() / rho
+        order = np.argsort(magnitudes * rho)[::-1]
+        excesses = magnitudes[order].cumsum() - radius
+        threshold = (excesses / (1 / rho[order]).cumsum()).max() / rho
     else:
-        level = ((np.sort(sizes)[::-1].cumsum() - radius) / np.arange(1, v.size + 1)).max()
-    return v - np.clip(v, -level, level)
+        excesses = np.sort(magnitudes)[::-1].cumsum() - radius
+        threshold = (excesses / np.arange(1, v.size + 1)).max()
+    return v - np.clip(v, -threshold, threshold)
 
 
-def _enveloping(helpers: Array) -> Membership:
-    """|z| ≤ u[helpers], where the last entry has the last helper."""
-    count = helpers.size
-    columns = np.tile(np.column_stack([np.arange(count), count + helpers]), (2, 1))
-    signs = np.repeat([[1.0, 1.0], [-1.0, 1.0]], count, axis=0)
-    return Membership(Kind.NONNEGATIVE, select(columns, count + helpers[-1] + 1, signs))
+def _absolute_value_bounds(bound_of_entry: Array) -> Membership:
+    """The inequalities −u[k] ≤ z[i] ≤ u[k] with k = bound_of_entry[i], which must ascend."""
+    count = bound_of_entry.size
+    width = count + bound_of_entry[-1] + 1
+    z_and_u = np.column_stack([np.arange(count), count + bound_of_entry])
+    signs = np.repeat([[1.0, 1.0], [-1.0, 1.0]], count, axis=0)  # z + u ≥ 0, then −z + u ≥ 0
+    return Membership(Kind.NONNEGATIVE, select(np.tile(z_and_u, (2, 1)), width, signs))
 
 
 @dataclass(frozen=True)
@@ -40,21 +47,25 @@ class MaxNorm(Function):
     takes_uneven_rho = True
 
     def prox(self, v: Array, rho: Numbers) -> Array:
-        pushed = rho * v
-        y = within_sum(pushed, self.weight, 1 / rho)
-        return np.where(y == pushed, 0.0, v - y / rho)
+        """By Moreau's identity, v − y / rho, where y projects rho v on Σ |y| ≤ weight."""
+        scaled = rho * v
+        y = project_on_l1_ball(scaled, self.weight, 1 / rho)
+        return np.where(y == scaled, 0.0, v - y / rho)  # zeros are exact, despite rounding
 
     def prox_seconds(self, length: int) -> float:
+        """The estimated time of one prox, which sorts its `length` entries."""
         return super().prox_seconds(length) + SORTING_PASSES * cost.PASS * length
 
     def value(self, z: Array) -> float:
         return self.weight * dense.largest(z)
 
     def steepness(self, size: Array) -> Numbers:
+        """The typical entry of a subgradient, whose absolute values add up to `weight`."""
         return self.weight / size.size
 
     def epigraph(self, size: Array) -> Epigraph:
-        return Epigraph([_enveloping(np.zeros(size.size, int))], self.weight * size[:1])
+        """g(size · z) as the minimum of weight · size · t subject to |z| ≤ t."""
+        return Epigraph([_absolute_value_bounds(np.zeros(size.size, int))], self.weight * size[:1])
 
 
 @dataclass(frozen=True)
@@ -65,19 +76,22 @@ class SumBall(NormBall):
     takes_uneven_rho = True
 
     def prox(self, v: Array, rho: Numbers = 1.0) -> Array:
-        return within_sum(v, self.radius, rho)
+        return project_on_l1_ball(v, self.radius, rho)
 
     def prox_seconds(self, length: int) -> float:
+        """The estimated time of one projection, which sorts its `length` entries."""
         return super().prox_seconds(length) + SORTING_PASSES * cost.PASS * length
 
     def limits(self, length: int) -> Array:
+        """The magnitude of `length` equal entries on the boundary; infinity if that is zero."""
         return np.full(length, self.radius / length or np.inf)
 
     def dual_norm(self, y: Array) -> float:
         return dense.largest(y)
 
     def epigraph(self, size: Array) -> Epigraph:
+        """Σ |size · z| ≤ radius, as |z| ≤ u and mean(u) ≤ radius / (count · size)."""
         count = size.size
-        mean = select(np.arange(count, 2 * count)[None], 2 * count, -1 / count)
-        total = Membership(Kind.NONNEGATIVE, mean, self.radius / (count * size[0]))
-        return Epigraph([_enveloping(np.arange(count)), total], np.zeros(count))
+        minus_mean = select(np.arange(count, 2 * count)[None], 2 * count, -1 / count)
+        mean_bound = Membership(Kind.NONNEGATIVE, minus_mean, self.radius / (count * size[0]))
+        return Epigraph([_absolute_value_bounds(np.arange(count)), mean_bound], np.zeros(count))
