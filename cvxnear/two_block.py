@@ -16,7 +16,7 @@ from numpy.typing import ArrayLike
 
 from cvxnear.linalg.dense import Array, largest
 from cvxnear.methods.ama.blocks import Block, Subproblem
-from cvxnear.methods.ama.iteration import Alternation, State, Sweep
+from cvxnear.methods.ama.iteration import Alternation, Sweep, TwoBlockState
 from cvxnear.model import Options
 from cvxnear.model.result import OPTIMAL, USER_LIMIT
 from cvxnear.reporting.report import Report
@@ -24,12 +24,12 @@ from cvxnear.solve.monitor import Monitor
 
 __all__ = ["Block", "Solution", "solve"]
 
-_BUDGET = 50_000  # iterations by default: the method is first-order, and its steps are cheap
+_DEFAULT_ITERATIONS = 50_000  # the method is first-order, and its steps are cheap
 
 
 @dataclass(frozen=True, eq=False)
 class Solution:
-    """The last iterate. `report.status` says whether it is optimal."""
+    """The last x, z and multiplier p. `report.status` says whether they are optimal."""
 
     x: Array
     z: Array
@@ -88,12 +88,14 @@ def solve(
     )
     if not 0 < gamma < math.inf:
         raise ValueError(f"gamma={gamma!r} is not valid: f must be strongly convex, with gamma > 0")
-    alternation = Alternation(first, second, _vector(b, "b"), gamma, step, theta, accelerate)
-    residuals = _Residuals(alternation)
+    alternation = Alternation(
+        first, second, _checked_vector(b, "b"), gamma, step, theta, accelerate
+    )
+    residuals = _KktResiduals(alternation)
     if start is not None:
-        alternation.state = _start(start, alternation.state)
-    proximal = alternation.first.stiffness(0.0) or alternation.second.stiffness(alternation.c)
-    with Monitor("PAMA" if proximal else "AMA", options, _BUDGET) as monitor:
+        alternation.state = _starting_state(start, alternation.state)
+    proximal = alternation.first.metric_norm(0.0) or alternation.second.metric_norm(alternation.c)
+    with Monitor("PAMA" if proximal else "AMA", options, _DEFAULT_ITERATIONS) as monitor:
         while True:
             sweep = alternation.sweep()
             primal, dual = residuals(sweep)
@@ -111,7 +113,7 @@ def solve(
     return Solution(sweep.x, sweep.z, sweep.p, _report(monitor, reason, bool(stop)))
 
 
-class _Residuals:
+class _KktResiduals:
     """The largest entry of each KKT residual, relative to the terms that make it up.
 
     The primal residual is b − Ax − Bz, and the dual one is the worse stationarity of x and z.
@@ -120,33 +122,44 @@ class _Residuals:
 
     def __init__(self, alternation: Alternation) -> None:
         self.alternation = alternation
-        first = alternation.sweep()
-        share = min(alternation.c / alternation.steps.unit, 1.0)  # Bz may grow as 1/c
-        self.least = max(largest(alternation.b), largest(first.image), share * self._size(first))
+        sweep = alternation.sweep()
+        share = min(alternation.c / alternation.step_sizes.unit, 1.0)  # Bz may grow as 1/c
+        first_size = max(largest(sweep.image), share * self._term_size(sweep))
+        self.least_size = max(largest(alternation.b), first_size)
 
     def __call__(self, sweep: Sweep) -> tuple[float, float]:
-        alternation, size = self.alternation, max(self._size(sweep), self.least)
-        least_p = alternation.steps.unit * size  # the multiplier that would move Ax by `size`
-        in_x = _stationarity(alternation.first, sweep.x, sweep.f_slope, sweep.p, least_p)
-        in_z = _stationarity(alternation.second, sweep.z, sweep.g_slope, sweep.p, least_p)
+        """The relative primal and dual residuals of a sweep."""
+        alternation = self.alternation
+        size = max(self._term_size(sweep), self.least_size)
+        least_p = alternation.step_sizes.unit * size  # the multiplier that would move Ax by `size`
+        in_x = _stationarity(alternation.first, sweep.x, sweep.f_subgradient, sweep.p, least_p)
+        in_z = _stationarity(alternation.second, sweep.z, sweep.g_subgradient, sweep.p, least_p)
         return _ratio(largest(sweep.residual), size), float(np.maximum(in_x, in_z))
 
-    def _size(self, sweep: Sweep) -> float:
+    def _term_size(self, sweep: Sweep) -> float:
+        """The largest entry of Ax and Bz."""
         return max(largest(sweep.image), largest(self.alternation.b - sweep.image - sweep.residual))
 
 
-def _stationarity(block: Subproblem, v: Array, slope: Array, p: Array, least_p: float) -> float:
-    """The relative residual of Aᵀp = slope + ∇h(v)."""
-    force = block.operator.adjoint(p)
-    size = max(largest(force), largest(slope), least_p * block.operator.squared_norm**0.5)
-    return _ratio(largest(slope + block.gradient(v) - force), size)
+def _stationarity(
+    block: Subproblem, v: Array, subgradient: Array, p: Array, least_p: float
+) -> float:
+    """The largest entry of subgradient + ∇h(v) − Aᵀp, relative to the size of its terms.
+
+    The multiplier p counts as at least `least_p` in size, since it may vanish at a solution.
+    """
+    adjoint_p = block.operator.adjoint(p)
+    size = max(largest(adjoint_p), largest(subgradient), least_p * block.operator.squared_norm**0.5)
+    return _ratio(largest(subgradient + block.gradient(v) - adjoint_p), size)
 
 
 def _ratio(error: float, size: float) -> float:
+    """The error relative to the size, or the error itself if the size is zero."""
     return error / size if size else error
 
 
 def _report(monitor: Monitor, reason: str, stopped: bool) -> Report:
+    """The report on a finished solve. `stopped` says that the user's callback ended it."""
     primal, dual, seconds = monitor.history[-1]
     optimal = max(primal, dual) <= monitor.options.eps
     cause = "was stopped by the callback" if stopped else f"reached {monitor.exhausted}"
@@ -164,18 +177,20 @@ def _report(monitor: Monitor, reason: str, stopped: bool) -> Report:
     )
 
 
-def _start(given: Sequence[ArrayLike | None], zeros: State) -> State:
-    if len(given) != len(zeros):
+def _starting_state(start: Sequence[ArrayLike | None], zeros: TwoBlockState) -> TwoBlockState:
+    """The user's (x, z, p), checked against the sizes of `zeros`, which also stand in for None."""
+    if len(start) != len(zeros):
         raise ValueError("start must be (x, z, p), with None for zeros")
     parts = (
-        zero if part is None else _vector(part, f"the start of {name}", zero.size)
-        for name, part, zero in zip(State._fields, given, zeros, strict=True)
+        zero if part is None else _checked_vector(part, f"the start of {name}", zero.size)
+        for name, part, zero in zip(TwoBlockState._fields, start, zeros, strict=True)
     )
-    return State(*parts)
+    return TwoBlockState(*parts)
 
 
-def _vector(given: ArrayLike, name: str, size: int | None = None) -> Array:
-    vector = np.asarray(given)
+def _checked_vector(values: ArrayLike, name: str, size: int | None = None) -> Array:
+    """The values as floats. Raises ValueError unless they form a finite real vector of `size`."""
+    vector = np.asarray(values)
     if vector.ndim != 1 or not vector.size or size not in (None, vector.size):
         length = f" of length {size}" if size else ""
         raise ValueError(f"{name} must be a vector{length}, but has shape {vector.shape}")

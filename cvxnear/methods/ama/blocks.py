@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from scipy.sparse.linalg import LinearOperator
 
 from cvxnear.linalg.dense import Array
-from cvxnear.methods.ama.operators import Operator, OperatorLike
+from cvxnear.methods.ama.operators import BlockOperator, OperatorLike
 from cvxnear.methods.ama.theorem import check_metric
 
 
@@ -50,44 +50,54 @@ class Block:
 
 
 class Subproblem:
-    """argmin f(·) + ⟨∇h(v) − Aᵀp, ·⟩ + (c/2)‖A· − wanted‖² + ½‖· − v‖²_M, with c = 0 for x.
+    """The update of one block from its iterate v, in Algorithm 3.1 of Bitterlich et al.:
 
-    This is the x- or z-update of Algorithm 3.1 from the iterate v; for z, wanted = b − Ax⁺. With a
-    prox, M also holds c(‖A‖²I − AᵀA). That cancels the AᵀA in the penalty and leaves one prox step.
+        argmin f(·) + ⟨∇h(v) − Aᵀp, ·⟩ + (c/2)‖A· − wanted‖² + ½‖· − v‖²_M.
+
+    For x, c = 0. For z, wanted = b − Ax⁺. With a prox, M also holds c(‖A‖²I − AᵀA). That cancels
+    the AᵀA in the penalty and leaves one prox step.
     """
 
     def __init__(self, block: Block, rows: int, name: str, prox_metric: float = 0.0) -> None:
-        self.block, self.name = block, name
-        self.operator = Operator(block.operator, rows, f"the {name} block's operator", block.norm)
+        """M defaults to the Lipschitz constant of ∇h; with a prox, to at least `prox_metric`."""
+        self.block = block
+        self.name = name
+        self.operator = BlockOperator(
+            block.operator, rows, f"the {name} block's operator", block.norm
+        )
         self.size = self.operator.columns
         self.lipschitz = block.lipschitz or 0.0
         default = self.lipschitz if block.prox is None else max(self.lipschitz, prox_metric)
-        given = default if block.metric is None else block.metric
-        self.varies = callable(given) and not isinstance(given, LinearOperator)
-        self.metric_at = given if self.varies and callable(given) else lambda k: given
+        metric: Any = default if block.metric is None else block.metric
+        self.metric_varies = callable(metric) and not isinstance(metric, LinearOperator)
+        self.metric_at = metric if self.metric_varies else lambda k: metric
         self.metric = self._checked_metric(0, None)
         self.is_linearised = block.prox is not None and not self.operator.is_scalar
 
     def update_metric(self, k: int) -> None:
-        if self.varies:
+        """Take up the metric M of iteration k, if the user gave it as a function of k."""
+        if self.metric_varies:
             self.metric = self._checked_metric(k, self.metric)
 
-    def stiffness(self, c: float) -> float:
-        """‖M‖, which is zero if the minimum does not depend on the previous iterate."""
+    def metric_norm(self, c: float) -> float:
+        """‖M‖ for the step c. It is zero if the update does not depend on the last iterate."""
         linearised = c * self.operator.squared_bound if c and self.is_linearised else 0.0
-        return self.metric.extremes[1] + linearised
+        return self.metric.eigenvalue_range[1] + linearised
 
     def gradient(self, v: Array) -> Array | float:
+        """∇h(v), or zero if the block has no smooth term h."""
         if self.block.gradient is None:
             return 0.0
-        return self._vector(self.block.gradient(v), "gradient")
+        return self._checked_vector(self.block.gradient(v), "gradient")
 
     def solve(
         self, v: Array, p: Array, c: float = 0.0, wanted: Array | float = 0.0
     ) -> tuple[Array, Array]:
-        """The minimum, and the subgradient of f that proves it."""
+        """The minimiser of f(·) + ⟨∇h(v) − Aᵀp, ·⟩ + (c/2)‖A· − wanted‖² + ½‖· − v‖²_M, and the
+        subgradient of f that makes it stationary.
+        """
         if self.block.prox is None:
-            return self._by_argmin(v, p + c * wanted if c else p, c)
+            return self._solve_by_argmin(v, p + c * wanted if c else p, c)
         curvature: Any = self.metric.diagonal
         if c:
             p = p + c * (wanted - self.operator.apply(v))
@@ -97,25 +107,31 @@ class Subproblem:
                 f"the {self.name} block's prox needs a positive metric; for none, give argmin"
             )
         argument = v + (self.operator.adjoint(p) - self.gradient(v)) / curvature
-        new = self._vector(self.block.prox(argument.copy(), 1 / curvature), "prox")
+        new = self._checked_vector(self.block.prox(argument.copy(), 1 / curvature), "prox")
         return new, curvature * (argument - new)
 
-    def _by_argmin(self, v: Array, p: Array, c: float) -> tuple[Array, Array]:
+    def _solve_by_argmin(self, v: Array, p: Array, c: float) -> tuple[Array, Array]:
+        """`solve` through the user's argmin, with q = Aᵀp + M v − ∇h(v) and H = M + cAᵀA."""
         assert self.block.argmin is not None
-        metric, operator = self.metric, self.operator
+        metric = self.metric
+        operator = self.operator
 
         def hessian(d: Array) -> Array:
+            """(M + cAᵀA) d."""
             d = d.ravel()
             return metric.apply(d) + (c * operator.adjoint(operator.apply(d)) if c else 0.0)
 
         q = operator.adjoint(p) + metric.apply(v) - self.gradient(v)
         quadratic = LinearOperator((self.size, self.size), hessian, hessian, dtype=float)
-        new = self._vector(self.block.argmin(q.copy(), quadratic), "argmin")
+        new = self._checked_vector(self.block.argmin(q.copy(), quadratic), "argmin")
         return new, q - hessian(new)
 
-    def _checked_metric(self, k: int, before: Operator | None) -> Operator:
+    def _checked_metric(self, k: int, before: BlockOperator | None) -> BlockOperator:
+        """The metric of iteration k. Raises ValueError if it has the wrong form, is too small, or
+        exceeds the one `before`.
+        """
         name = f"the {self.name} block's metric"
-        metric = Operator(self.metric_at(k), self.size, name)
+        metric = BlockOperator(self.metric_at(k), self.size, name)
         if metric.columns != self.size:
             raise ValueError(f"{name} must be square, of order {self.size}")
         if self.block.prox is not None and metric.diagonal is None:
@@ -123,7 +139,8 @@ class Subproblem:
         check_metric(metric, before, self.lipschitz, name, k)
         return metric
 
-    def _vector(self, returned: ArrayLike, source: str) -> Array:
+    def _checked_vector(self, returned: ArrayLike, source: str) -> Array:
+        """A copy of what the user's function `source` returned, if it has the block's size."""
         vector = np.array(returned, float)
         if vector.shape != (self.size,):
             raise ValueError(

@@ -1,4 +1,4 @@
-"""Linear maps given as a number, a diagonal, a matrix or a SciPy LinearOperator."""
+"""Linear maps operator as a number, a diagonal, a matrix or a SciPy LinearOperator."""
 
 from functools import cached_property
 from typing import TypeAlias
@@ -15,35 +15,43 @@ from cvxnear.linalg.dense import Array
 
 OperatorLike: TypeAlias = ArrayLike | sp.sparray | LinearOperator
 
-# This many steps underestimate the largest eigenvalue by far less than the margin.
-LANCZOS_STEPS, LANCZOS_MARGIN = 60, 1.01
+LANCZOS_STEPS = 60  # they underestimate the largest eigenvalue by far less than the margin below
+LANCZOS_MARGIN = 1.01  # turns that estimate into an upper bound
 BREAKDOWN = 1e-10  # a new direction this short is rounding: the Krylov space is complete
 
 
 def spectral_range(matrix: LinearFunction, size: int) -> tuple[float, float]:
     """The extreme eigenvalues of a symmetric map, estimated from inside by Lanczos's method."""
     v = np.random.default_rng(0).standard_normal(size)
-    v, previous = v / dense.norm(v), np.zeros(size)
-    diagonal, beside = [], [0.0]
+    v /= dense.norm(v)
+    previous = np.zeros(size)
+    diagonal = []
+    off_diagonal = [0.0]
     for _ in range(min(LANCZOS_STEPS, 2 * size)):
         image = matrix(v)
         diagonal.append(dense.dot(v, image))
-        rest = image - diagonal[-1] * v - beside[-1] * previous
-        beside.append(dense.norm(rest))
-        if not beside[-1] > BREAKDOWN * dense.norm(image):
+        remainder = image - diagonal[-1] * v - off_diagonal[-1] * previous
+        off_diagonal.append(dense.norm(remainder))
+        if not off_diagonal[-1] > BREAKDOWN * dense.norm(image):
             break
-        v, previous = rest / beside[-1], v
-    values = eigvalsh_tridiagonal(diagonal, beside[1:-1])
+        previous = v
+        v = remainder / off_diagonal[-1]
+    values = eigvalsh_tridiagonal(diagonal, off_diagonal[1:-1])
     return float(values[0]), float(values[-1])
 
 
-class Operator:
-    """A real map with `rows` rows. `norm`, if it is known, is an upper bound on its 2-norm."""
+class BlockOperator:
+    """A user's real linear map, in any accepted form, with one interface for products and norms.
+
+    It must have `rows` rows. `norm`, if it is known, is an upper bound on its 2-norm, and `name` is
+    for error messages.
+    """
 
     def __init__(
-        self, given: OperatorLike, rows: int, name: str, norm: float | None = None
+        self, operator: OperatorLike, rows: int, name: str, norm: float | None = None
     ) -> None:
-        self.matrix, self.norm = _real(given, name), norm
+        self.matrix = _as_real_map(operator, name)
+        self.norm = norm
         self.diagonal = self.matrix if self.matrix.ndim < 2 else None
         shape = self.matrix.shape
         if len(shape) > 2 or (shape and shape[0] != rows):
@@ -52,6 +60,7 @@ class Operator:
         self.is_scalar = not shape
 
     def apply(self, v: Array) -> Array:
+        """The map times v."""
         if self.diagonal is not None:
             return self.diagonal * v
         if isinstance(self.matrix, np.ndarray):
@@ -59,6 +68,7 @@ class Operator:
         return np.asarray(self.matrix @ v, float)
 
     def adjoint(self, v: Array) -> Array:
+        """The map's transpose times v."""
         if self.diagonal is not None:
             return self.diagonal * v
         if isinstance(self.matrix, np.ndarray):
@@ -67,7 +77,7 @@ class Operator:
 
     @cached_property
     def squared_norm(self) -> float:
-        """‖·‖², as stated or else estimated from below, so that no valid step is refused."""
+        """The squared 2-norm, as stated or else from below, so that no valid step is refused."""
         if self.norm is not None:
             return self.norm**2
         if self.diagonal is not None:
@@ -76,12 +86,12 @@ class Operator:
 
     @property
     def squared_bound(self) -> float:
-        """‖·‖² from above."""
+        """An upper bound on the squared 2-norm: a Lanczos estimate gets a margin."""
         estimated = self.norm is None and self.diagonal is None
         return self.squared_norm * (LANCZOS_MARGIN if estimated else 1.0)
 
     @cached_property
-    def extremes(self) -> tuple[float, float]:
+    def eigenvalue_range(self) -> tuple[float, float]:
         """The least and greatest eigenvalues, if the map is symmetric."""
         if self.diagonal is None:
             return spectral_range(self.apply, self.columns)
@@ -89,15 +99,21 @@ class Operator:
 
     @cached_property
     def _transpose(self) -> sp.sparray | LinearOperator:
+        """The transpose of a sparse matrix or LinearOperator, formed only once."""
         return self.matrix.T
 
 
-def _real(given: OperatorLike, name: str) -> Array | sp.csr_array | LinearOperator:
-    if np.iscomplexobj(given):
+def _as_real_map(operator: OperatorLike, name: str) -> Array | sp.csr_array | LinearOperator:
+    """A copy in floats, or a LinearOperator itself. Raises ValueError unless real and finite."""
+    if np.iscomplexobj(operator):
         raise ValueError(f"{name} is complex: stack the real and imaginary parts")
-    if isinstance(given, LinearOperator):
-        return given
-    matrix = sp.csr_array(given, dtype=float) if sp.issparse(given) else np.array(given, float)
-    if not np.isfinite(matrix.data if sp.issparse(matrix) else matrix).all():
+    if isinstance(operator, LinearOperator):
+        return operator
+    if sp.issparse(operator):
+        matrix = sp.csr_array(operator, dtype=float)
+        entries = matrix.data
+    else:
+        matrix = entries = np.array(operator, float)
+    if not np.isfinite(entries).all():
         raise ValueError(f"{name} holds NaN or Inf")
     return matrix

@@ -2,32 +2,33 @@
 
 from collections.abc import Callable
 
-from cvxnear.methods.ama.operators import Operator, spectral_range
+from cvxnear.methods.ama.operators import BlockOperator, spectral_range
 
-SLACK = 1e-10  # relative: what rounding may take from a semidefinite matrix
+ROUNDING = 1e-10  # relative: what rounding may take from a semidefinite matrix
 
 
-class Steps:
-    """The steps cₖ, for `unit` = γ/‖A‖².
+class StepSizes:
+    """The step sizes cₖ: the user's, checked, or else half of their limit. `unit` is γ/‖A‖².
 
     The theorem has θ = 1 and cₖ < 2·unit. AMA is a forward-backward step on the dual, which may be
     relaxed by θ < 2 − c/(2·unit); so a larger θ lowers the limit to 2(2 − θ)·unit.
     """
 
-    def __init__(self, given: float | Callable[[int], float] | None, unit: float, theta: float):
-        self.unit, self.theta = unit, theta
-        self.factor = 2 * (2 - max(theta, 1.0))
-        self.given = self.factor * unit / 2 if given is None else given
+    def __init__(self, step: float | Callable[[int], float] | None, unit: float, theta: float):
+        self.unit = unit
+        self.theta = theta
+        self.limit = 2 * (2 - max(theta, 1.0))  # in that unit
+        self.step = self.limit * unit / 2 if step is None else step
 
     def at(self, k: int, before: float = float("inf")) -> float:
-        """cₖ, once it is known to be within the limit and no larger than the step `before`."""
-        c = float(self.given(k) if callable(self.given) else self.given)
-        if not 0 < c < self.factor * self.unit:
+        """The step cₖ. Raises ValueError if it is outside its limits, or above the one `before`."""
+        c = float(self.step(k) if callable(self.step) else self.step)
+        if not 0 < c < self.limit * self.unit:
             relaxed = f"with theta={self.theta:g}, " if self.theta > 1 else ""
             raise ValueError(
                 f"the step at iteration {k} is {c:g} = {c / self.unit:g} gamma/||A||^2; "
-                f"{relaxed}it must lie strictly between 0 and {self.factor:g} gamma/||A||^2 = "
-                f"{self.factor * self.unit:g}"
+                f"{relaxed}it must lie strictly between 0 and {self.limit:g} gamma/||A||^2 = "
+                f"{self.limit * self.unit:g}"
             )
         if c > before:
             raise ValueError(
@@ -37,20 +38,21 @@ class Steps:
 
 
 def check_metric(
-    metric: Operator, before: Operator | None, lipschitz: float, name: str, k: int
+    metric: BlockOperator, before: BlockOperator | None, lipschitz: float, name: str, k: int
 ) -> None:
-    """Raise unless before ⪰ metric ⪰ (lipschitz/2) I."""
-    least, greatest = metric.extremes
-    if least < lipschitz / 2 - SLACK * abs(greatest):
+    """Raises ValueError unless before ⪰ metric ⪰ (lipschitz/2) I, at iteration k."""
+    least, greatest = metric.eigenvalue_range
+    if least < lipschitz / 2 - ROUNDING * abs(greatest):
         raise ValueError(
             f"{name} at iteration {k} has an eigenvalue of at most {least:g}; "
             f"none may be below lipschitz/2 = {lipschitz / 2:g}"
         )
-    if before is not None and _rise(before, metric) > SLACK * abs(greatest):
+    if before is not None and _largest_increase(before, metric) > ROUNDING * abs(greatest):
         raise ValueError(f"{name} rises at iteration {k}; it must not increase")
 
 
-def _rise(before: Operator, after: Operator) -> float:
+def _largest_increase(before: BlockOperator, after: BlockOperator) -> float:
+    """The largest eigenvalue of after − before."""
     if before.diagonal is not None and after.diagonal is not None:
         return float((after.diagonal - before.diagonal).max())
     return spectral_range(lambda v: after.apply(v) - before.apply(v), after.columns)[1]

@@ -47,7 +47,6 @@ class Procrustes(Method[Array]):
     own_options = ("accelerate",)
     budget = 5000
     horizon = 30
-    trial = 3
 
     @classmethod
     def choose(cls, prepared: Prepared, options: Options) -> type[Method]:
@@ -97,8 +96,6 @@ class Procrustes(Method[Array]):
         self.run_steps = SETTINGS.first_run_steps
         if self.is_rank_limited:
             self.run_steps = SETTINGS.max_run_steps
-        if layout.sparse_entries:
-            self.seconds = SETTINGS.max_run_steps * self.step_seconds(plain.model)
         self.idle_iterations = 0
         self.least_error = math.inf
         self.least_value = math.inf
