@@ -12,7 +12,7 @@ import numpy as np
 from cvxnear.judge.sizes import Sizes
 from cvxnear.linalg import Array, dense
 from cvxnear.model import Floor, Model
-from cvxnear.model.term_sizes import own_sizes, term_sizes
+from cvxnear.model.term_sizes import Rows, own_sizes, term_sizes
 from cvxnear.psd.spectral import Spectrum, face_basis
 
 # The terms of an unbounded unknown must cancel to this share. And a certificate must rule out every
@@ -43,8 +43,11 @@ class Refuter:
 
     def __init__(self, sizes: Sizes) -> None:
         self.model = sizes.model
-        self.rows = sizes.rows
         self.measure = sizes
+
+    @property
+    def rows(self) -> Rows:
+        return self.measure.rows
 
     @property
     def sizes(self) -> Array:
@@ -113,8 +116,9 @@ class Refuter:
         for floor in model.floors:
             if on_faces and floor.cone.null is not None:
                 ys[floor.term] = self._signed_on_face(floor, proposal[floor.term])
-        blocked, gain, imbalance = found = self.farkas(ys)
-        if self._leaves_no_interior(ys, found):
+        farkas = self.farkas(ys)
+        blocked, gain, imbalance = farkas
+        if self._leaves_no_interior(ys, farkas):
             return ys, blocked
         misses = np.abs(imbalance)
         if not gain > dense.dot(misses, self.radii) / STRICTNESS:
@@ -157,16 +161,22 @@ class Refuter:
         dual -= dense.congruence(dense.adjoint(face), within)
         return cone.multiplier((dual + dense.gram(dense.times(face[:, is_kept], factor))) / units)
 
-    def _leaves_no_interior(self, ys: list[Array], found: Farkas) -> bool:
-        """A log_det needs a definite matrix, which a gain of zero is enough to rule out."""
+    def _leaves_no_interior(self, ys: list[Array], farkas: Farkas) -> bool:
+        """Whether the multipliers show that the argument of a log_det must be singular.
+
+        It has to be definite, so a gain of zero is enough, if the log_det's multiplier is not zero.
+        """
         if not self.model.barriers:
             return False
-        own = others = 0.0
+        of_log_dets = of_others = 0.0
         for term, y in zip(self.model.terms, ys, strict=True):
             size = dense.dot(np.abs(y), term_sizes(term, self.sizes))
-            own, others = (own + size, others) if term.function.barrier else (own, others + size)
-        doubt = dense.dot(np.abs(found.imbalance), self.sizes) + dense.ROUNDING * others
-        return max(doubt, abs(found.gain)) < ROUNDED_ZERO * own
+            if term.function.barrier:
+                of_log_dets += size
+            else:
+                of_others += size
+        error = dense.dot(np.abs(farkas.imbalance), self.sizes) + dense.ROUNDING * of_others
+        return max(error, abs(farkas.gain)) < ROUNDED_ZERO * of_log_dets
 
 
 def crossed_slots(model: Model, eps: float) -> Array:

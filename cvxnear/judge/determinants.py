@@ -16,17 +16,21 @@ MULTIPLIER_ROOM = 100.0
 
 
 def objective_size(model: Model, x: Array) -> float:
-    """Its terms after cancellation, with a barrier as its weight for each eigenvalue.
+    """The sum of the objective's terms at x, with a log_det as its weight for each eigenvalue.
 
-    Infinite without a barrier.
+    It is infinite for a model without a log_det, which then passes every test against it.
     """
     if not model.barriers:
         return math.inf
     size = model.gradient_and_value(x)[1]
-    size += 0.0 if model.linear is None else abs(dense.dot(model.linear, x))
+    if model.linear is not None:
+        size += abs(dense.dot(model.linear, x))
     for term in model.terms:
-        cone, weight = term.function.cone, term.function.barrier
-        size += weight * cone.packing.n if cone else term.function.value(term.argument(x))
+        function = term.function
+        if function.cone:
+            size += function.barrier * function.cone.packing.n
+        else:
+            size += function.value(term.argument(x))
     return size
 
 

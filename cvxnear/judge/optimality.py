@@ -1,27 +1,24 @@
-"""The optimality conditions at a point: feasibility, stationarity and the duality gap."""
+"""The optimality conditions at a point: subgradients, stationarity and the duality gap.
+
+Each residual is divided, entry by entry, by the sizes of `sizes.py` and `dual_sizes.py`.
+"""
 
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from cvxnear.judge import determinants
-from cvxnear.judge.forces import Forces
-from cvxnear.judge.rank import slackness
-from cvxnear.judge.sizes import LEAST_SHARE, TINY, Sizes
+from cvxnear.judge import determinants, gap
+from cvxnear.judge.dual_sizes import DualMeasure, DualSizes
+from cvxnear.judge.rank import complementarity_under_rank
+from cvxnear.judge.sizes import LEAST_SHARE, TINY, PrimalSizes, Sizes
 from cvxnear.judge.two_sided import WeightedCone
 from cvxnear.linalg import Array, dense
-from cvxnear.linalg.entries import spread
 from cvxnear.model import Floor, Model, Point
-from cvxnear.model.term_sizes import Rows, pushed, term_sizes
+from cvxnear.model.functions import Function
+from cvxnear.model.functions.cone import EVEN
+from cvxnear.model.term_sizes import pushed
 
-# The gap adds up the residuals of all entries, so it may be this many times eps.
-GAP_ALLOWANCE = 10.0
-# Coupled squares are assumed to be at most this badly conditioned, when a residual of stationarity
-# is turned into what the objective could still gain.
-WORST_CONDITION = 1e7
-# The relative error of an entry that has been through an eigendecomposition.
-NOISE = 1e-13
 # Stationarity is resolved to this many times eps of residuals that have a variable of their own.
 NAMED_ROOM = 5.0
 
@@ -33,12 +30,21 @@ class Residuals(NamedTuple):
     dual: float  # stationarity, and complementarity of the bounds and cones
     gap: float  # over GAP_ALLOWANCE
     bound_multipliers: Array  # positive at an upper bound, negative at a lower one
-    energy: float  # the objective's least change when an unknown that it reads moves by its size
+    least_cost: float  # the objective's least change when an unknown in it moves by its size
     is_exact_fit: bool = False  # the objective is zero, and so are all the multipliers
 
     @property
     def worst(self) -> float:
         return float(np.max([self.primal, self.dual, self.gap]))
+
+
+class TermErrors(NamedTuple):
+    """How far the multipliers of all terms are from being subgradients."""
+
+    primal: float
+    dual: float
+    gap: float  # the sum of their shares of the duality gap
+    penalties: float  # the sum of their values
 
 
 class Conditions:
@@ -48,207 +54,198 @@ class Conditions:
         self.model = model
         self.eps = eps
         self.sizes = Sizes(model)
-        self.rows = self.sizes.rows
-        self.forces = Forces(model, self.rows)
 
-    def row_energies(self, x: Array, floor: Floor) -> tuple[Array, Array]:
-        """The size of each variance of a floor, and the objective's change if it moves by that."""
-        sizes = self.sizes.of_unknowns(x)
-        row_sizes = np.hypot(self.rows.terms(sizes), self.rows.offset)
-        unpushed = Point(x, [np.zeros(term.map.size) for term in self.model.terms])
-        natural = self.forces.measure(unpushed, sizes, row_sizes, np.inf).multipliers[floor.term]
-        return sizes[floor.diagonal], natural * sizes[floor.diagonal]
+    @cached_property
+    def dual_measure(self) -> DualMeasure:
+        return DualMeasure(self.model, self.sizes.rows)
 
     def residuals(self, point: Point) -> Residuals:
-        """The multipliers of the bounds are not an input: they are the part of the Lagrangian's
-        gradient that a projected gradient step finds blocked.
+        """The point's residuals. It need not bring the multipliers of the bounds: they are the part
+        of the Lagrangian's gradient that a projected gradient step finds blocked.
         """
-        model, rows, eps = self.model, self.rows, self.eps
+        model, rows, eps = self.model, self.sizes.rows, self.eps
         x, bounds = point.x, model.bounds
-        sizes = self.sizes.of_unknowns(x)
-        row_sizes = np.hypot(rows.terms(sizes), rows.offset)
-        yardsticks = self.sizes.of_arguments(x, sizes, row_sizes)
-        objective_size = determinants.objective_size(model, x)
-        most_energy = determinants.MULTIPLIER_ROOM * objective_size / model.size
-        forces, multiplier_sizes, energy = self.forces.measure(point, sizes, row_sizes, most_energy)
+        sizes = self.sizes.at(x)
+        arguments = self.sizes.of_arguments(x, sizes)
+        log_det_scale = determinants.objective_size(model, x)
+        most_cost = determinants.MULTIPLIER_ROOM * log_det_scale / model.size
+        dual_sizes = self.dual_measure(point, sizes, most_cost)
 
         # Each multiplier is a subgradient of its term. For a constraint that includes feasibility.
         bounded = x[bounds.where]
-        outside = dense.largest((bounds.interval.prox(bounded) - bounded) / sizes[bounds.where])
-        primal, dual = [outside], [0.0]
-        gap = penalties = 0.0
-        each = zip(model.terms, point.multipliers, yardsticks, multiplier_sizes, strict=True)
-        for term, y, size, force in each:
-            z = term.argument(x)
-            seen = y if model.rank is None else 0 * y  # which spares decomposing the dual
-            mismatch = term.function.mismatch(z, seen, size, force, eps)
-            primal.append(mismatch.primal)
-            dual.append(mismatch.dual)
-            gap += mismatch.gap
-            penalties += term.function.value(z)
-            if model.rank and (cone := term.function.cone):
-                dual.append(slackness(cone, z, y, size, force))
-                gap += abs(dense.dot(y, z))
+        bound_sizes = sizes.unknowns[bounds.where]
+        outside = dense.largest((bounds.interval.prox(bounded) - bounded) / bound_sizes)
+        terms = self._term_errors(point, sizes, arguments, dual_sizes)
 
         # The Lagrangian is stationary.
-        pull, value = model.gradient_and_value(x)
-        value += penalties
-        if not all(term.function.is_constraint for term in model.terms):
-            pull += rows.adjoint(point.multipliers, of_constraints=False)
+        objective = self._objective(point, terms.penalties)
         gradient = rows.adjoint(point.multipliers, of_constraints=True)
-        gradient += pull
-        imbalance, multipliers = _imbalance(model, x, gradient, sizes, forces)
-        share = min(_root_share(model, value, energy), _named_share(model, x, sizes, forces))
-        relative = np.divide(imbalance, forces, out=forces)
-        dual.append(float(relative.max()) / share)
+        gradient += objective.gradient
+        imbalance, of_bounds = _projected(model, x, gradient, sizes.unknowns, dual_sizes.gradient)
+        tightening = min(
+            _tightening_for_norm(model, objective.value, dual_sizes.least_cost),
+            _tightening_for_named_residuals(model, x, sizes.unknowns, dual_sizes.gradient),
+        )
+        relative = np.divide(imbalance, dual_sizes.gradient, out=dual_sizes.gradient)
+        stationarity = float(relative.max()) / tightening
 
         # The duality gap is small beside the objective.
-        gain = _possible_gain(model, imbalance, sizes, scratch=relative)
-        gap += abs(bounds.interval.support(multipliers) - dense.dot(multipliers, bounded))
-        noise = _noise(rows, sizes, row_sizes)
-        noise += NOISE * dense.dot(np.abs(multipliers), sizes[bounds.where])
-        of_barriers = (gap + determinants.possible_gain(model, gain, sizes)) / objective_size
-        gap = (gap + gain) / (_gap_yardstick(model, x, value, pull, imbalance, sizes) + noise / eps)
-        gap = max(gap, of_barriers) / GAP_ALLOWANCE
-        found = Residuals(float(np.max(primal)), float(np.max(dual)), gap, multipliers, energy)
-        if self._weighted_cone and max(found.primal, found.dual) <= eps:
-            return self._in_the_weights_metric(found, point, sizes)
-        if found.worst <= eps and not model.has_named_residuals:
-            return found
+        slackness = terms.gap + abs(
+            bounds.interval.support(of_bounds) - dense.dot(of_bounds, bounded)
+        )
+        gain = gap.possible_gain(model, imbalance, sizes.unknowns, scratch=relative)
+        rounding = gap.rounding_of_objective(rows, sizes)
+        rounding += gap.NOISE * dense.dot(np.abs(of_bounds), bound_sizes)
+        scale = gap.objective_scale(model, x, objective, imbalance, sizes.unknowns)
+        under_log_det = slackness + determinants.possible_gain(model, gain, sizes.unknowns)
+        relative_gap = max(
+            (slackness + gain) / (scale + rounding / eps), under_log_det / log_det_scale
+        )
+
+        residuals = Residuals(
+            float(np.max([outside, terms.primal])),
+            float(np.max([terms.dual, stationarity])),
+            relative_gap / gap.GAP_ALLOWANCE,
+            of_bounds,
+            dual_sizes.least_cost,
+        )
+        if self._weighted_cone and max(residuals.primal, residuals.dual) <= eps:
+            # The distance from the Lagrangian's minimum bounds the gap, so it takes its place.
+            distance = self._weighted_cone.residual(point, of_bounds, sizes.unknowns, eps)
+            return residuals._replace(
+                dual=max(residuals.dual, distance), gap=min(residuals.gap, distance)
+            )
+        if residuals.worst <= eps and not model.has_named_residuals:
+            return residuals
 
         # A feasible point with an objective of zero is optimal, whatever its multipliers are.
-        fit = _fit(rows, x, sizes, row_sizes)
-        if fit <= max(LEAST_SHARE * eps, min(NOISE, eps)):
-            violation = max(outside, _violation(model, x, yardsticks, eps))
-            return Residuals(violation, 0.0, 0.0, 0 * multipliers, energy, is_exact_fit=True)
-        return found._replace(gap=0.0) if gap > eps >= fit else found
+        misfit = gap.distance_from_exact_fit(rows, x, sizes)
+        if misfit <= max(LEAST_SHARE * eps, min(gap.NOISE, eps)):
+            violation = max(outside, _violation(model, x, arguments, eps))
+            return Residuals(violation, 0.0, 0.0, 0 * of_bounds, residuals.least_cost, True)
+        return residuals._replace(gap=0.0) if residuals.gap > eps >= misfit else residuals
+
+    def variances_and_costs(self, x: Array, floor: Floor) -> tuple[Array, Array]:
+        """The size of each variance of a floor, and the objective's change if it moves by that."""
+        sizes = self.sizes.at(x)
+        without_multipliers = Point(x, [np.zeros(term.map.size) for term in self.model.terms])
+        natural = self.dual_measure(without_multipliers, sizes).multipliers[floor.term]
+        variances = sizes.unknowns[floor.diagonal]
+        return variances, natural * variances
+
+    def _term_errors(
+        self, point: Point, sizes: PrimalSizes, arguments: list[Array], dual_sizes: DualSizes
+    ) -> TermErrors:
+        model = self.model
+        primal, dual = [0.0], [0.0]
+        total_gap = penalties = 0.0
+        for k, term in enumerate(model.terms):
+            function = term.function
+            z, y = term.argument(point.x), point.multipliers[k]
+            size, multiplier_size = arguments[k], dual_sizes.multipliers[k]
+            checked = y if model.rank is None else 0 * y  # which spares decomposing the dual
+            mismatch = function.mismatch(z, checked, size, multiplier_size, self.eps)
+            primal.append(mismatch.primal)
+            dual.append(mismatch.dual)
+            total_gap += mismatch.gap
+            penalties += function.value(z)
+            if not (function.elementwise or function.cone) and mismatch.primal <= self.eps:
+                span = self.sizes.rows.spans[k]
+                row_sizes = sizes.rows[span] * self.sizes.rows.reads_an_unknown[span]
+                rho = multiplier_size[0] / size[0]
+                primal.append(_error_in_small_rows(function, z, y, rho, row_sizes, size[0]))
+            if model.rank and function.cone:
+                dual.append(complementarity_under_rank(function.cone, z, y, size, multiplier_size))
+                total_gap += abs(dense.dot(y, z))
+        return TermErrors(float(np.max(primal)), float(np.max(dual)), total_gap, penalties)
+
+    def _objective(self, point: Point, penalties: float) -> gap.Objective:
+        gradient, value = self.model.gradient_and_value(point.x)
+        if not all(term.function.is_constraint for term in self.model.terms):
+            gradient += self.sizes.rows.adjoint(point.multipliers, of_constraints=False)
+        return gap.Objective(value + penalties, gradient)
 
     @cached_property
     def _weighted_cone(self) -> WeightedCone | None:
         return WeightedCone.of(self.model)
 
-    def _in_the_weights_metric(self, found: Residuals, point: Point, sizes: Array) -> Residuals:
-        """With the distance from the Lagrangian's minimum in place of the gap, which it bounds."""
-        model, bounds = self.model, self.model.bounds
-        assert self._weighted_cone is not None
-        of_bounds = found.bound_multipliers if point.of_bounds is None else point.of_bounds
-        room = np.abs(bounds.interval.pressed(of_bounds) - point.x[bounds.where])
-        is_pressed = room <= self.eps * sizes[bounds.where]
-        slope = np.zeros(model.size) if model.linear is None else model.linear.copy()
-        slope[bounds.where] += of_bounds * is_pressed
-        if rows := model.rows:
-            y, z = point.multipliers[rows.term], rows.matrix.apply(point.x)
-            room = np.abs(rows.interval.pressed(y) - z)
-            is_pressed = room <= self.eps * term_sizes(model.terms[rows.term], sizes)
-            slope += rows.matrix.adjoint(y * is_pressed)
-        distance = self._weighted_cone.residual(point.x, slope, sizes)
-        return found._replace(dual=max(found.dual, distance), gap=min(found.gap, distance))
+
+def _error_in_small_rows(
+    function: Function, z: Array, y: Array, rho: float, row_sizes: Array, pooled_size: float
+) -> float:
+    """|z − prox(z + y/rho)| in each row's own size, for a norm whose rows differ much in size.
+
+    A norm's own check measures all its rows against their root mean square.
+    """
+    is_small = (row_sizes > 0) & (EVEN * row_sizes < pooled_size)
+    if not is_small.any():
+        return 0.0
+    step = z - function.prox(z + y / rho, rho)
+    return dense.largest(step[is_small] / (EVEN * row_sizes[is_small] + TINY))
 
 
-def _imbalance(
-    model: Model, x: Array, gradient: Array, sizes: Array, forces: Array
+def _projected(
+    model: Model, x: Array, gradient: Array, sizes: Array, gradient_sizes: Array
 ) -> tuple[Array, Array]:
-    """The size of what the bounds leave of the Lagrangian's gradient, and their multipliers.
+    """|gradient| after the bounds have absorbed what they can, and the bounds' multipliers.
 
-    `gradient` is overwritten.
+    A bound absorbs an entry if a gradient step, of length size / gradient size, would cross it.
+    What the step could still move before the bound is left over. `gradient` is overwritten.
     """
     bounds = model.bounds
-    bounded, own = x[bounds.where], gradient[bounds.where]
-    force, size = forces[bounds.where], sizes[bounds.where]
-    step = own / force  # on a large matrix every further array would add to the peak of memory
-    np.subtract(bounded, np.multiply(step, size, out=step), out=step)
-    blocked = (
-        bounds.fixed | ((step < bounds.lower) & (own > 0)) | ((step > bounds.upper) & (own < 0))
-    )
-    np.minimum(np.maximum(step, bounds.lower, out=step), bounds.upper, out=step)
-    step -= bounded
-    still_moving = np.multiply(np.divide(step, size, out=step), force, out=step)[blocked]
-    multipliers = np.negative(np.multiply(own, blocked, out=step), out=step)
-    own[blocked] = still_moving
-    gradient[bounds.where] = own
+    values, slopes = x[bounds.where], gradient[bounds.where]
+    size, slope_size = sizes[bounds.where], gradient_sizes[bounds.where]
+    # One array is reused throughout: on a large matrix each adds to the peak of memory.
+    work = slopes / slope_size
+    work *= size
+    stepped = np.subtract(values, work, out=work)
+    is_blocked = bounds.fixed | ((stepped < bounds.lower) & (slopes > 0))
+    is_blocked |= (stepped > bounds.upper) & (slopes < 0)
+    move = np.minimum(np.maximum(stepped, bounds.lower, out=work), bounds.upper, out=work)
+    move -= values
+    move /= size
+    move *= slope_size
+    left_over = move[is_blocked]
+    multipliers = np.negative(np.multiply(slopes, is_blocked, out=work), out=work)
+    slopes[is_blocked] = left_over
+    gradient[bounds.where] = slopes
     return np.abs(gradient, out=gradient), multipliers
 
 
-def _root_share(model: Model, value: float, energy: float) -> float:
-    """The gradient of an unsquared norm divides by its value, which magnifies the residual."""
+def _tightening_for_norm(model: Model, value: float, least_cost: float) -> float:
+    """The factor on the tolerance of stationarity, if the user minimises an unsquared norm.
+
+    Its gradient divides by the distance, so a small distance magnifies the residual.
+    """
     if model.root_constant is None:
         return 1.0
-    distance = (2 * max(value + model.root_constant, 0.0) / energy) ** 0.5
-    return float(np.clip(distance, LEAST_SHARE**2, 1.0))
+    relative_distance = (2 * max(value + model.root_constant, 0.0) / least_cost) ** 0.5
+    return float(np.clip(relative_distance, LEAST_SHARE**2, 1.0))
 
 
-def _named_share(model: Model, x: Array, sizes: Array, forces: Array) -> float:
-    """The share of the forces that counts, if the user's variables hold the squares' residuals.
+def _tightening_for_named_residuals(
+    model: Model, x: Array, sizes: Array, gradient_sizes: Array
+) -> float:
+    """The factor on the tolerance of stationarity, if the user's variables hold the residuals.
 
     The terms of the user's gradient are then those residuals, and not the data that they cancel.
     """
     if not model.has_named_residuals:
         return 1.0
-    own = model.weight * np.abs(x - model.target)
-    own += 0.0 if model.linear is None else np.abs(model.linear)
+    terms = model.weight * np.abs(x - model.target)
+    if model.linear is not None:
+        terms += np.abs(model.linear)
     for square in model.squares:
-        own += pushed(square, square.map.apply(x) + square.offset)
-    share = NAMED_ROOM * dense.dot(own, sizes) / dense.dot(forces, sizes)
+        terms += pushed(square, square.map.apply(x) + square.offset)
+    share = NAMED_ROOM * dense.dot(terms, sizes) / dense.dot(gradient_sizes, sizes)
     return float(np.clip(share, LEAST_SHARE**2, 1.0))
 
 
-def _possible_gain(model: Model, imbalance: Array, sizes: Array, scratch: Array) -> float:
-    """How far the Lagrangian could still fall, if no unknown moves by more than its size."""
-    firmness = model.weight + model.curvature / WORST_CONDITION if model.squares else model.weight
-    with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
-        moves = np.divide(imbalance, firmness, out=scratch)
-    return dense.dot(imbalance, np.fmin(moves, sizes, out=moves))
-
-
-def _gap_yardstick(
-    model: Model, x: Array, value: float, pull: Array, imbalance: Array, sizes: Array
-) -> float:
-    """The objective's value, and its change when the unknowns move by their size.
-
-    Only the part of its gradient counts that the constraints balance; the rest is an error.
-    `pull`, which is that gradient, is overwritten.
-    """
-    balanced = dense.dot(np.abs(pull, out=pull), sizes) - dense.dot(imbalance, sizes)
-    total = value + max(balanced, 0.0)
-    if model.linear is not None:
-        total += dense.dot(np.abs(model.linear), np.maximum(np.abs(x), LEAST_SHARE * sizes))
-    for square in model.squares:
-        total += dense.dot(np.abs(square.map.apply(x) + square.offset), np.abs(square.offset))
-    return total + TINY
-
-
-def _noise(rows: Rows, sizes: Array, row_sizes: Array) -> float:
-    """What rounding the unknowns adds to the objective at its minimum."""
-    noise = NOISE**2 * dense.dot(rows.model.curvature * sizes, sizes)
-    return noise + sum(function.value(NOISE * row_sizes[span]) for function, span in rows.functions)
-
-
-def _fit(rows: Rows, x: Array, sizes: Array, row_sizes: Array) -> float:
-    """The largest relative change of the objective's data that would make it zero at x."""
-    model = rows.model
-    if model.linear is not None or model.barriers:
-        return np.inf
-    misses = [dense.largest(np.where(model.weight > 0, x - model.target, 0.0) / sizes)]
-    if rows.is_constraint.all():
-        return misses[0]
-    image = rows.map.apply(x)
-    z = image + rows.offset
-    of_squares = np.maximum(np.abs(image), LEAST_SHARE * row_sizes) + TINY
-    misses.append(dense.largest((z / of_squares)[rows.of_squares]))
-    for function, span in rows.functions:
-        if not function.is_constraint:
-            size = function.pooled(row_sizes[span]) + TINY
-            gentle = spread(function.steepness(size), size.size) / size + TINY
-            nearest = function.prox(z[span], gentle if function.elementwise else gentle[0])
-            misses.append(dense.largest((z[span] - nearest) / size))
-    return float(np.max(misses))
-
-
-def _violation(model: Model, x: Array, yardsticks: list[Array], eps: float) -> float:
+def _violation(model: Model, x: Array, argument_sizes: list[Array], eps: float) -> float:
     """The largest relative violation of a term that is a constraint."""
-    found = [0.0]
-    for term, size in zip(model.terms, yardsticks, strict=True):
+    violations = [0.0]
+    for term, size in zip(model.terms, argument_sizes, strict=True):
         if term.function.is_constraint:
             z = term.argument(x)
-            found.append(term.function.mismatch(z, np.zeros(z.size), size, size, eps).primal)
-    return float(np.max(found))
+            violations.append(term.function.mismatch(z, np.zeros(z.size), size, size, eps).primal)
+    return float(np.max(violations))

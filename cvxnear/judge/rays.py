@@ -21,6 +21,7 @@ LEAST_WIDENING = 1e-3
 
 
 def may_be_unbounded(model: Model) -> bool:
+    """Whether a term of the objective can fall without limit, and some unknown has no weight."""
     return (model.linear is not None or bool(model.barriers)) and not model.weight.all()
 
 
@@ -28,45 +29,61 @@ def is_descent_ray(model: Model, direction: Array) -> bool:
     """Whether the objective falls without limit along `direction` and no constraint blocks it."""
     if not (may_be_unbounded(model) and np.isfinite(direction).all()):
         return False
-    d = np.where(model.weight > 0, 0.0, direction)
-    d[model.bounds.where] -= model.bounds.interval.recession(d[model.bounds.where])[0]
-    d /= dense.largest(d) or 1.0
-    d[np.abs(d) < SHORTEST] = 0.0
+    ray = _normalised(model, direction)
+    lengths = own_sizes(model, ray)
     linear = np.zeros(model.size) if model.linear is None else model.linear
-    rate, stray, lengths = dense.dot(linear, d), 0.0, own_sizes(model, d)
-    terms = dense.dot(np.abs(linear), lengths)
-    if not (rate < 0 or (model.barriers and rate <= ROUNDED_ZERO * terms)):
+    slope = dense.dot(linear, ray)
+    slope_terms = dense.dot(np.abs(linear), lengths)
+    if not (slope < 0 or (model.barriers and slope <= ROUNDED_ZERO * slope_terms)):
         return False
+
+    violation = 0.0  # the largest share of a row's terms that moves a square or leaves a domain
     for square in model.squares:
-        size = term_sizes(square, lengths, constant=False) + TINY
-        stray = max(stray, dense.largest(square.map.apply(d) / size))
-    if stray > STRICTNESS:  # which spares the decompositions below
+        sizes = term_sizes(square, lengths, constant=False) + TINY
+        violation = max(violation, dense.largest(square.map.apply(ray) / sizes))
+    if violation > STRICTNESS:  # which spares the decompositions below
         return False
     for term in model.terms:
-        size = term.function.pooled(term_sizes(term, lengths, constant=False) + TINY)
-        image = term.map.apply(d)
-        stray = max(stray, dense.largest(term.function.recession(image / size)[0]))
-        rate += 0.0 if term.function.is_constraint else term.function.recession(image)[1]
-    if rate <= ROUNDED_ZERO * terms and stray <= ROUNDED_ZERO and _widens_a_barrier(model, d):
+        function = term.function
+        sizes = function.pooled(term_sizes(term, lengths, constant=False) + TINY)
+        image = term.map.apply(ray)
+        violation = max(violation, dense.largest(function.recession(image / sizes)[0]))
+        if not function.is_constraint:
+            slope += function.recession(image)[1]
+
+    is_level = slope <= ROUNDED_ZERO * slope_terms and violation <= ROUNDED_ZERO
+    if is_level and _widens_a_log_det(model, ray):
         return True
-    if not rate < 0:
+    if not (slope < 0 and -slope / slope_terms > LEAST_DESCENT):
         return False
-    descent = -rate / dense.dot(np.abs(linear), _masked_lengths(model, lengths))
-    # A ray that strays from a cone by t can gain √t from it, so the test is quadratic.
-    return -rate / terms > LEAST_DESCENT and stray <= STRICTNESS * min(descent, 1.0) ** 2
+    descent = -slope / dense.dot(np.abs(linear), _masked_lengths(model, lengths))
+    # A ray that leaves a cone by t can gain √t from it, so the test is quadratic.
+    return violation <= STRICTNESS * min(descent, 1.0) ** 2
 
 
-def _widens_a_barrier(model: Model, d: Array) -> bool:
-    """Then the objective falls as a logarithm does, even if the rest of it is level."""
-    lengths = _masked_lengths(model, own_sizes(model, d))
-    pairs = ((term.map.apply(d), term_sizes(term, lengths, False)) for term in model.barriers)
-    return any(dense.largest(image) > LEAST_WIDENING * dense.largest(size) for image, size in pairs)
+def _normalised(model: Model, direction: Array) -> Array:
+    """The direction without its weighted and its bounded entries, scaled to a largest one of 1."""
+    ray = np.where(model.weight > 0, 0.0, direction)
+    ray[model.bounds.where] -= model.bounds.interval.recession(ray[model.bounds.where])[0]
+    ray /= dense.largest(ray) or 1.0
+    ray[np.abs(ray) < SHORTEST] = 0.0
+    return ray
+
+
+def _widens_a_log_det(model: Model, ray: Array) -> bool:
+    """Whether the argument of a log_det grows along the ray, so that it falls as a logarithm."""
+    lengths = _masked_lengths(model, own_sizes(model, ray))
+    for term in model.barriers:
+        size = dense.largest(term_sizes(term, lengths, constant=False))
+        if dense.largest(term.map.apply(ray)) > LEAST_WIDENING * size:
+            return True
+    return False
 
 
 def _masked_lengths(model: Model, lengths: Array) -> Array:
-    """Raised to where each unknown would match the rest of its rows, and so on along chains.
+    """Each length, raised to where it would match the rest of its rows, and so on along chains.
 
-    Straying is relative to whole rows, so a long move at no cost could hide a short one that gains.
+    A violation is relative to whole rows, so a long move at no cost could hide a short one.
     """
     coupling = [term for term in model.mapped if not isinstance(term.map, Slice)]
     for _ in range(LONGEST_CHAIN):

@@ -12,7 +12,8 @@ def is_least_step(reached: Array, direction: Array, witness: Array) -> bool:
     A witness v proves that, if vᵀ(reached − t · direction)v is negative for t beyond the error.
     Overwrites `reached`.
     """
-    value, slope = (dense.dot(witness, dense.times(m, witness)) for m in (reached, direction))
+    value = dense.dot(witness, dense.times(reached, witness))
+    slope = dense.dot(witness, dense.times(direction, witness))
     rounding = len(reached) * dense.CHOLESKY_ERROR * dense.dot(reached.diagonal(), witness**2)
     is_least = slope > 0 and value <= STEP_ERROR * slope + abs(rounding)
     return is_least and dense.is_semidefinite(reached.T)

@@ -10,8 +10,9 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from cvxnear.linalg import Array, dense
-from cvxnear.model import Floor, Model
+from cvxnear.model import Floor, Model, Point
 from cvxnear.model.shape import is_one_cone
+from cvxnear.model.term_sizes import term_sizes
 from cvxnear.model.weights import TwoSided
 from cvxnear.psd.spectral import Spectrum, face_basis
 
@@ -22,6 +23,7 @@ ROOM = 10.0
 
 
 class WeightedCone(NamedTuple):
+    model: Model
     floor: Floor
     root: Array  # T
     target: Array  # T⁻¹ (C − floor) T⁻ᵀ
@@ -42,15 +44,30 @@ class WeightedCone(NamedTuple):
         if dense.largest(dense.row_norms(inverse.T)[:, None] * root) <= WELL_CONDITIONED:
             return None
         above_floor = packing.unpack(packing.pack(square.centre()) + floor.offset)
-        return cls(floor, root, dense.congruence(inverse.T, above_floor))
+        return cls(model, floor, root, dense.congruence(inverse.T, above_floor))
 
-    def residual(self, x: Array, slope: Array, sizes: Array) -> float:
-        """The largest relative distance of x from the least of square + slope·x on the floor."""
+    def residual(self, point: Point, of_bounds: Array, sizes: Array, eps: float) -> float:
+        """The largest relative distance of the point from the Lagrangian's minimum on the floor.
+
+        `of_bounds` are the bounds' multipliers that x implies, for a point that brings none.
+        """
         packing, null = self.floor.cone.packing, self.floor.cone.null
-        moved = self.target - dense.congruence(
-            self.root, packing.unpack(slope / packing.multiplicity())
-        )
+        of_bounds = of_bounds if point.of_bounds is None else point.of_bounds
+        slope = packing.unpack(self._slope(point, of_bounds, eps * sizes) / packing.multiplicity())
         face = None if null is None else face_basis(self.root.T @ null)
-        factor = dense.times(self.root, Spectrum(moved, face).factor())
-        least = packing.pack(dense.gram(factor)) - self.floor.offset
-        return dense.largest((x - least) / sizes) / ROOM
+        spectrum = Spectrum(self.target - dense.congruence(self.root, slope), face)
+        least = packing.pack(dense.gram(dense.times(self.root, spectrum.factor())))
+        return dense.largest((point.x + self.floor.offset - least) / sizes) / ROOM
+
+    def _slope(self, point: Point, of_bounds: Array, tolerances: Array) -> Array:
+        """The Lagrangian's linear part. A multiplier counts only if its constraint is active."""
+        model, bounds = self.model, self.model.bounds
+        slope = np.zeros(model.size) if model.linear is None else model.linear.copy()
+        slack = np.abs(bounds.interval.pressed(of_bounds) - point.x[bounds.where])
+        slope[bounds.where] += np.where(slack <= tolerances[bounds.where], of_bounds, 0.0)
+        if rows := model.rows:
+            y = point.multipliers[rows.term]
+            slack = np.abs(rows.interval.pressed(y) - rows.matrix.apply(point.x))
+            is_active = slack <= term_sizes(model.terms[rows.term], tolerances, constant=False)
+            slope += rows.matrix.adjoint(np.where(is_active, y, 0.0))
+        return slope

@@ -6,7 +6,8 @@ from dataclasses import replace
 import numpy as np
 
 from cvxnear.judge.certificates import Refuter, crossed_slots
-from cvxnear.judge.optimality import GAP_ALLOWANCE, Conditions
+from cvxnear.judge.gap import GAP_ALLOWANCE
+from cvxnear.judge.optimality import Conditions
 from cvxnear.judge.rank import is_global_minimum
 from cvxnear.judge.rays import is_descent_ray
 from cvxnear.linalg import Array
@@ -29,6 +30,8 @@ PRECEDENCE = (INFEASIBLE, USER_LIMIT, UNBOUNDED, INACCURATE, LOCAL, OPTIMAL)
 
 
 class Judge:
+    """Decides from one model and a candidate alone. It sees none of the guessed scales."""
+
     def __init__(self, model: Model, eps: float) -> None:
         self.model = model
         self.eps = eps
@@ -36,20 +39,26 @@ class Judge:
         self.refuter = Refuter(self.conditions.sizes)
 
     def point(self, point: Point) -> Result:
-        """What the point is worth, if it were the last."""
-        found, ys = self.conditions.residuals(point), point.multipliers
-        if not found.worst <= self.eps:
-            status = INACCURATE if found.worst <= NEARLY * self.eps else USER_LIMIT
+        """The result that the solve would have, if this point were its last."""
+        residuals = self.conditions.residuals(point)
+        if not residuals.worst <= self.eps:
+            status = INACCURATE if residuals.worst <= NEARLY * self.eps else USER_LIMIT
         elif self.model.rank is None or is_global_minimum(self.model, point, self.eps):
             status = OPTIMAL
         else:
             status = LOCAL
-        ys = [np.zeros_like(y) for y in ys] if found.is_exact_fit else list(ys)
-        result = Result(status, point.x, ys, two_sided(found.bound_multipliers))
-        result.primal_residual, result.dual_residual = found.primal, found.dual
-        result.gap, result.worst = GAP_ALLOWANCE * found.gap, found.worst
-        result.energy, result.is_exact_fit = found.energy, found.is_exact_fit
-        return result
+        return Result(
+            status,
+            point.x,
+            [np.zeros_like(y) if residuals.is_exact_fit else y for y in point.multipliers],
+            two_sided(residuals.bound_multipliers),
+            primal_residual=residuals.primal,
+            dual_residual=residuals.dual,
+            gap=GAP_ALLOWANCE * residuals.gap,
+            worst=residuals.worst,
+            energy=residuals.least_cost,
+            is_exact_fit=residuals.is_exact_fit,
+        )
 
     def certificate(self, multipliers: list[Array], on_faces: bool = False) -> Result | None:
         """The result "infeasible", if these multipliers of the terms prove it."""
@@ -58,7 +67,8 @@ class Judge:
 
     def crossed_bounds(self) -> Result | None:
         """The result "infeasible", if a lower bound clearly exceeds its upper bound."""
-        model, slots = self.model, crossed_slots(self.model, self.eps)
+        model = self.model
+        slots = crossed_slots(model, self.eps)
         if not slots.size:
             return None
         multipliers = np.zeros((2, model.bounds.index.size))
@@ -87,8 +97,10 @@ def not_started(model: Model, limit: str) -> Result:
 
 
 def overall(results: Iterable[Result]) -> str:
+    """The status of a problem whose independent parts have these results."""
     return min((result.status for result in results), key=PRECEDENCE.index)
 
 
 def two_sided(multipliers: Array) -> Array:
+    """Signed multipliers of the bounds as two nonnegative rows, for the lower and the upper."""
     return np.stack([np.maximum(-multipliers, 0.0), np.maximum(multipliers, 0.0)])

@@ -1,4 +1,4 @@
-"""What an algorithm supplies. The core stops it, and the judge gives the status."""
+"""What an algorithm supplies. The loop stops it, and the judge gives the status."""
 
 from collections.abc import Iterator
 from contextlib import suppress
@@ -12,8 +12,10 @@ from cvxnear.model.declined import Declined
 from cvxnear.reduce.presolve import Prepared
 
 State = TypeVar("State")
-# Doubles at the peak, for each unknown and for each entry of a term: about 28 n² for one matrix.
-PER_UNKNOWN, PER_COPY = 16, 40
+# Doubles at the peak of memory for each unknown,
+PER_UNKNOWN = 16
+# and for each entry of a term's argument. For one matrix they add up to about 28 n².
+PER_COPY = 40
 
 
 class Step(NamedTuple):
@@ -26,7 +28,7 @@ class Step(NamedTuple):
 
 
 class Method(Generic[State]):
-    """Only `step`, `settle` and `pause` move the iterate."""
+    """An iteration on one prepared model. Only `step`, `settle` and `pause` move the iterate."""
 
     name: ClassVar[str]
     paper: ClassVar[str]  # its key in plugin/citations.py
@@ -34,8 +36,6 @@ class Method(Generic[State]):
     budget: ClassVar[int] = 50_000  # iterations, unless the user sets max_iters
     patience: ClassVar[int] = 10  # iterations without progress before certificates are tried
     horizon: ClassVar[int] = 1000  # iterations before a slow pace is a reason to hand over
-    trial: ClassVar[int] = 10  # iterations before its pace counts in a race with INTERIOR
-    seconds = 0.0  # of an iteration, as estimated by a method that enters such races
     meets_rounding: ClassVar[bool] = False  # whether too many iterations make its points worse
 
     @classmethod
@@ -61,6 +61,7 @@ class Method(Generic[State]):
         """Redo in double precision whatever the last step approximated. `point` comes next."""
 
     def point(self) -> Point:
+        """The iterate as a candidate answer, in the model's coordinates."""
         raise NotImplementedError
 
     def pause(self) -> None:
@@ -75,12 +76,14 @@ class Method(Generic[State]):
         return iter(())
 
     def state(self) -> State:
+        """What the next solve of a like model needs to start from here."""
         raise NotImplementedError
 
 
 def first_able(
     methods: tuple[type[Method], ...], prepared: Prepared, options: Options
 ) -> type[Method] | None:
+    """The class that the first of these methods which does not decline the model would run."""
     for method in methods:
         with suppress(Declined):
             return method.choose(prepared, options)
@@ -93,16 +96,17 @@ class WarmStart(NamedTuple):
     method: type[Method]
     state: Any  # that method's State
     structure: tuple[int, ...]
-    decades: Array
+    decades: Array  # the logarithms of some of its scales
     iterations: int  # that the last cold start took
 
     @classmethod
     def of(cls, method: Method, prepared: Prepared, iterations: int) -> Self:
-        structure, decades = _structure(prepared.model), prepared.scales.decades()
+        structure = _structure(prepared.model)
+        decades = prepared.scales.decades()
         return cls(type(method), method.state(), structure, decades, iterations)
 
     def suits(self, method: type[Method], prepared: Prepared) -> bool:
-        """It only helps the same method on the same structure, within a decade of its scales."""
+        """Whether it is from that method, on the same structure, within a decade of its scales."""
         same = self.method is method and self.structure == _structure(prepared.model)
         return same and bool(np.abs(self.decades - prepared.scales.decades()).max() < 1)
 

@@ -68,7 +68,8 @@ class Options:
         values = {name: given[name] for name in known if name in given}
         if tolerances := _scs_tolerances(given):
             values.setdefault("eps", min(tolerances))  # as in CVXPY, eps itself comes first
-        count, seconds = values.get("max_iters"), values.get("time_limit_secs")
+        count = values.get("max_iters")
+        seconds = values.get("time_limit_secs")
         if _is_limit(count) and float(values["max_iters"]).is_integer():
             values["max_iters"] = int(values["max_iters"])
         if _is_limit(seconds) and seconds == math.inf:
@@ -90,13 +91,14 @@ class Options:
 
 
 def require(name: str, value: object, rule: Validity) -> None:
+    """Raise ValueError, naming the valid values, unless the option's value passes its rule."""
     valid, choices = rule
     if not valid(value):
         raise ValueError(f"option {name}={value!r} is not valid: use {choices}")
 
 
 def _scs_tolerances(given: Mapping[str, Any]) -> list[float]:
-    """Those that can serve as eps. SCS adds the two, so a zero or tiny one is just switched off."""
+    """The given eps_abs and eps_rel that can serve as eps. To SCS a tiny one is switched off."""
     tolerances = {name: given[name] for name in SCS_TOLERANCES if name in given}
     for name, value in tolerances.items():
         require(name, value, (_is_limit, "a number, at least 0"))
@@ -104,6 +106,7 @@ def _scs_tolerances(given: Mapping[str, Any]) -> list[float]:
 
 
 def _between(low: float, high: float = math.inf, kind: type = Real) -> Callable[[Any], bool]:
+    """The test for a number of that kind strictly between the two."""
     return lambda value: _is_a(kind, value) and low < value < high
 
 
@@ -116,6 +119,7 @@ def _is_flag(value: object) -> bool:
 
 
 def _is_limit(value: object) -> bool:
+    """Whether it is a number that is not negative."""
     return isinstance(value, Real) and not _is_flag(value) and float(value) >= 0
 
 

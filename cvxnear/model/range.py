@@ -14,7 +14,10 @@ SMALLEST = 1e-80
 
 def require_range(model: Model) -> None:
     """Raise ValueError unless the data, and their product with the weights, are within range."""
-    data = [dense.largest(model.target), *(dense.largest(own.offset) for own in model.squares)]
+    data = [
+        dense.largest(model.target),
+        *(dense.largest(square.offset) for square in model.squares),
+    ]
     data.append(dense.largest(model.bounds.interval.prox(np.zeros(model.bounds.index.size))))
     offsets = [0.0]  # of constraints, where a huge one is only a limit that is far away
     for term in model.terms:
@@ -29,9 +32,9 @@ def require_range(model: Model) -> None:
             f"The data are of size {size:.0e}, and only {SMALLEST:.0e} to {LARGEST:.0e} can be "
             "checked in double precision. State the model in other units."
         )
-    force = dense.largest(model.weight) * dense.largest(model.target)
-    if force > LARGEST or 0 < force < SMALLEST:
+    weighted = dense.largest(model.weight) * dense.largest(model.target)
+    if weighted > LARGEST or 0 < weighted < SMALLEST:
         raise ValueError(
-            f"The weighted data are of size {force:.0e}, and only {SMALLEST:.0e} to {LARGEST:.0e} "
-            "can be checked in double precision. Scale the objective."
+            f"The weighted data are of size {weighted:.0e}, and only {SMALLEST:.0e} to "
+            f"{LARGEST:.0e} can be checked in double precision. Scale the objective."
         )

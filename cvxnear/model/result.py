@@ -1,4 +1,4 @@
-"""What a method shows the judge, and what the core hands back."""
+"""What a method shows the judge, and what a solve hands back."""
 
 import math
 from collections.abc import Sequence
@@ -10,7 +10,10 @@ import numpy as np
 from cvxnear.linalg import Array
 
 # CVXPY's spelling of the statuses.
-OPTIMAL, INFEASIBLE, UNBOUNDED, USER_LIMIT = "optimal", "infeasible", "unbounded", "user_limit"
+OPTIMAL = "optimal"
+INFEASIBLE = "infeasible"
+UNBOUNDED = "unbounded"
+USER_LIMIT = "user_limit"
 INACCURATE = "optimal_inaccurate"
 # Under a rank limit only: a stationary point that no certificate shows to be the global optimum.
 LOCAL = "locally_optimal"
@@ -52,7 +55,7 @@ class Result:
     dual_residual: float = math.nan
     gap: float = math.nan
     worst: float = math.nan  # the residual that is furthest from what eps allows
-    energy: float = math.nan  # the objective's typical change when one unknown moves by its size
+    energy: float = math.nan  # the objective's least change when an unknown moves by its size
     is_exact_fit: bool = False  # the objective is zero, and so are all the multipliers
     route: str = ""
     reason: str = ""
@@ -66,8 +69,9 @@ class Result:
 
     @classmethod
     def summary(cls, status: str, parts: Sequence["Result"]) -> "Result":
-        """All that independent parts have in common: everything but the point."""
-        unique = [part.unique for part in parts]
+        """The result of a problem with these independent parts, without a point or multipliers."""
+        uniqueness = {part.unique for part in parts}
+        unique = None if None in uniqueness else True
         return cls(
             status,
             primal_residual=max(part.primal_residual for part in parts),
@@ -78,7 +82,7 @@ class Result:
             route="+".join(dict.fromkeys(part.route for part in parts)),
             reason="; ".join(dict.fromkeys(part.declined or part.reason for part in parts)),
             declined=next((part.declined for part in parts if part.declined), ""),
-            unique=False if False in unique else None if None in unique else True,
+            unique=False if False in uniqueness else unique,
             notes=list(dict.fromkeys(note for part in parts for note in part.notes)),
             history=[line for part in parts for line in part.history],
             seconds=sum(part.seconds for part in parts),

@@ -1,4 +1,4 @@
-"""How large the terms of a sum are, whatever cancels in it. Nothing here is a guess or a floor."""
+"""How large the terms of a sum are, whatever cancels in it. Nothing here is a guess."""
 
 from collections.abc import Sequence
 from functools import cached_property
@@ -9,6 +9,9 @@ from cvxnear.linalg import Array
 from cvxnear.linalg.entries import joined, spans, spread
 from cvxnear.linalg.maps import Stacked
 from cvxnear.model.problem import Model, Square, Term
+
+# A coefficient this far below the norm of its column is left over from rounding.
+ROUNDED_COEFFICIENT = 1e-13
 
 
 def own_sizes(model: Model, x: Array) -> Array:
@@ -48,6 +51,10 @@ class Rows:
         self.of_squares = slice(0, sum(square.map.size for square in model.squares))
         self.spans = dict(zip(numbers, places[len(model.squares) :], strict=True))
         self.functions = [(model.terms[k].function, span) for k, span in self.spans.items()]
+        # The functions that combine all their rows, and are not cones.
+        self.under_norms = [
+            (g, span) for g, span in self.functions if not (g.elementwise or g.cone)
+        ]
 
     @cached_property
     def squared(self) -> Stacked:
@@ -60,6 +67,12 @@ class Rows:
         for function, span in self.functions:
             marks[span] = function.is_constraint
         return marks
+
+    @cached_property
+    def reads_an_unknown(self) -> Array:
+        """Marks the rows that have a coefficient above the rounding of its column."""
+        columns = self.pushed(np.ones(self.size))
+        return self.terms(1 / np.where(columns > 0, columns, np.inf)) > ROUNDED_COEFFICIENT
 
     def terms(self, sizes: Array) -> Array:
         """The root of the sum of the squares of the terms in each row of A x."""

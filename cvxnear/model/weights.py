@@ -13,8 +13,10 @@ from cvxnear.linalg.parts import Sandwich
 from cvxnear.model.problem import Model, Square
 from cvxnear.psd import Packing
 
-# The fit of the weights' logarithms is run to rounding; it takes a few steps.
-FIT_REDUCTION, FIT_STEPS = 1e-14, 50
+# The fit of the weights' logarithms is run to this relative residual, which is rounding.
+FIT_REDUCTION = 1e-14
+# It takes a few steps of conjugate gradients, and gets at most this many.
+FIT_STEPS = 50
 # Weights that agree to this relative amount differ only by rounding.
 SAME = 1e-11
 # A weight matrix counts as singular beyond this condition number, with columns of unit length.
@@ -26,39 +28,42 @@ UNCHANGED_PRODUCT = 1e-14
 
 
 def product_weights(model: Model) -> tuple[Array, Array | None]:
-    """For a model of one matrix: the w of `per_variable`, and what wᵢwⱼ leaves of each weight.
+    """For a model of one matrix: the w whose wᵢwⱼ fit its weights, and each weight over its wᵢwⱼ.
 
-    That is None if it is 1 throughout. The weight of a fixed entry does not matter.
+    The second is None if it is 1 throughout. The weight of a fixed entry does not matter.
     """
-    packing, fixed = model.floors[0].cone.packing, model.bounds.index[model.bounds.fixed]
+    packing = model.floors[0].cone.packing
+    fixed = model.bounds.index[model.bounds.fixed]
     weights = model.weight / packing.multiplicity()
-    counts = weights > 0
-    counts[fixed] = False
-    w = per_variable(packing, weights, counts)
+    is_fitted = weights > 0
+    is_fitted[fixed] = False
+    w = per_variable(packing, weights, is_fitted)
     weights /= w[0] ** 2 if w.min() == w.max() else packing.outer(w)
     weights[fixed] = 1.0
-    return w, None if weights.min() > 1 - SAME and weights.max() < 1 + SAME else weights
+    is_product = weights.min() > 1 - SAME and weights.max() < 1 + SAME
+    return w, None if is_product else weights
 
 
-def per_variable(packing: Packing, weights: Array, counts: Array) -> Array:
-    """The w whose products wᵢwⱼ best fit the weights of the entries that count, in logarithms."""
-    chosen = weights[counts]
-    if not chosen.size or chosen.min() == chosen.max():
-        return np.full(packing.n, chosen[0] ** 0.5 if chosen.size else 1.0)
+def per_variable(packing: Packing, weights: Array, is_fitted: Array) -> Array:
+    """The w that minimises Σ (log wᵢ + log wⱼ − log weightᵢⱼ)² over the marked packed entries."""
+    fitted = weights[is_fitted]
+    if not fitted.size or fitted.min() == fitted.max():
+        return np.full(packing.n, fitted[0] ** 0.5 if fitted.size else 1.0)
     real = Packing(packing.n)
-    weights, counts = weights[: real.size], counts[: real.size]
-    logs = np.log(weights, out=np.zeros(real.size), where=counts)
-    mean = logs.sum() / max(np.count_nonzero(counts), 1)
-    mask = real.full(1.0 * counts)
-    degrees = mask.sum(axis=0)
-    fit = conjugate_gradients(
-        lambda a: degrees * a + dense.times(mask, a),
+    is_fitted = is_fitted[: real.size]
+    logs = np.log(weights[: real.size], out=np.zeros(real.size), where=is_fitted)
+    mean = logs.sum() / max(np.count_nonzero(is_fitted), 1)
+    # The normal equations are (degrees + adjacency) a = row sums, on the graph of those entries.
+    adjacency = real.full(1.0 * is_fitted)
+    degrees = adjacency.sum(axis=0)
+    deviations = conjugate_gradients(
+        lambda a: degrees * a + dense.times(adjacency, a),
         real.full(logs).sum(axis=0) - mean * degrees,
         lambda r: r / np.maximum(degrees, 1.0),
         FIT_REDUCTION,
         FIT_STEPS,
     )
-    return np.exp(fit + mean / 2)
+    return np.exp(deviations + mean / 2)
 
 
 class TwoSided(NamedTuple):
@@ -83,7 +88,7 @@ class TwoSided(NamedTuple):
         if not (is_whole and np.array_equal(inner.columns, packing.table())):
             return None
         numbers = inner.values, after.values, sandwich.left, sandwich.right
-        if any(np.iscomplexobj(own) for own in numbers) or np.ptp(inner.values):
+        if any(np.iscomplexobj(array) for array in numbers) or np.ptp(inner.values):
             return None
         gains = accumulate(after.columns, after.values**2, sandwich.size)
         before = float(np.max(inner.values))
@@ -104,7 +109,8 @@ class TwoSided(NamedTuple):
 
         It comes from W's own QR factor, since that of WᵀW would lose twice the digits.
         """
-        n, lengths = self.left.shape[1], dense.row_norms(self.left.T)
+        n = self.left.shape[1]
+        lengths = dense.row_norms(self.left.T)
         if len(self.left) < n or not (lengths.all() and self.right.any()):
             return None
         ratio = dense.norm(self.right.ravel()) / dense.norm(lengths)
@@ -125,10 +131,10 @@ class TwoSided(NamedTuple):
 
         Recovering it from the data loses the square of W's condition, so a stated one comes first.
         """
-        found = self.stated
-        if found is None:
-            found = _least_squares(self.right.T, _least_squares(self.left, self.data).T)
-        return (found + found.T) / 2
+        centre = self.stated
+        if centre is None:
+            centre = _least_squares(self.right.T, _least_squares(self.left, self.data).T)
+        return (centre + centre.T) / 2
 
 
 def _least_squares(matrix: Array, sides: Array) -> Array:

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import cvxpy as cp
@@ -33,10 +34,10 @@ def explain(problem: cp.Problem, solver: str = policy.AUTO, **options: Any) -> E
     chosen = require_solver(solver)
     if path := options.pop("solver_path", None):
         require_no_solver(chosen)
-        first, own = (path[0], {}) if isinstance(path[0], str) else path[0]
+        first, its_options = (path[0], {}) if isinstance(path[0], str) else path[0]
         if find_solver(first) is None:
             return Explanation(first, "it is first in solver_path")
-        return explain(problem, first, **own, **options)
+        return explain(problem, first, **its_options, **options)
     settings = parse_options(chosen, options | {"fallback": True})
     if (argument := rerouting(options, problem)) in ("gp", "qcp"):
         return Explanation(cp.SCS, f"with {argument}=True, CVXPY rewrites the problem first")
@@ -52,18 +53,21 @@ def explain(problem: cp.Problem, solver: str = policy.AUTO, **options: Any) -> E
         "+".join(dict.fromkeys(plan.route for plan in plans)),
         "; ".join(dict.fromkeys(plan.declined or plan.reason for plan in plans)),
         [row for plan in plans for row in _recognised(plan)],
-        _attempts(plans),
+        _attempts(plans, options.get("fallback", True)),
     )
 
 
-def _attempts(plans: list[policy.Plan]) -> tuple[str, ...]:
+def _attempts(plans: list[policy.Plan], fallback: bool) -> tuple[str, ...]:
     """The attempts in words. Independent parts whose plans are alike are listed once."""
+    plans = [replace(plan, options=replace(plan.options, fallback=fallback)) for plan in plans]
     distinct = dict.fromkeys(tuple(map(str, policy.attempts(plan))) for plan in plans)
     return tuple(line for lines in distinct for line in lines)
 
 
 def _recognised(plan: policy.Plan) -> Iterator[tuple[str, str]]:
-    model, bounds = plan.prepared.model, plan.prepared.model.bounds
+    """What the model consists of, as rows of a kind and a description."""
+    model = plan.prepared.model
+    bounds = model.bounds
     for block in model.blocks:
         shape = " × ".join(map(str, block.shape)) or "scalar"
         if block.packing:
@@ -94,6 +98,7 @@ def _recognised(plan: policy.Plan) -> Iterator[tuple[str, str]]:
 
 
 def _weights(prepared: Prepared) -> str:
+    """The kind of weights that the least-squares objective has, in words."""
     if not prepared.is_plain:
         return "with coupled terms" if prepared.model.squares else "entry by entry"
     plain = prepared.plain

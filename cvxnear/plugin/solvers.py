@@ -1,7 +1,7 @@
 """The objects that users pass as `solver=`."""
 
 from collections.abc import Mapping
-from typing import Any, Self
+from typing import Any, Self, SupportsIndex
 
 from cvxpy.reductions.solvers.conic_solvers.scs_conif import SCS
 
@@ -28,6 +28,13 @@ class Solver(str, SCS):
 
     def upper(self) -> Self:  # CVXPY upper-cases names, which must not lose the object
         return self
+
+    def split(self, sep: str | None = None, maxsplit: SupportsIndex = -1) -> list[str]:
+        """`help` takes any string for a dotted name, and splits it to find what it names."""
+        return ["cvxnear", self.name()] if sep == "." else super().split(sep, maxsplit)
+
+    def strip(self, chars: str | None = None) -> str:  # as `help` does first
+        return self if super().strip(chars) == self else super().strip(chars)
 
     def cite(self, data: object) -> str:
         """The BibTeX of this solver's method; for AUTO, of the two that it uses most."""

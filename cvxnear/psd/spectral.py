@@ -4,7 +4,7 @@ from functools import cached_property
 from typing import Self
 
 import numpy as np
-from scipy.linalg import qr
+from scipy.linalg import qr, svd
 
 from cvxnear.linalg import dense
 from cvxnear.linalg.dense import Array, adjoint, times
@@ -253,13 +253,12 @@ def face_basis(null: Array) -> Array:
     """
     if not null.size:
         return np.eye(len(null), order="F", dtype=null.dtype)
-    sizes = np.abs(null).max(axis=1)
-    balanced = null / np.where(sizes > 0, sizes, 1.0)[:, None]
-    triangle, columns = qr(balanced / np.linalg.norm(balanced, axis=0), mode="r", pivoting=True)
-    rank = np.count_nonzero(np.abs(triangle.diagonal()) > RANK_TOLERANCE)
-    order = np.argsort(-sizes, kind="stable")
-    basis = qr(null[order][:, columns[:rank]], pivoting=True)[0]
-    return np.asfortranarray(basis[order.argsort(), rank:])
+    directions = null / np.linalg.norm(null, axis=0)
+    _, lengths, combinations = svd(directions, full_matrices=False)
+    independent = times(directions, adjoint(combinations[lengths > RANK_TOLERANCE]))
+    order = np.argsort(-np.abs(independent).max(axis=1), kind="stable")
+    basis = qr(independent[order], pivoting=True)[0]
+    return np.asfortranarray(basis[order.argsort(), independent.shape[1] :])
 
 
 def indefiniteness(

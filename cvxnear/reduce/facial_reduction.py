@@ -8,6 +8,7 @@ which stalls every method. On the face {Z ⪰ 0, Z N = 0} neither problem arises
 from dataclasses import replace
 
 import numpy as np
+import scipy.linalg
 
 from cvxnear.judge.certificates import MARGIN
 from cvxnear.judge.sizes import Sizes
@@ -85,9 +86,11 @@ class FacialReduction(Reduction[Model, Result]):
             return result
         judge = Judge(model, self.eps)
         for floor in faces:
-            variances, energies = judge.conditions.row_energies(result.x, floor)
-            energies = np.minimum(LIGHT_ROW * energies, typical(energies))
-            ys = lift_multipliers(model, floor, ys, variances / energies, self.eps)
+            variances, costs = judge.conditions.variances_and_costs(result.x, floor)
+            costs = np.minimum(LIGHT_ROW * costs, typical(costs))
+            scaling = variances / costs
+            ys = _without_drift(model.bounds, floor, ys, scaling)
+            ys = lift_multipliers(model, floor, ys, scaling, self.eps)
         of_bounds = judge.point(Point(result.x, ys)).bound_multipliers
         notes = [*result.notes, NOTE]
         return replace(result, multipliers=ys, bound_multipliers=of_bounds, notes=notes)
@@ -107,13 +110,12 @@ def lift_multipliers(
     units = np.outer(roots, roots)
     scaled_null = null * roots[:, None]
     dual = floor.cone.dual_matrix(ys[floor.term]) * units
-    dual = _least_dual(dual, scaled_null, _fixed_entries(model.bounds, floor))
 
     # In the basis (face, rest), S is [[A, Bᴴ], [B, C]] and N Nᴴ is [[0, 0], [0, I]].
     face = face_basis(scaled_null)
-    rank = face.shape[1]
-    strengths, vectors = dense.eigh(dense.gram(scaled_null))
-    rest = vectors[:, rank:] / np.sqrt(strengths[rank:])
+    rank = len(face) - face.shape[1]
+    vectors, lengths, _ = scipy.linalg.svd(scaled_null, full_matrices=False)
+    rest = vectors[:, :rank] / lengths[:rank]
     values, rotation = dense.eigh(dense.congruence(face, dual))
     coupling = dense.times(dense.adjoint(rest), dense.times(dual, dense.times(face, rotation)))
     # t is the largest eigenvalue of B (A + slack·I)⁻¹ Bᴴ − C.
@@ -128,10 +130,21 @@ def lift_multipliers(
     return lifted
 
 
-def _fixed_entries(bounds: Bounds, floor: Floor) -> Array:
-    """Marks the entries of the floor's matrix that the bounds fix."""
+def _without_drift(bounds: Bounds, floor: Floor, ys: list[Array], scaling: Array) -> list[Array]:
+    """The multipliers, with the least S, in that scaling, of those that are alike on the face.
+
+    It suits an optimum alone. In a certificate the part that it removes can be the proof.
+    """
+    assert floor.cone.null is not None
     lower, upper = bounds.at(np.arange(floor.span.start, floor.span.stop))
-    return floor.cone.packing.magnitudes(1.0 * (lower != upper)) == 0
+    is_fixed = floor.cone.packing.magnitudes(1.0 * (lower != upper)) == 0
+    roots = np.sqrt(scaling)
+    units = np.outer(roots, roots)
+    dual = floor.cone.dual_matrix(ys[floor.term]) * units
+    least = list(ys)
+    dual = _least_dual(dual, floor.cone.null * roots[:, None], is_fixed)
+    least[floor.term] = floor.cone.multiplier(dual / units)
+    return least
 
 
 def _least_dual(dual: Array, null: Array, is_fixed: Array) -> Array:

@@ -89,24 +89,26 @@ class Plain:
 
     @property
     def target(self) -> Array:
+        """The u that the objective aims at; zero where an entry has no weight."""
         if self.weight is None:
             return self.pull
         return np.divide(self.pull, self.weight, np.zeros_like(self.pull), where=self.weight > 0)
 
     def lift(self, u: Array) -> Array:
-        """x − floor."""
+        """The packed T Z Tᵀ for that u, which is the model's x less its floor."""
         if self.is_diagonal:
             return self.stretch * u
         return self.packing.pack(dense.congruence(self.root.T, self.packing.to_matrix(u))) / ROOT2
 
     def lower_gradient(self, g: Array) -> Array:
-        """The adjoint of `lift`."""
+        """The gradient in u from the gradient g in x: the adjoint of `lift`."""
         if self.is_diagonal:
             return self.stretch * g
         upper = self.packing.unpack(g * (ROOT2 / self.packing.multiplicity()))
         return self.packing.from_matrix(dense.congruence(self.root, upper))
 
     def unknowns(self, u: Array) -> Array:
+        """The model's x for that u."""
         return self.lift(u) - self.floor.offset
 
     def apply(self, u: Array) -> Array:
@@ -118,7 +120,8 @@ class Plain:
 
     def adjoint(self, y: Array) -> Array:
         """Bᵀy."""
-        bounds, result = self.model.bounds, np.zeros(self.model.size)
+        bounds = self.model.bounds
+        result = np.zeros(self.model.size)
         if self.only_selects:
             result[bounds.where] = y
             return result
@@ -131,10 +134,12 @@ class Plain:
     @cached_property
     def bounds(self) -> Interval:
         """The bounds on B u."""
-        lower, upper = self.model.bounds.lower, self.model.bounds.upper
+        lower = self.model.bounds.lower
+        upper = self.model.bounds.upper
         if self.model.rows is not None:
             general = self.model.rows.interval
-            lower, upper = np.append(lower, general.lower), np.append(upper, general.upper)
+            lower = np.append(lower, general.lower)
+            upper = np.append(upper, general.upper)
         offset = np.asarray(self.floor.offset)
         shift = self._constrained(offset) if offset.ndim else 0.0
         return Interval((lower + shift) / self.lengths, (upper + shift) / self.lengths)
@@ -154,7 +159,8 @@ class Plain:
             entries = self.stretch[self.model.bounds.where]
             squares = np.zeros(0) if self.rows is None else self.rows.squared.apply(self.stretch**2)
         else:
-            p, (i, j) = self._cometric(), self.packing.coordinates(self.model.bounds.index)
+            p = self._inverse_metric()
+            i, j = self.packing.coordinates(self.model.bounds.index)
             entries = np.sqrt((p[i, i] * p[j, j] + p[i, j] ** 2) / 2)
             squares = np.array([dense.dot(r, r) for r in map(self.lower_gradient, self._general())])
         lengths = np.append(entries, np.sqrt(squares))
@@ -162,16 +168,19 @@ class Plain:
 
     @cached_property
     def unit_gram(self) -> Array:
+        """B Bᵀ."""
         return self.gram(np.ones(self.model.size))
 
     def gram(self, inverse_metric: Array) -> Array:
         """B diag(inverse_metric) Bᵀ. With a full T, the metric must be uniform."""
-        index, count = self.model.bounds.index, self.model.bounds.index.size
+        index = self.model.bounds.index
+        count = index.size
         gram = np.zeros((self.lengths.size, self.lengths.size))
         if self.is_diagonal:
             gram[:count, :count] = np.diag(inverse_metric[index] * self.stretch[index] ** 2)
         else:
-            p, (i, j) = self._cometric(), self.packing.coordinates(index)
+            p = self._inverse_metric()
+            i, j = self.packing.coordinates(index)
             pairs = p[np.ix_(i, i)] * p[np.ix_(j, j)] + p[np.ix_(i, j)] * p[np.ix_(j, i)]
             gram[:count, :count] = pairs * (inverse_metric[0] / 2)
         for k, row in enumerate(self._general(), count):
@@ -205,13 +214,16 @@ class Plain:
         return Point(x, self.multipliers(s, y), (z,), None if self.is_diagonal else of_bounds)
 
     def _constrained(self, x: Array) -> Array:
+        """The bounded entries of x, followed by the values of the general constraints' rows."""
         entries = x[self.model.bounds.where]
         return entries if self.rows is None else np.append(entries, self.rows.apply(x))
 
     def _general(self) -> list[Array] | Array:
+        """The rows of the general constraints, each as a dense vector."""
         return [] if self.rows is None else self.rows.array()
 
-    def _cometric(self) -> Array:
+    def _inverse_metric(self) -> Array:
+        """T Tᵀ."""
         return dense.times(self.root, self.root.T)
 
 

@@ -10,7 +10,8 @@ from cvxnear.model import Iteration
 from cvxnear.model.result import UNCHANGED, VALID_REASON
 from cvxnear.reporting.text import abridged, html_table, listing, printable, text_table
 
-ENTRIES_SHOWN, CONFLICTS_SHOWN = 8, 12  # a conflict fits on a line, and a report on a screen
+ENTRIES_SHOWN = 8  # so that a conflict fits on a line
+CONFLICTS_SHOWN = 12  # so that a report fits on a screen
 # A conflict names at most this many entries, and a report this many conflicts.
 MOST_NAMED = 200
 
@@ -29,7 +30,7 @@ class Conflict(NamedTuple):
 
 
 def _shown(route: str, is_unchanged: bool) -> str:
-    """The route UNCHANGED only says that no method ran, and must not be read as more."""
+    """The route as it is printed. UNCHANGED reads "no method", unless the input is the answer."""
     return route if is_unchanged and route == UNCHANGED else route.replace(UNCHANGED, "no method")
 
 

@@ -1,4 +1,4 @@
-"""The report and the warnings that the core's results give, whichever door asked for them."""
+"""The report and the warnings that the solver's results give, whichever door asked for them."""
 
 from collections.abc import Sequence
 
@@ -38,9 +38,11 @@ def summarise(results: Sequence[Result]) -> Report:
 
 
 def warn_of_routes(solver: str, results: Sequence[Result]) -> None:
-    """Once if `solver` declined a part, and once if a solver that is not ours took one over."""
-    for result in [result for result in results if result.declined][:1]:
-        announce(solver, result.declined, result.route)
-    foreign = [result for result in results if GENERAL_SOLVERS.keys() & result.route.split("+")]
-    for result in foreign[:1]:
-        warn_caller(f"{result.route} took over, because {result.reason}.")
+    """Warn once if `solver` declined a part, and once if Clarabel or SCS took one over."""
+    declined = next((result for result in results if result.declined), None)
+    if declined:
+        announce(solver, declined.declined, declined.route)
+    for result in results:
+        if GENERAL_SOLVERS.keys() & result.route.split("+"):
+            warn_caller(f"{result.route} took over, because {result.reason}.")
+            break

@@ -1,8 +1,8 @@
 """Make the multipliers cancel on the unknowns that cost nothing, such as a Lyapunov matrix.
 
-Only constraints push on such an unknown, and the judge wants their forces to cancel to a small
-share of eps. A method would need several more digits for that, and may not have them. Multipliers
-that are right to eps can be moved there instead. The judge then checks the whole point again.
+Its gradient has only the constraints' terms, and the judge wants those to cancel to a small share
+of eps. A method would need several more digits for that, and may not have them. Multipliers that
+are right to eps can be moved there instead. The judge then checks the whole point again.
 """
 
 import numpy as np
@@ -15,50 +15,70 @@ from cvxnear.linalg.subspace import Subspace
 from cvxnear.model import Model, Point
 from cvxnear.reduce.presolve import Prepared
 
-# The constraints may not determine those unknowns. This relative ridge makes up for it, and a
-# second pass for the ridge.
-RIDGE, PASSES = 1e-11, 2
+# The constraints may not determine those unknowns. This relative ridge makes up for it,
+RIDGE = 1e-11
+# and a second pass makes up for the ridge.
+PASSES = 2
 # A multiplier that is not zero counts as at least this share of the largest in its term.
 LEAST_SHARE = 1e-3
 
 
 def balanced(prepared: Prepared, point: Point, eps: float) -> Point | None:
-    """None if that takes a change above eps in the multiplier of an inequality or a cone.
+    """The point with the least relative change of its multipliers that makes Aᵀy zero there.
 
-    So the pair stays as complementary as the method has made it. The judge sees only its product.
+    None if that changes the multiplier of an inequality or a cone by more than eps, so that each
+    stays as complementary as the method has made it.
     """
-    model, scales = prepared.model, prepared.scales
+    model = prepared.model
     is_costless = _costless(model)
     if not (is_costless.any() and model.terms):
         return None
-    sizes, equal, squares = [], [], np.zeros(model.size)
-    for term, y, scale in zip(model.terms, point.multipliers, scales.arguments, strict=True):
-        limits, own = term.function.interval, term.function.pooled(np.abs(y))
-        equal.append(np.equal(*limits.ends(y.size)) if limits else np.zeros(y.size, bool))
-        least = LEAST_SHARE * dense.largest(own * scale) * term.function.is_active(y)
-        sizes.append(own + np.where(equal[-1], scales.energy, least) / scale)
-        squares += term.map.squared.adjoint(sizes[-1] ** 2)
-    others = np.flatnonzero(~is_costless | (squares == 0))
-    space = Subspace(model.size, others)
-    whole = Stacked([term.map for term in model.terms], model.size)
-    size, before, squares = joined(sizes), joined(point.multipliers), space.reduce(squares)
-    if not 0 < dense.largest(space.reduce(whole.adjoint(before)) / np.sqrt(squares)) <= eps:
+    maps = Stacked([term.map for term in model.terms], model.size)
+    sizes, is_equality = _multiplier_sizes(prepared, point)
+    squares = np.zeros(model.size)  # of the terms of Aᵀy
+    for linear_map, span in zip(maps.maps, maps.spans, strict=True):
+        squares += linear_map.squared.adjoint(sizes[span] ** 2)
+    space = Subspace(model.size, np.flatnonzero(~is_costless | (squares == 0)))
+    squares = space.reduce(squares)
+    before = joined(point.multipliers)
+    if not 0 < dense.largest(space.reduce(maps.adjoint(before)) / np.sqrt(squares)) <= eps:
         return None
-    form, after = normal.cheapest(whole.maps, space), before
+
+    # y ← y − D A (Aᵀ D A)⁻¹ Aᵀ y, for D = diag(sizes²).
+    solver = normal.cheapest(maps.maps, space)
+    after = before
     try:
-        form.factorise(RIDGE * squares, [size[span] ** 2 + TINY for span in whole.spans])
+        solver.factorise(RIDGE * squares, [sizes[span] ** 2 + TINY for span in maps.spans])
         for _ in range(PASSES):
-            step = space.expand(form(space.reduce(whole.adjoint(after))))
-            after = after - size**2 * whole.apply(step)
+            step = space.expand(solver(space.reduce(maps.adjoint(after))))
+            after = after - sizes**2 * maps.apply(step)
     except np.linalg.LinAlgError:
         return None
-    if not (np.concatenate(equal) | (np.abs(after - before) <= eps * size)).all():
+    if not (is_equality | (np.abs(after - before) <= eps * sizes)).all():
         return None
-    return point._replace(multipliers=[after[span] for span in spans([y.size for y in sizes])])
+    places = spans([y.size for y in point.multipliers])
+    return point._replace(multipliers=[after[place] for place in places])
+
+
+def _multiplier_sizes(prepared: Prepared, point: Point) -> tuple[Array, Array]:
+    """For the rows of all terms, the size of each multiplier, and whether it is an equality's."""
+    scales = prepared.scales
+    sizes = []
+    equalities = []
+    for term, y, scale in zip(
+        prepared.model.terms, point.multipliers, scales.arguments, strict=True
+    ):
+        limits = term.function.interval
+        is_equality = np.equal(*limits.ends(y.size)) if limits else np.zeros(y.size, bool)
+        magnitudes = term.function.pooled(np.abs(y))
+        least = LEAST_SHARE * dense.largest(magnitudes * scale) * term.function.is_active(y)
+        sizes.append(magnitudes + np.where(is_equality, scales.energy, least) / scale)
+        equalities.append(is_equality)
+    return joined(sizes), np.concatenate(equalities)
 
 
 def _costless(model: Model) -> Array:
-    """The unknowns without a cost or a bound, unless they lie in a PSD matrix that has a cost."""
+    """Marks the unknowns without a cost or a bound, outside any PSD matrix that has a cost."""
     has_cost = model.curvature > 0
     if model.linear is not None:
         has_cost |= model.linear != 0

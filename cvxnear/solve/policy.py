@@ -17,6 +17,7 @@ from cvxnear.methods.interior import LONGEST_SECONDS, Interior
 from cvxnear.methods.method import Method, first_able
 from cvxnear.methods.newton import Newton, stacked
 from cvxnear.methods.newton.determinant import Determinant
+from cvxnear.methods.newton.with_slacks import NewtonWithSlacks
 from cvxnear.methods.padm import ProximalADM
 from cvxnear.methods.padm.tuned import TunedIteration
 from cvxnear.methods.procrustes import Procrustes
@@ -26,9 +27,10 @@ from cvxnear.model.declined import Declined
 from cvxnear.model.result import CLIPPED_REASON, UNCHANGED, VALID_REASON
 from cvxnear.reduce.iteration_cost import least_seconds
 from cvxnear.reduce.presolve import Prepared, presolve
+from cvxnear.solve.floor_searches import FloorSearch
 from cvxnear.solve.monitor import Budget
 from cvxnear.solve.proofs import prove_from_presolve
-from cvxnear.solve.routing import NEWTON_REASON, FloorSearch, fastest_method
+from cvxnear.solve.routing import NEWTON_REASON, fastest_method
 
 AUTO = "AUTO"
 METHODS: dict[str, type[Method]] = {
@@ -229,10 +231,10 @@ def _required_method(prepared: Prepared, options: Options) -> tuple[type[Method]
         return Factors, f"{model.rank} factors and a diagonal"
     if model.rank:
         return Procrustes.choose(prepared, options), "the rank is limited"
-    search = (
-        first_able((FloorSearch,), prepared, options) if options.solver == Newton.name else None
+    forms = (FloorSearch, NewtonWithSlacks) if options.solver == Newton.name else ()
+    method = first_able(forms, prepared, options) or METHODS[options.solver].choose(
+        prepared, options
     )
-    method = search or METHODS[options.solver].choose(prepared, options)
     return method, f"{options.solver} was asked for"
 
 

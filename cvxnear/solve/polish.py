@@ -10,73 +10,85 @@ from cvxnear.reduce.presolve import Prepared
 
 # The share of eps by which polishing may move a correlation. The rest is left to the method.
 POLISH_SHARE = 0.4
-# `cp.quad_form` tests a matrix with ARPACK after adding SHIFT·I, and rejects even an exactly PSD
-# one unless the smallest eigenvalue is then at least RATIO times the largest.
-QUAD_FORM_SHIFT, QUAD_FORM_RATIO = 1e-10, 4e-11
-# A variance too small to take this share of the margin would lose accuracy for nothing.
+# `cp.quad_form` tests a matrix with ARPACK after adding this multiple of the identity,
+QUAD_FORM_SHIFT = 1e-10
+# and rejects even a PSD one unless its smallest eigenvalue is then this share of the largest.
+QUAD_FORM_RATIO = 4e-11
+# If a variance is too small to take this share of the margin, the margin would be in vain.
 USEFUL_SHARE = 0.1
 # What forming Z from its factor may lose, in roundings for each row.
 GRAM_ROUNDINGS = 4
 
 
 def polish(prepared: Prepared, point: Point, allowance: float) -> Point:
-    """Put each matrix strictly inside its cone, with its fixed diagonal exact.
+    """The point with each matrix strictly inside its floor, and its fixed diagonal exact.
 
     No correlation shrinks by more than `allowance`, or a few roundings.
     """
-    model, scales = prepared.model, prepared.scales
+    model = prepared.model
     x = model.bounds.clip(point.x.copy())
     for floor, z in zip(model.floors, point.projected, strict=True):
-        growth = dense.largest(z[floor.cone.packing.diagonal] / scales.unit[floor.diagonal])
+        variances = z[floor.cone.packing.diagonal]
+        growth = dense.largest(variances / prepared.scales.unit[floor.diagonal])
         x[floor.span] = _rescaled(model, floor, z, allowance / max(growth, 1.0))
         lower, upper = model.bounds.at(floor.diagonal)
-        x[floor.diagonal[lower == upper]] = lower[lower == upper]
+        is_fixed = lower == upper
+        x[floor.diagonal[is_fixed]] = lower[is_fixed]
     return Point(x, point.multipliers, of_bounds=point.of_bounds)
 
 
+def polish_stack(z: Array, variances: Array, floor: float, allowance: float) -> Array:
+    """Each full matrix Z ⪰ 0 of a stack, with a margin added and then scaled to these variances.
+
+    The diagonals come out slightly too small, and are left for the caller to set.
+    """
+    norms = np.sqrt((z * z).sum(axis=(1, 2)))[:, None]
+    ratios = variances / (z.diagonal(0, 1, 2) + _margin(norms, floor, variances, allowance))
+    roots = np.sqrt(ratios * (_shrinking(z.shape[1]) / 2))[:, None]
+    return (z + z.swapaxes(1, 2)) * (roots * roots.swapaxes(1, 2))
+
+
 def _rescaled(model: Model, floor: Floor, z: Array, allowance: float) -> Array:
-    """X from Z ⪰ 0, by the diagonal congruence that puts the diagonal within its bounds."""
+    """X from its slack Z ⪰ 0, as D (Z + margin) D for a diagonal D that meets the bounds."""
     packing = floor.cone.packing
     limits = floor.limits(model.bounds, packing.diagonal)
-    wanted = np.maximum(np.clip(z[packing.diagonal], *limits), 0.0)
-    lowest = -np.max(pick(floor.offset, packing.diagonal))
-    largest = max(2 * dense.dot(z, z) - dense.dot(wanted, wanted), 0.0) ** 0.5
-    is_inside = bool(model.terms[floor.term].function.barrier)  # and it would feel any move
-    margin = _margin(largest, lowest, wanted, 0.0 if is_inside else allowance)
+    variances = np.maximum(np.clip(z[packing.diagonal], *limits), 0.0)
+    least_floor = -np.max(pick(floor.offset, packing.diagonal))
+    norm = max(2 * dense.dot(z, z) - dense.dot(variances, variances), 0.0) ** 0.5
+    # A matrix under a log_det is inside already, and the logarithm would feel any move.
+    is_inside = bool(model.terms[floor.term].function.barrier)
+    margin = _margin(norm, least_floor, variances, 0.0 if is_inside else allowance)
     if floor.cone.null is not None and margin.any():  # stay on the face: the duals rely on it
-        roots = np.sqrt(margin)
-        z = z + packing.pack(dense.gram(roots[:, None] * _face(floor.cone.null, roots)))
+        z = z + packing.pack(_margin_on_face(floor.cone.null, margin))
         margin = 0.0 * margin
     diagonal = np.maximum(z[packing.diagonal], 0.0) + margin
-    ratios = np.divide(wanted, diagonal, np.zeros_like(wanted), where=diagonal > 0)
+    ratios = np.divide(variances, diagonal, np.zeros_like(variances), where=diagonal > 0)
     rescaled = packing.outer(np.sqrt(ratios * (1.0 if is_inside else _shrinking(packing.n))))
     rescaled *= z
-    rescaled[packing.diagonal] = wanted
+    rescaled[packing.diagonal] = variances
     if not is_scalar(floor.offset):
         rescaled -= floor.offset
     return rescaled if floor.sign > 0 else -rescaled
 
 
-def polish_stack(z: Array, wanted: Array, floor: float, allowance: float) -> Array:
-    """The same for a stack of full matrices Z. Their diagonals are left for the caller to set."""
-    largest = np.sqrt((z * z).sum(axis=(1, 2)))[:, None]
-    ratios = wanted / (z.diagonal(0, 1, 2) + _margin(largest, floor, wanted, allowance))
-    roots = np.sqrt(ratios * (_shrinking(z.shape[1]) / 2))[:, None]
-    return (z + z.swapaxes(1, 2)) * (roots * roots.swapaxes(1, 2))
-
-
 def _shrinking(n: int) -> float:
-    """Shrinking the off-diagonal entries by a few roundings outweighs the rounding of Z itself."""
+    """The factor on the off-diagonal entries that outweighs the rounding of Z itself."""
     return 1 - GRAM_ROUNDINGS * (n + 2) * dense.ROUNDING
 
 
-def _margin(largest: Array | float, lowest: float, diagonal: Array, allowance: float) -> Array:
-    """What to add to the diagonal for `cp.quad_form` to accept a matrix with such eigenvalues."""
-    needed = QUAD_FORM_RATIO * largest - (QUAD_FORM_SHIFT + max(lowest, 0.0))
-    margin = np.minimum(np.maximum(needed, 0.0), allowance * diagonal)
-    return np.where(margin >= USEFUL_SHARE * needed, margin, 0.0)
+def _margin(norm: Array | float, floor: float, variances: Array, allowance: float) -> Array:
+    """What to add to each variance for `cp.quad_form` to accept a matrix of that norm.
+
+    It is zero throughout unless every positive variance can take a useful share of it.
+    """
+    needed = np.maximum(QUAD_FORM_RATIO * norm - (QUAD_FORM_SHIFT + max(floor, 0.0)), 0.0)
+    margin = np.minimum(needed, allowance * variances)
+    is_useful = (margin >= USEFUL_SHARE * needed) | (variances == 0)
+    return margin * is_useful.all(axis=-1, keepdims=True)
 
 
-def _face(null: Array, roots: Array) -> Array:
-    scaled = roots[:, None] * null
-    return face_basis(scaled[:, scaled.any(axis=0)])
+def _margin_on_face(null: Array, margin: Array) -> Array:
+    """The part of diag(margin) that leaves Z N = 0 true."""
+    roots = np.sqrt(margin)[:, None]
+    scaled = roots * null
+    return dense.gram(roots * face_basis(scaled[:, scaled.any(axis=0)]))

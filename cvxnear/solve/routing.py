@@ -8,6 +8,7 @@ from cvxnear.methods.interior import Interior
 from cvxnear.methods.method import Method, first_able
 from cvxnear.methods.newton import Newton
 from cvxnear.methods.newton.determinant import Determinant
+from cvxnear.methods.newton.with_slacks import NewtonWithSlacks
 from cvxnear.methods.padm import ProximalADM
 from cvxnear.methods.procrustes import Procrustes
 from cvxnear.methods.procrustes.layout import FEW_WEIGHTS
@@ -50,6 +51,10 @@ def fastest_method(prepared: Prepared, options: Options) -> tuple[type[Method], 
     """The method, and the reason for it."""
     if search := _faster_floor_search(prepared, options):
         return search, FLOOR_SEARCH_REASON
+    model = prepared.model
+    has_slacks = len(model.blocks) > 1 and first_able((NewtonWithSlacks,), prepared, options)
+    if has_slacks and not _has_many_constraints(model):
+        return NewtonWithSlacks, NEWTON_REASON.format(_are_equalities(model).size)
     try:
         newton = Newton.choose(prepared, options)
     except Declined as obstacle:
@@ -60,7 +65,6 @@ def fastest_method(prepared: Prepared, options: Options) -> tuple[type[Method], 
         return ProximalADM.choose(prepared, options), str(obstacle)
     if newton is Determinant:
         return Determinant, "a log_det with a linear term and fixed entries at most"
-    model = prepared.model
     count = _are_equalities(model).size
     if prepared.plain.is_diagonal and _has_many_constraints(model):
         reason = f"{count} constraints on {model.size} unknowns"

@@ -1,44 +1,61 @@
-"""The core for a stack of the simplest repairs: method, polish and judge, each on whole arrays."""
+"""Solve a stack of the simplest repairs: the method, polishing and the judge, on whole arrays."""
 
 import numpy as np
 
 from cvxnear.judge.stack_conditions import judge_stack
 from cvxnear.linalg import Array, dense
-from cvxnear.methods.newton.stacked import MOST_STEPS, project
+from cvxnear.methods.newton import stacked
 from cvxnear.model import Options
 from cvxnear.model.stack import Repaired, Repairs
 from cvxnear.solve.polish import POLISH_SHARE, polish_stack
 
-# Rescaling to the exact diagonal moves the other entries by the method's error, or less.
+# The share of eps that is the method's goal. Rescaling to the exact diagonal moves as much again.
 GOAL_SHARE = 0.5
 
 
 def solve_stack(repairs: Repairs, options: Options) -> Repaired:
-    """Those that it leaves without a verdict are for `solve`."""
-    targets, variances, w, floor = repairs
-    identity, steps = np.eye(w.size), min(options.max_iters or MOST_STEPS, MOST_STEPS)
-    matrices = np.where(identity, variances[:, None], targets)
-    duals, history = np.zeros(targets.shape), np.full((len(targets), steps), np.nan)
-    slack, wanted, outer = matrices - floor * identity, variances - floor, np.sqrt(w[:, None] * w)
+    """The matrices with their verdicts. Those that are not optimal must be solved alone."""
+    identity = np.eye(repairs.weights.size)
+    steps = min(options.max_iters or stacked.MOST_STEPS, stacked.MOST_STEPS)
+    matrices = np.where(identity, repairs.variances[:, None], repairs.targets)
+    duals = np.zeros(matrices.shape)
+    history = np.full((len(matrices), steps), np.nan)
+    slacks = matrices - repairs.floor * identity
     with np.errstate(all="ignore"):
-        invalid = ~_is_semidefinite(slack, variances)
-        if invalid.any():
-            wanted, energy = wanted[invalid], (variances[invalid] * w).max(axis=1, keepdims=True)
-            plain = slack[invalid] * outer / energy[:, None]
-            goal = GOAL_SHARE * options.eps
-            values, vectors, history[invalid] = project(plain, wanted * w / energy, goal, steps)
-            sides = np.maximum(np.array([values, -values]) * energy, 0.0)
-            factors = vectors * np.sqrt(sides)[:, :, None]
-            z, s = factors @ factors.swapaxes(2, 3)
-            z = polish_stack(z / outer, wanted, floor, POLISH_SHARE * options.eps)
-            matrices[invalid] = np.where(identity, variances[invalid, None], z)
-            duals[invalid] = (s + s.swapaxes(1, 2)) * (outer / 2)
+        is_invalid = ~_is_semidefinite(slacks, repairs.variances)
+        if is_invalid.any():
+            variances = repairs.variances[is_invalid]
+            z, duals[is_invalid], history[is_invalid] = _repaired(
+                slacks[is_invalid], variances, repairs, options.eps, steps
+            )
+            matrices[is_invalid] = np.where(identity, variances[:, None], z)
         is_optimal, residuals = judge_stack(repairs, matrices, duals, options.eps)
     return Repaired(is_optimal, matrices, duals, residuals, history)
 
 
+def _repaired(
+    slacks: Array, variances: Array, repairs: Repairs, eps: float, steps: int
+) -> tuple[Array, Array, Array]:
+    """The nearest Z ⪰ 0 to each X − floor·I, its multiplier S, and the history of the errors.
+
+    Scaling entry (i, j) by √(wᵢwⱼ) removes the weights, and each matrix is brought to size 1.
+    """
+    weights = repairs.weights
+    roots = np.sqrt(weights[:, None] * weights)
+    diagonals = variances - repairs.floor
+    sizes = (variances * weights).max(axis=1, keepdims=True)
+    values, vectors, history = stacked.project(
+        slacks * roots / sizes[:, None], diagonals * weights / sizes, GOAL_SHARE * eps, steps
+    )
+    both_signs = np.maximum(np.array([values, -values]) * sizes, 0.0)
+    factors = vectors * np.sqrt(both_signs)[:, :, None]
+    z, s = factors @ factors.swapaxes(2, 3)
+    z = polish_stack(z / roots, diagonals, repairs.floor, POLISH_SHARE * eps)
+    return z, (s + s.swapaxes(1, 2)) * (roots / 2), history
+
+
 def _is_semidefinite(matrices: Array, variances: Array) -> Array:
-    """To rounding, as `dense.is_semidefinite` finds it."""
+    """Marks the matrices that are PSD to rounding, as `dense.is_semidefinite` finds it."""
     roots = np.sqrt(variances)[:, None]
     least = np.linalg.eigvalsh(matrices / (roots * roots.swapaxes(1, 2)))[:, 0]
     return least >= -roots.shape[2] * dense.CHOLESKY_ERROR / 2

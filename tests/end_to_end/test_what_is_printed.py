@@ -86,7 +86,7 @@ def test_verbose_always_says_something(C, capsys):
 def test_help_shows_an_example_that_runs(name, monkeypatch):
     monkeypatch.setenv("MPLBACKEND", "Agg")
     thing, shown = pydoc.locate(f"cvxnear.{name}"), io.StringIO()
-    pydoc.Helper(output=shown)(f"cvxnear.{name}")
+    pydoc.Helper(output=shown)(thing)
     assert ">>>" in shown.getvalue()
     if name == "register":  # it changes the process
         run_python(f"import cvxpy as cp, cvxnear\n{doctest.script_from_examples(thing.__doc__)}")

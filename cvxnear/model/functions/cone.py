@@ -51,7 +51,8 @@ class Semidefinite(Function):
         return super().prox_seconds(length) + cost.eigh(self.packing.n, self.packing.is_complex)
 
     def holds(self, z: Array, offset: Numbers, size: Array) -> bool:
-        upper, diagonal = self.packing.unpack(z), self.packing.diagonal
+        upper = self.packing.unpack(z)
+        diagonal = self.packing.diagonal
         if np.ndim(offset):  # subtracting a floor has rounded the diagonal
             rounding = ROUNDINGS_PER_ROW * self.packing.n * dense.ROUNDING
             np.fill_diagonal(upper, z[diagonal] + rounding * np.abs(pick(offset, diagonal)))
@@ -72,41 +73,44 @@ class Semidefinite(Function):
     def condensed(self, sizes: Array) -> Array:
         return sizes[self.packing.diagonal]
 
-    def mismatch(self, z: Array, y: Array, size: Array, force: Array, eps: float) -> Mismatch:
-        """Z and S are semidefinite, S on the face, and complementary.
+    def mismatch(
+        self, z: Array, y: Array, size: Array, multiplier_size: Array, eps: float
+    ) -> Mismatch:
+        """How far Z and S are from semidefinite, S on the face, and from complementary.
 
         The diagonal of Z S shows the last without a decomposition, except in rows that are far
         smaller than the others. A projection checks those. The sizes are those of the diagonals.
         """
-        packing, lengths, strengths = self.packing, np.sqrt(size), np.sqrt(force)
-        outside = indefiniteness(packing, z, lengths, eps)
+        packing = self.packing
+        deviations = np.sqrt(size)
+        dual_deviations = np.sqrt(multiplier_size)
+        outside = indefiniteness(packing, z, deviations, eps)
         dual = y * -0.5
         dual[packing.diagonal] *= 2
-        face = None if self.null is None else face_basis(self.null / strengths[:, None])
-        wrong_sign = indefiniteness(packing, dual, strengths, eps, face) if y.any() else 0.0
-        products = packing.row_sums(np.multiply(z, y, out=dual))
-        gap = abs(float(products.sum()))
-        error, roots = 0.0, lengths * strengths
-        if face is None:  # on a face Z S need not vanish, but its trace, which is the gap, does
-            error = float(slackness(products, roots, most=np.inf))
-        could_pass = y.any() and max(outside, wrong_sign, error) <= eps
-        if could_pass and roots.mean() > EVEN * roots.min():
-            is_shown = face is None and slackness(products, roots) <= eps
-            error = error if is_shown else self._step(z, y, size, force)
-        return Mismatch(outside, max(wrong_sign, error), gap)
+        face = None if self.null is None else face_basis(self.null / dual_deviations[:, None])
+        wrong_sign = indefiniteness(packing, dual, dual_deviations, eps, face) if y.any() else 0.0
+        products = packing.row_sums(np.multiply(z, y, out=dual))  # the diagonal of −Z S
+        roots = deviations * dual_deviations
+        # On a face Z S need not vanish, but its trace, which is the gap, does.
+        overlap = float(slackness(products, roots, most=np.inf)) if face is None else 0.0
+        could_pass = y.any() and max(outside, wrong_sign, overlap) <= eps
+        has_small_rows = roots.mean() > EVEN * roots.min()
+        if could_pass and has_small_rows and (face is not None or slackness(products, roots) > eps):
+            overlap = self._natural_residual(z, y, size, multiplier_size)
+        return Mismatch(outside, max(wrong_sign, overlap), abs(float(products.sum())))
 
-    def _step(self, z: Array, y: Array, size: Array, force: Array) -> float:
+    def _natural_residual(self, z: Array, y: Array, size: Array, multiplier_size: Array) -> float:
         """The largest relative entry of Z − Π₊(Z − S), in a metric that gives both one size."""
         packing = self.packing
-        roots = (force / size) ** 0.25
+        roots = (multiplier_size / size) ** 0.25
         metric = packing.outer(roots)
         face = None if self.null is None else face_basis(self.null / roots[:, None])
-        moved = packing.unpack(z * metric + y / (packing.multiplicity() * metric))
-        reached = packing.pack(dense.gram(Spectrum(moved, face).factor())) / metric
-        return dense.largest((z - reached) / packing.outer(np.sqrt(size)))
+        difference = packing.unpack(z * metric + y / (packing.multiplicity() * metric))
+        projected = packing.pack(dense.gram(Spectrum(difference, face).factor())) / metric
+        return dense.largest((z - projected) / packing.outer(np.sqrt(size)))
 
     def signed(self, y: Array) -> Array:
-        """Project S with a unit diagonal, so that its small rows keep their accuracy."""
+        """The multiplier of the nearest S ⪰ 0, found at a unit diagonal to spare its small rows."""
         dual = self.dual_matrix(y)
         roots = np.sqrt(np.abs(dual.diagonal()))
         roots = np.maximum(roots, np.abs(dual).max(axis=0) / (roots.max() or np.inf))
