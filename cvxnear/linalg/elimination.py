@@ -5,6 +5,7 @@ diagonal in a fit to distances. They are eliminated all at once, which leaves a 
 form. SuperLU takes longer even to order them, and quadratic time if they share a neighbour.
 """
 
+import math
 from functools import cached_property
 
 import numpy as np
@@ -14,6 +15,7 @@ from scipy.sparse.linalg import splu
 
 from cvxnear.linalg import Array, cost, dense
 from cvxnear.linalg.entries import FEW_PAIRS, accumulate, upper_pairs
+from cvxnear.runtime.memory import has_room
 
 LEAST_LEAVES = 0.4  # the share of the unknowns that repays a round of elimination
 SINGULAR = "the normal equations are singular"
@@ -142,6 +144,7 @@ class DirectFactor(SparseFactor):
     FORMING_BUILDS = 4  # sparse matrices that are built to form the matrix
     FACTORISING_BUILDS = 6  # to factorise it
     ORDERING_BUILDS = 8  # to estimate its fill
+    BYTES_PER_ENTRY = 16  # of the factor: the last one is alive while the next is made
 
     def __init__(self, rows: Array, columns: Array, size: int) -> None:
         lengths = np.bincount(rows)
@@ -150,6 +153,7 @@ class DirectFactor(SparseFactor):
         self.row_starts = np.append(0, lengths.cumsum())
         self.size = size
         self.is_dense = True
+        self.factor_entries = size**2
         self.factor_seconds = cost.cholesky(size)
         self.solve_seconds = cost.dense_product(size**2)
         sparse_overhead = (self.FACTORISING_BUILDS + self.ORDERING_BUILDS) * cost.SPARSE_BUILD
@@ -160,6 +164,8 @@ class DirectFactor(SparseFactor):
         if not self.is_formed_by_pairs:
             self.factor_seconds += self.FORMING_BUILDS * cost.SPARSE_BUILD
         self.factor_seconds += cost.GATHER * pairs
+        if not has_room(self.BYTES_PER_ENTRY * self.factor_entries):
+            self.factor_seconds = math.inf
 
     def _consider_superlu(self) -> None:
         """Estimate the fill of a sparse factor, and choose it if it is cheaper than a dense one."""
@@ -170,6 +176,7 @@ class DirectFactor(SparseFactor):
         factor_seconds += cost.SPARSE_FLOP * np.sum(fronts**2.0)
         if factor_seconds < self.factor_seconds:
             self.is_dense = False
+            self.factor_entries = 2 * int(fronts.sum())
             self.factor_seconds = factor_seconds
             self.solve_seconds = solve_seconds
 

@@ -258,11 +258,10 @@ class Stacked:
         """Σ Aₖᵀ yₖ, where yₖ is the part of y in the rows of map Aₖ. It may be a view of y."""
         if len(self.maps) == 1:
             return self.maps[0].adjoint(y)
-        summands = [
-            linear_map.adjoint(y[span])
-            for linear_map, span in zip(self.maps, self.spans, strict=True)
-        ]
-        return sum(summands[1:], summands[0]) if summands else np.zeros(self.width)
+        total = np.zeros(self.width)
+        for linear_map, span in zip(self.maps, self.spans, strict=True):
+            total += linear_map.adjoint(y[span])
+        return total
 
 
 def _is_small(linear_map: LinearMap) -> bool:

@@ -17,14 +17,21 @@ from cvxnear.linalg.maps import LinearMap, Operator, Slice, regression_of, row_l
 from cvxnear.linalg.matrix import DENSE_SHARE, Matrix
 from cvxnear.linalg.regression import Regression
 from cvxnear.linalg.subspace import Subspace
+from cvxnear.runtime.memory import has_room
 
 TYPICAL_FACTORISATIONS = 6  # in a run of ADMM: one for each change of the penalties
 TYPICAL_SOLVES = 100  # in a run of ADMM: one for each iteration
-MOST_ENTRIES = 1e8  # in one dense array; a solver holds a few such arrays at once
+MOST_ENTRIES = 1e8  # in one dense array, however much memory there is
+ARRAYS_AT_ONCE = 4  # a solver holds about this many dense arrays of its largest size
 DENSE_GATHERS = 4  # for each entry of each part, to write out a dense matrix product as rows
 SPARSE_GATHERS = 20  # for each entry, to write out a sparse one
 DIAGONAL_RIDGE = 1e-14  # relative: keeps rounding errors from making a matrix indefinite
 SAME_PROPORTIONS = 1e-14  # weights whose ratios agree to this differ by one factor
+
+
+def can_hold_dense(entries: float) -> bool:
+    """Whether a solver may work with dense arrays of that size, within the limit on memory."""
+    return entries < MOST_ENTRIES and has_room(ARRAYS_AT_ONCE * 8 * entries)
 
 
 class NormalSolver:
@@ -80,7 +87,7 @@ class DenseCholesky(NormalSolver):
         entries = self.size**2
         self.adding_seconds = cost.CALL + cost.PASS * entries
         self.factor_seconds = cost.cholesky(self.size) + len(maps) * self.adding_seconds
-        self.solve_seconds = cost.dense_product(entries) if entries < MOST_ENTRIES else math.inf
+        self.solve_seconds = cost.dense_product(entries) if can_hold_dense(entries) else math.inf
 
     def reweighting_seconds(self, linear_map: LinearMap) -> float:
         """Uneven weights mean that the map's Aᵀ diag(w) A is formed again."""
@@ -195,7 +202,8 @@ class SparseWoodbury(NormalSolver):
         count = int(self.is_long.sum())
         nonzeros = lengths[self.is_long].sum()
         stored = count * self.size if cutoff > 1 else min(count * self.size, nonzeros)
-        self.forming_seconds = cost.GATHER * np.sum(lengths[~self.is_long] ** 2.0)
+        pairs = np.sum(lengths[~self.is_long] ** 2.0)  # S has at most this many nonzeros
+        self.forming_seconds = cost.GATHER * pairs
         self.factor_seconds = self.forming_seconds + cost.cholesky(count)
         if count:
             self.factor_seconds += self.LONG_BUILDS * cost.SPARSE_BUILD
@@ -205,7 +213,8 @@ class SparseWoodbury(NormalSolver):
 
         product = min(cost.dense_product(count * self.size), cost.sparse_product(nonzeros))
         self.solve_seconds = cost.PASS * self.size + 2 * product + cost.dense_product(count**2)
-        if max(count**2, stored) >= MOST_ENTRIES:
+        fits_short_rows = self.is_diagonal or has_room(ARRAYS_AT_ONCE * 8 * pairs)
+        if not (fits_short_rows and can_hold_dense(max(count**2, stored))):
             self.solve_seconds = math.inf
 
     @classmethod
@@ -305,7 +314,7 @@ def _writing_seconds(linear_map: LinearMap) -> float:
     """The time to write out a map as explicit rows, which only a matrix product needs."""
     if not isinstance(linear_map, Operator):
         return 0.0
-    if linear_map.nonzeros > MOST_ENTRIES:
+    if not can_hold_dense(linear_map.nonzeros):
         return math.inf
     gathers = DENSE_GATHERS * len(linear_map.parts) if linear_map.is_dense else SPARSE_GATHERS
     return gathers * cost.GATHER * linear_map.nonzeros

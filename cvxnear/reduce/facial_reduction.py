@@ -31,6 +31,8 @@ LIGHT_ROW = 100
 DRIFT_SHARE = 1e-8
 # or for this many steps of conjugate gradients. Separate blocks take a few.
 DRIFT_STEPS = 30
+# A candidate certificate is as large as the model, and one suffices: only this many are kept.
+MOST_CERTIFICATES = 8
 
 
 class FacialReduction(Reduction[Model, Result]):
@@ -64,12 +66,13 @@ class FacialReduction(Reduction[Model, Result]):
         """The columns N for which the bounds and the general constraints force Z N = 0."""
         model = self.model
         directions, ceilings = forced_directions(model.bounds, floor, variances)
-        if ceilings.size and ceilings.min() < -MARGIN:
+        wants_certificate = len(self.candidate_certificates) < MOST_CERTIFICATES
+        if wants_certificate and ceilings.size and ceilings.min() < -MARGIN:
             worst = dense.gram(directions[:, [ceilings.argmin()]])
             self.candidate_certificates.append(model.only(floor.term, floor.cone.multiplier(worst)))
         exposed, row_multipliers = exposing_rows(model, floor, variances)
         null = np.hstack([directions, exposed])
-        if null.size and model.terms[floor.term].function.barrier:
+        if wants_certificate and null.size and model.terms[floor.term].function.barrier:
             certificate = model.only(floor.term, floor.cone.multiplier(dense.gram(null)))
             if model.rows:
                 certificate[model.rows.term] = row_multipliers

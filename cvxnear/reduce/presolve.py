@@ -19,6 +19,8 @@ from cvxnear.reduce.rewrites import RoundedLimits, StiffSquares
 from cvxnear.reduce.scales import Scales, measure
 
 Form = TypeVar("Form")
+# Checking a ray is a pass over the whole model, so among many log_dets only this many are tried.
+MOST_LEVEL_RAYS = 8
 
 
 def presolve(model: Model, eps: float) -> "Prepared":
@@ -65,18 +67,20 @@ class Prepared:
         """For the log_det of each variable, the ray v vᴴ that the linear term resists least.
 
         A singular sample covariance does not resist at all, and no method would get far enough
-        along that ray to show it.
+        along that ray to show it. Of many such rays, the least resisted are returned.
         """
         model = self.model
-        rays = []
+        candidates = []
         for term in model.barriers:
             cone = term.function.cone
             if cone and isinstance(term.map, Slice) and model.linear is not None:
                 cost = cone.dual_matrix(-term.map.apply(model.linear))
                 roots = np.sqrt(np.where(cost.diagonal() != 0, np.abs(cost.diagonal()), 1.0))
-                lowest = dense.eigh(cost / np.outer(roots, roots))[1][:, :1] / roots[:, None]
-                rays.append(term.map.adjoint(cone.packing.pack(dense.gram(lowest))))
-        return rays
+                values, vectors = dense.eigh(cost / np.outer(roots, roots))
+                packed = cone.packing.pack(dense.gram(vectors[:, :1] / roots[:, None]))
+                candidates.append((values[0], term.map, packed))
+        candidates.sort(key=lambda candidate: candidate[0])
+        return [variable.adjoint(packed) for _, variable, packed in candidates[:MOST_LEVEL_RAYS]]
 
     def within(self, floor: Floor, x: Array) -> Array:
         """The floor's argument at x, projected on its domain in the guessed units."""

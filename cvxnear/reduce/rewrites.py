@@ -64,7 +64,7 @@ class StiffSquares(Reduction[Model, Result]):
         squares = []
         terms = list(model.terms)
         for square in model.squares:
-            if _is_stiff(square.map, model.weight):
+            if _is_stiff(square.local.map, model.weight[square.local.columns]):
                 terms.append(Term(square.map, square.offset, HALF_SQUARE, square.label))
             else:
                 squares.append(square)

@@ -7,6 +7,7 @@ from dataclasses import replace
 import cvxpy as cp
 import numpy as np
 import pytest
+import scipy.sparse as sp
 
 from cvxnear.linalg.local import LocalMap
 from cvxnear.linalg.maps import Slice
@@ -22,6 +23,7 @@ LINKS = {
     "cone": lambda A, B: (0, [B >> A]),
     "square": lambda A, B: (cp.sum_squares(A - B), []),
     "norm": lambda A, B: (cp.norm(A - B, "fro"), []),
+    "conflict": lambda A, B: (0, [B >> A, cp.diag(B) == 1, B[0, 1] == 2]),
 }
 
 
@@ -36,10 +38,10 @@ def chain(count, link):
     return cp.Problem(cp.Minimize(cp.sum(costs)), constraints)
 
 
-def peak_bytes(problem):
+def peak_bytes(problem, max_iters=2, **options):
     tracemalloc.start()
     try:
-        problem.solve(solver="PADM", max_iters=2)
+        problem.solve(solver="PADM", max_iters=max_iters, **options)
         return tracemalloc.get_traced_memory()[1]
     finally:
         tracemalloc.stop()
@@ -80,3 +82,19 @@ def test_the_gradient_and_curvature_of_squares_that_read_few_unknowns():
     gradient = model.weight * (x - model.target) + A.T @ (A @ x + 1)
     np.testing.assert_allclose(model.gradient(x), gradient)
     np.testing.assert_allclose(model.curvature, model.weight + (A**2).sum(axis=0))
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("kind", ["product", "sparse equalities"])
+def test_the_linear_step_is_chosen_within_the_limit(kind):
+    n, rng = 60, np.random.default_rng(0)
+    X = cp.Variable((n, n), PSD=True)
+    cost, constraints = cp.sum_squares(X - indefinite(n)), [cp.diag(X) == 1]
+    if kind == "product":
+        W, H = rng.normal(size=(n, n)), rng.uniform(0.1, 3, (n, n))
+        cost += cp.sum_squares(cp.multiply(H, W @ X @ W.T - indefinite(n)))
+    else:
+        rows = sp.csr_array(rng.normal(size=(1500, n * n)) * (rng.random((1500, n * n)) < 0.002))
+        constraints = [rows @ cp.vec(X, order="F") == rows @ np.eye(n).ravel()]
+    problem = cp.Problem(cp.Minimize(cost), constraints)
+    assert peak_bytes(problem, 20, max_memory_gb=0.008) < 2 * 8e6

@@ -10,18 +10,18 @@ from functools import cached_property
 import numpy as np
 
 from cvxnear.linalg import Array, cost, normal
-from cvxnear.linalg.entries import is_scalar, joined, pick, spread
+from cvxnear.linalg.entries import is_scalar, joined, spread
 from cvxnear.linalg.maps import LinearMap, Slice, Stacked
 from cvxnear.linalg.matrix import Matrix
 from cvxnear.linalg.normal_solvers import (
-    MOST_ENTRIES,
     TYPICAL_FACTORISATIONS,
     TYPICAL_SOLVES,
     NormalSolver,
+    can_hold_dense,
 )
 from cvxnear.linalg.polyhedron import DualProjection
 from cvxnear.linalg.subspace import Subspace
-from cvxnear.model import Bounds, GeneralRows, Model, Term
+from cvxnear.model import GeneralRows, Model, Term
 from cvxnear.model.functions import Interval
 from cvxnear.reduce.iteration_cost import least_seconds
 
@@ -99,7 +99,7 @@ class Splitting:
         if self.rows is None:
             return self.seconds_on_copies, 0.0
         count = self.rows.matrix.size
-        if count**2 > MOST_ENTRIES:
+        if not can_hold_dense(count**2):
             return math.inf, 0.0
         forming = min(cost.FLOP * count * self.model.size, self.rows.matrix.seconds) * count
         factorising = cost.cholesky(count) + cost.GATHER * count**2
@@ -194,18 +194,6 @@ class Projection(XStep):
             self.projection = DualProjection(rows.gram(self.inverse), *limits.ends(rows.size))
             if previous is not None:
                 self.projection.sides = previous.sides
-
-    def entrywise(self, w: Array) -> tuple[Array, Array, Bounds]:
-        """The step as a clipped affine function of each entry of w, if the only copy is x + b.
-
-        Returns its slopes, its values at w before they are clipped, and the limits of the clip.
-        """
-        bounds = self.splitting.bounds
-        offset = 0.0 if self.offset is None else self.offset
-        root = self.root[bounds.where]
-        shift = pick(offset, bounds.where)
-        limits = Bounds(bounds.index, root * (bounds.lower + shift), root * (bounds.upper + shift))
-        return self.root**2 * self.inverse, self.root * (self._unconstrained(w) + offset), limits
 
     def _unconstrained(self, w: Array) -> Array:
         """The minimiser x for w if there were no bounds and no rows. `w` is overwritten."""
