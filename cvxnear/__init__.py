@@ -22,6 +22,7 @@ from types import ModuleType as _ModuleType
 
 from cvxnear import pickles as _pickles
 from cvxnear.batch import BatchError, solve_many
+from cvxnear.bridge.solvers import SOLVERS as _SOLVERS
 from cvxnear.nearest import (
     NearestError,
     NearestReport,
@@ -33,7 +34,6 @@ from cvxnear.nearest import (
 from cvxnear.plugin import hook as _hook
 from cvxnear.plugin.explain import explain
 from cvxnear.plugin.registry import register
-from cvxnear.plugin.solvers import SOLVERS as _SOLVERS
 from cvxnear.relaxing import Relaxation, relax
 from cvxnear.reporting.notices import FallbackWarning
 from cvxnear.reporting.report import Report

@@ -6,8 +6,11 @@ Today's pickles name only what `cvxnear` and its public modules export.
 import sys
 from types import ModuleType
 
+from cvxnear.bridge.solutions import NativeSolution
+from cvxnear.bridge.solvers import find_solver
 from cvxnear.methods.ama.blocks import Block
 from cvxnear.nearest.nearest_report import NearestError, NearestReport, NearestWarning
+from cvxnear.reporting.errors import BatchError
 from cvxnear.reporting.notices import FallbackWarning
 from cvxnear.reporting.report import Conflict, Explanation, Report
 from cvxnear.verification.checks import Check, Verification
@@ -26,10 +29,12 @@ class Dropped:
         return tuple, ()
 
 
-# Format 1 also names these, which must stay where they are: `batch.dispatch.BatchError`,
-# `features.selector.FeatureSelector`, `model.result.Iteration`, `plugin.chain.NativeSolver`,
-# `plugin.solutions.NativeSolution` and `plugin.solvers.find_solver`.
-MOVED: dict[str, dict[str, type]] = {
+# Pickles also name `features.selector.FeatureSelector`, `model.result.Iteration` and
+# `plugin.chain.NativeSolver`, which must stay where they are.
+MOVED: dict[str, dict[str, object]] = {
+    "batch.dispatch": {"BatchError": BatchError},
+    "plugin.solutions": {"NativeSolution": NativeSolution},
+    "plugin.solvers": {"find_solver": find_solver},
     "errors": {"FallbackWarning": FallbackWarning},
     "report": {cls.__name__: cls for cls in (Conflict, Explanation, Report)},
     "nearest.report": {cls.__name__: cls for cls in (NearestError, NearestReport, NearestWarning)},

@@ -20,7 +20,7 @@ from cvxnear.methods.ama.iteration import Alternation, Sweep, TwoBlockState
 from cvxnear.model import Options
 from cvxnear.model.result import OPTIMAL, USER_LIMIT
 from cvxnear.reporting.report import Report
-from cvxnear.solve.monitor import Monitor
+from cvxnear.solve.monitor import Budget, Monitor
 
 __all__ = ["Block", "Solution", "solve"]
 
@@ -95,7 +95,8 @@ def solve(
     if start is not None:
         alternation.state = _starting_state(start, alternation.state)
     proximal = alternation.first.metric_norm(0.0) or alternation.second.metric_norm(alternation.c)
-    with Monitor("PAMA" if proximal else "AMA", options, _DEFAULT_ITERATIONS) as monitor:
+    budget = Budget(options, most_iterations=_DEFAULT_ITERATIONS)
+    with Monitor("PAMA" if proximal else "AMA", options, budget) as monitor:
         while True:
             sweep = alternation.sweep()
             primal, dual = residuals(sweep)

@@ -1,6 +1,6 @@
 """Many problems at once, in this process or on an executor."""
 
-from cvxnear.batch.dispatch import BatchError
 from cvxnear.batch.problems import solve_many
+from cvxnear.reporting.errors import BatchError
 
 __all__ = ["BatchError", "solve_many"]

@@ -10,16 +10,16 @@ from typing import Any
 
 import cvxpy as cp
 
-from cvxnear.batch.dispatch import Task, attempt, counting, nothing, outcomes, raise_failures
+from cvxnear.bridge.cache import COMPILER_SETTINGS
+from cvxnear.bridge.job import ProblemSolve
+from cvxnear.bridge.keywords import compiler_settings, parse_options, require_no_solver, rerouting
+from cvxnear.bridge.solutions import report_of, unpack
+from cvxnear.bridge.solvers import NOT_ATTACHED, SOLVERS, Solver, find_solver, require_solver
 from cvxnear.model import Options, Result
-from cvxnear.plugin.cache import COMPILER_SETTINGS
-from cvxnear.plugin.hook import NOT_ATTACHED, is_attached
-from cvxnear.plugin.job import ProblemSolve
-from cvxnear.plugin.keywords import compiler_settings, parse_options, require_no_solver, rerouting
-from cvxnear.plugin.solutions import report_of, unpack
-from cvxnear.plugin.solvers import SOLVERS, Solver, find_solver, require_solver
+from cvxnear.reporting.errors import raise_failures
 from cvxnear.reporting.notices import warn_caller
 from cvxnear.reporting.report import Report
+from cvxnear.runtime.dispatch import Task, attempt, empty_task, progress_counter, run_tasks
 from cvxnear.runtime.streams import show
 from cvxnear.solve import policy
 
@@ -66,7 +66,7 @@ def solve_many(
         argument = rerouting(options, problem)
         if is_warm or argument or options.get("solver_path") is not None:
             return DelegatedProblem(problem, chosen_solver, options, f"{argument} was given")
-        if not is_attached():
+        if not Solver.is_attached:
             return DelegatedProblem(problem, chosen_solver, options, NOT_ATTACHED)
         return WorkerProblem(problem, without_progress, compiler_settings(options))
 
@@ -75,13 +75,13 @@ def solve_many(
         for problem in batch:
             item = attempt(partial(read, problem))
             pending.append(item)
-            yield nothing if isinstance(item, Exception) else item.task()
+            yield empty_task if isinstance(item, Exception) else item.task()
 
     most_entries = max(map(_count_entries, batch), default=0)
     reports: list[Any] = []
     errors = {}
-    with counting(settings.progress, len(batch)) as count_finished:
-        for k, outcome in enumerate(outcomes(tasks(), len(batch), most_entries, executor)):
+    with progress_counter(settings.progress, len(batch)) as count_finished:
+        for k, outcome in enumerate(run_tasks(tasks(), len(batch), most_entries, executor)):
             item = pending.popleft()
             report = item if isinstance(item, Exception) else attempt(partial(item.finish, outcome))
             if isinstance(report, Exception):
@@ -163,7 +163,7 @@ class DelegatedProblem:
 
     def task(self) -> Task:
         """The worker's part, which is empty."""
-        return nothing
+        return empty_task
 
     def finish(self, outcome: None) -> Report:
         """Call `Problem.solve`. Return its Report, or make one from CVXPY's statistics."""

@@ -328,10 +328,3 @@ def join(values: Sequence[Flat], sizes: Sequence[int]) -> Any:
             return first
         return np.array(values).repeat(sizes)
     return np.concatenate([spread(value, size) for value, size in zip(values, sizes, strict=True)])
-
-
-def multiply(matrix: Constant, inner: Affine, on_left: bool) -> Affine:
-    """matrix @ inner or inner @ matrix. This forwards to `matrix_products.multiply`."""
-    from cvxnear.detect import matrix_products
-
-    return matrix_products.multiply(matrix, inner, on_left)

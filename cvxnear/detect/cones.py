@@ -17,7 +17,7 @@ from cvxnear.linalg.entries import is_scalar, spread
 from cvxnear.linalg.maps import Slice
 from cvxnear.linalg.matrix import require_listed
 from cvxnear.linalg.parts import apply_parts
-from cvxnear.model import Block, Term
+from cvxnear.model import Term, VariableBlock
 from cvxnear.model.functions import Semidefinite
 from cvxnear.psd import Packing
 
@@ -85,7 +85,9 @@ class PackedCones:
         return self.by_variable.setdefault(term.map.span.start, [])
 
 
-def pack_cone(piece: Piece, blocks: tuple[Block, ...], constant_rows: ConstantRows) -> PackedCone:
+def pack_cone(
+    piece: Piece, blocks: tuple[VariableBlock, ...], constant_rows: ConstantRows
+) -> PackedCone:
     """Rewrite a piece with a semidefinite argument as a term on that matrix's packed triangle.
 
     If the matrix is a variable X, up to a scaling, a permutation and a constant, the term is on

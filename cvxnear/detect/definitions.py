@@ -22,7 +22,7 @@ from cvxnear.linalg.entries import Entries, accumulate, add_entries, spread
 from cvxnear.linalg.maps import Slice
 from cvxnear.linalg.matrix import Matrix
 from cvxnear.linalg.parts import Part, add_transposed, apply_parts
-from cvxnear.model import Block, Term
+from cvxnear.model import Term, VariableBlock
 
 # The rest of the model may read each entry this often, on average. Every use copies its expression.
 MOST_USES = 4
@@ -194,7 +194,7 @@ def _as_definition(
     return Definition(number, coefficients, users, value, constraints)
 
 
-def _as_simple_constraint(piece: Piece, block: Block, width: int) -> Term | None:
+def _as_simple_constraint(piece: Piece, block: VariableBlock, width: int) -> Term | None:
     """The piece as a term, if it only bounds entries of the block X, or says ±X ⪰ 0; else None."""
     function = piece.function
     on_block, rest = _split_off_block(piece.argument, block)
@@ -210,7 +210,7 @@ def _as_simple_constraint(piece: Piece, block: Block, width: int) -> Term | None
 
 
 def _solve_for_block(
-    equalities: dict[int, Affine], block: Block, width: int
+    equalities: dict[int, Affine], block: VariableBlock, width: int
 ) -> tuple[dict[int, Entries], Affine] | None:
     """Solve equalities whose rows are a·rᵢ + rest = 0 for the block r.
 
@@ -244,12 +244,14 @@ def _solve_for_block(
     return coefficients, value
 
 
-def _composed(on_block: Entries, block: Block, value: Affine, shape: tuple[int, ...]) -> Affine:
+def _composed(
+    on_block: Entries, block: VariableBlock, value: Affine, shape: tuple[int, ...]
+) -> Affine:
     """The expression A·value in that shape, for a sparse map A of the block's unknowns."""
     return value.transform(on_block._replace(columns=on_block.columns - block.start), shape)
 
 
-def _split_off_block(argument: Affine, block: Block) -> tuple[Entries, Affine]:
+def _split_off_block(argument: Affine, block: VariableBlock) -> tuple[Entries, Affine]:
     """Write an expression as A·r + rest, for a block r that is in none of its factored products.
 
     Returns the nonzeros of A, whose `rows` are None if each row has exactly one, and the rest.

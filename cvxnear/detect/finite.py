@@ -14,7 +14,7 @@ from cvxnear.expressions.kinds import kind
 from cvxnear.linalg import Array
 from cvxnear.linalg.entries import spread
 from cvxnear.linalg.parts import coefficients
-from cvxnear.model import Block
+from cvxnear.model import VariableBlock
 
 Owner: TypeAlias = cp.Minimize | cp.Maximize | cp.Constraint
 ADVICE = "Only an entry with zero weight may be missing, and only a bound may be infinite."
@@ -34,7 +34,7 @@ class NonFiniteEntry(NamedTuple):
     value: complex
 
 
-def check_piece(piece: Piece, blocks: list[Block], owner: Owner) -> None:
+def check_piece(piece: Piece, blocks: list[VariableBlock], owner: Owner) -> None:
     """Raise NotFinite if a term g(A x + b) has NaN or infinity in A, in b or in g's weights.
 
     In A x + b ≤ 0, b may be −∞, which is an absent bound. `owner` is the objective or constraint
@@ -97,7 +97,9 @@ def _non_finite_entries(owner: Owner) -> Iterator[NonFiniteEntry]:
                 yield NonFiniteEntry(leaf, index, values[index])
 
 
-def _indices_read(argument: Affine, is_chosen: Array, blocks: list[Block]) -> set[tuple[int, ...]]:
+def _indices_read(
+    argument: Affine, is_chosen: Array, blocks: list[VariableBlock]
+) -> set[tuple[int, ...]]:
     """The indices, such as (i, j), of the variables' entries that the chosen rows depend on."""
     indices: set[tuple[int, ...]] = set()
     rows = argument.take(np.flatnonzero(is_chosen)[:MOST_TRACED])

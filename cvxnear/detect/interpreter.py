@@ -25,7 +25,7 @@ from cvxnear.linalg import Array
 from cvxnear.linalg.entries import Entries
 from cvxnear.linalg.matrix import BYTES_PER_LISTED
 from cvxnear.linalg.parts import Part
-from cvxnear.model import Block
+from cvxnear.model import VariableBlock
 from cvxnear.model.declined import Declined
 from cvxnear.psd import Packing
 from cvxnear.runtime.memory import has_room, hold, release, require_room
@@ -86,7 +86,7 @@ class Interpreter:
         self, variables: Sequence[cp.Variable], folding: Folding, clears_noise: bool = False
     ) -> None:
         self.noise = Noise() if clears_noise else None
-        self.blocks: list[Block] = []
+        self.blocks: list[VariableBlock] = []
         self.width = 0  # the length of x
         self.atoms: list[cp.Expression] = []  # the non-affine atoms met so far
         self.atom_starts: list[int] = []  # the number of each one's first output
@@ -113,7 +113,7 @@ class Interpreter:
 
     def add_block(self, name: str, shape: tuple[int, ...], **layout: Any) -> Affine:
         """Append the unknowns of a new variable to x, and return that variable's expression."""
-        block = Block(name, shape, self.width, **layout)
+        block = VariableBlock(name, shape, self.width, **layout)
         self.blocks.append(block)
         self.width += block.size
         return Affine(shape, _variable_parts(block))
@@ -366,7 +366,7 @@ def _may_restrict_domain(node: cp.Expression) -> bool:
     return bool(node.args) and name not in DEFINED_EVERYWHERE and not is_linear(node)
 
 
-def _variable_parts(block: Block) -> tuple[Part, ...]:
+def _variable_parts(block: VariableBlock) -> tuple[Part, ...]:
     """The map from x to a variable's entries: its real part, and its imaginary part if any."""
     if block.packing is None:
         count = math.prod(block.shape)

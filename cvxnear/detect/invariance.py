@@ -19,7 +19,7 @@ from cvxnear.detect.symmetry import is_plain_square
 from cvxnear.linalg import Array
 from cvxnear.linalg.entries import is_scalar, spread
 from cvxnear.linalg.parts import renumber_parts
-from cvxnear.model import Block
+from cvxnear.model import VariableBlock
 from cvxnear.model.functions import Numbers
 
 
@@ -105,7 +105,7 @@ def _is_symmetric(flat: Numbers) -> bool:
     return bool(np.isclose(A, A.T, rtol=CANCELLED, atol=CANCELLED * np.outer(units, units)).all())
 
 
-def _weighs_off_diagonal(piece: Piece, block: Block) -> bool:
+def _weighs_off_diagonal(piece: Piece, block: VariableBlock) -> bool:
     """Whether the piece is a Euclidean distance with weight on all of X, its diagonal aside.
 
     A factored product L X R of X's size is taken to be one.

@@ -7,7 +7,7 @@ import numpy as np
 
 from cvxnear.detect.affine import Affine
 from cvxnear.detect.constant_rows import ConstantRows
-from cvxnear.detect.lowering import Rows, sort_rows
+from cvxnear.detect.lowering import SplitRows, sort_rows
 from cvxnear.detect.pieces import Multipliers
 from cvxnear.linalg import Array
 from cvxnear.linalg.entries import is_scalar, joined, pick, spread
@@ -152,7 +152,7 @@ def _pieces_to_stack(constraints: dict[int, tuple[Affine, Interval]]) -> list[li
 
 
 def _one_sided_bounds(
-    stack: int, rows: Rows, lower: Numbers, upper: Numbers
+    stack: int, rows: SplitRows, lower: Numbers, upper: Numbers
 ) -> Iterator[OneSidedBounds]:
     """The bounds on x from the rows lower ≤ a·xᵢ ≤ upper. Where a < 0, the two sides swap."""
     for sign, limits in ((1, (lower, upper)), (-1, (upper, lower))):
@@ -174,7 +174,7 @@ def _one_sided_bounds(
 
 def _general_rows(
     arguments: Sequence[Affine],
-    rows: Rows,
+    rows: SplitRows,
     lower: Numbers,
     upper: Numbers,
     constant_rows: ConstantRows,

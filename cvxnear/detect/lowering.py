@@ -85,7 +85,7 @@ def linear_map(argument: Affine, width: int) -> Matrix | Operator:
     return _coefficient_matrix(rows, width)
 
 
-class Rows(NamedTuple):
+class SplitRows(NamedTuple):
     """The stacked entries of many expressions, split by the number of unknowns that each reads.
 
     A *single* entry is value · x[column] + constant, so a constraint on it is a simple bound.
@@ -111,7 +111,7 @@ class Rows(NamedTuple):
         return affine.join([values[k] for k in order], sizes)
 
 
-def sort_rows(arguments: Sequence[Affine], width: int) -> Rows:
+def sort_rows(arguments: Sequence[Affine], width: int) -> SplitRows:
     """Stack results of `as_rows`, and split their entries into single and general ones.
 
     A single entry reads at most one unknown. Expressions that are known to have only such entries
@@ -139,7 +139,7 @@ def sort_rows(arguments: Sequence[Affine], width: int) -> Rows:
     tail += [arguments[k] for k in products]
     tail = [expression for expression in tail if expression.size]
     if not tail:
-        return Rows(spans, head.constant, slice(None), columns, values, np.zeros(0, int), None)
+        return SplitRows(spans, head.constant, slice(None), columns, values, np.zeros(0, int), None)
 
     matrix = Matrix.stacked([_coefficient_matrix(expression, width) for expression in tail])
     is_general = matrix.lengths > 1
@@ -150,7 +150,7 @@ def sort_rows(arguments: Sequence[Affine], width: int) -> Rows:
         columns = np.append(columns, more_columns)
         values = affine.join([values, more_values], [head.size, single.size])
     stack = [head, *tail]
-    return Rows(
+    return SplitRows(
         spans=spans,
         constant=affine.join([part.constant for part in stack], [part.size for part in stack]),
         single=np.append(np.arange(head.size), head.size + single),

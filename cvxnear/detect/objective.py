@@ -7,7 +7,7 @@ from typing import cast
 import cvxpy as cp
 import numpy as np
 
-from cvxnear.detect import affine
+from cvxnear.detect import affine, matrix_products
 from cvxnear.detect.affine import SPARSE, Affine, densified, flat_constant
 from cvxnear.detect.interpreter import Interpreter
 from cvxnear.detect.linear_atoms import kept_shape
@@ -176,7 +176,7 @@ class SumReader:
         if eigenvalues[0] < -NEGATIVE_EIGENVALUE * eigenvalues[-1]:
             raise Declined(f"the matrix of {describe(atom)} is indefinite")
         eigenvalues = np.where(eigenvalues > ZERO_EIGENVALUE * eigenvalues[-1], eigenvalues, 0.0)
-        rotated = affine.multiply(V.T * d, z._replace(shape=(z.size, 1)), on_left=True)
+        rotated = matrix_products.multiply(V.T * d, z._replace(shape=(z.size, 1)), on_left=True)
         self._add_piece(atom, rotated, SumOfSquares(eigenvalues))
 
     def _read_pnorm(self, atom: cp.Expression, weights: Array) -> None:

@@ -6,7 +6,7 @@ from typing import NamedTuple, cast
 import numpy as np
 
 from cvxnear.detect.affine import Affine
-from cvxnear.detect.lowering import Rows, as_rows, sort_rows
+from cvxnear.detect.lowering import SplitRows, as_rows, sort_rows
 from cvxnear.detect.pieces import Piece, SumOfSquares
 from cvxnear.linalg import Array, dense
 from cvxnear.linalg.entries import Entries, accumulate, is_scalar, pick, spread
@@ -59,7 +59,7 @@ def merge_squares(pieces: Sequence[Piece], width: int) -> Quadratic:
 
 
 def _merge_single_rows(
-    rows: Rows, row_weights: Numbers, width: int, constant: float
+    rows: SplitRows, row_weights: Numbers, width: int, constant: float
 ) -> tuple[Array, Array, float]:
     """Write constant + Σ ½ w (a xᵢ + b)² as ½ Σ weight (x − target)² + a new constant.
 

@@ -20,7 +20,7 @@ from cvxnear.expressions.kinds import kind
 from cvxnear.expressions.trees import distinct_variables, post_order
 from cvxnear.linalg.dense import Array, norm, require_order
 from cvxnear.linalg.parts import Part, add_transposed, apply_parts, unknowns_read
-from cvxnear.model import Block
+from cvxnear.model import VariableBlock
 from cvxnear.model.declined import Declined
 from cvxnear.runtime.memory import hold
 
@@ -48,7 +48,7 @@ class DualRule(NamedTuple):
 class ProblemReading:
     """A problem as: minimise linear·x plus the sum of the pieces, over one real vector x."""
 
-    blocks: list[Block]  # the segments of x: the problem's variables, then auxiliary ones
+    blocks: list[VariableBlock]  # the segments of x: the problem's variables, then auxiliary ones
     places: dict[int, Place]  # the block of each variable, by id
     width: int  # the length of x
     pieces: list[Piece]  # of the objective, then the constraints, then the attributes

@@ -15,14 +15,14 @@ from cvxnear.linalg import Array
 from cvxnear.linalg.entries import accumulate, is_scalar
 from cvxnear.linalg.maps import LinearMap
 from cvxnear.linalg.matrix import Matrix
-from cvxnear.model import Block
+from cvxnear.model import VariableBlock
 from cvxnear.psd import Packing
 
 
 class ScaledVariable(NamedTuple):
     """The user's matrix M = factors ∘ Z[order, order], for Z = sign·X + offset or its conjugate."""
 
-    block: Block  # of X
+    block: VariableBlock  # of X
     sign: float
     factors: Array | float  # the matrix d dᴴ, or a positive number that stands for all its entries
     order: Array | None = None  # None if the rows keep their places
@@ -54,13 +54,13 @@ class ScaledVariable(NamedTuple):
         return matrix / np.conj(self.factors)
 
 
-def block_at(blocks: Sequence[Block], unknown: int) -> Block:
+def block_at(blocks: Sequence[VariableBlock], unknown: int) -> VariableBlock:
     """The block that has this unknown; the first, if the unknown comes before them all."""
     number = bisect_right(blocks, unknown, key=lambda block: block.start) - 1
     return blocks[max(number, 0)]
 
 
-def find_multiple(matrix: Affine, blocks: Sequence[Block]) -> ScaledVariable | None:
+def find_multiple(matrix: Affine, blocks: Sequence[VariableBlock]) -> ScaledVariable | None:
     """Match the matrix against c·X + B, for a real symmetric variable X and a number c ≠ 0.
 
     That is the usual case, and this test is much quicker than `find_scaled_variable`.
@@ -78,7 +78,7 @@ def find_multiple(matrix: Affine, blocks: Sequence[Block]) -> ScaledVariable | N
 
 
 def find_scaled_variable(
-    rows: LinearMap, packing: Packing, blocks: Sequence[Block]
+    rows: LinearMap, packing: Packing, blocks: Sequence[VariableBlock]
 ) -> ScaledVariable | None:
     """Match a map from the unknowns to a packed matrix against ±D P X Pᵀ Dᴴ, for a variable X.
 

@@ -25,7 +25,7 @@ from cvxnear.detect.subproblems import ConnectedProblem
 from cvxnear.linalg import Array
 from cvxnear.linalg.entries import Entries, spread
 from cvxnear.linalg.parts import Part, Sandwich
-from cvxnear.model import Block
+from cvxnear.model import VariableBlock
 
 
 class SkewSplit(NamedTuple):
@@ -195,7 +195,7 @@ def _pairs_under_cones(subproblem: ConnectedProblem) -> SkewPairs | None:
     return SkewPairs(blocks, suitable) if suitable else None
 
 
-def _plain_variable_in_cone(piece: Piece, blocks: Sequence[Block]) -> Block | None:
+def _plain_variable_in_cone(piece: Piece, blocks: Sequence[VariableBlock]) -> VariableBlock | None:
     """If the piece is a cone that reads just one plain variable of its own shape, that block."""
     argument = piece.argument
     if not piece.function.cone or argument.is_factored:
@@ -236,14 +236,16 @@ def _asymmetric_pairs(
     return is_asymmetric, is_twinned, twins
 
 
-def _skew_blocks(pairs: SkewPairs, is_kept: Array) -> list[Block]:
+def _skew_blocks(pairs: SkewPairs, is_kept: Array) -> list[VariableBlock]:
     """A vector block for each variable's kept k, laid end to end after the s."""
     starts = np.array([block.start for block in pairs.blocks])
     owners = starts.searchsorted(pairs.s_index[pairs.first[is_kept]], "right") - 1
     blocks = []
     start = pairs.s_count
     for owner, count in zip(*np.unique(owners, return_counts=True), strict=True):
-        blocks.append(Block(f"the skew part of {pairs.blocks[owner].name}", (int(count),), start))
+        blocks.append(
+            VariableBlock(f"the skew part of {pairs.blocks[owner].name}", (int(count),), start)
+        )
         start += int(count)
     return blocks
 

@@ -15,7 +15,7 @@ from cvxnear.detect.pieces import Piece, conjugate_transpose
 from cvxnear.linalg import Array
 from cvxnear.linalg.entries import accumulate, add_entries, is_scalar, pick
 from cvxnear.linalg.parts import apply_parts, rewrite_parts, transpose_parts
-from cvxnear.model import Block
+from cvxnear.model import VariableBlock
 from cvxnear.model.functions import Ball, MaxNorm, Norm, SumBall
 from cvxnear.psd import Packing
 
@@ -32,13 +32,13 @@ class SkewPairs:
     they were. The imaginary parts of a complex block form pairs too: there S is odd and K is even.
     """
 
-    def __init__(self, blocks: Sequence[Block], plain: Sequence[Block]) -> None:
+    def __init__(self, blocks: Sequence[VariableBlock], plain: Sequence[VariableBlock]) -> None:
         width = blocks[-1].span.stop
         self.partner = np.arange(width)  # the position of X[j, i], for that of X[i, j]
         self.s_index = np.zeros(width, int)
         self.s_sign = np.ones(width)
         self.k_sign = np.zeros(width)  # zero for an unknown that has no k
-        self.blocks: list[Block] = []
+        self.blocks: list[VariableBlock] = []
         self.s_count = 0
         plain_starts = {block.start for block in plain}
         for old in blocks:
@@ -59,7 +59,7 @@ class SkewPairs:
         self.k_index[self.first] = np.arange(self.count)
         self.k_index[self.partner[self.first]] = np.arange(self.count)
 
-    def _pair_entries(self, old: Block, new: Block, packing: Packing) -> None:
+    def _pair_entries(self, old: VariableBlock, new: VariableBlock, packing: Packing) -> None:
         """Fill in the arrays for a plain block `old`, whose symmetric part is the block `new`."""
         n = packing.n
         i, j = np.divmod(np.arange(n * n), n)

@@ -13,13 +13,13 @@ from cvxnear.detect.reading import ProblemReading, blocks_read
 from cvxnear.linalg import Array
 from cvxnear.linalg.entries import spans
 from cvxnear.linalg.parts import renumber_parts
-from cvxnear.model import Block
+from cvxnear.model import VariableBlock
 
 
 class ConnectedProblem(NamedTuple):
     """One independent subproblem: minimise Σ pieces + Σ squares + linear·x + constant."""
 
-    blocks: tuple[Block, ...]  # laid end to end in x
+    blocks: tuple[VariableBlock, ...]  # laid end to end in x
     pieces: dict[int, Piece]  # by their numbers in the whole problem
     linear: Array | None
     is_rooted: bool  # the user minimises a norm, and the objective here is half its square
@@ -99,7 +99,9 @@ def subproblem_of(
     return ConnectedProblem(blocks, pieces, linear, is_rooted)
 
 
-def _laid_end_to_end(blocks: Sequence[Block]) -> tuple[tuple[Block, ...], Callable[[Array], Array]]:
+def _laid_end_to_end(
+    blocks: Sequence[VariableBlock],
+) -> tuple[tuple[VariableBlock, ...], Callable[[Array], Array]]:
     """The blocks without gaps between them, and the map from old to new numbers of unknowns."""
     new_starts = [span.start for span in spans([block.size for block in blocks])]
     moved = tuple(replace(b, start=start) for b, start in zip(blocks, new_starts, strict=True))

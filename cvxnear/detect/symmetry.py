@@ -11,12 +11,12 @@ from typing import NamedTuple
 import numpy as np
 
 from cvxnear.detect.interpreter import Folding
-from cvxnear.detect.lowering import Rows, sort_rows
+from cvxnear.detect.lowering import SplitRows, sort_rows
 from cvxnear.detect.pieces import ZERO, Multipliers
 from cvxnear.detect.reading import ProblemReading, lagrangian_gradient
 from cvxnear.linalg import Array
 from cvxnear.linalg.entries import pick, spread
-from cvxnear.model import Block
+from cvxnear.model import VariableBlock
 from cvxnear.psd import Packing
 
 
@@ -82,7 +82,7 @@ class Symmetry(NamedTuple):
         return multipliers | {k: multipliers.get(k, 0) + y[span] for k, span in self.spans.items()}
 
 
-def is_plain_square(block: Block) -> bool:
+def is_plain_square(block: VariableBlock) -> bool:
     """Whether the block is a square matrix with separate unknowns for X[i, j] and X[j, i]."""
     return not block.packing and len(block.shape) == 2 and block.shape[0] == block.shape[1]
 
@@ -121,7 +121,7 @@ def find_symmetry(reading: ProblemReading) -> Symmetry | None:
     return Symmetry(Folding(symmetric, pairs), reading, spans, ties.take(is_used))
 
 
-def _proving_hermitian(ties: Ties, block: Block) -> Array | None:
+def _proving_hermitian(ties: Ties, block: VariableBlock) -> Array | None:
     """The numbers of the ties that say X = Xᴴ for a plain square block; None if they do not."""
     n = block.shape[0]
     real = ties.proving_transpose(block.start, n, 1)
@@ -131,7 +131,7 @@ def _proving_hermitian(ties: Ties, block: Block) -> Array | None:
     return None if imaginary is None else np.concatenate([real, imaginary])
 
 
-def _find_ties(stacked: Rows) -> Ties:
+def _find_ties(stacked: SplitRows) -> Ties:
     """The rows of equalities that have no constant, and one or two unknowns."""
     says_zero = (pick(stacked.constant, stacked.single) == 0) & (stacked.values != 0)
     says_zero = spread(says_zero, stacked.columns.size)

@@ -10,6 +10,7 @@ from scipy.linalg import lapack
 
 from cvxnear.linalg import dense
 from cvxnear.linalg.dense import Array
+from cvxnear.runtime.threads import UNTHREADED
 
 # Up to this order BLAS multiplies on one thread, so that NumPy's pool stays asleep (see `dense`).
 UNTHREADED_PRODUCT = 60
@@ -40,7 +41,7 @@ def lower_factors(stack: Array) -> Array:
 
 def decompositions(stack: Array) -> tuple[Array, Array]:
     """The ascending eigenvalues and the eigenvectors of each matrix, as `numpy.linalg.eigh`."""
-    if dense.is_for_numpy(stack) or (len(stack) > 1 and stack.shape[1] <= dense.UNTHREADED):
+    if dense.is_for_numpy(stack) or (len(stack) > 1 and stack.shape[1] <= UNTHREADED):
         return np.linalg.eigh(stack)
     if len(stack) > 1:
         values, vectors = zip(*(decompositions(matrix[None]) for matrix in stack), strict=True)

@@ -14,6 +14,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.linalg import blas, eigvalsh, lapack
 
+from cvxnear.runtime.threads import UNTHREADED
+
 Array = NDArray[Any]
 
 ROUNDING = float(np.finfo(float).eps)  # the relative rounding error of double precision
@@ -24,8 +26,7 @@ PREFIX = {"f": "s", "d": "d", "F": "c", "D": "z"}  # of a routine's name, by Num
 LARGEST_ORDER = 32_766
 WORKSPACE_PER_ROW = 72  # numbers, beyond a copy of the matrix, that let heevd work in blocks
 WORKSPACE_EXTRA = 4200  # numbers that it needs for one block's triangular factor
-UNTHREADED = 25  # up to this order, a decomposition starts no threads
-REFLECTORS = 32  # in a block of a QR update, as in LAPACK's own QR
+
 NOT_CONVERGED = "the eigendecomposition did not converge"
 # NumPy multiplies this many entries sooner than SciPy is called, and on one thread.
 TINY_PRODUCT = 2000
@@ -215,14 +216,6 @@ def cholesky(upper: Array) -> Array | None:
     """The factor R of Rᴴ R, or None if the matrix is not positive definite. Overwrites `upper`."""
     factor, info = routine(lapack, upper, "potrf")(upper, overwrite_a=True)
     return None if info else factor
-
-
-def with_rows(factor: Array, rows: Array) -> Array:
-    """The Cholesky factor of RᵀR + BᵀB, for the factor R and the real `rows` B. Overwrites R.
-
-    It is a QR update, so the sum is never formed, and small terms survive beside large ones.
-    """
-    return lapack.dtpqrt(0, min(REFLECTORS, len(factor)), factor, rows, overwrite_a=True)[0]
 
 
 def definite_solve(upper: Array, b: Array) -> Array | None:

@@ -3,7 +3,7 @@
 import difflib
 import math
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Integral, Real
 from typing import Any
 
@@ -76,6 +76,10 @@ class Options:
             values["time_limit_secs"] = None
         settings = tuple((name, given[name]) for name in SCS_SETTINGS if name in given)
         return cls(**values, solver=solver, scs_settings=settings)
+
+    def automatic(self) -> "Options":
+        """These options with AUTO as the solver, and without those that select PADM's variant."""
+        return replace(self, solver="AUTO", r=None, s=None, accelerate=None)
 
     def for_scs(self) -> dict[str, object]:
         """These options as the keywords of `scs.solve`, except for `verbose`."""

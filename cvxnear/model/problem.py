@@ -25,7 +25,7 @@ from cvxnear.psd import Packing
 
 
 @dataclass(frozen=True)
-class Block:
+class VariableBlock:
     """One variable: packed if it is symmetric or Hermitian, else flattened by rows."""
 
     name: str
@@ -197,7 +197,7 @@ class GeneralRows(NamedTuple):
 class Model:
     """One problem in the form at the top of this module. Its parts are never modified."""
 
-    blocks: tuple[Block, ...]
+    blocks: tuple[VariableBlock, ...]
     weight: Array
     target: Array
     linear: Array | None

@@ -5,6 +5,7 @@ from typing import Any
 
 from numpy.typing import DTypeLike
 
+from cvxnear.bridge.solvers import SOLVERS
 from cvxnear.model import Options
 from cvxnear.nearest.call_settings import CallSettings, read_options
 from cvxnear.nearest.capacity import require_memory_for_sparse
@@ -12,7 +13,6 @@ from cvxnear.nearest.request import EntryArguments
 from cvxnear.nearest.single_call import call_on_matrix
 from cvxnear.nearest.stack_call import StackCall
 from cvxnear.nearest.stacks import as_stack
-from cvxnear.plugin.solvers import SOLVERS
 
 
 def nearest_correlation(

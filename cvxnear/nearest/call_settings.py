@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike
 
+from cvxnear.bridge.keywords import parse_options, rerouting
+from cvxnear.bridge.solvers import require_solver
 from cvxnear.model.options import COUNT, Options, require
-from cvxnear.plugin.keywords import parse_options, rerouting
-from cvxnear.plugin.solvers import require_solver
 
 PRECISIONS = np.float32, np.float64  # those in which LAPACK has a Cholesky factorisation
 MOST_DECIMALS = 22  # a higher power of ten is not exact in double precision

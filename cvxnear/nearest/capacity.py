@@ -7,15 +7,13 @@ from typing import Any
 import scipy.sparse as sp
 
 from cvxnear.linalg.dense import require_order
-from cvxnear.methods.newton import PER_UNKNOWN
 from cvxnear.nearest.call_settings import CallSettings
 from cvxnear.nearest.tables import is_from_library
 from cvxnear.runtime.memory import require_memory
+from cvxnear.solve.policy import LEAST_ARRAYS
 
 BYTES_PER_ENTRY = 8
-# The n × n arrays at the peak of NEWTON, the leanest method. It has n²/2 unknowns.
-REPAIR_ARRAYS = PER_UNKNOWN // 2
-SHRINK_ARRAYS = 6  # those at the peak of `shrink`, with the default target
+SHRINK_ARRAYS = 6  # the n × n arrays at the peak of `shrink`, with the default target
 
 
 def require_memory_for_sparse(arguments: Iterable[object], settings: CallSettings) -> None:
@@ -28,7 +26,7 @@ def require_memory_for_sparse(arguments: Iterable[object], settings: CallSetting
         return
     order = max(min(shape[-2:]) for shape in shapes)
     require_order(order)
-    arrays = SHRINK_ARRAYS if settings.is_shrinking else REPAIR_ARRAYS
+    arrays = SHRINK_ARRAYS if settings.is_shrinking else LEAST_ARRAYS
     entries = sum(map(math.prod, shapes)) + arrays * order**2
     subject = f"Sparse input is made dense, and at order {order:,} that"
     require_memory(BYTES_PER_ENTRY * entries, subject, settings.options.max_memory_gb)

@@ -14,7 +14,7 @@ from cvxnear.nearest.diagnosis import (
     MovedLimit,
 )
 from cvxnear.nearest.request import Request
-from cvxnear.reporting.text import abridged, in_words
+from cvxnear.runtime.text import abridged, in_words
 
 KEPT_VARIANCES = "the kept variances"
 LEAST_HEADING = "The least relaxation, in the sum of squares, is:"

@@ -4,13 +4,13 @@ import cvxpy as cp
 import numpy as np
 from cvxpy.reductions.solution import Solution
 
+from cvxnear.bridge.fallback import Fallback
+from cvxnear.bridge.solutions import attributes, report_of
 from cvxnear.linalg import Array
 from cvxnear.model import Options
 from cvxnear.model.gaps import Filling
 from cvxnear.nearest.answer import Answer
 from cvxnear.nearest.formulation import Formulation
-from cvxnear.plugin.fallback import Fallback
-from cvxnear.plugin.solutions import attributes, report_of
 
 
 def verified(answer: Answer, formulation: Formulation, options: Options) -> Answer:

@@ -154,7 +154,7 @@ class FinalMatrix:
         """The options of a further solve: quiet, on a small budget, and by our methods alone."""
         options = self.settings.options
         if self.is_rerouted:
-            options = replace(options, solver="AUTO", r=None, s=None, accelerate=None)
+            options = options.automatic()
         budget = ITERATION_FACTOR * self.answer.report.iterations + EXTRA_ITERATIONS
         if self.gaps is not None:
             budget *= 2  # the completion and the repair share it

@@ -9,7 +9,7 @@ from scipy.linalg import lapack, svd
 from cvxnear.linalg import Array, dense
 from cvxnear.linalg.maps import Slice
 from cvxnear.linalg.matrix import Matrix
-from cvxnear.model import Block, Bounds, Model, Result, Term
+from cvxnear.model import Bounds, Model, Result, Term, VariableBlock
 from cvxnear.model.functions import Conditioned, Function, LogDet, Numbers, Penalty, Semidefinite
 from cvxnear.psd import Packing
 
@@ -85,7 +85,7 @@ class Formulation(NamedTuple):
             bounds = Bounds(bounds.index, np.full(packing.n, -np.inf), bounds.upper - self.floor)
             terms = (replace(terms[0], offset=0.0),)
         target = np.where(weight > 0, packing.pack(self.target.T), 0.0)
-        block = Block(self.name, self.target.shape, 0, packing)
+        block = VariableBlock(self.name, self.target.shape, 0, packing)
         rank = self.rank or self.factors
         return Model((block,), weight, target, None, bounds, terms=terms, rank=rank)
 

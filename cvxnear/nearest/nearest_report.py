@@ -9,7 +9,7 @@ import numpy as np
 
 from cvxnear.linalg import Array, dense
 from cvxnear.reporting.report import Report
-from cvxnear.reporting.text import NAMES_SHOWN
+from cvxnear.runtime.text import NAMES_SHOWN
 
 
 @dataclass(repr=False, eq=False)

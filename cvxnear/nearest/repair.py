@@ -16,7 +16,7 @@ from cvxnear.nearest.nearest_report import NearestError, NearestReport
 from cvxnear.nearest.optimum import find_optimum
 from cvxnear.nearest.request import Notes, Request
 from cvxnear.nearest.shrinking import shrink_request
-from cvxnear.plugin.fallback import as_solver_errors
+from cvxnear.reporting.errors import as_solver_errors
 
 
 def solve_request(request: Request, full_output: bool) -> NearestReport:

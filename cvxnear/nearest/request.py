@@ -9,7 +9,7 @@ import numpy as np
 from cvxnear.linalg import Array
 from cvxnear.nearest.call_settings import CallSettings
 from cvxnear.nearest.tables import Table, read_aligned
-from cvxnear.reporting.text import NAMES_SHOWN, listing
+from cvxnear.runtime.text import NAMES_SHOWN, listing
 
 
 @dataclass

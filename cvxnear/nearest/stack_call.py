@@ -10,7 +10,6 @@ from functools import partial
 
 import numpy as np
 
-from cvxnear.batch.dispatch import Task, counting, nothing, outcomes, raise_failures
 from cvxnear.linalg import Array
 from cvxnear.nearest.call_settings import CallSettings
 from cvxnear.nearest.nearest_report import NearestError, NearestReport, NearestWarning
@@ -20,8 +19,10 @@ from cvxnear.nearest.single_call import label_report
 from cvxnear.nearest.stacks import AnswerSlots, ListStack, as_stack
 from cvxnear.nearest.tables import Table
 from cvxnear.nearest.vectorised import can_vectorise, chunk_length, solve_chunk
+from cvxnear.reporting.errors import raise_failures
 from cvxnear.reporting.notices import warn_caller
-from cvxnear.reporting.text import abridged, listing
+from cvxnear.runtime.dispatch import Task, empty_task, progress_counter, run_tasks
+from cvxnear.runtime.text import abridged, listing
 
 BLANK = "blank"  # the status of a matrix without data
 BLANK_NOTE = "Every entry is missing, so the matrix was left blank."
@@ -59,7 +60,7 @@ class StackCall:
         If any matrix fails, it raises a BatchError that holds the others.
         """
         errors = {}
-        with counting(self.settings.options.progress, len(self.stack)) as count_done:
+        with progress_counter(self.settings.options.progress, len(self.stack)) as count_done:
             remaining = self._solve_in_chunks(count_done)
             if remaining:
                 with closing(self._solve_one_by_one(remaining)) as solved:
@@ -74,7 +75,7 @@ class StackCall:
         is_unsolved = np.ones(len(stack), bool)
         chunks = list(self._chunk_tasks())
         tasks = (task for _, task in chunks)
-        solved = outcomes(tasks, len(chunks), stack.largest_size(), self.executor, at_once=1)
+        solved = run_tasks(tasks, len(chunks), stack.largest_size(), self.executor, at_once=1)
         for (positions, _), chunk in zip(chunks, solved, strict=True):
             if isinstance(chunk, Exception):  # one by one, only a matrix that is at fault fails
                 continue
@@ -129,13 +130,13 @@ class StackCall:
                         aligned_to = table
                 except ValueError as error:
                     in_flight.append((k, Table(np.empty((0, 0))), error))
-                    yield nothing
+                    yield empty_task
                 else:
                     in_flight.append((k, table, None))
                     request = Request(table.values, labels, arguments, settings, settings.name)
                     yield partial(solve_member, request, self.full_output)
 
-        for outcome in outcomes(tasks(), len(positions), stack.largest_size(), self.executor):
+        for outcome in run_tasks(tasks(), len(positions), stack.largest_size(), self.executor):
             k, table, reading_error = in_flight.popleft()
             yield k, table, reading_error or outcome
 

@@ -1,1 +1,1 @@
-"""The only contact with CVXPY's internals: solver objects, the hook, fallback and write-back."""
+"""The door of `Problem.solve`: the hook into CVXPY, our solving chain, and `explain`."""

@@ -12,12 +12,12 @@ from cvxpy.reductions.solution import Solution
 from cvxpy.reductions.solvers.solver import Solver as CvxpySolver
 from cvxpy.reductions.solvers.solving_chain import SolvingChain
 
-from cvxnear.plugin.cache import COMPILER_SETTINGS, OWNER
-from cvxnear.plugin.job import ProblemSolve
-from cvxnear.plugin.keywords import compiler_settings
+from cvxnear.bridge.cache import COMPILER_SETTINGS, OWNER
+from cvxnear.bridge.job import ProblemSolve
+from cvxnear.bridge.keywords import compiler_settings
+from cvxnear.bridge.solutions import NativeSolution
+from cvxnear.bridge.solvers import Solver
 from cvxnear.plugin.snapshot import Snapshot
-from cvxnear.plugin.solutions import NativeSolution
-from cvxnear.plugin.solvers import Solver
 
 
 class NativeSolver(CvxpySolver):

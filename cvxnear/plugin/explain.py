@@ -8,11 +8,10 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
+from cvxnear.bridge.job import read_problem
+from cvxnear.bridge.keywords import parse_options, require_no_solver, require_problem, rerouting
+from cvxnear.bridge.solvers import NOT_ATTACHED, Solver, find_solver, require_solver
 from cvxnear.model.declined import Declined
-from cvxnear.plugin.hook import NOT_ATTACHED, is_attached
-from cvxnear.plugin.job import read
-from cvxnear.plugin.keywords import parse_options, require_no_solver, require_problem, rerouting
-from cvxnear.plugin.solvers import find_solver, require_solver
 from cvxnear.reduce.presolve import Prepared
 from cvxnear.reporting.report import Explanation
 from cvxnear.solve import driver, policy
@@ -43,10 +42,10 @@ def explain(problem: cp.Problem, solver: str = policy.AUTO, **options: Any) -> E
         return Explanation(cp.SCS, f"with {argument}=True, CVXPY rewrites the problem first")
     if argument:
         raise ValueError(f"with {argument}={options[argument]!r}, CVXPY does not call {chosen}")
-    if not is_attached():
+    if not Solver.is_attached:
         return Explanation(cp.SCS, NOT_ATTACHED)
     try:
-        plans = driver.plans(read(problem, settings).models, settings)
+        plans = driver.plans(read_problem(problem, settings).models, settings)
     except Declined as declined:
         return Explanation(cp.SCS, str(declined))
     return Explanation(

@@ -8,15 +8,11 @@ from typing import Any
 
 import cvxpy as cp
 
-from cvxnear.plugin import bisection
-from cvxnear.plugin.keywords import compiler_settings
+from cvxnear.bridge import bisection
+from cvxnear.bridge.keywords import compiler_settings
+from cvxnear.bridge.solvers import Solver, find_solver
 from cvxnear.plugin.probe import probe
-from cvxnear.plugin.solvers import find_solver
 from cvxnear.reporting.notices import warn_caller
-
-NOT_ATTACHED = "cvxnear cannot attach to this version of CVXPY"
-
-_is_attached = False
 
 
 def chain_builder() -> tuple[object, str]:
@@ -30,17 +26,11 @@ def chain_builder() -> tuple[object, str]:
     return cp.Problem, "_construct_chain"
 
 
-def is_attached() -> bool:
-    """Whether the solve on import succeeded, so that CVXPY hands us problems uncompiled."""
-    return _is_attached
-
-
 def attach() -> None:
     """Route cvxnear's solvers to its own chain, and every other call to CVXPY untouched.
 
     If a tiny solve then fails in any way, CVXPY is put back as it was, and the solvers run SCS.
     """
-    global _is_attached
     owner, name = chain_builder()
     original = getattr(owner, name, None)
     try:
@@ -55,7 +45,7 @@ def attach() -> None:
         )
         warn_caller(message, RuntimeWarning)
     else:
-        _is_attached = True
+        Solver.is_attached = True
 
 
 def _wrap_builder(original: Callable[..., Any]) -> Callable[..., Any]:

@@ -7,7 +7,7 @@ from contextlib import contextmanager
 import cvxpy as cp
 import numpy as np
 
-from cvxnear.plugin.solvers import SOLVERS
+from cvxnear.bridge.solvers import SOLVERS
 from cvxnear.reporting.report import Report
 from cvxnear.runtime.threads import is_alone
 

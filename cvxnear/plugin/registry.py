@@ -1,6 +1,6 @@
 """Put our names on CVXPY's lists of installed solvers, on request."""
 
-from cvxnear.plugin.solvers import SOLVERS
+from cvxnear.bridge.solvers import SOLVERS
 
 
 def register() -> None:

@@ -13,7 +13,7 @@ from cvxnear.linalg.entries import spread
 from cvxnear.linalg.maps import Operator
 from cvxnear.model import Floor, Model, Result, Square, Term
 from cvxnear.model.functions import HALF_SQUARE
-from cvxnear.reduce.chain import Reduction
+from cvxnear.reduce.reduction import Reduction
 from cvxnear.reduce.restriction import Restriction
 
 

@@ -18,8 +18,8 @@ from cvxnear.linalg.cg import conjugate_gradients
 from cvxnear.linalg.entries import typical
 from cvxnear.model import Bounds, Floor, Model, Point, Result
 from cvxnear.psd.spectral import face_basis
-from cvxnear.reduce.chain import Reduction
 from cvxnear.reduce.faces import exposing_rows, forced_directions
+from cvxnear.reduce.reduction import Reduction
 
 NOTE = (
     "The constraints force the matrix to be singular, so exact duals may not exist. Those returned "

@@ -6,7 +6,7 @@ import numpy as np
 
 from cvxnear.judge.sizes import Sizes
 from cvxnear.model import Model, Result
-from cvxnear.reduce.chain import Reduction
+from cvxnear.reduce.reduction import Reduction
 
 
 class Feasibility(Reduction[Model, Result]):

@@ -9,7 +9,7 @@ CALLS = 50  # of NumPy in an iteration, beside the proximal maps
 PASSES = 40  # over the split variables in an iteration, for the updates and the acceleration
 
 
-def least_seconds(terms: Collection[Term]) -> float:
+def admm_iteration_seconds(terms: Collection[Term]) -> float:
     """The time of one ADMM iteration that splits off each term, without products or x-step."""
     proxes = sum(term.function.prox_seconds(term.map.size) for term in terms)
     return proxes + CALLS * cost.CALL + PASSES * cost.PASS * sum(term.map.size for term in terms)

@@ -10,12 +10,12 @@ from cvxnear.linalg import Array
 from cvxnear.linalg.entries import Entries, spread
 from cvxnear.linalg.maps import LinearMap, Slice
 from cvxnear.linalg.matrix import Matrix
-from cvxnear.model import Block, Point, Term
+from cvxnear.model import Point, Term, VariableBlock
 from cvxnear.model.functions import Function, Interval, Semidefinite
 from cvxnear.model.functions.epigraph import Kind, Membership
 from cvxnear.psd import Packing
-from cvxnear.reduce.chain import Reduction
 from cvxnear.reduce.presolve import Prepared
+from cvxnear.reduce.reduction import Reduction
 
 
 class Lifting(Reduction[Prepared, Point]):
@@ -100,7 +100,7 @@ class Lifting(Reduction[Prepared, Point]):
         linear = np.zeros(model.size) if model.linear is None else model.linear
         lifted = replace(
             model,
-            blocks=(*model.blocks, Block("helpers", costs.shape, model.size)),
+            blocks=(*model.blocks, VariableBlock("helpers", costs.shape, model.size)),
             weight=np.append(model.weight, zeros),
             target=np.append(model.target, zeros),
             linear=np.append(linear, costs),

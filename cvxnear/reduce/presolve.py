@@ -12,9 +12,9 @@ from cvxnear.linalg.maps import Slice
 from cvxnear.model import Floor, Model, Point, Result
 from cvxnear.model.declined import Declined
 from cvxnear.model.weights import SAME, TwoSided
-from cvxnear.reduce.chain import Chain
 from cvxnear.reduce.facial_reduction import FacialReduction
 from cvxnear.reduce.plain import Plain, as_plain
+from cvxnear.reduce.reduction import Chain
 from cvxnear.reduce.rewrites import RoundedLimits, StiffSquares
 from cvxnear.reduce.scales import Scales, measure
 

@@ -9,10 +9,10 @@ from cvxnear.linalg import Array
 from cvxnear.linalg.entries import pick
 from cvxnear.linalg.maps import LinearMap, Operator, Slice
 from cvxnear.linalg.parts import renumber_parts
-from cvxnear.model import Block, Bounds, Model, Result, Square, Term
+from cvxnear.model import Bounds, Model, Result, Square, Term, VariableBlock
 from cvxnear.model.functions import Function, Semidefinite
 from cvxnear.psd import Packing
-from cvxnear.reduce.chain import Reduction
+from cvxnear.reduce.reduction import Reduction
 
 Mapped = TypeVar("Mapped", Square, Term)
 
@@ -25,7 +25,7 @@ class Restriction(Reduction[Model, Result]):
     the restriction is `to_submatrix`.
     """
 
-    def __init__(self, is_kept: Array, blocks: tuple[Block, ...]) -> None:
+    def __init__(self, is_kept: Array, blocks: tuple[VariableBlock, ...]) -> None:
         """`blocks` describes the kept unknowns as variables."""
         self.is_kept = is_kept
         self.blocks = blocks

@@ -10,7 +10,7 @@ from cvxnear.linalg.cg import conjugate_gradients
 from cvxnear.linalg.maps import LinearMap
 from cvxnear.model import Bounds, Model, Result, Term
 from cvxnear.model.functions import HALF_SQUARE
-from cvxnear.reduce.chain import Reduction
+from cvxnear.reduce.reduction import Reduction
 
 # A square that is this many times more curved than the weights acts as a constraint.
 STIFF = 300.0

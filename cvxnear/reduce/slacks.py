@@ -13,13 +13,13 @@ from cvxnear.linalg import Array
 from cvxnear.linalg.entries import Entries, spread
 from cvxnear.linalg.maps import Slice
 from cvxnear.linalg.matrix import Matrix
-from cvxnear.model import Block, Bounds, Model, Point, Term
+from cvxnear.model import Bounds, Model, Point, Term, VariableBlock
 from cvxnear.model.declined import Declined
 from cvxnear.model.functions import Interval, Semidefinite
 from cvxnear.model.weights import per_variable
 from cvxnear.psd import Packing
-from cvxnear.reduce.chain import Reduction
 from cvxnear.reduce.presolve import Prepared
+from cvxnear.reduce.reduction import Reduction
 from cvxnear.reduce.scales import Scales
 
 # A decomposition costs the cube of the order, so the slacks may add this share to it,
@@ -65,7 +65,7 @@ class SlacksOnDiagonal(Reduction[Prepared, Point]):
         cone = Term(whole, offset, Semidefinite(self.packing, null), model.terms[floor.term].label)
         bounds = model.bounds
         larger = Model(
-            (Block("the matrix with its slacks", (self.packing.n,) * 2, 0, self.packing),),
+            (VariableBlock("the matrix with its slacks", (self.packing.n,) * 2, 0, self.packing),),
             self._weights(),
             self._padded(model.target[floor.span]),
             None if model.linear is None else self._padded(model.linear[floor.span]),

@@ -10,9 +10,9 @@ from cvxnear.linalg.matrix import Matrix
 from cvxnear.linalg.subspace import NullSpace
 from cvxnear.model import Point, Term
 from cvxnear.model.functions import Interval
-from cvxnear.reduce.chain import Reduction
 from cvxnear.reduce.implied_faces import face_equations
 from cvxnear.reduce.presolve import Prepared
+from cvxnear.reduce.reduction import Reduction
 
 
 @dataclass(kw_only=True)

@@ -6,9 +6,9 @@ import numpy as np
 
 from cvxnear.linalg import Array
 from cvxnear.linalg.maps import Slice
-from cvxnear.model import Block, Model, Point
-from cvxnear.reduce.chain import Reduction
+from cvxnear.model import Model, Point, VariableBlock
 from cvxnear.reduce.presolve import Prepared
+from cvxnear.reduce.reduction import Reduction
 from cvxnear.reduce.restriction import Restriction
 
 MOST_USED = 0.9  # of the unknowns; a model with more gains too little from being built again
@@ -25,7 +25,9 @@ class DropUnused(Reduction[Prepared, Point]):
         count = np.count_nonzero(is_used)
         if not 0 < count <= MOST_USED * is_used.size:
             return prepared
-        self.restriction = Restriction(is_used, (Block("the used unknowns", (int(count),), 0),))
+        self.restriction = Restriction(
+            is_used, (VariableBlock("the used unknowns", (int(count),), 0),)
+        )
         model = self.restriction.apply(prepared.model)
         assert len(model.terms) == len(prepared.model.terms)
         scales = prepared.scales

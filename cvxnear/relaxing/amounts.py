@@ -6,14 +6,15 @@ from collections.abc import Iterator
 import cvxpy as cp
 import numpy as np
 
+from cvxnear.bridge.fallback import Fallback, announce_scs
+from cvxnear.bridge.job import read_problem
 from cvxnear.detect.affine import densified
 from cvxnear.detect.finite import check_constants
 from cvxnear.linalg import Array
 from cvxnear.model import Options
 from cvxnear.model.declined import Declined
-from cvxnear.plugin.fallback import Fallback, announce_scs, as_solver_errors
-from cvxnear.plugin.job import read
 from cvxnear.relaxing.loosening import Loosening, Values, is_square_matrix
+from cvxnear.reporting.errors import as_solver_errors
 from cvxnear.reporting.summary import summarise, warn_of_routes
 from cvxnear.solve.relaxation import NOISE, LeastViolation
 
@@ -68,7 +69,7 @@ def _least_violating_points(violation: cp.Problem, options: Options) -> Iterator
     started = time.perf_counter()
     check_constants(violation)
     try:
-        detection = read(violation, options)
+        detection = read_problem(violation, options)
     except Declined as declined:
         announce_scs(str(declined), options)
         solution = Fallback(violation, options, {}, False).solve(str(declined), 0.0)

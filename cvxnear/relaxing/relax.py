@@ -7,12 +7,12 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
+from cvxnear.bridge.keywords import require_problem
+from cvxnear.bridge.solvers import SOLVERS
 from cvxnear.expressions.curvature import is_dcp
 from cvxnear.expressions.kinds import describe, kind, title
 from cvxnear.expressions.trees import evaluate, post_order
 from cvxnear.linalg import Array
-from cvxnear.plugin.keywords import require_problem
-from cvxnear.plugin.solvers import SOLVERS
 from cvxnear.relaxing.amounts import least_amounts
 from cvxnear.relaxing.loosening import (
     EQUALITIES,
@@ -22,7 +22,7 @@ from cvxnear.relaxing.loosening import (
     is_square_matrix,
 )
 from cvxnear.reporting.report import CONFLICTS_SHOWN, Printed
-from cvxnear.reporting.text import abridged
+from cvxnear.runtime.text import abridged
 
 # The nodes that constrain eigenvalues. CVXPY writes lambda_min in terms of lambda_max.
 EIGENVALUE_KINDS = ("PSD", "lambda_max")

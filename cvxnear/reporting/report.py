@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 from cvxnear.linalg import Array
 from cvxnear.model import Iteration
 from cvxnear.model.result import UNCHANGED, VALID_REASON
-from cvxnear.reporting.text import abridged, html_table, listing, printable, text_table
+from cvxnear.runtime.text import abridged, html_table, listing, printable, text_table
 
 ENTRIES_SHOWN = 8  # so that a conflict fits on a line
 CONFLICTS_SHOWN = 12  # so that a report fits on a screen

@@ -6,11 +6,15 @@ import sys
 import tempfile
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
-from typing import IO, TextIO
+from typing import IO, Any, TextIO
 
-from cvxnear.reporting.text import printable
+from tqdm import tqdm
+
+from cvxnear.runtime.text import printable
 from cvxnear.runtime.threads import is_alone
 
+# Unless it was asked for, a bar appears only after this many seconds.
+QUIET_SECONDS = 1.0
 # What a stream raises if it is None or lacks a method, has lost its pipe, or has been closed.
 STREAM_ERRORS = (AttributeError, OSError, ValueError)
 STDERR = 2  # the file descriptor, to which native code writes
@@ -71,3 +75,12 @@ def _restore_stderr(captured: IO[bytes], original: int) -> None:
     captured.seek(0)
     with suppress(OSError):
         os.write(STDERR, PANIC_REPORT.sub(b"", captured.read()))
+
+
+def progress_bar(wanted: bool | None, **settings: Any) -> tqdm | None:
+    """A bar if it is wanted or, by default, if standard error is a terminal."""
+    stream = Forgiving(sys.stderr)
+    settings |= {"file": stream, "dynamic_ncols": stream.isatty()}
+    if wanted is None:
+        return tqdm(delay=QUIET_SECONDS, leave=False, **settings) if stream.isatty() else None
+    return tqdm(**settings) if wanted else None

@@ -13,9 +13,8 @@ from pathlib import Path
 
 from threadpoolctl import ThreadpoolController
 
-from cvxnear.linalg.dense import UNTHREADED
-
 BEST_ALONE = 150  # up to this order, BLAS's threads cost more than they save
+UNTHREADED = 25  # up to this order, a decomposition starts no threads
 UNTHREADED_ENTRIES = 5000  # BLAS starts no threads for a product with so few entries
 # Where NumPy's wheels keep their libraries.
 NUMPY_FOLDERS = ("numpy.libs", "numpy/.dylibs", "numpy/.libs")

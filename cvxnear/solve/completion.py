@@ -79,7 +79,7 @@ class GapAttempts:
             if not self.options.fallback:
                 raise
             self.declined = str(obstacle)
-            self.options = replace(self.options, solver=AUTO, r=None, s=None, accelerate=None)
+            self.options = self.options.automatic()
             return self.complete(model)
 
     def repair(self, model: Model, warm: driver.WarmStarts) -> Result:

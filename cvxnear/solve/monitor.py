@@ -1,32 +1,20 @@
 """The budget, the history, the iteration table and the progress bar, for any iteration."""
 
 import math
-import sys
 import time
-from typing import Any, Self
+from typing import Self
 
 from tqdm import tqdm
 
 from cvxnear.model import Iteration, Options
-from cvxnear.runtime.streams import Forgiving, show
+from cvxnear.runtime.streams import progress_bar, show
 
-# Unless it was asked for, a bar appears only after this many seconds.
-QUIET_SECONDS = 1.0
 # The least time limit that another solver is given. To SCS, zero would mean none.
 MOMENT = 1e-3
 # The table shows every iteration up to this one,
 EVERY_LINE = 20
 # every tenth up to this one, and then every hundredth.
 EVERY_TENTH = 200
-
-
-def progress_bar(wanted: bool | None, **settings: Any) -> tqdm | None:
-    """A bar if it is wanted or, by default, if standard error is a terminal."""
-    stream = Forgiving(sys.stderr)
-    settings |= {"file": stream, "dynamic_ncols": stream.isatty()}
-    if wanted is None:
-        return tqdm(delay=QUIET_SECONDS, leave=False, **settings) if stream.isatty() else None
-    return tqdm(**settings) if wanted else None
 
 
 class Budget:
@@ -66,10 +54,10 @@ class Budget:
 class Monitor:
     """Use as a context manager; call `record` after each iteration and stop when `exhausted`."""
 
-    def __init__(self, name: str, options: Options, budget: Budget | float) -> None:
+    def __init__(self, name: str, options: Options, budget: Budget) -> None:
         self.name = name
         self.options = options
-        self.budget = budget if isinstance(budget, Budget) else Budget(options, None, budget)
+        self.budget = budget
         self.history: list[Iteration] = []
         self.bar: tqdm | None = None
 

@@ -15,7 +15,7 @@ from cvxnear.methods.ama import Ama, ProximalAma
 from cvxnear.methods.general_solvers import Clarabel, Scs
 from cvxnear.methods.interior import LONGEST_SECONDS, Interior
 from cvxnear.methods.method import Method, first_able
-from cvxnear.methods.newton import Newton, stacked
+from cvxnear.methods.newton import PER_UNKNOWN, Newton, stacked
 from cvxnear.methods.newton.determinant import Determinant
 from cvxnear.methods.newton.with_slacks import NewtonWithSlacks
 from cvxnear.methods.padm import ProximalADM
@@ -25,7 +25,7 @@ from cvxnear.methods.procrustes.factors import Factors
 from cvxnear.model import Model, Options, Result
 from cvxnear.model.declined import Declined
 from cvxnear.model.result import CLIPPED_REASON, UNCHANGED, VALID_REASON
-from cvxnear.reduce.iteration_cost import least_seconds
+from cvxnear.reduce.iteration_cost import admm_iteration_seconds
 from cvxnear.reduce.presolve import Prepared, presolve
 from cvxnear.solve.floor_searches import FloorSearch
 from cvxnear.solve.monitor import Budget
@@ -39,6 +39,8 @@ METHODS: dict[str, type[Method]] = {
 # These run to their end once started, and leave no point to start another solve from.
 UNINTERRUPTED = (Interior, Clarabel, Scs)
 SHRINKING_ROUTE = "SHRINKING", "the least step towards the target"
+# The n × n arrays at the peak of NEWTON, the leanest method. It has n²/2 unknowns.
+LEAST_ARRAYS = PER_UNKNOWN // 2
 
 # The first run is reviewed after this many iterations, in case the constraints conflict.
 FIRST_REVIEW = 250
@@ -106,7 +108,7 @@ def plan(model: Model, options: Options) -> Plan:
             if model.rank or not options.fallback:
                 raise
             declined = str(obstacle)
-            options = replace(options, solver=AUTO, r=None, s=None, accelerate=None)
+            options = options.automatic()
     method, reason = fastest_method(prepared, options)
     route = method.name
     settled = _settled(prepared, options)
@@ -155,7 +157,7 @@ def attempts(plan: Plan) -> Iterator[Attempt]:
     # INTERIOR's cost, in iterations of a first-order method.
     cost = math.inf
     if is_automatic and not has_tried_interior:
-        cost = _interior_seconds(plan) / least_seconds(prepared.model.terms)
+        cost = _interior_seconds(plan) / admm_iteration_seconds(prepared.model.terms)
     if method is not Determinant:  # which stops where its own form ends, not at a conflict
         if cost <= method.horizon:
             yield from _with_refinement(Interior, "it costs less than going on")

@@ -10,7 +10,7 @@ from cvxnear.model import Model, Options, Result, Term
 from cvxnear.model.declined import Declined
 from cvxnear.model.result import OPTIMAL
 from cvxnear.reduce.bystanders import WithoutBystanders
-from cvxnear.reduce.iteration_cost import least_seconds
+from cvxnear.reduce.iteration_cost import admm_iteration_seconds
 from cvxnear.solve import driver
 
 # A violation of this many eps of a limit's size is only the error of the solve.
@@ -38,7 +38,7 @@ class LeastViolation:
         self.reduction = WithoutBystanders()
         self.reduced = self.reduction.apply(model)
         if is_brief:
-            affordable = int(BRIEF_SECONDS / least_seconds(self.reduced.terms))
+            affordable = int(BRIEF_SECONDS / admm_iteration_seconds(self.reduced.terms))
             options = replace(options, max_iters=max(affordable, BRIEF_ITERATIONS))
         (self.of_reduced,) = driver.solve([self.reduced], options, spent=spent)
         self.spent = spent + self.of_reduced.seconds

@@ -15,7 +15,7 @@ from cvxnear.methods.procrustes.layout import FEW_WEIGHTS
 from cvxnear.model import Model, Options
 from cvxnear.model.declined import Declined
 from cvxnear.model.functions import Function
-from cvxnear.reduce.iteration_cost import least_seconds
+from cvxnear.reduce.iteration_cost import admm_iteration_seconds
 from cvxnear.reduce.presolve import Prepared
 from cvxnear.solve.floor_searches import FloorSearch, WeightedFloorSearch
 
@@ -100,7 +100,7 @@ def _is_interior_faster(prepared: Prepared, options: Options) -> bool:
         iterations = ITERATIONS_IF_SIMPLE
     else:
         iterations = ITERATIONS_IF_DETERMINED if squares >= model.size else USUAL_ITERATIONS
-    seconds = iterations * least_seconds(model.terms)
+    seconds = iterations * admm_iteration_seconds(model.terms)
     is_faster = Interior.estimate(prepared, seconds) < seconds
     return is_faster and first_able((Interior,), prepared, options) is not None
 

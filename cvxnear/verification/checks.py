@@ -3,7 +3,7 @@
 from dataclasses import astuple, dataclass, replace
 from typing import Any
 
-from cvxnear.reporting.text import html_element, html_table, printable, text_table
+from cvxnear.runtime.text import html_element, html_table, printable, text_table
 
 HEADER = ("check", "residual", "limit", "result", "note")
 RESULTS = {True: "passed", False: "FAILED", None: "not checked"}

@@ -14,8 +14,8 @@ import pytest
 
 import cvxnear
 from cvxnear import BatchError, NearestError, nearest_correlation, solve_many
-from cvxnear.batch import dispatch
 from cvxnear.nearest import stack_call, vectorised
+from cvxnear.runtime import dispatch
 
 from support.matrices import indefinite
 from support.one_call import close, reference
@@ -250,6 +250,6 @@ def test_dask_cluster_with_a_worker_that_dies(answers, tmp_path):
 def test_a_broken_pool_keeps_what_had_finished():
     tasks = [partial(abs, -1), partial(abs, -2), partial(os._exit, 1), *[partial(abs, -3)] * 4]
     with ProcessPoolExecutor(1) as pool:
-        results = list(dispatch.outcomes(tasks, len(tasks), 1, pool))
+        results = list(dispatch.run_tasks(tasks, len(tasks), 1, pool))
     assert results[:2] == [1, 2]
     assert [type(result) for result in results[2:]] == [BrokenProcessPool] * 5

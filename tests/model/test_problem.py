@@ -6,17 +6,20 @@ import scipy.sparse as sp
 from numpy.testing import assert_allclose, assert_array_equal
 
 from cvxnear.linalg.matrix import Matrix
-from cvxnear.model.problem import Block, Bounds, Model, Square
+from cvxnear.model.problem import Bounds, Model, Square, VariableBlock
 from cvxnear.psd.packing import Packing
 
 START = 2
 # Each block, and its value when its unknowns are 1, 2, 3, …
 BLOCKS = {
-    "scalar": (Block("t", (), START), 1),
-    "matrix": (Block("M", (2, 3), START), [[1, 2, 3], [4, 5, 6]]),
-    "complex": (Block("z", (2,), START, is_complex=True), [1 + 3j, 2 + 4j]),
-    "symmetric": (Block("X", (3, 3), START, Packing(3)), [[1, 2, 4], [2, 3, 5], [4, 5, 6]]),
-    "hermitian": (Block("H", (2, 2), START, Packing(2, True), True), [[1, 2 + 4j], [2 - 4j, 3]]),
+    "scalar": (VariableBlock("t", (), START), 1),
+    "matrix": (VariableBlock("M", (2, 3), START), [[1, 2, 3], [4, 5, 6]]),
+    "complex": (VariableBlock("z", (2,), START, is_complex=True), [1 + 3j, 2 + 4j]),
+    "symmetric": (VariableBlock("X", (3, 3), START, Packing(3)), [[1, 2, 4], [2, 3, 5], [4, 5, 6]]),
+    "hermitian": (
+        VariableBlock("H", (2, 2), START, Packing(2, True), True),
+        [[1, 2 + 4j], [2 - 4j, 3]],
+    ),
 }
 
 
@@ -64,7 +67,7 @@ def test_the_quadratic_part_and_its_derivatives():
     (target, linear, x), weight = rng.normal(size=(3, 5)), rng.uniform(0, 2, 5)
     A, b = rng.normal(size=(3, 5)), rng.normal(size=3)
     model = Model(
-        blocks=(Block("x", (5,), 0),),
+        blocks=(VariableBlock("x", (5,), 0),),
         weight=weight,
         target=target,
         linear=linear,

@@ -12,7 +12,8 @@ import pytest
 from cvxpy.tests.solver_test_helpers import StandardTestSDPs
 
 import cvxnear
-from cvxnear.plugin import hook, solutions
+from cvxnear.bridge import solutions
+from cvxnear.plugin import hook
 from cvxnear.solve import monitor
 
 from support.matrices import indefinite

@@ -11,7 +11,7 @@ PRELUDE = """
 import threading, time, cvxpy as cp, numpy as np, cvxnear
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from threadpoolctl import threadpool_info, threadpool_limits
-from cvxnear.batch.dispatch import outcomes
+from cvxnear.runtime.dispatch import run_tasks
 from cvxnear.runtime.threads import threads_for
 
 def counts():
@@ -65,11 +65,11 @@ assert for_kernels in seen
 
 def test_workers_use_one_thread():
     run("""
-assert list(outcomes([counts] * 9, 9, 1, None)) == [single] * 9
+assert list(run_tasks([counts] * 9, 9, 1, None)) == [single] * 9
 for kind in (ThreadPoolExecutor, ProcessPoolExecutor):
     with kind(3) as pool:
         for _ in range(2):  # the second time, the pool's threads are there already
-            assert list(outcomes([counts] * 9, 9, 1, pool)) == [single] * 9
+            assert list(run_tasks([counts] * 9, 9, 1, pool)) == [single] * 9
             assert counts() == before
 """)
 
@@ -83,7 +83,7 @@ watched = problem(lambda: seen.append(counts()))
 watched.solve("AUTO", fallback=False)
 cvxnear.solve_many([watched], fallback=False)
 with ThreadPoolExecutor(2) as pool:
-    seen += outcomes([counts] * 4, 4, 1, pool)
+    seen += run_tasks([counts] * 4, 4, 1, pool)
 assert len(seen) > 4 and all(own == before for own in seen)
 """)
 

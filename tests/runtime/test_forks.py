@@ -88,9 +88,9 @@ def test_clarabel_runs_in_a_child_after_it_ran_in_the_parent():
 from cvxnear.solve.policy import plan
 from cvxnear.methods.general_solvers import Clarabel
 from cvxnear.model import Options
-from cvxnear.plugin.job import read
+from cvxnear.bridge.job import read_problem
 
-(model,) = read(solve(25), Options()).models
+(model,) = read_problem(solve(25), Options()).models
 work = Clarabel(plan(model, Options()).prepared, Options()).solve
 work()
 in_a_child(work)
@@ -104,7 +104,7 @@ def test_a_fork_does_not_cut_off_a_threaded_product():
     run_python(
         f"""{PRELUDE}
 from threadpoolctl import threadpool_info
-from cvxnear.batch.dispatch import attempt
+from cvxnear.runtime.dispatch import attempt
 
 def counts():
     return [pool["num_threads"] for pool in threadpool_info()]

@@ -2,8 +2,6 @@
 
 import sys
 
-from cvxnear.solve import monitor
-
 from support.matrices import indefinite
 from support.problems import nearest, solve
 
@@ -20,7 +18,7 @@ def test_verbose_prints_a_table_and_the_default_is_silent(capsys):
 def test_progress_bar(capsys, monkeypatch):
     solve(nearest(indefinite(8))[0], "PADM", progress=True)
     assert "PADM 100%" in capsys.readouterr().err
-    monkeypatch.setattr(monitor, "QUIET_SECONDS", 0)
+    monkeypatch.setattr("cvxnear.runtime.streams.QUIET_SECONDS", 0)
     monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
     solve(nearest(indefinite(8))[0], "PADM")
     assert "PADM" in capsys.readouterr().err

@@ -10,7 +10,7 @@ from cvxnear.methods.interior import Interior
 from cvxnear.methods.method import Step
 from cvxnear.methods.newton import Newton
 from cvxnear.methods.padm.tuned import TunedIteration, TunedState
-from cvxnear.reduce.iteration_cost import least_seconds
+from cvxnear.reduce.iteration_cost import admm_iteration_seconds
 from cvxnear.solve import policy, routing, run
 from cvxnear.solve.progress import Progress
 
@@ -167,7 +167,7 @@ def test_newton_hands_over_to_padm_whatever_the_budget(monkeypatch, max_iters):
 def test_interior_steps_in_before_a_slow_method_has_cost_much_more(monkeypatch, cost):
     stall(monkeypatch, TunedIteration)
     problem, _ = nearest(indefinite(30), lambda X: [cp.norm1(X) <= 100])
-    each = least_seconds(model_of(problem).terms)
+    each = admm_iteration_seconds(model_of(problem).terms)
     monkeypatch.setattr(routing, "_is_interior_faster", lambda *_: False)
     monkeypatch.setattr(Interior, "estimate", staticmethod(lambda *_: cost * each))
     report = solve(problem)

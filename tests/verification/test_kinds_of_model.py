@@ -175,7 +175,7 @@ def test_a_search_that_runs_out_of_steps_is_undecided(monkeypatch):
 @pytest.mark.parametrize("fallback", [True, False])
 def test_solve_keeps_an_answer_that_could_not_be_checked(fallback, monkeypatch):
     undecided = Verification("optimal", (Check("stationarity", None, note="no rule"),), False)
-    monkeypatch.setattr("cvxnear.plugin.fallback.verify", lambda *_, **__: undecided)
+    monkeypatch.setattr("cvxnear.bridge.fallback.verify", lambda *_, **__: undecided)
     problem = model()
     with pytest.warns(UserWarning, match="could not be checked.*no rule") as caught:
         problem.solve(solver=cvxnear.AUTO, verify=True, fallback=fallback)

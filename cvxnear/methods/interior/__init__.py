@@ -16,9 +16,9 @@ from cvxnear.methods.interior.term_groups import Member, TermGroup, grouped
 from cvxnear.methods.method import Method, Step
 from cvxnear.model import Options, Point
 from cvxnear.model.declined import Declined
-from cvxnear.reduce.chain import Chain
 from cvxnear.reduce.implied_faces import face_bases
 from cvxnear.reduce.presolve import Prepared
+from cvxnear.reduce.reduction import Chain
 from cvxnear.reduce.standard_form import EliminateEqualities, StandardForm
 from cvxnear.runtime.memory import fits_in_memory
 

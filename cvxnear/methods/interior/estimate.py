@@ -13,9 +13,9 @@ from cvxnear.methods.interior.term_groups import (
     has_barrier,
 )
 from cvxnear.model import Model, Term
-from cvxnear.reduce.chain import Chain
 from cvxnear.reduce.lifting import Lifting
 from cvxnear.reduce.presolve import Prepared
+from cvxnear.reduce.reduction import Chain
 from cvxnear.reduce.unused import DropUnused
 
 CALLS_PER_CONE = 10  # of NumPy, in an iteration

@@ -12,7 +12,7 @@ from cvxnear.linalg.entries import spread
 from cvxnear.methods.method import Method, Step
 from cvxnear.model import Options, Point
 from cvxnear.model.declined import Declined
-from cvxnear.reduce.iteration_cost import least_seconds
+from cvxnear.reduce.iteration_cost import admm_iteration_seconds
 from cvxnear.reduce.presolve import Prepared
 
 
@@ -93,7 +93,7 @@ class Determinant(Method[None]):
         self.products_left = np.inf
         if options.solver == "AUTO":  # it gives way once it has spent what PADM usually needs
             product_seconds = 8 * cost.FLOP * packing.n**3 + SETTINGS.calls_per_product * cost.CALL
-            padm_seconds = SETTINGS.usual_padm_iterations * least_seconds(model.terms)
+            padm_seconds = SETTINGS.usual_padm_iterations * admm_iteration_seconds(model.terms)
             self.products_left = padm_seconds / product_seconds
 
     def _first_dual(self, q: Array) -> Array:

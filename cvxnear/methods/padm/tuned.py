@@ -60,7 +60,6 @@ class TunedIteration(Method[TunedState]):
         self.model = model = prepared.model
         self.scales = prepared.scales
         self.splitting = Splitting.cheapest(model)
-        self.seconds = self.splitting.seconds
         self.xstep = x_step(self.splitting, self.scales.energy)
         self.is_fixed = np.zeros(model.size, bool)
         self.is_fixed[self.splitting.fixed.index] = True
@@ -213,7 +212,6 @@ class TunedIteration(Method[TunedState]):
         primal_move = self.z - earlier.z
         dual_move = self.v - earlier.v - primal_move
         self.last_review = ReviewPoint(self.v, self.z, self.residual_norm)
-        self.seconds = self.splitting.seconds
         if SETTINGS.fast_progress * self.residual_norm < earlier.residual_norm:
             return False
         is_diverging = dense.norm(dual_move) > SETTINGS.divergence_ratio * dense.norm(primal_move)

@@ -23,7 +23,7 @@ from cvxnear.linalg.polyhedron import DualProjection
 from cvxnear.linalg.subspace import Subspace
 from cvxnear.model import GeneralRows, Model, Term
 from cvxnear.model.functions import Interval
-from cvxnear.reduce.iteration_cost import least_seconds
+from cvxnear.reduce.iteration_cost import admm_iteration_seconds
 
 
 class Splitting:
@@ -83,7 +83,7 @@ class Splitting:
     @cached_property
     def seconds_on_copies(self) -> float:
         """The estimated time of one iteration, without its x-step."""
-        return least_seconds(self.terms.values()) + 2 * self.map.seconds
+        return admm_iteration_seconds(self.terms.values()) + 2 * self.map.seconds
 
     @property
     def seconds(self) -> float:

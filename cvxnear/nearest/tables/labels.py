@@ -11,7 +11,7 @@ from contextlib import suppress
 import numpy as np
 
 from cvxnear.linalg import Array
-from cvxnear.reporting.text import listing
+from cvxnear.runtime.text import listing
 
 Labels = Sequence[Hashable]
 # What `read_csv` turns into NaN among the row labels, but leaves alone in the header.

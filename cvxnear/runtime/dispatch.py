@@ -3,17 +3,14 @@
 import os
 import uuid
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import BrokenExecutor, Executor, Future
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Executor, Future
 from contextlib import ExitStack, closing, contextmanager, nullcontext, suppress
 from itertools import islice
 from typing import Any, TypeVar
 
-import cvxpy as cp
-
-from cvxnear.reporting.text import abridged
+from cvxnear.runtime.streams import progress_bar
 from cvxnear.runtime.threads import BEST_ALONE, is_alone, one_thread
-from cvxnear.solve.monitor import progress_bar
 
 T = TypeVar("T")
 Task = Callable[[], Any]
@@ -21,45 +18,9 @@ Task = Callable[[], Any]
 CHUNK_TASKS = 32  # the most tasks in a chunk: enough to hide the cost of a round trip
 CHUNK_ENTRIES = 200_000  # the most matrix entries in a chunk, which bounds the size of a message
 CHUNKS_PER_WORKER = 3  # in flight, so that no worker waits for its next one
-ERRORS_SHOWN = 5  # in the message; the error holds them all
-BROKEN_EXECUTOR = (
-    "The executor broke, as a process pool does when a worker dies. "
-    "Solve the unfinished problems again on a new executor."
-)
 
 
-class BatchError(cp.SolverError):
-    """Some problems of a batch failed, and all the others were solved.
-
-    `errors` maps the index of each failure to its exception. `results` is what the call would have
-    returned, with None (in an array or a DataFrame, NaN) in those places.
-    """
-
-    __module__ = "cvxnear"  # pickles use the public name
-
-    def __init__(self, message: str, errors: dict[int, Exception], results: Any) -> None:
-        super().__init__(message)
-        self.errors = errors
-        self.results = results
-
-    def __reduce__(self) -> tuple[object, ...]:
-        return BatchError, (str(self), self.errors, self.results)
-
-
-def raise_failures(errors: dict[int, Exception], results: object, names: Sequence[str]) -> None:
-    """Raise a BatchError that lists the first few failures by name, if there are any."""
-    if not errors:
-        return
-    lines = [f"{len(errors)} of {len(names)} failed; the others are in this error's `results`."]
-    if any(isinstance(error, BrokenExecutor) for error in errors.values()):
-        lines.append(BROKEN_EXECUTOR)
-    failures = (f"{names[k]}: {type(error).__name__}: {error}" for k, error in errors.items())
-    lines += abridged(failures, len(errors), ERRORS_SHOWN, ", in this error's `errors`.")
-    first_error = next(iter(errors.values()))
-    raise BatchError("\n".join(lines), errors, results) from first_error
-
-
-def nothing() -> None:
+def empty_task() -> None:
     """A task that does nothing. It keeps the place of an item with no work for a worker."""
 
 
@@ -71,7 +32,7 @@ def attempt(task: Callable[[], T]) -> T | Exception:
         return error
 
 
-def outcomes(
+def run_tasks(
     tasks: Iterable[Task],
     count: int,
     entries: int,
@@ -99,7 +60,7 @@ def outcomes(
 
 
 @contextmanager
-def counting(progress: bool | None, total: int) -> Iterator[Callable[[int], object]]:
+def progress_counter(progress: bool | None, total: int) -> Iterator[Callable[[int], object]]:
     """Yield a function that adds finished problems to a progress bar, if there is one."""
     bar = progress_bar(progress, total=total, desc="cvxnear", unit="problem")
     if bar is None:

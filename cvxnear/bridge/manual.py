@@ -1,7 +1,7 @@
 """What `help` says about each solver."""
 
 from cvxnear.model.options import COMMON, RULES, Options
-from cvxnear.reporting.text import text_table
+from cvxnear.runtime.text import text_table
 
 SUMMARIES = {
     "AUTO": "Chooses the fastest method for the model, and changes it if it stalls.",

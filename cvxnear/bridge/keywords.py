@@ -6,8 +6,8 @@ from typing import Any
 
 import cvxpy as cp
 
+from cvxnear.bridge.solvers import Solver
 from cvxnear.model import Options
-from cvxnear.plugin.solvers import Solver
 
 # These matter only if the model goes to SCS.
 COMPILING = ("enforce_dpp", "ignore_dpp", "canon_backend", "use_quad_obj")

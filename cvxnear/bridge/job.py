@@ -8,6 +8,9 @@ from functools import partial
 import cvxpy as cp
 from cvxpy.reductions.solution import Solution
 
+from cvxnear.bridge import solutions
+from cvxnear.bridge.cache import WARM, Transient
+from cvxnear.bridge.fallback import Fallback, announce_scs, uncached_copy
 from cvxnear.detect.detection import Detection, detect
 from cvxnear.detect.finite import NotFinite
 from cvxnear.detect.reading import check_orders
@@ -15,9 +18,7 @@ from cvxnear.expressions.curvature import is_dcp
 from cvxnear.methods.method import WarmStart
 from cvxnear.model import Model, Options, Result
 from cvxnear.model.declined import Declined
-from cvxnear.plugin import solutions
-from cvxnear.plugin.cache import WARM, Transient
-from cvxnear.plugin.fallback import Fallback, announce_scs, as_solver_errors, uncached_copy
+from cvxnear.reporting.errors import as_solver_errors
 from cvxnear.reporting.summary import warn_of_routes
 from cvxnear.runtime.memory import require_memory
 from cvxnear.runtime.threads import threads_for
@@ -27,7 +28,7 @@ from cvxnear.solve import driver
 BYTES_TO_READ = 64
 
 
-def read(problem: cp.Problem, options: Options) -> Detection:
+def read_problem(problem: cp.Problem, options: Options) -> Detection:
     """Check that the problem is DCP, continuous and small enough, and detect its models.
 
     Raises Declined if it is valid but not recognised, and so must go to SCS.
@@ -68,7 +69,7 @@ class ProblemSolve:
         self.fallback = Fallback(problem, options, cache, warm)
         self.detection: Detection | None = None
         try:
-            self.detection = read(problem, options)
+            self.detection = read_problem(problem, options)
         except Declined as declined:
             self.declined_reason = str(declined)
         self.setup_seconds = time.perf_counter() - started

@@ -5,14 +5,16 @@ from typing import Any, Self, SupportsIndex
 
 from cvxpy.reductions.solvers.conic_solvers.scs_conif import SCS
 
+from cvxnear.bridge import bisection
+from cvxnear.bridge.citations import bibtex
+from cvxnear.bridge.fallback import announce_scs, with_finite_bounds
+from cvxnear.bridge.manual import manual
 from cvxnear.model import Options
-from cvxnear.plugin import bisection
-from cvxnear.plugin.citations import bibtex
-from cvxnear.plugin.fallback import announce_scs, with_finite_bounds
-from cvxnear.plugin.manual import manual
 from cvxnear.reporting.notices import warn_caller
 from cvxnear.runtime.interrupts import KEEP_CTRL_C
 from cvxnear.solve.policy import AUTO, METHODS
+
+NOT_ATTACHED = "cvxnear cannot attach to this version of CVXPY"
 
 
 class Solver(str, SCS):
@@ -22,6 +24,7 @@ class Solver(str, SCS):
     """
 
     __module__ = "cvxnear"
+    is_attached = False  # whether the hook works, so that CVXPY hands us problems uncompiled
 
     def name(self) -> str:
         return str(self)

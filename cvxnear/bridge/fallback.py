@@ -2,8 +2,6 @@
 
 import math
 import time
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
 
@@ -11,12 +9,13 @@ import cvxpy as cp
 import numpy as np
 from cvxpy.reductions.solution import Solution
 
+from cvxnear.bridge.cache import COMPILER_SETTINGS, SCS_COPY, SCS_COPY_SETTINGS, Transient
+from cvxnear.bridge.solutions import attributes, report_of, unpack
 from cvxnear.expressions.footprint import conic_bytes
 from cvxnear.expressions.trees import post_order
 from cvxnear.model import Options
 from cvxnear.model.declined import Declined
-from cvxnear.plugin.cache import COMPILER_SETTINGS, SCS_COPY, SCS_COPY_SETTINGS, Transient
-from cvxnear.plugin.solutions import attributes, report_of, unpack
+from cvxnear.reporting.errors import as_solver_errors
 from cvxnear.reporting.notices import announce, warn_caller
 from cvxnear.reporting.report import Report
 from cvxnear.runtime.interrupts import KEEP_CTRL_C
@@ -31,18 +30,6 @@ VERIFY_ALLOWANCE = 30
 def uncached_copy(problem: cp.Problem) -> cp.Problem:
     """A new Problem with the same objective and constraint objects, and an empty cache."""
     return cp.Problem(problem.objective, problem.constraints)
-
-
-@contextmanager
-def as_solver_errors(options: Options) -> Iterator[None]:
-    """Turn a declined model, or a failure in linear algebra, into CVXPY's SolverError."""
-    try:
-        yield
-    except (Declined, np.linalg.LinAlgError) as error:
-        cause = error if isinstance(error, Declined) else f"numerical failure: {error}".rstrip(".")
-        forbidden = "" if options.fallback else ", and fallback=False"
-        message = f"{options.solver} cannot take this model{forbidden}: {cause}."
-        raise cp.SolverError(message) from None
 
 
 def announce_scs(reason: str, options: Options) -> None:
