@@ -11,6 +11,7 @@ from importlib.metadata import version
 from pathlib import Path
 
 import families
+from ablation import ablation
 from batch import batches
 from consumers import consumers
 from everyday_calls import everyday
@@ -28,7 +29,7 @@ LIBRARIES = ("NumPy", "SciPy", "CVXPY", "SCS", "Clarabel")
 
 # A section takes the command's settings, and yields lines of Markdown.
 ON_THE_PAGE = families.by_name(
-    repairs, peers, field, variants, everyday, specialists, warm, routing, batches
+    repairs, peers, field, variants, everyday, specialists, warm, routing, batches, ablation
 )
 SECTIONS = ON_THE_PAGE | families.by_name(consumers)  # whose table is for docs/one-call.md
 

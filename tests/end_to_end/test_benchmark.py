@@ -7,6 +7,7 @@ import subprocess
 import sys
 import time
 
+import ablation
 import pytest
 from field_race import Race, Run
 from measure import deadline, in_child
@@ -62,3 +63,11 @@ def test_a_child_is_stopped_at_its_deadline():
 )
 def test_a_race_gives_a_gain_only_for_a_right_answer(ours, peer, cell):
     assert str(Race(ours, peer)) == cell
+
+
+@pytest.mark.parametrize("name", ablation.MECHANISMS)
+def test_each_patch_of_the_ablation_switches_its_mechanism_off(name):
+    case = ablation.MECHANISMS[name].example
+    assert name in ablation.mechanisms_used(case)
+    with ablation.switched_off(name):
+        assert name not in ablation.mechanisms_used(case)
