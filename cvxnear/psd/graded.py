@@ -11,16 +11,17 @@ import numpy as np
 from cvxnear.linalg import dense
 from cvxnear.linalg.dense import Array, adjoint, times
 
-# One decomposition resolves eigenvalues down to this share of its largest, to about eleven digits.
-RESOLVED = 1e-5
-# Each level of refinement resolves five more decades. Beyond this many, the judge refuses.
+# One decomposition resolves eigenvalues down to this share of its largest, to about twelve digits.
+# The judge may ask for eleven, of a multiplier.
+RESOLVED = 1e-4
+# Each level of refinement resolves four more decades. Beyond this many, the judge refuses.
 MAX_LEVELS = 20
 
 
 def eigh(upper: Array) -> tuple[Array, Array]:
     """Ascending eigenvalues and their vectors, as `dense.eigh` gives them. Overwrites `upper`.
 
-    In double precision, a graded matrix is reproduced to about 1e-11 dᵢdⱼ in entry (i, j).
+    In double precision, a graded matrix is reproduced to about 1e-12 dᵢdⱼ in entry (i, j).
     """
     is_double = upper.dtype.char in "dD"
     if not is_double or len(upper) < 2 or not is_graded(upper.diagonal().real):
