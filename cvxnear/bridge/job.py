@@ -28,7 +28,7 @@ from cvxnear.solve import driver
 BYTES_TO_READ = 64
 
 
-def read_problem(problem: cp.Problem, options: Options) -> Detection:
+def check_and_detect(problem: cp.Problem, options: Options) -> Detection:
     """Check that the problem is DCP, continuous and small enough, and detect its models.
 
     Raises Declined if it is valid but not recognised, and so must go to SCS.
@@ -69,7 +69,7 @@ class ProblemSolve:
         self.fallback = Fallback(problem, options, cache, warm)
         self.detection: Detection | None = None
         try:
-            self.detection = read_problem(problem, options)
+            self.detection = check_and_detect(problem, options)
         except Declined as declined:
             self.declined_reason = str(declined)
         self.setup_seconds = time.perf_counter() - started

@@ -31,7 +31,7 @@ class Method(Generic[State]):
     """An iteration on one prepared model. Only `step`, `settle` and `pause` move the iterate."""
 
     name: ClassVar[str]
-    paper: ClassVar[str]  # its key in plugin/citations.py
+    paper: ClassVar[str]  # its key in bridge/citations.py
     own_options: ClassVar[tuple[str, ...]] = ()
     budget: ClassVar[int] = 50_000  # iterations, unless the user sets max_iters
     patience: ClassVar[int] = 10  # iterations without progress before certificates are tried

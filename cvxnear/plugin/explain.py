@@ -8,7 +8,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from cvxnear.bridge.job import read_problem
+from cvxnear.bridge.job import check_and_detect
 from cvxnear.bridge.keywords import parse_options, require_no_solver, require_problem, rerouting
 from cvxnear.bridge.solvers import NOT_ATTACHED, Solver, find_solver, require_solver
 from cvxnear.model.declined import Declined
@@ -45,7 +45,7 @@ def explain(problem: cp.Problem, solver: str = policy.AUTO, **options: Any) -> E
     if not Solver.is_attached:
         return Explanation(cp.SCS, NOT_ATTACHED)
     try:
-        plans = driver.plans(read_problem(problem, settings).models, settings)
+        plans = driver.plans(check_and_detect(problem, settings).models, settings)
     except Declined as declined:
         return Explanation(cp.SCS, str(declined))
     return Explanation(

@@ -7,7 +7,7 @@ import cvxpy as cp
 import numpy as np
 
 from cvxnear.bridge.fallback import Fallback, announce_scs
-from cvxnear.bridge.job import read_problem
+from cvxnear.bridge.job import check_and_detect
 from cvxnear.detect.affine import densified
 from cvxnear.detect.finite import check_constants
 from cvxnear.linalg import Array
@@ -69,7 +69,7 @@ def _least_violating_points(violation: cp.Problem, options: Options) -> Iterator
     started = time.perf_counter()
     check_constants(violation)
     try:
-        detection = read_problem(violation, options)
+        detection = check_and_detect(violation, options)
     except Declined as declined:
         announce_scs(str(declined), options)
         solution = Fallback(violation, options, {}, False).solve(str(declined), 0.0)

@@ -88,9 +88,9 @@ def test_clarabel_runs_in_a_child_after_it_ran_in_the_parent():
 from cvxnear.solve.policy import plan
 from cvxnear.methods.general_solvers import Clarabel
 from cvxnear.model import Options
-from cvxnear.bridge.job import read_problem
+from cvxnear.bridge.job import check_and_detect
 
-(model,) = read_problem(solve(25), Options()).models
+(model,) = check_and_detect(solve(25), Options()).models
 work = Clarabel(plan(model, Options()).prepared, Options()).solve
 work()
 in_a_child(work)

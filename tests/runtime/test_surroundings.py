@@ -101,7 +101,7 @@ import os, threading, clarabel, numpy as np, cvxpy as cp, cvxnear
 from cvxnear.solve.policy import plan
 from cvxnear.methods.general_solvers import Clarabel
 from cvxnear.model import Options
-from cvxnear.bridge.job import read_problem
+from cvxnear.bridge.job import check_and_detect
 
 def panicking(P, q, A, b, cones, settings, solver=clarabel.DefaultSolver):
     os.write(2, b"written meanwhile\\n")
@@ -110,7 +110,7 @@ def panicking(P, q, A, b, cones, settings, solver=clarabel.DefaultSolver):
 
 def run():
     X = cp.Variable((4, 4), PSD=True)
-    (model,) = read_problem(cp.Problem(cp.Minimize(cp.sum_squares(X + 1))), Options()).models
+    (model,) = check_and_detect(cp.Problem(cp.Minimize(cp.sum_squares(X + 1))), Options()).models
     try:
         Clarabel(plan(model, Options()).prepared, Options()).solve()
     except np.linalg.LinAlgError as error:

@@ -9,7 +9,7 @@ import cvxnear
 from support.comparison import compare
 from support.matrices import SMALL, indefinite
 
-METHODS = ["PADM", "NEWTON", "AMA", "PAMA", "PROCRUSTES", "AUTO"]
+METHODS = ["PADM", "NEWTON", "INTERIOR", "AMA", "PAMA", "PROCRUSTES", "AUTO"]
 every_method = pytest.mark.parametrize("solver", METHODS)
 general_methods = pytest.mark.parametrize("solver", [m for m in METHODS if m != "PROCRUSTES"])
 any_weights = pytest.mark.parametrize("solver", ["PADM", "AUTO"])

@@ -17,7 +17,7 @@ from cvxpy.lin_ops.lin_utils import ID_COUNTER
 import cvxnear
 
 from support.matrices import indefinite
-from support.problems import METHODS, foreign, nearest, triangle
+from support.problems import foreign, nearest, triangle
 
 C = indefinite(60)  # large enough for a warm start to hold a tracked decomposition
 LABELS = list("abcde")
@@ -52,9 +52,10 @@ def denoised():
     return cvxnear.two_block.solve(fit, variation, np.zeros(59), gamma=1.0, accelerate=True)
 
 
+RELEASED_SOLVERS = ["PADM", "NEWTON", "AMA", "PAMA", "PROCRUSTES", "AUTO"]  # in every release
 # Each solved problem: a builder, its solver and its options.
 PROBLEMS = {
-    **{name: (lambda: nearest(C)[0], name, {"verify": True}) for name in METHODS},
+    **{name: (lambda: nearest(C)[0], name, {"verify": True}) for name in RELEASED_SOLVERS},
     "printed iteration": (lambda: nearest(C)[0], "PADM", {"r": -0.4, "s": -0.4}),
     "larger model": (lambda: nearest(C, lambda X: [cp.lambda_max(X) <= 4])[0], "AUTO", {}),
     "SCS fallback": (foreign, "AUTO", {}),
