@@ -89,7 +89,7 @@ def _values_and_magnitudes(
     return values, magnitudes
 
 
-def without_cancelled(rows: Matrix | Operator, argument: Affine) -> Matrix | Operator:
+def with_rounding_rows_zeroed(rows: Matrix | Operator, argument: Affine) -> Matrix | Operator:
     """`rows`, the linear map of `argument`, with zeros in the rows that are only rounding error.
 
     Σ W ∘ (X − Xᵀ), for a symmetric X, is such a row.

@@ -110,7 +110,7 @@ class ConstantRows:
 
         It goes by the objective; failing that, by the linear constraints that x = 0 violates;
         failing that, by the others, but as those may be far from binding it is then at most 1.
-        Medians keep one huge number from excusing a false row.
+        With medians, one huge number cannot widen the tolerance until a violated row passes.
         """
         from_objective: list[float] = []
         from_violated: list[float] = []

@@ -112,9 +112,9 @@ def _project(x: Array, span: slice, constraint: Term) -> None:
     z = constraint.argument(x)
     cone = constraint.function.cone
     if cone:
-        # `signed` projects on the cone of multipliers, whose packed form is −multiplicity · matrix.
+        # `valid_multiplier` projects on the cone of multipliers, whose packed form is −multiplicity · matrix.
         factors = -cone.packing.multiplicity()
-        x[span] = constraint.map.adjoint(cone.signed(z * factors) / factors)[span]
+        x[span] = constraint.map.adjoint(cone.valid_multiplier(z * factors) / factors)[span]
         return
     clipped = constraint.function.prox(z, 1.0)
     is_outside = clipped != z

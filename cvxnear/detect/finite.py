@@ -41,7 +41,7 @@ def check_piece(piece: Piece, blocks: list[VariableBlock], owner: Owner) -> None
     that the term comes from, and `blocks` are the model's variables.
     """
     argument = piece.argument
-    weights = piece.function.steepness(np.ones(argument.size))
+    weights = piece.function.typical_slope(np.ones(argument.size))
     if not all(np.isfinite(array).all() for array in (*coefficients(argument.parts), weights)):
         raise not_finite(piece.label, owner)
     is_bad = ~np.isfinite(spread(argument.constant, argument.size))

@@ -7,7 +7,7 @@ import numpy as np
 
 from cvxnear.detect import affine
 from cvxnear.detect.affine import Affine
-from cvxnear.detect.cancellation import without_cancelled
+from cvxnear.detect.cancellation import with_rounding_rows_zeroed
 from cvxnear.detect.matrix_products import SPARSE_ROW_LENGTH
 from cvxnear.linalg import Array
 from cvxnear.linalg.entries import Entries, Flat
@@ -74,14 +74,14 @@ def _coefficient_matrix(argument: Affine, width: int) -> Matrix:
         matrix = Matrix.of([entries for _, entries in argument.parts], argument.size, width)
         hold(matrix.bytes)
     hold(matrix.bytes)  # for a copy, since the rows will be stacked or scaled
-    return without_cancelled(matrix, argument).written
+    return with_rounding_rows_zeroed(matrix, argument).written
 
 
 def linear_map(argument: Affine, width: int) -> Matrix | Operator:
     """The map A of the expression A x + b: explicit rows if they are affordable, else factors."""
     rows = as_rows(argument, width)
     if rows is None:
-        return without_cancelled(Operator(argument.parts, argument.size, width), argument)
+        return with_rounding_rows_zeroed(Operator(argument.parts, argument.size, width), argument)
     return _coefficient_matrix(rows, width)
 
 

@@ -142,7 +142,7 @@ class SumReader:
 
     def _add_affine_squares(self, atom: cp.Expression, argument: Affine, weights: Flat) -> None:
         """Σ w |z|² for an affine z. Its real and imaginary parts each get the weights."""
-        if not self.interpreter.all_finite:  # a zero weight excuses a NaN, and scaling clears it
+        if not self.interpreter.all_finite:  # a NaN with zero weight is allowed; scaling clears it
             argument = argument.scale(np.not_equal(weights, 0).astype(float))
         argument = _as_real(argument, atom)
         if argument.size > atom.args[0].size and not is_scalar(weights):

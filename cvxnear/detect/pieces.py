@@ -33,7 +33,7 @@ class SumOfSquares(Function):
 
     weight: Numbers
 
-    def steepness(self, size: Array) -> Numbers:
+    def typical_slope(self, size: Array) -> Numbers:
         return 2 * self.weight * size
 
     @property

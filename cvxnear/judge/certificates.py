@@ -68,7 +68,9 @@ class Refuter:
                 misses[span] = function.domain.prox(rows.offset[span], 1.0) - rows.offset[span]
         if misses.any():
             squares = rows.terms(self.sizes) ** 2
-            moves = rows.pushed(misses / np.where(squares > 0, squares, np.inf)) * self.sizes**2
+            moves = (
+                rows.adjoint_terms(misses / np.where(squares > 0, squares, np.inf)) * self.sizes**2
+            )
         for floor in model.floors:
             moves[floor.span] = np.maximum(moves[floor.span], floor.sign * -floor.offset)
         return self.measure.of_unknowns(np.maximum(self.sizes, moves))
@@ -81,7 +83,7 @@ class Refuter:
         ceilings[bounds.where] = np.maximum(np.abs(bounds.lower), np.abs(bounds.upper))
         for floor in model.floors:
             variances = np.maximum(floor.limits(bounds, floor.cone.packing.diagonal)[1], 0.0)
-            is_free = floor.cone.packing.lesser(1.0 * np.isfinite(variances)) == 0
+            is_free = floor.cone.packing.pairwise_minimum(1.0 * np.isfinite(variances)) == 0
             entries = floor.cone.packing.outer(np.sqrt(np.nan_to_num(variances, posinf=0.0)))
             entries = np.where(is_free, np.inf, entries + np.abs(floor.offset))
             ceilings[floor.span] = np.minimum(ceilings[floor.span], entries)
@@ -99,7 +101,7 @@ class Refuter:
         wanted = -imbalance[bounds.where]
         limits = np.where(wanted > 0, bounds.upper, -bounds.lower)
         distant = limits > DISTANT * self.sizes[bounds.where]
-        blocked = bounds.interval.signed(np.where(distant, 0.0, wanted))
+        blocked = bounds.interval.valid_multiplier(np.where(distant, 0.0, wanted))
         imbalance[bounds.where] += blocked
         return Farkas(blocked, -(support + bounds.interval.support(blocked)), imbalance)
 
@@ -112,10 +114,12 @@ class Refuter:
         a floor's multiplier only has to be semidefinite on the face that presolve has found.
         """
         model = self.model
-        ys = [term.function.signed(y) for term, y in zip(model.terms, proposal, strict=True)]
+        ys = [
+            term.function.valid_multiplier(y) for term, y in zip(model.terms, proposal, strict=True)
+        ]
         for floor in model.floors:
             if on_faces and floor.cone.null is not None:
-                ys[floor.term] = self._signed_on_face(floor, proposal[floor.term])
+                ys[floor.term] = self._valid_on_face(floor, proposal[floor.term])
         farkas = self.farkas(ys)
         blocked, gain, imbalance = farkas
         if self._leaves_no_interior(ys, farkas):
@@ -127,7 +131,7 @@ class Refuter:
         is_left = misses > STRICTNESS * terms
         if is_left.any() and not gain > 2 * dense.dot(misses[is_left], self.ceilings[is_left]):
             return None
-        pressed = np.where(blocked != 0, model.bounds.interval.pressed(blocked), 0.0)
+        pressed = np.where(blocked != 0, model.bounds.interval.active_limits(blocked), 0.0)
         constants = gain + dense.dot(np.abs(blocked), np.abs(pressed))
         for term, y in zip(model.terms, ys, strict=True):
             constants += float(np.abs(y * term.offset).sum())
@@ -138,15 +142,15 @@ class Refuter:
 
     def _terms(self, ys: list[Array], blocked: Array) -> Array:
         """The size of the terms in each entry of the imbalance."""
-        terms = self.rows.pushed(self.rows.pooled(np.abs(self.rows.multipliers(ys))))
+        terms = self.rows.adjoint_terms(self.rows.evened_sizes(np.abs(self.rows.multipliers(ys))))
         terms[self.model.bounds.where] += np.abs(blocked)
         for floor in self.model.floors:
-            terms[floor.span] += self.model.terms[floor.term].function.pooled(
+            terms[floor.span] += self.model.terms[floor.term].function.evened_sizes(
                 np.abs(ys[floor.term])
             )
         return terms
 
-    def _signed_on_face(self, floor: Floor, y: Array) -> Array:
+    def _valid_on_face(self, floor: Floor, y: Array) -> Array:
         """The multiplier of an S near that of y, with VᴴSV ⪰ 0 for a basis V of the face."""
         cone = floor.cone
         assert cone.null is not None

@@ -1,7 +1,7 @@
 """The further conditions for a model with a log_det.
 
 A logarithm feels a relative change of the least eigenvalue as much as one of the largest. So the
-terms that cancel in a nearly singular matrix, however large they are, must excuse nothing here.
+terms that cancel in a nearly singular matrix, however large they are, must not widen a tolerance.
 """
 
 import math

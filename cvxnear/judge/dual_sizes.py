@@ -47,7 +47,7 @@ class DualMeasure:
         model, rows = self.model, self.rows
         shares = self._row_shares(point.x, primal.rows)
         magnitudes = np.abs(rows.multipliers(point.multipliers))
-        pooled = rows.pooled(magnitudes)
+        pooled = rows.evened_sizes(magnitudes)
         of_rows = np.where(shares < 1, np.maximum(shares * pooled, magnitudes), pooled)
         of_floors = [
             np.abs(point.multipliers[f.term][f.cone.packing.diagonal]) for f in model.floors
@@ -69,12 +69,12 @@ class DualMeasure:
 
         # A multiplier's size is what it is, plus what it would naturally be.
         multipliers = {}
-        row_sizes = rows.pooled(primal.rows) + TINY
+        row_sizes = rows.evened_sizes(primal.rows) + TINY
         natural = self._natural_multipliers(gradient)
         natural = np.where(natural > 0, natural, least_cost / row_sizes)
         pooled += np.minimum(natural, most_cost / row_sizes)
         for k, span in rows.spans.items():
-            multipliers[k] = model.terms[k].function.condensed(pooled[span])
+            multipliers[k] = model.terms[k].function.sizes_for_mismatch(pooled[span])
         for floor, diagonal in zip(model.floors, of_floors, strict=True):
             variances = primal.unknowns[floor.diagonal]
             natural = self._natural_diagonal(floor, gradient, variances)
@@ -93,7 +93,7 @@ class DualMeasure:
         if rows.under_norms:
             z = np.abs(rows.map.apply(x) + rows.offset)
             for function, span in rows.under_norms:
-                typical = function.pooled(z[span]) + TINY
+                typical = function.evened_sizes(z[span]) + TINY
                 shares[span] = np.minimum(EVEN * row_sizes[span] / typical, 1.0)
         return shares
 
@@ -113,7 +113,7 @@ class DualMeasure:
             sizes += self._of_cost_rows(point.x, primal, of_rows, shares, is_smooth=sizes > 0)
         for floor in model.floors:
             if model.terms[floor.term].function.barrier:
-                sizes[floor.span] += floor.cone.pooled(np.abs(point.multipliers[floor.term]))
+                sizes[floor.span] += floor.cone.evened_sizes(np.abs(point.multipliers[floor.term]))
         return sizes
 
     def _of_cost_rows(
@@ -133,23 +133,27 @@ class DualMeasure:
         is_smooth = is_smooth | (sizes > 0)
         if not is_smooth.all():
             sizes += LEAST_SHARE * self._gentlest_slopes(primal.rows, shares) * ~is_smooth
-        sizes += rows.pushed(slopes)
-        is_read = primal.unknowns * rows.pushed(is_cost / np.maximum(primal.rows, TINY)) > LOST
+        sizes += rows.adjoint_terms(slopes)
+        is_read = (
+            primal.unknowns * rows.adjoint_terms(is_cost / np.maximum(primal.rows, TINY)) > LOST
+        )
         return sizes * is_read
 
     def _gentlest_slopes(self, row_sizes: Array, shares: Array) -> Array:
         """Σ a² / √(Σ a² / slope²) over the penalties' rows, which is about the least |a| · slope.
 
-        A steep penalty must not excuse an error that a gentle one would feel.
+        A steep penalty must not widen the tolerance beyond what a gentle one allows.
         """
         rows = self.rows
         slopes = np.zeros(rows.size)
         for function, span in rows.functions:
             if not function.is_constraint:
-                slopes[span] = spread(function.steepness(row_sizes[span] + TINY), slopes[span].size)
+                slopes[span] = spread(
+                    function.typical_slope(row_sizes[span] + TINY), slopes[span].size
+                )
         slopes *= shares
         is_sloped = slopes > 0
-        inverse = rows.pushed(is_sloped / np.maximum(slopes, TINY))
+        inverse = rows.adjoint_terms(is_sloped / np.maximum(slopes, TINY))
         return rows.squared.adjoint(1.0 * is_sloped) / np.where(inverse > 0, inverse, np.inf)
 
     def _of_constraints(self, of_rows: Array, of_floors: list[Array]) -> Array:
@@ -157,7 +161,7 @@ class DualMeasure:
 
         A floor's is given by its diagonal, and adds √(SᵢᵢSⱼⱼ) to entry (i, j).
         """
-        sizes = self.rows.pushed(of_rows * self.rows.is_constraint)
+        sizes = self.rows.adjoint_terms(of_rows * self.rows.is_constraint)
         for floor, diagonal in zip(self.model.floors, of_floors, strict=True):
             sizes[floor.span] += floor.cone.packing.outer(np.sqrt(diagonal))
         return sizes
@@ -191,7 +195,7 @@ class DualMeasure:
             return np.zeros(0)
         inverse = np.divide(1.0, gradient, np.zeros(gradient.size), where=gradient > TINY)
         inverse[self._fixed] = 0.0
-        total = self.rows.pooled(self.rows.terms(inverse))
+        total = self.rows.evened_sizes(self.rows.terms(inverse))
         return 1 / np.where(total > 0, total, np.inf)
 
     def _natural_diagonal(self, floor: Floor, gradient: Array, variances: Array) -> Array:

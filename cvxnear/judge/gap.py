@@ -77,8 +77,8 @@ def distance_from_exact_fit(rows: Rows, x: Array, sizes: PrimalSizes) -> float:
     for function, span in rows.functions:
         if not function.is_constraint:
             # A proximal step as long as the argument's size goes most of the way to the minimum.
-            size = function.pooled(sizes.rows[span]) + TINY
-            rho = spread(function.steepness(size), size.size) / size + TINY
+            size = function.evened_sizes(sizes.rows[span]) + TINY
+            rho = spread(function.typical_slope(size), size.size) / size + TINY
             nearest = function.prox(z[span], rho if function.elementwise else rho[0])
             misses.append(dense.largest((z[span] - nearest) / (sizes.rows[span] + TINY)))
     return float(np.max(misses))

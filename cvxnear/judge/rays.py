@@ -10,7 +10,7 @@ from cvxnear.judge.sizes import LONGEST_CHAIN, TINY
 from cvxnear.linalg import Array, dense
 from cvxnear.linalg.maps import Slice
 from cvxnear.model import Model
-from cvxnear.model.term_sizes import own_sizes, pushed, term_sizes
+from cvxnear.model.term_sizes import adjoint_terms, own_sizes, term_sizes
 
 # Along a ray the objective must fall by at least this share of the terms that make up its slope.
 LEAST_DESCENT = 1e-6
@@ -45,7 +45,7 @@ def is_descent_ray(model: Model, direction: Array) -> bool:
         return False
     for term in model.terms:
         function = term.function
-        sizes = function.pooled(term_sizes(term, lengths, constant=False) + TINY)
+        sizes = function.evened_sizes(term_sizes(term, lengths, constant=False) + TINY)
         image = term.map.apply(ray)
         violation = max(violation, dense.largest(function.recession(image / sizes)[0]))
         if not function.is_constraint:
@@ -90,6 +90,6 @@ def _masked_lengths(model: Model, lengths: Array) -> Array:
         before = lengths
         for term in coupling:
             gain = term.map.squared.adjoint(np.ones(term.map.size))
-            rows = pushed(term, term_sizes(term, before, constant=False))
+            rows = adjoint_terms(term, term_sizes(term, before, constant=False))
             lengths = np.maximum(lengths, np.divide(rows, gain, 0 * gain, where=gain > 0))
     return lengths

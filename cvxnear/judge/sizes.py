@@ -208,7 +208,7 @@ class Sizes:
 
 def _within_limits(term: Term, row_sizes: Array) -> Array:
     """The size of each row's limit, kept between a share of the row's terms and all of them."""
-    of_terms = term.function.pooled(row_sizes)
+    of_terms = term.function.evened_sizes(row_sizes)
     limits = term.function.limits(of_terms.size)
     clipped = np.clip(limits, LEAST_SHARE * of_terms, of_terms)
     return np.where(of_terms > 0, clipped, np.minimum(limits, 1))

@@ -63,11 +63,11 @@ class WeightedCone(NamedTuple):
         """The Lagrangian's linear part. A multiplier counts only if its constraint is active."""
         model, bounds = self.model, self.model.bounds
         slope = np.zeros(model.size) if model.linear is None else model.linear.copy()
-        slack = np.abs(bounds.interval.pressed(of_bounds) - point.x[bounds.where])
+        slack = np.abs(bounds.interval.active_limits(of_bounds) - point.x[bounds.where])
         slope[bounds.where] += np.where(slack <= tolerances[bounds.where], of_bounds, 0.0)
         if rows := model.rows:
             y = point.multipliers[rows.term]
-            slack = np.abs(rows.interval.pressed(y) - rows.matrix.apply(point.x))
+            slack = np.abs(rows.interval.active_limits(y) - rows.matrix.apply(point.x))
             is_active = slack <= term_sizes(model.terms[rows.term], tolerances, constant=False)
             slope += rows.matrix.adjoint(np.where(is_active, y, 0.0))
         return slope

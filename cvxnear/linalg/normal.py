@@ -25,28 +25,30 @@ from cvxnear.linalg.subspace import Subspace
 def cheapest(
     maps: Sequence[LinearMap],
     space: Subspace,
-    uniform: Sequence[int] = (),
+    evenly_weighted: Sequence[int] = (),
     stiff: Sequence[int] = (),
 ) -> NormalSolver:
     """The solver of the normal equations that should take the least time in a typical run.
 
-    `uniform` numbers the maps whose weights will all be equal, and `stiff` those that will have
+    `evenly_weighted` numbers the maps whose weights will all be equal, and `stiff` those that will have
     some weights far above all the others.
     """
-    best = _cheapest_dense(maps, space, uniform)
+    best = _cheapest_dense(maps, space, evenly_weighted)
     if TYPICAL_SOLVES * PreconditionedCG.product_seconds(maps) < best.seconds:
-        iterative = PreconditionedCG(maps, space, uniform, stiff)
+        iterative = PreconditionedCG(maps, space, evenly_weighted, stiff)
         if iterative.seconds < best.seconds:
             best = iterative
     return SparseWoodbury.cheaper_than(best.seconds, maps, space) or best
 
 
 def _cheapest_dense(
-    maps: Sequence[LinearMap], space: Subspace, uniform: Sequence[int]
+    maps: Sequence[LinearMap], space: Subspace, evenly_weighted: Sequence[int]
 ) -> NormalSolver:
     """The cheapest of the direct solvers whose cost is known without estimating any fill."""
     cholesky = DenseCholesky(maps, space)
-    by_blocks = (BlockDiagonal(maps, space, k) for k in uniform if k in cholesky.regressions)
+    by_blocks = (
+        BlockDiagonal(maps, space, k) for k in evenly_weighted if k in cholesky.regressions
+    )
     return min([cholesky, *by_blocks], key=lambda solver: solver.seconds)
 
 
@@ -63,19 +65,21 @@ class PreconditionedCG(NormalSolver):
     REDUCTION = 1e-3  # of the residual; each solve corrects the last, so a few digits are enough
     MOST_STEPS = 300  # in one solve; the next one goes on from there
     STIFF_SLOWDOWN = 30  # the factor on the steps if stiff rows are not in the preconditioner
-    PATIENCE = 0.2  # a direct solver takes over once the steps have cost this share of its run
+    TAKEOVER_SHARE = (
+        0.2  # a direct solver takes over once the steps have cost this share of its run
+    )
     REVIEW_GROWTH = 1.5  # one is looked for whenever the time spent has grown by this factor
 
     def __init__(
         self,
         maps: Sequence[LinearMap],
         space: Subspace,
-        uniform: Sequence[int] = (),
+        evenly_weighted: Sequence[int] = (),
         stiff: Sequence[int] = (),
     ) -> None:
-        """`uniform` and `stiff` are as in `cheapest`."""
+        """`evenly_weighted` and `stiff` are as in `cheapest`."""
         super().__init__(maps, space)
-        self.uniform = uniform
+        self.evenly_weighted = evenly_weighted
         self.direct: NormalSolver | None = None
         self.steps = 0
         self.solves = 0
@@ -154,8 +158,8 @@ class PreconditionedCG(NormalSolver):
         """Switch to a direct solver, if its whole run is cheaper than the steps so far predict."""
         spent = self.steps * self.step_seconds
         self.next_review = self.REVIEW_GROWTH * spent
-        budget = spent / max(self.PATIENCE, self.solves / TYPICAL_SOLVES)
-        best = _cheapest_dense(self.maps, self.space, self.uniform)
+        budget = spent / max(self.TAKEOVER_SHARE, self.solves / TYPICAL_SOLVES)
+        best = _cheapest_dense(self.maps, self.space, self.evenly_weighted)
         # Estimating a sparse factor costs a share of it, so none beyond the budget is tried.
         best = SparseWoodbury.cheaper_than(min(budget, best.seconds), self.maps, self.space) or best
         if best.seconds < budget:

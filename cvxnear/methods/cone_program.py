@@ -68,7 +68,7 @@ class ConeProgram:
         self.argument_scales: list[Array] = []
         variable_count = model.size
         for k, (term, entry_scales) in enumerate(_all_terms(prepared)):
-            scale = term.function.pooled(entry_scales)
+            scale = term.function.evened_sizes(entry_scales)
             self.argument_scales.append(scale)
             epigraph = term.function.epigraph(scale)
             matrix = term.map.written.sparse()

@@ -19,7 +19,7 @@ def own_sizes(model: Model, x: Array) -> Array:
     sizes = np.abs(x)
     for floor in model.floors:
         span = sizes[floor.span]
-        np.maximum(span, floor.cone.pooled(span), out=span)
+        np.maximum(span, floor.cone.evened_sizes(span), out=span)
     return sizes
 
 
@@ -28,7 +28,7 @@ def term_sizes(term: Term | Square, sizes: Array, constant: bool = True) -> Arra
     return np.sqrt(term.map.squared.apply(sizes**2) + constant * term.offset**2)
 
 
-def pushed(term: Term | Square, multipliers: Array) -> Array:
+def adjoint_terms(term: Term | Square, multipliers: Array) -> Array:
     """The root of the sum of the squares of the terms in each entry of Aᵀy."""
     return np.sqrt(term.map.squared.adjoint(multipliers**2))
 
@@ -42,11 +42,11 @@ class Rows:
     def __init__(self, model: Model) -> None:
         numbers = [k for k in range(len(model.terms)) if model.floor_of(k) is None]
         mapped: list[Square | Term] = [*model.squares, *(model.terms[k] for k in numbers)]
-        places = spans([own.map.size for own in mapped])
+        places = spans([part.map.size for part in mapped])
         self.model = model
-        self.map = Stacked([own.map for own in mapped], model.size)
+        self.map = Stacked([part.map for part in mapped], model.size)
         self.size = self.map.size
-        self.offset = joined([spread(own.offset, own.map.size) for own in mapped])
+        self.offset = joined([spread(part.offset, part.map.size) for part in mapped])
         # The rows of the squares come first. Then come those of each term, by its number.
         self.of_squares = slice(0, sum(square.map.size for square in model.squares))
         self.spans = dict(zip(numbers, places[len(model.squares) :], strict=True))
@@ -59,7 +59,7 @@ class Rows:
     @cached_property
     def squared(self) -> Stacked:
         """The map whose coefficients are the squares of these."""
-        return Stacked([own.squared for own in self.map.maps], self.model.size)
+        return Stacked([part.squared for part in self.map.maps], self.model.size)
 
     @cached_property
     def is_constraint(self) -> Array:
@@ -71,23 +71,23 @@ class Rows:
     @cached_property
     def reads_an_unknown(self) -> Array:
         """Marks the rows that have a coefficient above the rounding of its column."""
-        columns = self.pushed(np.ones(self.size))
+        columns = self.adjoint_terms(np.ones(self.size))
         return self.terms(1 / np.where(columns > 0, columns, np.inf)) > ROUNDED_COEFFICIENT
 
     def terms(self, sizes: Array) -> Array:
         """The root of the sum of the squares of the terms in each row of A x."""
         return np.sqrt(self.squared.apply(sizes**2))
 
-    def pushed(self, multipliers: Array) -> Array:
+    def adjoint_terms(self, multipliers: Array) -> Array:
         """The root of the sum of the squares of the terms in each entry of Aᵀy."""
         return np.sqrt(self.squared.adjoint(multipliers**2))
 
-    def pooled(self, sizes: Array) -> Array:
+    def evened_sizes(self, sizes: Array) -> Array:
         """The sizes of the rows, evened out among those that a function combines."""
         result = sizes.copy()
         for function, span in self.functions:
             if not function.elementwise:
-                result[span] = function.pooled(sizes[span])
+                result[span] = function.evened_sizes(sizes[span])
         return result
 
     def multipliers(self, of_terms: Sequence[Array]) -> Array:

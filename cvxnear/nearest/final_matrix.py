@@ -167,7 +167,7 @@ def _unremarkable_moves(matrix: Array, grid: RoundingGrid, eps: float) -> Array:
     """How far rounding may move each entry without a warning.
 
     As a correlation, entry (i, j) moves in steps of grid.step / min(Xᵢᵢ, Xⱼⱼ), and may move by
-    FAR_STEPS of them. The coarser steps of a third variable excuse at most a HARMLESS_MOVE.
+    FAR_STEPS of them. The coarser steps of a third variable allow at most a HARMLESS_MOVE.
     """
     variances = matrix.diagonal().astype(float)
     finest_step = max(len(matrix) * grid.precision, eps)

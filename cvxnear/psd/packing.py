@@ -203,7 +203,7 @@ class Packing:
             return products
         return np.append(products, np.delete(products, self.diagonal))
 
-    def lesser(self, d: Array) -> Array:
+    def pairwise_minimum(self, d: Array) -> Array:
         """min(dᵢ, dⱼ) at every packed position that belongs to entry (i, j)."""
         minima = np.minimum.outer(d, d).T
         return self.pack(minima * (1 + 1j) if self.is_complex else minima)

@@ -78,7 +78,7 @@ class Refinement:
         # X must be PSD relative to its own diagonal. A row of S may be nothing but rounding.
         sizes = high_rank[diagonal] + (low_rank[diagonal] if self.positive else 0.0)
         rounding = self.packing.n * dense.CHOLESKY_ERROR * sizes
-        # The isometric form lacks the factor √2 on its diagonal, which the shift supplies.
+        # Off-diagonal entries carry √2. Scaling the diagonal to match tests √2 times the matrix.
         if not self.packing.is_definite(high_rank, (ROOT2 - 1) * high_rank[diagonal] + rounding):
             return None
         return (low_rank, high_rank) if self.positive else (high_rank, low_rank)

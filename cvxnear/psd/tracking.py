@@ -54,7 +54,7 @@ class TrackedProjection:
         self.packing = packing
         self.face = face
         self.is_floor = is_floor
-        self.tracks = packing.n >= SMALLEST_TRACKED
+        self.tracks_eigenvectors = packing.n >= SMALLEST_TRACKED
         self.anchor = self.image = np.zeros(0)
         self.spectrum: Spectrum | None = None  # of the anchor
         self.small_derivative: SmallDerivative | None = None
@@ -72,7 +72,7 @@ class TrackedProjection:
         If the answer's `trace` is known, a v far from the anchor is first shifted by the multiple
         of the identity that gives its image that trace.
         """
-        if not self.tracks:
+        if not self.tracks_eigenvectors:
             return Projected(*self._decompose(v, exact=True))
         distance = np.inf
         if self.spectrum:
@@ -112,7 +112,7 @@ class TrackedProjection:
 
         A uniform change of ADMM's penalty does that to the iterates, and keeps the eigenvectors.
         """
-        if self.tracks and self.spectrum:
+        if self.tracks_eigenvectors and self.spectrum:
             self.spectrum.rebalance(factor)
             self.small_derivative = None
             self.anchor = self.anchor / factor + self.image * (factor - 1 / factor)
@@ -170,7 +170,7 @@ class TrackedProjection:
         """
         self.spectrum = self.small_derivative = None
         upper = self.packing.to_matrix(v if exact else dense.single(v))
-        self.spectrum = Spectrum(upper, self.face, coarse=self.tracks)
+        self.spectrum = Spectrum(upper, self.face, coarse=self.tracks_eigenvectors)
         if trace > 0 and self.face is None:
             v = v.copy()
             v[self.packing.diagonal] -= self.spectrum.shift_to_trace(ROOT2 * trace) / ROOT2

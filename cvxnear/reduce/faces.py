@@ -149,12 +149,12 @@ def _rows_tight_at_floor(model: Model, floor: Floor, variances: Array) -> tuple[
     traces = rows.apply(weights)
     at_floor = np.zeros(model.size)
     at_floor[floor.span] = -floor.sign * floor.offset
-    room = limits.pressed(traces) - rows.apply(at_floor)
+    room = limits.active_limits(traces) - rows.apply(at_floor)
     is_candidate = np.abs(room) < SINGULAR * np.abs(traces)
     if is_candidate.any():
-        is_outside = np.ones(model.size)
-        is_outside[floor.span] = 0.0
-        is_candidate &= rows.squared.apply(is_outside) == 0
+        ones_outside_floor = np.ones(model.size)
+        ones_outside_floor[floor.span] = 0.0
+        is_candidate &= rows.squared.apply(ones_outside_floor) == 0
         # The Frobenius norm of a semidefinite matrix is at most its trace.
         weights[floor.span] = packing.outer(variances) / packing.multiplicity()
         is_candidate &= rows.squared.apply(weights) <= NORM_ROOM * traces**2

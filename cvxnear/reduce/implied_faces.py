@@ -53,7 +53,7 @@ def _face_at(points: list[Array], term: Term, size: Array) -> Array | None:
     if not cone or term.function.barrier:
         return None
     if cone.null is not None:
-        return face_basis(np.sqrt(cone.condensed(size))[:, None] * cone.null)
+        return face_basis(np.sqrt(cone.sizes_for_mismatch(size))[:, None] * cone.null)
     matrices = cone.packing.stack(np.array([term.argument(x) / size for x in points]))
     stacked = matrices.reshape(-1, cone.packing.n)
     gram = dense.gram(stacked.T)

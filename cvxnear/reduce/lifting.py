@@ -37,7 +37,9 @@ class Lifting(Reduction[Prepared, Point]):
             return prepared
         self.original = prepared
         self.kept = [k for k in range(len(model.terms)) if k not in lifted]
-        sizes = {k: t.function.pooled(prepared.scales.arguments[k]) for k, t in lifted.items()}
+        sizes = {
+            k: t.function.evened_sizes(prepared.scales.arguments[k]) for k, t in lifted.items()
+        }
         epigraphs = {k: term.function.epigraph(sizes[k]) for k, term in lifted.items()}
         costs = np.concatenate([epigraph.cost for epigraph in epigraphs.values()])
         self.width = model.size + costs.size

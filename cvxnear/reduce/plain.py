@@ -202,7 +202,7 @@ class Plain:
     def proposals(self, *directions: Array) -> Iterator[list[Array]]:
         """Candidate proofs of infeasibility, from directions in which y has been growing."""
         for direction in directions:
-            y = self.bounds.signed(direction)
+            y = self.bounds.valid_multiplier(direction)
             if self.bounds.support(y) < 0:
                 yield self.multipliers(self.adjoint(y), y)
 

@@ -86,7 +86,7 @@ class Prepared:
         """The floor's argument at x, projected on its domain in the guessed units."""
         term = self.model.terms[floor.term]
         assert term.function.domain is not None
-        size = term.function.pooled(self.scales.arguments[floor.term])
+        size = term.function.evened_sizes(self.scales.arguments[floor.term])
         return size * term.function.domain.prox(term.argument(x) / size, 1.0)
 
     def unchanged(self) -> Point | None:

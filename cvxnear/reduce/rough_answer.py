@@ -53,7 +53,7 @@ def rough_answer(model: Model, start: Array, curvature: Array) -> Array:
 
 def penalty_slopes(term: Term, argument_sizes: Array) -> Array:
     """The size of a penalty's slope in each unknown of `term.local.columns`."""
-    steepness = term.function.steepness(argument_sizes)
+    steepness = term.function.typical_slope(argument_sizes)
     return term.local.column_sizes(spread(steepness, argument_sizes.size))
 
 

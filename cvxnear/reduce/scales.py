@@ -141,7 +141,7 @@ def _argument_sizes(model: Model, k: int, unit: Array) -> Array:
     if function.cone:
         # A ceiling far above X makes the argument large, and it is then rounded at that size.
         packing = function.cone.packing
-        diagonal = function.condensed(row_sizes)
+        diagonal = function.sizes_for_mismatch(row_sizes)
         offset = np.abs(pick(term.offset, packing.diagonal))
         diagonal = np.where(diagonal > 0, np.maximum(diagonal, LEAST_SHARE**2 * offset), offset)
         return packing.outer(np.sqrt(np.where(diagonal > 0, diagonal, row_sizes.max() or 1.0)))
@@ -152,7 +152,7 @@ def _argument_sizes(model: Model, k: int, unit: Array) -> Array:
 
 def _least_penalty_arguments(term: Term, energy: float) -> Array:
     """The size below which an entry of a penalty's argument would cost next to nothing."""
-    steepest = term.function.steepness(np.full(term.map.size, np.inf))
+    steepest = term.function.typical_slope(np.full(term.map.size, np.inf))
     return LEAST_PENALTY_COST * energy / np.where(steepest, steepest, np.inf)
 
 
@@ -195,7 +195,7 @@ def _least_energies(model: Model, energies: Array, typical_energy: float) -> Arr
         if 0 < row_limits.min() < least:
             if limits is None:
                 limits = np.full(model.size, least)
-            limits[floor.span] = floor.cone.packing.lesser(np.minimum(row_limits, least))
+            limits[floor.span] = floor.cone.packing.pairwise_minimum(np.minimum(row_limits, least))
     return least if limits is None else limits
 
 

@@ -83,14 +83,17 @@ def lifted(refuter: Refuter, ys: list[Array], slack: float) -> list[Array]:
 
 
 def pruned(model: Model, scales: Scales, ys: list[Array], cut: float) -> list[Array]:
-    """The multipliers, less those (or a cone's rows and columns) below `cut` times the largest."""
+    """The multipliers, with zeros where their scaled size is below `cut` times the largest.
+
+    A PSD multiplier loses row and column i if its entry (i, i) is that small, so it stays PSD.
+    """
     sizes = [np.abs(y) * scale for y, scale in zip(ys, scales.arguments, strict=True)]
     least = cut * max(map(dense.largest, sizes))
     kept = []
     for term, y, size in zip(model.terms, ys, sizes, strict=True):
         is_kept = size >= least
         cone = term.function.cone
-        kept.append(y * (cone.pooled(1.0 * is_kept) if cone else is_kept))
+        kept.append(y * (cone.evened_sizes(1.0 * is_kept) if cone else is_kept))
     return kept
 
 
@@ -107,7 +110,7 @@ def absorb_imbalance(refuter: Refuter, scales: Scales, floor: Floor, ys: list[Ar
     used = np.flatnonzero(dual.any(axis=0))
     domain = model.terms[floor.term].function.domain
     if domain is not None and not domain.is_bare_cone:  # S may then be indefinite
-        y[diagonal] -= 2 * dense.norm(y - domain.signed(y))
+        y[diagonal] -= 2 * dense.norm(y - domain.valid_multiplier(y))
         ys[floor.term] = y
     elif used.size and np.isfinite(floor.limits(model.bounds, diagonal[used])[1]).all():
         # The ceilings of the variances pay for a shift of S's diagonal.
@@ -124,7 +127,9 @@ def absorb_imbalance(refuter: Refuter, scales: Scales, floor: Floor, ys: list[Ar
         relative = min(dense.largest(imbalance * scales.unit) / gain, LARGEST_IMBALANCE)
         extra = relative**0.5 * ys[k] * (ys[k] * rows.apply(variances) > 0)
         ys[k] = ys[k] + extra
-        ys[floor.term] = floor.cone.signed(y - floor.sign * rows.adjoint(extra)[floor.span])
+        ys[floor.term] = floor.cone.valid_multiplier(
+            y - floor.sign * rows.adjoint(extra)[floor.span]
+        )
 
 
 def _balanced_rows(model: Model, scales: Scales, rows: GeneralRows, y: Array) -> Array:
@@ -142,7 +147,7 @@ def _balanced_rows(model: Model, scales: Scales, rows: GeneralRows, y: Array) ->
         for _ in range(2):  # the second pass removes the rounding of the Gram matrix
             excess = rows.matrix.apply(weights * rows.matrix.adjoint(balanced)) / row_sizes
             balanced[used] -= dense.times(inverse, excess[used]) / row_sizes[used]
-        y = rows.interval.signed(balanced)
+        y = rows.interval.valid_multiplier(balanced)
         if np.array_equal(y, balanced):
             break
     return y

@@ -174,4 +174,4 @@ class Loop:
     def side_run(self) -> Result:
         """One run of the plan's method. It answers a side question, so it may not creep on."""
         method = self.plan.method
-        return self._started(method).proceed(method.horizon, policy.PATIENCE * method.horizon)
+        return self._started(method).proceed(method.horizon, policy.MOST_HORIZONS * method.horizon)

@@ -45,7 +45,7 @@ LEAST_ARRAYS = PER_UNKNOWN // 2
 # The first run is reviewed after this many iterations, in case the constraints conflict.
 FIRST_REVIEW = 250
 # Before a slow successor, a method may go on to this many times its usual horizon.
-PATIENCE = 5
+MOST_HORIZONS = 5
 # PROCRUSTES takes up to 400 steps an iteration. It gives way at half of INTERIOR's cost.
 FACTORED_STEPS = 800
 # PADM refines another solver's answer within this many iterations, or not at all.
@@ -148,7 +148,7 @@ def attempts(plan: Plan) -> Iterator[Attempt]:
     if is_automatic and method is Procrustes:
         # One of its iterations is hundreds of steps, so its pace would show too late.
         most = _interior_seconds(plan) / (FACTORED_STEPS * Procrustes.step_seconds(prepared.model))
-        if most < PATIENCE * horizon:
+        if most < MOST_HORIZONS * horizon:
             yield Attempt(method, Start.COLD, horizon, reason, most)
             yield from _with_refinement(Interior, "it costs less than going on")
             has_tried_interior = True
@@ -170,7 +170,7 @@ def attempts(plan: Plan) -> Iterator[Attempt]:
         horizon = FIRST_REVIEW if cost <= method.horizon else method.horizon
         yield Attempt(method, Start.COLD, horizon, "it takes every model")
     yield Attempt(method, Start.RESCALED, method.horizon, "the guessed scales may be wrong")
-    longest = PATIENCE * method.horizon
+    longest = MOST_HORIZONS * method.horizon
     if cost < math.inf:
         if cost > method.horizon:
             yield Attempt(method, Start.RESUMED, min(cost, longest), "INTERIOR costs more")

@@ -6,7 +6,7 @@ from bisect import bisect_right
 # Each wait for a pause is this many times the last,
 PATIENCE_GROWTH = 1.2
 # up to this many iterations.
-MOST_PATIENCE = 100
+LONGEST_WAIT = 100
 # A method is hopeless if it would need this many times the iterations that it has had.
 LOOKAHEAD = 3
 
@@ -50,6 +50,6 @@ class Pauses:
         if self.waited < self.patience:
             return False
         self.waited = 0
-        self.patience = min(PATIENCE_GROWTH * self.patience, MOST_PATIENCE)
+        self.patience = min(PATIENCE_GROWTH * self.patience, LONGEST_WAIT)
         self.count += 1
         return True

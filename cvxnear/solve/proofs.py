@@ -81,7 +81,7 @@ def prove_unbounded(judge: Judge, scales: Scales, direction: Array) -> Result | 
     relative = np.abs(direction) / scales.unit
     for floor in judge.model.floors:  # a matrix loses whole rows and columns
         packing = floor.cone.packing
-        relative[floor.span] = packing.lesser(relative[floor.diagonal])
+        relative[floor.span] = packing.pairwise_minimum(relative[floor.diagonal])
     # A log_det drives its variance up so slowly that the other moves never look small beside it.
     cuts = (*RAY_CUTS, 1.0) if judge.model.barriers else RAY_CUTS
     return _first(judge.ray(direction * (relative >= cut * relative.max())) for cut in cuts)
@@ -90,7 +90,7 @@ def prove_unbounded(judge: Judge, scales: Scales, direction: Array) -> Result | 
 def _checked(judge: Judge, scales: Scales, proposal: list[Array]) -> Result | None:
     """The judge's result once the multipliers are in their cones and the floors balance them."""
     model = judge.model
-    ys = [term.function.signed(y) for term, y in zip(model.terms, proposal, strict=True)]
+    ys = [term.function.valid_multiplier(y) for term, y in zip(model.terms, proposal, strict=True)]
     is_among_rows = not any(ys[floor.term].any() for floor in model.floors)
     # Absorbing the rounding of a proof among the rows into a floor would spoil it.
     if model.floors and is_among_rows and (proof := judge.certificate(ys)):

@@ -127,7 +127,7 @@ def test_a_constraint_has_the_projection_support_and_epigraph_of_its_set(name):
     np.testing.assert_allclose(function.prox(V, 1.0), z.value, atol=1e-7)
     least(distance, stated(function.epigraph(np.full(6, 4.0)), z / 4)[1])
     np.testing.assert_allclose(function.prox(V, 1.0), z.value, atol=1e-7)
-    y = function.signed(V)
+    y = function.valid_multiplier(V)
     assert y.any() and function.support(y) == pytest.approx(-least(-y @ z, within(z)), abs=1e-6)
 
 
@@ -144,7 +144,7 @@ def test_the_barrier_has_the_prox_and_epigraph_of_log_det():
 @pytest.mark.parametrize("name", [*PENALTIES, *CONSTRAINTS])
 def test_only_a_subgradient_has_no_mismatch(name):
     function = (PENALTIES | CONSTRAINTS)[name][0]
-    z, ones = function.prox(V, 1.0), function.condensed(np.ones(6))
+    z, ones = function.prox(V, 1.0), function.sizes_for_mismatch(np.ones(6))
     y = (V - z) * (function.cone.packing.multiplicity() if function.cone else 1)
     assert max(function.mismatch(z, y, ones, ones, 1e-9)) < 1e-9
     assert max(function.mismatch(z, -y, ones, ones, 1e-9)) > 1e-2

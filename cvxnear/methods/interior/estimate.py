@@ -55,7 +55,7 @@ def cheapest_system(model: Model) -> tuple[type[NewtonSystem], float, float]:
 
 def unliftable_term(model: Model) -> Term | None:
     """A term that has no barrier, and whose epigraph would need a second-order cone."""
-    return next((t for t in model.terms if t.function.is_round and not has_barrier(t)), None)
+    return next((t for t in model.terms if t.function.is_second_order and not has_barrier(t)), None)
 
 
 def least_lifted_seconds(model: Model) -> float:

@@ -63,10 +63,10 @@ class SchurSystem(NewtonSystem):
     def __init__(self, model: Model, groups: Sequence[TermGroup], space: NullSpace) -> None:
         """Stacks the rows R: the groups', then the objective's, then the equalities."""
         super().__init__(model, groups, space)
-        self.is_outside = np.ones(model.size, bool)  # of the matrices
+        self.is_outside_matrices = np.ones(model.size, bool)  # of the matrices
         for group in self.cones:
             for span in group.variable_spans:
-                self.is_outside[span] = False
+                self.is_outside_matrices[span] = False
         weighted = _weighted_unknowns(model)
         soft = [group.rows for group in self.others]
         soft += [square.map.written for square in model.squares]
@@ -78,7 +78,7 @@ class SchurSystem(NewtonSystem):
         self.constant_c = np.zeros(self.rows.size)  # C's diagonal, but for the groups' rows
         self.constant_c[: sum(rows.size for rows in soft)] = 1.0
         self.blocks = self._schur_blocks() if self.rows.size else []
-        self.b = self.rows.columns(self.is_outside).array()
+        self.b = self.rows.columns(self.is_outside_matrices).array()
 
     def _schur_blocks(self) -> list[SchurBlock]:
         """For each matrix variable, what forms its share of R H⁻¹ Rᵀ."""
@@ -98,7 +98,7 @@ class SchurSystem(NewtonSystem):
         if all(member.face is None for group in self.cones for member in group.members):
             return equalities
         rng = np.random.default_rng(0)
-        outside = self.is_outside.astype(float)
+        outside = self.is_outside_matrices.astype(float)
         move = outside.copy()
         for group in self.cones:
             gradient = rng.normal(size=group.size.size) / group.size
@@ -215,16 +215,16 @@ class SchurSystem(NewtonSystem):
         self._move_matrices(residual, moves, dx)
         change = dense.cholesky_solve(self.factor, self.rows.apply(dx) - self._times_c(eta))
         if self.b.size:
-            outer_residual = residual[self.is_outside] + dense.times(self.b.T, change)
+            outer_residual = residual[self.is_outside_matrices] + dense.times(self.b.T, change)
             v = -dense.cholesky_solve(self.outer_factor, outer_residual)
             change += dense.times(self.solved_b, v)
-            dx[self.is_outside] += v + self.gamma * residual[self.is_outside]
+            dx[self.is_outside_matrices] += v + self.gamma * residual[self.is_outside_matrices]
         eta += change
         self._move_matrices(self.rows.adjoint(change), moves, dx)
 
     def _move_matrices(self, gradient: Array, moves: ScaledMoves, dx: Array) -> None:
         """Subtract H⁻¹ gradient from the matrices' scaled moves, and write them into Δx."""
-        dx *= self.is_outside
+        dx *= self.is_outside_matrices
         for cones in self.cones:
             barrier = cones.barrier
             moves[cones] = moves[cones] - barrier.scaled_inverse_hessian(cones.map.apply(gradient))

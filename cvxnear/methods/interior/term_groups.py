@@ -209,7 +209,7 @@ class EntrywisePenaltyGroup(PenaltyGroup):
             dual_set, softness = term.function.slopes
             assert dual_set.interval
             lower, upper = dual_set.interval.ends(size.size)
-            steepness = spread(term.function.steepness(size), size.size)
+            steepness = spread(term.function.typical_slope(size), size.size)
             parts.append((lower, upper, spread(softness, size.size), steepness))
         lower, upper, softness, steepness = np.hstack(parts)
         self.size = np.where(steepness > 0, steepness, mu / self.size)

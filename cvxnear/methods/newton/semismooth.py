@@ -159,7 +159,7 @@ class Newton(Method[NewtonState]):
         dual = self.dual
         if warm is None:
             return dual.evaluate(np.zeros(dual.count), not dual.allows_single, is_first=True)
-        y = self.plain.bounds.signed(warm.y)
+        y = self.plain.bounds.valid_multiplier(warm.y)
         old = warm.linearisation
         if old is not None and self._can_linearise:
             change = dense.single(dual.argument(y)) - old.argument

@@ -37,11 +37,11 @@ class Copy:
         if interval is not None:
             self.is_equality |= interval.lower == interval.upper
             is_free |= np.isinf(interval.lower) & np.isinf(interval.upper)
-        self.is_measurable = ~(self.is_equality | is_free)
+        self.is_tunable = ~(self.is_equality | is_free)  # only these rows guide the penalty
         factors = np.ones(scale.size)
         factors[is_free] = 1 / SETTINGS.equality_factor
         factors[self.is_equality] = SETTINGS.equality_factor
-        self.initial_root = np.sqrt(factors) / term.function.pooled(scale)
+        self.initial_root = np.sqrt(factors) / term.function.evened_sizes(scale)
         self.tune(1.0)
 
     def tune(self, tuning: Numbers) -> None:
@@ -66,7 +66,7 @@ class Copy:
 
         It is None if all rows are equalities or free, so that there is nothing to measure.
         """
-        rows = self.is_measurable
+        rows = self.is_tunable
         if not rows.any():
             return None
         return self.tuning * penalty.balancing_factor(primal_move[rows], dual_move[rows])
@@ -103,8 +103,8 @@ class PiecewiseCopy(Copy):
 
     def propose_tuning(self, primal_move: Array, dual_move: Array, y: Array) -> Numbers:
         """Balance the moves as a whole, then raise the entries at kinks and lower those away."""
-        primal = np.where(self.is_measurable, np.abs(primal_move), 0.0)
-        dual = np.where(self.is_measurable, np.abs(dual_move), 0.0)
+        primal = np.where(self.is_tunable, np.abs(primal_move), 0.0)
+        dual = np.where(self.is_tunable, np.abs(dual_move), 0.0)
         is_at_kink = primal < SETTINGS.still_share * dual
         is_away = dual < SETTINGS.still_share * primal
         signs = np.subtract(is_at_kink, is_away, dtype=float)  # 1, −1, or 0 if it is neither
@@ -162,7 +162,11 @@ class ConeCopy(Copy):
         self.projection = TrackedProjection(packing, face, self.floor is not None)
 
     def propose_tuning(self, primal_move: Array, dual_move: Array, y: Array) -> Numbers:
-        """For each row, the tuning that balances its own moves. That evens out disparate scales."""
+        """For each row of the matrix, the tuning that balances its primal and dual moves.
+
+        None falls so far that the scaled multiplier y gets a huge diagonal entry. If the rows
+        nearly agree, a tracked projection gets one factor for all, and keeps its eigenvectors.
+        """
         primal = self._row_norms(primal_move)
         dual = self._row_norms(dual_move)
         factors: Numbers
@@ -173,7 +177,9 @@ class ConeCopy(Copy):
             factors = penalty.balancing_factor(primal_move, dual_move)
         factors = np.maximum(factors, self._least_factors(y))
         logs = np.log(np.clip(factors, 1 / SETTINGS.largest_change, SETTINGS.largest_change))
-        is_uniform = self.projection.tracks and logs.std() < np.log(SETTINGS.uniform_spread)
+        is_uniform = self.projection.tracks_eigenvectors and logs.std() < np.log(
+            SETTINGS.uniform_spread
+        )
         return _within_range(self.tuning * np.exp(logs.mean() if is_uniform else logs))
 
     def _least_factors(self, y: Array) -> Numbers:
@@ -197,11 +203,11 @@ class ConeCopy(Copy):
         distant constant it would open a large duality gap, so there y stays zero.
         """
         if not (self.floor or y.any()) and (np.abs(self.term.offset) <= self.scale).all():
-            y += self.cone.signed(residual * self.root) / self.root
+            y += self.cone.valid_multiplier(residual * self.root) / self.root
 
     def prox(self, v: Array, tolerance: float, is_final: bool) -> Projected:
         """Project v on the cone, to about `tolerance`. A known trace lets v be shifted to it."""
-        if self.fixed_diagonal is None or not self.projection.tracks:
+        if self.fixed_diagonal is None or not self.projection.tracks_eigenvectors:
             return self.projection(v, tolerance, is_final)
         trace = dense.dot(self.root[self.cone.packing.diagonal], self.fixed_diagonal)
         return self.projection(v, tolerance, is_final, trace)

@@ -52,7 +52,9 @@ def _cone_copy(model: Model, scales: Scales, k: int, cone: Semidefinite) -> Cone
     term = model.terms[k]
     scale = scales.arguments[k]
     floor = model.floor_of(k)
-    penalties = _floor_penalties(model, scales, floor) if floor else 1 / cone.condensed(scale)
+    penalties = (
+        _floor_penalties(model, scales, floor) if floor else 1 / cone.sizes_for_mismatch(scale)
+    )
     if term.function.is_bare_cone:
         copy = ConeCopy(term, scale, cone, penalties, floor)
     else:

@@ -21,7 +21,7 @@ EVEN = 30.0
 def slackness(products: Array, roots: Array, most: float = EVEN) -> Array:
     """The largest |(Z S)ᵢᵢ| / (rᵢ Σ rₖ), for the sizes rᵢ = √(ZᵢᵢSᵢᵢ) along the last axis.
 
-    The mean of the rₖ counts as no more than `most` times rᵢ, so a large row excuses no small one.
+    The mean of the rₖ is capped at `most` · rᵢ, so a large row cannot hide a small row's error.
     """
     mean = np.minimum(roots.mean(axis=-1, keepdims=True), most * roots)
     return (np.abs(products) / (roots * mean)).max(axis=-1) / roots.shape[-1]
@@ -66,11 +66,11 @@ class Semidefinite(Function):
         """The multiplier y for S."""
         return self.packing.pack(upper) * -self.packing.multiplicity()
 
-    def pooled(self, sizes: Array) -> Array:
+    def evened_sizes(self, sizes: Array) -> Array:
         """Entry (i, j) of a PSD matrix is at most the geometric mean of the diagonal's two."""
         return self.packing.outer(np.sqrt(sizes[self.packing.diagonal]))
 
-    def condensed(self, sizes: Array) -> Array:
+    def sizes_for_mismatch(self, sizes: Array) -> Array:
         return sizes[self.packing.diagonal]
 
     def mismatch(
@@ -109,7 +109,7 @@ class Semidefinite(Function):
         projected = packing.pack(dense.gram(Spectrum(difference, face).factor())) / metric
         return dense.largest((z - projected) / packing.outer(np.sqrt(size)))
 
-    def signed(self, y: Array) -> Array:
+    def valid_multiplier(self, y: Array) -> Array:
         """The multiplier of the nearest S ⪰ 0, found at a unit diagonal to spare its small rows."""
         dual = self.dual_matrix(y)
         roots = np.sqrt(np.abs(dual.diagonal()))

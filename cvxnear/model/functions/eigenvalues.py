@@ -60,9 +60,9 @@ class OfEigenvalues(Function):
         """The estimated time of one prox: that of a projection on the semidefinite cone."""
         return self.cone.prox_seconds(length)
 
-    def condensed(self, sizes: Array) -> Array:
+    def sizes_for_mismatch(self, sizes: Array) -> Array:
         """The magnitudes of the diagonal entries, from those of all the packed entries."""
-        return self.cone.condensed(sizes)
+        return self.cone.sizes_for_mismatch(sizes)
 
 
 @dataclass(frozen=True)
@@ -91,17 +91,17 @@ class LogDet(OfEigenvalues):
         larger_magnitude = np.abs(values) / 2 + np.hypot(values / 2, product**0.5)
         return np.where(values > 0, larger_magnitude, product / larger_magnitude)
 
-    def steepness(self, size: Array) -> Numbers:
+    def typical_slope(self, size: Array) -> Numbers:
         """The typical magnitude of the gradient −weight · Z⁻¹, if Z's entries have that `size`."""
         return self.weight / size
 
-    def pooled(self, sizes: Array) -> Array:
+    def evened_sizes(self, sizes: Array) -> Array:
         """The magnitude √(sᵢᵢ sⱼⱼ) for entry (i, j), from the diagonal of the packed `sizes`."""
-        return self.cone.pooled(sizes)
+        return self.cone.evened_sizes(sizes)
 
-    def signed(self, y: Array) -> Array:
+    def valid_multiplier(self, y: Array) -> Array:
         """Correct a multiplier so that its dual matrix is semidefinite."""
-        return self.cone.signed(y)
+        return self.cone.valid_multiplier(y)
 
     def recession(self, d: Array) -> tuple[Array, float]:
         """The part of the direction d that leaves the semidefinite cone, and a slope of zero."""
@@ -180,11 +180,11 @@ class Conditioned(OfEigenvalues):
         t = max(minimisers[piece], knots[piece])
         return np.clip(values, t, limit * t)
 
-    def pooled(self, sizes: Array) -> Array:
+    def evened_sizes(self, sizes: Array) -> Array:
         """One magnitude for all entries, the diagonal's largest: the bound couples all of them."""
         return np.full(sizes.size, sizes[self.packing.diagonal].max())
 
-    def signed(self, y: Array) -> Array:
+    def valid_multiplier(self, y: Array) -> Array:
         """Project a multiplier on the polar cone, by subtracting its projection on this cone."""
         multiplicity = self.packing.multiplicity()  # y has the entries off the diagonal doubled
         return y - multiplicity * self.prox(y / multiplicity)

@@ -39,13 +39,13 @@ class Interval(Function):
     def interval(self) -> Self:
         return self
 
-    def signed(self, y: Array) -> Array:
+    def valid_multiplier(self, y: Array) -> Array:
         """The multiplier y, with zeros where its sign belongs to an infinite bound."""
-        return np.where(np.isfinite(self.pressed(y)), y, 0.0)
+        return np.where(np.isfinite(self.active_limits(y)), y, 0.0)
 
     def support(self, y: Array) -> float:
         """The maximum of ⟨y, z⟩ over the box, leaving out the infinite bounds."""
-        bounds = self.pressed(y)
+        bounds = self.active_limits(y)
         bounds[~np.isfinite(bounds)] = 0.0
         return dense.dot(y, bounds)
 
@@ -53,13 +53,13 @@ class Interval(Function):
         """The lower and the upper bounds, as arrays of that length."""
         return spread(self.lower, length), spread(self.upper, length)
 
-    def pressed(self, y: Array) -> Array:
+    def active_limits(self, y: Array) -> Array:
         """The bound that each multiplier belongs to: the upper one if y > 0, else the lower."""
         return np.where(y > 0, self.upper, self.lower)
 
     def recession(self, d: Array) -> tuple[Array, float]:
         """The entries of the direction d that head for a finite bound, and a slope of zero."""
-        return np.where(np.isfinite(self.pressed(d)), d, 0.0), 0.0
+        return np.where(np.isfinite(self.active_limits(d)), d, 0.0), 0.0
 
     def epigraph(self, size: Array) -> Epigraph:
         """lower ≤ size · z ≤ upper, as equations for equal bounds and inequalities for the rest."""
@@ -103,7 +103,7 @@ class Penalty(Function):
             y = np.clip(np.where(z == 0, 0.0, z / self.softness), self.low, self.high)
         return dense.dot(y, z - self.softness * y / 2)
 
-    def steepness(self, size: Array) -> Numbers:
+    def typical_slope(self, size: Array) -> Numbers:
         """The largest magnitude of the slope, for each entry, over |z| ≤ size."""
         with np.errstate(divide="ignore"):
             return np.minimum(np.maximum(self.high, -self.low), size / self.softness)

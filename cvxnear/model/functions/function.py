@@ -31,14 +31,16 @@ class Mismatch(NamedTuple):
 class Function:
     """A closed convex function g: a penalty, or a constraint, which is the indicator of a set.
 
-    A penalty defines `prox`, `value`, `steepness` and `epigraph`. A constraint defines `prox`,
-    `signed`, `support`, `recession` and `epigraph`.
+    A penalty defines `prox`, `value`, `typical_slope` and `epigraph`. A constraint defines `prox`,
+    `valid_multiplier`, `support`, `recession` and `epigraph`.
     """
 
     elementwise: ClassVar[bool] = False  # whether g is a sum over the entries of its argument
     takes_uneven_rho: ClassVar[bool] = False  # whether `prox` accepts a rho for each entry
     is_constraint: ClassVar[bool] = False
-    is_round: ClassVar[bool] = False  # whether g is a constraint that needs a second-order cone
+    is_second_order: ClassVar[bool] = (
+        False  # whether g is a constraint that needs a second-order cone
+    )
 
     def prox(self, v: Array, rho: Numbers) -> Array:
         """The proximal operator: the z that minimises g(z) + (rho/2)‖z − v‖²."""
@@ -52,11 +54,11 @@ class Function:
         """g(z). It is zero for a constraint, even a violated one, and for a log-det barrier."""
         return 0.0
 
-    def steepness(self, size: Array) -> Numbers:
+    def typical_slope(self, size: Array) -> Numbers:
         """The typical magnitude of a subgradient's entries, if those of z have that `size`."""
         return 0.0
 
-    def signed(self, y: Array) -> Array:
+    def valid_multiplier(self, y: Array) -> Array:
         """Project a multiplier on those of valid sign, for which `support` is finite."""
         return np.zeros_like(y)
 
@@ -69,7 +71,7 @@ class Function:
         return np.zeros_like(d), self.value(d)
 
     def epigraph(self, size: Array) -> Epigraph:
-        """z ↦ g(size · z) as a cone program. `size` must be a result of `pooled`."""
+        """z ↦ g(size · z) as a cone program. `size` must be a result of `evened_sizes`."""
         raise NotImplementedError
 
     # Structure that detection, presolve and the methods can use, where a function has it.
@@ -129,7 +131,7 @@ class Function:
 
     # How residuals are measured. A `size` is the magnitude against which an entry is compared.
 
-    def pooled(self, sizes: Array) -> Array:
+    def evened_sizes(self, sizes: Array) -> Array:
         """Even out the magnitudes of z's entries among the entries that g couples.
 
         A separable g leaves them as they are. Any other gives all their root mean square.
@@ -138,7 +140,7 @@ class Function:
             return sizes
         return np.full(sizes.size, dense.norm(sizes) / sizes.size**0.5)
 
-    def condensed(self, sizes: Array) -> Array:
+    def sizes_for_mismatch(self, sizes: Array) -> Array:
         """The part of the entries' magnitudes that `mismatch` takes: all, unless overridden."""
         return sizes
 
@@ -164,7 +166,7 @@ class Function:
         proximal = self.prox(z + y / rho, rho)
         residual = z - proximal
         if self.is_constraint:
-            valid_y = self.signed(y)
+            valid_y = self.valid_multiplier(y)
             gap = self.support(valid_y) - dense.dot(valid_y, z)
         else:
             # g* is not available at y, so the gap is taken for this subgradient at `proximal`.
@@ -183,7 +185,7 @@ class NormBall(Function):
         """The maximum of ⟨y, z⟩ over ‖z‖ ≤ 1."""
         raise NotImplementedError
 
-    def signed(self, y: Array) -> Array:
+    def valid_multiplier(self, y: Array) -> Array:
         """y itself: a ball is bounded, so a multiplier of any sign is valid."""
         return y
 

@@ -24,7 +24,7 @@ class Norm(Function):
     def value(self, z: Array) -> float:
         return self.weight * dense.norm(z)
 
-    def steepness(self, size: Array) -> Numbers:
+    def typical_slope(self, size: Array) -> Numbers:
         """The typical entry of a subgradient, whose Euclidean norm is `weight`."""
         return self.weight / size.size**0.5
 
@@ -50,7 +50,7 @@ class Ball(NormBall):
     """The constraint ‖z‖₂ ≤ radius."""
 
     radius: float
-    is_round = True
+    is_second_order = True
 
     def prox(self, v: Array, rho: Numbers = 1.0) -> Array:
         """The projection of v on the ball."""
@@ -81,7 +81,7 @@ class SecondOrder(Function):
 
     length: int
     is_constraint = True
-    is_round = True
+    is_second_order = True
 
     def prox(self, v: Array, rho: Numbers = 1.0) -> Array:
         """Project each (t, z) on its cone ‖z‖₂ ≤ t.
@@ -97,7 +97,7 @@ class SecondOrder(Function):
         projected[:, 0] = new_t
         return projected.ravel()
 
-    def signed(self, y: Array) -> Array:
+    def valid_multiplier(self, y: Array) -> Array:
         """Project a multiplier on the polar cone, which is the negative of this cone."""
         return -self.prox(-y)
 

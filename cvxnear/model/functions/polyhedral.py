@@ -59,7 +59,7 @@ class MaxNorm(Function):
     def value(self, z: Array) -> float:
         return self.weight * dense.largest(z)
 
-    def steepness(self, size: Array) -> Numbers:
+    def typical_slope(self, size: Array) -> Numbers:
         """The typical entry of a subgradient, whose absolute values add up to `weight`."""
         return self.weight / size.size
 

@@ -128,7 +128,7 @@ class Nuclear(OfSingularValues):
     def value(self, z: Array) -> float:
         return self.weight * float(self.form.singular_values(z).sum())
 
-    def steepness(self, size: Array) -> Numbers:
+    def typical_slope(self, size: Array) -> Numbers:
         """The typical entry of a subgradient weight · U Vᴴ, at a matrix of full rank."""
         return self.weight / max(self.form.shape) ** 0.5
 
@@ -167,7 +167,7 @@ class Spectral(OfSingularValues):
     def value(self, z: Array) -> float:
         return self.weight * float(self.form.singular_values(z).max())
 
-    def steepness(self, size: Array) -> Numbers:
+    def typical_slope(self, size: Array) -> Numbers:
         """The typical entry of a subgradient whose equal singular values add up to `weight`."""
         return self.weight / (size.size * min(self.form.shape)) ** 0.5
 
