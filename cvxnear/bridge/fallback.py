@@ -16,7 +16,7 @@ from cvxnear.expressions.trees import post_order
 from cvxnear.model import Options
 from cvxnear.model.declined import Declined
 from cvxnear.reporting.errors import as_solver_errors
-from cvxnear.reporting.notices import announce, warn_caller
+from cvxnear.reporting.notices import warn_caller, warn_of_fallback
 from cvxnear.reporting.report import Report
 from cvxnear.runtime.interrupts import KEEP_CTRL_C
 from cvxnear.runtime.memory import require_memory
@@ -37,7 +37,7 @@ def announce_scs(reason: str, options: Options) -> None:
     with as_solver_errors(options):
         if not options.fallback:
             raise Declined(reason)
-    announce(options.solver, reason, cp.SCS)
+    warn_of_fallback(options.solver, reason, cp.SCS)
 
 
 def with_finite_bounds(data: Any) -> Any:

@@ -112,7 +112,7 @@ def _project(x: Array, span: slice, constraint: Term) -> None:
     z = constraint.argument(x)
     cone = constraint.function.cone
     if cone:
-        # `valid_multiplier` projects on the cone of multipliers, whose packed form is −multiplicity · matrix.
+        # The packed form of a cone's multiplier is −multiplicity · matrix.
         factors = -cone.packing.multiplicity()
         x[span] = constraint.map.adjoint(cone.valid_multiplier(z * factors) / factors)[span]
         return

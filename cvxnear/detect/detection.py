@@ -312,4 +312,4 @@ class Component:
 
         The model's objective being zero is not enough: (x − 1)² + (x + 1)² was merged to 2x² + 2.
         """
-        return result.is_exact_fit and self.assembly.constant <= CANCELLED * result.energy
+        return result.is_exact_fit and self.assembly.constant <= CANCELLED * result.least_cost

@@ -56,7 +56,7 @@ class Judge:
             dual_residual=residuals.dual,
             gap=GAP_ALLOWANCE * residuals.gap,
             worst=residuals.worst,
-            energy=residuals.least_cost,
+            least_cost=residuals.least_cost,
             is_exact_fit=residuals.is_exact_fit,
         )
 
@@ -91,7 +91,7 @@ def not_started(model: Model, limit: str) -> Result:
     multipliers = [np.zeros(term.map.size) for term in model.terms]
     result = Result(USER_LIMIT, x, multipliers, np.zeros((2, model.bounds.index.size)))
     result.primal_residual = result.dual_residual = result.gap = result.worst = np.inf
-    result.energy = 0.0
+    result.least_cost = 0.0
     result.notes.append(f"The solve reached {limit} before it came to this matrix.")
     return result
 

@@ -30,8 +30,8 @@ def cheapest(
 ) -> NormalSolver:
     """The solver of the normal equations that should take the least time in a typical run.
 
-    `evenly_weighted` numbers the maps whose weights will all be equal, and `stiff` those that will have
-    some weights far above all the others.
+    `evenly_weighted` numbers the maps whose weights will all be equal, and `stiff` those that
+    will have some weights far above all the others.
     """
     best = _cheapest_dense(maps, space, evenly_weighted)
     if TYPICAL_SOLVES * PreconditionedCG.product_seconds(maps) < best.seconds:

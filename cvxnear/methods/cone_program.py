@@ -59,7 +59,7 @@ class ConeProgram:
     def __init__(self, prepared: Prepared) -> None:
         model = prepared.model
         unit = prepared.scales.unit
-        self.objective_scale = prepared.scales.energy
+        self.objective_scale = prepared.scales.objective_scale
         x_cost = -model.weight * model.target * unit
         x_cost += 0.0 if model.linear is None else model.linear * unit
         costs = [x_cost]
@@ -113,7 +113,7 @@ def _all_terms(prepared: Prepared) -> Iterator[tuple[Term, Array]]:
     scales = prepared.scales
     yield from zip(model.terms, scales.arguments, strict=True)
     for square in model.squares:
-        scale = np.full(square.map.size, scales.energy**0.5)
+        scale = np.full(square.map.size, scales.objective_scale**0.5)
         yield Term(square.map, square.offset, HALF_SQUARE, square.label), scale
     bounds = model.bounds
     selection = Matrix.picking(bounds.index, model.size)

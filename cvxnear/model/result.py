@@ -55,7 +55,7 @@ class Result:
     dual_residual: float = math.nan
     gap: float = math.nan
     worst: float = math.nan  # the residual that is furthest from what eps allows
-    energy: float = math.nan  # the objective's least change when an unknown moves by its size
+    least_cost: float = math.nan  # the objective's least change when an unknown moves by its size
     is_exact_fit: bool = False  # the objective is zero, and so are all the multipliers
     route: str = ""
     reason: str = ""
@@ -77,7 +77,7 @@ class Result:
             primal_residual=max(part.primal_residual for part in parts),
             dual_residual=max(part.dual_residual for part in parts),
             gap=max(part.gap for part in parts),
-            energy=min(part.energy for part in parts),
+            least_cost=min(part.least_cost for part in parts),
             is_exact_fit=all(part.is_exact_fit for part in parts),
             route="+".join(dict.fromkeys(part.route for part in parts)),
             reason="; ".join(dict.fromkeys(part.declined or part.reason for part in parts)),

@@ -16,7 +16,7 @@ from cvxnear.nearest.formulation import Formulation
 from cvxnear.nearest.optimum import find_optimum
 from cvxnear.nearest.request import Notes, Request
 from cvxnear.nearest.rounding import HARMLESS_MOVE, RoundingGrid, round_optimum
-from cvxnear.reporting.notices import announce
+from cvxnear.reporting.notices import warn_of_fallback
 
 REPAIRED = "by the repair, since {}. The values make the matrix valid, and others might do as well."
 HOW_FILLED = {
@@ -145,7 +145,9 @@ class FinalMatrix:
         except (Declined, np.linalg.LinAlgError) as obstacle:
             if options.solver == "AUTO" or not self.settings.options.fallback:
                 return None
-            announce(options.solver, f"with the floor raised for a margin, {obstacle}", "AUTO")
+            warn_of_fallback(
+                options.solver, f"with the floor raised for a margin, {obstacle}", "AUTO"
+            )
             self.is_rerouted = True
             return self._solve_again(formulation, eps)
         return answer.matrix if answer.is_optimum else None

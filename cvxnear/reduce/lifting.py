@@ -115,7 +115,7 @@ class Lifting(Reduction[Prepared, Point]):
         scales = replace(
             scales,
             unit=np.append(scales.unit, np.ones(costs.size)),
-            slope=np.append(scales.slope, np.full(costs.size, scales.energy)),
+            slope=np.append(scales.slope, np.full(costs.size, scales.objective_scale)),
             arguments=tuple(arguments),
         )
         return Prepared(lifted, scales)

@@ -23,15 +23,16 @@ class Plain:
 
     u is the isometric form of Z, and X = floor + T Z Tᵀ. T absorbs two-sided weights and the data's
     units; `weight` is None unless the weights are truly elementwise. The rows of B have unit norm:
-    first the bounded entries, then the general constraints. The model's objective is `energy`
-    times this one. With multipliers y, stationarity is weight (u − target) + Bᵀy − s = 0, S ⪰ 0.
+    first the bounded entries, then the general constraints. The model's objective is this one
+    times `objective_scale`. With multipliers y,
+    stationarity is weight (u − target) + Bᵀy − s = 0, S ⪰ 0.
     """
 
     model: Model
     scales: Scales
     floor: Floor
     root: Array  # T, or its diagonal
-    energy: float
+    objective_scale: float
     weight: Array | None
     centre: Array | None = None  # the x that minimises a two-sided square
 
@@ -75,10 +76,10 @@ class Plain:
             above_floor = self.packing.unpack(ROOT2 * (self.centre + self.floor.offset))
             pull = self.packing.from_matrix(dense.congruence(self.inverse_root.T, above_floor))
             if model.linear is not None:
-                pull -= self.lower_gradient(model.linear) / self.energy
+                pull -= self.lower_gradient(model.linear) / self.objective_scale
             return pull
         pull = self.lower_gradient(model.gradient(np.zeros(model.size) - self.floor.offset))
-        pull /= -self.energy
+        pull /= -self.objective_scale
         fixed = model.bounds.fixed  # the multiplier of a fixed entry absorbs whatever stands there
         pull[model.bounds.index[fixed]] = np.asarray(self.bounds.lower)[: fixed.size][fixed]
         return pull
@@ -192,11 +193,11 @@ class Plain:
         """The multipliers of the model's terms, from the isometric S and the y of B."""
         if self.is_diagonal:
             cone = s / self.stretch
-            cone *= -self.energy
+            cone *= -self.objective_scale
         else:
             dual = dense.congruence(self.inverse_root, self.packing.to_matrix(s))
-            cone = self.floor.cone.multiplier(dual) * (self.energy / ROOT2)
-        general = (self.energy * y / self.lengths)[self.model.bounds.index.size :]
+            cone = self.floor.cone.multiplier(dual) * (self.objective_scale / ROOT2)
+        general = (self.objective_scale * y / self.lengths)[self.model.bounds.index.size :]
         return [cone if k == self.floor.term else general for k in range(len(self.model.terms))]
 
     def proposals(self, *directions: Array) -> Iterator[list[Array]]:
@@ -210,7 +211,7 @@ class Plain:
         """The model's point for complementary PSD matrices u and s, and multipliers y."""
         z = self.lift(u)
         x = z - self.floor.offset if np.ndim(self.floor.offset) else z
-        of_bounds = (self.energy * y / self.lengths)[: self.model.bounds.index.size]
+        of_bounds = (self.objective_scale * y / self.lengths)[: self.model.bounds.index.size]
         return Point(x, self.multipliers(s, y), (z,), None if self.is_diagonal else of_bounds)
 
     def _constrained(self, x: Array) -> Array:
@@ -243,13 +244,15 @@ def as_plain(model: Model, scales: Scales) -> Plain:
     unit = scales.unit[floor.diagonal]
     if not model.squares:
         w, weight = product_weights(model)
-        energy = float((unit * w).max()) ** 2
-        return Plain(model, scales, floor, energy**0.25 / np.sqrt(w), energy, weight)
+        objective_scale = float((unit * w).max()) ** 2
+        return Plain(
+            model, scales, floor, objective_scale**0.25 / np.sqrt(w), objective_scale, weight
+        )
     square = TwoSided.of(model.squares[0], floor.cone.packing)
     is_alone = len(model.squares) == 1 and not model.weight.any()
     if square is None or not is_alone or (root := square.root()) is None:
         label = model.squares[-1].label
         raise Declined(f"{label} is not weighted entrywise or by one two-sided weight")
-    energy = float((unit / (root**2).sum(axis=1)).max()) ** 2
+    objective_scale = float((unit / (root**2).sum(axis=1)).max()) ** 2
     centre = floor.cone.packing.pack(square.centre())
-    return Plain(model, scales, floor, root * energy**0.25, energy, None, centre)
+    return Plain(model, scales, floor, root * objective_scale**0.25, objective_scale, None, centre)

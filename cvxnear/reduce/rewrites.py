@@ -43,7 +43,9 @@ class SquaredNorm(Reduction[Model, Result]):
         half_square = model.gradient_and_value(result.x)[1] + model.root_constant
         distance = (2 * max(half_square, 0.0)) ** 0.5
         # At a distance of zero, zero is a subgradient.
-        factor = 1 / distance if distance > ZERO_DISTANCE * self.eps * result.energy**0.5 else 0.0
+        factor = (
+            1 / distance if distance > ZERO_DISTANCE * self.eps * result.least_cost**0.5 else 0.0
+        )
         return replace(
             result,
             multipliers=[factor * y for y in result.multipliers],

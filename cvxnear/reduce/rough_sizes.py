@@ -1,6 +1,6 @@
 """Rough sizes of whole variables, inferred from the data that they are combined with.
 
-The *energy* of an unknown is the change of the objective when that unknown moves by its size.
+The *unit cost* of an unknown is the change of the objective when that unknown moves by its size.
 """
 
 import numpy as np
@@ -125,21 +125,23 @@ def _sums_of_others(values: Array, groups: Array) -> Array:
 
 
 def _affordable_sizes(model: Model, sizes: Array) -> Array:
-    """For each unknown, the size at which its square alone would equal the largest energy.
+    """For each unknown, the size at which its square alone would equal the largest unit cost.
 
     It is infinite where the objective has no curvature.
     """
     curvature = model.curvature
-    energy = dense.largest(curvature * np.maximum(sizes, np.abs(model.target)) ** 2)
-    energy = max([energy, *(dense.largest(square.offset) ** 2 for square in model.squares)])
+    largest_cost = dense.largest(curvature * np.maximum(sizes, np.abs(model.target)) ** 2)
+    largest_cost = max(
+        [largest_cost, *(dense.largest(square.offset) ** 2 for square in model.squares)]
+    )
     affordable = np.full(model.size, np.inf)
-    if not energy:
+    if not largest_cost:
         return affordable
     # Squares whose data are rounding error must not make everything tiny beside a penalty's data.
     penalties = [term for term in model.terms if not term.function.is_constraint]
     values = [term.function.value(spread(term.offset, term.map.size)) for term in penalties]
-    energy = max([energy, *(value for value in values if NOISE * value > energy)])
-    return np.sqrt(np.divide(energy, curvature, affordable, where=curvature > 0))
+    largest_cost = max([largest_cost, *(value for value in values if NOISE * value > largest_cost)])
+    return np.sqrt(np.divide(largest_cost, curvature, affordable, where=curvature > 0))
 
 
 def _sizes_by_bounds(model: Model, known_size: float) -> Array:

@@ -1,7 +1,7 @@
 """Guesses at the sizes of the answer, from which the methods take their metrics.
 
 They come from a rough answer. A bad guess costs time and nothing else, because the judge never
-sees it. The *energy* of an unknown is the change of the objective when it moves by its unit.
+sees it. The *unit cost* of an unknown is the change of the objective when it moves by its unit.
 """
 
 from dataclasses import dataclass
@@ -19,21 +19,21 @@ LEAST_SHARE = 1e-2
 # A guess this far below the size of what the variable is combined with comes from cancellation, or
 # from a slack that one step has hardly moved. INTERIOR jams if it starts so far inside the answer.
 IMPLAUSIBLE = 0.03
-# An unknown that the objective barely sees is held by constraints, to this share of their energy.
+# An unknown that the objective barely sees is held by constraints, to this share of their cost.
 LEAST_SHARE_OF_TYPICAL = 0.1
-# No unknown counts as having less than this share of the mean energy, unless its whole row has.
+# No unknown counts as having less than this share of the mean unit cost, unless its whole row has.
 LEAST_SHARE_OF_MEAN = 1e-5
-# A row of a matrix has no more energy than this many times that of its typical entry.
+# A row of a matrix has no more unit cost than this many times that of its typical entry.
 ROW_SPREAD = 10.0
-# The entries of a row from which its typical energy is estimated.
+# The entries of a row from which its typical unit cost is estimated.
 ROW_SAMPLE = 32
-# A ridge counts as no curvature below this share of the energy of the other costs. A distance to
+# A ridge counts as no curvature below this share of the unit cost of the other costs. A distance to
 # data always counts: a penalty that dwarfs it usually stands for a constraint, and is met.
 FAINT_RIDGE = 0.01
-# An entry of a penalty's argument counts as large enough to cost this share of a typical energy.
+# An entry of a penalty's argument counts as large enough to cost this share of a typical unit cost.
 LEAST_PENALTY_COST = 1e-6
-# An energy this far below the largest changes the objective by some tens of rounding errors.
-NEGLIGIBLE_ENERGY = 1e-14
+# A unit cost this far below the largest changes the objective by some tens of rounding errors.
+NEGLIGIBLE_COST = 1e-14
 # A warm start compares about this many scales with those that it was made for.
 COMPARED = 1000
 
@@ -44,7 +44,7 @@ class Scales:
 
     unit: Array  # of each unknown; for entry (i, j) of a PSD matrix, √(varianceᵢ varianceⱼ)
     slope: Array  # of each entry of the gradient
-    energy: float  # the objective's typical change when one unknown moves by its unit
+    objective_scale: float  # the objective's typical change when one unknown moves by its unit
     arguments: tuple[Array, ...]  # of each entry of each term's argument
 
     def decades(self) -> Array:
@@ -68,14 +68,16 @@ def measure(model: Model, near: Array | None = None) -> Scales:
         guess[NOISE * guess > sizes_by_data] = 0.0
     unit = _units(model, guess)
     arguments = [_argument_sizes(model, k, unit) for k in range(len(model.terms))]
-    energies = _energies(model, curvature, unit, arguments)
-    energy = _typical_energy(model, energies)
-    slope = np.maximum(energies, _least_energies(model, energies, energy), out=energies)
+    unit_costs = _unit_costs(model, curvature, unit, arguments)
+    objective_scale = _typical_cost(model, unit_costs)
+    slope = np.maximum(
+        unit_costs, _least_unit_costs(model, unit_costs, objective_scale), out=unit_costs
+    )
     slope /= unit
     for k, term in enumerate(model.terms):
         if not term.function.is_constraint:
-            arguments[k] = np.maximum(arguments[k], _least_penalty_arguments(term, energy))
-    return Scales(unit, slope, energy, tuple(arguments))
+            arguments[k] = np.maximum(arguments[k], _least_penalty_arguments(term, objective_scale))
+    return Scales(unit, slope, objective_scale, tuple(arguments))
 
 
 def _units(model: Model, guess: Array) -> Array:
@@ -150,17 +152,17 @@ def _argument_sizes(model: Model, k: int, unit: Array) -> Array:
     return row_sizes
 
 
-def _least_penalty_arguments(term: Term, energy: float) -> Array:
+def _least_penalty_arguments(term: Term, objective_scale: float) -> Array:
     """The size below which an entry of a penalty's argument would cost next to nothing."""
     steepest = term.function.typical_slope(np.full(term.map.size, np.inf))
-    return LEAST_PENALTY_COST * energy / np.where(steepest, steepest, np.inf)
+    return LEAST_PENALTY_COST * objective_scale / np.where(steepest, steepest, np.inf)
 
 
-def _energies(model: Model, curvature: Array, unit: Array, arguments: list[Array]) -> Array:
+def _unit_costs(model: Model, curvature: Array, unit: Array, arguments: list[Array]) -> Array:
     """curvature · unit² for each unknown; without curvature, its other costs' slope · unit."""
-    energies = curvature * unit**2
+    unit_costs = curvature * unit**2
     if model.linear is None and all(term.function.is_constraint for term in model.terms):
-        return energies
+        return unit_costs
     slopes = np.zeros(model.size) if model.linear is None else np.abs(model.linear)
     for term, sizes in zip(model.terms, arguments, strict=True):
         if not term.function.is_constraint:
@@ -168,30 +170,30 @@ def _energies(model: Model, curvature: Array, unit: Array, arguments: list[Array
     by_slopes = slopes * unit
     is_ridge = not (model.target.any() or model.squares)
     threshold = FAINT_RIDGE * by_slopes if is_ridge else 0.0
-    return np.where(energies > threshold, energies, by_slopes)
+    return np.where(unit_costs > threshold, unit_costs, by_slopes)
 
 
-def _typical_energy(model: Model, energies: Array) -> float:
-    """The geometric mean, without the energies outside PSD matrices that are lost in rounding."""
+def _typical_cost(model: Model, unit_costs: Array) -> float:
+    """The geometric mean, without the unit costs outside PSD matrices that are lost in rounding."""
     if len(model.blocks) == len(model.floors):
-        return typical(energies)
-    is_negligible = energies < NEGLIGIBLE_ENERGY * energies.max()
+        return typical(unit_costs)
+    is_negligible = unit_costs < NEGLIGIBLE_COST * unit_costs.max()
     for floor in model.floors:
         is_negligible[floor.span] = False
-    return typical(np.where(is_negligible, 0.0, energies))
+    return typical(np.where(is_negligible, 0.0, unit_costs))
 
 
-def _least_energies(model: Model, energies: Array, typical_energy: float) -> Array | float:
-    """A lower limit on each energy, since constraints tie cheap unknowns to costly ones.
+def _least_unit_costs(model: Model, unit_costs: Array, objective_scale: float) -> Array | float:
+    """A lower limit on each unit cost, since constraints tie cheap unknowns to costly ones.
 
     A row of a PSD matrix that is cheap as a whole gets a lower limit of its own.
     """
     least = max(
-        LEAST_SHARE_OF_TYPICAL * typical_energy, LEAST_SHARE_OF_MEAN * float(energies.mean())
+        LEAST_SHARE_OF_TYPICAL * objective_scale, LEAST_SHARE_OF_MEAN * float(unit_costs.mean())
     )
     limits = None
     for floor in model.floors:
-        row_limits = ROW_SPREAD * _row_energies(floor, energies[floor.span])
+        row_limits = ROW_SPREAD * _row_unit_costs(floor, unit_costs[floor.span])
         if 0 < row_limits.min() < least:
             if limits is None:
                 limits = np.full(model.size, least)
@@ -199,19 +201,19 @@ def _least_energies(model: Model, energies: Array, typical_energy: float) -> Arr
     return least if limits is None else limits
 
 
-def _row_energies(floor: Floor, energies: Array) -> Array:
-    """The geometric mean of the positive energies in a sample of each row of a PSD matrix.
+def _row_unit_costs(floor: Floor, unit_costs: Array) -> Array:
+    """The geometric mean of the positive unit costs in a sample of each row of a PSD matrix.
 
     A row without any takes the least of the other rows' means.
     """
     packing = floor.cone.packing
     columns, positions = packing.row_sample(ROW_SAMPLE)
-    sample = energies[positions]
+    sample = unit_costs[positions]
     is_positive = sample > 0
     if is_positive.all():
         return np.exp(np.log(sample).sum(axis=1) / columns.size)
     if not is_positive.any():
-        return np.full(packing.n, typical(energies) if energies.any() else 0.0)
+        return np.full(packing.n, typical(unit_costs) if unit_costs.any() else 0.0)
     logs = np.log(np.where(is_positive, sample, 1.0))
     counts = np.maximum(is_positive.sum(axis=1), 1)
     has_any = is_positive.any(axis=1)

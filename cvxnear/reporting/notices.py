@@ -11,7 +11,7 @@ class FallbackWarning(UserWarning):
     __module__ = "cvxnear"  # pickles and tracebacks use the public name
 
 
-def announce(solver: str, reason: str, route: str) -> None:
+def warn_of_fallback(solver: str, reason: str, route: str) -> None:
     """Warn that `route` solves the model in place of the `solver` that was asked for, and why."""
     warn_caller(f"{solver} cannot take this model, so {route} solves it: {reason}.")
 

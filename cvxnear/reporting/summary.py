@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from cvxnear.judge.verdict import overall
 from cvxnear.methods.general_solvers import GENERAL_SOLVERS
 from cvxnear.model.result import OPTIMAL, Result
-from cvxnear.reporting.notices import announce, warn_caller
+from cvxnear.reporting.notices import warn_caller, warn_of_fallback
 from cvxnear.reporting.report import Report
 
 UNIQUENESS_NOTES = {
@@ -41,7 +41,7 @@ def warn_of_routes(solver: str, results: Sequence[Result]) -> None:
     """Warn once if `solver` declined a part, and once if Clarabel or SCS took one over."""
     declined = next((result for result in results if result.declined), None)
     if declined:
-        announce(solver, declined.declined, declined.route)
+        warn_of_fallback(solver, declined.declined, declined.route)
     for result in results:
         if GENERAL_SOLVERS.keys() & result.route.split("+"):
             warn_caller(f"{result.route} took over, because {result.reason}.")

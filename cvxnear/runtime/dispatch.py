@@ -10,7 +10,7 @@ from itertools import islice
 from typing import Any, TypeVar
 
 from cvxnear.runtime.streams import progress_bar
-from cvxnear.runtime.threads import BEST_ALONE, is_alone, one_thread
+from cvxnear.runtime.threads import LARGEST_SINGLE_THREADED, is_alone, one_thread
 
 T = TypeVar("T")
 Task = Callable[[], Any]
@@ -46,7 +46,7 @@ def run_tasks(
     """
     with ExitStack() as cleanup:
         if executor is None:
-            if count and entries <= BEST_ALONE**2 and is_alone():
+            if count and entries <= LARGEST_SINGLE_THREADED**2 and is_alone():
                 cleanup.enter_context(one_thread())
             yield from map(attempt, tasks)
             return

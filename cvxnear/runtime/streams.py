@@ -22,7 +22,7 @@ STDERR = 2  # the file descriptor, to which native code writes
 PANIC_REPORT = re.compile(rb"^\n?thread '<unnamed>'.*", re.MULTILINE | re.DOTALL)
 
 
-class Forgiving:
+class ErrorIgnoringStream:
     """Wraps a text stream and ignores its errors, so that what cannot be written is dropped."""
 
     def __init__(self, stream: TextIO) -> None:
@@ -47,7 +47,7 @@ class Forgiving:
 
 def show(line: str) -> None:
     """Print a line to standard output, whatever its encoding, and even if it has been closed."""
-    print(printable(line), file=Forgiving(sys.stdout), flush=True)
+    print(printable(line), file=ErrorIgnoringStream(sys.stdout), flush=True)
 
 
 @contextmanager
@@ -79,7 +79,7 @@ def _restore_stderr(captured: IO[bytes], original: int) -> None:
 
 def progress_bar(wanted: bool | None, **settings: Any) -> tqdm | None:
     """A bar if it is wanted or, by default, if standard error is a terminal."""
-    stream = Forgiving(sys.stderr)
+    stream = ErrorIgnoringStream(sys.stderr)
     settings |= {"file": stream, "dynamic_ncols": stream.isatty()}
     if wanted is None:
         return tqdm(delay=QUIET_SECONDS, leave=False, **settings) if stream.isatty() else None

@@ -13,7 +13,7 @@ from pathlib import Path
 
 from threadpoolctl import ThreadpoolController
 
-BEST_ALONE = 150  # up to this order, BLAS's threads cost more than they save
+LARGEST_SINGLE_THREADED = 150  # up to this order, BLAS's threads cost more than they save
 UNTHREADED = 25  # up to this order, a decomposition starts no threads
 UNTHREADED_ENTRIES = 5000  # BLAS starts no threads for a product with so few entries
 # Where NumPy's wheels keep their libraries.
@@ -96,7 +96,7 @@ def threads_for(order: float, entries: float) -> AbstractContextManager[object]:
 
     `order` is that of the model's largest matrix, and `entries` counts those of its linear maps.
     """
-    threads_pay_off = order > BEST_ALONE
+    threads_pay_off = order > LARGEST_SINGLE_THREADED
     starts_no_threads = order <= UNTHREADED and entries <= UNTHREADED_ENTRIES
     if threads_pay_off or starts_no_threads or not is_alone():
         return nullcontext()

@@ -72,7 +72,7 @@ def _multiplier_sizes(prepared: Prepared, point: Point) -> tuple[Array, Array]:
         is_equality = np.equal(*limits.ends(y.size)) if limits else np.zeros(y.size, bool)
         magnitudes = term.function.evened_sizes(np.abs(y))
         least = LEAST_SHARE * dense.largest(magnitudes * scale) * term.function.is_active(y)
-        sizes.append(magnitudes + np.where(is_equality, scales.energy, least) / scale)
+        sizes.append(magnitudes + np.where(is_equality, scales.objective_scale, least) / scale)
         equalities.append(is_equality)
     return joined(sizes), np.concatenate(equalities)
 

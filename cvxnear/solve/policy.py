@@ -234,9 +234,10 @@ def _required_method(prepared: Prepared, options: Options) -> tuple[type[Method]
     if model.rank:
         return Procrustes.choose(prepared, options), "the rank is limited"
     forms = (FloorSearch, NewtonWithSlacks) if options.solver == Newton.name else ()
-    method = first_able(forms, prepared, options) or METHODS[options.solver].choose(
-        prepared, options
-    )
+    # A method that was asked for runs until the time is up, even if it is unlikely to finish.
+    untimed = replace(options, time_limit_secs=None)
+    named = METHODS[options.solver]
+    method = first_able(forms, prepared, options) or named.choose(prepared, untimed)
     return method, f"{options.solver} was asked for"
 
 

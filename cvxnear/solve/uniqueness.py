@@ -51,7 +51,7 @@ def is_unique(prepared: Prepared, result: Result) -> bool | None:
         return None
     dual = floor.cone.dual_matrix(result.multipliers[0]) * np.outer(deviations, deviations)
     values, vectors = dense.eigh(dual)
-    dual_range = vectors[:, values > VANISHED * scales.energy]
+    dual_range = vectors[:, values > VANISHED * scales.objective_scale]
     return None if _has_free_direction(dual_range, *packing.coordinates(tested)) else True
 
 

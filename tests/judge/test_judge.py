@@ -42,8 +42,14 @@ def corrupt_scales(monkeypatch, seed, decades):
             unit[floor.span] *= packing.outer(np.sqrt(factor(packing.n)))
         unit = np.clip(unit, true.unit / 10**decades, true.unit * 10**decades)
         arguments = tuple(argument * factor() for argument in true.arguments)
-        slope, energy = true.slope * factor(), true.energy * factor()
-        return replace(true, unit=unit, slope=slope, energy=float(energy), arguments=arguments)
+        slope, objective_scale = true.slope * factor(), true.objective_scale * factor()
+        return replace(
+            true,
+            unit=unit,
+            slope=slope,
+            objective_scale=float(objective_scale),
+            arguments=arguments,
+        )
 
     monkeypatch.setattr(presolve, "measure", measure)
     monkeypatch.setattr(loop, "measure", measure)

@@ -138,7 +138,7 @@ class ConeSecond(TwoBlockForm):
 
         entry_units = plain.scales.unit / plain.stretch
         self.primal_units = np.append(self.d * entry_units, plain.units[count:] / self.row_norms)
-        self.dual_units = plain.scales.slope * plain.stretch / (plain.energy * self.rho)
+        self.dual_units = plain.scales.slope * plain.stretch / (plain.objective_scale * self.rho)
 
     def _row_norms(self) -> Array:
         """The norms of the plain form's general rows as functions of x; R is divided by them."""

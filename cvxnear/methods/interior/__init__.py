@@ -82,13 +82,13 @@ class Interior(Method[None]):
         self.reductions = Chain([plan.reductions, elimination])
         self.model = standard.model
         self.space = standard.space
-        self.energy = standard.scales.energy
+        self.objective_scale = standard.scales.objective_scale
 
         self.x = standard.start
         self.dx = np.zeros(self.x.size)
         self.gradient = self.model.gradient(self.x)
         slopes = np.maximum(np.abs(self.gradient), SETTINGS.first_slope * standard.scales.slope)
-        mu = max(self.energy, dense.largest(slopes * standard.scales.unit))
+        mu = max(self.objective_scale, dense.largest(slopes * standard.scales.unit))
         self.groups = _start_groups(standard, mu, may_merge=plan.system is PrimalSystem)
         self.degree = max(sum(group.barrier.degree for group in self.groups), 1)
         # Where the optimum is not bounded, a barrier would push its slack away for ever. A linear
@@ -120,10 +120,10 @@ class Interior(Method[None]):
         self.idle_steps = self.idle_steps + 1 if is_idle else 0
         self.least_mu = min(self.least_mu, self.mu) if was_feasible else self.mu
         self.infeasibility *= 1 - length
-        self.complementarity = self.mu / self.energy / SETTINGS.gap_share
+        self.complementarity = self.mu / self.objective_scale / SETTINGS.gap_share
         if max(self.complementarity, self.infeasibility) <= goal:
             for group in self.groups:
-                error = group.barrier.complementarity_error(group.size, self.energy)
+                error = group.barrier.complementarity_error(group.size, self.objective_scale)
                 self.complementarity = max(self.complementarity, SETTINGS.judge_margin * error)
         is_late = time.perf_counter() > self.deadline
         is_stuck = self.idle_steps >= SETTINGS.most_idle_steps or is_late
@@ -223,7 +223,7 @@ class Interior(Method[None]):
         ys = {group: group.multiplier for group in self.groups}
         slacks: dict[int, Array] = {}
         for cones in self.system.cones:
-            slack, ys[cones] = cones.barrier.complementary_pair(cones.size, self.energy)
+            slack, ys[cones] = cones.barrier.complementary_pair(cones.size, self.objective_scale)
             slacks |= cones.by_term(slack)
         multipliers = self._standard_multipliers(self.gradient, ys)
         projected = tuple(slacks[floor.term] for floor in self.model.floors)

@@ -114,11 +114,11 @@ class BallBarrier(Barrier):
         after_full_step = self._scaled(self.target - self.ds)
         self.multipliers = self.multipliers + length * (after_full_step - self.multipliers)
 
-    def complementarity_error(self, size: Array, energy: float) -> float:
-        """The largest entry of s ∘ λ, relative to the objective's size `energy`."""
+    def complementarity_error(self, size: Array, objective_scale: float) -> float:
+        """The largest entry of s ∘ λ, relative to the objective's size `objective_scale`."""
         heads = _inner(self.s, self.multipliers)
         tails = self.s[0] * self.multipliers[1:] + self.multipliers[0] * self.s[1:]
-        return max(np.max(heads), dense.largest(tails)) / energy
+        return max(np.max(heads), dense.largest(tails)) / objective_scale
 
 
 def _tails(points: Array) -> Array:

@@ -90,7 +90,7 @@ class Barrier:
         """Move s and λ by `length` times their direction."""
         raise NotImplementedError
 
-    def complementarity_error(self, size: Array, energy: float) -> float:
+    def complementarity_error(self, size: Array, objective_scale: float) -> float:
         """How far s and λ are from complementary, relative to the sizes of w and the objective."""
         raise NotImplementedError
 
@@ -158,7 +158,7 @@ class BoxBarrier(Barrier):
         self.s = self.s + length * self.ds
         self.multipliers = self.multipliers + length * self.dm
 
-    def complementarity_error(self, size: Array, energy: float) -> float:
-        """The largest min(s, λ), with s in units of `size` and λ in units of energy / size."""
+    def complementarity_error(self, size: Array, objective_scale: float) -> float:
+        """The largest min(s, λ), with s in units of `size`, and λ in objective_scale / size."""
         size = size[self.rows]
-        return dense.largest(np.minimum(self.s / size, self.multipliers * size / energy))
+        return dense.largest(np.minimum(self.s / size, self.multipliers * size / objective_scale))

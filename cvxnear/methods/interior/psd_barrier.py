@@ -136,11 +136,11 @@ class SemidefiniteBarrier(Barrier):
     def take_step(self, length: float) -> None:
         self._rescale(self.scaled_point + length * self.ds, self.scaled_point + length * self.dm)
 
-    def complementary_pair(self, size: Array, energy: float) -> tuple[Array, Array]:
+    def complementary_pair(self, size: Array, objective_scale: float) -> tuple[Array, Array]:
         """The packed slack and the gradient, projected so that S Λ = 0 unless there is a log det.
 
         They are the positive and the negative part of S − Λ, after a diagonal scaling that makes
-        the two alike in size. `size` and `energy` are the guessed sizes of w and of the objective.
+        the two alike in size. `size` is the guessed size of w.
         """
         packing = self.packing
         s = batched.product(self.primal * self.sigma, adjoint(self.primal))
@@ -149,7 +149,7 @@ class SemidefiniteBarrier(Barrier):
         multiplier = batched.product(self.dual * self.sigma, self.dual_adjoint)
         guessed_diagonal = size.reshape(len(s), -1)[:, packing.diagonal]
         primal_sizes = np.maximum(guessed_diagonal, s.diagonal(0, 1, 2).real)
-        dual_sizes = np.maximum(energy / primal_sizes, multiplier.diagonal(0, 1, 2).real)
+        dual_sizes = np.maximum(objective_scale / primal_sizes, multiplier.diagonal(0, 1, 2).real)
         roots = (primal_sizes / dual_sizes)[:, :, None] ** 0.25
         scale = roots * roots.swapaxes(1, 2)
         values, vectors = batched.decompositions(s / scale - multiplier * scale)
@@ -159,7 +159,7 @@ class SemidefiniteBarrier(Barrier):
         gradient = packing.pack_stack(multiplier / scale) * -self.multiplicity
         return packing.pack_stack(s * scale).ravel(), gradient.ravel()
 
-    def complementarity_error(self, size: Array, energy: float) -> float:
+    def complementarity_error(self, size: Array, objective_scale: float) -> float:
         """The largest relative change of the gradient that makes S and Λ exactly complementary."""
-        _, projected = self.complementary_pair(size, energy)
-        return dense.largest((projected - self.gradient()) * size) / energy
+        _, projected = self.complementary_pair(size, objective_scale)
+        return dense.largest((projected - self.gradient()) * size) / objective_scale

@@ -1,7 +1,7 @@
 """The copy z = A x + b that ADMM splits off for a term g(A x + b), with its penalty.
 
-The penalty is energy · root², where `energy` is the objective's typical size. A copy is held as
-root · z and its multiplier as y / (energy · root), which makes the penalty 1. Their sum is v.
+With c for the objective's scale, the penalty is c · root². A copy is held as root · z, and its
+multiplier as y / (c · root), which makes the penalty 1. Their sum is v.
 """
 
 from collections.abc import Callable, Sequence
@@ -26,11 +26,11 @@ class Copy:
 
     floor: Floor | None = None  # set if the term is a variable's own cone
 
-    def __init__(self, term: Term, scale: Array, energy: float) -> None:
+    def __init__(self, term: Term, scale: Array, objective_scale: float) -> None:
         """`scale` holds the guessed size of each entry of z. The penalty starts as 1 / scale²."""
         self.term = term
         self.scale = scale
-        self.energy = energy
+        self.objective_scale = objective_scale
         self.is_equality = np.zeros(scale.size, bool)
         is_free = np.zeros(scale.size, bool)
         interval = term.function.interval
@@ -49,7 +49,7 @@ class Copy:
         self.tuning = tuning
         self.root = self.initial_root * tuning**0.5
         root = self.root if self.term.function.takes_uneven_rho else self.root[0]
-        self.rho = self.energy * root**2
+        self.rho = self.objective_scale * root**2
 
     def first_argument(self, x: Array) -> Array:
         """The initial z: A x + b, with its equalities met.
@@ -220,10 +220,15 @@ class EigenvalueCopy(ConeCopy):
     """
 
     def __init__(
-        self, term: Term, scale: Array, penalties: Array, floor: Floor | None, energy: float
+        self,
+        term: Term,
+        scale: Array,
+        penalties: Array,
+        floor: Floor | None,
+        objective_scale: float,
     ) -> None:
         assert term.function.cone is not None
-        self.energy = energy
+        self.objective_scale = objective_scale
         self.is_uniform = not term.function.barrier
         if self.is_uniform:
             penalties = np.full(penalties.size, typical(penalties))
@@ -239,7 +244,7 @@ class EigenvalueCopy(ConeCopy):
         """Apply the function's proximal operator to the eigenvalues of v, exactly."""
         packing = self.cone.packing
         values, vectors = dense.eigh(packing.to_matrix(v))  # of √2 times the matrix
-        values = ROOT2 * self.term.function.eigenvalue_prox(values / ROOT2, self.energy)
+        values = ROOT2 * self.term.function.eigenvalue_prox(values / ROOT2, self.objective_scale)
         return Projected(v, packing.from_matrix(dense.gram(vectors * np.sqrt(values))))
 
 
@@ -285,7 +290,9 @@ def _norms_prox(copies: Sequence[Copy]) -> Prox:
     """Block soft thresholding, v · max(1 − t / ‖v‖, 0), on each copy's part of a joined vector."""
     sizes = np.array([copy.scale.size for copy in copies])
     starts = sizes.cumsum() - sizes
-    weights = np.array([cast(Norm, copy.term.function).weight / copy.energy for copy in copies])
+    weights = np.array(
+        [cast(Norm, copy.term.function).weight / copy.objective_scale for copy in copies]
+    )
 
     def prox(v: Array, *_: object) -> Projected:
         norms = np.sqrt(np.add.reduceat(v * v, starts))

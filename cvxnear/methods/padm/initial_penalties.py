@@ -25,11 +25,11 @@ def make_copy(splitting: Splitting, scales: Scales, k: int) -> Copy:
     if term.function.interval:  # a row is measured by its terms, whatever its limits are
         row_sizes = term.local.row_sizes(scales.unit)
         if is_bounds:
-            steepness = term.map.apply(scales.slope * scales.unit) / scales.energy
+            steepness = term.map.apply(scales.slope * scales.unit) / scales.objective_scale
             row_sizes /= np.sqrt(np.maximum(steepness / SETTINGS.steep_cost, 1.0))
         scale = np.where(row_sizes > 0, row_sizes, scale)
     kind = PiecewiseCopy if splitting.is_piecewise(term) else Copy
-    return kind(term, scale, scales.energy)
+    return kind(term, scale, scales.objective_scale)
 
 
 def first_tuning(model: Model, start: Array, fixed: Array) -> float:
@@ -58,7 +58,7 @@ def _cone_copy(model: Model, scales: Scales, k: int, cone: Semidefinite) -> Cone
     if term.function.is_bare_cone:
         copy = ConeCopy(term, scale, cone, penalties, floor)
     else:
-        copy = EigenvalueCopy(term, scale, penalties, floor, scales.energy)
+        copy = EigenvalueCopy(term, scale, penalties, floor, scales.objective_scale)
     if floor:  # its `scale` is that of its largest variance throughout
         copy.diagonal_sizes = scales.unit[floor.diagonal]
         lower, upper = floor.limits(model.bounds, cone.packing.diagonal)
@@ -84,7 +84,7 @@ def _floor_penalties(model: Model, scales: Scales, floor: Floor) -> Array:
     row_weights = per_variable(packing, weights, weights > 0)
     sizes = row_weights * variances
     largest = _largest_linked_sizes(model, floor, sizes)
-    return row_weights * np.sqrt(largest / (sizes * scales.energy))
+    return row_weights * np.sqrt(largest / (sizes * scales.objective_scale))
 
 
 def _largest_linked_sizes(model: Model, floor: Floor, sizes: Array) -> Numbers:

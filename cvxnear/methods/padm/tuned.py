@@ -60,7 +60,7 @@ class TunedIteration(Method[TunedState]):
         self.model = model = prepared.model
         self.scales = prepared.scales
         self.splitting = Splitting.cheapest(model)
-        self.xstep = x_step(self.splitting, self.scales.energy)
+        self.xstep = x_step(self.splitting, self.scales.objective_scale)
         self.is_fixed = np.zeros(model.size, bool)
         self.is_fixed[self.splitting.fixed.index] = True
         self.is_bounded = np.zeros(model.size, bool)
@@ -124,9 +124,11 @@ class TunedIteration(Method[TunedState]):
         """Set the state's penalties, scale its z and y by them, and forget the earlier steps."""
         for copy, tuning in zip(self.copies, state.tunings, strict=True):
             copy.tune(tuning)
-        energy = self.scales.energy
+        objective_scale = self.scales.objective_scale
         parts = zip(self.copies, state.arguments, state.multipliers, strict=True)
-        self.next_v = joined([copy.root * z + y / (energy * copy.root) for copy, z, y in parts])
+        self.next_v = joined(
+            [copy.root * z + y / (objective_scale * copy.root) for copy, z, y in parts]
+        )
         self.xstep.prepare(joined([copy.root for copy in self.copies]))
         self.anderson.reset()
         self.last_review: ReviewPoint | None = None
@@ -144,7 +146,7 @@ class TunedIteration(Method[TunedState]):
         if copy.floor is None:
             return 1 / (root * copy.scale), np.where(copy.is_equality, 0.0, root * copy.scale)
         span = copy.floor.span
-        dual = self.model.curvature[span] / root + self.scales.energy * root
+        dual = self.model.curvature[span] / root + self.scales.objective_scale * root
         dual /= self.scales.slope[span]
         dual[self.is_fixed[span]] = 0.0
         scale = np.where(self.is_bounded[span], self.scales.unit[span], copy.scale[0])
@@ -259,7 +261,7 @@ class TunedIteration(Method[TunedState]):
     def _unscaled_multipliers(self, y: Array) -> list[Array]:
         """Each copy's part of the scaled y, in the model's units."""
         pairs = zip(self.copies, self.spans, strict=True)
-        return [y[span] * copy.root * self.scales.energy for copy, span in pairs]
+        return [y[span] * copy.root * self.scales.objective_scale for copy, span in pairs]
 
     def _term_multipliers(self, y: Array, row_multipliers: Array) -> list[Array]:
         """A multiplier for each of the model's terms, from the copies' scaled y.

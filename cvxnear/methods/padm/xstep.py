@@ -1,4 +1,4 @@
-"""The x-step of ADMM: minimise f(x) / energy + ½‖root (A x + b) − w‖² over a polyhedron.
+"""The x-step of ADMM: minimise f(x) / objective_scale + ½‖root (A x + b) − w‖² over a polyhedron.
 
 f is the model's quadratic part. A and b stack the maps and offsets of the terms that are split
 off, each with a copy z = A x + b, and `root` is the square root of their penalties.
@@ -141,12 +141,12 @@ class Splitting:
 
 
 class XStep:
-    """Minimises over x. The objective is divided by `energy`, its typical size."""
+    """Minimises over x. The objective is divided by `objective_scale`, its typical size."""
 
-    def __init__(self, splitting: Splitting, energy: float) -> None:
+    def __init__(self, splitting: Splitting, objective_scale: float) -> None:
         self.splitting = splitting
         self.model = splitting.model
-        self.energy = energy
+        self.objective_scale = objective_scale
         self.map = splitting.map
         self.x = splitting.fixed.clip(np.zeros(self.model.size))
         self.row_multipliers = np.zeros(0)  # of the general rows, if they stay in this step
@@ -180,10 +180,10 @@ class Projection(XStep):
         A projection on the rows is rebuilt in that metric, and keeps its active set.
         """
         self.root = root
-        self.constant = self.model.gradient(np.zeros(self.model.size)) / -self.energy
+        self.constant = self.model.gradient(np.zeros(self.model.size)) / -self.objective_scale
         if self.offset is not None:
             self.constant -= self.map.adjoint(root**2 * self.offset)
-        diagonal = self.model.weight / self.energy
+        diagonal = self.model.weight / self.objective_scale
         for linear_map, span in zip(self.map.maps, self.map.spans, strict=True):
             diagonal += linear_map.squared.adjoint(root[span] ** 2)
         diagonal[self.splitting.fixed.index] = np.inf
@@ -213,7 +213,7 @@ class Projection(XStep):
         if rows and self.projection is not None:
             multipliers = self.projection(rows.matrix.apply(self.x))
             self.x -= self.inverse * rows.matrix.adjoint(multipliers)
-            self.row_multipliers = self.energy * multipliers
+            self.row_multipliers = self.objective_scale * multipliers
         return self._image(self.root)
 
 
@@ -230,8 +230,8 @@ class LinearSolve(XStep):
 
     last_w: Array
 
-    def __init__(self, splitting: Splitting, energy: float, solver: NormalSolver) -> None:
-        super().__init__(splitting, energy)
+    def __init__(self, splitting: Splitting, objective_scale: float, solver: NormalSolver) -> None:
+        super().__init__(splitting, objective_scale)
         self.solver = solver
         self.space = solver.space
         self.refresh_interval = 1
@@ -243,9 +243,11 @@ class LinearSolve(XStep):
 
     def prepare(self, root: Array) -> None:
         """Factorise the normal equations for the penalties root²."""
-        weights = [np.full(square.map.size, 1 / self.energy) for square in self.model.squares]
+        weights = [
+            np.full(square.map.size, 1 / self.objective_scale) for square in self.model.squares
+        ]
         weights += [root[span] ** 2 for span in self.map.spans]
-        self.solver.factorise(self.space.reduce(self.model.weight) / self.energy, weights)
+        self.solver.factorise(self.space.reduce(self.model.weight) / self.objective_scale, weights)
         self.root = root
         self.steps = 0
         self.image = self._image(root)
@@ -256,7 +258,7 @@ class LinearSolve(XStep):
             descent = self.map.adjoint(self.root * (w - self.last_w))
         else:
             descent = self.map.adjoint(self.root * (w - self.image))
-            descent -= self.model.gradient(self.x) / self.energy
+            descent -= self.model.gradient(self.x) / self.objective_scale
         self.x = self.x + self.space.expand(self.solver(self.space.reduce(descent)))
         self.last_w = w
         self.steps += 1
@@ -264,11 +266,11 @@ class LinearSolve(XStep):
         return self.image.copy()
 
 
-def x_step(splitting: Splitting, energy: float) -> XStep:
-    """The x-step that the splitting calls for, with the objective divided by `energy`."""
+def x_step(splitting: Splitting, objective_scale: float) -> XStep:
+    """The x-step that the splitting calls for, with the objective divided by `objective_scale`."""
     if splitting.solver is None:
-        return Projection(splitting, energy)
-    return LinearSolve(splitting, energy, splitting.solver)
+        return Projection(splitting, objective_scale)
+    return LinearSolve(splitting, objective_scale, splitting.solver)
 
 
 def _picks_unknowns(linear_map: LinearMap) -> bool:

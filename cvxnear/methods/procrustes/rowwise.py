@@ -84,7 +84,9 @@ class Procrustes(Method[Array]):
         self.negative_direction = negative_direction(plain)
 
         # The scale of each entry of the gradient. The diagonal is fixed, so it has no residual.
-        scales = as_matrix(plain.packing, plain.scales.slope * plain.stretch / plain.energy)
+        scales = as_matrix(
+            plain.packing, plain.scales.slope * plain.stretch / plain.objective_scale
+        )
         np.fill_diagonal(scales, np.inf)
         self.scales21 = scales[np.ix_(layout.free, layout.fixed)]
         self.scales22 = principal_block(scales, layout.free)
