@@ -158,7 +158,7 @@ def attempts(plan: Plan) -> Iterator[Attempt]:
     cost = math.inf
     if is_automatic and not has_tried_interior:
         cost = _interior_seconds(plan) / admm_iteration_seconds(prepared.model.terms)
-    if method is not Determinant:  # which stops where its own form ends, not at a conflict
+    if not issubclass(method, Determinant):  # which stops at a singular matrix, not at a conflict
         if cost <= method.horizon:
             yield from _with_refinement(Interior, "it costs less than going on")
             cost = math.inf

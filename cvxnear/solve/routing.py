@@ -7,7 +7,7 @@ from cvxnear.methods.condition.form import ConditionForm
 from cvxnear.methods.interior import Interior
 from cvxnear.methods.method import Method, first_able
 from cvxnear.methods.newton import Newton
-from cvxnear.methods.newton.determinant import Determinant
+from cvxnear.methods.newton.determinant import BriefDeterminant, Determinant
 from cvxnear.methods.newton.with_slacks import NewtonWithSlacks
 from cvxnear.methods.padm import ProximalADM
 from cvxnear.methods.procrustes import Procrustes
@@ -64,7 +64,7 @@ def fastest_method(prepared: Prepared, options: Options) -> tuple[type[Method], 
             return Interior, f"the model is small, and {obstacle}"
         return ProximalADM.choose(prepared, options), str(obstacle)
     if newton is Determinant:
-        return Determinant, "a log_det with a linear term and fixed entries at most"
+        return BriefDeterminant, "a log_det with a linear term and fixed entries at most"
     count = _are_equalities(model).size
     if prepared.plain.is_diagonal and _has_many_constraints(model):
         reason = f"{count} constraints on {model.size} unknowns"

@@ -29,7 +29,7 @@ class DeterminantSettings:
     max_single_condition: float = 1e2  # beyond it, products in single precision lose the step
     inverse_roundings: int = 100  # times the condition: the most that inverting S adds to Z
     max_condition: float = 1e13  # beyond it, Z is singular to rounding
-    usual_padm_iterations: int = 50  # on such a model; under AUTO, the method spends no more
+    usual_padm_iterations: int = 50  # on such a model; `BriefDeterminant` spends no more
     calls_per_product: int = 10  # of NumPy, to estimate what it has spent
 
 
@@ -55,6 +55,7 @@ class Determinant(Method[None]):
     budget = 200
     patience = 2
     horizon = 60
+    gives_way = False  # whether it stops once it has spent what PADM usually needs
 
     @classmethod
     def choose(cls, prepared: Prepared, options: Options) -> type[Method]:
@@ -91,7 +92,7 @@ class Determinant(Method[None]):
         self.z = np.zeros((0, 0))  # until the first step
 
         self.products_left = np.inf
-        if options.solver == "AUTO":  # it gives way once it has spent what PADM usually needs
+        if self.gives_way:
             product_seconds = 8 * cost.FLOP * packing.n**3 + SETTINGS.calls_per_product * cost.CALL
             padm_seconds = SETTINGS.usual_padm_iterations * admm_iteration_seconds(model.terms)
             self.products_left = padm_seconds / product_seconds
@@ -208,6 +209,12 @@ class Determinant(Method[None]):
 
     def state(self) -> None:
         """There is no warm start: few iterations are near the answer, so it would save little."""
+
+
+class BriefDeterminant(Determinant):
+    """The same method on a limited budget, for a policy that has PADM to follow it."""
+
+    gives_way = True
 
 
 def _cholesky(matrix: Array) -> Array | None:
