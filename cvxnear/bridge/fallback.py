@@ -68,17 +68,19 @@ class Fallback:
         self.cache = cache  # the problem's solver cache
         self.warm = warm  # whether SCS may start from its last answer
 
-    def solve(self, reason: str, spent: float) -> Solution:
+    def solve(self, reason: str, spent_seconds: float) -> Solution:
         """Compile a copy of the problem with CVXPY's own chain, and solve it with SCS.
 
-        `reason` goes into the report. `spent` is the seconds already used of the time limit.
+        `reason` goes into the report. `spent_seconds` of the time limit are gone.
         """
         started = time.perf_counter()
         options = self.options
         needed_bytes = conic_bytes(self.problem, cp.SCS)
         require_memory(needed_bytes, "The fallback to SCS", options.max_memory_gb)
         if options.time_limit_secs:
-            options = replace(options, time_limit_secs=max(options.time_limit_secs - spent, MOMENT))
+            options = replace(
+                options, time_limit_secs=max(options.time_limit_secs - spent_seconds, MOMENT)
+            )
         copy = self._cached_copy()
         settings = options.for_scs()
         compiling = dict(self.cache.get(COMPILER_SETTINGS, {}))
@@ -93,7 +95,7 @@ class Fallback:
         info = raw.get("info", {}) if isinstance(raw, dict) else {}
         if "interrupted" in info.get("status", ""):  # SCS takes Ctrl-C for itself
             raise KeyboardInterrupt
-        seconds = spent + time.perf_counter() - started
+        seconds = spent_seconds + time.perf_counter() - started
         residuals = info.get("res_pri", math.nan), info.get("res_dual", math.nan)
         report = Report(solution.status, cp.SCS, reason, info.get("iter", 0), seconds, *residuals)
         solution.attr = attributes(report)

@@ -111,8 +111,11 @@ def _blas_limit(problem: cp.Problem) -> AbstractContextManager[object]:
 
 
 def _solve_models(
-    models: list[Model], options: Options, warm: Sequence[Sequence[WarmStart | None]], spent: float
+    models: list[Model],
+    options: Options,
+    warm: Sequence[Sequence[WarmStart | None]],
+    spent_seconds: float,
 ) -> list[Result]:
     """Solve each model with our methods. A refusal is raised as CVXPY's SolverError."""
     with as_solver_errors(options):
-        return driver.solve(models, options, warm, spent)
+        return driver.solve(models, options, warm, spent_seconds)

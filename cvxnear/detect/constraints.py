@@ -91,7 +91,7 @@ class ConstraintReader:
     def _equality_piece(self, expression: Affine, is_complex: bool, count: int = 1) -> Piece:
         """expression = 0 as real equations, for the rows of `count` constraints end to end."""
         if expression.is_complex:
-            points = self.interpreter.points
+            points = self.interpreter.random_points
             expression = self.constant_rows.real_equations(expression, is_complex, points, count)
         return self._piece(expression, ZERO)
 

@@ -189,7 +189,7 @@ class InequalityReader:
             return None
         A = affine_argument(self.interpreter, top.args[0], top)
         minus_A = affine_argument(self.interpreter, bottom.args[0], bottom)
-        points = self.interpreter.points
+        points = self.interpreter.random_points
         if A.shape != minus_A.shape or not are_equal(A, minus_A.scale(-1.0), points):
             return None
         self.interpreter.accounted |= {id(top), id(bottom)}

@@ -107,7 +107,7 @@ class Interpreter:
         self.numberings: dict[tuple[int, ...], Array] = {}  # by shape
 
     @cached_property
-    def points(self) -> Array:
+    def random_points(self) -> Array:
         """Two random values of x, at which expressions are tested for cancellation."""
         return generic_points(self.width)
 
@@ -146,7 +146,7 @@ class Interpreter:
     def affine(self, expression: cp.Expression) -> Affine:
         """The value of the expression as an Affine, even if it is constant."""
         value = linear_atoms.as_affine(self.value(expression), expression.shape)
-        return self.noise.cleared(expression, value, self.points) if self.noise else value
+        return self.noise.cleared(expression, value, self.random_points) if self.noise else value
 
     def value(self, root: cp.Expression) -> Value:
         """Evaluate a tree to an Affine, or to a plain (perhaps sparse) array if it is constant.

@@ -296,7 +296,7 @@ class SumReader:
         matrix = self._argument(atom, real=not is_complex)
         if len(matrix.shape) != 2:
             raise Declined(f"the argument of {describe(atom)} is not a matrix")
-        points = self.interpreter.points
+        points = self.interpreter.random_points
         is_square = matrix.shape[0] == matrix.shape[1]
         is_hermitian = is_square and are_equal(matrix, conjugate_transpose(matrix), points)
         function = make_function(MatrixForm(matrix.shape, is_complex, is_hermitian))

@@ -137,6 +137,8 @@ def hermitian_equalities(
     if atom.args[0].is_hermitian():
         return []
     skew = affine.add([matrix, conjugate_transpose(matrix).scale(-1.0)], matrix.shape)
-    largest_constant = np.abs(matrix.constant).max  # not called here, as it is seldom needed
-    skew = real_equations(skew, atom.args[0].is_complex(), interpreter.points, largest_constant)
+    largest_constant = np.abs(matrix.constant).max  # lazy: the scale of rounding errors
+    skew = real_equations(
+        skew, atom.args[0].is_complex(), interpreter.random_points, largest_constant
+    )
     return [Piece(skew, ZERO, label, atom)]

@@ -51,7 +51,7 @@ class Refuter:
 
     @property
     def sizes(self) -> Array:
-        """Those that the model's data give the unknowns."""
+        """The sizes that the model's data give the unknowns."""
         return self.measure.stated
 
     @cached_property
@@ -82,7 +82,9 @@ class Refuter:
         ceilings = np.full(model.size, np.inf)
         ceilings[bounds.where] = np.maximum(np.abs(bounds.lower), np.abs(bounds.upper))
         for floor in model.floors:
-            variances = np.maximum(floor.limits(bounds, floor.cone.packing.diagonal)[1], 0.0)
+            variances = np.maximum(
+                floor.bounds_on_slack(bounds, floor.cone.packing.diagonal)[1], 0.0
+            )
             is_free = floor.cone.packing.pairwise_minimum(1.0 * np.isfinite(variances)) == 0
             entries = floor.cone.packing.outer(np.sqrt(np.nan_to_num(variances, posinf=0.0)))
             entries = np.where(is_free, np.inf, entries + np.abs(floor.offset))

@@ -30,6 +30,8 @@ MOST_SWEEPS = 8
 
 
 class DualSizes(NamedTuple):
+    """What the dual residuals at one point are measured against."""
+
     gradient: Array  # of each entry
     multipliers: list[Array]  # of each term's multiplier; for a cone, of its diagonal
     least_cost: float  # the objective's least change when an unknown in it moves by its size

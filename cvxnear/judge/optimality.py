@@ -136,6 +136,7 @@ class Conditions:
     def _term_errors(
         self, point: Point, sizes: PrimalSizes, arguments: list[Array], dual_sizes: DualSizes
     ) -> TermErrors:
+        """The residuals of y ∈ ∂g(A x + b), over all the terms g and their multipliers y."""
         model = self.model
         primal, dual = [0.0], [0.0]
         total_gap = penalties = 0.0

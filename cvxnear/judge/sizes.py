@@ -29,6 +29,8 @@ TINY = 1e-100
 
 
 class PrimalSizes(NamedTuple):
+    """What the primal residuals at one point are measured against."""
+
     unknowns: Array
     rows: Array  # of the terms in each of the model's `Rows`, with its constant
 

@@ -23,6 +23,8 @@ ROOM = 10.0
 
 
 class WeightedCone(NamedTuple):
+    """A distance ‖W (X − C) Wᵀ‖ over one cone, in the variable Z that removes W."""
+
     model: Model
     floor: Floor
     root: Array  # T
@@ -30,7 +32,7 @@ class WeightedCone(NamedTuple):
 
     @classmethod
     def of(cls, model: Model) -> Self | None:
-        """None unless the model is such a distance, with one floor and linear constraints."""
+        """None unless the model is a two-sided distance, with one cone and linear constraints."""
         if len(model.squares) != 1 or model.weight.any() or not is_one_cone(model):
             return None
         (floor,) = model.floors

@@ -62,12 +62,12 @@ def solutions(stack: Array, sides: Array) -> Array:
     return solution[None]
 
 
-def are_above(floor: float, *stacks: Array) -> bool:
-    """Whether every eigenvalue of every matrix in the stacks exceeds `floor`.
+def are_above(threshold: float, *stacks: Array) -> bool:
+    """Whether every eigenvalue of every matrix in the stacks exceeds `threshold`.
 
     The Cholesky factorisations that tell take a fifth of the time of finding the least eigenvalue.
     """
-    shift = floor * _identity(stacks[0].shape[1])
+    shift = threshold * _identity(stacks[0].shape[1])
     try:
         for stack in stacks:
             lower_factors(stack - shift)

@@ -40,7 +40,7 @@ class Method(Generic[State]):
 
     @classmethod
     def choose(cls, prepared: Prepared, options: Options) -> "type[Method]":
-        """The class that runs the method here. Raises Declined, naming the obstacle."""
+        """The class that runs the method on this model. Raises Declined, naming the obstacle."""
         return cls
 
     @classmethod

@@ -25,6 +25,8 @@ SCS_MOST_ITERS = 2**31 - 1  # some builds of SCS count in 32 bits
 
 @dataclass(frozen=True)
 class Options:
+    """The options of one solve. They are checked on creation."""
+
     eps: float = 1e-7  # the largest entry of each KKT residual, relative to the data
     max_iters: int | None = None  # None: the method's own budget
     time_limit_secs: float | None = None  # None or, as in SCS, 0: no limit

@@ -178,7 +178,7 @@ class Floor:
         """The positions of the variable's diagonal in x."""
         return self.span.start + self.cone.packing.diagonal
 
-    def limits(self, bounds: Bounds, local: Array) -> tuple[Array, Array]:
+    def bounds_on_slack(self, bounds: Bounds, local: Array) -> tuple[Array, Array]:
         """The lower and upper bounds on Z = sign·X + offset, at the packed positions `local`."""
         lower, upper = bounds.at(self.span.start + local)
         shift = pick(self.offset, local)

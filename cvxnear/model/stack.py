@@ -21,7 +21,7 @@ class Repairs(NamedTuple):
 
 
 class Repaired(NamedTuple):
-    """Only the entries that `is_optimal` marks mean anything."""
+    """The answers for a stack. Only those that `is_optimal` marks mean anything."""
 
     is_optimal: Array
     matrices: Array

@@ -22,12 +22,12 @@ def find_optimum(
     formulation: Formulation,
     gaps: Array | None,
     options: Options,
-    spent: float,
+    spent_seconds: float,
     warm: WarmStarts = (),
 ) -> Answer:
     """Solve the formulation, rescaled if its numbers are extreme, and answer in its own units.
 
-    `gaps` marks the missing entries, and `spent` seconds of the time limit are gone. Raises
+    `gaps` marks the missing entries, and `spent_seconds` of the time limit are gone. Raises
     Declined or LinAlgError as `driver.solve` does.
     """
     scaling = None
@@ -36,19 +36,21 @@ def find_optimum(
         formulation = scaling.scaled
         gaps = scaling.gaps
     if gaps is None or formulation.rank or formulation.factors:
-        answer = _fit(formulation, options, spent, warm)
+        answer = _fit(formulation, options, spent_seconds, warm)
     else:
-        answer = _fill(formulation, gaps, options, spent, warm)
+        answer = _fill(formulation, gaps, options, spent_seconds, warm)
     if options.verify:
         answer = verified(answer, formulation, options)
     return _in_original_units(answer, scaling) if scaling else answer
 
 
-def _fit(formulation: Formulation, options: Options, spent: float, warm: WarmStarts) -> Answer:
+def _fit(
+    formulation: Formulation, options: Options, spent_seconds: float, warm: WarmStarts
+) -> Answer:
     """Solve the least-squares model. A rank limit that no method takes is a ValueError."""
     model = formulation.model()
     try:
-        (result,) = driver.solve([model], options, [warm], spent)
+        (result,) = driver.solve([model], options, [warm], spent_seconds)
     except Declined as obstacle:
         if formulation.rank is None:
             raise
@@ -60,7 +62,7 @@ def _fit(formulation: Formulation, options: Options, spent: float, warm: WarmSta
 
 
 def _fill(
-    formulation: Formulation, gaps: Array, options: Options, spent: float, warm: WarmStarts
+    formulation: Formulation, gaps: Array, options: Options, spent_seconds: float, warm: WarmStarts
 ) -> Answer:
     """Fill the gaps with the maximum determinant, or else solve the least-squares model."""
     known = _known_entries(formulation, gaps)
@@ -74,7 +76,7 @@ def _fill(
             lambda x, eps: formulation.is_feasible(formulation.packing.full(x), eps),
         )
     models = GapModels(completion, formulation.model)
-    filling, model, result = solve_gaps(models, options, warm, spent)
+    filling, model, result = solve_gaps(models, options, warm, spent_seconds)
     warn_of_routes(options.solver, [result])
     if filling is not Filling.COMPLETED:
         return _least_squares_answer(formulation, model, result)._replace(filling=filling)

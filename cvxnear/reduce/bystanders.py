@@ -18,11 +18,12 @@ from cvxnear.reduce.restriction import Restriction
 
 
 class WithoutBystanders(Reduction[Model, Result]):
-    """Only the status and the point come back; the multipliers mean nothing."""
+    """Drops the matrix's variables that no limit needs. The multipliers then mean nothing."""
 
     restriction: Restriction | None = None
 
     def apply(self, model: Model, /) -> Model:
+        """The model on the principal submatrix that the limits need; unchanged if none can go."""
         packing = model.blocks[0].packing
         if not (packing and len(model.blocks) == len(model.floors) == 1):
             return model

@@ -19,6 +19,8 @@ NORM_ROOM = 1.001
 
 
 class NullDirection(NamedTuple):
+    """A vector v for which the constraints force vᴴZv = 0, and so Z v = 0."""
+
     members: list[int] | Array  # the variables on which v is not zero
     vector: Array  # v on those
     ceiling: float  # the most that vᴴZv can be
@@ -30,7 +32,7 @@ def forced_directions(bounds: Bounds, floor: Floor, variances: Array) -> tuple[A
     They are scaled to the variances, so a clearly negative value proves the model infeasible.
     """
     packing = floor.cone.packing
-    ceilings = floor.limits(bounds, packing.diagonal)[1]
+    ceilings = floor.bounds_on_slack(bounds, packing.diagonal)[1]
     is_zero = ceilings <= SINGULAR * variances
     directions = [
         NullDirection([int(i)], np.array([variances[i] ** -0.5]), ceilings[i] / variances[i])
@@ -55,7 +57,9 @@ def _extreme_pairs(bounds: Bounds, floor: Floor, ceilings: Array) -> Iterator[Nu
     """
     packing = floor.cone.packing
     positions = bounds.index - floor.span.start
-    least = np.clip(0.0, *floor.limits(bounds, positions))  # the allowed value nearest to zero
+    least = np.clip(
+        0.0, *floor.bounds_on_slack(bounds, positions)
+    )  # the allowed value nearest to zero
     if packing.is_complex:  # the real and the imaginary part count together
         parts = np.zeros(packing.size)
         parts[positions] = least
@@ -73,7 +77,10 @@ def _extreme_pairs(bounds: Bounds, floor: Floor, ceilings: Array) -> Iterator[Nu
 
 
 def _singular_blocks(bounds: Bounds, floor: Floor, ceilings: Array) -> Iterator[NullDirection]:
-    """The null and negative eigenvectors of principal blocks whose off-diagonal part is fixed."""
+    """The null and negative eigenvectors of principal blocks whose off-diagonal part is fixed.
+
+    `ceilings` are the upper bounds of the variances, with NaN where there is no positive one.
+    """
     packing = floor.cone.packing
     fixed = bounds.index[bounds.fixed] - floor.span.start
     if fixed.size <= np.count_nonzero(ceilings > 0) and np.isin(fixed, packing.diagonal).all():
@@ -81,7 +88,7 @@ def _singular_blocks(bounds: Bounds, floor: Floor, ceilings: Array) -> Iterator[
     is_free = np.ones(packing.size)
     is_free[fixed] = 0.0
     values = np.zeros(packing.size)
-    values[fixed] = floor.limits(bounds, fixed)[0]
+    values[fixed] = floor.bounds_on_slack(bounds, fixed)[0]
     matrix = packing.full(values)
     adjacency = (packing.magnitudes(is_free) == 0) & np.outer(ceilings > 0, ceilings > 0)
     np.fill_diagonal(adjacency, False)

@@ -47,6 +47,10 @@ class FacialReduction(Reduction[Model, Result]):
         self.candidate_certificates: list[list[Array]] = []
 
     def apply(self, model: Model, /) -> Model:
+        """Restrict each variable's own cone Z ⪰ 0 to the face Z N = 0 that the constraints force.
+
+        It also collects `candidate_certificates` of infeasibility.
+        """
         self.model = model
         bounds = model.bounds
         if not (bounds.index.size or model.rows) or (bounds.lower > bounds.upper).any():
@@ -65,10 +69,10 @@ class FacialReduction(Reduction[Model, Result]):
     def _null_vectors(self, floor: Floor, variances: Array) -> Array:
         """The columns N for which the bounds and the general constraints force Z N = 0."""
         model = self.model
-        directions, ceilings = forced_directions(model.bounds, floor, variances)
+        directions, largest_forms = forced_directions(model.bounds, floor, variances)
         wants_certificate = len(self.candidate_certificates) < MOST_CERTIFICATES
-        if wants_certificate and ceilings.size and ceilings.min() < -MARGIN:
-            worst = dense.gram(directions[:, [ceilings.argmin()]])
+        if wants_certificate and largest_forms.size and largest_forms.min() < -MARGIN:
+            worst = dense.gram(directions[:, [largest_forms.argmin()]])
             self.candidate_certificates.append(model.only(floor.term, floor.cone.multiplier(worst)))
         exposed, row_multipliers = exposing_rows(model, floor, variances)
         null = np.hstack([directions, exposed])
@@ -80,6 +84,7 @@ class FacialReduction(Reduction[Model, Result]):
         return null
 
     def invert(self, result: Result, /) -> Result:
+        """Make the cones' multipliers PSD off the faces too, and recompute those of the bounds."""
         model = self.model
         ys = result.multipliers
         if result.x is None:

@@ -16,6 +16,7 @@ class Feasibility(Reduction[Model, Result]):
     """
 
     def apply(self, model: Model, /) -> Model:
+        """The projection of a diagonal point on the constraints, in each unknown's own size."""
         self.terms = model.terms
         unit = Sizes(model).stated
         weight = unit**-2

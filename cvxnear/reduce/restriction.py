@@ -42,6 +42,7 @@ class Restriction(Reduction[Model, Result]):
         return cls(is_kept, (replace(block, shape=(packing.n, packing.n), packing=packing),))
 
     def apply(self, model: Model, /) -> Model:
+        """The model in the kept unknowns, without the rows that read any other."""
         kept = self.positions
         self.original = model
         self.bound_slots = np.flatnonzero(self.is_kept[model.bounds.where])
@@ -99,6 +100,7 @@ class Restriction(Reduction[Model, Result]):
         return replace(mapped, **changes), rows
 
     def _restricted_map(self, linear_map: LinearMap) -> tuple[LinearMap, Array | slice]:
+        """The map on the kept unknowns, and which of its rows remain."""
         width = self.positions.size
         if isinstance(linear_map, Slice):
             start, stop = self.positions.searchsorted([linear_map.span.start, linear_map.span.stop])

@@ -37,6 +37,7 @@ class SquaredNorm(Reduction[Model, Result]):
         return model
 
     def invert(self, result: Result, /) -> Result:
+        """Divide the multipliers of ½‖r‖² by ‖r‖, which gives those of the unsquared norm."""
         model = self.model
         if model.root_constant is None or result.x is None:
             return result
@@ -60,6 +61,7 @@ class StiffSquares(Reduction[Model, Result]):
     """
 
     def apply(self, model: Model, /) -> Model:
+        """The model with each square that dwarfs the weights moved among its terms."""
         self.term_count = len(model.terms)
         if model.root_constant is not None or not model.squares:
             return model
@@ -88,6 +90,7 @@ class RoundedLimits(Reduction[Model, Result]):
         self.eps = eps
 
     def apply(self, model: Model, /) -> Model:
+        """Zero the variances that are negative by rounding, and join bounds that barely cross."""
         model = _with_zero_variances(model)
         bounds = model.bounds
         is_crossed = bounds.lower > bounds.upper

@@ -29,10 +29,10 @@ FEW_ROWS = 20
 
 
 class SlacksOnDiagonal(Reduction[Prepared, Point]):
-    """The matrix's own entries come first in the larger one, in the same order."""
+    """Appends two diagonal entries for each free unknown. The matrix's own entries stay first."""
 
     def __init__(self, prepared: Prepared) -> None:
-        """Raises Declined unless the model is one real matrix with a few such unknowns."""
+        """Raises Declined unless the model is one real matrix and a few free unknowns."""
         model = prepared.model
         if model.squares or len(model.floors) != 1 or len(model.terms) != 2 or model.rows is None:
             raise Declined("the model has more than one cone and linear constraints")
@@ -56,6 +56,7 @@ class SlacksOnDiagonal(Reduction[Prepared, Point]):
         self.prepared = self.apply(prepared)
 
     def apply(self, prepared: Prepared, /) -> Prepared:
+        """The model in one larger matrix, with each slack's two signed parts on its diagonal."""
         model, floor, size = self.model, self.floor, self.packing.size
         null = floor.cone.null
         if null is not None:
@@ -82,7 +83,7 @@ class SlacksOnDiagonal(Reduction[Prepared, Point]):
         return Point(x, self.multipliers(point.multipliers), (point.projected[0][:size],))
 
     def multipliers(self, of_larger: list[Array]) -> list[Array]:
-        """Those of the original terms."""
+        """The multipliers of the original terms."""
         of_cone, of_rows = of_larger
         of_cone = of_cone[: self.floor.cone.packing.size]
         return [of_cone, of_rows] if self.floor.term == 0 else [of_rows, of_cone]

@@ -81,6 +81,7 @@ class Report(Printed):
         return self.reason == VALID_REASON
 
     def _rows(self) -> list[tuple[str, str]]:
+        """The name and the text of each line of the printed report."""
         route = f"{_shown(self.route, self._is_unchanged)} ({self.reason})"
         rows = [("status", self.status), ("route", route)]
         rows.append(("work", f"{self.iterations} iterations, {self.seconds:.3g} s"))

@@ -24,10 +24,11 @@ LEAST_SHARE = 1e-3
 
 
 def balanced(prepared: Prepared, point: Point, eps: float) -> Point | None:
-    """The point with the least relative change of its multipliers that makes Aᵀy zero there.
+    """The point, with the least relative change of y that makes Aᵀy zero on costless unknowns.
 
-    None if that changes the multiplier of an inequality or a cone by more than eps, so that each
-    stays as complementary as the method has made it.
+    None if there is nothing to cancel, Aᵀy exceeds eps of its terms, or the factorisation fails.
+    Also None if an inequality's or a cone's multiplier would change by more than a share eps,
+    which would spoil complementarity.
     """
     model = prepared.model
     is_costless = _costless(model)

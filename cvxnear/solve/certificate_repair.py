@@ -112,7 +112,7 @@ def absorb_imbalance(refuter: Refuter, scales: Scales, floor: Floor, ys: list[Ar
     if domain is not None and not domain.is_bare_cone:  # S may then be indefinite
         y[diagonal] -= 2 * dense.norm(y - domain.valid_multiplier(y))
         ys[floor.term] = y
-    elif used.size and np.isfinite(floor.limits(model.bounds, diagonal[used])[1]).all():
+    elif used.size and np.isfinite(floor.bounds_on_slack(model.bounds, diagonal[used])[1]).all():
         # The ceilings of the variances pay for a shift of S's diagonal.
         deviations = np.sqrt(scales.unit[floor.diagonal[used]])
         values = dense.eigh(dual[np.ix_(used, used)] * np.outer(deviations, deviations))[0]

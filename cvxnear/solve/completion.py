@@ -26,13 +26,13 @@ COMPLETION_SHARE = 0.5
 
 
 def solve_gaps(
-    models: GapModels, options: Options, warm: driver.WarmStarts = (), spent: float = 0.0
+    models: GapModels, options: Options, warm: driver.WarmStarts = (), spent_seconds: float = 0.0
 ) -> FilledGaps:
-    """Fill the gaps, when `spent` seconds of the time limit are gone. `warm` is for the repair.
+    """Fill the gaps, when `spent_seconds` of the time limit are gone. `warm` is for the repair.
 
     Raises what `driver.solve` does.
     """
-    attempts = GapAttempts(options, spent)
+    attempts = GapAttempts(options, spent_seconds)
     filling = Filling.NO_COMPLETION
     if completion := models.completion:
         model = completion.unlimited
@@ -53,9 +53,9 @@ def solve_gaps(
 class GapAttempts:
     """Solves models one after another, and keeps count of the iterations and time that they use."""
 
-    def __init__(self, options: Options, spent: float) -> None:
+    def __init__(self, options: Options, spent_seconds: float) -> None:
         self.options = options  # its solver becomes AUTO once a named one has declined
-        self.spent_before = spent
+        self.spent_before = spent_seconds
         self.started = time.perf_counter()
         self.history: list[Iteration] = []
         self.declined = ""  # why the named solver could not take a determinant model
@@ -99,7 +99,7 @@ class GapAttempts:
         )
 
     def _solve(self, model: Model, options: Options, warm: driver.WarmStarts = ()) -> Result:
-        spent = self.spent_before + time.perf_counter() - self.started
-        (result,) = driver.solve([model], options, [warm], spent)
+        spent_seconds = self.spent_before + time.perf_counter() - self.started
+        (result,) = driver.solve([model], options, [warm], spent_seconds)
         self.history += result.history
         return result

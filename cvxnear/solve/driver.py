@@ -30,15 +30,18 @@ WarmStarts = Sequence[WarmStart | None]  # one for each part of a model
 
 
 def solve(
-    models: Sequence[Model], options: Options, warm: Sequence[WarmStarts] = (), spent: float = 0.0
+    models: Sequence[Model],
+    options: Options,
+    warm: Sequence[WarmStarts] = (),
+    spent_seconds: float = 0.0,
 ) -> list[Result]:
-    """Solve the independent models of a problem, of whose time limit `spent` seconds are gone.
+    """Solve the independent models of a problem, of whose time limit `spent_seconds` are gone.
 
     They share one budget of time and iterations. Raises Declined or ValueError before any method
     runs, and LinAlgError if every attempt at a model breaks down.
     """
     clock = time.perf_counter()
-    budget = Budget(options, started=clock - spent)
+    budget = Budget(options, started=clock - spent_seconds)
     term_count = sum(len(model.terms) for model in models)
     may_start = partial(policy.is_worth_starting, term_count, budget)
     results = []
@@ -81,6 +84,7 @@ class PlannedModel:
         self.plans = [policy.plan(part, options) if may_start() else None for part in self.parts]
 
     def solve(self, budget: Budget, warm: WarmStarts) -> Result:
+        """Solve the parts in turn while the budget lasts, and join their results."""
         if len(warm) != len(self.parts):
             warm = [None] * len(self.parts)
         results = []

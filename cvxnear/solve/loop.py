@@ -98,6 +98,7 @@ class Loop:
         return result
 
     def _run_for(self, attempt: Attempt) -> Run | None:
+        """The new or resumed run that the attempt calls for. None if it is to be skipped."""
         earlier = self.runs.get(attempt.method)
         match attempt.start:
             case Start.WARM:
@@ -113,6 +114,7 @@ class Loop:
         return self._started(attempt.method)
 
     def _started(self, method: type[Method], warm: WarmStart | None = None) -> Run:
+        """A new run of the method. Raises MemoryError if it would not fit."""
         options = self.plan.options
         if method in policy.UNINTERRUPTED:  # its memory was checked when it was chosen
             seconds = max(self.monitor.budget.seconds_left, MOMENT)

@@ -62,6 +62,7 @@ class Monitor:
         self.bar: tqdm | None = None
 
     def __enter__(self) -> Self:
+        """Print the head of the iteration table, or open the progress bar."""
         if self.options.verbose:
             show(f"cvxnear {self.name}, eps = {self.options.eps:g}")
             show(f"{'iter':>6} {'primal res':>11} {'dual res':>11} {'time (s)':>9}")

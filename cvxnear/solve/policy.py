@@ -70,6 +70,8 @@ class Start(Enum):
 
 
 class Attempt(NamedTuple):
+    """One run of one method, as the policy plans it."""
+
     method: type[Method]
     start: Start
     horizon: float  # the iterations after which a pace that promises no end stops it

@@ -51,7 +51,7 @@ def polish_stack(z: Array, variances: Array, floor: float, allowance: float) -> 
 def _rescaled(model: Model, floor: Floor, z: Array, allowance: float) -> Array:
     """X from its slack Z ⪰ 0, as D (Z + margin) D for a diagonal D that meets the bounds."""
     packing = floor.cone.packing
-    limits = floor.limits(model.bounds, packing.diagonal)
+    limits = floor.bounds_on_slack(model.bounds, packing.diagonal)
     variances = np.maximum(np.clip(z[packing.diagonal], *limits), 0.0)
     least_floor = -np.max(pick(floor.offset, packing.diagonal))
     norm = max(2 * dense.dot(z, z) - dense.dot(variances, variances), 0.0) ** 0.5

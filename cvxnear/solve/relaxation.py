@@ -29,19 +29,24 @@ BRIEF_ITERATIONS = 200
 
 
 class LeastViolation:
-    """`result` has a point of least violation, unless the model's own constraints conflict."""
+    """Solves a model of squared violations. `result` has no point if its constraints conflict."""
 
     def __init__(
-        self, model: Model, options: Options, spent: float, is_brief: bool = False
+        self, model: Model, options: Options, spent_seconds: float, is_brief: bool = False
     ) -> None:
+        """Solve `model`, whose objective is already the squared violation of some limits.
+
+        Variables that no limit needs are left out. `is_brief` caps the iterations at about
+        BRIEF_SECONDS of work.
+        """
         self.options = options
         self.reduction = WithoutBystanders()
         self.reduced = self.reduction.apply(model)
         if is_brief:
             affordable = int(BRIEF_SECONDS / admm_iteration_seconds(self.reduced.terms))
             options = replace(options, max_iters=max(affordable, BRIEF_ITERATIONS))
-        (self.of_reduced,) = driver.solve([self.reduced], options, spent=spent)
-        self.spent = spent + self.of_reduced.seconds
+        (self.of_reduced,) = driver.solve([self.reduced], options, spent_seconds=spent_seconds)
+        self.spent_seconds = spent_seconds + self.of_reduced.seconds
         self.result = self.reduction.invert(self.of_reduced)
 
     def with_room(self) -> Result:
@@ -54,7 +59,7 @@ class LeastViolation:
         options = replace(self.options, max_iters=budget, fallback=False)
         tightened = replace(self.reduced, terms=terms)
         try:
-            (second,) = driver.solve([tightened], options, [first.warm], self.spent)
+            (second,) = driver.solve([tightened], options, [first.warm], self.spent_seconds)
         except (Declined, np.linalg.LinAlgError):
             return self.result
         return self.reduction.invert(second) if second.status == OPTIMAL else self.result

@@ -54,8 +54,8 @@ class BallBarrier(Barrier):
         self.eta = (slack_norm / multiplier_norm) ** 0.5
         self.v = self._scaled(self.s)
         self.v_norm = (slack_norm * multiplier_norm) ** 0.5
-        self.v_inverse = self.v / -self.v_norm  # normalised; its rotation takes v to the axis
-        self.v_inverse[0] *= -1
+        self.v_to_axis = self.v / -self.v_norm  # (v₀, −v_tail) / v_norm, for each ball
+        self.v_to_axis[0] *= -1
         self.residual = self._with_heads(self.radius, w) - self.s
         self.scaled_residual = self._scaled(self.residual)
 
@@ -103,8 +103,8 @@ class BallBarrier(Barrier):
 
         Once v is rotated to the axis, a direction d gives (‖d_tail‖ − d₀) / v₀.
         """
-        ds = _rotated(self.v_inverse, self.ds)
-        dm = _rotated(self.v_inverse, self.dm)
+        ds = _rotated(self.v_to_axis, self.ds)
+        dm = _rotated(self.v_to_axis, self.dm)
         inverses = np.maximum(_norms(ds[1:]) - ds[0], _norms(dm[1:]) - dm[0]) / self.v_norm
         return float(inverses.max(initial=least))
 

@@ -84,7 +84,7 @@ class Determinant(Method[None]):
         known[model.bounds.index] = 1.0
         self.known = packing.full(known)  # 1 at the known entries, and 0 at the gaps
         values = np.zeros(model.size)
-        values[model.bounds.index] = floor.limits(model.bounds, model.bounds.index)[0]
+        values[model.bounds.index] = floor.bounds_on_slack(model.bounds, model.bounds.index)[0]
         self.c = packing.full(values / self.unit)
 
         linear = np.zeros(model.size) if model.linear is None else -floor.sign * model.linear

@@ -11,7 +11,7 @@ from cvxnear.reduce.slacks import SlacksOnDiagonal
 
 
 class NewtonWithSlacks(Newton):
-    """It iterates on the larger matrix of `SlacksOnDiagonal`, and answers for the original."""
+    """NEWTON on the larger matrix of `SlacksOnDiagonal`, with answers for the original model."""
 
     @classmethod
     def choose(cls, prepared: Prepared, options: Options) -> type[Method]:

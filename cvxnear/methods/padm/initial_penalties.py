@@ -61,7 +61,7 @@ def _cone_copy(model: Model, scales: Scales, k: int, cone: Semidefinite) -> Cone
         copy = EigenvalueCopy(term, scale, penalties, floor, scales.objective_scale)
     if floor:  # its `scale` is that of its largest variance throughout
         copy.diagonal_sizes = scales.unit[floor.diagonal]
-        lower, upper = floor.limits(model.bounds, cone.packing.diagonal)
+        lower, upper = floor.bounds_on_slack(model.bounds, cone.packing.diagonal)
         copy.fixed_diagonal = lower if np.array_equal(lower, upper) else None
     return copy
 
