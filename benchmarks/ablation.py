@@ -20,7 +20,7 @@ from page import header, row
 import cvxnear
 
 MOST_TIMED = 16  # of the cases that a mechanism affects, which bounds the section's time
-PLAIN_ORDER = 300  # large enough for NEWTON to start in single precision
+PLAIN_ORDER = 500  # large enough for the decompositions to dominate a solve
 STACKS = {"stack_of_5": (300, 5), "stack_of_10": (300, 10), "stack_of_30": (100, 30)}  # count, n
 CASES = sorted([*MODELS, *families.PLAIN, *STACKS])
 
