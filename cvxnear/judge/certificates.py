@@ -12,7 +12,7 @@ import numpy as np
 from cvxnear.judge.sizes import Sizes
 from cvxnear.linalg import Array, dense
 from cvxnear.model import Floor, Model
-from cvxnear.model.term_sizes import Rows, own_sizes, term_sizes
+from cvxnear.model.term_sizes import Rows, own_sizes
 from cvxnear.psd.spectral import Spectrum, face_basis
 
 # The terms of an unbounded unknown must cancel to this share. And a certificate must rule out every
@@ -176,7 +176,7 @@ class Refuter:
             return False
         of_log_dets = of_others = 0.0
         for term, y in zip(self.model.terms, ys, strict=True):
-            size = dense.dot(np.abs(y), term_sizes(term, self.sizes))
+            size = dense.dot(np.abs(y), np.hypot(term.local.row_sizes(self.sizes), term.offset))
             if term.function.barrier:
                 of_log_dets += size
             else:

@@ -17,7 +17,6 @@ from cvxnear.linalg import Array, dense
 from cvxnear.model import Floor, Model, Point
 from cvxnear.model.functions import Function
 from cvxnear.model.functions.cone import EVEN
-from cvxnear.model.term_sizes import adjoint_terms
 
 # Stationarity is resolved to this many times eps of residuals that have a variable of their own.
 NAMED_ROOM = 5.0
@@ -237,7 +236,8 @@ def _tightening_for_named_residuals(
     if model.linear is not None:
         terms += np.abs(model.linear)
     for square in model.squares:
-        terms += adjoint_terms(square, square.map.apply(x) + square.offset)
+        residual = square.map.apply(x) + square.offset
+        terms[square.local.columns] += square.local.column_sizes(residual)
     share = NAMED_ROOM * dense.dot(terms, sizes) / dense.dot(gradient_sizes, sizes)
     return float(np.clip(share, LEAST_SHARE**2, 1.0))
 

@@ -10,7 +10,7 @@ from cvxnear.judge.sizes import LONGEST_CHAIN, TINY
 from cvxnear.linalg import Array, dense
 from cvxnear.linalg.maps import Slice
 from cvxnear.model import Model
-from cvxnear.model.term_sizes import adjoint_terms, own_sizes, term_sizes
+from cvxnear.model.term_sizes import own_sizes
 
 # Along a ray the objective must fall by at least this share of the terms that make up its slope.
 LEAST_DESCENT = 1e-6
@@ -39,13 +39,13 @@ def is_descent_ray(model: Model, direction: Array) -> bool:
 
     violation = 0.0  # the largest share of a row's terms that moves a square or leaves a domain
     for square in model.squares:
-        sizes = term_sizes(square, lengths, constant=False) + TINY
+        sizes = square.local.row_sizes(lengths) + TINY
         violation = max(violation, dense.largest(square.map.apply(ray) / sizes))
     if violation > STRICTNESS:  # which spares the decompositions below
         return False
     for term in model.terms:
         function = term.function
-        sizes = function.evened_sizes(term_sizes(term, lengths, constant=False) + TINY)
+        sizes = function.evened_sizes(term.local.row_sizes(lengths) + TINY)
         image = term.map.apply(ray)
         violation = max(violation, dense.largest(function.recession(image / sizes)[0]))
         if not function.is_constraint:
@@ -74,7 +74,7 @@ def _widens_a_log_det(model: Model, ray: Array) -> bool:
     """Whether the argument of a log_det grows along the ray, so that it falls as a logarithm."""
     lengths = _masked_lengths(model, own_sizes(model, ray))
     for term in model.barriers:
-        size = dense.largest(term_sizes(term, lengths, constant=False))
+        size = dense.largest(term.local.row_sizes(lengths))
         if dense.largest(term.map.apply(ray)) > LEAST_WIDENING * size:
             return True
     return False
@@ -85,11 +85,13 @@ def _masked_lengths(model: Model, lengths: Array) -> Array:
 
     A violation is relative to whole rows, so a long move at no cost could hide a short one.
     """
-    coupling = [term for term in model.mapped if not isinstance(term.map, Slice)]
+    coupling = [term.local for term in model.mapped if not isinstance(term.map, Slice)]
     for _ in range(LONGEST_CHAIN):
         before = lengths
-        for term in coupling:
-            gain = term.map.squared.adjoint(np.ones(term.map.size))
-            rows = adjoint_terms(term, term_sizes(term, before, constant=False))
-            lengths = np.maximum(lengths, np.divide(rows, gain, 0 * gain, where=gain > 0))
+        lengths = before.copy()
+        for local in coupling:
+            gain = local.normal_diagonal
+            rows = local.column_sizes(local.row_sizes(before))
+            matching = np.divide(rows, gain, 0 * gain, where=gain > 0)
+            lengths[local.columns] = np.maximum(lengths[local.columns], matching)
     return lengths

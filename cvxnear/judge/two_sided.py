@@ -12,7 +12,6 @@ import numpy as np
 from cvxnear.linalg import Array, dense
 from cvxnear.model import Floor, Model, Point
 from cvxnear.model.shape import is_one_cone
-from cvxnear.model.term_sizes import term_sizes
 from cvxnear.model.weights import TwoSided
 from cvxnear.psd.spectral import Spectrum, face_basis
 
@@ -70,6 +69,6 @@ class WeightedCone(NamedTuple):
         if rows := model.rows:
             y = point.multipliers[rows.term]
             slack = np.abs(rows.interval.active_limits(y) - rows.matrix.apply(point.x))
-            is_active = slack <= term_sizes(model.terms[rows.term], tolerances, constant=False)
+            is_active = slack <= model.terms[rows.term].local.row_sizes(tolerances)
             slope += rows.matrix.adjoint(np.where(is_active, y, 0.0))
         return slope

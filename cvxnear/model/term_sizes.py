@@ -23,16 +23,6 @@ def own_sizes(model: Model, x: Array) -> Array:
     return sizes
 
 
-def term_sizes(term: Term | Square, sizes: Array, constant: bool = True) -> Array:
-    """The root of the sum of the squares of the terms in each entry of A x + b, or of A x."""
-    return np.sqrt(term.map.squared.apply(sizes**2) + constant * term.offset**2)
-
-
-def adjoint_terms(term: Term | Square, multipliers: Array) -> Array:
-    """The root of the sum of the squares of the terms in each entry of Aᵀy."""
-    return np.sqrt(term.map.squared.adjoint(multipliers**2))
-
-
 class Rows:
     """The rows A x + b of a model's squares, and of its terms other than floors, as one map.
 
