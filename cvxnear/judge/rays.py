@@ -56,7 +56,7 @@ def is_descent_ray(model: Model, direction: Array) -> bool:
         return True
     if not (slope < 0 and -slope / slope_terms > LEAST_DESCENT):
         return False
-    descent = -slope / dense.dot(np.abs(linear), _masked_lengths(model, lengths))
+    descent = -slope / dense.dot(np.abs(linear), _lengths_along_rows(model, lengths))
     # A ray that leaves a cone by t can gain √t from it, so the test is quadratic.
     return violation <= STRICTNESS * min(descent, 1.0) ** 2
 
@@ -72,7 +72,7 @@ def _normalised(model: Model, direction: Array) -> Array:
 
 def _widens_a_log_det(model: Model, ray: Array) -> bool:
     """Whether the argument of a log_det grows along the ray, so that it falls as a logarithm."""
-    lengths = _masked_lengths(model, own_sizes(model, ray))
+    lengths = _lengths_along_rows(model, own_sizes(model, ray))
     for term in model.barriers:
         size = dense.largest(term.local.row_sizes(lengths))
         if dense.largest(term.map.apply(ray)) > LEAST_WIDENING * size:
@@ -80,7 +80,7 @@ def _widens_a_log_det(model: Model, ray: Array) -> bool:
     return False
 
 
-def _masked_lengths(model: Model, lengths: Array) -> Array:
+def _lengths_along_rows(model: Model, lengths: Array) -> Array:
     """Each length, raised to where it would match the rest of its rows, and so on along chains.
 
     A violation is relative to whole rows, so a long move at no cost could hide a short one.

@@ -35,13 +35,13 @@ class PrimalSizes(NamedTuple):
     rows: Array  # of the terms in each of the model's `Rows`, with its constant
 
 
-class Data(NamedTuple):
+class DataSizes(NamedTuple):
     """What the model's numbers say about the size of each unknown, or of each row."""
 
     constants: Array  # a value that it must match or reach; zero if there is none
     limits: Array  # the nearest limit other than zero, which may be far off; else infinity
 
-    def apply_to(self, sizes: Array) -> Array:
+    def gives_a_size(self, sizes: Array) -> Array:
         """Marks those that have a constant, or whose size has come near their limit."""
         return (self.constants > 0) | (NEAR_LIMIT * sizes >= self.limits)
 
@@ -91,13 +91,17 @@ class Sizes:
 
     def of_arguments(self, x: Array, sizes: PrimalSizes) -> list[Array]:
         """For each term, what an error in its argument is relative to; for a cone, its diagonal."""
+        scalars = None
+        if self._scalars.size:
+            scalars = np.zeros(x.size)
+            scalars[self._scalars] = x[self._scalars]
         arguments = []
         for k, term in enumerate(self.model.terms):
             if floor := self.model.floor_of(k):
                 offset = pick(term.offset, floor.cone.packing.diagonal)
                 size = sizes.unknowns[floor.diagonal] + np.abs(offset)
             elif term.function.cone:
-                size = self._of_cone(term, x, sizes.rows[self.rows.spans[k]])
+                size = self._of_cone(term, scalars, sizes.rows[self.rows.spans[k]])
             else:
                 size = _within_limits(term, sizes.rows[self.rows.spans[k]])
             arguments.append(np.maximum(size, TINY))
@@ -118,11 +122,13 @@ class Sizes:
         """
         rows = self.rows
         data = self._data_of_unknowns
-        direct = _inverse_squares(np.maximum(magnitudes, data.constants), data.apply_to(magnitudes))
+        direct = _inverse_squares(
+            np.maximum(magnitudes, data.constants), data.gives_a_size(magnitudes)
+        )
         inverse = direct  # 1 / reference²
         if rows.size:
             terms = rows.terms(magnitudes)
-            is_counted = self._data_of_rows.apply_to(terms)
+            is_counted = self._data_of_rows.gives_a_size(terms)
             row_sizes = np.hypot(terms, self._data_of_rows.constants)
             for _ in range(LONGEST_CHAIN):
                 inverse = direct + rows.squared.adjoint(_inverse_squares(row_sizes, is_counted))
@@ -148,7 +154,7 @@ class Sizes:
         return of_least.repeat([block.size for block in model.blocks])
 
     @cached_property
-    def _data_of_unknowns(self) -> Data:
+    def _data_of_unknowns(self) -> DataSizes:
         """From the target, the bounds and the diagonal of each floor."""
         model = self.model
         constants = np.abs(model.target) * (model.weight > 0)
@@ -160,10 +166,10 @@ class Sizes:
                 offset = pick(floor.offset, floor.cone.packing.diagonal)
                 constants[at] = np.maximum(constants[at], -offset)
                 limits[at] = np.minimum(limits[at], np.where(offset > 0, offset, np.inf))
-        return Data(constants, limits)
+        return DataSizes(constants, limits)
 
     @cached_property
-    def _data_of_rows(self) -> Data:
+    def _data_of_rows(self) -> DataSizes:
         """From the offsets and the functions' limits. What x = 0 already meets is only a limit."""
         rows = self.rows
         constants = np.abs(rows.offset)
@@ -178,12 +184,13 @@ class Sizes:
                 ceilings = diagonal[rows.offset[diagonal] > 0]
                 limits[ceilings] = constants[ceilings]
                 constants[ceilings] = 0.0
-        return Data(constants, limits)
+        return DataSizes(constants, limits)
 
-    def _of_cone(self, term: Term, x: Array, row_sizes: Array) -> Array:
+    def _of_cone(self, term: Term, scalars: Array | None, row_sizes: Array) -> Array:
         """The size of each diagonal entry of a cone that is not a floor.
 
-        It is less where the constant or the scalar variables in that entry are small.
+        It is less where the constant or the scalar variables in that entry are small. `scalars`
+        is x with zeros for all other unknowns, or None if there are no scalar variables.
         """
         assert term.function.cone is not None
         diagonal = term.function.cone.packing.diagonal
@@ -193,10 +200,8 @@ class Sizes:
             smallest = others.min(where=others > 0, initial=1 / TINY)
             of_terms = np.where(of_terms > 0, of_terms, LEAST_SHARE**2 * smallest)
         parts = [np.abs(pick(term.offset, diagonal))]
-        if self._scalars.size:
-            squares = np.zeros(x.size)
-            squares[self._scalars] = x[self._scalars] ** 2
-            parts.append(np.sqrt(term.map.squared.apply(squares)[diagonal]))
+        if scalars is not None:
+            parts.append(term.local.row_sizes(scalars)[diagonal])
         sizes = of_terms
         for part in parts:
             sizes = np.where(part > 0, np.minimum(sizes, SMALL_PART * part), sizes)

@@ -70,7 +70,7 @@ class GeneralSolver(Method[None]):
     def point(self) -> Point:
         """The solver's answer, with each semidefinite matrix projected on its cone."""
         floors = self.prepared.model.floors
-        projected = tuple(self.prepared.within(floor, self.x) for floor in floors)
+        projected = tuple(self.prepared.projected_argument(floor, self.x) for floor in floors)
         return Point(self.x, self.multipliers, projected)
 
     def proposals(self) -> Iterator[list[Array]]:

@@ -135,7 +135,9 @@ class Lifting(Reduction[Prepared, Point]):
         """
         by_term = {self.kept[f.term]: z for f, z in zip(self.lifted_floors, lifted, strict=True)}
         return tuple(
-            by_term[floor.term] if floor.term in by_term else self.original.within(floor, x)
+            by_term[floor.term]
+            if floor.term in by_term
+            else self.original.projected_argument(floor, x)
             for floor in self.original.model.floors
         )
 

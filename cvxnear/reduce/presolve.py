@@ -82,7 +82,7 @@ class Prepared:
         candidates.sort(key=lambda candidate: candidate[0])
         return [variable.adjoint(packed) for _, variable, packed in candidates[:MOST_LEVEL_RAYS]]
 
-    def within(self, floor: Floor, x: Array) -> Array:
+    def projected_argument(self, floor: Floor, x: Array) -> Array:
         """The floor's argument at x, projected on its domain in the guessed units."""
         term = self.model.terms[floor.term]
         assert term.function.domain is not None

@@ -7,7 +7,7 @@ import numpy as np
 from cvxnear.judge.certificates import CANCELLATION, crossed_slots
 from cvxnear.linalg import Array, dense
 from cvxnear.linalg.cg import conjugate_gradients
-from cvxnear.linalg.maps import LinearMap
+from cvxnear.linalg.local import LocalMap
 from cvxnear.model import Bounds, Model, Result, Term
 from cvxnear.model.functions import HALF_SQUARE
 from cvxnear.reduce.reduction import Reduction
@@ -68,7 +68,7 @@ class StiffSquares(Reduction[Model, Result]):
         squares = []
         terms = list(model.terms)
         for square in model.squares:
-            if _is_stiff(square.local.map, model.weight[square.local.columns]):
+            if _is_stiff(square.local, model.weight[square.local.columns]):
                 terms.append(Term(square.map, square.offset, HALF_SQUARE, square.label))
             else:
                 squares.append(square)
@@ -123,16 +123,16 @@ def _with_zero_variances(model: Model) -> Model:
     return model
 
 
-def _is_stiff(linear_map: LinearMap, weight: Array) -> bool:
+def _is_stiff(local: LocalMap, weight: Array) -> bool:
     """Whether ½‖map(x)‖² dwarfs the weights, yet leaves a share of the directions to them."""
-    curvature = linear_map.squared.adjoint(np.ones(linear_map.size))
+    curvature = local.normal_diagonal
     if not ((weight > 0) & (curvature > STIFF * weight)).any():
         return False
     inverse = np.divide(1.0, curvature, np.zeros(weight.size), where=curvature > 0)
     probe = np.random.default_rng(0).normal(size=weight.size) * np.sqrt(inverse)
 
     def hessian(direction: Array) -> Array:
-        return linear_map.adjoint(linear_map.apply(direction))
+        return local.map.adjoint(local.map.apply(direction))
 
     in_range = conjugate_gradients(
         hessian, hessian(probe), lambda r: inverse * r, PROJECTION_RESIDUAL, PROJECTION_STEPS

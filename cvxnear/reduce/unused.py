@@ -47,13 +47,12 @@ def _used_unknowns(model: Model) -> Array:
     is_used[model.bounds.where] = True
     if model.linear is not None:
         is_used |= model.linear != 0
-    maps = [mapped.map for mapped in model.mapped]
-    for linear_map in maps:
-        if isinstance(linear_map, Slice):
-            is_used[linear_map.span] = True
+    for mapped in model.mapped:
+        if isinstance(mapped.map, Slice):
+            is_used[mapped.map.span] = True
     if is_used.all():  # spare the products below
         return is_used
-    for linear_map in maps:
-        if not isinstance(linear_map, Slice):
-            is_used |= linear_map.squared.adjoint(np.ones(linear_map.size)) != 0
+    for mapped in model.mapped:
+        if not isinstance(mapped.map, Slice):
+            is_used[mapped.local.columns] |= mapped.local.normal_diagonal != 0
     return is_used

@@ -85,7 +85,7 @@ def _costless(model: Model) -> Array:
         has_cost |= model.linear != 0
     for term in model.terms:
         if not term.function.is_constraint:
-            has_cost |= term.map.squared.adjoint(np.ones(term.map.size)) > 0
+            has_cost[term.local.columns] |= term.local.normal_diagonal > 0
     for floor in model.floors:
         has_cost[floor.span] = has_cost[floor.span].any()
     has_cost[model.bounds.where] = True
