@@ -8,16 +8,49 @@ from cvxnear.nearest.input_matrix import LARGEST_CORRELATION, SMALL_ASYMMETRY, h
 from cvxnear.nearest.request import Notes, Request
 
 NO_BOUND = 1e6  # a bound on a correlation that is this large stands for infinity
+OTHER_SHAPES = {
+    "weights": "a vector of length {n} or ",
+    "lower": "a number or ",
+    "upper": "a number or ",
+}
 ONE_SIDED = "{}, and {}. If one of them was edited, set its mirror image too, or leave that blank."
 
 
-def require_square(request: Request, data: Array, name: str, alternative: str = "") -> None:
+def require_square(request: Request, data: Array, name: str) -> None:
     """Raise ValueError unless the argument `name` has the shape of the request's matrix."""
     n = len(request.values)
     if data.shape != (n, n):
+        alternative = OTHER_SHAPES.get(name, "").format(n=n)
         raise ValueError(
             f"{name} must be {alternative}a {n} × {n} matrix, but its shape is {data.shape}"
         )
+
+
+def restrict_request(request: Request, kept: Array) -> Request:
+    """The request on only the variables at the positions `kept`, which keep their names.
+
+    What the arguments say about the other variables is never looked at.
+    """
+    n = len(request.values)
+    restricted = {}
+    for name, data in request.arguments._asdict().items():
+        if data is None or not data.ndim:
+            continue
+        if name == "weights" and _is_vector(data, n):
+            restricted[name] = data.ravel()[kept]
+        else:
+            require_square(request, data, name)
+            restricted[name] = data[np.ix_(kept, kept)]
+    return request._replace(
+        values=request.values[np.ix_(kept, kept)],
+        labels=[request.labels[k] for k in kept.tolist()],
+        arguments=request.arguments._replace(**restricted),
+    )
+
+
+def _is_vector(data: Array, n: int) -> bool:
+    """Whether it is a vector of length n, or a single row or column of that length."""
+    return data.shape == (n,) or (n > 1 and data.shape in ((n, 1), (1, n)))
 
 
 def read_fixed(request: Request, target: Array, notes: Notes) -> EntryValues | None:
@@ -67,7 +100,7 @@ def read_bound(request: Request, name: str, notes: Notes) -> EntryValues | None:
         return None
     is_matrix = argument.ndim > 0
     if is_matrix:
-        require_square(request, argument, name, "a number or ")
+        require_square(request, argument, name)
     tighter = np.fmax if name == "lower" else np.fmin
     bound = np.broadcast_to(tighter(argument, argument.T), request.values.shape)
     unmeetable = np.inf if name == "lower" else -np.inf
@@ -152,15 +185,14 @@ def read_weights(request: Request, target: Array, notes: Notes) -> Array | None:
     weights = request.arguments.weights
     if weights is None:
         return None
-    n = len(target)
-    if weights.shape == (n,) or (n > 1 and weights.shape in ((n, 1), (1, n))):
+    if _is_vector(weights, len(target)):
         vector = weights.ravel()
         is_invalid = ~(np.isfinite(vector) & (vector >= 0))
         if is_invalid.any():
             names = request.variables(is_invalid)
             raise ValueError(f"weights must be finite and not negative, unlike those of {names}")
         return np.outer(np.sqrt(vector), np.sqrt(vector))
-    require_square(request, weights, "weights", f"a vector of length {n} or ")
+    require_square(request, weights, "weights")
     return _symmetric_weights(request, weights, target, notes)
 
 
@@ -169,7 +201,7 @@ def _symmetric_weights(request: Request, weights: Array, target: Array, notes: N
     weights = np.where(np.isnan(weights), weights.T, weights)
     needs_no_weight = np.isnan(target)
     np.fill_diagonal(needs_no_weight, request.settings.keep_diagonal)
-    weights[needs_no_weight & np.isnan(weights)] = 0.0
+    weights[needs_no_weight & (np.isnan(weights) | (weights == np.inf))] = 0.0
     is_invalid = ~(np.isfinite(weights) & (weights >= 0))
     if is_invalid.any():
         entries = request.entries(is_invalid | is_invalid.T, "weights")

@@ -27,7 +27,8 @@ NOISE_FACTOR = 1e3  # the rounding error of an entry is at most this many times 
 def read_matrix(request: Request, notes: Notes) -> Array:
     """The request's values as a new symmetric matrix, with NaN where neither triangle has one.
 
-    Suspicious values add to `notes`, and unusable ones raise ValueError.
+    Complex values give a Hermitian one. Suspicious values add to `notes`, and unusable ones raise
+    ValueError.
     """
     values = request.values
     has_blanks = not np.isfinite(values).all()
@@ -35,30 +36,39 @@ def read_matrix(request: Request, notes: Notes) -> Array:
         values = _mirror_blanks(request, notes)
     warned_of_percent = False
     if request.settings.is_correlation:
-        warned_of_percent = _check_correlation_scale(request, values, notes)
+        warned_of_percent = _check_correlation_scale(request, _as_real(values), notes)
     else:
         _require_variances(request, values)
-    if np.array_equal(values, values.T, equal_nan=has_blanks):
+    if np.array_equal(values, values.T.conj(), equal_nan=has_blanks):
         values = values.copy()
     else:
         _check_symmetry(request, values, notes)
         values = symmetric_part(values)
     if not warned_of_percent:
-        _warn_of_impossible_values(request, values, notes)
+        _warn_of_impossible_values(request, _as_real(values), notes)
     return values
 
 
 def symmetric_part(values: Array) -> Array:
-    """(A + Aᵀ) / 2, of a matrix or of each in a stack. It halves first, so it cannot overflow."""
+    """(A + Aᴴ) / 2, of a matrix or of each in a stack. It halves first, so it cannot overflow."""
     halves = values / 2
-    return halves + halves.swapaxes(-1, -2)
+    return halves + halves.swapaxes(-1, -2).conj()
+
+
+def _as_real(values: Array) -> Array:
+    """The matrix to check the sizes of. If it is complex, its moduli and its real diagonal."""
+    if not np.iscomplexobj(values):
+        return values
+    moduli = np.abs(values)
+    np.fill_diagonal(moduli, values.diagonal().real)
+    return moduli
 
 
 def are_unremarkable(stack: Array, settings: CallSettings) -> Array:
     """For each matrix, whether `read_matrix` would only average it, with no error or note."""
     with np.errstate(invalid="ignore", over="ignore"):
         sizes = np.abs(stack)
-        asymmetry = np.abs(stack - stack.swapaxes(1, 2))
+        asymmetry = np.abs(stack - stack.swapaxes(1, 2).conj())
         if settings.is_correlation:
             is_usual = sizes.max(axis=(1, 2)) <= LARGEST_CORRELATION
             is_usual &= np.abs(stack.diagonal(0, 1, 2) - 1).max(axis=1) <= DIAGONAL_ERROR
@@ -95,7 +105,7 @@ def _mirror_blanks(request: Request, notes: Notes) -> Array:
         raise ValueError(f"every entry of {request.name} is missing")
     if count := np.count_nonzero(is_blank & ~is_blank.T):
         notes.remarks.append(f"Blank entries ({count}) were mirrored from the other triangle.")
-    return np.where(is_blank, values.T, values)
+    return np.where(is_blank, values.T.conj(), values)
 
 
 def _require_variances(request: Request, values: Array) -> None:
@@ -208,7 +218,7 @@ def _warn_of_zero_variances(
 
 def _check_symmetry(request: Request, values: Array, notes: Notes) -> None:
     """Note triangles that differ by rounding, and raise ValueError if they differ by more."""
-    asymmetry = np.abs(values - values.T)
+    asymmetry = np.abs(values - values.T.conj())
     units = np.abs(values)
     if request.settings.is_correlation:
         np.maximum(units, 1.0, out=units)
@@ -251,8 +261,12 @@ def _decimal_step(values: Array) -> float:
 def _asymmetry_text(request: Request, values: Array, asymmetry: Array) -> str:
     """The error message that names the most asymmetric pair, with advice on the likely cause."""
     i, j = divmod(int(asymmetry.argmax()), len(values))
+    if i == j:
+        return f"{request.entry(i, i)} is {values[i, i]:g}, but the diagonal must be real"
     if has_zero_triangle(values):
         advice = "One triangle is all zeros: if it is meant to be blank, fill it with NaN."
+    elif np.iscomplexobj(values):
+        advice = "Each entry must be the complex conjugate of its mirror image."
     elif np.count_nonzero(asymmetry) > 2 * len(values):  # more pairs than in one whole row
         advice = (
             "Many pairs differ. If one triangle is meant, blank the other; if both are estimates, "
@@ -260,4 +274,5 @@ def _asymmetry_text(request: Request, values: Array, asymmetry: Array) -> str:
         )
     else:
         advice = "If one of them was edited, set its mirror image too, or leave that blank."
-    return f"{request.name} is not symmetric: {request.mirror_images(i, j, values)}. {advice}"
+    symmetric = "Hermitian" if np.iscomplexobj(values) else "symmetric"
+    return f"{request.name} is not {symmetric}: {request.mirror_images(i, j, values)}. {advice}"

@@ -9,9 +9,9 @@ from cvxnear.nearest.tables.cells import are_false, read_number, read_numbers
 from cvxnear.nearest.tables.labels import Labels, describe_mismatch, match_labels
 from cvxnear.nearest.tables.reading_advice import reading_advice
 from cvxnear.nearest.tables.sheets import Sheet, as_sheet, is_from_library
-from cvxnear.nearest.tables.square import Table, read_table
+from cvxnear.nearest.tables.square import Table, read_table, variables_without_data
 
-MAY_OMIT_LABELS = ("fixed", "lower", "upper")  # the other arguments must cover every variable
+MAY_OMIT_LABELS = ("fixed", "lower", "upper")  # the others must cover every variable with data
 
 
 def read_aligned(data: Any, name: str, table: Table) -> Array | None:
@@ -70,7 +70,7 @@ def _align_by_label(sheet: Sheet, table: Table, original: Sheet) -> Array:
     labels = table.names()
     axes = _labelled_axes(sheet, labels)
     names = sheet.name, "the matrix"
-    may_omit = sheet.name in MAY_OMIT_LABELS
+    may_omit = sheet.name in MAY_OMIT_LABELS or variables_without_data(table.values)
     mismatches = (describe_mismatch(axis, labels, names, may_omit) for axis in axes)
     mismatch = next(filter(None, mismatches), "")
     if not mismatch and len(axes) == sheet.cells.ndim:

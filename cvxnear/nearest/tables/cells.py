@@ -12,6 +12,8 @@ from cvxnear.nearest.tables.labels import is_blank
 from cvxnear.nearest.tables.sheets import Sheet
 
 MINUS = "\u2212"  # as typeset documents have it
+IMAGINARY_UNIT = re.compile(r"(?<=[\d.])[ij](?=\)?$)")  # Python writes 1+2j, R and MATLAB 1+2i
+ALWAYS_REAL = ("weights", "fixed", "lower", "upper")
 FLAGS = {"true": 1.0, "false": 0.0}
 # What to do about text in a cell, by the first pattern that matches it.
 ADVICE = {
@@ -27,16 +29,32 @@ ADVICE = {
 
 
 def read_numbers(sheet: Sheet) -> Array:
-    """The cells as floats, with NaN for every kind of blank. Other text is a ValueError."""
+    """The cells as floats, with NaN for every kind of blank. Other text is a ValueError.
+
+    They are complex numbers instead if any has an imaginary part.
+    """
     cells = sheet.cells
+    if cells.dtype.kind not in "biufc":  # booleans, integers, floats or complex numbers
+        cells = _read_each_cell(sheet)
+    if cells.dtype.kind != "c" or not cells.imag[~np.isnan(cells)].any():
+        return _real_part(cells)
+    if sheet.name in ALWAYS_REAL:
+        raise ValueError(f"{sheet.name} must be real, but it has complex entries")
+    raise ValueError(f"{sheet.name} is complex: state a Hermitian problem in CVXPY instead")
+    return cells.astype(complex, copy=False)
+
+
+def _real_part(cells: Array) -> Array:
+    """The real parts as floats. A complex number is blank if either of its parts is."""
     if cells.dtype.kind == "c":
-        if cells.imag.any():
-            raise ValueError(f"{sheet.name} is complex: state a Hermitian problem in CVXPY instead")
-        cells = cells.real
-    if cells.dtype.kind in "biuf":  # booleans, integers or floats
-        return cells.astype(float, copy=False)
-    values = np.empty(cells.shape)
-    for index, cell in np.ndenumerate(cells):
+        cells = np.where(np.isnan(cells), np.nan, cells.real)
+    return cells.astype(float, copy=False)
+
+
+def _read_each_cell(sheet: Sheet) -> Array:
+    """The numbers in cells of text or other objects. Raises ValueError at one that has none."""
+    values = np.empty(sheet.cells.shape, complex)
+    for index, cell in np.ndenumerate(sheet.cells):
         value = read_number(cell)
         if value is None:
             raise ValueError(f"{sheet.cell_name(index)} is {_describe_non_number(cell)}")
@@ -44,15 +62,23 @@ def read_numbers(sheet: Sheet) -> Array:
     return values
 
 
-def read_number(cell: Any) -> float | None:
-    """One cell as a float: NaN if it is blank, and None if it is not a number."""
+def read_number(cell: Any) -> float | complex | None:
+    """One cell as a number: NaN if it is blank, and None if it is not a number."""
     if is_blank(cell):
         return np.nan
-    if isinstance(cell, str):
-        cell = FLAGS.get(cell.strip().lower(), cell.replace(MINUS, "-"))
+    if isinstance(cell, complex | np.complexfloating):
+        return complex(cell)
     with suppress(TypeError, ValueError):
-        return float(cell)
+        return _parse(cell) if isinstance(cell, str) else float(cell)
     return None
+
+
+def _parse(text: str) -> float | complex:
+    """The number that the text spells. Raises ValueError if there is none."""
+    text = text.strip().lower().replace(MINUS, "-")
+    if IMAGINARY_UNIT.search(text):
+        return complex(IMAGINARY_UNIT.sub("j", text).replace(" ", ""))
+    return float(FLAGS.get(text, text))
 
 
 def are_false(cells: Array) -> Array:

@@ -82,11 +82,12 @@ def _as_read_from_csv(label: Hashable) -> Hashable:
 
 
 def describe_mismatch(
-    labels: Labels, reference: Labels, names: tuple[str, str], may_omit: bool = False
+    labels: Labels, reference: Labels, names: tuple[str, str], may_omit: Array | bool = False
 ) -> str:
     """Say which labels are repeated, or are on one side only. Empty if the two sides match.
 
-    `names` are what the text calls the two sides. With `may_omit`, `labels` may be a subset.
+    `names` are what the text calls the two sides. `may_omit` marks the labels of `reference` that
+    need not be among `labels`.
     """
     name, reference_name = names
     for side, side_name in ((reference, reference_name), (labels, name)):
@@ -94,12 +95,14 @@ def describe_mismatch(
             return f"there are duplicate labels in {side_name}: {listing(duplicates)}"
     positions = match_labels(labels, reference)
     extra = [labels[k] for k in np.flatnonzero(positions < 0).tolist()]
-    omitted = [reference[k] for k in np.setdiff1d(np.arange(len(reference)), positions)]
+    is_omitted = ~np.isin(np.arange(len(reference)), positions)
+    omitted = [reference[k] for k in np.flatnonzero(is_omitted).tolist()]
+    lacking = [reference[k] for k in np.flatnonzero(is_omitted & np.logical_not(may_omit)).tolist()]
     differences = []
     if extra:
         differences.append(f"only in {name}: {listing(list(map(repr, extra)))}")
-    if omitted and not may_omit:
-        differences.append(f"only in {reference_name}: {listing(list(map(repr, omitted)))}")
+    if lacking:
+        differences.append(f"only in {reference_name}: {listing(list(map(repr, lacking)))}")
     if not differences:
         return ""
     text = f"the labels of {name} do not match those of {reference_name} ({'; '.join(differences)})"

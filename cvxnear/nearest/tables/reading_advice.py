@@ -72,5 +72,5 @@ def _values_among_labels(rows: Labels, columns: Labels) -> str:
 
 def _look_like_values(labels: Labels) -> bool:
     """Whether all labels are numbers, and some of them are not integers."""
-    values = np.array([read_number(label) for label in labels], dtype=float)
+    values = np.array([read_number(label) for label in labels], dtype=complex).real
     return bool(np.isfinite(values).all() and (values % 1).any())

@@ -40,6 +40,15 @@ class Table(NamedTuple):
         return sys.modules["pandas"].DataFrame(matrix, self.pandas_axes[0], copy=False)
 
 
+def variables_without_data(values: Array) -> Array:
+    """A mask of the variables whose row, column and diagonal entry are all NaN."""
+    is_absent = np.isnan(values.diagonal())
+    if is_absent.any():
+        is_blank = np.isnan(values)
+        is_absent &= is_blank.all(axis=0) & is_blank.all(axis=1)
+    return is_absent
+
+
 def read_table(data: Any, name: str) -> Table:
     """The argument `name` as a square array of floats, with its columns in the order of its rows.
 
