@@ -7,10 +7,19 @@ import numpy as np
 from scipy.linalg import lapack, svd
 
 from cvxnear.linalg import Array, dense
+from cvxnear.linalg.entries import Entries
 from cvxnear.linalg.maps import Slice
 from cvxnear.linalg.matrix import Matrix
 from cvxnear.model import Bounds, Model, Result, Term, VariableBlock
-from cvxnear.model.functions import Conditioned, Function, LogDet, Numbers, Penalty, Semidefinite
+from cvxnear.model.functions import (
+    Conditioned,
+    Function,
+    Interval,
+    LogDet,
+    Numbers,
+    Penalty,
+    Semidefinite,
+)
 from cvxnear.psd import Packing
 
 LOWER = 0  # the row of the lower bounds in `Result.bound_multipliers`
@@ -63,10 +72,16 @@ class Formulation(NamedTuple):
     max_condition: float | None = None
     rank: int | None = None
     factors: int | None = None  # if set, the only constraint fixes the diagonal
+    trace: float | None = None  # if set, the variances add up to it
 
     @property
     def packing(self) -> Packing:
         return Packing(len(self.target))
+
+    @property
+    def couples_all(self) -> bool:
+        """Whether a limit on the whole spectrum ties every variable to all the others."""
+        return bool(self.rank or self.max_condition or self.trace)
 
     def model(self) -> Model:
         """The least-squares Model, whose unknowns are the packed upper triangle of X.
@@ -79,7 +94,7 @@ class Formulation(NamedTuple):
         if self.weights is not None:
             weight *= packing.pack(self.weights.T) ** 2
         bounds = self.bounds()
-        terms = self._eigenvalue_terms()
+        terms = (*self._eigenvalue_terms(), *self._trace_terms())
         if self.factors:
             weight[packing.diagonal] = 0.0
             bounds = Bounds(bounds.index, np.full(packing.n, -np.inf), bounds.upper - self.floor)
@@ -95,7 +110,7 @@ class Formulation(NamedTuple):
         zeros = np.zeros(self.packing.size)
         barrier = self._term_of_matrix(LogDet(self.packing, 1.0), "the determinant")
         # The barrier itself keeps X ⪰ 0.
-        limits = model.terms if np.any(self.floor) or self.max_condition else ()
+        limits = model.terms if np.any(self.floor) or self.max_condition else self._trace_terms()
         return replace(model, weight=zeros, target=zeros, terms=(*limits, barrier))
 
     def violation_model(self, soft: list[EntryConstraint], units: Array) -> Model:
@@ -142,6 +157,15 @@ class Formulation(NamedTuple):
             offset = minus_diagonal(floors - floors.min())
             terms.append(self._term_of_matrix(limit, "max_condition", offset))
         return tuple(terms)
+
+    def _trace_terms(self) -> tuple[Term, ...]:
+        """The term for tr X = trace, if that is asked for."""
+        if self.trace is None:
+            return ()
+        packing = self.packing
+        entries = Entries(np.zeros(packing.n, int), packing.diagonal, np.ones(packing.n))
+        total = np.array([self.trace])
+        return (Term(Matrix(entries, (1, packing.size)), 0.0, Interval(total, total), "the trace"),)
 
     def _term_of_matrix(self, function: Function, label: str, offset: Numbers = 0.0) -> Term:
         """The term function(X + offset), of the whole packed matrix."""
@@ -200,6 +224,27 @@ class Formulation(NamedTuple):
             duals.append(dual)
         return duals
 
+    def cone_dual(self, model: Model, result: Result) -> Array:
+        """The dual matrix of the floor and of any max_condition together, from a result's terms."""
+        of_cones = zip(model.terms, result.multipliers, strict=True)
+        first, *others = (multiplier for term, multiplier in of_cones if term.function.cone)
+        return model.floors[0].cone.dual_matrix(sum(others, first))
+
+    def trace_dual(self, matrix: Array | None, cone_dual: Array, duals: list[Array]) -> float:
+        """The multiplier y of the trace. Without a matrix, its part in a proof of infeasibility.
+
+        Each variance gives y = Sᵢᵢ − Hᵢᵢ²(Xᵢᵢ − Cᵢᵢ) − (the duals of its limits). The one with the
+        smallest terms has the least error.
+        """
+        terms = [cone_dual.diagonal()]
+        if matrix is not None:
+            weights = 1.0 if self.weights is None else self.weights.diagonal()
+            terms += [weights**2 * self.target.diagonal(), -(weights**2) * matrix.diagonal()]
+        for (kind, _, (rows, columns, _)), dual in zip(self.constraints, duals, strict=True):
+            signed = np.ravel(dual) * (1 if kind == "lower" else -1)
+            terms.append(np.bincount(rows, signed * (rows == columns), len(cone_dual)))
+        return float(np.sum(terms, axis=0)[np.abs(terms).sum(axis=0).argmin()])
+
     def tightened(self, margins: Numbers, share: float = 0.0) -> "Formulation":
         """A copy whose floor is higher by `margins`, and whose max_condition is lower.
 
@@ -241,7 +286,9 @@ class Formulation(NamedTuple):
         return bool(eigenvalues[-1] <= self.max_condition * eigenvalues[0])
 
     def is_feasible(self, matrix: Array, eps: float) -> bool:
-        """Whether the eigenvalue limits hold, and no entry misses its limits by eps·√(XᵢᵢXⱼⱼ)."""
+        """Whether the eigenvalue limits hold, and the others do to eps·√(XᵢᵢXⱼⱼ) or eps·trace."""
+        if self.trace and abs(matrix.trace() - self.trace) > eps * self.trace:
+            return False
         deviations = np.sqrt(matrix.diagonal())
         violations = (self.clip(matrix) - matrix) / np.outer(deviations, deviations)
         return dense.largest(violations) <= eps and self.meets_eigenvalue_limits(matrix)
