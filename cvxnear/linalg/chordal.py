@@ -12,6 +12,33 @@ from cvxnear.linalg import dense
 from cvxnear.linalg.dense import Array
 
 
+def completion(values: Array, known: Array) -> Array | None:
+    """The maximum-determinant matrix that has `values` where `known` is true.
+
+    Each variable is regressed on the earlier members of its clique. That keeps the known entries
+    exactly, however nearly singular they are. None unless the pattern is chordal and the overlaps
+    of its cliques are definite.
+    """
+    matrix = np.where(known, values, 0.0)
+    is_filled = np.zeros(len(matrix), bool)
+    for earlier, new in _cliques(known):
+        overlap = np.ix_(earlier, earlier)
+        if not known[overlap].all():
+            return None
+        is_filled[earlier] = False
+        others = np.flatnonzero(is_filled)
+        if earlier.size and others.size:
+            factor = dense.cholesky(matrix[overlap].copy(order="F"))
+            if factor is None:
+                return None
+            coefficients = dense.cholesky_solve(factor, matrix[np.ix_(earlier, new)])
+            gaps = dense.times(matrix[np.ix_(others, earlier)], coefficients)
+            matrix[np.ix_(others, new)] = gaps
+            matrix[np.ix_(new, others)] = dense.adjoint(gaps)
+        is_filled[earlier] = is_filled[new] = True
+    return matrix
+
+
 def inverse_completion(values: Array, known: Array) -> Array | None:
     """The inverse of the maximum-determinant matrix that has `values` where `known` is true.
 
@@ -31,7 +58,7 @@ def inverse_completion(values: Array, known: Array) -> Array | None:
     return (inverse + inverse.T) / 2
 
 
-def _cliques(known: Array) -> Iterator[tuple[Array, list[int]]]:
+def _cliques(known: Array) -> Iterator[tuple[Array, Array]]:
     """The cliques of a graph, by maximum cardinality search: (vertices seen earlier, new ones).
 
     `known` is the adjacency matrix. If the graph is not chordal, some result is not a clique.
@@ -50,11 +77,11 @@ def _cliques(known: Array) -> Iterator[tuple[Array, list[int]]]:
             and known[vertex, new].all()
         )
         if new and not extends_clique:
-            yield earlier, new
+            yield earlier, np.array(new)
             earlier = neighbours
             new = []
         new.append(vertex)
         visited_neighbours += known[vertex]
         visited_neighbours[vertex] = -np.inf
         is_visited[vertex] = True
-    yield earlier, new
+    yield earlier, np.array(new)

@@ -22,6 +22,9 @@ def verified(answer: Answer, formulation: Formulation, options: Options) -> Answ
     if formulation.max_condition:
         duals[0], condition_dual = _split_cone_dual(duals[0], formulation.max_condition)
         duals.append(condition_dual)
+    if formulation.trace:
+        trace_dual = formulation.trace_dual(answer.matrix, answer.cone_dual(), answer.duals)
+        duals.append(np.asarray(trace_dual))
     duals_by_id = {c.id: dual for c, dual in zip(constraints, duals, strict=True)}
     values = {} if answer.matrix is None else {X.id: answer.matrix}
     native = Solution(answer.report.status, np.inf, values, duals_by_id, attributes(answer.report))
@@ -34,13 +37,13 @@ def verified(answer: Answer, formulation: Formulation, options: Options) -> Answ
         accepted.primal_vars.get(X.id),
         lambda: scs_duals[0],
         scs_duals[1 : 1 + len(formulation.constraints)],
-        Filling.NONE_FOUND,
+        Filling.UNFINISHED if answer.filling else None,
         is_rerouted=answer.is_rerouted,
     )
 
 
 def _problem(X: cp.Variable, formulation: Formulation) -> cp.Problem:
-    """The formulation in CVXPY: first the floor, then the entries, then any max_condition."""
+    """The formulation in CVXPY: the floor, the entries, and then any max_condition and trace."""
     constraints = [X >> formulation.floor * np.eye(X.shape[0])]
     for kind, _, (rows, columns, values) in formulation.constraints:
         entries = X[rows, columns]
@@ -52,6 +55,8 @@ def _problem(X: cp.Variable, formulation: Formulation) -> cp.Problem:
         constraints.append(by_kind[kind])
     if formulation.max_condition:
         constraints.append(cp.lambda_max(X) <= formulation.max_condition * cp.lambda_min(X))
+    if formulation.trace:
+        constraints.append(cp.trace(X) == formulation.trace)
     error = X - formulation.target
     if formulation.weights is not None:
         error = cp.multiply(formulation.weights, error)

@@ -18,17 +18,15 @@ from cvxnear.nearest.request import Notes, Request
 from cvxnear.nearest.rounding import HARMLESS_MOVE, RoundingGrid, round_optimum
 from cvxnear.reporting.notices import warn_of_fallback
 
-REPAIRED = "by the repair, since {}. The values make the matrix valid, and others might do as well."
 HOW_FILLED = {
     Filling.COMPLETED: "with the maximum determinant, which assumes least about them.",
-    Filling.NO_COMPLETION: REPAIRED.format(
-        "the known entries have no positive definite completion within the limits"
-    ),
-    Filling.NONE_FOUND: REPAIRED.format(
-        "no positive definite completion of the known entries was found"
-    ),
+    Filling.UNFINISHED: "with values that make the matrix valid.",
     None: "from the fit to the known entries.",
 }
+UNFINISHED_NOTE = (
+    "The search for the maximum determinant did not finish. The matrix is a nearest one, but the "
+    "entries that are missing or have no weight may be far from the values that assume least."
+)
 LOCAL_NOTE = "The answer is a local optimum: another matrix {} may be nearer."
 INEXACT_NOTE = (
     "The limits leave so little room that they hold only to about eps={:g}, and not exactly."
@@ -74,17 +72,21 @@ class FinalMatrix:
         self.started = started
         self.grid = RoundingGrid(self.settings.decimals, self.settings.dtype)
         self.is_rerouted = answer.is_rerouted  # AUTO has taken the place of a named solver
+        self.filling = answer.filling  # UNFINISHED if it is so in any solve
 
     def build(self) -> Array | None:
         """The matrix to return. None if it is to be rounded, and no rounded one is valid."""
+        matrix = self._rounded() if self.settings.is_rounding else self._exact()
         if self.gaps is not None:
-            how = HOW_FILLED[self.answer.filling]
+            how = HOW_FILLED[self.filling]
             entries = self.request.entries(self.gaps)
             self.notes.warnings.append(f"Missing entries were filled {how} They are {entries}.")
+        if self.filling is Filling.UNFINISHED:
+            self.notes.warnings.append(UNFINISHED_NOTE)
         if self.answer.report.status == LOCAL:
             shape = "of this rank" if self.formulation.rank else "with as many factors"
             self.notes.warnings.append(LOCAL_NOTE.format(shape))
-        return self._rounded() if self.settings.is_rounding else self._exact()
+        return matrix
 
     def note_any_move(self, matrix: Array) -> None:
         """If `matrix` differs from the optimum, note which figures describe the optimum instead."""
@@ -141,7 +143,7 @@ class FinalMatrix:
         options = self._further_options(eps)
         spent = time.perf_counter() - self.started
         try:
-            answer = find_optimum(formulation, self.gaps, options, spent, self.answer.warm)
+            answer = find_optimum(formulation, options, spent, self.answer.warm)
         except (Declined, np.linalg.LinAlgError) as obstacle:
             if options.solver == "AUTO" or not self.settings.options.fallback:
                 return None
@@ -150,7 +152,11 @@ class FinalMatrix:
             )
             self.is_rerouted = True
             return self._solve_again(formulation, eps)
-        return answer.matrix if answer.is_optimum else None
+        if not answer.is_optimum:
+            return None
+        if answer.filling is Filling.UNFINISHED:
+            self.filling = answer.filling
+        return answer.matrix
 
     def _further_options(self, eps: float) -> Options:
         """The options of a further solve: quiet, on a small budget, and by our methods alone."""
@@ -158,8 +164,8 @@ class FinalMatrix:
         if self.is_rerouted:
             options = options.automatic()
         budget = ITERATION_FACTOR * self.answer.report.iterations + EXTRA_ITERATIONS
-        if self.gaps is not None:
-            budget *= 2  # the completion and the repair share it
+        if self.filling:
+            budget *= 2  # half of it may go to a completion that fails
         return replace(
             options, eps=eps, max_iters=budget, fallback=False, verbose=False, verify=False
         )

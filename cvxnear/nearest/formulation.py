@@ -15,7 +15,6 @@ from cvxnear.model.functions import (
     Conditioned,
     Function,
     Interval,
-    LogDet,
     Numbers,
     Penalty,
     Semidefinite,
@@ -103,15 +102,6 @@ class Formulation(NamedTuple):
         block = VariableBlock(self.name, self.target.shape, 0, packing)
         rank = self.rank or self.factors
         return Model((block,), weight, target, None, bounds, terms=terms, rank=rank)
-
-    def determinant_model(self) -> Model:
-        """The Model that maximises log det X under the same constraints and eigenvalue limits."""
-        model = self.model()
-        zeros = np.zeros(self.packing.size)
-        barrier = self._term_of_matrix(LogDet(self.packing, 1.0), "the determinant")
-        # The barrier itself keeps X ⪰ 0.
-        limits = model.terms if np.any(self.floor) or self.max_condition else self._trace_terms()
-        return replace(model, weight=zeros, target=zeros, terms=(*limits, barrier))
 
     def violation_model(self, soft: list[EntryConstraint], units: Array) -> Model:
         """The Model that minimises the squared violations of `soft`, under these constraints.
@@ -284,11 +274,3 @@ class Formulation(NamedTuple):
             return True
         eigenvalues = dense.eigenvalues(matrix.copy().T)
         return bool(eigenvalues[-1] <= self.max_condition * eigenvalues[0])
-
-    def is_feasible(self, matrix: Array, eps: float) -> bool:
-        """Whether the eigenvalue limits hold, and the others do to eps·√(XᵢᵢXⱼⱼ) or eps·trace."""
-        if self.trace and abs(matrix.trace() - self.trace) > eps * self.trace:
-            return False
-        deviations = np.sqrt(matrix.diagonal())
-        violations = (self.clip(matrix) - matrix) / np.outer(deviations, deviations)
-        return dense.largest(violations) <= eps and self.meets_eigenvalue_limits(matrix)

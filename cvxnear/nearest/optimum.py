@@ -1,16 +1,16 @@
 """Hand one formulation to the solver, and read the result back as matrices."""
 
-from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from cvxnear.linalg import Array
 from cvxnear.model import Model, Options, Result
 from cvxnear.model.declined import Declined
-from cvxnear.model.gaps import Completion, Filling, GapModels
+from cvxnear.model.gaps import Filling
 from cvxnear.nearest.answer import Answer
 from cvxnear.nearest.cvxpy_check import verified
-from cvxnear.nearest.formulation import EntryConstraint, EntryValues, Formulation
+from cvxnear.nearest.formulation import Formulation
 from cvxnear.nearest.scaling import RangeScaling, needs_scaling
 from cvxnear.reporting.summary import summarise, warn_of_routes
 from cvxnear.solve import driver
@@ -19,17 +19,14 @@ from cvxnear.solve.driver import WarmStarts
 
 
 def find_optimum(
-    formulation: Formulation,
-    gaps: Array | None,
-    options: Options,
-    spent_seconds: float,
-    warm: WarmStarts = (),
+    formulation: Formulation, options: Options, spent_seconds: float, warm: WarmStarts = ()
 ) -> Answer:
     """Solve the formulation, rescaled if its numbers are extreme, and answer in its own units.
 
-    `gaps` marks the missing entries, and `spent_seconds` of the time limit are gone. Raises
-    Declined or LinAlgError as `driver.solve` does.
+    An entry of no weight is a gap. `spent_seconds` of the time limit are gone. Raises Declined or
+    LinAlgError as `driver.solve` does.
     """
+    gaps = _weightless_entries(formulation)
     scaling = None
     if needs_scaling(formulation):
         scaling = RangeScaling(formulation, gaps)
@@ -38,7 +35,7 @@ def find_optimum(
     if gaps is None or formulation.rank or formulation.factors:
         answer = _fit(formulation, options, spent_seconds, warm)
     else:
-        answer = _fill(formulation, gaps, options, spent_seconds, warm)
+        answer = _fill(formulation, options, spent_seconds, warm)
     if options.verify:
         answer = verified(answer, formulation, options)
     return _in_original_units(answer, scaling) if scaling else answer
@@ -62,51 +59,22 @@ def _fit(
 
 
 def _fill(
-    formulation: Formulation, gaps: Array, options: Options, spent_seconds: float, warm: WarmStarts
+    formulation: Formulation, options: Options, spent_seconds: float, warm: WarmStarts
 ) -> Answer:
-    """Fill the gaps with the maximum determinant, or else solve the least-squares model."""
-    known = _known_entries(formulation, gaps)
-    completion = None
-    if known:
-        unlimited = Formulation(formulation.name, formulation.target, None, 0.0, [known])
-        limited = formulation._replace(constraints=[known, *formulation.constraints])
-        completion = Completion(
-            unlimited.determinant_model(),
-            limited.determinant_model,
-            lambda x, eps: formulation.is_feasible(formulation.packing.full(x), eps),
-        )
-    models = GapModels(completion, formulation.model)
-    filling, model, result = solve_gaps(models, options, warm, spent_seconds)
+    """Solve the least-squares model, with the maximum determinant in the entries of no weight."""
+    model = formulation.model()
+    filling, result = solve_gaps(model, options, warm, spent_seconds)
     warn_of_routes(options.solver, [result])
-    if filling is not Filling.COMPLETED:
-        return _least_squares_answer(formulation, model, result)._replace(filling=filling)
-    matrix = formulation.matrix(result)
-    clipped = limited.clip(matrix)  # the solver keeps the known entries only to eps
-    if limited.meets_eigenvalue_limits(clipped):
-        matrix = clipped
-    # No known entry has moved, so the distance is zero, and so are all its duals.
-    cone_dual = np.zeros(gaps.shape)
-    duals = [np.zeros(constraint.entries.values.size) for constraint in formulation.constraints]
-    report = summarise([replace(result, unique=True)])
-    is_rerouted = bool(result.declined)
-    return Answer(report, matrix, lambda: cone_dual, duals, filling, is_rerouted=is_rerouted)
+    return _least_squares_answer(formulation, model, result)._replace(filling=filling)
 
 
-def _known_entries(formulation: Formulation, gaps: Array) -> EntryConstraint | None:
-    """The constraint that fixes every entry but the gaps. None if one is outside its limits.
-
-    A fixed diagonal takes the place of the target's.
-    """
-    target = formulation.target.copy()
-    for kind, _, (rows, columns, values) in formulation.constraints:
-        if kind == "fixed":
-            on_diagonal = rows == columns
-            target[rows[on_diagonal], columns[on_diagonal]] = values[on_diagonal]
-    if ((formulation.clip(target) != target) & ~gaps).any():
+def _weightless_entries(formulation: Formulation) -> Array | None:
+    """A mask of the entries off the diagonal that have no weight. None if there are none."""
+    if formulation.weights is None:
         return None
-    rows, columns = np.nonzero(np.triu(~gaps))
-    entries = EntryValues(rows, columns, target[rows, columns])
-    return EntryConstraint("fixed", "the known entries", entries)
+    is_weightless = formulation.weights == 0
+    np.fill_diagonal(is_weightless, False)
+    return is_weightless if is_weightless.any() else None
 
 
 def _least_squares_answer(formulation: Formulation, model: Model, result: Result) -> Answer:
@@ -116,15 +84,10 @@ def _least_squares_answer(formulation: Formulation, model: Model, result: Result
     if matrix is not None and formulation.factors:
         loadings = formulation.loadings(matrix)
         matrix = formulation.clip(matrix)  # this adds the specific variances to BBᵀ
-
-    def cone_dual() -> Array:
-        total = sum(result.multipliers[1:], result.multipliers[0])
-        return model.floors[0].cone.dual_matrix(total)
-
     return Answer(
         summarise([result]),
         matrix,
-        cone_dual,
+        partial(formulation.cone_dual, model, result),
         formulation.duals(model.bounds, result.bound_multipliers),
         loadings=loadings,
         warm=result.warm,

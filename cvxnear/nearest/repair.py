@@ -39,7 +39,7 @@ def _repair(request: Request, full_output: bool) -> NearestReport:
     target = read_matrix(request, notes)
     formulation, gaps = _formulate(request, target, notes)
     spent = time.perf_counter() - started
-    answer = find_optimum(formulation, gaps, request.settings.options, spent)
+    answer = find_optimum(formulation, request.settings.options, spent)
     report = NearestReport(**vars(answer.report), matrix=answer.matrix, input=target)
     report.loadings = answer.loadings
     failure = ""

@@ -34,11 +34,11 @@ def separate(formulation: Formulation, gaps: Array | None) -> Separation:
     groups = _uncoupled_groups(formulation, clipped)
     group_sizes = np.bincount(groups)
     is_valid = np.zeros(groups.size, bool)
-    if not (formulation.rank or formulation.max_condition):
+    if not formulation.couples_all:
         variances, is_allowed = _nearest_lone_variances(formulation, clipped)
         is_valid = (group_sizes[groups] == 1) & is_allowed
         np.fill_diagonal(clipped, np.where(is_valid, variances, clipped.diagonal()))
-    if not (formulation.rank or formulation.factors):
+    if not (formulation.rank or formulation.factors or formulation.trace):
         needs_solve = _contradicted_entries(formulation, clipped)
         if gaps is not None:
             needs_solve |= gaps
@@ -52,10 +52,10 @@ def separate(formulation: Formulation, gaps: Array | None) -> Separation:
 def _uncoupled_groups(formulation: Formulation, clipped: Array) -> Array:
     """Each variable's connected component, in the graph of the correlations that are not tiny.
 
-    A limit on the rank or the condition couples all variables. Factors couple all that have a
-    correlation.
+    A limit on the rank, the condition or the trace couples all variables. Factors couple all that
+    have a correlation.
     """
-    if formulation.rank or formulation.max_condition:
+    if formulation.couples_all:
         return np.zeros(len(clipped), int)
     log2_deviations = log2_size(np.maximum(clipped.diagonal(), 0.0)) / 2
     links = log2_size(clipped) > log2_deviations + log2_deviations[:, None] + NEGLIGIBLE_LOG2

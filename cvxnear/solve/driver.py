@@ -45,7 +45,7 @@ def solve(
     term_count = sum(len(model.terms) for model in models)
     may_start = partial(policy.is_worth_starting, term_count, budget)
     results = []
-    with _threads(models), memory_limit(options.max_memory_gb):
+    with threads(models), memory_limit(options.max_memory_gb):
         planned = [PlannedModel(model, options, may_start) for model in models]
         for model, starts in zip_longest(planned, warm if len(warm) == len(models) else ()):
             result = model.solve(budget, starts or ())
@@ -57,7 +57,7 @@ def solve(
 
 def plans(models: Sequence[Model], options: Options) -> list[Plan]:
     """The plans that `solve` would follow, one for each independent part."""
-    with _threads(models), memory_limit(options.max_memory_gb):
+    with threads(models), memory_limit(options.max_memory_gb):
         planned = [PlannedModel(model, options, lambda: True) for model in models]
     return [plan for model in planned for plan in model.plans if plan]
 
@@ -123,13 +123,13 @@ def _follow(plan: Plan, budget: Budget, warm: WarmStart | None) -> Result:
 
 def _run(plan: Plan, budget: Budget, warm: WarmStart | None) -> Result:
     monitor = Monitor(plan.method.name, plan.options, budget)
-    with monitor, _threads([plan.prepared.model]):  # a part may be much smaller than the whole
+    with monitor, threads([plan.prepared.model]):  # a part may be much smaller than the whole
         result = Loop(plan, monitor, warm).solve()
     result.history = monitor.history
     return result
 
 
-def _threads(models: Sequence[Model]) -> AbstractContextManager[object]:
+def threads(models: Sequence[Model]) -> AbstractContextManager[object]:
     """The limit on BLAS's threads that suits the largest matrix, and the maps as dense ones."""
     orders = [model.size**0.5 for model in models]
     cones = (term.function.cone for model in models for term in model.terms)

@@ -150,7 +150,7 @@ def test_triangles_that_differ_in_the_last_decimal_are_averaged():
 def test_missing_entries_are_free_and_announced():
     C, known = indefinite(N), np.ones((N, N))
     known[1, 4] = known[4, 1] = 0
-    with pytest.warns(NearestWarning, match=r"filled by the repair.*C\[1, 4\]") as caught:
+    with pytest.warns(NearestWarning, match=r"maximum determinant.*C\[1, 4\]") as caught:
         X = nearest_correlation(np.where(known, C, np.nan))
     assert caught[0].filename == __file__
     close(X, reference(C, known))

@@ -39,7 +39,7 @@ def test_without_a_completion_the_known_entries_are_repaired():
     C, known = np.eye(4), np.ones((4, 4))
     C[:3, :3], known[0, 3], known[3, 0] = SMALL, 0, 0
     report = report_of(np.where(known, C, np.nan))
-    assert "no positive definite completion" in report.warnings[0]
+    assert "maximum determinant" in report.warnings[0]
     close(report.matrix * known, reference(C, known) * known)
 
 
