@@ -13,11 +13,8 @@ class Repairs(NamedTuple):
 
     targets: Array
     variances: Array
-    weights: Array  # the w, which are positive and the same for all
+    weights: Array  # the w, which are positive; the solver needs the same for all
     floor: float
-
-    def take(self, chosen: Array) -> "Repairs":
-        return self._replace(targets=self.targets[chosen], variances=self.variances[chosen])
 
 
 class Repaired(NamedTuple):

@@ -9,6 +9,7 @@ from cvxnear.bridge.solvers import SOLVERS
 from cvxnear.model import Options
 from cvxnear.nearest.call_settings import CallSettings, read_options
 from cvxnear.nearest.capacity import require_memory_for_sparse
+from cvxnear.nearest.ranks import PEARSON
 from cvxnear.nearest.request import EntryArguments
 from cvxnear.nearest.single_call import call_on_matrix
 from cvxnear.nearest.stack_call import StackCall
@@ -24,6 +25,7 @@ def nearest_correlation(
     min_eig: float = 0,
     rank: int | None = None,
     *,
+    kind: str = PEARSON,
     factors: int | None = None,
     max_condition: float | None = None,
     decimals: int | None = None,
@@ -42,8 +44,10 @@ def nearest_correlation(
         A blank triangle is mirrored. A pandas DataFrame comes back as one. The other arguments
         are aligned by label, and may be dicts such as {("a", "b"): 0.9}. A stack is an array of
         shape (count, n, n), a list of matrices, or the result of `rolling().corr()`.
+        A complex matrix must be Hermitian, and takes no bounds, `rank` or `factors`.
     weights : vector w or matrix H
-        Minimise ‖W^½ (X − C) W^½‖_F with W = diag(w), or ‖H ∘ (X − C)‖_F.
+        Minimise ‖W^½ (X − C) W^½‖_F with W = diag(w), or ‖H ∘ (X − C)‖_F. A stack also takes a
+        vector for each matrix, as an array of shape (count, n) or a DataFrame with its keys.
     fixed : boolean matrix
         The entries that keep their value.
     lower, upper : number or matrix
@@ -52,10 +56,14 @@ def nearest_correlation(
         The smallest eigenvalue allowed.
     rank : int
         The largest rank allowed. This is not convex, so the answer may be a local optimum.
+    kind : "pearson", "kendall" or "spearman"
+        What C and its bounds hold. The answer is always the Pearson matrix of the Gaussian copula,
+        and the report's `ranks` is that answer on the scale of C.
     factors : int
         Make X = B Bᵀ + a diagonal, where the loadings B have this many columns. Nor is this convex.
     max_condition : float
-        The largest ratio allowed between the largest and the smallest eigenvalue.
+        The largest ratio allowed between the largest and the smallest eigenvalue. Use it if the
+        answer is to be inverted or optimised over: without it, that is usually singular.
     decimals : int
         Round the answer to this many decimals, in such a way that it passes Cholesky.
     dtype : np.float32 or np.float64
@@ -95,6 +103,7 @@ def nearest_correlation(
         max_condition=max_condition,
         decimals=decimals,
         dtype=dtype,
+        kind=kind,
     )
     return _call(C, EntryArguments(weights, fixed, lower, upper), settings, full_output, executor)
 
@@ -109,6 +118,7 @@ def nearest_covariance(
     rank: int | None = None,
     *,
     keep_variances: bool = True,
+    trace: float | None = None,
     factors: int | None = None,
     max_condition: float | None = None,
     decimals: int | None = None,
@@ -122,7 +132,8 @@ def nearest_covariance(
 
     The arguments are those of `nearest_correlation`, in the units of S, except that the diagonal of
     a matrix of bounds counts too. Large variances dominate the distance; `weights=1 / variances`
-    measures it between the correlations instead.
+    measures it between the correlations instead. With `keep_variances=False`, `trace` fixes the sum
+    of the variances: 1 gives the nearest density matrix. A variable without any data stays blank.
 
     Examples
     --------
@@ -141,6 +152,7 @@ def nearest_covariance(
         max_condition=max_condition,
         decimals=decimals,
         dtype=dtype,
+        trace=trace,
     )
     return _call(S, EntryArguments(weights, fixed, lower, upper), settings, full_output, executor)
 

@@ -11,8 +11,10 @@ from numpy.typing import DTypeLike
 from cvxnear.bridge.keywords import parse_options, rerouting
 from cvxnear.bridge.solvers import require_solver
 from cvxnear.model.options import COUNT, Options, require
+from cvxnear.nearest.ranks import PEARSON, RANK_SCALES, RankScale
 
-PRECISIONS = np.float32, np.float64  # those in which LAPACK has a Cholesky factorisation
+# The types in which LAPACK has a Cholesky factorisation. Only their precision counts.
+PRECISIONS = np.float32, np.float64, np.complex64, np.complex128
 MOST_DECIMALS = 22  # a higher power of ten is not exact in double precision
 
 
@@ -31,6 +33,8 @@ class CallSettings:
     decimals: int | None = None
     dtype: DTypeLike | None = None
     is_shrinking: bool = False  # the call is `shrink`
+    kind: str = PEARSON
+    trace: float | None = None
 
     def __post_init__(self) -> None:
         if not (_is_number(self.min_eig) and 0 <= self.min_eig < math.inf):
@@ -42,12 +46,18 @@ class CallSettings:
         limit = self.max_condition
         if limit is not None and not (_is_number(limit) and limit > 1):
             raise ValueError(f"max_condition={limit!r} is not valid: use a number above 1")
+        if not (isinstance(self.kind, str) and self.kind in (PEARSON, *RANK_SCALES)):
+            raise ValueError(
+                f"kind={self.kind!r} is not valid: use 'pearson', 'kendall' or 'spearman'"
+            )
+        self._check_trace()
         self._check_rounding()
         # The class is frozen, so the plain forms of these values are stored past its guard.
         vars(self).update(
             min_eig=float(self.min_eig),
             max_condition=float(limit) if limit and limit < math.inf else None,
-            dtype=None if self.dtype is None else np.dtype(self.dtype).name,
+            dtype=None if self.dtype is None else np.zeros(0, self.dtype).real.dtype.name,
+            trace=None if self.trace is None else float(self.trace),
         )
         if self.rank is not None:
             self._check_nonconvex_limit("rank", self.rank, ("AUTO", "PROCRUSTES"))
@@ -57,6 +67,16 @@ class CallSettings:
             self.refuse_together("factors", rank=self.rank)
             if not self.keep_diagonal:
                 raise ValueError("factors cannot be combined with keep_variances=False")
+
+    def _check_trace(self) -> None:
+        """Raise ValueError unless `trace` is None, or is positive and the variances may move."""
+        if self.trace is None:
+            return
+        if not (_is_number(self.trace) and 0 < self.trace < math.inf):
+            raise ValueError(f"trace={self.trace!r} is not valid: use a positive number")
+        if self.keep_diagonal:
+            raise ValueError("trace needs keep_variances=False: kept variances decide the trace")
+        self.refuse_together("trace", rank=self.rank, factors=self.factors)
 
     def _check_rounding(self) -> None:
         """Raise ValueError unless `decimals` and `dtype` are valid, or None."""
@@ -92,6 +112,19 @@ class CallSettings:
         for other, value in others.items():
             if value is not None:
                 raise ValueError(f"{name}={setting} cannot be combined with {other}")
+
+    def refuse_for_complex(self, **bounds: object) -> None:
+        """Raise ValueError if a bound is given, or a setting that needs real numbers."""
+        kind = self.kind if self.rank_scale else None
+        needing_real = {**bounds, "kind": kind, "rank": self.rank, "factors": self.factors}
+        for name, value in needing_real.items():
+            if value is not None:
+                raise ValueError(f"{name} cannot be used while {self.name} is complex")
+
+    @property
+    def rank_scale(self) -> RankScale | None:
+        """The map from the user's rank correlations, or None if they are Pearson's."""
+        return RANK_SCALES.get(self.kind)
 
     @property
     def is_simple(self) -> bool:

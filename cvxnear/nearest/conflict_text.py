@@ -73,7 +73,11 @@ def _implication_sentence(implication: Implication, request: Request) -> str:
 def _settings_clause(request: Request) -> str:
     """Such as " with min_eig=0.1": the settings that take part in any conflict. It may be empty."""
     settings = request.settings
-    limits = {"min_eig": settings.min_eig, "max_condition": settings.max_condition}
+    limits = {
+        "min_eig": settings.min_eig,
+        "max_condition": settings.max_condition,
+        "trace": settings.trace,
+    }
     names = [f"{name}={value:g}" for name, value in limits.items() if value]
     if settings.keep_diagonal and not settings.is_correlation:
         names.append(KEPT_VARIANCES)

@@ -1,8 +1,9 @@
 """Find which limits of a request cannot hold together, and how far they must give way.
 
-The least relaxation, in the sum of squares, moves exactly the limits that take part. The cone and a
-kept diagonal are hard: they are never relaxed. Among covariances of different sizes, the large ones
-move too little to be seen, so what takes part is found from a relaxation of the correlations.
+The least relaxation, in the sum of squares, moves exactly the limits that take part. The cone, a
+trace and a kept diagonal are hard: they are never relaxed. Among covariances of different sizes,
+the large ones move too little to be seen, so what takes part is found from a relaxation of the
+correlations.
 """
 
 import time
@@ -25,6 +26,7 @@ from cvxnear.nearest.diagnosis import (
     Implication,
     MovedLimit,
     in_original_units,
+    in_ranks,
 )
 from cvxnear.nearest.formulation import SIDES, EntryConstraint, EntryValues, Formulation
 from cvxnear.nearest.scaling import RangeScaling
@@ -73,10 +75,13 @@ def diagnose(
 
     None if the limits on entries are not to blame, or the time limit has run out.
     """
-    if scaling is None:
-        return ConflictSearch(formulation, settings, started).diagnosis()
-    diagnosis = ConflictSearch(scaling.scaled, settings, started).diagnosis()
-    return in_original_units(diagnosis, scaling) if diagnosis else None
+    solved = scaling.scaled if scaling else formulation
+    diagnosis = ConflictSearch(solved, settings, started).diagnosis()
+    if diagnosis and scaling:
+        diagnosis = in_original_units(diagnosis, scaling)
+    if diagnosis and settings.rank_scale:
+        diagnosis = in_ranks(diagnosis, formulation, settings.rank_scale)
+    return diagnosis
 
 
 class ConflictSearch:
@@ -91,8 +96,8 @@ class ConflictSearch:
         variances = hard[0].entries.values if hard else formulation.target.diagonal()
         # This target only gives each variable a positive unit.
         target = np.diag(np.where(variances > 0, variances, np.abs(variances).max() or 1.0))
-        self.hard = Formulation(
-            formulation.name, target, None, formulation.floor, hard, formulation.max_condition
+        self.hard = formulation._replace(
+            target=target, weights=None, constraints=hard, rank=None, factors=None
         )
 
     def diagnosis(self) -> Diagnosis | None:
@@ -269,7 +274,10 @@ class ConflictSearch:
         ]
         target = self.hard.target[np.ix_(members, members)]
         floors = np.broadcast_to(self.hard.floor, len(self.hard.target))[members]
-        return self.hard._replace(target=target, floor=floors, constraints=diagonals), soft
+        trace = self.hard.trace if members.size == len(self.hard.target) else None
+        return self.hard._replace(
+            target=target, floor=floors, constraints=diagonals, trace=trace
+        ), soft
 
 
 def _deviations(formulation: Formulation) -> Array:

@@ -1,11 +1,14 @@
 """What is known about limits that cannot hold together."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from cvxnear.linalg import Array
+from cvxnear.nearest.formulation import Formulation
 from cvxnear.nearest.magnitudes import times_power_of_two
+from cvxnear.nearest.ranks import RankScale
 from cvxnear.nearest.scaling import RangeScaling
 
 GROUPS_SHOWN = 3  # separate conflicts in one message: as many as a reader can follow
@@ -67,21 +70,45 @@ def in_original_units(diagnosis: Diagnosis, scaling: RangeScaling) -> Diagnosis:
         value = unscale(limit.value, limit)
         return MovedLimit(limit.kind, row, column, value, unscale(limit.change, limit))
 
-    def original_group(group: ConflictGroup) -> ConflictGroup:
-        example = group.example
-        if example:
-            example = Implication(
-                [original_limit(cause) for cause in example.causes],
-                original_limit(example.blamed),
-                unscale(example.attainable, example.blamed),
-            )
-        return ConflictGroup([original_limit(limit) for limit in group.worst], group.size, example)
-
     amounts = diagnosis.amounts
-    return diagnosis._replace(
+    return _with_limits_mapped(diagnosis, original_limit, unscale)._replace(
         amounts={kind: scaling.expand(amount, exponents) for kind, amount in amounts.items()},
         variances=scaling.expand(np.diag(diagnosis.variances), exponents).diagonal(),
-        worst=[original_limit(limit) for limit in diagnosis.worst],
-        groups=[original_group(group) for group in diagnosis.groups],
         is_least=diagnosis.is_least and scaling.is_uniform,
     )
+
+
+def in_ranks(diagnosis: Diagnosis, formulation: Formulation, scale: RankScale) -> Diagnosis:
+    """Map the diagnosis of a formulation in Pearson correlations to rank correlations."""
+
+    def rank_change(value: Array | float, change: Array | float) -> Array:
+        return scale.to_ranks(value + change) - scale.to_ranks(value)
+
+    def rank_limit(limit: MovedLimit) -> MovedLimit:
+        change = float(rank_change(limit.value, limit.change))
+        return limit._replace(value=float(scale.to_ranks(limit.value)), change=change)
+
+    amounts = {kind: amount.copy() for kind, amount in diagnosis.amounts.items()}
+    for kind, _, (rows, columns, values) in formulation.constraints:
+        sign = -1 if kind == "lower" else 1
+        amount = sign * rank_change(values, sign * diagnosis.amounts[kind][rows, columns])
+        amounts[kind][rows, columns] = amounts[kind][columns, rows] = amount
+    mapped = _with_limits_mapped(diagnosis, rank_limit, lambda x, _: float(scale.to_ranks(x)))
+    return mapped._replace(amounts=amounts)
+
+
+def _with_limits_mapped(
+    diagnosis: Diagnosis,
+    of_limit: Callable[[MovedLimit], MovedLimit],
+    of_value: Callable[[float, MovedLimit], float],
+) -> Diagnosis:
+    """Apply `of_limit` to each limit that is shown, and `of_value` to what its entry can attain."""
+    groups = []
+    for worst, size, example in diagnosis.groups:
+        if example:
+            causes, blamed, attainable = example
+            example = Implication(
+                list(map(of_limit, causes)), of_limit(blamed), of_value(attainable, blamed)
+            )
+        groups.append(ConflictGroup(list(map(of_limit, worst)), size, example))
+    return diagnosis._replace(worst=list(map(of_limit, diagnosis.worst)), groups=groups)

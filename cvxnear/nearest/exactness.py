@@ -44,11 +44,32 @@ def exactly_feasible(
     return None
 
 
+def _with_exact_trace(matrix: Array, formulation: Formulation) -> Array:
+    """Scale the variables whose variance is at no limit, so that the clipped matrix has the trace.
+
+    It is X − floor that is scaled, which keeps that semidefinite.
+    """
+    assert formulation.trace
+    variances = formulation.clip(matrix).diagonal()
+    excess = variances.sum() - formulation.trace
+    floor = np.diag(np.broadcast_to(formulation.floor, variances.size))
+    slack = matrix - floor
+    moved = variances - excess
+    is_free = formulation.clip(np.diag(moved)).diagonal() == moved
+    room = slack.diagonal()[is_free].sum()
+    if abs(excess) <= variances.size * dense.ROUNDING * formulation.trace or room <= abs(excess):
+        return matrix
+    factors = np.where(is_free, np.sqrt(1 - excess / room), 1.0)
+    return slack * np.outer(factors, factors) + floor
+
+
 def _clip_and_restore_floor(matrix: Array, formulation: Formulation, eps: float) -> Array | None:
     """Clip the entries to their limits, then step towards zero correlations until the floor holds.
 
     None if that would move a correlation by more than LONGEST_STEP · eps.
     """
+    if formulation.trace:
+        matrix = _with_exact_trace(matrix, formulation)
     clipped = formulation.clip(matrix)
     if formulation.max_condition is None and np.array_equal(clipped, matrix):
         return matrix

@@ -43,10 +43,12 @@ def explain_failure(
         involvement = _involvement_in_relaxation(diagnosis, request, formulation)
         report.conflicts = _name_conflicts(involvement, request, formulation)
         report.amounts = diagnosis.amounts
-        text = describe_conflicts(diagnosis, request)
     else:
         certificate = [*answer.duals, answer.cone_dual().diagonal()]
         report.conflicts = _name_conflicts(certificate, request, formulation)
+    if diagnosis and not formulation.is_real_form:  # whose limits are not those that the user gave
+        text = describe_conflicts(diagnosis, request)
+    else:
         text = _describe_certificate(report, request, formulation)
     if any(conflict.description == KEPT_VARIANCES for conflict in report.conflicts):
         text += "\nWith keep_variances=False the variances could move to resolve this."
@@ -59,7 +61,7 @@ def _describe_certificate(report: NearestReport, request: Request, formulation: 
     if settings.is_correlation and settings.min_eig > 1:
         return f"min_eig={settings.min_eig:g} is above the unit diagonal."
     lines = ["These cannot hold together:", *(f"  {conflict}" for conflict in report.conflicts)]
-    variances = formulation.target.diagonal()
+    variances = formulation.target.diagonal()[: len(request.values)]
     least_allowed = max(settings.min_eig, variances.max() / (settings.max_condition or np.inf))
     is_too_low = variances < least_allowed
     if is_too_low.any() and settings.keep_diagonal and not settings.is_correlation:
@@ -96,6 +98,8 @@ def _name_conflicts(
     cone = f"min_eig={formulation.floor:g}" if formulation.floor else "no negative eigenvalue"
     if formulation.max_condition:
         cone += f", and max_condition={formulation.max_condition:g}"
+    if request.settings.trace:
+        cone += f", and trace={request.settings.trace:g}"
     diagonal = np.arange(len(formulation.target))
     constraints = [(text, rows, columns) for _, text, (rows, columns, _) in formulation.constraints]
     constraints.append((cone, diagonal, diagonal))
@@ -104,7 +108,9 @@ def _name_conflicts(
     for (description, rows, columns), sizes in zip(constraints, involvement, strict=True):
         count = min(np.count_nonzero(sizes), MOST_NAMED)
         largest = np.argsort(-np.abs(sizes), kind="stable")[:count]
-        by_column = sorted(zip(columns[largest].tolist(), rows[largest].tolist(), strict=True))
+        # The real form of a complex matrix has each entry in several places.
+        pairs = np.sort(np.column_stack([rows[largest], columns[largest]]) % len(labels))
+        by_column = sorted({(j, i) for i, j in pairs.tolist()})
         entries = tuple((formulation.name, (labels[i], labels[j])) for j, i in by_column)
         if entries:
             conflicts.append(Conflict(None, description, entries))

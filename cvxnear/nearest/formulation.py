@@ -72,6 +72,7 @@ class Formulation(NamedTuple):
     rank: int | None = None
     factors: int | None = None  # if set, the only constraint fixes the diagonal
     trace: float | None = None  # if set, the variances add up to it
+    is_real_form: bool = False  # X stands for a Hermitian matrix of half its order
 
     @property
     def packing(self) -> Packing:

@@ -1,15 +1,24 @@
 """What the one-call functions tell their user."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import cvxpy as cp
 import numpy as np
 
 from cvxnear.linalg import Array, dense
+from cvxnear.nearest.changes import list_changes
+from cvxnear.nearest.ranks import PEARSON
 from cvxnear.reporting.report import Report
-from cvxnear.runtime.text import NAMES_SHOWN
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
+# A least eigenvalue of the correlations below this is left by the solver or by rounding. No data
+# support it, and an inverse multiplies by its reciprocal.
+NEARLY_SINGULAR = 1e-4
+MatrixMap = Callable[[Array], Any]
 
 
 @dataclass(repr=False, eq=False)
@@ -20,8 +29,9 @@ class NearestReport(Report):
 
         H² ∘ (matrix − input) + duals["fixed"] − duals["lower"] + duals["upper"] = cone_multiplier
 
-    where "fixed" includes a fixed diagonal. If the status is "infeasible", they are the proof.
-    If the optimum was rounded or moved afterwards, they belong to the optimum, and a note says so.
+    where "fixed" includes a fixed diagonal or trace. If the status is "infeasible", they are the
+    proof. If the optimum was rounded or moved afterwards, they belong to the optimum, as a note
+    says.
     """
 
     __module__ = "cvxnear"  # pickles use the public name
@@ -36,49 +46,92 @@ class NearestReport(Report):
     # If the limits conflict: how far each must give way, under "fixed", "lower" and "upper".
     amounts: dict[str, Any] | None = field(default=None, kw_only=True)
     labels: tuple[Hashable, ...] | None = field(default=None, kw_only=True)  # of rows and columns
+    kind: str = field(default=PEARSON, kw_only=True)  # `matrix` and `input` are always Pearson's
+    ranks: Any = field(default=None, kw_only=True)  # the answer as that kind of rank correlation
+    input_ranks: Any = field(default=None, kw_only=True)  # and the input
+    # For each kind of limit that was given: a mask of the entries where the optimum lies on it.
+    reached: dict[str, Any] | None = field(default=None, kw_only=True)
+
+    def changes(self) -> "DataFrame":
+        """A row for each pair of variables: its value `before` and `after`, `change`, and why.
+
+        The `cause` is "fixed", "lower" or "upper" for a limit that binds, "filled" for a gap,
+        "repair" for an entry that moved to make room, and otherwise "unchanged". The `price` is how
+        fast `distance` falls as that limit is eased. All are on the scale of the user's numbers.
+        A variance has a row only if it moved, or a limit holds it. It needs pandas.
+        """
+        if self.matrix is None:
+            raise ValueError(f"there is no matrix, so nothing moved: the status is {self.status}")
+        return list_changes(self).table(self._names)
+
+    def map_matrices(self, of_values: MatrixMap, of_duals: MatrixMap | None = None) -> None:
+        """Replace each n × n matrix by its image, in place. Masks and amounts go with the duals."""
+        of_duals = of_duals or of_values
+        for name in ("matrix", "input", "ranks", "input_ranks"):
+            if (matrix := getattr(self, name)) is not None:
+                setattr(self, name, of_values(matrix))
+        if self.cone_multiplier is not None:
+            self.cone_multiplier = of_duals(self.cone_multiplier)
+        for name in ("duals", "amounts", "reached"):
+            if matrices := getattr(self, name):
+                setattr(self, name, {kind: of_duals(matrix) for kind, matrix in matrices.items()})
+
+    @property
+    def _names(self) -> Sequence[Hashable]:
+        return self.labels or list(getattr(self.input, "index", range(len(self.input))))
 
     def _rows(self) -> list[tuple[str, str]]:
         """The printed lines: the eigenvalues and changes of the matrix, then the solver's own."""
-        before = np.asarray(self.input, float)
-        n = len(before)
+        before = _without_blank_variables(np.asarray(self.input))
         eigenvalues = f"{_least_eigenvalue(before)} before"
         changes = []
         if self.matrix is not None:
-            after = np.asarray(self.matrix, float)
+            after = _without_blank_variables(np.asarray(self.matrix))
             eigenvalues += f", {_least_eigenvalue(after)} after"
-            labels = self.labels or list(getattr(self.input, "index", range(n)))
-            first, *others = _largest_changes(before, after, labels) or ["none"]
-            changes = [("largest changes", first), *(("", change) for change in others)]
+            changes = [("condition number", _condition_text(after))]
+            changes += list_changes(self).printed_rows(self._names)
+        n = len(self.input)
         distance = f", at a distance of {self.distance:.6g}" if self.distance >= 0 else ""
         rows = [("smallest eigenvalue", eigenvalues), *changes, ("matrix", f"{n} × {n}{distance}")]
+        if self.kind != PEARSON:
+            rows.append(("kind", f"{self.kind} in the changes, pearson in the other figures"))
         if self.alpha is not None:
             rows.append(("alpha", f"{self.alpha:.6g}"))
         return rows + super()._rows()
 
     @property
     def _is_unchanged(self) -> bool:
-        """Whether the input had no gaps, and the matrix equals it to rounding error."""
-        before = np.asarray(self.input, float)
-        after = np.asarray(self.matrix, float)
-        return not (np.isnan(before).any() or dense.differences(before, after).any())
+        """Whether no gap was filled, and the matrix equals the input to rounding error."""
+        if self.matrix is None:
+            return False
+        before = np.asarray(self.input)
+        after = np.asarray(self.matrix)
+        is_filled = np.isnan(before) & ~np.isnan(after)
+        return not (is_filled.any() or dense.differences(before, after).any())
+
+
+def _without_blank_variables(matrix: Array) -> Array:
+    """The submatrix of the variables that have an entry, in double precision."""
+    has_data = ~np.isnan(matrix).all(axis=0)
+    return matrix[np.ix_(has_data, has_data)].astype(np.result_type(matrix, float))
 
 
 def _least_eigenvalue(matrix: Array) -> str:
     """The smallest eigenvalue as text, or "unknown" if an entry is missing."""
-    return f"{np.linalg.eigvalsh(matrix)[0]:.3g}" if np.isfinite(matrix).all() else "unknown"
+    is_known = matrix.size and np.isfinite(matrix).all()
+    return f"{np.linalg.eigvalsh(matrix)[0]:.3g}" if is_known else "unknown"
 
 
-def _largest_changes(before: Array, after: Array, labels: Sequence[Hashable]) -> list[str]:
-    """A line such as "a/b: 0.9 -> 0.7 (-0.2)" for each of the few known entries that moved most."""
-    sizes = np.triu(dense.differences(before, after))
-    count = min(np.count_nonzero(sizes), NAMES_SHOWN)
-    lines = []
-    for position in np.argsort(-sizes, axis=None, kind="stable")[:count].tolist():
-        i, j = divmod(position, len(sizes))
-        old = before[i, j]
-        new = after[i, j]
-        lines.append(f"{labels[i]}/{labels[j]}: {old:.4g} -> {new:.4g} ({new - old:+.2g})")
-    return lines
+def _condition_text(matrix: Array) -> str:
+    """The ratio of the extreme eigenvalues, with advice if the correlations are nearly singular."""
+    if not (matrix.size and np.isfinite(matrix).all()):
+        return "unknown"
+    least, largest = np.linalg.eigvalsh(matrix)[[0, -1]].tolist()
+    condition = f"{largest / least:.3g}" if least > 0 else "infinite"
+    deviations = np.sqrt(np.abs(matrix.diagonal())).clip(min=dense.NEAR_ZERO)
+    if np.linalg.eigvalsh(matrix / deviations / deviations[:, None])[0] < NEARLY_SINGULAR:
+        return f"{condition}: to invert the matrix or optimise over it, use max_condition"
+    return condition
 
 
 class NearestError(cp.SolverError):

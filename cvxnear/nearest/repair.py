@@ -5,11 +5,15 @@ import time
 import numpy as np
 
 from cvxnear.linalg import Array
+from cvxnear.nearest.answer import Answer
 from cvxnear.nearest.arguments import find_gaps, read_bound, read_fixed, read_weights
+from cvxnear.nearest.call_settings import CallSettings
+from cvxnear.nearest.changes import reached_limits
 from cvxnear.nearest.conflict_text import KEPT_VARIANCES
 from cvxnear.nearest.failures import NOT_ROUNDED, explain_failure
 from cvxnear.nearest.final_matrix import FinalMatrix
 from cvxnear.nearest.formulation import SIDES, EntryConstraint, EntryValues, Formulation
+from cvxnear.nearest.hermitian import complex_form, real_formulation
 from cvxnear.nearest.input_matrix import read_matrix
 from cvxnear.nearest.magnitudes import frobenius_norm
 from cvxnear.nearest.nearest_report import NearestError, NearestReport
@@ -22,8 +26,8 @@ from cvxnear.reporting.errors import as_solver_errors
 def solve_request(request: Request, full_output: bool) -> NearestReport:
     """Repair or shrink one matrix, and return a report of plain arrays.
 
-    Raises NearestError unless there is an optimum. Its duals and its distance are only worked out
-    under `full_output`.
+    Raises NearestError unless there is an optimum. Its duals, its input and its distance are only
+    filled in under `full_output`.
     """
     # Beside entries near 1e308 a difference or a margin can overflow, and compares rightly as inf.
     with np.errstate(over="ignore"), as_solver_errors(request.settings.options):
@@ -36,11 +40,15 @@ def _repair(request: Request, full_output: bool) -> NearestReport:
     """Find the nearest matrix, make it exact or round it, and fill in the report."""
     started = time.perf_counter()
     notes = Notes()
-    target = read_matrix(request, notes)
-    formulation, gaps = _formulate(request, target, notes)
+    given = read_matrix(request, notes)
+    stated, gaps = _formulate(request, given, notes)
+    scale = request.settings.rank_scale
+    formulation = scale.converted(stated) if scale else stated
+    if np.iscomplexobj(given):
+        formulation, gaps = real_formulation(stated, gaps)
     spent = time.perf_counter() - started
     answer = find_optimum(formulation, request.settings.options, spent)
-    report = NearestReport(**vars(answer.report), matrix=answer.matrix, input=target)
+    report = NearestReport(**vars(answer.report), matrix=answer.matrix, kind=request.settings.kind)
     report.loadings = answer.loadings
     failure = ""
     if answer.is_optimum:
@@ -56,9 +64,11 @@ def _repair(request: Request, full_output: bool) -> NearestReport:
         failure = explain_failure(report, request, formulation, answer, started)
     if full_output or failure:
         report.cone_multiplier = answer.cone_dual()
-        report.duals = _dual_matrices(formulation, answer.duals)
-        if report.matrix is not None:
-            report.distance = _distance(report.matrix, target, formulation.weights)
+        report.duals = _dual_matrices(formulation, answer, report.cone_multiplier)
+    if formulation.is_real_form:
+        report.map_matrices(complex_form)
+    if full_output or failure:
+        _compare_with_input(report, given, stated, answer.matrix, request.settings)
     report.warnings = tuple(notes.warnings)
     report.notes = (*notes.warnings, *notes.remarks, *answer.report.notes)
     report.seconds = time.perf_counter() - started
@@ -67,10 +77,38 @@ def _repair(request: Request, full_output: bool) -> NearestReport:
     return report
 
 
+def _compare_with_input(
+    report: NearestReport,
+    given: Array,
+    stated: Formulation,
+    optimum: Array | None,
+    settings: CallSettings,
+) -> None:
+    """Fill in the input, the distance, the limits that are reached, and any rank correlations.
+
+    `given` and `stated` are on the user's scale. The `optimum` is from before any rounding.
+    """
+    scale = settings.rank_scale
+    report.input = scale.to_pearson(given) if scale else given
+    report.input_ranks = given if scale else None
+    if optimum is None:
+        return
+    report.distance = _distance(report.matrix, report.input, stated.weights)
+    if scale:
+        report.ranks = scale.answer(report.matrix, given, stated)
+        stated = scale.converted(stated)
+    if np.iscomplexobj(given):
+        optimum = complex_form(optimum)
+    limits = stated.constraints[int(settings.keep_diagonal) :]  # a kept diagonal is the first
+    report.reached = reached_limits(optimum, limits, settings.options.eps)
+
+
 def _formulate(request: Request, target: Array, notes: Notes) -> tuple[Formulation, Array | None]:
     """The request as a Formulation, and a mask of the missing entries to fill, if there are any."""
     settings = request.settings
     n = len(target)
+    if np.iscomplexobj(target):
+        settings.refuse_for_complex(lower=request.arguments.lower, upper=request.arguments.upper)
     weights = read_weights(request, target, notes)
     lower = read_bound(request, "lower", notes)
     upper = read_bound(request, "upper", notes)
@@ -100,6 +138,7 @@ def _formulate(request: Request, target: Array, notes: Notes) -> tuple[Formulati
         settings.max_condition,
         rank,
         factors,
+        settings.trace,
     )
     return formulation, gaps
 
@@ -112,15 +151,19 @@ def _diagonal_constraint(target: Array, is_correlation: bool) -> EntryConstraint
     return EntryConstraint("fixed", description, EntryValues(index, index, variances))
 
 
-def _dual_matrices(formulation: Formulation, duals: list[Array]) -> dict[str, Array]:
+def _dual_matrices(formulation: Formulation, answer: Answer, cone_dual: Array) -> dict[str, Array]:
     """The duals as one symmetric matrix for each kind of constraint.
 
-    An entry and its mirror image get half of their constraint's dual each.
+    An entry and its mirror image get half of their constraint's dual each. The trace's goes on
+    the diagonal of the fixed entries.
     """
     matrices = {kind: np.zeros(formulation.target.shape) for kind in SIDES}
-    for (kind, _, entries), dual in zip(formulation.constraints, duals, strict=True):
+    for (kind, _, entries), dual in zip(formulation.constraints, answer.duals, strict=True):
         matrices[kind][entries.rows, entries.columns] += np.ravel(dual) / 2
         matrices[kind][entries.columns, entries.rows] += np.ravel(dual) / 2
+    if formulation.trace:
+        of_trace = formulation.trace_dual(answer.matrix, cone_dual, answer.duals)
+        matrices["fixed"][np.diag_indices(len(cone_dual))] += of_trace
     return matrices
 
 

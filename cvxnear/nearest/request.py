@@ -49,8 +49,13 @@ class Request(NamedTuple):
         return f"{name or self.name}[{self.labels[i]}, {self.labels[j]}]"
 
     def entries(self, mask: Array, name: str = "") -> str:
-        """A list of the first few entries in a symmetric mask, each pair once."""
-        pairs = np.argwhere(np.triu(mask))
+        """A list of the first few entries in a symmetric mask, each pair once.
+
+        The mask may be that of a complex matrix's real form, of twice the order.
+        """
+        n = len(self.values)
+        folded = mask.reshape(-1, n, len(mask) // n, n).any(axis=(0, 2))
+        pairs = np.argwhere(np.triu(folded))
         return listing([self.entry(i, j, name) for i, j in pairs[:NAMES_SHOWN]], len(pairs))
 
     def entries_with_values(self, mask: Array, values: Array, name: str = "") -> str:

@@ -16,6 +16,7 @@ from scipy.linalg import get_lapack_funcs
 
 from cvxnear.linalg import Array, dense
 from cvxnear.nearest.formulation import EntryConstraint, EntryValues, Formulation
+from cvxnear.nearest.hermitian import complex_form, real_form
 from cvxnear.nearest.magnitudes import to_decimals
 
 MOST_RAISES = 6  # of the floor, each of which costs a solve
@@ -128,7 +129,16 @@ class RoundingSearch:
 
     def _round(self, matrix: Array) -> Array:
         """Round to the grid, and clip to the limits, which are on the grid too."""
-        return self.required.clip(self.grid.round(matrix))
+        is_real_form = self.formulation.is_real_form
+        if is_real_form:  # the copies of an entry must be rounded alike
+            matrix = real_form(complex_form(matrix))
+        rounded = self.grid.round(matrix)
+        if self.formulation.trace and self.grid.step:
+            # Rounding the running sums keeps the total, and moves each variance by under a step.
+            variances = matrix.diagonal().reshape(1 + is_real_form, -1)
+            sums = to_decimals(variances.cumsum(axis=1), self.grid.decimals or 0)
+            np.fill_diagonal(rounded, self.grid.round(np.diff(sums, prepend=0.0)))
+        return self.required.clip(rounded)
 
     def _relative_steps(self) -> Array:
         """Each variable's step as a share of its variance, and at most 1."""

@@ -28,8 +28,8 @@ TOO_WIDE = (
     "the numbers in this request span more than double precision can resolve: the variances, "
     "entries, limits or weights of coupled variables differ by a factor above "
     f"{2.0**WIDEST_LOG2:.0e}. "
-    "Give an unused variable no covariances, or leave it out (rank and max_condition couple all "
-    "variables). In place of an extreme weight use `fixed`, or a weight of 0."
+    "Give an unused variable no covariances, or leave it out (rank, trace and max_condition "
+    "couple all variables). In place of an extreme weight use `fixed`, or a weight of 0."
 )
 TOO_LARGE = "the answer has entries beyond the largest double: give the matrix in larger units"
 
@@ -42,6 +42,7 @@ def needs_scaling(formulation: Formulation) -> bool:
     target = formulation.target
     numbers: list[Array | float] = [target.diagonal(), dense.largest(target), formulation.floor]
     numbers += [constraint.entries.values for constraint in formulation.constraints]
+    numbers.append(formulation.trace or 0.0)
     if formulation.weights is not None:
         numbers.append(formulation.weights.max(axis=1))
     return not all(are_ordinary(values).all() for values in numbers)
@@ -80,7 +81,7 @@ class RangeScaling:
         if self._try_exponents(deviation_exponents(largest), log2_variances, groups):
             return
         self.is_uniform = False
-        if original.max_condition:  # uneven units would change the condition number
+        if original.max_condition or original.trace:  # uneven units would change either
             raise ValueError(TOO_WIDE)
         if not self._try_exponents(deviation_exponents(log2_variances), log2_variances, groups):
             raise ValueError(TOO_WIDE)
@@ -98,12 +99,14 @@ class RangeScaling:
         floors = np.where(log2_size(floors) < negligible.diagonal(), 0.0, floors)[self.members]
         constraints = self._scale_constraints(negligible)
         weights = self._scale_weights(groups)
+        trace = original.trace and float(times_power_of_two(original.trace, -2 * exponents[0]))
         self.scaled = original._replace(
             target=target[self.block],
             weights=weights,
             floor=floors if np.ptp(floors) else float(floors[0]),
             constraints=constraints,
             factors=min(original.factors, self.members.size) if original.factors else None,
+            trace=trace,
         )
         entries = [target, *(constraint.entries.values for constraint in constraints)]
         if not all(log2_size(dense.largest(values)) <= WIDEST_LOG2 for values in entries):
@@ -244,6 +247,8 @@ def _expected_log2_variances(formulation: Formulation, clipped: Array) -> Array:
     if formulation.max_condition:
         largest = max(initial.max(), needed.max())
         needed = np.maximum(needed, largest - log2_size(formulation.max_condition))
+    if formulation.trace:
+        needed = np.maximum(needed, log2_size(formulation.trace / initial.size))
     upper_limits = formulation.clip(np.diag(np.full(initial.size, np.inf))).diagonal()
     return np.maximum(initial, np.minimum(needed, log2_size(upper_limits)))
 

@@ -7,6 +7,9 @@ import numpy as np
 from cvxnear.linalg import Array, dense
 from cvxnear.model.result import INFEASIBLE, OPTIMAL
 from cvxnear.nearest.arguments import read_fixed, require_square
+from cvxnear.nearest.changes import reached_limits
+from cvxnear.nearest.formulation import EntryConstraint
+from cvxnear.nearest.hermitian import real_form
 from cvxnear.nearest.input_matrix import read_matrix
 from cvxnear.nearest.magnitudes import (
     WIDEST_LOG2,
@@ -36,12 +39,15 @@ def shrink_request(request: Request, full_output: bool) -> NearestReport:
     started = time.perf_counter()
     notes = Notes()
     matrix = _read_without_gaps(request, notes)
-    target = _read_target(request, matrix, notes)
+    target, fixed = _read_target(request, matrix, notes)
     start = matrix
     end = target
     if floor := request.settings.min_eig:
         start = matrix - floor * np.eye(len(matrix))
         end = target - floor * np.eye(len(matrix))
+    if np.iscomplexobj(matrix):
+        start = real_form(start)
+        end = real_form(end)
     alpha, iterations = solve_shrinking(*_scaled_into_range(start, end))
     report = NearestReport(
         OPTIMAL, *SHRINKING_ROUTE, iterations, input=matrix, alpha=alpha, unique=True
@@ -58,6 +64,7 @@ def shrink_request(request: Request, full_output: bool) -> NearestReport:
         raise ValueError(TOO_LARGE)
     if full_output:
         report.distance = frobenius_norm(change)
+        report.reached = reached_limits(report.matrix, fixed, request.settings.options.eps)
     report.seconds = time.perf_counter() - started
     return report
 
@@ -86,17 +93,25 @@ def _read_without_gaps(request: Request, notes: Notes) -> Array:
     return matrix
 
 
-def _read_target(request: Request, matrix: Array, notes: Notes) -> Array:
-    """The user's target, or else the matrix's diagonal, with the matrix's fixed entries put in."""
+def _read_target(
+    request: Request, matrix: Array, notes: Notes
+) -> tuple[Array, list[EntryConstraint]]:
+    """The user's target or the matrix's diagonal, with any fixed entries put in; and those."""
     argument = request.arguments.target
     if argument is None:
         target = np.diag(matrix.diagonal())
     else:
         require_square(request, argument, "target")
         target = _read_without_gaps(request._replace(values=argument, name="target"), notes)
-    if fixed := read_fixed(request, matrix, notes):
-        target[fixed.rows, fixed.columns] = target[fixed.columns, fixed.rows] = fixed.values
-    return target
+    if np.iscomplexobj(target) and not np.iscomplexobj(matrix):
+        raise ValueError(f"target is complex, but {request.name} is real")
+    target = target.astype(matrix.dtype, copy=False)
+    fixed = read_fixed(request, matrix, notes)
+    if fixed is None:
+        return target, []
+    target[fixed.rows, fixed.columns] = fixed.values
+    target[fixed.columns, fixed.rows] = fixed.values.conj()
+    return target, [EntryConstraint("fixed", "the fixed entries", fixed)]
 
 
 def _invalid_target_text(request: Request, target: Array) -> str:

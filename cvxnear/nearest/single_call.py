@@ -5,6 +5,7 @@ from cvxnear.nearest.nearest_report import NearestError, NearestReport, NearestW
 from cvxnear.nearest.repair import solve_request
 from cvxnear.nearest.request import EntryArguments, Request
 from cvxnear.nearest.tables import Table, read_table
+from cvxnear.nearest.universe import solve_present
 from cvxnear.nearest.vectorised import can_vectorise, solve_chunk
 from cvxnear.reporting.notices import warn_caller
 
@@ -16,15 +17,17 @@ def call_on_matrix(
     table = read_table(data, settings.name)
     arguments = arguments.aligned(table)
     # A small matrix is solved fastest as a stack of one, but that shows no progress bar.
-    if can_vectorise(len(table.values), arguments, settings) and not settings.options.progress:
+    if can_vectorise(table.values, arguments, settings) and not settings.options.progress:
         chunk = solve_chunk(table.values[None], arguments.weights, settings, full_output)
         if chunk.reports:
             return label_report(chunk.reports[0], table)
         if chunk.positions.size:
             return table.labelled(chunk.matrices[0])
     request = Request(table.values, table.names(), arguments, settings, settings.name)
+    # A constant column has blank correlations, and its caller needs a whole matrix: it gets zeros.
+    solve = solve_request if settings.is_correlation else solve_present
     try:
-        report = solve_request(request, full_output)
+        report = solve(request, full_output)
     except NearestError as error:
         label_report(error.report, table)
         raise
@@ -37,12 +40,7 @@ def call_on_matrix(
 
 def label_report(report: NearestReport, table: Table) -> NearestReport:
     """Give the report the table's labels, in place. For pandas, its arrays become DataFrames."""
-    report.matrix = table.labelled(report.matrix)
-    report.input = table.labelled(report.input)
-    report.cone_multiplier = table.labelled(report.cone_multiplier)
+    report.map_matrices(table.labelled)
     report.loadings = table.with_row_labels(report.loadings)
-    report.duals = {kind: table.labelled(dual) for kind, dual in report.duals.items()}
-    if report.amounts is not None:
-        report.amounts = {kind: table.labelled(amount) for kind, amount in report.amounts.items()}
     report.labels = None if table.labels is None else tuple(table.labels)
     return report

@@ -7,30 +7,47 @@ from concurrent.futures import Executor
 from contextlib import closing
 from dataclasses import replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
 from cvxnear.linalg import Array
 from cvxnear.nearest.call_settings import CallSettings
 from cvxnear.nearest.nearest_report import NearestError, NearestReport, NearestWarning
-from cvxnear.nearest.repair import solve_request
 from cvxnear.nearest.request import EntryArguments, Request
 from cvxnear.nearest.single_call import label_report
+from cvxnear.nearest.stack_weights import read_weight_vectors
 from cvxnear.nearest.stacks import AnswerSlots, ListStack, as_stack
 from cvxnear.nearest.tables import Table
-from cvxnear.nearest.vectorised import can_vectorise, chunk_length, solve_chunk
+from cvxnear.nearest.universe import (
+    LEFT_BLANK,
+    absence_warning,
+    solve_present,
+    universes,
+    widen_report,
+    widened,
+)
+from cvxnear.nearest.vectorised import SolvedChunk, can_vectorise, chunk_length, solve_chunk
 from cvxnear.reporting.errors import raise_failures
 from cvxnear.reporting.notices import warn_caller
 from cvxnear.runtime.dispatch import Task, empty_task, progress_counter, run_tasks
 from cvxnear.runtime.text import abridged, listing
 
 BLANK = "blank"  # the status of a matrix without data
-BLANK_NOTE = "Every entry is missing, so the matrix was left blank."
+BLANK_NOTE = f"Every entry is missing, so the matrix was {LEFT_BLANK}."
 WARNINGS_SHOWN = 3  # different ones, in the single warning that a stack issues
 FEWEST_CHUNKS = 12  # for an executor, so that even a short stack keeps its workers busy
 # A matrix's position in the stack, its table, and its report or error.
 MatrixOutcome = tuple[int, Table, NearestReport | Exception]
 ProgressCounter = Callable[[int], object]  # it is told how many more matrices are done
+
+
+class ChunkTask(NamedTuple):
+    """Matrices that one task solves as one array."""
+
+    positions: Array  # in the stack
+    is_absent: Array  # marks their variables without data, which the task does not see
+    task: Task
 
 
 class StackCall:
@@ -45,14 +62,16 @@ class StackCall:
         executor: Executor | None,
     ) -> None:
         self.stack = stack
-        self.arguments = arguments
+        self.vectors = read_weight_vectors(arguments.weights, stack)
+        self.arguments = arguments._replace(weights=None) if self.vectors else arguments
         self.settings = settings
         self.full_output = full_output
         self.executor = executor
         self.answers: AnswerSlots = (
             [None] * len(stack) if full_output else stack.empty_answers(settings.dtype or float)
         )
-        self.stacked_arguments = _stacked_arguments(arguments, stack)
+        self.stacked_arguments = _stacked_arguments(self.arguments, stack)
+        self.positions_by_warning: dict[str, list[int]] = {}
 
     def run(self) -> object:
         """The answers in the stack's own container, or under `full_output` a list of reports.
@@ -65,6 +84,8 @@ class StackCall:
             if remaining:
                 with closing(self._solve_one_by_one(remaining)) as solved:
                     errors = self._gather(solved, count_done)
+        if self.positions_by_warning:
+            _warn_once(self.positions_by_warning, self.stack.names())
         answers = self.answers if self.full_output else self.stack.as_given(self.answers)
         raise_failures(errors, answers, self.stack.names() if errors else ())
         return answers
@@ -73,43 +94,70 @@ class StackCall:
         """Store the answers that vectorised solves find. Returns the positions still unsolved."""
         stack = self.stack
         is_unsolved = np.ones(len(stack), bool)
-        chunks = list(self._chunk_tasks())
-        tasks = (task for _, task in chunks)
-        solved = run_tasks(tasks, len(chunks), stack.largest_size(), self.executor, at_once=1)
-        for (positions, _), chunk in zip(chunks, solved, strict=True):
-            if isinstance(chunk, Exception):  # one by one, only a matrix that is at fault fails
+        chunks = list(self._chunks())
+        tasks = (chunk.task for chunk in chunks)
+        outcomes = run_tasks(tasks, len(chunks), stack.largest_size(), self.executor, at_once=1)
+        for chunk, solved in zip(chunks, outcomes, strict=True):
+            if isinstance(solved, Exception):  # one by one, only a matrix that is at fault fails
                 continue
-            positions = positions[chunk.positions]
-            if self.full_output:
-                for k, report in zip(positions.tolist(), chunk.reports, strict=True):
-                    self.answers[k] = label_report(report, stack.table(k))
-            else:
-                stack.store_all(self.answers, positions, chunk.matrices)
+            positions = chunk.positions[solved.positions]
+            if positions.size:
+                self._store_chunk(solved, positions, chunk.is_absent)
             is_unsolved[positions] = False
             count_done(positions.size)
         return np.flatnonzero(is_unsolved).tolist()
 
-    def _chunk_tasks(self) -> Iterator[tuple[Array, Task]]:
-        """The positions and the task of each chunk of matrices that can be solved as one array."""
+    def _store_chunk(self, solved: SolvedChunk, positions: Array, is_absent: Array) -> None:
+        """Store the reports or the matrices of a chunk, with its absent variables put back."""
+        if self.full_output:
+            for k, report in zip(positions.tolist(), solved.reports, strict=True):
+                table = self.stack.table(k)
+                if is_absent.any():
+                    widen_report(report, is_absent, table.names())
+                self.answers[k] = label_report(report, table)
+            return
+        matrices = solved.matrices
+        if is_absent.any():
+            matrices = widened(matrices, is_absent)
+            warning = absence_warning(is_absent, self.stack.table(positions[0]).names())
+            self.positions_by_warning.setdefault(warning, []).extend(positions.tolist())
+        self.stack.store_all(self.answers, positions, matrices)
+
+    def _chunks(self) -> Iterator[ChunkTask]:
+        """The chunks of matrices that have the same labels and the same variables with data."""
         if self.stacked_arguments:
             return
         for positions, table, values in self.stack.groups_by_labels(self.settings.options):
-            order = len(table.values)
+            n = len(table.values)
             try:
                 arguments = self.arguments.aligned(table)
+                weights = (
+                    self.vectors.aligned(positions, table) if self.vectors else arguments.weights
+                )
             except ValueError:  # each matrix gets that error later
                 continue
-            if not can_vectorise(order, arguments, self.settings):
+            if weights is not None and weights.shape[1 if self.vectors else 0 :] != (n,):
                 continue
-            length = chunk_length(order)
-            if self.executor is not None:
-                length = min(length, math.ceil(len(values) / FEWEST_CHUNKS))
-            for start in range(0, len(values), length):
-                span = slice(start, start + length)
-                task = partial(
-                    solve_chunk, values[span], arguments.weights, self.settings, self.full_output
-                )
-                yield positions[span], task
+            for members, is_absent in universes(values):
+                present = values if members.size == len(values) else values[members]
+                if is_absent.any():
+                    present = present[:, ~is_absent][:, :, ~is_absent]
+                if weights is not None:
+                    of_members = weights[members] if self.vectors else weights
+                    arguments = arguments._replace(weights=of_members[..., ~is_absent])
+                if can_vectorise(present, arguments, self.settings):
+                    for span, task in self._tasks(present, arguments.weights):
+                        yield ChunkTask(positions[members[span]], is_absent, task)
+
+    def _tasks(self, values: Array, weights: Array | None) -> Iterator[tuple[slice, Task]]:
+        """Cut matrices and their weights into spans of a suitable length, each with its task."""
+        length = chunk_length(values)
+        if self.executor is not None:
+            length = min(length, math.ceil(len(values) / FEWEST_CHUNKS))
+        for start in range(0, len(values), length):
+            span = slice(start, start + length)
+            of_span = weights[span] if weights is not None and self.vectors else weights
+            yield span, partial(solve_chunk, values[span], of_span, self.settings, self.full_output)
 
     def _solve_one_by_one(self, positions: list[int]) -> Generator[MatrixOutcome, None, None]:
         """Read and solve each of these matrices as a task of its own, and yield them in order."""
@@ -128,6 +176,9 @@ class StackCall:
                         arguments = self._arguments_of(k).aligned(table)
                         labels = table.names()
                         aligned_to = table
+                    if self.vectors:
+                        (weights,) = self.vectors.aligned(np.array([k]), table)
+                        arguments = arguments._replace(weights=weights)
                 except ValueError as error:
                     in_flight.append((k, Table(np.empty((0, 0))), error))
                     yield empty_task
@@ -148,11 +199,10 @@ class StackCall:
     def _gather(
         self, solved: Iterator[MatrixOutcome], count_done: ProgressCounter
     ) -> dict[int, Exception]:
-        """Store the answers, issue their warnings as one, and return the errors by position."""
+        """Store the answers and their warnings, and return the errors by position."""
         solver = self.settings.options.solver
         names = self.stack.names()
         errors: dict[int, Exception] = {}
-        names_by_warning: dict[str, list[str]] = {}
         rerouted = []
         for k, table, outcome in solved:
             count_done(1)
@@ -168,10 +218,9 @@ class StackCall:
                 continue
             self.stack.store(self.answers, k, table, outcome.matrix)
             for warning in outcome.warnings:
-                names_by_warning.setdefault(warning, []).append(names[k])
+                self.positions_by_warning.setdefault(warning, []).append(k)
         if rerouted and self.executor is not None:  # a warning in another process does not reach us
             warn_caller(f"{solver} cannot take {len(rerouted)} of the matrices. {rerouted[0]}")
-        _warn_once(names_by_warning)
         return errors
 
 
@@ -182,21 +231,32 @@ def solve_member(request: Request, full_output: bool) -> NearestReport:
     """
     if np.isnan(request.values).all():
         report = NearestReport(BLANK, "NONE", "there is no data", notes=(BLANK_NOTE,))
-        report.matrix = request.values.astype(request.settings.dtype or float)
+        report.matrix = request.values.real.astype(request.settings.dtype or float)
         report.input = request.values.copy()
+        if request.settings.rank_scale:
+            report.kind = request.settings.kind
+            report.ranks = report.input.copy()
+            report.input_ranks = report.input.copy()
         report.warnings = report.notes
         return report
-    report = solve_request(request, full_output)
+    report = solve_present(request, full_output)
     if full_output:
         return report
     return replace(report, input=None, duals={}, cone_multiplier=None, history=())
 
 
-def _warn_once(names_by_warning: dict[str, list[str]]) -> None:
-    """Issue one NearestWarning with the first few warnings, and the matrices that drew each."""
-    lines = (f"{listing(names)}: {warning}" for warning, names in names_by_warning.items())
-    if shown := abridged(lines, len(names_by_warning), WARNINGS_SHOWN, ": see full_output=True."):
-        warn_caller("\n".join(shown), NearestWarning)
+def _warn_once(positions_by_warning: dict[str, list[int]], names: list[str]) -> None:
+    """Issue one NearestWarning with the first few warnings, and the matrices that drew each.
+
+    Blanks can be seen in the answer, so the warnings about them come last.
+    """
+    warnings = sorted(positions_by_warning, key=lambda warning: LEFT_BLANK in warning)
+    lines = (
+        f"{listing([names[k] for k in sorted(positions_by_warning[warning])])}: {warning}"
+        for warning in warnings
+    )
+    shown = abridged(lines, len(warnings), WARNINGS_SHOWN, ": see full_output=True.")
+    warn_caller("\n".join(shown), NearestWarning)
 
 
 def _stacked_arguments(arguments: EntryArguments, stack: ListStack) -> dict[str, ListStack]:

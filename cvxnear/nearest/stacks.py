@@ -50,6 +50,13 @@ class ListStack:
         """Matrix k as numbers and labels. Raises ValueError if it cannot be read."""
         return read_table(self.items[k], self.name)
 
+    def variables(self) -> Sequence[Hashable]:
+        """The labels, or else the positions, of the first matrix that can be read."""
+        for k in range(len(self)):
+            with suppress(ValueError):
+                return self.table(k).names()
+        return ()
+
     def groups_by_labels(self, options: Options) -> Iterator[tuple[Array, Table, Array]]:
         """Group the readable matrices with the same labels, if the solver takes them as one array.
 
@@ -59,7 +66,8 @@ class ListStack:
         for k in range(len(self)):
             with suppress(ValueError):
                 table = self.table(k)
-                groups.setdefault((table.labels is None, *table.names()), {})[k] = table
+                key = table.values.dtype, table.labels is None, *table.names()
+                groups.setdefault(key, {})[k] = table
         for group in groups.values():
             tables = list(group.values())
             if takes_stack(len(tables[0].values), options):
@@ -98,6 +106,10 @@ class ArrayStack(ListStack):
             yield from super().groups_by_labels(options)
 
     def empty_answers(self, dtype: DTypeLike) -> AnswerSlots:
+        if self.items.dtype.kind not in "biuf":
+            with suppress(ValueError):
+                if np.iscomplexobj(read_numbers(as_sheet(self.items, self.name))):
+                    dtype = np.result_type(dtype, np.complex64)
         return np.full(self.items.shape, np.nan, dtype)
 
     def store_all(self, answers: AnswerSlots, positions: Array, matrices: Array) -> None:
@@ -127,8 +139,9 @@ class FrameStack(ArrayStack):
                 f"{name} looks like a stack of matrices, as from rolling().corr(), but not every "
                 "key has one row for each column, next to each other. Were rows dropped?"
             )
-        items = np.empty((len(frame) // n, n, n))
-        items[self.matrix_of_row, self.rows] = read_numbers(as_sheet(frame, name))
+        values = read_numbers(as_sheet(frame, name))
+        items = np.empty((len(frame) // n, n, n), values.dtype)
+        items[self.matrix_of_row, self.rows] = values
         super().__init__(items, name, keys[::n])
 
     def item(self, k: int) -> object:
@@ -152,7 +165,7 @@ def as_stack(data: Any, name: str) -> ListStack | None:
         _, row_labels = _split_index(data)
         return FrameStack(data, name) if row_labels[0] in set(data.columns) else None
     if isinstance(data, list | tuple):
-        return ListStack(data, name) if any(map(_is_matrix, data)) else None
+        return ListStack(data, name) if any(map(is_matrix, data)) else None
     if getattr(data, "ndim", 0) != 3:
         return None
     if data.shape[1] != data.shape[2]:
@@ -181,7 +194,7 @@ def _are_whole_matrices(keys: "Index", rows: Array) -> bool:
     return bool(has_one_key and (np.sort(rows) == range(rows.shape[1])).all())
 
 
-def _is_matrix(item: object) -> bool:
+def is_matrix(item: object) -> bool:
     """Whether an item of a list has two dimensions, and so is not just one row of a matrix."""
     if isinstance(item, list | tuple):
         return bool(item) and (isinstance(item[0], list | tuple) or np.ndim(item[0]) == 1)

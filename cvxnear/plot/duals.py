@@ -53,7 +53,8 @@ def active_in_report(report: NearestReport) -> Iterator[ActiveRows]:
         upwards = np.asarray(dual) * (1 if kind == "lower" else -1)
         indices = np.argwhere(np.triu(np.abs(upwards) > threshold))
         binding = upwards[tuple(indices.T)]
-        yield ActiveRows(kind, kind == "fixed", np.abs(binding), np.sign(binding), indices)
+        directions = np.where(binding.real < 0, DOWN, UP)
+        yield ActiveRows(kind, kind == "fixed", np.abs(binding), directions, indices)
 
 
 def active_in_problem(problem: cp.Problem, variable: cp.Variable) -> Iterator[ActiveRows]:

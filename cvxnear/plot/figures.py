@@ -79,7 +79,9 @@ def changes(
     panels.heat_map(left, change, names, "after − before")
     left.set_title("Change (grey: no input)" if missing.any() else "Change")
     without_gaps = np.where(missing, np.diag(after.diagonal()), before)
-    panels.spectra(right, without_gaps, after)
+    (present,) = np.nonzero(~np.isnan(after.diagonal()))
+    block = np.ix_(present, present)
+    panels.spectra(right, without_gaps[block], after[block])
     return figure
 
 

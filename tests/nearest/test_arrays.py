@@ -192,7 +192,6 @@ def test_a_negative_variance_cannot_be_kept():
         (np.tril(indefinite(N)), {}, "all zeros"),
         ([[1, np.inf], [0, 1]], {}, r"C\[0, 1\] is infinite"),
         (np.full((2, 2), np.nan), {}, "every entry"),
-        ([[1, 1j], [-1j, 1]], {}, "complex"),
         (indefinite(N), {"weights": -W}, "not negative"),
         (indefinite(N), {"weights": W[1:]}, "vector of length 6"),
         (indefinite(N), {"weights": np.where(OFF, np.nan, 1)}, r"weights\[0, 1\]"),

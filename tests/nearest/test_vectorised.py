@@ -22,7 +22,7 @@ def varied(n):
 
 @pytest.fixture
 def only_together(monkeypatch):
-    monkeypatch.setattr(stack_call, "solve_request", None)
+    monkeypatch.setattr(stack_call, "solve_present", None)
 
 
 @pytest.mark.parametrize("n", [2, 5, 12])

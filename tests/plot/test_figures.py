@@ -124,3 +124,15 @@ def test_wrong_input(name):
         getattr(cvxnear.plot, name)(np.eye(2))
     with pytest.raises(ValueError, match="not been solved"):
         getattr(cvxnear.plot, name)(cp.Problem(cp.Minimize(0)))
+
+
+def test_a_complex_matrix_with_a_blank_variable():
+    phases = np.exp(1j * np.arange(N))
+    S = indefinite(N) * np.outer(phases, phases.conj())
+    S[1] = S[:, 1] = np.nan
+    result = cvxnear.nearest_covariance(S, fixed=pair(0, 2, True, False), full_output=True)
+    live = np.ix_(*[np.arange(N) != 1] * 2)
+    after = cvxnear.plot.changes(result).axes[1].lines[-1].get_ydata()
+    close(after, np.linalg.eigvalsh(result.matrix[live])[::-1])
+    (bar,) = cvxnear.plot.binding(result).axes[1].patches
+    close(bar.get_width(), abs(result.duals["fixed"][0, 2]))

@@ -40,7 +40,6 @@ def read_numbers(sheet: Sheet) -> Array:
         return _real_part(cells)
     if sheet.name in ALWAYS_REAL:
         raise ValueError(f"{sheet.name} must be real, but it has complex entries")
-    raise ValueError(f"{sheet.name} is complex: state a Hermitian problem in CVXPY instead")
     return cells.astype(complex, copy=False)
 
 
