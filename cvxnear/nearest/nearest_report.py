@@ -88,8 +88,8 @@ class NearestReport(Report):
         if self.matrix is not None:
             after = _without_blank_variables(np.asarray(self.matrix))
             eigenvalues += f", {_least_eigenvalue(after)} after"
-            changes = [("condition number", _condition_text(after))]
-            changes += list_changes(self).printed_rows(self._names)
+            changes = list_changes(self).printed_rows(self._names)
+            changes.append(("condition number", _condition_text(after)))
         n = len(self.input)
         distance = f", at a distance of {self.distance:.6g}" if self.distance >= 0 else ""
         rows = [("smallest eigenvalue", eigenvalues), *changes, ("matrix", f"{n} × {n}{distance}")]
