@@ -1,7 +1,7 @@
 """Build CVXPY's Solution, with a Report in it, from the results of our methods."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 
 import cvxpy as cp
 import numpy as np
@@ -10,6 +10,9 @@ from cvxpy.reductions.solution import Solution
 
 from cvxnear.detect.detection import Detection
 from cvxnear.detect.reading import value_without_missing
+from cvxnear.expressions.kinds import kind
+from cvxnear.linalg import Array
+from cvxnear.linalg.entries import spans
 from cvxnear.model.result import INFEASIBLE, UNBOUNDED, Result
 from cvxnear.reporting.report import Report
 from cvxnear.reporting.summary import summarise
@@ -57,6 +60,19 @@ def from_results(detection: Detection, results: Sequence[Result]) -> Solution:
     return NativeSolution(problem, report.status, None, values, duals, attributes(report))
 
 
+def _with_split_duals(problem: cp.Problem) -> Collection[cp.Constraint]:
+    """The distinct constraints with a dual for each argument, other than second-order cones."""
+    cones = (c for c in problem.constraints if len(c.dual_variables) > 1 and kind(c) != "SOC")
+    return {cone.id: cone for cone in cones}.values()
+
+
+def _save_by_argument(constraint: cp.Constraint, dual: Array) -> None:
+    """Store the duals of a constraint's arguments, given end to end. It may have none."""
+    places = spans([arg.size for arg in constraint.args])
+    for variable, place in zip(constraint.dual_variables, places, strict=True):
+        variable.save_value(dual[place].reshape(variable.shape) if dual.size else None)
+
+
 class NativeSolution(Solution):
     """A Solution that corrects the problem just after `Problem.unpack` has filled it in.
 
@@ -68,6 +84,11 @@ class NativeSolution(Solution):
 
     def __init__(self, problem: cp.Problem, *fields: object) -> None:
         super().__init__(*fields)
+        # Each release wants these cones' duals in another layout, so they are stored directly.
+        self.split_duals = {
+            constraint.id: self.dual_vars.pop(constraint.id)
+            for constraint in _with_split_duals(problem)
+        }
         self.attach_to(problem)
 
     def attach_to(self, problem: cp.Problem) -> None:
@@ -93,9 +114,12 @@ class NativeSolution(Solution):
 
     def _correct(self, problem: cp.Problem) -> None:
         """Store the certificate of infeasibility, or replace a NaN or complex objective value."""
+        for constraint in _with_split_duals(problem):
+            _save_by_argument(constraint, self.split_duals[constraint.id])
         if self._status == INFEASIBLE:
             for constraint in problem.constraints:
-                constraint.save_dual_value(self.dual_vars[constraint.id])
+                if constraint.id in self.dual_vars:
+                    constraint.save_dual_value(self.dual_vars[constraint.id])
         elif np.isnan(problem.value):
             problem._value = np.real(value_without_missing(problem.objective.expr)).item()
         elif np.iscomplexobj(problem.value):

@@ -9,10 +9,10 @@ from cvxnear.detect.affine import Affine, is_zero
 from cvxnear.detect.cones import PackedCones
 from cvxnear.detect.constant_rows import ConstantRows
 from cvxnear.detect.linear_constraints import LARGE_PIECE, LinearConstraints
-from cvxnear.detect.lowering import as_rows, explicit, linear_map
 from cvxnear.detect.pieces import Multipliers, Piece, SumOfSquares
 from cvxnear.detect.quadratic import merge_squares
 from cvxnear.detect.subproblems import ConnectedProblem
+from cvxnear.detect.written_rows import as_rows, explicit, linear_map
 from cvxnear.linalg import Array
 from cvxnear.linalg.entries import spans, spread
 from cvxnear.linalg.parts import add_transposed
@@ -24,9 +24,9 @@ class Assembly:
     """The `model` of a subproblem, with a record of where in it each piece went.
 
     Sums of squares are merged into the quadratic, and linear constraints into the bounds and one
-    last term of general rows. Small entrywise penalties of one type share a term. A function that
-    is linear on the cone which holds its argument, as the nuclear norm is, joins the linear term.
-    Every other piece is a term by itself.
+    last term of general rows. Small entrywise penalties of one type share a term, and so do small
+    cones. A function that is linear on the cone which holds its argument, as the nuclear norm is,
+    joins the linear term. Every other piece is a term by itself.
     """
 
     def __init__(
@@ -41,7 +41,7 @@ class Assembly:
 
         squares = list(subproblem.squares)
         rows: dict[int, tuple[Affine, Interval]] = {}
-        penalties = defaultdict[type, dict[int, Piece]](dict)
+        alike = defaultdict[object, dict[int, Piece]](dict)
         for k, piece in subproblem.pieces.items():
             argument = piece.argument
             function = piece.function
@@ -53,12 +53,12 @@ class Assembly:
                 rows[k] = written, function.interval
             elif function.semidefinite_slope is not None and cones.imply_psd(piece, constant_rows):
                 self.slopes[k] = function.semidefinite_slope
-            elif _is_small_penalty(piece) and (written := explicit(argument, self.width)):
-                penalties[type(function)][k] = piece._replace(argument=written)
+            elif (key := _joining_key(piece)) and (written := explicit(argument, self.width)):
+                alike[key][k] = piece._replace(argument=written)
             else:
                 self._add_term(k, piece, constant_rows)
-        for same_type in penalties.values():
-            self._add_joined_term(same_type, constant_rows)
+        for same_kind in alike.values():
+            self._add_joined_term(same_kind, constant_rows)
 
         quadratic = merge_squares(squares, self.width)
         self.constant = subproblem.constant + quadratic.constant  # which the model leaves out
@@ -118,9 +118,9 @@ class Assembly:
         self.places[k] = len(self.terms), slice(None)
         self.terms.append(Term(rows, offset, function, piece.label))
 
-    def _add_joined_term(self, penalties: dict[int, Piece], constant_rows: ConstantRows) -> None:
-        """Append one term for entrywise penalties of the same type, such as a loop makes."""
-        pieces = list(penalties.values())
+    def _add_joined_term(self, alike: dict[int, Piece], constant_rows: ConstantRows) -> None:
+        """Append one term for pieces with the same `_joining_key`, such as a loop makes."""
+        pieces = list(alike.values())
         sizes = [piece.argument.size for piece in pieces]
         # Each parameter of the function, such as its slope, gets an entry for every row.
         parameters = zip(*(vars(piece.function).values() for piece in pieces), strict=True)
@@ -129,12 +129,16 @@ class Assembly:
         joined = pieces[0]._replace(argument=argument, function=function)
 
         number = len(self.terms)
-        self._add_term(next(iter(penalties)), joined, constant_rows)
-        for k, rows in zip(penalties, spans(sizes), strict=True):
+        self._add_term(next(iter(alike)), joined, constant_rows)
+        for k, rows in zip(alike, spans(sizes), strict=True):
             self.places[k] = number, rows
 
 
-def _is_small_penalty(piece: Piece) -> bool:
-    """Whether the piece is an entrywise penalty that is worth copying into a shared term."""
-    is_penalty = piece.function.elementwise and not piece.function.interval
-    return is_penalty and piece.argument.size < LARGE_PIECE
+def _joining_key(piece: Piece) -> object:
+    """What pieces must have in common to be copied into one term; None if this one stays alone."""
+    function = piece.function
+    if piece.argument.size >= LARGE_PIECE:
+        return None
+    if function.cones:
+        return type(function), function.cones.length
+    return type(function) if function.elementwise and not function.interval else None

@@ -8,10 +8,10 @@ from cvxnear.detect import affine
 from cvxnear.detect.affine import CANCELLED, Affine, is_zero
 from cvxnear.detect.cancellation import generic_points
 from cvxnear.detect.constant_rows import ConstantRows
-from cvxnear.detect.lowering import linear_map
 from cvxnear.detect.pieces import Multipliers, Piece, cone_piece
 from cvxnear.detect.scaled_cones import ScaledVariable, find_multiple, find_scaled_variable
 from cvxnear.detect.subproblems import ConnectedProblem
+from cvxnear.detect.written_rows import linear_map
 from cvxnear.linalg import Array, dense
 from cvxnear.linalg.entries import is_scalar, spread
 from cvxnear.linalg.maps import Slice

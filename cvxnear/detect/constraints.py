@@ -5,11 +5,13 @@ from dataclasses import dataclass
 import cvxpy as cp
 import numpy as np
 
-from cvxnear.detect import affine
+from cvxnear.detect import conic_constraints
 from cvxnear.detect.affine import Affine
+from cvxnear.detect.conic_constraints import Cones, as_rotated, duals_of_arguments, read_cones
 from cvxnear.detect.constant_rows import ConstantRows
 from cvxnear.detect.inequalities import InequalityReader
 from cvxnear.detect.interpreter import Interpreter
+from cvxnear.detect.lowering import add_implied
 from cvxnear.detect.pieces import (
     NONPOSITIVE,
     ZERO,
@@ -19,6 +21,7 @@ from cvxnear.detect.pieces import (
     cone_piece,
     only_multiplier,
 )
+from cvxnear.expressions.conic_forms import by_quadrature
 from cvxnear.expressions.kinds import kind, title
 from cvxnear.expressions.shapes import dual_shape
 from cvxnear.linalg import Array, dense
@@ -26,7 +29,6 @@ from cvxnear.model.declined import Declined
 from cvxnear.model.functions import (
     Ball,
     Function,
-    SecondOrder,
 )
 
 
@@ -44,14 +46,15 @@ class ConstraintReader:
     constant_rows: ConstantRows
     constraint: cp.Constraint
     label: str
+    is_implied: bool = False  # lowering has made it, so its dual is not needed
 
     def read(self) -> ConstraintReading:
         """Read the constraint by the rule for its type."""
         name = kind(self.constraint)
-        if name == "SOC":
-            return self._second_order_cones()
+        if name in conic_constraints.KINDS:
+            return self._cones()
         if name not in ("Equality", "Zero", "Inequality", "NonPos", "NonNeg", "PSD"):
-            raise Declined(f"{self.label} is of type {title(self.constraint)}")
+            return self._by_quadrature()
         expression = self.interpreter.affine(self.constraint.expr)
         if name == "PSD":
             return self._semidefinite(expression)
@@ -102,25 +105,37 @@ class ConstraintReader:
             return ConstraintReading(pieces, lambda ys: -ys[0].real)
         return ConstraintReading(pieces, lambda ys: -ys[0])
 
-    def _second_order_cones(self) -> ConstraintReading:
-        """Cones ‖zₖ‖ ≤ tₖ. For each in turn, the dual is that of tₖ, followed by that of zₖ."""
-        t, z = (self.interpreter.affine(arg).real() for arg in self.constraint.args)
+    def _cones(self) -> ConstraintReading:
+        """Small cones. The dual has that of each argument, end to end; for SOC, cone by cone."""
+        cones = read_cones(self.interpreter, self.constraint)
+        if self.is_implied:
+            cones = as_rotated(self.interpreter, self.constraint, cones)
+        positions = cones.positions
+        if cones.function.second_order:
+            return self._second_order_cones(cones)
+        size = sum(arg.size for arg in self.constraint.args)
+        piece = self._piece(cones.argument, cones.function)
+        return ConstraintReading(
+            [piece], lambda ys: duals_of_arguments(positions, size, ys[0]), (size,)
+        )
+
+    def _second_order_cones(self, cones: Cones) -> ConstraintReading:
+        """Cones ‖zₖ‖ ≤ tₖ. One with a constant t is a ball."""
+        shape = (cones.positions.size,)
+        t = self.interpreter.affine(self.constraint.args[0]).real()
         radius = np.sum(t.constant)
-        if self.constraint.args[1].is_complex() or not np.isfinite(radius):
-            raise Declined(f"{self.label} is of type SOC, and complex or without a finite radius")
-        size = t.size + z.size
-        if not t.parts and t.size == 1 and radius >= 0:
-            ball = self._piece(z, Ball(float(radius)))
-            return ConstraintReading(
-                [ball], lambda ys: np.append(dense.norm(ys[0]), -ys[0]), (size,)
-            )
-        # Row k has the positions of zₖ in (t, z). The zₖ are the rows of z, or its columns.
-        positions: Array = np.arange(t.size, size)
-        if self.constraint.axis:
-            positions = positions.reshape(t.size, -1)
-        else:
-            positions = positions.reshape(-1, t.size).T
-        order = np.column_stack([range(t.size), positions]).ravel()
-        argument = affine.concatenate([t, z]).take(order)
-        cones = self._piece(argument, SecondOrder(1 + positions.shape[1]))
-        return ConstraintReading([cones], lambda ys: -ys[0], (size,))
+        if not np.isfinite(radius):
+            raise Declined(f"{self.label} is of type SOC, without a finite radius")
+        if t.parts or t.size > 1 or radius < 0:
+            piece = self._piece(cones.argument, cones.function)
+            return ConstraintReading([piece], lambda ys: -ys[0], shape)
+        ball = self._piece(cones.stacked.take(cones.positions[0, 1:]), Ball(float(radius)))
+        return ConstraintReading([ball], lambda ys: np.append(dense.norm(ys[0]), -ys[0]), shape)
+
+    def _by_quadrature(self) -> ConstraintReading:
+        """One of CVXPY's approximate cones, as the constraints that define it. It has no dual."""
+        constraints = by_quadrature(self.constraint)
+        if constraints is None:
+            raise Declined(f"{self.label} is of type {title(self.constraint)}")
+        add_implied(self.interpreter, self.constraint, constraints)
+        return ConstraintReading([], lambda ys: np.zeros(0), (0,))

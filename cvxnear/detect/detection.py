@@ -17,7 +17,6 @@ These rewrites are applied in this order, and inverted in the opposite one:
 
 from collections import Counter
 from collections.abc import Sequence
-from contextlib import suppress
 from dataclasses import replace
 
 import cvxpy as cp
@@ -58,11 +57,7 @@ def detect(problem: cp.Problem, max_memory_gb: float | None = None) -> "Detectio
     """
     try:
         check_declarations(problem)
-        substitutions = find_substitutions(problem)
-        if substitutions:
-            with suppress(Declined):  # some atoms are read in constraints but not in objectives
-                return _detect_with(problem, substitutions, max_memory_gb)
-        return _detect_with(problem, (), max_memory_gb)
+        return _detect_with(problem, find_substitutions(problem), max_memory_gb)
     except (NotFinite, MemoryError, cp.error.ParameterError):
         raise
     except Declined as declined:
@@ -143,6 +138,8 @@ class Detection:
         """Keep what writing back needs. The reading itself holds all the data, and is let go."""
         self.blocks = reading.blocks
         self.places = reading.places
+        users_blocks = {place.block for place in self.places.values()}
+        self.auxiliary_count = len(self.blocks) - len(users_blocks)
         self.dual_rules = reading.dual_rules
         self.all_finite = reading.all_finite
         self.piece_sizes = [piece.argument.size for piece in reading.pieces]
@@ -186,6 +183,9 @@ class Detection:
             if variable.attributes["diag"]:
                 value = sp.diags_array(value.diagonal())
             values[variable.id] = value
+        # The auxiliary blocks come last, and are keyed by their negative index.
+        for k in range(-self.auxiliary_count, 0):
+            values[k] = block_values[len(self.blocks) + k]
         for substitution in self.substitutions:
             t = substitution.variable
             values[t.id] = evaluate(substitution.least, values).reshape(t.shape)
@@ -240,7 +240,8 @@ class Detection:
         Without values, the multipliers and the duals are a certificate of infeasibility.
         """
         if self.symmetry:
-            point = None if values is None else [values[v.id] for v in self.variables]
+            keys = [*(variable.id for variable in self.variables), *range(-self.auxiliary_count, 0)]
+            point = None if values is None else [values[key] for key in keys]
             multipliers = self.symmetry.invert_multipliers(multipliers, point)
 
         duals: dict[int, Array] = {}

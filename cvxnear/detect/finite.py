@@ -16,7 +16,7 @@ from cvxnear.linalg.entries import spread
 from cvxnear.linalg.parts import coefficients
 from cvxnear.model import VariableBlock
 
-Owner: TypeAlias = cp.Minimize | cp.Maximize | cp.Constraint
+Owner: TypeAlias = cp.Minimize | cp.Maximize | cp.Constraint | cp.Expression
 ADVICE = "Only an entry with zero weight may be missing, and only a bound may be infinite."
 # The message names one entry, so it is enough to trace this many back to their variables.
 MOST_TRACED = 100

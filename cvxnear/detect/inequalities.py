@@ -1,6 +1,7 @@
 """Read an inequality with non-affine atoms as bounds, a cone or a ball."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 
@@ -11,6 +12,7 @@ from scipy.linalg import svdvals
 from cvxnear.detect import affine
 from cvxnear.detect.affine import Affine, constant_affine
 from cvxnear.detect.interpreter import Interpreter
+from cvxnear.detect.lowering import without_atoms
 from cvxnear.detect.objective import SumReader, is_entrywise_abs, is_modulus
 from cvxnear.detect.pieces import (
     NONPOSITIVE,
@@ -23,7 +25,7 @@ from cvxnear.detect.pieces import (
     only_multiplier,
     packing_of,
 )
-from cvxnear.expressions.kinds import describe, kind, title
+from cvxnear.expressions.kinds import kind
 from cvxnear.linalg import Array, dense
 from cvxnear.linalg.entries import Entries, accumulate, spans, spread
 from cvxnear.model.declined import Declined
@@ -55,10 +57,18 @@ class InequalityReader:
     label: str
 
     def read(self, expression: Affine) -> ConstraintReading:
-        """Read expression ≤ 0, by the first rule that fits the non-affine atoms in it."""
+        """Read expression ≤ 0, by the first rule that fits its atoms, or with those lowered."""
         atoms, rest = expression.split_atoms()
         if atoms is None or not atoms.columns.size:
             return ConstraintReading([self._piece(rest, NONPOSITIVE)], only_multiplier)
+        with suppress(Declined):
+            if reading := self._read_by_rule(atoms, rest):
+                return reading
+        lowered = without_atoms(self.interpreter, expression)
+        return ConstraintReading([self._piece(lowered, NONPOSITIVE)], only_multiplier)
+
+    def _read_by_rule(self, atoms: Entries, rest: Affine) -> ConstraintReading | None:
+        """Read atoms + rest ≤ 0. If no rule fits, the result is None or Declined is raised."""
         atom, start = self.interpreter.atom_at(atoms.columns.min())
         self.interpreter.accounted.add(id(atom))
         name = kind(atom)
@@ -79,7 +89,7 @@ class InequalityReader:
             if is_only_atom and name in SINGULAR_BALLS and 0 <= limit < np.inf:
                 return self._singular_ball(atom, float(np.sum(atoms.values)), limit)
             return self._norm_ball(atoms, limit)
-        raise Declined(f"{self.label} has the term {describe(atom)} ({title(atom)})")
+        return None
 
     def _piece(self, argument: Affine, function: Function) -> Piece:
         return Piece(argument, function, self.label, self.constraint)
@@ -222,26 +232,26 @@ class InequalityReader:
             [ball], lambda ys: dual_norm(svdvals(ys[0].reshape(shape))) / weight
         )
 
-    def _norm_ball(self, atoms: Entries, limit: float) -> ConstraintReading:
-        """Read  Σ weights·atoms ≤ limit  as an ℓ1 ball or a Euclidean ball, or decline it.
+    def _norm_ball(self, atoms: Entries, limit: float) -> ConstraintReading | None:
+        """Read  Σ weights·atoms ≤ limit  as an ℓ1 ball or a Euclidean ball, or return None.
 
         The sum must be one of absolute values, one of squares, or a single Euclidean norm.
         """
         reader = SumReader(self.interpreter, self.label)
         reader.read(atoms)
-        if reader.pieces and not reader.linear:
-            reading = self._l1_ball(reader.pieces, limit)
-            if reading:
-                return reading
+        if reader.linear:
+            return None
+        if reader.pieces and (reading := self._l1_ball(reader.pieces, limit)):
+            return reading
 
         forms = [piece.function.squares for piece in reader.pieces if piece.function.squares]
         is_squared = not any(is_root for _, is_root in forms)
         if len(forms) < len(reader.pieces) or not (is_squared or len(forms) == 1):
-            raise Declined(f"{self.label} bounds something other than a norm or a sum of squares")
+            return None
         if not forms or not 0 <= limit < np.inf:
             return self._zero_at_most(limit)
-        if is_squared and limit == 0:
-            raise Declined(f"{self.label} bounds a sum of squares by zero, which has no multiplier")
+        if is_squared and limit == 0:  # the constraint's dual would divide by the radius
+            return None
         weighted = [
             piece.argument.scale(np.sqrt(weight))
             for piece, (weight, _) in zip(reader.pieces, forms, strict=True)

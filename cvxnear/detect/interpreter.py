@@ -4,7 +4,6 @@ import bisect
 import cmath
 import math
 from collections.abc import Collection, Hashable, Sequence
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import cvxpy as cp
@@ -46,6 +45,9 @@ SMALL_OPERAND = 100
 BYTES_PER_ENTRY = 40
 # Reading a batch may call for a value that is read as a batch again. This bounds that recursion.
 MOST_NESTED = 3
+
+# The name of the variables that are not the user's.
+AUXILIARY = "an auxiliary variable"
 
 # These atoms are defined wherever their arguments are.
 DEFINED_EVERYWHERE = ("abs", "huber", "maximum", "minimum")
@@ -92,6 +94,10 @@ class Interpreter:
         self.atom_starts: list[int] = []  # the number of each one's first output
         self.atom_width = 0  # the number of all their outputs
         self.accounted: set[int] = set()  # the ids of the atoms that the caller has dealt with
+        self.lowered: dict[int, Affine] = {}  # by the id of an atom, what stands for it
+        # The constraints that lowering has made and that are still to be read, with their origins.
+        self.implied: list[tuple[cp.Constraint, cp.Expression | cp.Constraint]] = []
+        self.auxiliaries: list[cp.Variable] = []  # the variables that lowering has made
         self.all_finite = True  # whether all the data so far are free of NaN and infinity
         self.variables: dict[int, Affine] = {}  # by CVXPY's id, as is `places`
         self.places: dict[int, Place] = {}
@@ -100,16 +106,32 @@ class Interpreter:
         for k, variable in enumerate(variables):
             if variable.id not in self.variables:
                 self.places[variable.id] = Place(len(self.blocks))
-                self.variables[variable.id] = self._add_variable(variable, k in folding.symmetric)
+                self._add_variable(variable, k in folding.symmetric, variable.name())
         self.cache: dict[Hashable, tuple[cp.Expression, Value]] = {}
         self.cache_size = 0
         self.batch_depth = 0
         self.numberings: dict[tuple[int, ...], Array] = {}  # by shape
 
-    @cached_property
+    @property
     def random_points(self) -> Array:
         """Two random values of x, at which expressions are tested for cancellation."""
         return generic_points(self.width)
+
+    def placeholder(self, value: Affine, **attributes: bool) -> cp.Variable:
+        """A new CVXPY variable that is read as `value`."""
+        variable = cp.Variable(value.shape, "...", var_id=self._spare_id(), **attributes)
+        self.variables[variable.id] = value
+        return variable
+
+    def adopt(self, variable: cp.Variable) -> None:
+        """Give a block of x to a variable that CVXPY has made up, and a new id."""
+        variable.id = self._spare_id()
+        self.auxiliaries.append(variable)
+        self._add_variable(variable, False, AUXILIARY)
+
+    def _spare_id(self) -> int:
+        """A negative id, since one from CVXPY's counter could be an unpickled variable's."""
+        return -1 - len(self.variables)
 
     def add_block(self, name: str, shape: tuple[int, ...], **layout: Any) -> Affine:
         """Append the unknowns of a new variable to x, and return that variable's expression."""
@@ -129,19 +151,21 @@ class Interpreter:
         self.variables[real.id] = Affine((n, n), (real_part,))
         self.variables[imaginary.id] = Affine((n, n), (imaginary_part,)).scale(-1j * sign).real()
 
-    def _add_variable(self, variable: cp.Variable, is_symmetric: bool) -> Affine:
+    def _add_variable(self, variable: cp.Variable, is_symmetric: bool, name: str) -> None:
         """Give a variable its block of x. A symmetric or Hermitian one stores only a triangle."""
         attributes = variable.attributes
         shape = tuple(map(int, variable.shape))
         if len(shape) > 2 or 0 in shape:
             raise Declined(f"the variable {variable.name()} has shape {shape}")
         is_complex = bool(variable.is_complex())
-        is_declared = any(attributes[name] for name in ("symmetric", "PSD", "NSD", "hermitian"))
+        is_declared = any(attributes[key] for key in ("symmetric", "PSD", "NSD", "hermitian"))
         if not (is_symmetric or is_declared):
-            return self.add_block(variable.name(), shape, is_complex=is_complex)
-        if is_complex and attributes["symmetric"]:
+            value = self.add_block(name, shape, is_complex=is_complex)
+        elif is_complex and attributes["symmetric"]:
             raise Declined(f"the variable {variable.name()} is complex symmetric")
-        return self.add_block(variable.name(), shape, packing=Packing(shape[0], is_complex))
+        else:
+            value = self.add_block(name, shape, packing=Packing(shape[0], is_complex))
+        self.variables[variable.id] = value
 
     def affine(self, expression: cp.Expression) -> Affine:
         """The value of the expression as an Affine, even if it is constant."""
@@ -171,7 +195,7 @@ class Interpreter:
                 operands.append(np.zeros(node.shape))
             elif len(node.args) >= SMALLEST_BATCH and (batched := self._read_as_batch(node)):
                 operands.append(self.remember(node, batched))
-            elif is_linear(node) or _require_subclass(node, Atom).is_constant():
+            elif is_linear(node) or (_is_instance(node, Atom) and node.is_constant()):
                 pending.append((node, True))
                 pending.extend((arg, False) for arg in reversed(node.args))
             else:
@@ -211,8 +235,9 @@ class Interpreter:
         """The value of a Variable, Constant or Parameter."""
         if isinstance(node, cp.Variable):
             return self.variables[node.id]
-        value = leaf_value(_require_subclass(node, Leaf))
-        return self.remember(node, self.admit(value))
+        if not _is_instance(node, Leaf):
+            raise Declined(f"the model has the term {describe(node)} ({title(node)})")
+        return self.remember(node, self.admit(leaf_value(node)))
 
     def admit(self, value: Any) -> Constant:
         """Convert a user's constant to an array of doubles, dense, CSR or CSC.
@@ -307,16 +332,13 @@ class Interpreter:
         k = bisect.bisect_right(self.atom_starts, output) - 1
         return self.atoms[k], self.atom_starts[k]
 
-    def check_unread(self) -> None:
-        """Decline the model if a non-affine atom went unused but has a restricted domain.
+    def unread_with_domain(self) -> list[cp.Expression]:
+        """The non-affine atoms that went unused, but may restrict the variables all the same.
 
         In CVXPY, 0 · log(x) still requires x ≥ 0, and so does an entry that indexing drops.
         """
-        for atom in self.atoms:
-            if id(atom) in self.accounted:
-                continue
-            if any(map(_may_restrict_domain, post_order([atom]))) and atom.domain:
-                raise Declined(f"the unused term {describe(atom)} restricts the variables")
+        unread = (atom for atom in self.atoms if id(atom) not in self.accounted)
+        return [atom for atom in unread if any(map(_may_restrict_domain, post_order([atom])))]
 
 
 def _reserve_memory_of_top(operands: list[Value], reserved: list[tuple[int, int]]) -> None:
@@ -346,14 +368,12 @@ def leaf_value(leaf: Leaf) -> Any:
     return value
 
 
-def _require_subclass(node: cp.Expression, base: type) -> cp.Expression:
-    """Return the node if it is an instance of `base`, and otherwise decline the model.
+def _is_instance(node: cp.Expression, base: type) -> bool:
+    """`isinstance`, without its cost on CVXPY's abstract classes.
 
-    `indicator` and `partial_optimize`, for example, are neither an Atom nor a Leaf.
+    `indicator` and `partial_optimize` are neither an Atom nor a Leaf.
     """
-    if base not in type(node).__mro__:  # faster than isinstance on CVXPY's abstract classes
-        raise Declined(f"the model has the term {describe(node)} ({title(node)})")
-    return node
+    return base in type(node).__mro__
 
 
 def _may_restrict_domain(node: cp.Expression) -> bool:

@@ -7,8 +7,8 @@ import numpy as np
 
 from cvxnear.detect.affine import Affine
 from cvxnear.detect.constant_rows import ConstantRows
-from cvxnear.detect.lowering import SplitRows, sort_rows
 from cvxnear.detect.pieces import Multipliers
+from cvxnear.detect.written_rows import SplitRows, sort_rows
 from cvxnear.linalg import Array
 from cvxnear.linalg.entries import is_scalar, joined, pick, spread
 from cvxnear.linalg.matrix import Matrix

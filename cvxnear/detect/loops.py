@@ -227,9 +227,7 @@ class _AtomMerger:
         self, make_atom: Callable[[cp.Expression], cp.Expression], argument: Affine
     ) -> Affine:
         """Read make_atom(z), for a placeholder variable z whose value is `argument`."""
-        # The id is negative, since one from CVXPY's counter could be an unpickled variable's.
-        placeholder = cp.Variable(argument.size, "...", var_id=-1 - len(self.interpreter.variables))
-        self.interpreter.variables[placeholder.id] = argument._replace(shape=(argument.size,))
+        placeholder = self.interpreter.placeholder(argument._replace(shape=(argument.size,)))
         return self.interpreter.affine(make_atom(placeholder))
 
     def _merged_outputs(

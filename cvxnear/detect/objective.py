@@ -11,13 +11,13 @@ from cvxnear.detect import affine, matrix_products
 from cvxnear.detect.affine import SPARSE, Affine, densified, flat_constant
 from cvxnear.detect.interpreter import Interpreter
 from cvxnear.detect.linear_atoms import kept_shape
+from cvxnear.detect.lowering import lowered
 from cvxnear.detect.pieces import (
     Piece,
     SumOfSquares,
     affine_argument,
     are_equal,
     conjugate_transpose,
-    eigenvalue_ceiling,
     packing_of,
 )
 from cvxnear.expressions.kinds import describe, kind, title
@@ -49,6 +49,7 @@ class SumReader:
 
     The method `_read_<kind>` is the rule for that kind of atom. It takes a weight for each of the
     atom's outputs, which DCP makes nonnegative for a convex atom and nonpositive for a concave one.
+    An atom that has no rule, or whose rule raises Declined, is lowered.
     """
 
     def __init__(self, interpreter: Interpreter, owner: str) -> None:
@@ -60,12 +61,17 @@ class SumReader:
     def read(self, atoms: Entries) -> None:
         """Read the sum of atoms.values[k] times output number atoms.columns[k], atom by atom."""
         for atom, weights in self._weights_by_atom(atoms.columns, atoms.values):
-            rule = getattr(self, f"_read_{kind(atom).lower()}", None)
-            if rule is None:
-                raise self._unsupported(atom)
-            earlier = len(self.pieces)
-            rule(atom, weights)
-            hold(sum(piece.argument.bytes for piece in self.pieces[earlier:]))
+            piece_count = len(self.pieces)
+            linear_count = len(self.linear)
+            try:
+                getattr(self, f"_read_{kind(atom).lower()}", self._lower)(atom, weights)
+            except Declined:
+                del self.pieces[piece_count:], self.linear[linear_count:]
+                self._lower(atom, weights)
+            hold(sum(piece.argument.bytes for piece in self.pieces[piece_count:]))
+
+    def _lower(self, atom: cp.Expression, weights: Array) -> None:
+        self.linear.append(lowered(self.interpreter, atom).scale(weights))
 
     def _weights_by_atom(
         self, outputs: Array, weights: Flat
@@ -120,25 +126,28 @@ class SumReader:
         self._add_squares(atom, weights)
 
     def _add_squares(self, atom: cp.Expression, weights: Flat) -> None:
-        """Σ w |z|² for the atom's argument z, which is affine, or else a norm, |·| or a hinge."""
-        inner_atoms, argument = self.interpreter.affine(atom.args[0]).split_atoms()
-        if inner_atoms is None:
-            self._add_affine_squares(atom, argument, weights)
-            return
-        # Each entry must be a multiple c·f of one output, so that its square is c² f².
-        rows = inner_atoms.row_numbers()
-        if argument.parts or np.any(argument.constant) or (np.diff(rows) == 0).any():
-            raise self._unsupported(atom)
-        weights = pick(weights, rows) * inner_atoms.values**2
-        for inner, inner_weights in self._weights_by_atom(inner_atoms.columns, weights):
-            if is_entrywise_abs(inner):
-                self._add_squares(inner, inner_weights)
-            elif kind(inner) == "Pnorm" and inner.p == 2:
-                self._add_squares(inner, _weights_on_argument(inner, inner_weights))
-            elif kind(inner) in ("maximum", "minimum"):
-                self._add_squared_hinge(inner, inner_weights)
-            else:
-                raise self._unsupported(atom)
+        """Σ w |z|² for the atom's argument z. That may be made of norms, |·| and hinges."""
+        inner_atoms, rest = self.interpreter.affine(atom.args[0]).split_atoms()
+        if inner_atoms is not None and not (rest.parts or np.any(rest.constant)):
+            # If each entry is a multiple c·f of one output, its square is c² f².
+            rows = inner_atoms.row_numbers()
+            if np.diff(rows).all():
+                of_outputs = pick(weights, rows) * inner_atoms.values**2
+                inner = list(self._weights_by_atom(inner_atoms.columns, of_outputs))
+                if all(_has_simple_square(inner_atom) for inner_atom, _ in inner):
+                    for inner_atom, inner_weights in inner:
+                        self._add_square_of_atom(inner_atom, inner_weights)
+                    return
+        self._add_affine_squares(atom, self._argument(atom, real=False), weights)
+
+    def _add_square_of_atom(self, atom: cp.Expression, weights: Array) -> None:
+        """Σ w f², for an atom f that `_has_simple_square`."""
+        if is_entrywise_abs(atom):
+            self._add_squares(atom, weights)
+        elif kind(atom) == "Pnorm":
+            self._add_squares(atom, _weights_on_argument(atom, weights))
+        else:
+            self._add_squared_hinge(atom, weights)
 
     def _add_affine_squares(self, atom: cp.Expression, argument: Affine, weights: Flat) -> None:
         """Σ w |z|² for an affine z. Its real and imaginary parts each get the weights."""
@@ -309,16 +318,17 @@ class SumReader:
         function = LogDet(packing, -weights[0]) if weights[0] else Semidefinite(packing)
         self._add_piece(atom, matrix, function)
 
-    def _read_lambda_max(self, atom: cp.Expression, weights: Array) -> None:
-        """w λ_max(A), as the cost w t of a new scalar unknown t with A ⪯ t·I."""
-        t = self.interpreter.add_block("lambda_max", ())
-        self.linear.append(t.scale(weights[0]))
-        self.pieces += eigenvalue_ceiling(self.interpreter, atom, 1.0, t, self._label(atom))
-
 
 def is_entrywise_abs(atom: cp.Expression) -> bool:
     """Whether the atom is |z| entry by entry, as an ℓ1 norm over one entry at a time also is."""
     return kind(atom) == "abs" or (kind(atom) == "norm1" and atom.size == atom.args[0].size)
+
+
+def _has_simple_square(atom: cp.Expression) -> bool:
+    """Whether the atom is |z|, a Euclidean norm or a hinge, whose squares have rules."""
+    name = kind(atom)
+    is_norm = name == "Pnorm" and atom.p == 2
+    return is_norm or is_entrywise_abs(atom) or name in ("maximum", "minimum")
 
 
 def is_modulus(atom: cp.Expression) -> bool:

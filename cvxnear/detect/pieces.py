@@ -11,6 +11,7 @@ from cvxnear.detect import affine
 from cvxnear.detect.affine import CANCELLED, Affine
 from cvxnear.detect.cancellation import cancelled, real_equations
 from cvxnear.detect.interpreter import Interpreter
+from cvxnear.detect.lowering import without_atoms
 from cvxnear.expressions.kinds import describe
 from cvxnear.linalg.dense import Array, require_order
 from cvxnear.linalg.parts import Part
@@ -76,11 +77,8 @@ def only_multiplier(multipliers: list[Array]) -> Array:
 def affine_argument(
     interpreter: Interpreter, expression: cp.Expression, parent: cp.Expression, real: bool = False
 ) -> Affine:
-    """Read an argument of the atom `parent`. Decline unless it is affine, and real if so asked."""
-    argument = interpreter.affine(expression)
-    atoms, _ = argument.split_atoms()
-    if atoms is not None:
-        raise Declined(f"the argument of {describe(parent)} is not affine")
+    """Read an argument of the atom `parent`, with its atoms lowered. It may have to be real."""
+    argument = without_atoms(interpreter, interpreter.affine(expression))
     if not real or not argument.is_complex:
         return argument
     if expression.is_complex():

@@ -6,8 +6,8 @@ from typing import NamedTuple, cast
 import numpy as np
 
 from cvxnear.detect.affine import Affine
-from cvxnear.detect.lowering import SplitRows, as_rows, sort_rows
 from cvxnear.detect.pieces import Piece, SumOfSquares
+from cvxnear.detect.written_rows import SplitRows, as_rows, sort_rows
 from cvxnear.linalg import Array, dense
 from cvxnear.linalg.entries import Entries, accumulate, is_scalar, pick, spread
 from cvxnear.linalg.maps import Operator

@@ -14,18 +14,16 @@ from cvxnear.detect.constant_rows import ConstantRows
 from cvxnear.detect.constraints import ConstraintReader
 from cvxnear.detect.interpreter import Folding, Interpreter, Place
 from cvxnear.detect.loops import merged_constraints
+from cvxnear.detect.lowering import lowered
 from cvxnear.detect.objective import SumReader
 from cvxnear.detect.pieces import ZERO, DualFormula, Multipliers, Piece
-from cvxnear.expressions.kinds import kind
-from cvxnear.expressions.trees import distinct_variables, post_order
+from cvxnear.expressions.kinds import kind, title
+from cvxnear.expressions.trees import distinct_variables
 from cvxnear.linalg.dense import Array, norm, require_order
 from cvxnear.linalg.parts import Part, add_transposed, apply_parts, unknowns_read
 from cvxnear.model import VariableBlock
-from cvxnear.model.declined import Declined
 from cvxnear.runtime.memory import hold
 
-# Under a limit on one of these atoms, even a linear objective is a question of nearness.
-NORMS = ("abs", "norm1", "norm_inf", "Pnorm", "quad_over_lin", "sigma_max", "normNuc")
 # A norm below this fraction of its constant's is zero but for rounding, and has the subgradient 0.
 ZERO_NORM = 1e-13
 
@@ -87,14 +85,11 @@ def _read_with(interpreter: Interpreter, problem: cp.Problem) -> ProblemReading:
     reader = SumReader(interpreter, "the objective")
     if atoms is not None:
         reader.read(atoms)
-    is_linear = all(piece.function.is_constraint for piece in reader.pieces)
-    if is_linear and not (_limits_a_norm(problem) or _costs_only_slacks(problem)):
-        raise Declined("the objective is linear: it has no distance to minimise")
 
     pieces = reader.pieces
     owners = [problem.objective] * len(pieces)
     dual_rules = _read_constraints(interpreter, problem.constraints, pieces, owners)
-    interpreter.check_unread()
+    _read_implied(interpreter, pieces, owners)
 
     linear = None
     linear_parts = tuple(part for term in (affine_part, *reader.linear) for part in term.parts)
@@ -109,7 +104,7 @@ def _read_with(interpreter: Interpreter, problem: cp.Problem) -> ProblemReading:
         for piece, owner in zip(pieces, owners, strict=True):
             finite.check_piece(piece, interpreter.blocks, owner)
 
-    for variable in problem.variables():
+    for variable in (*problem.variables(), *interpreter.auxiliaries):
         pieces += read_attributes(interpreter, variable)
     return ProblemReading(
         interpreter.blocks,
@@ -161,35 +156,26 @@ def _read_constraints(
     return [rules[k] for k in range(len(constraints))]
 
 
-def _limits_a_norm(problem: cp.Problem) -> bool:
-    """Whether some inequality puts a constant upper limit on an expression with a norm in it."""
-    inequalities = (c for c in problem.constraints if kind(c) == "Inequality")
-    limited = (c.args[0] for c in inequalities if c.args[1].is_constant())
-    return any(kind(node) in NORMS for node in post_order(limited))
-
-
-def _costs_only_slacks(problem: cp.Problem) -> bool:
-    """Whether the cost is a sum of nonnegative slacks, which only linear constraints read.
-
-    That is an ℓ1 misfit in another spelling. Other linear costs often have no attained optimum,
-    and a point far out can then pass the stopping test with a value that is only roughly right.
-    """
-    objective = problem.objective
-    slacks = objective.variables()
-    if not (slacks and all(slack.attributes["nonneg"] for slack in slacks)):
-        return False
-    is_maximum = isinstance(objective, cp.Maximize)
-    is_nonnegative_cost = objective.expr.is_nonpos() if is_maximum else objective.expr.is_nonneg()
-    if not is_nonnegative_cost:
-        return False
-    slack_ids = {slack.id for slack in slacks}
-    nonlinear = (c for c in problem.constraints if not _is_linear_constraint(c))
-    return not any(variable.id in slack_ids for c in nonlinear for variable in c.variables())
-
-
-def _is_linear_constraint(constraint: cp.Constraint) -> bool:
-    name = kind(constraint)
-    return name == "Equality" or (name == "Inequality" and constraint.expr.is_affine())
+def _read_implied(
+    interpreter: Interpreter, pieces: list[Piece], owners: list[finite.Owner]
+) -> None:
+    """Append the pieces of the constraints that lowering has made. Reading those may make more."""
+    while True:
+        for atom in interpreter.unread_with_domain():
+            lowered(interpreter, atom)
+        implied, interpreter.implied = interpreter.implied, []
+        if not implied:
+            return
+        constant_rows = ConstantRows(tuple(pieces), interpreter.width)
+        for constraint, origin in implied:
+            label = f"the conic form of {title(origin)}"
+            reader = ConstraintReader(
+                interpreter, constant_rows, constraint, label, is_implied=True
+            )
+            new_pieces = reader.read().pieces
+            hold(sum(piece.argument.bytes for piece in new_pieces))
+            pieces += new_pieces
+            owners += [origin] * len(new_pieces)
 
 
 def blocks_read(starts: Array, parts: Iterable[Part]) -> Array:

@@ -97,7 +97,9 @@ def _is_epigraph(constraint: cp.Constraint, t: cp.Variable) -> bool:
     f, upper_bound = constraint.args
     if not (isinstance(upper_bound, cp.Variable) and upper_bound.id == t.id):
         return False
-    if f.is_affine() or (f.size > 1 and kind(f) != "abs"):
+    if f.is_affine():
+        return False
+    if f.size > 1 and not (kind(f) == "abs" and f.args[0].is_affine() and f.args[0].is_real()):
         return False
     attributes = {name for name, value in t.attributes.items() if value}
     return not attributes or (attributes == {"nonneg"} and f.is_nonneg())

@@ -11,9 +11,9 @@ from typing import NamedTuple
 import numpy as np
 
 from cvxnear.detect.interpreter import Folding
-from cvxnear.detect.lowering import SplitRows, sort_rows
 from cvxnear.detect.pieces import ZERO, Multipliers
 from cvxnear.detect.reading import ProblemReading, lagrangian_gradient
+from cvxnear.detect.written_rows import SplitRows, sort_rows
 from cvxnear.linalg import Array
 from cvxnear.linalg.entries import pick, spread
 from cvxnear.model import VariableBlock
@@ -89,7 +89,8 @@ def is_plain_square(block: VariableBlock) -> bool:
 
 def find_symmetry(reading: ProblemReading) -> Symmetry | None:
     """Look for plain variables with X = Xᴴ, or pairs A = Aᵀ, B = −Bᵀ that act as A + iB."""
-    squares = {k: block for k, block in enumerate(reading.blocks) if is_plain_square(block)}
+    users_blocks = reading.blocks[: len(reading.places)]
+    squares = {k: block for k, block in enumerate(users_blocks) if is_plain_square(block)}
     if not squares:
         return None
     equalities = {

@@ -28,6 +28,10 @@ SIGNATURES = {
     **dict.fromkeys(("Equality", "Inequality"), Signature(2, ("constr_id",))),
     **dict.fromkeys(("PSD", "Zero", "NonPos", "NonNeg"), Signature(1, ("constr_id",))),
     "SOC": Signature(2, ("axis", "constr_id")),
+    "RSOC": Signature(3, ("axis", "constr_id")),
+    "ExpCone": Signature(3, ("constr_id",)),
+    "PowCone3D": Signature(3, ("alpha", "constr_id")),
+    "PowConeND": Signature(2, ("alpha", "axis", "constr_id")),
     "index": Signature(1, ("key", "orig_key")),
     "special_index": Signature(1, ("key",)),
     "transpose": Signature(1, ("axes",)),
@@ -155,6 +159,8 @@ def _class_finders() -> Iterator[tuple[str, Callable[[], type]]]:
     for name, path in (("power", "power"), ("Pnorm", "pnorm")):
         yield name, _class_of(path, x, 2)  # CVXPY has an approximate and an exact class for these
         yield name, _class_of(path, x, 2, approx=False)
+    for name in ("RSOC", "ExpCone", "PowCone3D", "PowConeND"):
+        yield name, _class_of(f"constraints.{name}")
     for name in ("conv", "convolve"):
         yield "convolve", _class_of(name, ones[0], x)
     for name in WRAPS:

@@ -152,8 +152,9 @@ class Conditions:
             if not (function.elementwise or function.cone) and mismatch.primal <= self.eps:
                 span = self.sizes.rows.spans[k]
                 row_sizes = sizes.rows[span] * self.sizes.rows.reads_an_unknown[span]
-                rho = multiplier_size[0] / size[0]
-                primal.append(_error_in_small_rows(function, z, y, rho, row_sizes, size[0]))
+                primal.append(
+                    _error_in_small_rows(function, z, y, row_sizes, size, multiplier_size)
+                )
             if model.rank and function.cone:
                 dual.append(complementarity_under_rank(function.cone, z, y, size, multiplier_size))
                 total_gap += abs(dense.dot(y, z))
@@ -171,15 +172,16 @@ class Conditions:
 
 
 def _error_in_small_rows(
-    function: Function, z: Array, y: Array, rho: float, row_sizes: Array, pooled_size: float
+    function: Function, z: Array, y: Array, row_sizes: Array, size: Array, dual_size: Array
 ) -> float:
     """|z − prox(z + y/rho)| in each row's own size, for a norm whose rows differ much in size.
 
-    A norm's own check measures all its rows against their root mean square.
+    A norm's own check measures all its rows against their root mean square, which is `size`.
     """
-    is_small = (row_sizes > 0) & (EVEN * row_sizes < pooled_size)
+    is_small = (row_sizes > 0) & (EVEN * row_sizes < size)
     if not is_small.any():
         return 0.0
+    rho = function.natural_rho(size, dual_size)
     step = z - function.prox(z + y / rho, rho)
     return dense.largest(step[is_small] / (EVEN * row_sizes[is_small] + TINY))
 

@@ -47,7 +47,7 @@ def is_descent_ray(model: Model, direction: Array) -> bool:
         function = term.function
         sizes = function.evened_sizes(term.local.row_sizes(lengths) + TINY)
         image = term.map.apply(ray)
-        violation = max(violation, dense.largest(function.recession(image / sizes)[0]))
+        violation = max(violation, dense.largest(function.recession(image / sizes, sizes)[0]))
         if not function.is_constraint:
             slope += function.recession(image)[1]
 

@@ -11,7 +11,7 @@ from cvxnear.linalg import Array
 from cvxnear.linalg.matrix import Matrix
 from cvxnear.model import Term
 from cvxnear.model.functions import HALF_SQUARE
-from cvxnear.model.functions.epigraph import Kind, select
+from cvxnear.model.functions.epigraph import Kind, Membership, select
 from cvxnear.reduce.presolve import Prepared
 
 
@@ -21,7 +21,7 @@ class ConeRows(NamedTuple):
     x is in its units, and t are the auxiliary variables of one term's epigraph.
     """
 
-    kind: Kind
+    membership: Membership  # as the term's epigraph states it
     term: int  # the index of that term
     on_argument: sp.csr_array  # the same rows, acting on the term's scaled argument
     on_unknowns: sp.csr_array
@@ -30,16 +30,17 @@ class ConeRows(NamedTuple):
     constant: Array
 
     @property
-    def dimension(self) -> int:
-        """The cone's size as the solvers count it: the order of a semidefinite matrix, the number
-        of exponential cones, or else the number of rows.
-        """
+    def kind(self) -> Kind:
+        return self.membership.kind
+
+    @property
+    def dimensions(self) -> list[int]:
+        """Each cone's size as solvers count it: a semidefinite matrix's order, or else its rows."""
         rows = self.constant.size
-        if self.kind == Kind.EXPONENTIAL:
-            return rows // 3
         if self.kind == Kind.SEMIDEFINITE:
-            return math.isqrt(2 * rows)
-        return rows
+            return [math.isqrt(2 * rows)]
+        length = self.membership.length or rows
+        return [length] * (rows // length)
 
     def on_all_variables(self, count: int) -> sp.csr_array:
         """These rows as one matrix, with a column for each of the program's `count` variables."""
@@ -73,16 +74,17 @@ class ConeProgram:
             epigraph = term.function.epigraph(scale)
             matrix = term.map.written.sparse()
             scaled_map = sp.diags_array(1 / scale) @ matrix @ sp.diags_array(unit)
-            for kind, rows, constant in epigraph.memberships:
+            for membership in epigraph.memberships:
+                rows = membership.rows
                 on_argument = rows[:, : scale.size]
                 cone = ConeRows(
-                    kind,
+                    membership,
                     term=k,
                     on_argument=on_argument,
                     on_unknowns=on_argument @ scaled_map,
                     on_auxiliaries=rows[:, scale.size :],
                     first_auxiliary=variable_count,
-                    constant=constant + on_argument @ (term.offset / scale),
+                    constant=membership.constant + on_argument @ (term.offset / scale),
                 )
                 if cone.constant.size:
                     cones.append(cone)

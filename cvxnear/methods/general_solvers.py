@@ -124,16 +124,18 @@ class Clarabel(GeneralSolver):
 
 
 def _clarabel_cones(rows: ConeRows) -> list[object]:
-    """Clarabel's cone objects for these rows: one, or one for each three exponential rows."""
+    """Clarabel's object for each cone of these rows."""
     if rows.kind == Kind.EXPONENTIAL:
-        return [clarabel.ExponentialConeT() for _ in range(rows.dimension)]
+        return [clarabel.ExponentialConeT() for _ in rows.dimensions]
+    if rows.kind == Kind.POWER:
+        return [clarabel.PowerConeT(alpha) for alpha in rows.membership.exponents]
     cone_types = {
         Kind.ZERO: clarabel.ZeroConeT,
         Kind.NONNEGATIVE: clarabel.NonnegativeConeT,
         Kind.SECOND_ORDER: clarabel.SecondOrderConeT,
         Kind.SEMIDEFINITE: clarabel.PSDTriangleConeT,
     }
-    return [cone_types[rows.kind](rows.dimension)]
+    return [cone_types[rows.kind](dimension) for dimension in rows.dimensions]
 
 
 class Scs(GeneralSolver):
@@ -169,15 +171,18 @@ class Scs(GeneralSolver):
         return solution["x"], dual, info["res_pri"], info["res_dual"]
 
 
-def _scs_cones(program: ConeProgram) -> dict[str, int | list[int]]:
+def _scs_cones(program: ConeProgram) -> dict[str, object]:
     """The dictionary in which SCS takes the sizes of the program's cones."""
-    sizes = {kind: [cone.dimension for cone in program.cones if cone.kind == kind] for kind in Kind}
+    sizes: dict[Kind, list[int]] = {kind: [] for kind in Kind}
+    for rows in program.cones:
+        sizes[rows.kind] += rows.dimensions
     return {
         "z": sum(sizes[Kind.ZERO]),
         "l": sum(sizes[Kind.NONNEGATIVE]),
         "q": sizes[Kind.SECOND_ORDER],
         "s": sizes[Kind.SEMIDEFINITE],
-        "ep": sum(sizes[Kind.EXPONENTIAL]),
+        "ep": len(sizes[Kind.EXPONENTIAL]),
+        "p": [float(alpha) for rows in program.cones for alpha in rows.membership.exponents],
     }
 
 
@@ -186,7 +191,7 @@ def _scs_row_order(program: ConeProgram) -> Array:
     order = np.arange(program.constant.size)
     for cone, end in zip(program.cones, program.ends, strict=True):
         if cone.kind == Kind.SEMIDEFINITE:
-            n = cone.dimension
+            (n,) = cone.dimensions
             start = end - cone.constant.size
             order[start:end] = start + Packing(n).table().reshape(n, n)[np.triu_indices(n)]
     return order

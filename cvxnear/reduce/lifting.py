@@ -11,7 +11,7 @@ from cvxnear.linalg.entries import Entries, spread
 from cvxnear.linalg.maps import LinearMap, Slice
 from cvxnear.linalg.matrix import Matrix
 from cvxnear.model import Point, Term, VariableBlock
-from cvxnear.model.functions import Function, Interval, Semidefinite
+from cvxnear.model.functions import Function, Interval, SecondOrder, Semidefinite
 from cvxnear.model.functions.epigraph import Kind, Membership
 from cvxnear.psd import Packing
 from cvxnear.reduce.presolve import Prepared
@@ -19,7 +19,7 @@ from cvxnear.reduce.reduction import Reduction
 
 
 class Lifting(Reduction[Prepared, Point]):
-    """Writes each term that a method cannot take as a linear and semidefinite program.
+    """Writes each term that a method cannot take as a program over symmetric cones.
 
     In the lifted model the helpers follow x, and the new constraints follow the terms that stay.
     """
@@ -47,7 +47,7 @@ class Lifting(Reduction[Prepared, Point]):
         first_helper = model.size
         for k, epigraph in epigraphs.items():
             for membership in epigraph.memberships:
-                terms.append(self._constraint(k, membership, sizes[k][0], first_helper))
+                terms.append(self._constraint(k, membership, sizes[k], first_helper))
             first_helper += epigraph.cost.size
         result = self._with_helpers(costs, terms)
         self.lifted_floors = result.model.floors
@@ -65,7 +65,7 @@ class Lifting(Reduction[Prepared, Point]):
             return Point(x, multipliers)
         return Point(x, multipliers, self._projected(x, point.projected))
 
-    def _constraint(self, k: int, membership: Membership, size: float, first_helper: int) -> Term:
+    def _constraint(self, k: int, membership: Membership, size: Array, first_helper: int) -> Term:
         """One constraint of the epigraph of term k, as a term on x and the helpers.
 
         The membership's rows [M N] read (z / size, helpers), where z = A x + b is the argument of
@@ -73,12 +73,12 @@ class Lifting(Reduction[Prepared, Point]):
         """
         term = self.original.model.terms[k]
         length = membership.rows.shape[0]
-        function, factors = _cone_function(membership.kind, length)
+        function, factors = _cone_function(membership)
         rows, columns, values = Matrix(membership.rows).entries().scale(factors)
         assert rows is not None
         in_m = columns < term.map.size
         in_n = ~in_m
-        on_argument = Entries(rows[in_m], columns[in_m], values[in_m] / size)
+        on_argument = Entries(rows[in_m], columns[in_m], values[in_m] / size[columns[in_m]])
         on_x = term.map.written.entries().take(columns[in_m]).scale(on_argument.values)
         on_helpers = Entries(rows[in_n], columns[in_n] - term.map.size + first_helper, values[in_n])
         offset = on_argument.apply(spread(term.offset, term.map.size), length)
@@ -142,13 +142,16 @@ class Lifting(Reduction[Prepared, Point]):
         )
 
 
-def _cone_function(kind: Kind, length: int) -> tuple[Function, Array]:
-    """A standard cone of `length` rows as a constraint, and the factors on the rows for its form.
+def _cone_function(membership: Membership) -> tuple[Function, Array]:
+    """A standard cone as a constraint, and the factors on the rows for its form.
 
     An epigraph multiplies the entries off the diagonal by √2, and a packed matrix does not.
     """
-    if kind == Kind.NONNEGATIVE:
+    length = membership.rows.shape[0]
+    if membership.kind == Kind.NONNEGATIVE:
         return Interval(0.0, np.inf), np.ones(length)
-    assert kind == Kind.SEMIDEFINITE
+    if membership.kind == Kind.SECOND_ORDER:
+        return SecondOrder(membership.length or length), np.ones(length)
+    assert membership.kind == Kind.SEMIDEFINITE
     packing = Packing(math.isqrt(2 * length))
     return Semidefinite(packing), packing.multiplicity() ** -0.5

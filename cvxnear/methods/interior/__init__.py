@@ -28,9 +28,10 @@ LONGEST_SECONDS = SETTINGS.longest_seconds
 class Interior(Method[None]):
     """Minimises a convex quadratic plus Σ g(A x + b), subject to bounds, along the central path.
 
-    Each g is a box, a ball, a semidefinite cone, −log det, an entrywise penalty or a norm; other
-    terms are lifted to their epigraphs. Equalities are eliminated, and hold at every iterate. The
-    multipliers y satisfy ∇(quadratic) + Σ Aᵀy = 0 at the optimum, on the unknowns without bounds.
+    Each g is a box, a ball, a second-order or semidefinite cone, −log det, an entrywise penalty or
+    a norm; other terms are lifted to their epigraphs. Equalities are eliminated, and hold at every
+    iterate. The multipliers y satisfy ∇(quadratic) + Σ Aᵀy = 0 at the optimum, on the unknowns
+    without bounds.
 
     Scaling: Nesterov and Todd's, in every cone. The model itself is not rescaled; its guessed sizes
     set the start and the units of the residuals.
@@ -57,7 +58,7 @@ class Interior(Method[None]):
     def choose(cls, prepared: Prepared, options: Options) -> type[Method]:
         """Raises Declined for a term without a barrier, or for too much time or memory."""
         if term := unliftable_term(prepared.model):
-            raise Declined(f"{term.label} needs a second-order cone, for which it has no barrier")
+            raise Declined(f"{term.label} needs a cone for which it has no barrier")
         if cls.estimate(prepared) > min(options.time_limit_secs or math.inf, LONGEST_SECONDS):
             raise Declined("the model is too large for an interior-point method")
         if not fits_in_memory(prepared.form(InteriorPlan).memory, options.max_memory_gb):

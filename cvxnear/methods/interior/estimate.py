@@ -54,15 +54,15 @@ def cheapest_system(model: Model) -> tuple[type[NewtonSystem], float, float]:
 
 
 def unliftable_term(model: Model) -> Term | None:
-    """A term that has no barrier, and whose epigraph would need a second-order cone."""
-    return next((t for t in model.terms if t.function.is_second_order and not has_barrier(t)), None)
+    """A term whose epigraph would need an exponential or a power cone."""
+    return next((term for term in model.terms if not term.function.is_symmetric), None)
 
 
 def least_lifted_seconds(model: Model) -> float:
     """A lower bound on an iteration's time from the terms to be lifted, without lifting them."""
     order = 0  # of the largest dense block that one of them adds
     for term in model.terms:
-        if not has_barrier(term):
+        if not (has_barrier(term) or term.function.cones):
             order = max(order, min(term.map.size, model.size), term.function.dense_block())
     return cost.cholesky(order)
 

@@ -15,7 +15,7 @@ from cvxnear.linalg.subspace import NullSpace
 from cvxnear.methods.interior.cone_hessians import cone_hessian, cone_hessian_seconds
 from cvxnear.methods.interior.interior_settings import SETTINGS
 from cvxnear.methods.interior.merged_cones import MergedCones
-from cvxnear.methods.interior.term_groups import SemidefiniteGroup, TermGroup
+from cvxnear.methods.interior.term_groups import SecondOrderGroup, SemidefiniteGroup, TermGroup
 from cvxnear.model import Model
 from cvxnear.psd import Packing
 
@@ -101,9 +101,11 @@ class PrimalSystem(NewtonSystem):
                 self.normals[group] = group.rows.normal(np.ones(group.size.size))
             matrix += diagonal * self.normals[group]
         else:
-            group.rows.add_normal(matrix, np.asarray(diagonal))
+            group.rows.add_normal(matrix, np.maximum(diagonal, 0.0))
+        if isinstance(group, SecondOrderGroup):  # whose diagonal is −coefficients / 2 at the heads
+            matrix -= group.heads.normal(np.atleast_1d(coefficients) / 2)
         if vectors is not None:
-            in_x = group.adjoint_by_member(vectors)
+            in_x = group.adjoint_by_cone(vectors)
             matrix += dense.times(in_x.T * coefficients, in_x)
 
     def solve(self, gradient: Array) -> Array:

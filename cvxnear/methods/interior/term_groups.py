@@ -12,13 +12,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cvxnear.linalg import Array, cost
+from cvxnear.linalg import Array, cost, dense
 from cvxnear.linalg.entries import accumulate, joined, spans, spread
 from cvxnear.linalg.maps import Slice, Stacked
 from cvxnear.linalg.matrix import Matrix
-from cvxnear.methods.interior.ball_barrier import BallBarrier
 from cvxnear.methods.interior.barriers import Barrier, BlockHessian, BoxBarrier, Corrector
 from cvxnear.methods.interior.psd_barrier import SemidefiniteBarrier
+from cvxnear.methods.interior.second_order_barriers import BallBarrier, SecondOrderBarrier
 from cvxnear.model import Term
 from cvxnear.psd import Packing
 
@@ -74,8 +74,8 @@ class TermGroup:
         """D, the derivative of the next multiplier with respect to z; or its inverse."""
         return self.barrier.hessian(inverse)
 
-    def adjoint_by_member(self, vectors: Array) -> Array:
-        """A row Aₖᵀuₖ for each member k, where uₖ is row k of `vectors`. All have one length."""
+    def adjoint_by_cone(self, vectors: Array) -> Array:
+        """A row Aₖᵀuₖ for each ball or cone k, where uₖ is row k of `vectors`."""
         count, length = vectors.shape
         if count == 1:
             return self.map.adjoint(vectors[0])[None]
@@ -127,7 +127,24 @@ class BallGroup(TermGroup):
         """One ball for each member, all at the same μ."""
         balls = (member.term.function.ball for member in self.members)
         radii = np.array([ball.radius for ball in balls if ball])
-        return BallBarrier(radii, z.size // radii.size, np.full(radii.size, mu))
+        return BallBarrier(radii, z.size // radii.size + 1, np.full(radii.size, mu))
+
+
+class SecondOrderGroup(TermGroup):
+    """Second-order cones, all of one dimension."""
+
+    @cached_property
+    def heads(self) -> Matrix:
+        """The first row of each cone."""
+        length = self.size.size // self.barrier.degree
+        return self.rows.take(np.arange(self.size.size) % length == 0)
+
+    def _start_barrier(self, z: Array, mu: float) -> Barrier:
+        """Each head starts at the norm of its cone's entries, or of their sizes if that is more."""
+        cones = self.members[0].term.function.second_order
+        assert cones is not None
+        heads = dense.row_norms(cones.by_cone(np.maximum(np.abs(z), self.size)))
+        return SecondOrderBarrier(heads, cones.length, np.full(heads.size, mu))
 
 
 class SemidefiniteGroup(TermGroup):
@@ -227,7 +244,7 @@ class NormGroup(PenaltyGroup):
         balls = (dual_set.ball for dual_set, _ in filter(None, slopes))
         radii = np.array([ball.radius for ball in balls if ball])
         values = radii * np.linalg.norm(z.reshape(radii.size, -1), axis=1)
-        return BallBarrier(radii, z.size // radii.size, np.maximum(mu, values))
+        return BallBarrier(radii, z.size // radii.size + 1, np.maximum(mu, values))
 
 
 def group_class(term: Term) -> type[TermGroup] | None:
@@ -240,6 +257,8 @@ def group_class(term: Term) -> type[TermGroup] | None:
         return NormGroup if dual_set.ball else None
     if function.ball:
         return BallGroup if function.ball.radius else None
+    if function.second_order:
+        return SecondOrderGroup
     if function.is_bare_cone or function.barrier:
         return SemidefiniteGroup
     return InequalityGroup if function.interval else None
@@ -255,6 +274,8 @@ def batch_key(term: Term) -> object:
     linear_map = term.map
     if function.cone:
         return function.cone.packing, isinstance(linear_map, Slice), function.barrier
+    if function.second_order:
+        return function.second_order.length
     if group_class(term) not in (BallGroup, NormGroup):
         return None
     # Alone, a ball forms its AᵀA only once, which may save more than sharing the calls does.

@@ -113,6 +113,34 @@ class PiecewiseCopy(Copy):
         return common_tuning * SETTINGS.streak_factor**self.streaks
 
 
+class SmallConesCopy(Copy):
+    """The copy for a product of small cones. Each cone has penalties of its own."""
+
+    def tune(self, tuning: Numbers) -> None:
+        """Set the penalties to the nearest ones to `tuning` in which the cones can be projected."""
+        self.root = 1 / self.term.function.evened_sizes(1 / (self.initial_root * tuning**0.5))
+        self.tuning = (self.root / self.initial_root) ** 2
+        self.rho = self.root**2
+
+    def prox(self, v: Array, tolerance: float, is_final: bool) -> Projected:
+        return Projected(v, self.root * self.term.function.prox(v / self.root, self.rho))
+
+    def propose_tuning(self, primal_move: Array, dual_move: Array, y: Array) -> Numbers:
+        """For each cone, the tuning that balances its primal and dual moves."""
+        cones = self.term.function.cones
+        assert cones is not None
+        primal = dense.row_norms(cones.by_cone(primal_move))
+        dual = dense.row_norms(cones.by_cone(dual_move))
+        if not (primal.any() and dual.any()):
+            return self.tuning * penalty.balancing_factor(primal_move, dual_move)
+        factors = (dual + X_NOISE * dual.mean()) / (primal + X_NOISE * primal.mean())
+        factors = np.clip(factors, 1 / SETTINGS.largest_change, SETTINGS.largest_change)
+        return self.tuning * factors.repeat(cones.length)
+
+
+X_NOISE = 0.1
+
+
 class ConeCopy(Copy):
     """The copy for a semidefinite cone, with one penalty pᵢ for each row of the matrix.
 

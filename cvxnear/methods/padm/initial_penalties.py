@@ -4,7 +4,13 @@ import numpy as np
 
 from cvxnear.linalg import Array, dense
 from cvxnear.linalg.entries import typical
-from cvxnear.methods.padm.copies import ConeCopy, Copy, EigenvalueCopy, PiecewiseCopy
+from cvxnear.methods.padm.copies import (
+    ConeCopy,
+    Copy,
+    EigenvalueCopy,
+    PiecewiseCopy,
+    SmallConesCopy,
+)
 from cvxnear.methods.padm.padm_settings import SETTINGS
 from cvxnear.methods.padm.xstep import Splitting
 from cvxnear.model import Floor, Model
@@ -28,6 +34,8 @@ def make_copy(splitting: Splitting, scales: Scales, k: int) -> Copy:
             steepness = term.map.apply(scales.slope * scales.unit) / scales.objective_scale
             row_sizes /= np.sqrt(np.maximum(steepness / SETTINGS.steep_cost, 1.0))
         scale = np.where(row_sizes > 0, row_sizes, scale)
+    if term.function.cones:
+        return SmallConesCopy(term, scale, scales.objective_scale)
     kind = PiecewiseCopy if splitting.is_piecewise(term) else Copy
     return kind(term, scale, scales.objective_scale)
 

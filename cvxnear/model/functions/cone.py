@@ -118,7 +118,7 @@ class Semidefinite(Function):
         factor = Spectrum(dual * np.outer(inverse, inverse)).factor()
         return self.multiplier(dense.gram(roots[:, None] * factor))
 
-    def recession(self, d: Array) -> tuple[Array, float]:
+    def recession(self, d: Array, size: Numbers = 1.0) -> tuple[Array, float]:
         return self.prox(-d), 0.0
 
     def epigraph(self, size: Array) -> Epigraph:

@@ -103,7 +103,7 @@ class LogDet(OfEigenvalues):
         """Correct a multiplier so that its dual matrix is semidefinite."""
         return self.cone.valid_multiplier(y)
 
-    def recession(self, d: Array) -> tuple[Array, float]:
+    def recession(self, d: Array, size: Numbers = 1.0) -> tuple[Array, float]:
         """The part of the direction d that leaves the semidefinite cone, and a slope of zero."""
         return self.cone.recession(d)
 
@@ -140,7 +140,7 @@ class LogDet(OfEigenvalues):
         t_positions = np.arange(width - n, width)
         columns = np.column_stack([t_positions, t_positions, l_positions.diagonal()]).ravel()
         rows = select(columns, width, np.tile([1.0, 0.0, 1.0], n))
-        exponentials = Membership(Kind.EXPONENTIAL, rows, np.tile([0.0, 1.0, 0.0], n))
+        exponentials = Membership(Kind.EXPONENTIAL, rows, np.tile([0.0, 1.0, 0.0], n), length=3)
         t_cost = -self.weight * self.packing.n / n
         cost = np.append(np.zeros(l_packing.size), np.full(n, t_cost))
         return Epigraph([block, exponentials], cost)
@@ -189,7 +189,7 @@ class Conditioned(OfEigenvalues):
         multiplicity = self.packing.multiplicity()  # y has the entries off the diagonal doubled
         return y - multiplicity * self.prox(y / multiplicity)
 
-    def recession(self, d: Array) -> tuple[Array, float]:
+    def recession(self, d: Array, size: Numbers = 1.0) -> tuple[Array, float]:
         """The part of the direction d that lies outside the cone, and a slope of zero."""
         return d - self.prox(d), 0.0
 

@@ -57,7 +57,7 @@ class Interval(Function):
         """The bound that each multiplier belongs to: the upper one if y > 0, else the lower."""
         return np.where(y > 0, self.upper, self.lower)
 
-    def recession(self, d: Array) -> tuple[Array, float]:
+    def recession(self, d: Array, size: Numbers = 1.0) -> tuple[Array, float]:
         """The entries of the direction d that head for a finite bound, and a slope of zero."""
         return np.where(np.isfinite(self.active_limits(d)), d, 0.0), 0.0
 
@@ -113,7 +113,7 @@ class Penalty(Function):
         """The set Y and the number s in g(z) = max over y ∈ Y of y·z − s y²/2."""
         return Interval(self.low, self.high), self.softness
 
-    def recession(self, d: Array) -> tuple[Array, float]:
+    def recession(self, d: Array, size: Numbers = 1.0) -> tuple[Array, float]:
         """The entries of d along which g grows quadratically, and its final slope in the rest."""
         final_slope = np.where(d > 0, self.high, self.low)
         is_linear = np.isfinite(final_slope)

@@ -22,18 +22,22 @@ class Kind(IntEnum):
     SECOND_ORDER = 2
     SEMIDEFINITE = 3
     EXPONENTIAL = 4
+    POWER = 5
 
 
 class Membership(NamedTuple):
     """The conic constraint that rows @ (z, u) + constant lies in a cone of that `kind`.
 
     A semidefinite cone takes a triangle, with the entries off the diagonal multiplied by √2.
-    An exponential cone has three rows (a, b, c) for each inequality b · exp(a/b) ≤ c.
+    An exponential cone has three rows (a, b, c) for b · exp(a/b) ≤ c, and a power cone for
+    |c| ≤ aᵅ b¹⁻ᵅ.
     """
 
     kind: Kind
     rows: sp.csr_array
     constant: Array | float = 0.0
+    length: int = 0  # the rows of each cone, if there may be several cones
+    exponents: Array = np.zeros(0)  # the α of each power cone
 
 
 class Epigraph(NamedTuple):

@@ -11,7 +11,7 @@ from cvxnear.linalg import Array, cost, dense
 from cvxnear.model.functions.epigraph import Epigraph
 
 if TYPE_CHECKING:
-    from cvxnear.model.functions import Ball, Interval, Semidefinite
+    from cvxnear.model.functions import Ball, ConeProduct, Interval, SecondOrder, Semidefinite
 
 Numbers = Array | float  # one number for each entry, or one for all
 # A relative violation this small is only the rounding error of a sum.
@@ -38,9 +38,7 @@ class Function:
     elementwise: ClassVar[bool] = False  # whether g is a sum over the entries of its argument
     takes_uneven_rho: ClassVar[bool] = False  # whether `prox` accepts a rho for each entry
     is_constraint: ClassVar[bool] = False
-    is_second_order: ClassVar[bool] = (
-        False  # whether g is a constraint that needs a second-order cone
-    )
+    is_symmetric: ClassVar[bool] = True  # false if its epigraph has an exponential or power cone
 
     def prox(self, v: Array, rho: Numbers) -> Array:
         """The proximal operator: the z that minimises g(z) + (rho/2)‖z − v‖²."""
@@ -66,8 +64,11 @@ class Function:
         """The support function sup ⟨y, z⟩ of g's domain, for a multiplier y of valid sign."""
         return 0.0
 
-    def recession(self, d: Array) -> tuple[Array, float]:
-        """For a ray z + t d: the part of d that leaves g's domain, and g's slope as t → ∞."""
+    def recession(self, d: Array, size: Numbers = 1.0) -> tuple[Array, float]:
+        """For a ray z + t · size · d: the part of d that leaves g's domain, and g's slope in d.
+
+        `size` must be a result of `evened_sizes`. Only the exponential cone's domain depends on it.
+        """
         return np.zeros_like(d), self.value(d)
 
     def epigraph(self, size: Array) -> Epigraph:
@@ -103,6 +104,16 @@ class Function:
     @property
     def ball(self) -> "Ball | None":
         """The constraint ‖z‖₂ ≤ radius, if that is what g is."""
+        return None
+
+    @property
+    def cones(self) -> "ConeProduct | None":
+        """The product of small cones, if that is what g is."""
+        return None
+
+    @property
+    def second_order(self) -> "SecondOrder | None":
+        """The product of plain second-order cones, if that is what g is."""
         return None
 
     @property
@@ -156,13 +167,17 @@ class Function:
         """Whether z = A x + `offset` meets the constraint, up to rounding relative to `size`."""
         return dense.largest((self.prox(z, 1.0) - z) / size) <= SUM_ROUNDING
 
+    def natural_rho(self, size: Array, dual_size: Array) -> Numbers:
+        """The ratio of the magnitudes of y and z, in the form that `prox` takes."""
+        return dual_size / size if self.elementwise else dual_size[0] / size[0]
+
     def mismatch(self, z: Array, y: Array, size: Array, dual_size: Array, eps: float) -> Mismatch:
         """The residuals of y ∈ ∂g(z), which holds exactly if z = prox(z + y / rho).
 
         `size` and `dual_size` are the magnitudes of z and y, and rho is their ratio. A subclass
         may report a residual below `eps` as zero, where that saves work.
         """
-        rho = dual_size / size if self.elementwise else dual_size[0] / size[0]
+        rho = self.natural_rho(size, dual_size)
         proximal = self.prox(z + y / rho, rho)
         residual = z - proximal
         if self.is_constraint:
@@ -193,6 +208,6 @@ class NormBall(Function):
         """The maximum of ⟨y, z⟩ over the ball."""
         return self.radius * self.dual_norm(y)
 
-    def recession(self, d: Array) -> tuple[Array, float]:
+    def recession(self, d: Array, size: Numbers = 1.0) -> tuple[Array, float]:
         """All of the direction d leaves the ball in the end, and the slope is zero."""
         return d, 0.0

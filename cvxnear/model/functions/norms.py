@@ -1,4 +1,4 @@
-"""The Euclidean norm of a vector, its ball and its cone."""
+"""The Euclidean norm of a vector, and its ball."""
 
 from dataclasses import dataclass
 from typing import Self
@@ -50,7 +50,6 @@ class Ball(NormBall):
     """The constraint ‖z‖₂ ≤ radius."""
 
     radius: float
-    is_second_order = True
 
     def prox(self, v: Array, rho: Numbers = 1.0) -> Array:
         """The projection of v on the ball."""
@@ -73,39 +72,3 @@ class Ball(NormBall):
         rows = sp.eye_array(size.size + 1, size.size, k=-1, format="csr")
         constant = np.append(self.radius / size[0], np.zeros(size.size))
         return Epigraph([Membership(Kind.SECOND_ORDER, rows, constant)])
-
-
-@dataclass(frozen=True)
-class SecondOrder(Function):
-    """A product of second-order cones: ‖z‖₂ ≤ t for each consecutive (t, z) of `length` entries."""
-
-    length: int
-    is_constraint = True
-    is_second_order = True
-
-    def prox(self, v: Array, rho: Numbers = 1.0) -> Array:
-        """Project each (t, z) on its cone ‖z‖₂ ≤ t.
-
-        The new t is the largest of t, (t + ‖z‖)/2 and 0, and z is shortened to at most that length.
-        """
-        cones = v.reshape(-1, self.length)
-        t = cones[:, 0]
-        norms = np.linalg.norm(cones[:, 1:], axis=1)
-        new_t = np.maximum(np.maximum(t + norms, 0.0) / 2, t)
-        shrinkage = np.minimum(new_t, norms) / np.where(norms > 0, norms, 1.0)
-        projected = cones * shrinkage[:, None]
-        projected[:, 0] = new_t
-        return projected.ravel()
-
-    def valid_multiplier(self, y: Array) -> Array:
-        """Project a multiplier on the polar cone, which is the negative of this cone."""
-        return -self.prox(-y)
-
-    def recession(self, d: Array) -> tuple[Array, float]:
-        """The part of the direction d that lies outside the cone, and a slope of zero."""
-        return d - self.prox(d), 0.0
-
-    def epigraph(self, size: Array) -> Epigraph:
-        """One second-order constraint for each cone. A common scale does not change a cone."""
-        cones = np.arange(size.size).reshape(-1, self.length)
-        return Epigraph([Membership(Kind.SECOND_ORDER, select(cone, size.size)) for cone in cones])

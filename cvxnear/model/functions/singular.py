@@ -199,7 +199,7 @@ class SpectralBall(OfSingularValues, NormBall):
         """The constraints for ‖Z‖₂ ≤ t, with their last variable t fixed at radius / size."""
         t = self.radius / size[0]
         memberships = []
-        for kind, rows, _ in self.form.spectral_norm_bound(size.size):
+        for kind, rows, *_ in self.form.spectral_norm_bound(size.size):
             t_column = rows[:, [-1]].toarray()[:, 0]
             memberships.append(Membership(kind, rows[:, :-1], t * t_column))
         return Epigraph(memberships)

@@ -1,6 +1,6 @@
-"""The barrier of Euclidean balls, through the second-order cone {(head, tail): ‖tail‖ ≤ head}.
+"""The barriers of second-order cones {(head, tail): ‖tail‖ ≤ head}, and of Euclidean balls.
 
-Several balls of one dimension are the columns of a matrix. A single one stays a vector, so that
+Several cones of one dimension are the columns of a matrix. A single one stays a vector, so that
 its scalars are plain numbers, which take a tenth of the time of arrays.
 """
 
@@ -12,35 +12,35 @@ from cvxnear.linalg import Array, dense
 from cvxnear.methods.interior.barriers import Barrier, BlockHessian, Corrector
 
 
-class BallBarrier(Barrier):
-    """Keeps ‖w‖ ≤ radius for each ball, with the slack s = (radius, w) in a second-order cone.
+class SecondOrderBarrier(Barrier):
+    """Keeps each consecutive (head, tail) of w, which is its slack s, in a second-order cone.
 
     The Nesterov-Todd scaling W is η times a hyperbolic rotation, and v = W⁻¹s = Wλ is the scaled
     point. Δs and Δλ are kept in the scaled space. a ∘ b is (⟨a, b⟩, a₀ b_tail + b₀ a_tail).
     """
 
-    def __init__(self, radii: Array, length: int, mus: Array) -> None:
-        """Starts at the centres of balls in `length` dimensions, each with its own μ."""
-        self.degree = radii.size
-        self.length = length
-        self.radius: Any = radii if radii.size > 1 else radii[0]
-        mu = mus if radii.size > 1 else mus[0]
-        axis = np.eye(1, length + 1)[0]
-        self.s = np.multiply.outer(axis, self.radius)
-        self.multipliers = np.multiply.outer(axis, mu / self.radius)
+    def __init__(self, heads: Array, length: int, mus: Array) -> None:
+        """Starts on the axes of cones with `length` entries, each with its own head and μ."""
+        self.degree = heads.size
+        self.first_heads: Any = heads if heads.size > 1 else heads[0]
+        mu = mus if heads.size > 1 else mus[0]
+        axis = np.eye(1, length)[0]
+        self.s = np.multiply.outer(axis, self.first_heads)
+        self.multipliers = np.multiply.outer(axis, mu / self.first_heads)
 
-    def _with_heads(self, head: Any, w: Array) -> Array:
-        """The vectors (head, part of w), one for each ball."""
-        points = np.empty(self.s.shape)
-        points[0] = head
-        points[1:] = w.reshape(self.s[1:].shape, order="F")
-        return points
+    def _as_slacks(self, w: Array, is_move: bool = False) -> Array:
+        """The slacks that w stands for; or for a move of w, their moves."""
+        return w.reshape(self.s.shape, order="F")
+
+    def _in_w(self, points: Array) -> Array:
+        """The entries of the cones that belong to w, end to end."""
+        return points.ravel(order="F")
 
     def gap(self) -> float:
         return dense.dot(self.s.ravel(), self.multipliers.ravel())
 
     def gradient(self) -> Array:
-        return -_tails(self.multipliers)
+        return -self._in_w(self.multipliers)
 
     def linearise(self, w: Array) -> None:
         """Set the Nesterov-Todd scaling of s and λ, the scaled point v, and the residual at w."""
@@ -54,9 +54,9 @@ class BallBarrier(Barrier):
         self.eta = (slack_norm / multiplier_norm) ** 0.5
         self.v = self._scaled(self.s)
         self.v_norm = (slack_norm * multiplier_norm) ** 0.5
-        self.v_to_axis = self.v / -self.v_norm  # (v₀, −v_tail) / v_norm, for each ball
+        self.v_to_axis = self.v / -self.v_norm  # (v₀, −v_tail) / v_norm, for each cone
         self.v_to_axis[0] *= -1
-        self.residual = self._with_heads(self.radius, w) - self.s
+        self.residual = self._as_slacks(w) - self.s
         self.scaled_residual = self._scaled(self.residual)
 
     def _scaled(self, a: Array) -> Array:
@@ -64,18 +64,14 @@ class BallBarrier(Barrier):
         return _rotated(self.scaling_point, a) / self.eta
 
     def hessian(self, inverse: bool) -> BlockHessian:
-        """(I + 2uuᵀ) / η² for each ball, where u is the scaling point's tail; or the inverse."""
-        eta_squared = self.eta**2
-        u = self.scaling_point[1:]
+        """W⁻² = (2uuᵀ − J) / η² for the scaling point u and J = diag(1, −1, …); or W², with Ju."""
+        factor = self.eta**2 if inverse else self.eta**-2
+        diagonal = np.ones(self.s.shape) * factor
+        diagonal[0] *= -1
+        u = self.scaling_point.copy()
         if inverse:
-            diagonal = eta_squared
-            coefficients = -2 * eta_squared / (1 + 2 * _inner(u, u))
-        else:
-            diagonal = 1 / eta_squared
-            coefficients = 2 / eta_squared
-        if self.degree > 1:
-            diagonal = np.repeat(diagonal, self.length)
-        return BlockHessian(diagonal, coefficients, u.T.reshape(self.degree, -1))
+            u[0] *= -1
+        return BlockHessian(self._in_w(diagonal), 2 * factor, u.T.reshape(self.degree, -1))
 
     def target_gradient(self, mu: float, corrector: Corrector) -> Array:
         """Solve v ∘ target = (μ, 0) − Δs ∘ Δλ. Returns the gradient after a step with Δw = 0."""
@@ -90,11 +86,11 @@ class BallBarrier(Barrier):
         target = (product - head * v) / v[0]
         target[0] = head
         self.target = 2 * target - self.target if corrector is Corrector.DOUBLED else target
-        return -_tails(self._scaled(self.target - self.scaled_residual))
+        return -self._in_w(self._scaled(self.target - self.scaled_residual))
 
     def set_direction(self, dw: Array) -> None:
         """Set Δs and Δλ in the scaled space, where v + Δs + Δλ is the target."""
-        self.unscaled_ds = self.residual + self._with_heads(0.0, dw)
+        self.unscaled_ds = self.residual + self._as_slacks(dw, is_move=True)
         self.ds = self._scaled(self.unscaled_ds)
         self.dm = self.target - self.ds - self.v
 
@@ -121,9 +117,31 @@ class BallBarrier(Barrier):
         return max(np.max(heads), dense.largest(tails)) / objective_scale
 
 
-def _tails(points: Array) -> Array:
-    """The columns without their first entries, end to end."""
-    return points[1:].ravel(order="F")
+class BallBarrier(SecondOrderBarrier):
+    """Keeps ‖w‖ ≤ radius for each ball. The heads of its cones stay at the radii."""
+
+    def _as_slacks(self, w: Array, is_move: bool = False) -> Array:
+        points = np.empty(self.s.shape)
+        points[0] = 0.0 if is_move else self.first_heads
+        points[1:] = w.reshape(self.s[1:].shape, order="F")
+        return points
+
+    def _in_w(self, points: Array) -> Array:
+        return points[1:].ravel(order="F")
+
+    def hessian(self, inverse: bool) -> BlockHessian:
+        """(I + 2uuᵀ) / η² for each ball, where u is the scaling point's tail; or the inverse."""
+        eta_squared = self.eta**2
+        u = self.scaling_point[1:]
+        if inverse:
+            diagonal = eta_squared
+            coefficients = -2 * eta_squared / (1 + 2 * _inner(u, u))
+        else:
+            diagonal = 1 / eta_squared
+            coefficients = 2 / eta_squared
+        if self.degree > 1:
+            diagonal = np.repeat(diagonal, len(u))
+        return BlockHessian(diagonal, coefficients, u.T.reshape(self.degree, -1))
 
 
 def _inner(a: Array, b: Array) -> Any:

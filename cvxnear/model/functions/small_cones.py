@@ -1,0 +1,143 @@
+"""Many small cones of one kind as one array: the base class, and the quadratic cones."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+import scipy.sparse as sp
+
+from cvxnear.linalg import Array, dense
+from cvxnear.model.functions.epigraph import Epigraph, Kind, Membership
+from cvxnear.model.functions.function import Function, Mismatch, Numbers
+
+# Takes (u, v) to the (t, z₀) for which 2uv = t² − z₀², and back.
+ROTATION = np.array([[1.0, 1.0], [1.0, -1.0]]) / 2**0.5
+
+
+class ConeProduct(Function):
+    """The constraint that each consecutive `length` entries of z lie in a closed convex cone.
+
+    The entries of one cone may be in different units. A subclass says in `even_out` which metrics
+    it can project in, and `prox` takes a rho for each entry that is of that form.
+    """
+
+    length: int
+    is_constraint = True
+    takes_uneven_rho = True
+
+    @property
+    def cones(self) -> Self:
+        return self
+
+    def project(self, v: Array, sizes: Array) -> Array:
+        """For each row of v, the nearest w for which sizes · w is in the cone."""
+        raise NotImplementedError
+
+    def even_out(self, sizes: Array) -> Array:
+        """For each row of magnitudes, similar ones that `project` accepts."""
+        raise NotImplementedError
+
+    def by_cone(self, z: Array) -> Array:
+        """A view of z with a row for each cone."""
+        return z.reshape(-1, self.length)
+
+    def prox(self, v: Array, rho: Numbers = 1.0) -> Array:
+        """The projection on the cones in the metric rho."""
+        sizes = np.broadcast_to(rho**-0.5, v.shape)
+        return sizes * self.project(self.by_cone(v / sizes), self.by_cone(sizes)).ravel()
+
+    def evened_sizes(self, sizes: Array) -> Array:
+        return self.even_out(self.by_cone(sizes)).ravel()
+
+    def valid_multiplier(self, y: Array) -> Array:
+        """Project a multiplier on the polar cone, by Moreau's identity, in its own units."""
+        magnitudes = np.abs(self.by_cone(y))
+        least = dense.ROUNDING * magnitudes.max(axis=1, keepdims=True)
+        rho = self.evened_sizes(np.where(least > 0, np.maximum(magnitudes, least), 1.0)) ** 2
+        return y - rho * self.prox(y / rho, rho)
+
+    def recession(self, d: Array, size: Numbers = 1.0) -> tuple[Array, float]:
+        """The part of the direction that lies outside the cones, and a slope of zero."""
+        sizes = self.by_cone(np.broadcast_to(size, d.shape))
+        return d - self.project(self.by_cone(d), sizes).ravel(), 0.0
+
+    def natural_rho(self, size: Array, dual_size: Array) -> Array:
+        return self.evened_sizes(dual_size) / self.evened_sizes(size)
+
+    def mismatch(self, z: Array, y: Array, size: Array, dual_size: Array, eps: float) -> Mismatch:
+        """The largest relative entry of z − prox(z + y / rho), and the cones' Σ |⟨y, z⟩|."""
+        rho = self.natural_rho(size, dual_size)
+        residual = z - self.prox(z + y / rho, rho)
+        gap = np.abs(self.by_cone(y * z).sum(axis=1)).sum()
+        return Mismatch(dense.largest(residual / size), 0.0, float(gap))
+
+
+@dataclass(frozen=True)
+class SecondOrder(ConeProduct):
+    """Second-order cones: ‖z‖₂ ≤ t for each consecutive (t, z)."""
+
+    length: int
+
+    @property
+    def second_order(self) -> Self:
+        return self
+
+    def project(self, v: Array, sizes: Array) -> Array:
+        """The new t is the largest of t, (t + ‖z‖)/2 and 0, and z is cut to at most that length."""
+        t = v[:, 0]
+        norms = dense.row_norms(v[:, 1:])
+        new_t = np.maximum(np.maximum(t + norms, 0.0) / 2, t)
+        projected = v * (np.minimum(new_t, norms) / np.where(norms > 0, norms, 1.0))[:, None]
+        projected[:, 0] = new_t
+        return projected
+
+    def even_out(self, sizes: Array) -> Array:
+        """The root mean square of each cone's magnitudes."""
+        return (dense.row_norms(sizes) / self.length**0.5)[:, None].repeat(self.length, axis=1)
+
+    def epigraph(self, size: Array) -> Epigraph:
+        """The cones themselves, since a common scale does not change one."""
+        rows = sp.eye_array(size.size, format="csr")
+        return Epigraph([Membership(Kind.SECOND_ORDER, rows, length=self.length)])
+
+
+@dataclass(frozen=True)
+class RotatedCone(ConeProduct):
+    """Rotated second-order cones: ‖z‖² ≤ 2uv with u, v ≥ 0, for each consecutive (u, v, z).
+
+    As a plain cone it would hold u + v and u − v, in which the smaller of the two is lost.
+    """
+
+    length: int
+
+    def project(self, v: Array, sizes: Array) -> Array:
+        """Rotate to a plain second-order cone, project, and rotate back."""
+        rotated = np.hstack([v[:, :2] @ ROTATION, v[:, 2:]])
+        projected = SecondOrder(self.length).project(rotated, sizes)
+        projected[:, :2] = projected[:, :2] @ ROTATION
+        return projected
+
+    def even_out(self, sizes: Array) -> Array:
+        """Magnitudes (a, b, √(ab), …), which leave the cone as it is."""
+        tails = dense.row_norms(sizes[:, 2:]) / (self.length - 2) ** 0.5
+        evened = with_geometric_mean(sizes[:, 0], sizes[:, 1], tails, 0.5)
+        return evened.repeat([1, 1, self.length - 2], axis=1)
+
+    def epigraph(self, size: Array) -> Epigraph:
+        """Plain second-order cones on the rotated entries."""
+        one_cone = sp.block_diag([ROTATION, sp.eye_array(self.length - 2)])
+        rows = sp.csr_array(sp.kron(sp.eye_array(size.size // self.length), one_cone, "csr"))
+        return Epigraph([Membership(Kind.SECOND_ORDER, rows, length=self.length)])
+
+
+def with_geometric_mean(a: Array, b: Array, c: Array, alpha: Numbers) -> Array:
+    """Rows (a, b, aᵅ b¹⁻ᵅ), where a and b are raised until that mean is at least c.
+
+    One that is zero takes the value that makes the mean c, and otherwise both rise alike.
+    """
+    with np.errstate(all="ignore"):
+        a = np.where(a > 0, a, np.where(b > 0, b * (c / b) ** (1 / alpha), c))
+        b = np.where(b > 0, b, np.where(a > 0, a * (c / a) ** (1 / (1 - alpha)), c))
+        mean = a**alpha * b ** (1 - alpha)
+        factors = np.where((c > mean) & (mean > 0), c / mean, 1.0)
+    return np.column_stack([a, b, mean]) * factors[:, None]
