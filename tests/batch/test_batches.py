@@ -19,6 +19,7 @@ from cvxnear.runtime import dispatch
 
 from support.matrices import indefinite
 from support.one_call import close, reference
+from support.problems import Opaque
 
 STACK = np.array([indefinite(5, seed) for seed in range(30)])
 
@@ -105,7 +106,7 @@ def test_solve_many_fills_in_each_problem(executor):
         return [
             model(STACK[0]),
             model(STACK[1], lambda X: [X[0, 1] >= 0.7]),
-            model(STACK[2], lambda X: [cp.log_det(X) >= -2]),
+            model(STACK[2], lambda X: [Opaque(X[0, 1]) <= -0.5]),
             model(STACK[3], lambda X: [X[0, 1] >= 2]),
         ]
 
@@ -150,7 +151,11 @@ def test_a_shared_variable_ends_with_the_last_value(executor, answers):
 def test_waiting_does_not_count_against_the_time_limit(monkeypatch):
     clock, waits = time.perf_counter, []
     monkeypatch.setattr(time, "perf_counter", lambda: clock() + 1000 * len(waits))
-    problems = [model(STACK[0]), model(STACK[1], lambda X: [cp.log_det(X) >= -2]), model(STACK[2])]
+    problems = [
+        model(STACK[0]),
+        model(STACK[1], lambda X: [Opaque(X[0, 1]) <= -0.5]),
+        model(STACK[2]),
+    ]
     with pytest.warns(cvxnear.FallbackWarning):
         reports = solve_many(
             problems, executor=Inline(lambda: waits.append(1)), time_limit_secs=500

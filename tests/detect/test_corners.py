@@ -233,12 +233,20 @@ def test_missing_row_under_a_diagonal_weight():
     assert X.value[0, 1] == pytest.approx(C[0, 1], abs=1e-5)
 
 
+def test_an_unused_term_keeps_its_domain():
+    def objective(X):
+        return cp.hstack([distance(X), -cp.log(X[0, 1] - 2)])[0]
+
+    problem = builder(objective, lambda X: [], PSD=True)()
+    solve(problem)
+    assert problem.variables()[0].value[0, 1] == pytest.approx(2, abs=1e-5)
+
+
 @pytest.mark.parametrize(
     ("objective", "reason"),
     [
-        (lambda X: cp.hstack([distance(X), -cp.log(X[0, 1])])[0], "unused term log"),
         (lambda X: distance(X) + cp.quad_form(X[0], cp.psd_wrap(C)), "indefinite"),
-        (lambda X: distance(X) + cp.normNuc(X[0]), "not a matrix"),
+        (lambda X: distance(X) + cp.normNuc(X[0]), "could not be read"),
     ],
 )
 def test_declines(objective, reason):

@@ -47,8 +47,6 @@ def in_a_loop(make):
 # Constraints, and the way to one object in them.
 PLACES = {
     "an affine atom": (lambda X: [cp.trace(X) <= 4], lambda c: c.args[0]),
-    "a norm": (lambda X: [cp.norm1(X[0]) <= 4], lambda c: c.args[0]),
-    "a variadic atom": (lambda X: [cp.maximum(X, -X) <= 4], lambda c: c.args[0]),
     "a cone": (lambda X: [X >> -C @ C], lambda c: c),
     "a sum in a loop": (
         in_a_loop(lambda X, k: (X[0, 1] + 1) / 2 <= k),
@@ -57,6 +55,15 @@ PLACES = {
     "a constraint in a loop": (in_a_loop(lambda X, k: X[0, 1] <= k), lambda c: c),
     "a variable": (lambda X: [X <= 4], lambda c: c.args[0]),
 }
+
+
+@pytest.mark.parametrize("atom", [lambda X: cp.norm1(X[0]), lambda X: cp.maximum(X, -X)])
+def test_a_convex_atom_with_a_new_argument_is_left_to_cvxpys_conic_form(atom, later_cvxpy):
+    later_cvxpy(type(atom(cp.Variable((3, 3)))))
+    problem = three_by_three(constraints=lambda X: [atom(X) <= 4])
+    assert "auxiliary" not in str(cvxnear.explain(problem))
+    problem.constraints[-1].args[0].shift = 1
+    assert "auxiliary" in str(cvxnear.explain(problem))
 
 
 @pytest.mark.parametrize("name", [*PLACES, "the objective"])

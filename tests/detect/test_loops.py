@@ -6,7 +6,6 @@ import pytest
 import scipy.sparse as sp
 from numpy.testing import assert_allclose
 
-import cvxnear
 from cvxnear.detect.interpreter import Folding, Interpreter
 from cvxnear.linalg.parts import apply_parts
 
@@ -59,15 +58,12 @@ def with_slacks(cost):
 
 
 @pytest.mark.parametrize("solver", ["PADM", "AUTO"])
-def test_a_linear_cost_on_slacks_alone_is_native(solver):
-    assert_agrees(lambda: with_slacks(lambda X, slacks: np.arange(1, N + 1) @ slacks), solver)
+@pytest.mark.parametrize("price", [0, 0.5])
+def test_a_linear_cost_on_slacks_is_native(solver, price):
+    def cost(X, slacks):
+        return np.arange(1, N + 1) @ slacks + price * X[0, 1]
 
-
-@pytest.mark.parametrize(
-    "cost", [lambda X, slacks: cp.sum(slacks) + X[0, 1], lambda X, slacks: slacks[0] - slacks[1]]
-)
-def test_any_other_linear_cost_is_not(cost):
-    assert cvxnear.explain(with_slacks(cost)).route == "SCS"
+    assert_agrees(lambda: with_slacks(cost), solver)
 
 
 def propagated(A, steps, limit):

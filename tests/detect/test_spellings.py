@@ -131,41 +131,49 @@ def test_diagonal_variable():
     np.testing.assert_allclose(ours, D.value.toarray(), atol=1e-5)
 
 
+@pytest.mark.parametrize(
+    "term",
+    [
+        lambda X: cp.norm(X - C, 1),
+        lambda X: cp.max(cp.abs(X - C) + C),
+        lambda X: cp.sum(cp.power(X - C, 4)),
+        lambda X: cp.pnorm(X - C, 3),
+        lambda X: cp.sum(cp.norm(X - C, 2, axis=0)),
+        lambda X: cp.square(cp.norm(X - C, "fro") + 1),
+        lambda X: cp.square(cp.sum(cp.abs(X - C))),
+        lambda X: cp.quad_over_lin(X - C, X[0, 0]),
+    ],
+)
+def test_a_term_that_only_resembles_a_known_one(term):
+    def build():
+        X = cp.Variable((N, N), PSD=True)
+        return cp.Problem(cp.Minimize(cp.sum_squares(X - G) + term(X)))
+
+    assert_agrees(build)
+
+
+@pytest.mark.parametrize(
+    "constraint",
+    [
+        lambda X: cp.sum(cp.pos(X)) <= 4,
+        lambda X: cp.log_det(X) >= 0,
+        lambda X: cp.lambda_max(X) <= 2 * cp.lambda_min(2 * X),
+        lambda X: cp.norm(X, "fro") <= 2 * X[0, 0],
+    ],
+)
+def test_a_constraint_that_only_resembles_a_known_one(constraint):
+    assert_agrees(lambda: nearest(C, lambda X: [constraint(X)], diagonal=None)[0])
+
+
 class Doubled(type(-cp.Variable())):
     def numeric(self, values):
         return -2 * values[0]
 
 
-@pytest.mark.parametrize(
-    ("objective", "constraints", "reason"),
-    [
-        (lambda X: cp.norm(X - C, 1), lambda X: [], "max"),
-        (lambda X: cp.max(cp.abs(X - C) + C), lambda X: [], "max"),
-        (lambda X: cp.sum(cp.exp(X - C)), lambda X: [], "exp"),
-        (lambda X: cp.sum(cp.power(X - C, 4)), lambda X: [], "(?i)power"),
-        (lambda X: cp.pnorm(X - C, 3), lambda X: [], "Pnorm"),
-        (lambda X: cp.sum(cp.norm(X - C, 2, axis=0)), lambda X: [], "Pnorm"),
-        (lambda X: cp.square(cp.norm(X - C, "fro") + 1), lambda X: [], "(?i)power"),
-        (lambda X: cp.square(cp.sum(cp.abs(X - C))), lambda X: [], "(?i)power"),
-        (lambda X: cp.quad_over_lin(X - C, X[0, 0]), lambda X: [], "quad_over_lin"),
-        (lambda X: cp.trace(C @ X), lambda X: [], "objective is linear"),
-        (lambda X: cp.sum_squares(Doubled(X) - C), lambda X: [], "Doubled|quad_over_lin"),
-        (cp.sum_squares, lambda X: [cp.sum(cp.pos(X)) <= 9], "constraint 0"),
-        (cp.sum_squares, lambda X: [cp.log_det(X) >= 0], "constraint 0"),
-        (cp.sum_squares, lambda X: [cp.lambda_max(X) <= 9 * cp.lambda_min(2 * X)], "constraint 0"),
-        (cp.sum_squares, lambda X: [cp.norm(X, "fro") <= X[0, 0]], "constraint 0"),
-        (
-            cp.sum_squares,
-            lambda X: [cp.ExpCone(X[0, 1], 1, X[1, 1])],
-            "constraint 0 is of type ExpCone",
-        ),
-    ],
-)
-def test_declines_with_the_reason(objective, constraints, reason):
-    X = cp.Variable((N, N), PSD=True)
-    problem = cp.Problem(cp.Minimize(objective(X)), constraints(X))
+def test_a_subclass_of_an_atom_is_declined_by_name():
+    problem, _ = nearest(C, residual=Doubled)
     assert cvxnear.explain(problem).route == "SCS"
-    with pytest.raises(cp.SolverError, match=reason):
+    with pytest.raises(cp.SolverError, match="Doubled"):
         solve(problem, "PADM")
 
 

@@ -6,7 +6,7 @@ import cvxpy as cp
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from cvxpy.transforms import indicator, suppfunc
+from cvxpy.transforms import indicator
 
 import cvxnear
 from cvxnear.detect import linear_atoms, running_sums
@@ -102,11 +102,11 @@ def test_a_huber_threshold_with_one_entry(M):
     assert_native(*(three_by_three(lambda X, m=m: cp.sum(cp.huber(X, m))) for m in (M, 0.3)))
 
 
-def test_partial_optimize_goes_to_scs():
+def test_partial_optimize_is_read():
     def build():
         return three_by_three(constraints=lambda X: [magnitude(X[0, 1]) <= 0.5])
 
-    assert_falls_back(build, "PartialProblem")
+    assert_native(build(), build())
 
 
 SINCE_1_10 = pytest.mark.skipif(not hasattr(cp, "RSOC"), reason="this CVXPY lacks the atom")
@@ -117,7 +117,7 @@ def test_huber_with_a_scale_is_not_taken_for_huber():
     def build():
         return three_by_three(lambda X: cp.sum(cp.huber(X - C, 0.05, t=3.0)))
 
-    assert_falls_back(build, "HuberPerspective")
+    assert_native(build(), build())
 
 
 @SINCE_1_10
@@ -125,7 +125,7 @@ def test_a_rotated_cone_is_not_taken_for_a_plain_one():
     def build():
         return three_by_three(constraints=lambda X: [cp.RSOC(X[0, 1], X[1, 2], X[0, 1:] - 1)])
 
-    assert_falls_back(build, "RSOC")
+    assert_native(build(), build())
 
 
 @SINCE_1_10
@@ -137,22 +137,16 @@ def test_block_is_read():
     assert_native(three_by_three(term), three_by_three(term))
 
 
-def support(X):
-    y = cp.Variable(3)
-    return suppfunc(y, [cp.norm(y) <= 1])(X[0])
+@pytest.mark.parametrize("weight", [1, 0])
+def test_an_indicator_is_read(weight):
+    def term(X):
+        return weight * indicator([X[0, 1] <= 0.2])
 
-
-@pytest.mark.parametrize(
-    ("term", "reason"),
-    [
-        (lambda X: indicator([X[0, 1] <= 0.2]), "indicator"),
-        (lambda X: 0 * indicator([X[0, 1] <= 0.2]), "indicator"),
-        (support, "SuppFuncAtom"),
-    ],
-)
-def test_other_expressions_go_to_scs(term, reason):
-    assert_falls_back(lambda: three_by_three(term), reason)
-    assert_falls_back(lambda: three_by_three(constraints=lambda X: [term(X) <= 1.1]), reason)
+    for build in (
+        lambda: three_by_three(term),
+        lambda: three_by_three(constraints=lambda X: [term(X) <= 1.1]),
+    ):
+        assert_native(build(), build())
 
 
 def test_a_failure_in_reading_goes_to_scs(monkeypatch):

@@ -218,9 +218,13 @@ def test_unknowns_that_nothing_reads_are_left_out():
     assert DropUnused().apply(prepared).model.size == 21 + 1 + 3
 
 
-def test_a_second_order_cone_is_declined_by_name():
-    problem, _ = nearest(C, lambda X: [cp.SOC(X[0, 1] + 1, X[2, 3:])])
-    with pytest.raises(Declined, match="needs a second-order cone"):
+def test_a_second_order_cone_is_taken():
+    assert_agrees(lambda: nearest(C, lambda X: [cp.SOC(X[0, 1] + 1, X[2, 3:])])[0], "INTERIOR")
+
+
+def test_an_exponential_cone_is_declined_by_name():
+    problem, _ = nearest(C, lambda X: [cp.exp(X[0, 1]) <= X[2, 3] + 1])
+    with pytest.raises(Declined, match="conic form of exp"):
         Interior.choose(presolve(model_of(problem), 1e-7), Options())
 
 

@@ -76,7 +76,7 @@ def stated(epigraph, z):
     """The cost and constraints of an epigraph at z."""
     helpers = cp.Variable(epigraph.cost.size + 1)[:-1] if epigraph.cost.size else None
     whole, constraints = z if helpers is None else cp.hstack([z, helpers]), []
-    for kind, rows, constant in epigraph.memberships:
+    for kind, rows, constant, length, exponents in epigraph.memberships:
         if not rows.shape[0]:
             continue
         image = rows @ whole + constant
@@ -87,7 +87,10 @@ def stated(epigraph, z):
         elif kind == Kind.EXPONENTIAL:
             constraints.append(cp.ExpCone(image[0::3], image[1::3], image[2::3]))
         elif kind == Kind.SECOND_ORDER:
-            constraints.append(cp.SOC(image[0], image[1:]))
+            cones = cp.reshape(image, (length or image.size, -1), order="F")
+            constraints.append(cp.SOC(cones[0], cones[1:]))
+        elif kind == Kind.POWER:
+            constraints.append(cp.PowCone3D(image[0::3], image[1::3], image[2::3], exponents))
         else:
             constraints.append(image == 0 if kind == Kind.ZERO else image >= 0)
     if helpers is None:
@@ -112,7 +115,7 @@ def test_a_penalty_has_the_value_prox_and_epigraph_of_its_expression(name):
 @pytest.mark.parametrize("size", [0.01, 1.0])
 def test_a_prox_takes_a_rho_for_each_entry(name, size):
     (function, stated_as), z = (PENALTIES | CONSTRAINTS)[name], cp.Variable(6)
-    rho = np.array([0.3, 20, 1, 2, 9, 0.5])
+    rho = function.evened_sizes(np.array([0.3, 20, 1, 2, 9, 0.5]) ** -0.5).ravel() ** -2
     distance = rho @ cp.square(z - size * V) / 2
     least(*((distance, stated_as(z)) if name in CONSTRAINTS else (distance + stated_as(z),)))
     np.testing.assert_allclose(function.prox(size * V, rho), z.value, atol=1e-7)

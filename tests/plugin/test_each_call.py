@@ -11,7 +11,7 @@ import scs
 import cvxnear
 
 from support.matrices import SMALL, indefinite
-from support.problems import nearest, solve
+from support.problems import Opaque, nearest, solve
 
 pytestmark = pytest.mark.filterwarnings("ignore::cvxnear.FallbackWarning", "ignore:.*not DPP")
 
@@ -25,7 +25,7 @@ def finish(problem, compiled, **options):
 @pytest.mark.parametrize("is_native", [True, False], ids=["native", "SCS"])
 def test_problem_data_keep_the_values_of_their_time(is_native):
     def build(C, limit):
-        foreign = (lambda X: []) if is_native else (lambda X: [cp.exp(X[1, 2]) <= 9])
+        foreign = (lambda X: []) if is_native else (lambda X: [Opaque(X[1, 2]) <= 9])
         return nearest(C, lambda X: [X[0, 1] <= limit, *foreign(X)])
 
     C, limit = cp.Parameter((4, 4)), cp.Parameter()
@@ -73,7 +73,7 @@ def test_a_threshold_that_changed_is_refused():
 
 def test_enforce_dpp_counts_for_its_own_call():
     a, X = cp.Parameter(nonneg=True, value=0.5), cp.Variable((3, 3), PSD=True)
-    problem = cp.Problem(cp.Minimize(cp.sum_squares(X - SMALL) + a * a * cp.exp(X[0, 1])))
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(X - SMALL) + a * a * Opaque(X[0, 1])))
     for _ in range(2):
         for _ in range(2):
             with pytest.raises(cp.error.DPPError):
@@ -91,7 +91,7 @@ def test_the_backend_counts_for_its_own_call(monkeypatch):
         return original(problem, solver, *arguments, **keywords)
 
     monkeypatch.setattr(cp.Problem, "get_problem_data", spy)
-    problem, _ = nearest(SMALL, lambda X: [cp.exp(X[0, 1]) <= 2])
+    problem, _ = nearest(SMALL, lambda X: [Opaque(X[0, 1]) <= 2])
     for backend in (None, "SCIPY", None):
         problem.solve("AUTO", canon_backend=backend)
     assert backends == [None, "SCIPY", None]

@@ -17,13 +17,13 @@ from cvxnear.plugin import hook
 from cvxnear.solve import monitor
 
 from support.matrices import indefinite
-from support.problems import METHODS, assert_optimal, nearest, solve
+from support.problems import METHODS, Opaque, assert_optimal, nearest, solve
 from support.processes import run_python
 
 
-def with_tr_inv(n=4):
+def with_own_atom(n=4):
     X = cp.Variable((n, n), PSD=True)
-    return cp.Problem(cp.Minimize(cp.sum_squares(X - indefinite(n)) + cp.tr_inv(X))), X
+    return cp.Problem(cp.Minimize(cp.sum_squares(X - indefinite(n)) + cp.trace(Opaque(X)))), X
 
 
 @pytest.mark.parametrize("solver", METHODS)
@@ -98,21 +98,21 @@ def test_a_limit_is_never_optimal(solver, limit):
 
 
 def test_fallback_warns_once_with_the_reason_and_obeys_the_option():
-    problem, X = with_tr_inv()
-    with pytest.warns(cvxnear.FallbackWarning, match="tr_inv") as caught:
+    problem, X = with_own_atom()
+    with pytest.warns(cvxnear.FallbackWarning, match="NegExpression") as caught:
         problem.solve(solver=cvxnear.PADM)
     assert len(caught) == 1 and caught[0].filename == __file__
     assert problem.solver_stats.extra_stats.route == cvxnear.explain(problem).route == "SCS"
     ours = X.value
-    with pytest.raises(cp.SolverError, match="tr_inv"):
+    with pytest.raises(cp.SolverError, match="NegExpression"):
         problem.solve(solver=cvxnear.PADM, fallback=False)
     problem.solve(solver=cp.SCS, eps=1e-9)
     np.testing.assert_allclose(ours, X.value, atol=1e-5)
 
 
 def test_the_fallback_follows_parameters_and_compiler_settings():
-    a, X = cp.Parameter(nonneg=True), cp.Variable((1, 1), PSD=True)
-    problem = cp.Problem(cp.Minimize(a * a * cp.trace(X) - cp.log(X[0, 0])))
+    a, X = cp.Parameter(nonneg=True), cp.Variable()
+    problem = cp.Problem(cp.Minimize(a * a * X - cp.log(X)))
     for value in (1.0, 2.0):
         a.value = value
         with pytest.warns(UserWarning) as caught:
@@ -124,7 +124,7 @@ def test_the_fallback_follows_parameters_and_compiler_settings():
 
 
 def test_limits_carry_over_to_scs():
-    problem, _ = with_tr_inv()
+    problem, _ = with_own_atom()
     with pytest.warns(UserWarning):
         problem.solve(solver=cvxnear.AUTO, max_iters=3)
     assert problem.status != cp.OPTIMAL and problem.solver_stats.num_iters == 3
@@ -140,10 +140,10 @@ def test_a_named_solver_that_declines_routes_as_auto():
         solve(problem, "NEWTON")
 
 
+@pytest.mark.filterwarnings("ignore::cvxnear.FallbackWarning")
 @pytest.mark.parametrize("name", [n for n in dir(StandardTestSDPs) if n.startswith("test_")])
 def test_cvxpys_standard_sdps(name):
-    with pytest.warns(cvxnear.FallbackWarning):
-        getattr(StandardTestSDPs, name)(solver=cvxnear.PADM)
+    getattr(StandardTestSDPs, name)(solver=cvxnear.PADM, fallback="batched" in name)
 
 
 def test_verify_option(monkeypatch):
@@ -207,7 +207,7 @@ def test_pickling(solver):
 @pytest.mark.parametrize("power", [0, 1, 2], ids=["no parameter", "DPP", "not DPP"])
 def test_a_problem_that_went_to_scs_pickles(power):
     X, weight = cp.Variable((4, 4), PSD=True), cp.Parameter(nonneg=True, value=0.5)
-    term = math.prod([weight] * power) * cp.sum(cp.exp(X))
+    term = math.prod([weight] * power) * cp.sum(Opaque(X))
     problem = cp.Problem(cp.Minimize(cp.sum_squares(X - indefinite(4)) + term))
     value = problem.solve(solver="AUTO")
     restored = pickle.loads(pickle.dumps(problem))

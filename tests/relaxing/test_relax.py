@@ -11,7 +11,7 @@ from cvxnear import relax
 from cvxnear.solve import driver
 
 from support.matrices import indefinite
-from support.problems import nearest, solve, triangle
+from support.problems import Opaque, nearest, solve, triangle
 from support.relaxing import conflict
 
 
@@ -101,9 +101,14 @@ def test_bystanders_are_not_solved_for(monkeypatch):
 
 
 def test_a_model_that_is_not_recognised_goes_to_scs():
-    problem, _ = nearest(indefinite(3), lambda X: [cp.exp(X[0, 1]) <= 0.1])
+    problem, _ = nearest(indefinite(3), lambda X: [Opaque(X[0, 1]) >= 1.5])
     with pytest.warns(cvxnear.FallbackWarning):
-        assert relax(problem).amounts[1] == pytest.approx(np.exp(-1) - 0.1, abs=1e-4)
+        assert relax(problem).amounts[1] == pytest.approx(0.5, abs=1e-4)
+
+
+def test_a_lowered_constraint_is_relaxed_natively():
+    problem, _ = nearest(indefinite(3), lambda X: [cp.exp(X[0, 1]) <= 0.1])
+    assert relax(problem, fallback=False).amounts[1] == pytest.approx(np.exp(-1) - 0.1, abs=1e-4)
 
 
 def test_errors_name_their_cause():

@@ -8,10 +8,10 @@ import cvxnear
 from cvxnear.linalg import dense
 
 from support.matrices import indefinite
-from support.problems import nearest, solve
+from support.problems import Opaque, nearest, solve
 
 
-@pytest.mark.parametrize("extra", [lambda X: [], lambda X: [cp.log_det(X) >= -9]])
+@pytest.mark.parametrize("extra", [lambda X: [], lambda X: [Opaque(X[0, 1]) >= -9]])
 def test_too_large_for_the_machine(extra, monkeypatch):
     monkeypatch.setattr("cvxnear.runtime.memory.machine_memory", lambda: 16e9)
     X = cp.Variable((30_000, 30_000), PSD=True)
@@ -25,7 +25,7 @@ def test_memory_limit_can_be_set():
     with pytest.raises(MemoryError, match="PADM on this model needs about"):
         solve(problem, "PADM", max_memory_gb=0.004)
     assert solve(problem, "PADM", max_memory_gb=0.1).status == "optimal"
-    problem, _ = nearest(indefinite(200), lambda X: [cp.log_det(X) >= -9])
+    problem, _ = nearest(indefinite(200), lambda X: [Opaque(X[0, 1]) >= -9])
     with pytest.raises(MemoryError, match="fallback to SCS"):
         problem.solve(solver=cvxnear.PADM, max_memory_gb=0.02)
 

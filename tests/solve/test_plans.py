@@ -93,9 +93,9 @@ def test_interior_by_name(monkeypatch, seed):
 
 def test_interior_says_what_it_cannot_take():
     X, t = cp.Variable((3, 3), PSD=True), cp.Variable()
-    cone = cp.SOC(t, cp.vec(X - indefinite(3), order="F"))
+    cone = cp.log_sum_exp(X - indefinite(3)) <= t
     problem = cp.Problem(cp.Minimize(t + cp.square(t)), [cone])
-    with pytest.raises(cp.SolverError, match="second-order cone"):
+    with pytest.raises(cp.SolverError, match="conic form of log_sum_exp"):
         problem.solve(solver="INTERIOR", fallback=False)
     with pytest.warns(cvxnear.FallbackWarning, match="INTERIOR cannot take"):
         problem.solve(solver="INTERIOR")

@@ -86,12 +86,16 @@ def difference(problem, reference, unique):
             continue
         if mine.dual_value is None:
             return f"constraint {k} has no dual"
-        if np.shape(mine.dual_value) != np.shape(theirs.dual_value):
-            return (
-                f"dual {k} has shape {np.shape(mine.dual_value)}, not {np.shape(theirs.dual_value)}"
-            )
-        equal &= error(mine.dual_value, theirs.dual_value) <= TOL
+        for ours, expected in zip(dual_parts(mine), dual_parts(theirs), strict=True):
+            if np.shape(ours) != np.shape(expected):
+                return f"dual {k} has shape {np.shape(ours)}, not {np.shape(expected)}"
+            equal &= error(ours, expected) <= TOL
     return None if equal else flaw_in_duals(problem)
+
+
+def dual_parts(constraint):
+    """The dual as a list: a cone such as SOC has one for each argument."""
+    return [variable.value for variable in constraint.dual_variables]
 
 
 def outside_attributes(variable):
@@ -115,7 +119,7 @@ def flaw_in_duals(problem):
     Lagrangian, which is so exactly when a proximal step on the Lagrangian does not move it.
     """
     lagrangian = problem.objective.expr * (1 if isinstance(problem.objective, cp.Minimize) else -1)
-    scale = max(1, size(0, *(c.dual_value for c in problem.constraints)))
+    scale = max(1, size(0, *(part for c in problem.constraints for part in dual_parts(c))))
     for k, c in enumerate(problem.constraints):
         dual = np.reshape(c.dual_value, c.shape)
         if isinstance(c, cp.constraints.PSD):

@@ -49,9 +49,16 @@ def native():
     return nearest(indefinite(4))[0]
 
 
+class Opaque(cp.atoms.affine.unary_operators.NegExpression):
+    """−x, as a user's own atom. CVXPY compiles it, and cvxnear cannot know what it means."""
+
+
+Opaque.__name__ = "NegExpression"  # one of CVXPY's back ends goes by the name
+
+
 def foreign(extra=lambda X: []):
     """A small problem that goes to SCS."""
-    return nearest(indefinite(4), lambda X: [cp.exp(X[0, 1]) <= 1.1, *extra(X)])[0]
+    return nearest(indefinite(4), lambda X: [Opaque(X[0, 1]) >= -0.1, *extra(X)])[0]
 
 
 def solve(problem, solver="AUTO", **options):
