@@ -12,6 +12,7 @@ OTHER = "other"
 UNARY = (
     *("sum", "trace", "cumsum", "abs", "norm1", "norm_inf", "max", "min", "lambda_max", "huber"),
     *("sigma_max", "log_det", "tr_inv", "exp", "log", "log1p", "entr", "logistic", "log_sum_exp"),
+    *("xexp", "cummax", "von_neumann_entr"),
 )
 
 
@@ -20,6 +21,8 @@ def kind_of(expr: cp.Expression) -> str:
     if isinstance(expr, cp.Variable):
         return "variable"
     kind = _kinds().get(_defining_class(expr.__class__), OTHER)
+    if kind == "pnorm" and expr.p < 1:
+        return "concave_pnorm"
     return "norm2" if kind == "pnorm" and expr.p == 2 else kind
 
 
@@ -44,6 +47,7 @@ def _kinds() -> dict[type, str]:
     t = cp.Variable()
     x = cp.Variable(2)
     X = cp.Variable((2, 2))
+    symmetric = cp.Variable((2, 2), symmetric=True)
     eye = np.eye(2)
     z = cp.Variable(2, complex=True)
     examples = {
@@ -77,8 +81,13 @@ def _kinds() -> dict[type, str]:
         "matrix_frac": cp.matrix_frac(x, X),
         "kl_div": cp.kl_div(x, x),
         "rel_entr": cp.rel_entr(x, x),
+        "quantum_rel_entr": cp.quantum_rel_entr(symmetric, symmetric),
+        "geo_mean": cp.geo_mean(x),
+        "sum_largest": cp.sum_largest(x, 1),
+        "lambda_sum_largest": cp.lambda_sum_largest(X, 1),
+        "dotsort": cp.dotsort(x, [1, 2]),
     }
-    examples |= {name: getattr(cp, name)(X) for name in UNARY}
+    examples |= {name: getattr(cp, name)(symmetric) for name in UNARY}
     # Some supported versions of CVXPY lack these two.
     if hasattr(cp, "broadcast_to"):
         examples["broadcast_to"] = cp.broadcast_to(x, (2, 2))

@@ -1,19 +1,22 @@
-"""A constraint in the standard form g(x) = 0, or -g(x) in a self-dual cone."""
+"""A constraint in the standard form g(x) = 0, or -g(x) in a cone."""
 
-from typing import Literal
+from typing import Literal, TypeVar
 
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from cvxnear.verification import convex_sets
+from cvxnear.verification import convex_sets, curved_cones
 from cvxnear.verification.arrays import Array, Unit, dense, finite, hermitian, inner
 from cvxnear.verification.atoms import kind_of
 from cvxnear.verification.linear import unbroadcast
 from cvxnear.verification.rank_one_bounds import rank_one_bound
 from cvxnear.verification.tape import Node, Values
 
-ConeName = Literal["zero", "entrywise", "semidefinite", "second-order", "other"]
+Matrix = TypeVar("Matrix", Array, cp.Expression)
+ConeName = Literal[
+    "zero", "entrywise", "semidefinite", "second-order", "exponential", "power", "other"
+]
 # The cone of each class of constraint, and the sign with which its first argument enters g.
 CONES: dict[type, tuple[ConeName, int]] = {
     cp.constraints.Equality: ("zero", 1),
@@ -23,7 +26,12 @@ CONES: dict[type, tuple[ConeName, int]] = {
     cp.constraints.NonNeg: ("entrywise", -1),
     cp.constraints.PSD: ("semidefinite", -1),
     cp.constraints.SOC: ("second-order", -1),
+    cp.constraints.ExpCone: ("exponential", -1),
+    cp.constraints.PowCone3D: ("power", -1),
+    cp.constraints.PowConeND: ("power", -1),
 }
+CURVED = ("exponential", "power")  # unlike the others, these are not their own duals
+IN_COLUMNS = ("second-order", *CURVED)  # g is a matrix with one of these cones in each column
 
 
 class StandardConstraint:
@@ -38,7 +46,9 @@ class StandardConstraint:
         self.position = position  # in the problem's list of constraints
         self.sides = sides
         self.cone, self.sign = CONES.get(type(original), ("other", 1))
-        self.shape = sides[0].expr.shape if self.cone == "second-order" else original.shape
+        self.shape = sides[0].expr.shape if self.cone in IN_COLUMNS else original.shape
+        if self.cone == "power":
+            self.weights = _power_weights(original)
 
     def value(self, values: Values) -> Array:
         """g(x), from the values of the nodes at x. For a semidefinite cone, its Hermitian part."""
@@ -60,24 +70,35 @@ class StandardConstraint:
         """Raise a unit for each row to one by which the rows can be divided, keeping the cone.
 
         That is a matrix eeᵀ for a semidefinite cone, and one number for each second-order cone.
+        A curved cone can be projected on in any positive units, if x and y share one in exp(x / y).
         """
         if self.cone == "semidefinite":
             return rank_one_bound(unit)
-        return unit.max(axis=0) if self.cone == "second-order" else unit
+        if self.cone not in CURVED:
+            return unit.max(axis=0) if self.cone == "second-order" else unit
+        if self.cone == "exponential":
+            unit = np.maximum(unit, unit[[1, 0, 2]])
+        return np.where(unit > 0, unit, np.where(unit.any(axis=0), unit.max(axis=0), 1))
 
-    def negative_part(self, a: Array) -> Array:
-        """`a` minus its projection on the dual cone. For an equality that is zero."""
+    def negative_part(self, a: Array, scale: Unit) -> Array:
+        """`a` minus its projection on scale ∘ the dual cone. For an equality that is zero.
+
+        `scale` comes from `cone_preserving`, so it changes only a curved cone.
+        """
         if self.cone == "semidefinite":
             return convex_sets.negative_part(a)
         if self.cone == "second-order":
             return convex_sets.second_order_negative_part(a)
+        if self.cone in CURVED:  # by Moreau's decomposition
+            return -self._project_on_curved_cone(-a, scale)
         return np.minimum(a.real, 0) if self.cone == "entrywise" else np.zeros(self.shape)
 
-    def outside_dual_cone(self, a: Array) -> Unit:
-        """The part of `a` outside the dual cone; for a semidefinite cone, its largest entry."""
-        if self.cone == "semidefinite":
-            return convex_sets.indefiniteness(a)
-        return self.negative_part(a)
+    def _project_on_curved_cone(self, a: Array, unit: Unit) -> Array:
+        """The projection of `a` on the constraint's cone, with each row divided by its unit."""
+        unit = np.where(np.greater(unit, 0), unit, np.ones(self.shape))
+        if self.cone == "exponential":
+            return curved_cones.project_on_exponential_cones(a, unit)
+        return curved_cones.project_on_power_cones(a, unit, self.weights)
 
     def violation(self, values: Values, unit: Unit) -> Array:
         """By how much the point in `values` violates the constraint, as a multiple of `unit`."""
@@ -85,8 +106,11 @@ class StandardConstraint:
             copy = self.original.copy([cp.Constant(values[side]) for side in self.sides])
             return np.abs(copy.residual) / unit
         slack = -self.value(values) / unit
-        # Every cone here but the zero cone is its own dual.
-        return np.abs(slack if self.cone == "zero" else self.outside_dual_cone(slack))
+        if self.cone == "semidefinite":
+            return np.array(convex_sets.indefiniteness(slack))
+        if self.cone in CURVED:
+            return np.abs(slack - self._project_on_curved_cone(slack, unit))
+        return np.abs(slack if self.cone == "zero" else self.negative_part(slack, unit))
 
     def dual(self) -> Array | None:
         """The dual now in the constraint, shaped as g. None if it has none; NaN if misshapen."""
@@ -133,26 +157,42 @@ def absolute_seeds(weights: Duals) -> list[tuple[Node, Array]]:
 
 
 def sides_of(constraint: cp.Constraint) -> list[cp.Expression]:
-    """The constraint's arguments. Second-order cones become the columns (t, x) of one matrix."""
-    if type(constraint) is not cp.constraints.SOC:
+    """The constraint's arguments. Those of a list of cones become the columns of one matrix."""
+    if not _is_in_columns(constraint):
         return constraint.args
-    t, x = constraint.args
-    columns = x.T if constraint.axis == 1 else x
-    return [cp.vstack([cp.reshape(a, (a.size // t.size, t.size), order="F") for a in (t, columns)])]
+    count = constraint.num_cones()
+    parts = (_along_columns(constraint, arg) for arg in constraint.args)
+    return [cp.vstack([cp.reshape(a, (a.size // count, count), order="F") for a in parts])]
 
 
 def dual_of(constraint: cp.Constraint) -> Array | None:
-    """The dual now in a CVXPY constraint, or None. Second-order cones become columns (t, x)."""
-    parts = [variable.value for variable in constraint.dual_variables]
-    if any(part is None for part in parts):
+    """The dual now in a CVXPY constraint, or None. It is laid out as `sides_of` is."""
+    values = [variable.value for variable in constraint.dual_variables]
+    if any(value is None for value in values):
         return None
-    if type(constraint) is not cp.constraints.SOC:
-        return dense(parts[0])
-    t, x = map(dense, parts)
-    if not t.size or x.size % t.size:  # misshapen
+    parts = [dense(value) for value in values]
+    if not _is_in_columns(constraint):
+        return parts[0]
+    count = constraint.num_cones()
+    if any(part.size % count for part in parts):  # misshapen
         return np.array(np.nan)
-    columns = x.T if constraint.axis == 1 else x
-    return np.vstack([t.ravel(), columns.reshape(-1, t.size, order="F")])
+    return np.vstack([_along_columns(constraint, a).reshape(-1, count, order="F") for a in parts])
+
+
+def _is_in_columns(constraint: cp.Constraint) -> bool:
+    return type(constraint) in CONES and CONES[type(constraint)][0] in IN_COLUMNS
+
+
+def _along_columns(constraint: cp.Constraint, part: Matrix) -> Matrix:
+    """An argument or a dual of a constraint, transposed if it has one cone in each row."""
+    return part.T if getattr(constraint, "axis", 0) == 1 else part
+
+
+def _power_weights(constraint: cp.Constraint) -> Array:
+    """The exponents of a constraint's power cones, with one cone in each column."""
+    alpha = dense(constraint.alpha.value)
+    weights = _along_columns(constraint, alpha).reshape(-1, constraint.num_cones(), order="F")
+    return np.vstack([weights, 1 - weights]) if len(constraint.args) == 3 else weights
 
 
 def eigenvalue_limit_as_cone(constraint: cp.Constraint) -> cp.Constraint | None:

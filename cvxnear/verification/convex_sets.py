@@ -16,9 +16,20 @@ from cvxnear.verification.arrays import (
     transposed,
 )
 
+BISECTIONS = 80  # each halves the bracket, so these reach rounding from a wide one
 BALL_STEPS = 50  # of Newton's method for a projection on a ball; it seldom takes ten
 # Eigenvalues below this share of the largest have lost three digits, and are computed again.
 RECOMPUTE_BELOW = 1e-3
+
+
+def bisect(is_above_root: Callable[[Array], Array], low: Array, high: Array) -> Array:
+    """In each entry, the point of [low, high] at which `is_above_root` turns from false to true."""
+    for _ in range(BISECTIONS):
+        middle = (low + high) / 2
+        is_above = is_above_root(middle)
+        low = np.where(is_above, low, middle)
+        high = np.where(is_above, middle, high)
+    return (low + high) / 2
 
 
 def eigenpairs(a: Array) -> tuple[Array, Array]:

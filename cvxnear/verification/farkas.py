@@ -27,8 +27,10 @@ from cvxnear.verification.arrays import (
     ratio,
     transposed,
 )
+from cvxnear.verification.atom_domains import MARGIN
 from cvxnear.verification.checks import Check, Unsupported
 from cvxnear.verification.conditions import (
+    IN_COLUMNS,
     Duals,
     StandardConstraint,
     absolute_seeds,
@@ -74,7 +76,7 @@ def check_certificate(problem: RecordedProblem, duals: Duals, tol: float) -> lis
     for constraint, dual in duals.items():
         scale = units.of_rows(constraint, values) / units.cost
         scale = np.where(scale > 0, scale, 1 / units.cost)
-        outside = constraint.negative_part(dual * scale)
+        outside = constraint.negative_part(dual * scale, scale)
         residuals.append((constraint, outside))
         projected[constraint] = dual - outside / scale
     projected = clip_negative(projected)
@@ -141,12 +143,12 @@ def _holds_far_away(problem: RecordedProblem, values: Values, units: Units, dual
 def _without_noise(constraint: StandardConstraint, dual: Array, scale: Unit, level: float) -> Array:
     """The dual with zeros where |dual| · scale is below `level`, in a way that keeps its cone.
 
-    A semidefinite dual loses whole rows and columns, and a second-order one whole cones.
+    A semidefinite dual loses whole rows and columns, and a list of cones loses whole cones.
     """
     is_kept = np.abs(dual) * scale >= level
     if constraint.cone == "semidefinite":
         return dual * outer(diagonal(is_kept))
-    return dual * (is_kept[0] if constraint.cone == "second-order" else is_kept)
+    return dual * (is_kept.any(axis=0) if constraint.cone in IN_COLUMNS else is_kept)
 
 
 def _far_size(size: Unit, coefficients: Array) -> Unit:
@@ -178,12 +180,19 @@ def _prove_infeasible(
     one_step_decides = is_affine and not has_bounds
     subgradients: dict[tuple[Node, ...], Array] = {}  # each round starts from the last one's
     residual = np.inf
+    if not _is_inside_domains(problem, values):
+        values = problem.tape.forward(typical_point(problem, units.size))
     accepted = values  # where the last accepted step ended
     h_accepted = np.inf
     since_restart = 0
     steps_spent = 0
     while True:
         lagrangian = Lagrangian(problem, values, units, duals, objective_weight=0.0)
+        if not (lagrangian.has_gradient and _is_inside_domains(problem, values)):
+            if values is accepted:
+                raise Unsupported("the search for a proof found no point to start from")
+            values = accepted  # the momentum has left an atom's domain
+            continue
         for term in lagrangian.terms:
             term.u = subgradients.get(term.args, term.u)
         step = lagrangian.search(0, STEPS_PER_ROUND)
@@ -194,7 +203,7 @@ def _prove_infeasible(
         if margin > rounding:
             residual = min(residual, slope / margin)
         end = problem.tape.forward(step.point)
-        h_end = weighted_constraints(duals, end)
+        h_end = weighted_constraints(duals, end) if _is_inside_domains(problem, end) else np.inf
         is_refuted = h_end <= rounding and _within_bounds(problem, end, units)
         if residual <= 1 / RADIUS or one_step_decides or is_refuted or h_start == -np.inf:
             note = f"feasible points within {RADIUS} times the data's size are not excluded"
@@ -208,8 +217,6 @@ def _prove_infeasible(
         subgradient_error = sum(term.fenchel_gap(term.u, end) for term in lagrangian.terms)
         if not h_end - subgradient_error <= h_predicted + rounding:
             units = units.with_gradient_times(BACKTRACK)
-            if not np.isfinite(h_start):  # the momentum has left an atom's domain
-                values = accepted
             continue
         if lagrangian.ran_out_of_steps and h_end > h_start:
             continue  # with the search for subgradients, from the same point
@@ -222,6 +229,17 @@ def _prove_infeasible(
         units = units.with_gradient_times(LENGTHEN)
         accepted = end
         h_accepted = h_end
+
+
+def _is_inside_domains(problem: RecordedProblem, values: Values) -> bool:
+    """Whether every atom's arguments are inside its domain, by more than rounding."""
+    for node in problem.tape.nonlinear:
+        for edge in node.edges:
+            z = node.args[edge.position]
+            clearance = np.min(edge.clearance(values[z], np.abs(values[z])))
+            if z.expr.is_concave() and not clearance > MARGIN:
+                return False
+    return True
 
 
 def _within_bounds(problem: RecordedProblem, values: Values, units: Units) -> bool:

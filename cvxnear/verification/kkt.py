@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from cvxnear.expressions.kinds import title
 from cvxnear.verification import cone_as_domain, log_det_checks, refitting
 from cvxnear.verification.arrays import (
     ROUNDING_ERROR,
@@ -16,11 +17,14 @@ from cvxnear.verification.arrays import (
     largest,
     ratio,
 )
-from cvxnear.verification.checks import Check, all_passed
+from cvxnear.verification.checks import Check, Unsupported, all_passed
 from cvxnear.verification.conditions import Duals, StandardConstraint, clip_negative
+from cvxnear.verification.convex_sets import indefiniteness
 from cvxnear.verification.entry_sizes import entry_sizes
+from cvxnear.verification.nonlinear import NONSMOOTH, SYMMETRIC
 from cvxnear.verification.rank_one_bounds import rank_one_bound
 from cvxnear.verification.recorded_problem import RecordedProblem
+from cvxnear.verification.scopes import OUTERMOST, Scope
 from cvxnear.verification.stationarity import Lagrangian, ProjectedStep
 from cvxnear.verification.tape import Values
 from cvxnear.verification.units import Units, choose_units, has_spectral_term
@@ -32,6 +36,7 @@ PROJECTION_ERROR = 1e-13  # of a projection on a cone, relative to the largest e
 # No check passes a residual of more than this many tolerances in an entry's own units. At the
 # default tolerance that keeps a correlation within 1e-4.
 MAX_TOLERANCES = 20
+TRIAL_STEPS = 300  # of a search that leaves some kinks out, before one that covers them all
 
 Residual = tuple[StandardConstraint | str, Unit]  # where it is, and its entries
 
@@ -64,7 +69,7 @@ class KktPoint:
     tol: float
 
     def feasibility(self) -> Check:
-        """Check the variables' attributes, the symmetry that lambda_max needs, and constraints."""
+        """Check the variables' attributes, the domains of the atoms, and the constraints."""
         residuals: list[Residual] = []
         for variable, domain in self.problem.domains.items():
             x = self.values[variable]
@@ -74,11 +79,15 @@ class KktPoint:
                 violation = max(violation, largest((x - discrete.project(x)) / size))
             residuals.append((f"attributes of {variable.expr.name()}", violation))
         for node in self.problem.tape.nonlinear:
-            if node.kind == "lambda_max":
-                matrix = node.args[0]
+            if node.kind in SYMMETRIC and (matrix := node.args[-1]).varies:
                 skew = self.values[matrix] - hermitian(self.values[matrix])
                 unit = rank_one_bound(self.units.node_size[matrix])
-                residuals.append(("symmetry in lambda_max", skew / unit))
+                residuals.append((f"symmetry in {title(node.expr)}", skew / unit))
+            for edge in node.edges:
+                if edge.is_attainable:
+                    z = node.args[edge.position]
+                    clearance = edge.clearance(self.values[z], self.units.node_size[z])
+                    residuals.append((f"domain of {title(node.expr)}", np.minimum(clearance, 0)))
         for constraint in self.problem.constraints + self.problem.implied:
             unit = np.maximum(self.units.of_rows(constraint, self.values), np.finfo(float).tiny)
             residuals.append((constraint, constraint.violation(self.values, unit)))
@@ -154,12 +163,12 @@ class KktPoint:
         multiplier_size = _multiplier_size(duals, units)
         limit = self._limit(multiplier_size)
         scales = {
-            constraint: constraint.cone_preserving(constraint.sum_of_sides(units.dual_scale))
+            constraint: units.of_duals(constraint, self.values)
             for constraint in duals
             if constraint.cone != "zero"
         }
         infeasibility = (
-            (constraint, _dual_infeasibility(constraint, duals[constraint] * scale))
+            (constraint, _dual_infeasibility(constraint, duals[constraint], scale))
             for constraint, scale in scales.items()
         )
         complementarity = (
@@ -200,7 +209,7 @@ class KktPoint:
         # subtract two large numbers where y is far larger than s.
         balance = np.sqrt(unit) * np.sqrt(dual_scale)
         slack = ratio(slack, balance)
-        minimum = slack + constraint.negative_part(dual * balance - slack)
+        minimum = slack + constraint.negative_part(dual * balance - slack, balance)
         return ratio(minimum * balance, unit)
 
     def _refute_by_exact_fit(self) -> Check | None:
@@ -227,17 +236,26 @@ class KktPoint:
     def _stationarity(self, duals: Duals, units: Units, limit: float, goal: float) -> list[Check]:
         """Check stationarity and the gap.
 
-        Of two nested nonsmooth atoms, the search for subgradients covers only the inner. If that
-        is inconclusive, it is repeated for the outer.
+        The first searches use rules alone, which are fast: for the inner of two nested nonsmooth
+        atoms, and then for the outer. If they are inconclusive for want of a rule, the last one
+        takes proximal steps.
         """
         innermost = Lagrangian(self.problem, self.values, units, duals, 1.0)
         checks = self._search_and_check(innermost, duals, limit, goal)
-        if checks[0].passed is None and innermost.unsearched_names:
-            outermost = Lagrangian(self.problem, self.values, units, duals, 1.0, outermost=True)
+        if checks[0].passed is not None or not innermost.unsearched:
+            return checks
+        if any(node.kind in NONSMOOTH for node in innermost.unsearched):
+            outermost = Lagrangian(self.problem, self.values, units, duals, 1.0, OUTERMOST)
+            if outermost.unsearched:  # then it is likely to be in vain
+                outermost.max_steps = TRIAL_STEPS
             retried = self._search_and_check(outermost, duals, limit, goal)
             if retried[0].passed:
                 return retried
-        return checks
+        try:
+            complete = Lagrangian(self.problem, self.values, units, duals, 1.0, Scope("all", goal))
+            return self._search_and_check(complete, duals, limit, goal)
+        except Unsupported as reason:
+            return [check.undecided(str(reason)) for check in checks]
 
     def _search_and_check(
         self, lagrangian: Lagrangian, duals: Duals, limit: float, goal: float
@@ -246,6 +264,9 @@ class KktPoint:
 
         If stationarity fails for a reason that need not be the point's fault, both are undecided.
         """
+        if not lagrangian.has_gradient:
+            note = "an atom has no gradient here"
+            return [Check(name, None, note=note) for name in ("stationarity", "gap")]
         guess = self.problem.cone_multiplier()
         if guess is not None:
             lagrangian.warm_start(guess, goal / 2)
@@ -263,8 +284,8 @@ class KktPoint:
         checks = [stationarity, Check.measured("gap", gap, self.tol)]
         if stationarity.passed:
             return checks
-        if lagrangian.unsearched_names:
-            note = f"only one subgradient of {lagrangian.unsearched_names[0]} was tried"
+        if lagrangian.unsearched:
+            note = f"only one subgradient of {title(lagrangian.unsearched[0].expr)} was tried"
         elif lagrangian.ran_out_of_steps:
             note = f"the search for subgradients ran out of its {lagrangian.max_steps} steps"
         elif lagrangian.has_minimum_within(step, STIFF_SHARE * self.tol):
@@ -297,11 +318,12 @@ def _multiplier_size(duals: Duals, units: Units) -> float:
     return max(sizes, default=0.0)
 
 
-def _dual_infeasibility(constraint: StandardConstraint, scaled_dual: Array) -> Unit:
-    """The part of a dimensionless dual that is outside its cone.
+def _dual_infeasibility(constraint: StandardConstraint, dual: Array, scale: Unit) -> Unit:
+    """The part of the dimensionless dual · scale that is outside its cone.
 
     A semidefinite dual with entries above one is measured relative to those.
     """
-    if constraint.cone == "semidefinite":
-        scaled_dual = scaled_dual / rank_one_bound(np.maximum(np.abs(scaled_dual), 1))
-    return constraint.outside_dual_cone(scaled_dual)
+    scaled = dual * scale
+    if constraint.cone != "semidefinite":
+        return constraint.negative_part(scaled, scale)
+    return indefiniteness(scaled / rank_one_bound(np.maximum(np.abs(scaled), 1)))

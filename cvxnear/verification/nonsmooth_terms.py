@@ -15,6 +15,7 @@ from cvxnear.verification.arrays import (
     inner,
     largest,
     ratio,
+    transposed,
 )
 from cvxnear.verification.domain import Domain
 from cvxnear.verification.linear import evaluate, unbroadcast
@@ -32,6 +33,10 @@ class NonsmoothTerm:
     step_length: Unit  # the unit of u over the unit of z
     dual_scale: Unit  # one over the unit of u
     u: Array
+
+    def step_error(self) -> float:
+        """How far the last ascent step may have been off, in the units of u. A rule is exact."""
+        return 0.0
 
     def argument(self, values: Values) -> Array:
         """z at `values`. Several arguments are stacked along a new first axis."""
@@ -91,6 +96,21 @@ def _ascent_units(node: Node, z: Array, units: Units) -> tuple[Array, Unit]:
     can_move = z_size > ROUNDING_ERROR * np.abs(z) if np.ndim(z_size) else z_size > 0
     shortest = np.min(length, where=can_move, initial=largest(length) or 1.0)
     return np.where(can_move, length, shortest), dual_scale
+
+
+def symmetry_term(matrix: Node, units: Units) -> NonsmoothTerm:
+    """The constraint that a matrix is Hermitian as a term, with its multiplier u set to zero."""
+
+    def ascend(u: Array, z: Array, length: Unit) -> Array:
+        return u + length * (z - hermitian(z))
+
+    def fenchel_gap(u: Array, at: Values) -> float:
+        return -inner(u, at[matrix])
+
+    dual_scale = units.dual_scale[matrix] + transposed(units.dual_scale[matrix])
+    size = units.node_size[matrix] + transposed(units.node_size[matrix])
+    u = np.zeros(matrix.expr.shape)
+    return NonsmoothTerm((matrix,), ascend, fenchel_gap, ratio(1, size * dual_scale), dual_scale, u)
 
 
 def bounds_term(variable: Node, domain: Domain, units: Units) -> NonsmoothTerm:

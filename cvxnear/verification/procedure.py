@@ -24,7 +24,8 @@ from cvxnear.verification.log_det_checks import NO_LINEAR_PROOF
 from cvxnear.verification.recorded_problem import RecordedProblem
 from cvxnear.verification.reference import Reference, double_complex_duals, solve_copy
 from cvxnear.verification.tape import Values
-from cvxnear.verification.units import Units, choose_units
+from cvxnear.verification.units import Units, choose_units, evaluate_inside_domains
+from cvxnear.verification.zero_variables import without_noise
 
 AUTOMATIC = "auto"
 DEFAULT_TOL = 3e-6  # well above the solvers' default eps, since the two measure in other units
@@ -154,7 +155,7 @@ def _verify_point(problem: RecordedProblem, cross_check: CrossCheck, tol: float)
         raise Unsupported("a variable has no value; solve the problem first")
     if not all(np.isfinite(x).all() for x in point.values()):
         return _infeasible_point(problem, "a variable is NaN or infinite")
-    values = problem.tape.forward(point)
+    values = evaluate_inside_domains(problem, point)
     if not np.isfinite(problem.cost(values)):
         return _infeasible_point(problem, "the objective is not finite here")
     answer = kkt.KktPoint(problem, values, choose_units(problem, values), tol)
@@ -169,6 +170,11 @@ def _verify_point(problem: RecordedProblem, cross_check: CrossCheck, tol: float)
             checks = retried
             duals = doubled
             notes.append("This CVXPY halves the duals of complex cones; they were doubled.")
+    cleaned = None if all_passed(checks) else without_noise(answer)
+    if cleaned and all_passed(retried := _kkt_checks(cleaned, duals)):
+        checks = retried
+        answer = cleaned
+        notes.append("Variables that are zero but for noise were checked as zeros.")
     if any_failed(checks) and _fails_only_by_rounding(answer, duals):
         checks = failures_as_undecided(
             checks, "only a variance that is zero to rounding is in error"
@@ -176,7 +182,7 @@ def _verify_point(problem: RecordedProblem, cross_check: CrossCheck, tol: float)
     proved = all_passed(checks)
 
     try:
-        reference = cross_check.solve(problem, values, answer.units)
+        reference = cross_check.solve(problem, answer.values, answer.units)
         compared = comparison.compare_point(answer, duals, reference, proved)
     except Unsupported as reason:
         compared = Check(comparison.NAME, None, note=str(reason))

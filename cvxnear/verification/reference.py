@@ -11,12 +11,12 @@ import scipy.sparse as sp
 
 from cvxnear.runtime.interrupts import KEEP_CTRL_C
 from cvxnear.runtime.streams import without_panic_reports
-from cvxnear.verification import nonlinear
-from cvxnear.verification.arrays import NOISE_LEVELS, Array, Unit, dense, finite, largest, value_of
+from cvxnear.verification.arrays import NOISE_LEVELS, Array, Unit, finite, largest, value_of
 from cvxnear.verification.checks import Unsupported
-from cvxnear.verification.conditions import Duals, StandardConstraint, dual_of
+from cvxnear.verification.conditions import CURVED, Duals, StandardConstraint, dual_of
 from cvxnear.verification.domain import is_set
 from cvxnear.verification.recorded_problem import RecordedProblem
+from cvxnear.verification.rescaling import BACKEND, rescaled_atom
 from cvxnear.verification.tape import Node, Values
 from cvxnear.verification.units import Units
 
@@ -27,7 +27,6 @@ SETTINGS = {
 }
 SCS_INTERRUPTED = -5  # its status after Ctrl-C
 PROOF_ERROR = 1e-2  # of a row's own terms; a proof that only nearly holds misses some row entirely
-BACKEND = cp.SCIPY_CANON_BACKEND  # the default, in C++, kills the process on some spellings
 
 
 @dataclass
@@ -63,7 +62,7 @@ def solve_copy(
                     status = cp.INFEASIBLE
                 elif feasibility_status != cp.OPTIMAL:
                     status = cp.UNBOUNDED_INACCURATE
-        except (cp.SolverError, cp.DCPError, ValueError, RuntimeError) as error:
+        except (cp.SolverError, cp.DCPError, ValueError, RuntimeError, TypeError) as error:
             reason = str(error).strip().partition("\n")[0]
             raise Unsupported(f"{solver} gave no answer: {reason}") from error
     return Reference(solver, status, copy.point(), copy.duals())
@@ -169,29 +168,13 @@ class ScaledCopy:
         self.problem = cp.Problem(cp.Minimize(cost), constraints + self._bound_constraints())
 
     def _copy_node(self, node: Node) -> cp.Expression:
-        """An expression equal to the node, in the scaled variables and its arguments' copies.
-
-        A homogeneous atom f(z) of degree p becomes unitᵖ · f(z / unit). The variables that CVXPY
-        adds for it are then of about size 1 too.
-        """
+        """An expression equal to the node, in the scaled variables and its arguments' copies."""
         if node.kind == "variable":
             return cp.multiply(self.units.size[node], self.variables[node])
         if not node.varies:
             return cp.Constant(finite(self.values[node]))
-        atom = node.expr
         args = [self.expressions[arg] for arg in node.args]
-        if node.is_affine:
-            return atom.copy(args)
-        unit = max(largest(self.units.node_size[arg]) for arg in node.args if arg.varies) or 1.0
-        if node.kind in nonlinear.NONSMOOTH:
-            return unit * atom.copy([arg / unit for arg in args])
-        if node.kind == "huber":
-            return unit**2 * cp.huber(args[0] / unit, dense(atom.M.value).item() / unit)
-        if node.kind == "power":
-            return unit ** float(atom.p.value) * atom.copy([args[0] / unit])
-        if node.kind in ("quad_over_lin", "quad_form") and not node.args[1].varies:
-            return unit**2 * atom.copy([args[0] / unit, args[1]])
-        return atom.copy(args)
+        return rescaled_atom(node, args, self.units.node_size)
 
     def _copy_constraint(
         self, constraint: StandardConstraint
@@ -205,6 +188,8 @@ class ScaledCopy:
             return constraint.original.copy(sides), 1.0, np.array(True)
         unit = self.units.of_rows(constraint, self.values)
         unit = np.where(unit > 0, unit, 1.0)
+        if constraint.cone in CURVED:  # only one number for each cone keeps its form
+            unit = unit.max(axis=0)
         unscaled = sides[0] - sides[1] if len(sides) == 2 else constraint.sign * sides[0]
         g = cp.multiply(np.ones(constraint.shape) / unit, unscaled)
         is_kept = np.asarray(constraint.value(self.values).real > -np.inf)
@@ -216,6 +201,8 @@ class ScaledCopy:
                 return None
             cones = cp.SOC(-g[0, columns], -g[1:, columns])
             return cones, unit, np.broadcast_to(is_kept[0], constraint.shape)
+        if constraint.cone in CURVED:
+            return _curved_cones(constraint, -g), unit, is_kept
         return (g == 0 if constraint.cone == "zero" else g << 0), unit, is_kept
 
     def _bound_constraints(self) -> list[cp.Constraint]:
@@ -256,6 +243,15 @@ class ScaledCopy:
                 dual[is_kept] = scaled.ravel()
                 duals[constraint] = dual * self.units.cost / unit
         return double_complex_duals(duals) or duals
+
+
+def _curved_cones(constraint: StandardConstraint, columns: cp.Expression) -> cp.Constraint:
+    """The constraint that each column is in the cone that it has in this constraint."""
+    if constraint.cone == "exponential":
+        return cp.ExpCone(columns[0], columns[1], columns[2])
+    if constraint.weights.shape == (2, 1):  # CVXPY 1.6 takes a lone such cone only as scalars
+        return cp.PowCone3D(columns[0, 0], columns[1, 0], columns[2, 0], constraint.weights[0, 0])
+    return cp.PowConeND(columns[:-1], columns[-1], constraint.weights)
 
 
 def _without_bounds(variable: cp.Variable) -> cp.Variable:

@@ -17,9 +17,8 @@ import numpy as np
 
 from cvxnear.verification.arrays import Array, finite, inner, largest, ratio
 from cvxnear.verification.conditions import Duals, seeds_of
-from cvxnear.verification.nonlinear import NONSMOOTH, SMOOTH
-from cvxnear.verification.nonsmooth_terms import atom_term, bounds_term
 from cvxnear.verification.recorded_problem import RecordedProblem
+from cvxnear.verification.scopes import INNERMOST, Scope, has_kink, left_out
 from cvxnear.verification.tape import Tape, Values
 from cvxnear.verification.units import Units
 
@@ -51,8 +50,7 @@ class ProjectedStep:
 class Lagrangian:
     """objective_weight · f + Σ ⟨dual, g⟩ near the point x in `values`, and its subgradients.
 
-    The search covers the nonsmooth atoms whose arguments are affine or, with `outermost`, those
-    that are inside no other. Each of the rest keeps one fixed subgradient.
+    The search covers the atoms in `scope`. Each of the rest keeps one fixed subgradient.
     """
 
     def __init__(
@@ -62,7 +60,7 @@ class Lagrangian:
         units: Units,
         duals: Duals,
         objective_weight: float,
-        outermost: bool = False,
+        scope: Scope = INNERMOST,
     ) -> None:
         self.domains = problem.domains
         self.problem_tape = problem.tape
@@ -71,33 +69,19 @@ class Lagrangian:
         objective_seed = np.asarray(objective_weight * problem.sense)
         self.seeds = [(problem.objective, objective_seed), *seeds_of(duals)]
 
-        nonsmooth = [node for node in problem.tape.atoms if node.kind in NONSMOOTH]
-        self.searched = {
-            node for node in nonsmooth if outermost or all(arg.is_affine for arg in node.args)
-        }
+        self.searched = scope.atoms(problem.tape, values)
         derivatives = problem.tape.backward(values, self.seeds, stop=self.searched)
         self.smooth_gradient = derivatives.gradient
-
-        # Even with zero weight, lambda_max has a multiplier for the symmetry of its argument.
-        weights = {
-            node: np.zeros(node.expr.shape) for node in nonsmooth if node.kind == "lambda_max"
-        }
-        weights |= derivatives.weights
-        self.terms = [
-            atom_term(node, weight, values, units)
-            for node, weight in weights.items()
-            if node in self.searched
-        ]
-        for variable, domain in self.domains.items():
-            if domain.cone_sign and domain.is_bounded:
-                self.terms.append(bounds_term(variable, domain, units))
+        self.terms = scope.terms(problem, values, units, self.searched, derivatives.weights)
         self.argument_tape = Tape(arg for term in self.terms for arg in term.args)
-
         # These atoms get one subgradient of possibly many, which can prove but not disprove.
-        fixed = (derivatives.weights.keys() - self.searched) | self.argument_tape.nonlinear
-        self.unsearched_names = sorted(
-            type(node.expr).__name__ for node in fixed if node.kind not in SMOOTH
-        )
+        self.unsearched = left_out(problem.tape, values, self.searched, derivatives.weights)
+        self.unsearched += [node for node in self.argument_tape.nonlinear if has_kink(node, values)]
+        self.has_gradient = not derivatives.without_slope
+        if self.argument_tape.nonlinear:
+            ones = [(arg, np.ones(arg.expr.shape)) for term in self.terms for arg in term.args]
+            self.has_gradient &= not self.argument_tape.backward(values, ones).without_slope
+
         visited = [*self.argument_tape.nodes, *self.domains]
         work_per_step = sum(NODE_WORK + node.expr.size for node in visited)
         self.max_steps = int(np.clip(SEARCH_WORK / (work_per_step + 1), MIN_STEPS, MAX_STEPS))
@@ -260,6 +244,7 @@ class Lagrangian:
         point, gradient = self._descend(subgradients, cone_multipliers)
         x_move = self.units.distance(self.values, point)
         u_move = self._distance(subgradients, self._ascend(subgradients, self.values))
+        u_move += max((term.step_error() for term in self.terms), default=0.0)
         pairs = zip(self.terms, subgradients, strict=True)
         gap = sum(term.fenchel_gap(u, self.values) for term, u in pairs)
         return ProjectedStep(point, gradient, max(x_move, u_move), gap)

@@ -14,7 +14,8 @@ import numpy as np
 from cvxnear.expressions.kinds import has_unknown_data
 from cvxnear.expressions.trees import post_order
 from cvxnear.verification import linear, nonlinear
-from cvxnear.verification.arrays import Array, Unit, value_of
+from cvxnear.verification.arrays import Array, Unit, largest, value_of
+from cvxnear.verification.atom_domains import Edge, edges_of
 from cvxnear.verification.atoms import kind_of, opaque_classes
 from cvxnear.verification.checks import Unsupported
 
@@ -35,6 +36,14 @@ class Node:
     varies: bool  # whether it depends on a variable
     is_affine: bool  # in the variables
     constant: Array | None = None  # the value of a constant or a parameter
+    edges: tuple[Edge, ...] = ()  # of an atom's domain
+
+    def arguments(self, values: Values) -> list[Array]:
+        """The values of the arguments, moved inside the atom's domain."""
+        args = [values[arg] for arg in self.args]
+        for edge in self.edges:
+            args[edge.position] = edge.moved_inside(args[edge.position])
+        return args
 
 
 @dataclass
@@ -44,6 +53,7 @@ class ReversePass:
     gradient: Values  # in each variable
     largest_term: Values  # of those that were added up in each entry of that gradient
     weights: Values  # the derivative in each nonlinear node that the pass reached
+    without_slope: list[Node]  # those of them whose own derivative is unknown in some entry
 
 
 def require_known_data(item: object) -> None:
@@ -86,13 +96,15 @@ def _new_node(expr: cp.Expression, nodes: dict[int, Node]) -> Node:
         node.constant = value_of(expr)
         if node.constant is None:
             raise Unsupported(f"the parameter {expr.name()} has no value")
+    if not is_affine:
+        node.edges = edges_of(expr, kind, [arg.varies for arg in args])
     return node
 
 
 def _as_infinity_norm(maximum: Node) -> Node:
     """Rewrite max(abs(z)) as norm_inf(z), and return any other maximum as it is.
 
-    The search for subgradients covers only one of two nested nonsmooth atoms.
+    Its subgradients can then be searched by a rule, which is faster than a conic program.
     """
     expr = maximum.expr
     if not maximum.varies or isinstance(expr.axis, tuple):
@@ -126,19 +138,30 @@ def _is_linear(expr: cp.Expression, kind: str) -> bool:
 
 
 class Tape:
-    """The nodes beneath some roots, in an order that has each after its arguments."""
+    """The nodes beneath some roots, in an order that has each after its arguments.
 
-    def __init__(self, roots: Iterable[Node]) -> None:
+    With `down_to_affine`, it ends at the affine arguments of the other nodes, and reverse passes
+    treat those as its variables.
+    """
+
+    def __init__(self, roots: Iterable[Node], down_to_affine: bool = False) -> None:
         self.nodes: list[Node] = list(post_order(roots))
         self.variables = [node for node in self.nodes if node.kind == "variable"]
         self.atoms = [node for node in self.nodes if node.varies and node.args]
+        if down_to_affine:
+            self.atoms = [node for node in self.atoms if not node.is_affine]
+            args = {arg for node in self.atoms for arg in node.args}
+            self.nodes = [node for node in self.nodes if node in args or not node.is_affine]
+            self.variables = [node for node in self.nodes if node.varies and node.is_affine]
         self.nonlinear = {node for node in self.atoms if not _is_linear(node.expr, node.kind)}
 
     def forward(self, point: Values) -> Values:
         """The value of every node, from the values of the variables in `point`."""
         values = dict(point)
         for node in self.nodes:
-            if node.args:
+            if node.edges:
+                values[node] = nonlinear.evaluate(node.expr, node.kind, node.arguments(values))
+            elif node.args:
                 args = [values[arg] for arg in node.args]
                 values[node] = linear.evaluate(node.expr, node.kind, args)
             elif node.constant is not None:
@@ -152,7 +175,8 @@ class Tape:
 
         The contributions to an entry are combined in the 1-norm (the worst case) or the 2-norm
         (the typical one). Nodes that depend on none of these variables are left out. With
-        `local`, a norm or a maximum passes errors on by its slope at `values`, not its steepest.
+        `local`, a norm or a maximum passes errors on by its slope at `values`, not its steepest,
+        and an atom near the edge of its domain only as far as its slope holds.
         """
         errors = {
             variable: np.broadcast_to(size, variable.expr.shape) for variable, size in sizes.items()
@@ -161,7 +185,10 @@ class Tape:
             inputs = [errors.get(arg) for arg in node.args]
             if all(error is None for error in inputs):
                 continue
-            args = [values[arg] for arg in node.args]
+            args = node.arguments(values)
+            for edge in node.edges if local else ():
+                if (error := inputs[edge.position]) is not None:
+                    inputs[edge.position] = error * edge.linear_share(args[edge.position], error)
             if node in self.nonlinear:
                 errors[node] = nonlinear.propagate(node.expr, node.kind, args, inputs, norm, local)
             else:
@@ -178,13 +205,16 @@ class Tape:
         seeds: Iterable[tuple[Node, Unit]],
         stop: Iterable[Node] = (),
         adjoint: Callable[..., Array] = linear.adjoint,
+        unknown_slope: float = 0.0,
     ) -> ReversePass:
         """Differentiate Σ ⟨seed, node⟩ at `values`, holding the `stop` nodes constant.
 
         `adjoint` is the rule for linear atoms. A nonsmooth atom gives one of its subgradients.
+        Where a nonlinear atom has no finite slope, `unknown_slope` stands in for it.
         """
         derivatives: Values = {}  # in the nodes that have not yet passed theirs on
         weights: Values = {}
+        without_slope = []
         largest_term = {variable: np.zeros(variable.expr.shape) for variable in self.variables}
 
         def add(node: Node, term: Array, where: tuple[slice | EllipsisType, ...] = (...,)) -> None:
@@ -213,12 +243,17 @@ class Tape:
             if node.kind == "index":  # in place, so that one entry does not cost a whole matrix
                 add(node.args[0], seed, (*linear.slices(node.expr), ...))
             elif node not in stopped:
-                args = [values[arg] for arg in node.args]
+                args = node.arguments(values)
                 for k, arg in enumerate(node.args):
-                    if arg.varies:
-                        add(arg, rule(node.expr, node.kind, args, k, seed))
+                    if not arg.varies:
+                        continue
+                    term = rule(node.expr, node.kind, args, k, seed)
+                    if node in self.nonlinear and not np.isfinite(term).all():
+                        without_slope.append(node)
+                        term = np.where(np.isfinite(term), term, unknown_slope * largest(seed))
+                    add(arg, term)
         gradient = {
             variable: derivatives.get(variable, np.zeros(variable.expr.shape))
             for variable in self.variables
         }
-        return ReversePass(gradient, largest_term, weights)
+        return ReversePass(gradient, largest_term, weights, without_slope)

@@ -1,18 +1,26 @@
 """The units in which residuals are measured. They come from the model and the point."""
 
-from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
 
 from cvxnear.verification.arrays import Array, Unit, finite, is_square, largest, ratio
+from cvxnear.verification.atom_domains import is_barrier
 from cvxnear.verification.checks import Unsupported
-from cvxnear.verification.conditions import Duals, StandardConstraint, absolute_seeds, seeds_of
+from cvxnear.verification.conditions import (
+    CURVED,
+    Duals,
+    StandardConstraint,
+    absolute_seeds,
+    seeds_of,
+)
 from cvxnear.verification.entry_sizes import MAX_LINKS, ByVariable, entry_sizes
 from cvxnear.verification.nonlinear import SPECTRAL_NONSMOOTH
 from cvxnear.verification.rank_one_bounds import scaled_rank_one_bound
 from cvxnear.verification.recorded_problem import RecordedProblem
 from cvxnear.verification.tape import Node, Tape, Values
+
+PROBE_MARGIN = 0.5  # of an argument's size: this far inside its domain, an atom's slope is typical
 
 
 @dataclass
@@ -34,6 +42,15 @@ class Units:
         """The unit of each row of a constraint: how far it can move, or else its larger side."""
         movement = constraint.sum_of_sides(self.node_size)
         return constraint.cone_preserving(np.maximum(movement, constraint.larger_side(values)))
+
+    def of_duals(self, constraint: StandardConstraint, values: Values) -> Unit:
+        """One over the unit of each row's dual, in a form that keeps the dual's cone."""
+        scale = constraint.sum_of_sides(self.dual_scale)
+        if constraint.cone not in CURVED:
+            return constraint.cone_preserving(scale)
+        # The row's unit times the dual's is the same in all rows of one cone.
+        unit = self.of_rows(constraint, values)
+        return unit * (scale / unit).max(axis=0)
 
     def step_length(self, variable: Node) -> Unit:
         """The step length at which a gradient of typical size moves each entry by its size."""
@@ -93,6 +110,8 @@ def choose_units(problem: RecordedProblem, values: Values, size: ByVariable | No
         if term.any()
     }
     cost = _cost_unit(size, gradient)
+    if not problem.objective.varies:  # zero duals fit, and a solver's noise in them is absolute
+        cost = max([cost, *map(largest, size.values())])
     for _ in range(MAX_LINKS):
         without_unit = [variable for variable in size if variable not in gradient]
         if not without_unit:
@@ -114,6 +133,19 @@ def choose_units(problem: RecordedProblem, values: Values, size: ByVariable | No
     return Units(size, gradient, cost, node_size, _dual_scale(problem, values, gradient))
 
 
+def evaluate_inside_domains(problem: RecordedProblem, point: Values) -> Values:
+    """The value of every node at `point`. From now on, atoms keep a margin from their edges."""
+    tape = problem.tape
+    values = tape.forward(point)
+    edges = [(node, edge) for node in tape.atoms for edge in node.edges if edge.is_attainable]
+    if not edges:
+        return values
+    node_size = tape.propagate(values, entry_sizes(problem, values, True), norm=2, local=True)
+    for node, edge in edges:
+        edge.size = node_size[node.args[edge.position]]
+    return tape.forward(point)
+
+
 def typical_point(problem: RecordedProblem, size: ByVariable) -> Values:
     """The point with every entry at its size, except that square matrices are diagonal."""
     point = problem.origin()
@@ -129,16 +161,34 @@ def gradient_terms(
 ) -> Values:
     """How large each entry of the gradient of Σ ⟨seed, node⟩ gets, or any one term of that entry.
 
-    The gradient may vanish at the point in `values`, so it is also taken at the `probes`.
+    The gradient may vanish at the point in `values`, so it is also taken at the `probes`. That
+    leaves out barriers and exponentials, whose slopes never vanish, and could be huge there.
     """
     peaks: Values = {variable: np.zeros(variable.expr.shape) for variable in tape.variables}
+    steep = [
+        node
+        for node in tape.nonlinear
+        if node.kind in ("exp", "xexp") or is_barrier(node.expr, node.kind)
+    ]
     for probe in (None, *probes):
-        with suppress(Unsupported):  # an atom need not be differentiable at a probe
-            derivatives = tape.backward(values if probe is None else tape.forward(probe), seeds)
-            for variable, gradient in derivatives.gradient.items():
-                peak = np.maximum(np.abs(gradient), derivatives.largest_term[variable])
-                peaks[variable] = np.maximum(peaks[variable], finite(peak))
+        if probe is None:  # the atoms that have no slope in CVXPY have slopes of about one
+            derivatives = tape.backward(values, seeds, unknown_slope=1.0)
+        else:
+            derivatives = tape.backward(_values_at_probe(tape, probe), seeds, stop=steep)
+        for variable, gradient in derivatives.gradient.items():
+            peak = np.maximum(np.abs(gradient), derivatives.largest_term[variable])
+            peaks[variable] = np.maximum(peaks[variable], finite(peak))
     return peaks
+
+
+def _values_at_probe(tape: Tape, probe: Values) -> Values:
+    """The nodes' values at a probe, with arguments moved away from edges where slopes are huge."""
+    values = tape.forward(probe)
+    for node in tape.atoms:
+        for edge in node.edges:
+            z = node.args[edge.position]
+            values[z] = edge.moved_inside(values[z], PROBE_MARGIN)
+    return values
 
 
 def _gradient_unit(terms: Array, size: Unit) -> Unit:

@@ -44,8 +44,12 @@ def penalised(term, **attributes):
     return lambda: model(lambda X: squares(X) + term(X), **attributes)
 
 
-def solved(problem, solver=cp.SCS):
-    problem.solve(solver, **TIGHT[solver])
+def limited(constraint):
+    return lambda: model(more=lambda X: [constraint(X)])
+
+
+def solved(problem, solver=cp.SCS, **options):
+    problem.solve(solver, **TIGHT[solver], **options)
     return problem
 
 
@@ -55,6 +59,13 @@ def matrix_of(problem):
 
 def set_dual(constraint, value):
     constraint.dual_variables[0].save_value(value)
+
+
+def spoil_a_dual(problem):
+    """Change the dual of the last constraint that is active, by about five percent."""
+    duals = [constraint.dual_variables[0] for constraint in problem.constraints]
+    dual = [dual for dual in duals if np.abs(dual.value).max() > 1e-3][-1]
+    dual.save_value(1.05 * dual.value + 0.01)
 
 
 def failed(report):

@@ -12,15 +12,24 @@ from cvxnear.verification import Check, atoms, linear, nonlinear, stationarity
 
 from support.problems import magnitude
 from support.processes import run_python
-from support.verifying import EYE, NOISE, SKEW, C, N, T, failed, matrix_of, model, penalised, solved
+from support.verifying import (
+    EYE,
+    NOISE,
+    SKEW,
+    C,
+    N,
+    T,
+    failed,
+    limited,
+    matrix_of,
+    model,
+    penalised,
+    solved,
+)
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
 CUBE = np.random.default_rng(0).normal(size=(2, 3, 4))
-
-
-def limited(constraint):
-    return lambda: model(more=lambda X: [constraint(X)])
 
 
 def complex_fit(operator):
@@ -135,7 +144,8 @@ def test_atoms_are_known_by_class_and_not_by_name():
     impostor = type("huber", (huber,), {"numeric": lambda self, values: values[0]})
     assert atoms.kind_of(impostor(x)) == atoms.OTHER
     ruled = linear.LINEAR | nonlinear.NONSMOOTH | nonlinear.SMOOTH
-    assert ruled - set(atoms._kinds().values()) <= {"norm2", "broadcast_to", "concatenate"}
+    by_exponent = {"norm2", "concave_pnorm"}
+    assert ruled - set(atoms._kinds().values()) <= {*by_exponent, "broadcast_to", "concatenate"}
 
 
 @pytest.mark.parametrize("place", ["atom", "constraint", "objective"])

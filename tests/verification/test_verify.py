@@ -229,8 +229,11 @@ def test_cross_check_alone_catches_a_feasible_but_wrong_point(step):
 
 
 def test_unknown_constraints_are_left_to_the_cross_check():
-    problem = solved(model(more=lambda X: [cp.ExpCone(X[0, 1], X[0, 0], 0.9 * X[1, 1])]))
-    assert "ExpCone" in verify(problem)["stationarity"].note
+    def cone(X):
+        return [cp.ExpCone(X[0, 1], X[0, 0], 0.9 * X[1, 1]).as_quad_approx(3, 3)]
+
+    problem = solved(model(more=cone))
+    assert "RelEntrConeQuad" in verify(problem)["stationarity"].note
     assert verify(problem).ok and not verify(problem, against=None).ok
 
 
