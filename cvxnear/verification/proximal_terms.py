@@ -36,7 +36,6 @@ MAX_BYTES = 2e8  # of one atom's conic program
 ERROR_PER_RESIDUAL = 10  # a step that SCS left unfinished may be off by this many of its residuals
 MAX_ITERATIONS = 2000  # of SCS in one step; most take about a hundred
 MAX_WORK = 2e8  # of SCS on one atom, in iterations times rows, which takes seconds
-SCS_INTERRUPTED = -5  # its status after Ctrl-C
 
 Shift = Callable[[Array, Array, Unit], Array]  # (u, z, σ) to p − z
 
@@ -206,7 +205,7 @@ class ConicStep:
         with KEEP_CTRL_C:
             solution = self.solver.solve(**self.solutions.get(factor, {}))
         info = solution["info"]
-        if info["status_val"] == SCS_INTERRUPTED:
+        if info["status_val"] == scs.SIGINT:
             raise KeyboardInterrupt  # SCS takes the signal for itself
         self.iterations_left -= info["iter"]
         has_point = info["status_val"] in (scs.SOLVED, scs.SOLVED_INACCURATE)

@@ -8,6 +8,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
+import scs
 
 from cvxnear.runtime.interrupts import KEEP_CTRL_C
 from cvxnear.runtime.streams import without_panic_reports
@@ -25,7 +26,6 @@ SETTINGS = {
     cp.SCS: {"eps_abs": 1e-9, "eps_rel": 1e-9, "max_iters": 20_000},
     cp.CLARABEL: {"tol_gap_abs": 1e-10, "tol_gap_rel": 1e-10, "tol_feas": 1e-10, "max_threads": 1},
 }
-SCS_INTERRUPTED = -5  # its status after Ctrl-C
 PROOF_ERROR = 1e-2  # of a row's own terms; a proof that only nearly holds misses some row entirely
 
 
@@ -81,7 +81,7 @@ def _solve(problem: cp.Problem, solver: str, options: dict[str, float]) -> str:
     data, chain, inverse = compiled
     with KEEP_CTRL_C, without_panic_reports():
         raw = chain.solve_via_data(problem, data, solver_opts=options)
-    if solver == cp.SCS and raw["info"]["status_val"] == SCS_INTERRUPTED:
+    if solver == cp.SCS and raw["info"]["status_val"] == scs.SIGINT:
         raise KeyboardInterrupt  # SCS takes the signal for itself
     problem.unpack_results(raw, chain, inverse)
     is_claim = problem.status in (cp.INFEASIBLE, cp.UNBOUNDED)

@@ -78,6 +78,8 @@ def record(expressions: list[cp.Expression]) -> list[Node]:
             node = merged.setdefault((node.kind, node.args, str(expr.get_data())), node)
         elif node.kind == "max":
             node = _as_infinity_norm(node)
+        elif node.kind == "norm1" and not node.args[0].is_affine and expr.args[0].is_nonneg():
+            node = _as_sum(node)
         nodes[id(expr)] = node
     return [nodes[id(expr)] for expr in expressions]
 
@@ -99,6 +101,13 @@ def _new_node(expr: cp.Expression, nodes: dict[int, Node]) -> Node:
     if not is_affine:
         node.edges = edges_of(expr, kind, [arg.varies for arg in args])
     return node
+
+
+def _as_sum(norm: Node) -> Node:
+    """Write a 1-norm of nonnegative atoms, as in a group lasso, as a sum, without a kink."""
+    expr = norm.expr
+    total = cp.sum(expr.args[0], axis=expr.axis, keepdims=expr.keepdims)
+    return Node(total, "sum", norm.args, varies=True, is_affine=False)
 
 
 def _as_infinity_norm(maximum: Node) -> Node:
