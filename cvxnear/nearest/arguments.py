@@ -187,6 +187,10 @@ def read_weights(request: Request, target: Array, notes: Notes) -> Array | None:
         return None
     if _is_vector(weights, len(target)):
         vector = weights.ravel()
+        # 1 / variances is infinite where a variance is 0, and then any weight gives the same zeros.
+        is_unused = _has_zero_row(request, target) & (np.isnan(vector) | (vector == np.inf))
+        if is_unused.any():
+            vector = np.where(is_unused, vector[np.isfinite(vector)].max(initial=0) or 1.0, vector)
         is_invalid = ~(np.isfinite(vector) & (vector >= 0))
         if is_invalid.any():
             names = request.variables(is_invalid)
@@ -196,16 +200,29 @@ def read_weights(request: Request, target: Array, notes: Notes) -> Array | None:
     return _symmetric_weights(request, weights, target, notes)
 
 
+def _has_zero_row(request: Request, target: Array) -> Array:
+    """A mask of the variables whose variance is kept at 0, which forces their covariances to 0."""
+    settings = request.settings
+    return (target.diagonal() == 0) & (settings.keep_diagonal and not settings.is_correlation)
+
+
 def _symmetric_weights(request: Request, weights: Array, target: Array, notes: Notes) -> Array:
     """Check a matrix of weights, mirror its blanks, and give each pair its root mean square."""
     weights = np.where(np.isnan(weights), weights.T, weights)
-    needs_no_weight = np.isnan(target)
+    has_zero_row = _has_zero_row(request, target)
+    needs_no_weight = np.isnan(target) | has_zero_row | has_zero_row[:, None]
     np.fill_diagonal(needs_no_weight, request.settings.keep_diagonal)
+    if (fixed := request.arguments.fixed) is not None:
+        require_square(request, fixed, "fixed")
+        needs_no_weight |= (fixed == 1) | (fixed.T == 1)
     weights[needs_no_weight & (np.isnan(weights) | (weights == np.inf))] = 0.0
     is_invalid = ~(np.isfinite(weights) & (weights >= 0))
     if is_invalid.any():
         entries = request.entries(is_invalid | is_invalid.T, "weights")
-        raise ValueError(f"weights must be given, finite and not negative, unlike {entries}")
+        advice = ". To keep an entry as it is, use fixed." if (weights == np.inf).any() else ""
+        raise ValueError(
+            f"weights must be given, finite and not negative, unlike {entries}{advice}"
+        )
     if np.array_equal(weights, weights.T):
         return weights
     pairs = np.argwhere(np.triu(_asymmetric_entries(weights)))

@@ -8,7 +8,7 @@ import scipy.sparse as sp
 
 from cvxnear.linalg.dense import require_order
 from cvxnear.nearest.call_settings import CallSettings
-from cvxnear.nearest.tables import is_from_library
+from cvxnear.nearest.tables import is_from_library, is_list_of_pairs
 from cvxnear.runtime.memory import require_memory
 from cvxnear.solve.policy import LEAST_ARRAYS
 
@@ -33,7 +33,7 @@ def require_memory_for_sparse(arguments: Iterable[object], settings: CallSetting
 
 
 def _sparse_shapes(data: Any) -> Iterator[tuple[int, ...]]:
-    """The dense shape of each sparse matrix, sparse DataFrame or dict of pairs in an argument."""
+    """The dense shape of each sparse matrix, sparse DataFrame or list of pairs in an argument."""
     if isinstance(data, list | tuple):
         for item in data:
             if hasattr(item, "ndim"):  # a matrix of a stack, and not a row of plain numbers
@@ -43,7 +43,9 @@ def _sparse_shapes(data: Any) -> Iterator[tuple[int, ...]]:
     elif is_from_library(data, "pandas", "DataFrame"):
         if any(is_from_library(dtype, "pandas", "SparseDtype") for dtype in data.dtypes):
             yield data.shape
-    elif isinstance(data, Mapping):
-        pairs = [key for key in data if isinstance(key, tuple) and len(key) == 2]
+        elif data.shape[1] == 1:  # it may list pairs
+            yield from _sparse_shapes(data.iloc[:, 0])
+    elif isinstance(data, Mapping) or is_list_of_pairs(data):
+        pairs = [key for key, _ in data.items() if isinstance(key, tuple) and len(key) == 2]
         if pairs:
-            yield len({row for row, _ in pairs}), len({column for _, column in pairs})
+            yield (len({label for pair in pairs for label in pair}),) * 2

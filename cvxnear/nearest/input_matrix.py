@@ -5,6 +5,7 @@ import numpy as np
 from cvxnear.linalg.dense import ROUNDING, Array, largest
 from cvxnear.nearest.call_settings import CallSettings
 from cvxnear.nearest.magnitudes import to_decimals
+from cvxnear.nearest.missing_codes import refuse_missing_codes
 from cvxnear.nearest.request import Notes, Request
 
 # Relative differences between the two triangles.
@@ -34,6 +35,7 @@ def read_matrix(request: Request, notes: Notes) -> Array:
     has_blanks = not np.isfinite(values).all()
     if has_blanks:
         values = _mirror_blanks(request, notes)
+    refuse_missing_codes(request, _as_real(values))
     warned_of_percent = False
     if request.settings.is_correlation:
         warned_of_percent = _check_correlation_scale(request, _as_real(values), notes)
@@ -133,7 +135,7 @@ def _check_correlation_scale(request: Request, values: Array, notes: Notes) -> b
     if is_not_one.any():
         notes.warnings.append(
             f"The diagonal of C is not 1 for {request.variables(is_not_one)}. It was replaced, "
-            "without rescaling; for a covariance matrix, use nearest_covariance."
+            f"without rescaling. {_diagonal_advice(request, values)}"
         )
         return False
     if looks_like_percent:
@@ -143,6 +145,25 @@ def _check_correlation_scale(request: Request, values: Array, notes: Notes) -> b
             "If they are percentages, divide them by 100."
         )
     return looks_like_percent
+
+
+def _diagonal_advice(request: Request, values: Array) -> str:
+    """What a diagonal other than 1 may mean, going by the entries off it."""
+    variances = np.nan_to_num(values.diagonal(), nan=1.0)
+    if _largest_off_diagonal(values) > LARGEST_CORRELATION:
+        return "For a covariance matrix, use nearest_covariance."
+    advice = "That is right if it held standard deviations, standard errors or reliabilities."
+    is_blank = np.isnan(request.values)
+    is_triangle = (is_blank != is_blank.T).sum() == is_blank.size - len(is_blank)
+    if is_triangle and np.abs(variances).max() <= 1:
+        advice += " If the table is a triangle without its diagonal, add that."
+    if variances.min() >= 0 and not _far_beyond_variances(values, variances).any():
+        advice += " For a covariance matrix, use nearest_covariance."
+    return advice
+
+
+def _largest_off_diagonal(values: Array) -> float:
+    return float(np.nanmax(np.abs(values), initial=0, where=~np.eye(len(values), dtype=bool)))
 
 
 def _are_mostly_percentages(values: Array) -> bool:
@@ -163,17 +184,22 @@ def _warn_of_impossible_values(request: Request, values: Array, notes: Notes) ->
             impossible &= _above_rounding_error(values, variances)
         _warn_of_zero_variances(request, values, impossible, notes)
         impossible[variances == 0] = impossible[:, variances == 0] = False
-    elif variances.max() > LARGEST_CORRELATION:  # it is probably a covariance matrix
-        impossible = _far_beyond_variances(values, np.where(variances > 0, variances, np.inf))
     else:
         impossible = (values > LARGEST_CORRELATION) | (values < -LARGEST_CORRELATION)
         np.fill_diagonal(impossible, False)
+        if variances.max() > LARGEST_CORRELATION:  # it may be a covariance matrix
+            impossible &= _far_beyond_variances(values, np.where(variances > 0, variances, np.inf))
     if impossible.any():
         entries = request.entries_with_values(impossible, values)
-        notes.warnings.append(
-            f"{entries}, and so stands for a correlation beyond ±1. "
+        advice = (
             "Such a value pulls the other entries with it; if it marks a missing entry, use NaN."
         )
+        if impossible.sum() > len(values) and _largest_off_diagonal(values) <= 1:
+            advice = (
+                "If these are correlations, with standard deviations or errors on the diagonal, "
+                "use nearest_correlation."
+            )
+        notes.warnings.append(f"{entries}, and so stands for a correlation beyond ±1. {advice}")
     if not settings.keep_diagonal and variances.min() < 0:  # a kept one makes it infeasible
         is_far_below_zero = variances < -_typical_variance(values, variances)
         if is_far_below_zero.any():
@@ -267,10 +293,11 @@ def _asymmetry_text(request: Request, values: Array, asymmetry: Array) -> str:
         advice = "One triangle is all zeros: if it is meant to be blank, fill it with NaN."
     elif np.iscomplexobj(values):
         advice = "Each entry must be the complex conjugate of its mirror image."
-    elif np.count_nonzero(asymmetry) > 2 * len(values):  # more pairs than in one whole row
+    elif np.count_nonzero(asymmetry) >= 2 * len(values):  # more pairs than in one whole row
         advice = (
-            "Many pairs differ. If one triangle is meant, blank the other; if both are estimates, "
-            "average the matrix with its transpose."
+            "Many pairs differ. If the triangles hold different things, such as two samples, or "
+            "p-values or standard errors, blank the one that is not meant. Only if both estimate "
+            "the same, average the matrix with its transpose."
         )
     else:
         advice = "If one of them was edited, set its mirror image too, or leave that blank."

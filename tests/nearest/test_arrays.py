@@ -185,7 +185,6 @@ def test_a_negative_variance_cannot_be_kept():
         ([], {}, "square"),
         ([[1], [0.5, 1]], {}, "differ in length"),
         ([[1, "n/a"], [0.5, 1]], {}, r"C\[0, 1\] is the text 'n/a'"),
-        ([[1, "35%"], ["35%", 1]], {}, "percentages"),
         (100 * indefinite(N), {}, "percentages"),
         (np.where(OFF, 100 * indefinite(N), np.nan), {}, "percentages"),
         ([[1, 0.5], [0.4, 1]], {}, r"not symmetric: C\[0, 1\] is 0.5, but C\[1, 0\] is 0.4"),

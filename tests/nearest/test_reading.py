@@ -92,8 +92,8 @@ BAD_FILES = {
     'decimal=","': read(C.to_csv(sep=";", decimal=","), sep=";"),
     "Drop 'Total'": read(CSV + "Total,1,2,3,4\n"),
     "skiprows": read("Correlations,,,,\n" + CSV),
-    "'Gold' .*differ only by a space|differ only by a space": C.rename(index={"Gold": "Gold\xa0"}),
-    "differ only by case": C.rename(columns={"Gold": "GOLD"}),
+    "differ only by accents": C.rename(index={"Gold": "Göld"}),
+    "'US.equity' and 'US equity' .* punctuation": C.rename(columns={"US equity": "US.equity"}),
     "read it first": "correlations.csv",
 }
 
@@ -125,7 +125,6 @@ def test_other_errors_name_their_cause(table, cause):
     ("table", "arguments", "warning"),
     [
         (edited(20), {}, r"C\[Gold, Oil\] is 20"),
-        (edited(-999), {}, r"C\[Gold, Oil\] is -999"),
         (np.array([V, edited(2)]), {}, r"matrix 1: C\[2, 3\] is 2"),
         (C, {"upper": np.triu(np.full((4, 4), 0.8))}, "triangle of upper is all zeros"),
         (C, {"upper": 80}, "upper is 80.*percent"),
@@ -139,8 +138,8 @@ def test_what_may_be_a_mistake_is_announced(table, arguments, warning):
 
 
 def test_impossible_covariances_and_totals_are_announced():
-    with pytest.warns(NearestWarning, match=r"S\[Gold, Oil\] is -999"):
-        nearest_covariance(edited(-999))
+    with pytest.warns(NearestWarning, match=r"S\[Gold, Oil\] is -35"):
+        nearest_covariance(edited(-35))
     table = C.assign(Total=C.sum())
     table.loc["Total"] = table.sum()
     with pytest.warns(NearestWarning, match="'Total' in S only sums up"):
@@ -190,20 +189,20 @@ def test_polars_labels_that_do_not_match_are_an_error():
     table = pl.DataFrame(V, NAMES, orient="row")
     with pytest.raises(ValueError, match="labels of weights do not match"):
         nearest_correlation(table, pd.Series(W, list("abcd")))
-    with pytest.raises(ValueError, match="only in upper: 'gold'"):
-        nearest_correlation(C, upper=table.rename({"Gold": "gold"}))
-    misspelt = pl.read_csv(C.iloc[:, ORDER].rename(columns={"Oil": "oil"}).to_csv().encode())
-    with pytest.raises(ValueError, match="'oil' and 'Oil' differ only by case"):
+    with pytest.raises(ValueError, match="only in upper: 'Gilt'"):
+        nearest_correlation(C, upper=table.rename({"Gold": "Gilt"}))
+    misspelt = pl.read_csv(C.iloc[:, ORDER].rename(columns={"Oil": "Gas"}).to_csv().encode())
+    with pytest.raises(ValueError, match="only in the columns of C: 'Gas'"):
         nearest_correlation(misspelt)
     close(nearest_correlation(table, pd.Series(W, list("abcd")).to_numpy()), WEIGHTED)
 
 
 def test_xarray_labels_that_do_not_match_are_an_error():
     xr = pytest.importorskip("xarray")
-    with pytest.raises(ValueError, match="'oil' and 'Oil' differ only by case"):
-        nearest_correlation(xr.DataArray(C.iloc[:, ORDER].rename(columns={"Oil": "oil"})))
-    with pytest.raises(ValueError, match="only in weights: 'oil'"):
-        nearest_correlation(xr.DataArray(C), xr.DataArray(TRUST.rename({"Oil": "oil"})))
+    with pytest.raises(ValueError, match="only in the columns of C: 'Gas'"):
+        nearest_correlation(xr.DataArray(C.iloc[:, ORDER].rename(columns={"Oil": "Gas"})))
+    with pytest.raises(ValueError, match="only in weights: 'Gas'"):
+        nearest_correlation(xr.DataArray(C), xr.DataArray(TRUST.rename({"Oil": "Gas"})))
     stack = xr.DataArray([V, V], {"day": [1, 2], "row": NAMES, "column": NAMES})
     with pytest.raises(ValueError, match="keys of upper do not match"):
         nearest_correlation(stack, upper=stack.assign_coords(day=[2, 1]))
@@ -265,8 +264,8 @@ def test_a_one_sided_edit_of_a_weight_is_announced():
 def test_an_impossible_cell_among_variances_of_any_size(cell):
     deviations = np.array([1e-4, 0.01, 3e3, 5])
     S = V * np.outer(deviations, deviations)
-    S[cell] = S[cell[::-1]] = -999
-    with pytest.warns(NearestWarning, match=rf"S\[{cell[0]}, {cell[1]}\] is -999"):
+    S[cell] = S[cell[::-1]] = -350
+    with pytest.warns(NearestWarning, match=rf"S\[{cell[0]}, {cell[1]}\] is -350"):
         nearest_covariance(S, keep_variances=False)
 
 
@@ -293,7 +292,7 @@ def test_a_dict_of_columns():
         (read(C.to_csv(index=False)), "drop index_col"),
         (read(C.to_csv(header=False)), "header=None"),
         (read("".join(f",{line}" for line in CSV.splitlines(True))), "first column is empty"),
-        (C.stack(), "unstack"),
+        (pd.concat({"today": C.stack()}), "unstack"),
         (C.stack().reset_index(), "pivot"),
         ({"base": C, "stress": C}, "dict of tables"),
     ],

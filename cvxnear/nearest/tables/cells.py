@@ -8,22 +8,34 @@ from typing import Any
 import numpy as np
 
 from cvxnear.linalg import Array
-from cvxnear.nearest.tables.labels import is_blank
+from cvxnear.nearest.tables.labels import is_blank, visible
 from cvxnear.nearest.tables.sheets import Sheet
 
-MINUS = "\u2212"  # as typeset documents have it
+# The signs of typeset documents and of full-width input, as `float` reads them.
+SIGNS = str.maketrans("\u2212\u2010\u2011\u2012\u2013\uff0d\uff0b\uff0e\xb7\uff05", "------+..%")
+DASHES = {"-", "--", "\u2013", "\u2014", "\u2212"}  # what printed tables have in place of a number
+SPACE_AFTER_SIGN = re.compile(r"(?<=^[-+])\s+")
+COMMA_IN_PERCENTAGE = re.compile(r",(?=\d\d?$)")  # too few digits follow for it to mark thousands
 IMAGINARY_UNIT = re.compile(r"(?<=[\d.])[ij](?=\)?$)")  # Python writes 1+2j, R and MATLAB 1+2i
 ALWAYS_REAL = ("weights", "fixed", "lower", "upper")
 FLAGS = {"true": 1.0, "false": 0.0}
 # What to do about text in a cell, by the first pattern that matches it.
 ADVICE = {
-    r".*%": "give percentages as fractions, such as 0.35",
-    rf"[-+{MINUS}]?[\d.]*,[\d,.]+([eE][-+]?\d+)?": (
+    r"[-+]?[\d.]*,[\d,.]+([eE][-+]?\d+|\s*%)?": (
         'if that is a decimal comma, read the file with decimal=","; if not, remove it'
     ),
-    r"\([\d.,]+\)": "write a negative number with a minus sign",
+    r".*\d\s*[*†‡]+": (
+        "keep the number and remove the stars of significance, "
+        "as with .replace('[*†‡]', '', regex=True) in pandas"
+    ),
+    r"\([\d.,]+%?\)|[\d.,]+%?-": (
+        "write a negative number with a minus sign in front; "
+        "a reliability or a standard error is no entry, so remove that"
+    ),
     r".*\.(csv|tsv|txt|xlsx?)": "if that is a file, read it first, for example with pandas",
     r"#.*": "mend that formula, or leave the cell blank if the entry is unknown",
+    r"[-—]+": "a dash can mean zero or unknown, so write 0, or leave the cell blank",
+    r"[-+]?\.?\d.*|.*\d\.\d.*": "keep only the number, without a standard error, a note or a unit",
     r".*": "leave a cell blank if its entry is unknown, and keep labels out of the cells",
 }
 
@@ -74,10 +86,43 @@ def read_number(cell: Any) -> float | complex | None:
 
 def _parse(text: str) -> float | complex:
     """The number that the text spells. Raises ValueError if there is none."""
-    text = text.strip().lower().replace(MINUS, "-")
+    with suppress(ValueError):
+        return float(text)
+    text = SPACE_AFTER_SIGN.sub("", visible(text).strip().lower().translate(SIGNS))
+    if text.endswith("%"):  # read with an exponent, 7% is the same double as 0.07
+        return float(COMMA_IN_PERCENTAGE.sub(".", text[:-1].strip()) + "e-2")
     if IMAGINARY_UNIT.search(text):
         return complex(IMAGINARY_UNIT.sub("j", text).replace(" ", ""))
     return float(FLAGS.get(text, text))
+
+
+def is_word(cell: object) -> bool:
+    """Whether it is text with letters, other than a number such as 1e-3 or a flag such as TRUE."""
+    is_text = isinstance(cell, str | bytes) and any(map(str.isalpha, str(cell)))
+    return is_text and read_number(cell) is None
+
+
+def are_blank(cells: Array) -> Array:
+    """A mask of the cells that hold any kind of blank."""
+    if cells.dtype.kind in "biufc":
+        return np.isnan(cells)
+    return np.vectorize(is_blank, [bool])(cells)
+
+
+def without_dashes(cells: Array) -> Array:
+    """A square table's cells, with blanks for the dashes on its diagonal or opposite a value.
+
+    Any other dash stays, since accountants write it for zero.
+    """
+    if cells.dtype.kind not in "OU":  # objects or text
+        return cells
+    is_dash = np.vectorize(lambda cell: isinstance(cell, str) and cell.strip() in DASHES)(cells)
+    if not is_dash.any():
+        return cells
+    has_value = ~(is_dash | are_blank(cells))
+    cells = cells.astype(object)
+    cells[is_dash & (has_value.T | np.eye(len(cells), dtype=bool))] = None
+    return cells
 
 
 def are_false(cells: Array) -> Array:
@@ -93,6 +138,6 @@ def _describe_non_number(cell: object) -> str:
         cell = os.fspath(cell)
     if not isinstance(cell, str):
         return f"a {type(cell).__name__}, not a number"
-    text = cell.strip()
+    text = cell.strip().translate(SIGNS)
     pattern = next(pattern for pattern in ADVICE if re.fullmatch(pattern, text, re.DOTALL))
     return f"the text {str(cell)!r}, not a number: {ADVICE[pattern]}"

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from cvxnear.nearest.tables.cells import read_number
+from cvxnear.nearest.tables.cells import DASHES, are_blank, is_word, read_number
 from cvxnear.nearest.tables.labels import Labels, is_unnamed, match_labels
 from cvxnear.nearest.tables.sheets import Sheet
 
@@ -23,6 +23,18 @@ def reading_advice(sheet: Sheet) -> str:
             or _values_among_labels(rows, columns)
         )
     return f": {advice}" if advice else ""
+
+
+def triangle_advice(sheet: Sheet) -> str:
+    """The end of an error message, if the sheet looks like a journal's triangle. Else empty."""
+    is_empty = are_blank(sheet.cells) | np.isin(sheet.cells.astype(str), list(DASHES))
+    lengths = np.count_nonzero(~is_empty, axis=1)
+    if len(lengths) < 3 or np.mean(np.abs(np.diff(lengths)) == 1) <= 0.5:  # no staircase
+        return ""
+    return (
+        ". If it is a triangle as journals print it, drop any means and standard deviations, and "
+        "give each variable a row and a column with the same label, even an empty one"
+    )
 
 
 def _wrong_separator(sheet: Sheet, rows: Labels) -> str:
@@ -46,8 +58,8 @@ def _missing_labels(rows: Labels, columns: Labels) -> str:
 def _labels_among_cells(sheet: Sheet, rows: Labels, columns: Labels) -> str:
     """Advice if the first column of cells seems to hold labels, and not numbers. Else empty."""
     first_column = sheet.cells[:, 0].tolist()
-    is_text = all(read_number(cell) is None for cell in first_column)
-    if is_text and len(columns) == 3 and all(read_number(c) is None for c in sheet.cells[:, 1]):
+    is_text = all(map(is_word, first_column))
+    if is_text and len(columns) == 3 and all(map(is_word, sheet.cells[:, 1])):
         return "it lists pairs, so make a table of it with pivot"
     has_no_heading = is_unnamed(columns[0])
     repeats_headings = (match_labels(first_column, columns) >= 0).sum() > len(first_column) / 2
@@ -64,7 +76,10 @@ def _labels_among_cells(sheet: Sheet, rows: Labels, columns: Labels) -> str:
 def _values_among_labels(rows: Labels, columns: Labels) -> str:
     """Advice if a column or a row of numbers seems to have been taken for labels. Else empty."""
     if _look_like_values(rows) and not _look_like_values(columns):
-        return "its row labels look like values; if the file has no such labels, drop index_col"
+        return (
+            "its row labels look like values; if the file has no such labels, drop index_col, "
+            "or if its rows end in a separator, use index_col=False"
+        )
     if _look_like_values(columns) and (match_labels(columns, rows) < 0).all():
         return "its column labels look like values; if the file has no header, use header=None"
     return ""
