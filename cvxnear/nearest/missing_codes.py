@@ -18,10 +18,12 @@ def refuse_missing_codes(request: Request, values: Array) -> None:
 
     An entry with a weight of zero pulls nothing, and may hold anything.
     """
-    if max(np.nanmax(values), -np.nanmin(values)) < LEAST_CODE:
-        return
     variances = values.diagonal()
-    if request.settings.is_correlation or (variances == 1).all():
+    is_correlation = request.settings.is_correlation
+    least_unit = 1.0 if is_correlation else max(variances.min(), 1.0)
+    if np.fmax.reduce(np.abs(values), None) / LEAST_CODE < least_unit:
+        return
+    if is_correlation or (variances == 1).all():
         is_code = _codes_among_correlations(values)
     else:
         is_code = _codes_among_covariances(values)

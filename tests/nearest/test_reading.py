@@ -294,6 +294,7 @@ def test_a_dict_of_columns():
         (read("".join(f",{line}" for line in CSV.splitlines(True))), "first column is empty"),
         (pd.concat({"today": C.stack()}), "unstack"),
         (C.stack().reset_index(), "pivot"),
+        (C.stack().reset_index().to_numpy(), "make a dict of it"),
         ({"base": C, "stress": C}, "dict of tables"),
     ],
 )

@@ -89,6 +89,11 @@ def test_labels_that_differ_only_by_case_can_be_different_variables():
         nearest_correlation(C, TRUST.to_dict() | {"OIL": 3})
 
 
+def test_a_label_that_was_read_as_a_nullable_blank():
+    text = C.rename(index={"Oil": "NA"}, columns={"Oil": "NA"}).iloc[:, ORDER].to_csv()
+    close(nearest_correlation(read(text, dtype_backend="numpy_nullable")), PLAIN)
+
+
 def test_positions_out_of_order_beside_an_array_are_announced():
     with pytest.warns(NearestWarning, match="positions out of order"):
         close(nearest_correlation(V, pd.Series(W, ORDER)), WEIGHTED)
@@ -223,6 +228,7 @@ def test_a_pair_with_two_values_is_an_error():
         (None, ((0, 1), (1, 0))),
         (None, np.argwhere(V == 0.85)),
         (NAMES, [(0, 1)]),
+        (NAMES, tuple(NAMES[:2])),
         (NAMES, np.array([NAMES[:2]])),
         (NAMES, pd.MultiIndex.from_tuples([tuple(NAMES[:2])])),
         (["11", "21", "22", "23"], [("11", "21")]),

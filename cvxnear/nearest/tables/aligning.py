@@ -58,6 +58,8 @@ def _listed_pairs(data: Any, n: int) -> list[tuple] | None:
         or hasattr(data, "shape")
     ):
         return None
+    if isinstance(data, tuple) and all(map(np.isscalar, data)) and len(data) == 2:
+        return [data]
     # A tuple of two lists is how NumPy takes all the rows, and then all the columns.
     kinds = tuple if isinstance(data, tuple) else tuple | list
     if not all(isinstance(item, kinds) and len(item) == 2 for item in data):

@@ -85,7 +85,10 @@ def _without_stray_columns(cells: Array, headings: Labels) -> Array:
 def _pandas_labels(axis: Any) -> Labels:
     """The labels of a pandas index as a list, or as a range if they are pandas's default ones."""
     is_default = is_from_library(axis, "pandas", "RangeIndex") and (axis.start, axis.step) == (0, 1)
-    return range(len(axis)) if is_default else axis.tolist()
+    if is_default:
+        return range(len(axis))
+    missing = sys.modules["pandas"].NA  # unlike NaN, it cannot be compared
+    return [np.nan if label is missing else label for label in axis.tolist()]
 
 
 def _pandas_cells(data: Any) -> Array:

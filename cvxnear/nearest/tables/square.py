@@ -8,7 +8,7 @@ import numpy as np
 
 from cvxnear.linalg import Array
 from cvxnear.nearest.nearest_report import NearestWarning
-from cvxnear.nearest.tables.cells import read_numbers, without_dashes
+from cvxnear.nearest.tables.cells import is_word, read_numbers, without_dashes
 from cvxnear.nearest.tables.containers import as_sheet, is_from_library
 from cvxnear.nearest.tables.labels import (
     Labels,
@@ -196,6 +196,12 @@ def _shape_advice(sheet: Sheet) -> str:
         return f": {_mismatch_of_axes(sheet)}".removesuffix(".") + triangle_advice(sheet)
     if rows and all(isinstance(row, tuple) and row[0] in columns for row in rows):
         return ": if it is a stack, put each matrix's rows together with swaplevel().sort_index()"
+    if (
+        sheet.cells.shape[1] == 3
+        and len(sheet.cells)
+        and all(map(is_word, sheet.cells[:, :2].flat))
+    ):
+        return ": it lists pairs, so make a dict of it, {(first, second): value}"
     if advice := triangle_advice(sheet):
         return advice
     if sheet.cells.shape[0] > sheet.cells.shape[1] > 1:
