@@ -20,7 +20,7 @@ from cvxnear.model.result import Result
 from cvxnear.psd import Packing
 
 # log det(X − floor) stands for log det X and a floor below this share of every variance. That moves
-# a gap by about as much, and leaves one cone, for which a chordal pattern has a closed form.
+# a gap by about as much, and spares the methods a second cone.
 NEGLIGIBLE_FLOOR = 1e-6
 
 
@@ -60,6 +60,13 @@ class Gaps:
         is_free[self.packing.diagonal] = False
         return is_free
 
+    @property
+    def are_variances_determined(self) -> bool:
+        """Whether each has a weight or is fixed. Any other just stays where the repair left it."""
+        diagonal = self.packing.diagonal
+        lower, upper = self.repair.bounds.at(diagonal)
+        return bool(((self.repair.weight[diagonal] > 0) | (lower == upper)).all())
+
     def unlimited(self, x: Array) -> Model:
         """Maximise log det X, with all but the gaps fixed at x, and no other constraint."""
         known = np.flatnonzero(~self.is_free)
@@ -92,12 +99,17 @@ class Gaps:
         """The repair's cones, which come first among its terms. Others read only the variances."""
         return [term for term in self.repair.terms if term.function.cone]
 
+    @cached_property
+    def floor(self) -> Array | None:
+        """The diagonal of F in X ⪰ F. None if the condition number has a limit too."""
+        first, *others = self.eigenvalue_limits
+        if others or not first.function.is_bare_cone:
+            return None
+        return np.zeros(self.packing.n) - pick(first.offset, self.packing.diagonal)
+
     def is_one_cone(self, variances: Array) -> bool:
         """Whether the eigenvalues have no limit but a negligible floor."""
-        first, *others = self.eigenvalue_limits
-        floor = -pick(first.offset, self.packing.diagonal)
-        is_negligible = bool(np.all(floor <= NEGLIGIBLE_FLOOR * variances))
-        return first.function.is_bare_cone and is_negligible and not others
+        return self.floor is not None and bool(np.all(self.floor <= NEGLIGIBLE_FLOOR * variances))
 
     def _eased(self, limit: Term, x: Array, shift: Array, ridge: float) -> Term:
         """The limit on the eigenvalues, with x strictly inside it."""

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cvxnear.linalg import Array, chordal
+from cvxnear.linalg import Array
 from cvxnear.methods.interior import Interior
 from cvxnear.methods.method import Method, first_able
 from cvxnear.methods.padm.tuned import TunedIteration, TunedState
@@ -21,6 +21,7 @@ from cvxnear.reduce.gaps_alone import GapsAlone
 from cvxnear.reduce.iteration_cost import admm_iteration_seconds
 from cvxnear.reduce.presolve import Prepared
 from cvxnear.reduce.scales import measure
+from cvxnear.solve.chordal_centre import chordal_centre
 from cvxnear.solve.face import Face
 from cvxnear.solve.monitor import Monitor
 from cvxnear.solve.progress import Progress
@@ -32,14 +33,16 @@ class CentringSettings:
 
     # A gap is off by about the ridge. Below this one, Newton's equations often drown in rounding.
     ridge: float = 1e-7
-    # A closed form has no such equations. This ridge is still far above the repair's error squared.
-    closed_form_ridge: float = 1e-8
     # Under a floor or a limit on the condition a gap is off by the root, and a smaller ridge works.
     ridge_under_limits: float = 1e-10
-    # The ridges are for this eps. They grow with a larger one, to stay above the repair's error.
+    # Those two are for this eps. They grow with a larger one, to stay above the repair's error.
     usual_eps: float = 1e-7
+    # A closed form has no such equations. Its ridge is this share of eps, which the judge allows,
+    closed_form_share: float = 0.1
+    # but no less than a Cholesky factor can resolve.
+    least_ridge: float = 1e-12
     # INTERIOR tries these multiples of the ridge, until it can resolve one.
-    ridge_factors: tuple[float, ...] = (1.0, 10.0, 100.0)
+    ridge_factors: tuple[float, ...] = (1.0, 10.0, 100.0, 1000.0)
 
     # INTERIOR goes first if its estimate is below that of this many iterations of PADM,
     usual_padm_iterations: int = 40
@@ -49,7 +52,8 @@ class CentringSettings:
     longest_seconds: float = 2.0
 
     # PADM's penalty stays fixed, because a review would take the large multipliers for divergence.
-    beta: float = 4.0
+    # The best one rises with the share of known entries, from the first of these to the second.
+    betas: tuple[float, float] = (2.0, 14.0)
     padm_goal: float = 1e-5  # a gap is then usually as accurate
     interior_goal: float = 1e-7  # for its duality gap, which bounds the squared error of the gaps
     reached: float = 1e-4  # a method that stalls above this residual has not found the centre
@@ -61,10 +65,9 @@ SETTINGS = CentringSettings()
 
 
 class Centre(NamedTuple):
-    """The filled matrix, which meets the repair's limits up to the ridge."""
+    """The filled matrix. It meets the limits on its eigenvalues only up to the ridge."""
 
     x: Array
-    slack: Array  # the argument of the repair's floor, with the ridge that makes it semidefinite
     is_reached: bool = True
 
 
@@ -78,16 +81,19 @@ class Centring:
         self.face = face
         self.gaps = face.gaps
         self.monitor = monitor
-        self.is_one_cone = self.gaps.is_one_cone(face.variances)
-        self.ridge = SETTINGS.ridge if self.is_one_cone else SETTINGS.ridge_under_limits
+        is_one_cone = self.gaps.is_one_cone(face.variances)
+        self.ridge = SETTINGS.ridge if is_one_cone else SETTINGS.ridge_under_limits
+        self.ridge *= max(monitor.options.eps / SETTINGS.usual_eps, 1.0)
 
     def centre(self) -> Centre | None:
         """None if the repair's optimum is the only one."""
-        if centre := self._in_closed_form():
-            return centre
+        ridge = max(SETTINGS.closed_form_share * self.monitor.options.eps, SETTINGS.least_ridge)
+        x = chordal_centre(self.face, ridge)
+        if x is not None:
+            return Centre(x)
         if self.face.holds_every_gap():
             return None
-        model = self._relaxed(self.ridge)
+        model = self.gaps.relaxed(self.face.x, self.face.variances, self.ridge)
         padm_seconds = SETTINGS.usual_padm_iterations * admm_iteration_seconds(model.terms)
         cheap_seconds = max(padm_seconds, SETTINGS.negligible_seconds)
         if centre := self._by_interior(0.0, cheap_seconds):
@@ -96,24 +102,6 @@ class Centring:
         if centre.is_reached:
             return centre
         return self._by_interior(cheap_seconds, SETTINGS.longest_seconds) or centre
-
-    def _relaxed(self, ridge: float) -> Model:
-        ridge *= max(self.monitor.options.eps / SETTINGS.usual_eps, 1.0)
-        return self.gaps.relaxed(self.face.x, self.face.variances, ridge)
-
-    def _in_closed_form(self) -> Centre | None:
-        """The centre on a chordal pattern. None on any other, or if a limit binds."""
-        if not self.is_one_cone:
-            return None
-        packing = self.gaps.packing
-        model = self._relaxed(SETTINGS.closed_form_ridge)
-        known = packing.magnitudes(1.0 * self.gaps.is_free) == 0
-        matrix = chordal.completion(packing.full(model.terms[0].argument(self.face.x)), known)
-        if matrix is None:
-            return None
-        slack = packing.pack(matrix)
-        x = np.where(self.gaps.is_free, slack, self.face.x)
-        return Centre(x, slack) if np.array_equal(model.bounds.clip(x.copy()), x) else None
 
     def _by_interior(self, least_seconds: float, most_seconds: float) -> Centre | None:
         """The centre by INTERIOR. None if it fails, or if its estimate is not between the two.
@@ -124,7 +112,7 @@ class Centring:
         alone = GapsAlone(self.gaps, face.x, face.variances)
         has_few_gaps = 2 * alone.free.size < face.x.size
         for factor in SETTINGS.ridge_factors:
-            model = self._relaxed(factor * self.ridge)
+            model = self.gaps.relaxed(face.x, face.variances, factor * self.ridge)
             solved = alone.apply(model) if has_few_gaps else model
             near = np.ones(solved.size) if has_few_gaps else face.x
             prepared = Prepared(solved, measure(solved, near))
@@ -134,8 +122,8 @@ class Centring:
                 break
             interior = Interior(prepared, Options())
             if self._iterate(interior, SETTINGS.interior_goal):
-                x = alone.invert(interior.point().x) if has_few_gaps else interior.point().x
-                return Centre(x, model.terms[0].argument(x))
+                x = interior.point().x
+                return Centre(alone.invert(x) if has_few_gaps else x)
         return None
 
     def _by_padm(self, model: Model) -> Centre:
@@ -145,12 +133,12 @@ class Centring:
         arguments = [term.argument(self.face.x) for term in terms]
         multipliers: list[Numbers] = [*self.face.multipliers()]
         multipliers += [0.0] * (len(terms) - len(multipliers))
-        start = TunedState(arguments, multipliers, [SETTINGS.beta] * len(terms))
-        padm = TunedIteration(prepared, Options(beta=SETTINGS.beta), start)
+        beta = float(np.interp(1 - self.gaps.is_free.mean(), (0, 1), SETTINGS.betas))
+        start = TunedState(arguments, multipliers, [beta] * len(terms))
+        padm = TunedIteration(prepared, Options(beta=beta), start)
+        padm.error_share = 0.0  # rough projections would lose the matrix beside such multipliers
         is_reached = self._iterate(padm, SETTINGS.padm_goal)
-        padm.settle()
-        point = padm.point()
-        return Centre(model.bounds.clip(point.x.copy()), point.projected[0], is_reached)
+        return Centre(model.bounds.clip(padm.point().x.copy()), is_reached)
 
     def _iterate(self, method: Method, goal: float) -> bool:
         """Step until the goal, a stall or the end of the budget, and say whether that is enough."""

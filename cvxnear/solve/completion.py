@@ -24,7 +24,7 @@ from cvxnear.model.gaps import FilledGaps, Filling, Gaps
 from cvxnear.model.result import OPTIMAL, USER_LIMIT
 from cvxnear.reduce.presolve import presolve
 from cvxnear.solve import driver
-from cvxnear.solve.centring import Centre, Centring
+from cvxnear.solve.centring import Centring
 from cvxnear.solve.face import Face
 from cvxnear.solve.monitor import Budget, Monitor
 from cvxnear.solve.policy import AUTO
@@ -59,7 +59,7 @@ def solve_gaps(
         if result.status == OPTIMAL:
             filling, result = attempts.centre(result)
     if filling is Filling.COMPLETED and result.status == OPTIMAL:
-        result.unique = True
+        result.unique = gaps.are_variances_determined or None
     return FilledGaps(filling, attempts.summary(result))
 
 
@@ -120,7 +120,7 @@ class GapAttempts:
         centre = Centring(face, monitor).centre()
         if centre is None:
             return FilledGaps(Filling.COMPLETED, repaired)
-        result = self._without_repair(centre.x) or self._settled(centre, repaired, monitor)
+        result = self._without_repair(centre.x) or self._settled(centre.x, repaired, monitor)
         if result is None:
             return FilledGaps(Filling.UNFINISHED, repaired)
         assert result.x is not None
@@ -142,17 +142,25 @@ class GapAttempts:
         result = Judge(model, self.options.eps).point(point)
         return result if result.status == OPTIMAL else None
 
-    def _settled(self, centre: Centre, repaired: Result, monitor: Monitor) -> Result | None:
-        """The optimum next to the centre, with the repair's multipliers. None if none is found."""
+    def _settled(self, centre: Array, repaired: Result, monitor: Monitor) -> Result | None:
+        """The repair's optimum next to the centre. None if none is found.
+
+        The centre's projection on the cone usually passes with the repair's multipliers. If not,
+        PADM goes on from there. It also does where its last digits count: on a face that the
+        constraints force, and for `verify`, which wants the multipliers exactly complementary.
+        """
         eps = self.options.eps
         prepared = presolve(self.gaps.repair, eps)
         judge = Judge(prepared.model, eps)
-        point = Point(centre.x, repaired.multipliers, (centre.slack,))
+        (floor,) = prepared.model.floors
+        point = Point(centre, repaired.multipliers, (prepared.projected_argument(floor, centre),))
         result = judge.point(polish(prepared, point, POLISH_SHARE * eps))
-        if result.status != OPTIMAL and not monitor.exhausted:
+        needs_digits = floor.cone.null is not None or self.options.verify
+        if (needs_digits or result.status != OPTIMAL) and not monitor.exhausted:
             padm = TunedIteration(prepared, Options())
             padm.start_at(point)
-            result = Run(padm, prepared, judge, monitor).proceed(padm.horizon)
+            refined = Run(padm, prepared, judge, monitor).proceed(padm.horizon)
+            result = refined if refined.status == OPTIMAL else result
         return prepared.reductions.invert(result) if result.status == OPTIMAL else None
 
     def _maximise(self, model: Model) -> Result:

@@ -13,7 +13,7 @@ from cvxnear.reduce.faces import forced_directions
 
 # In the units of a correlation. A larger multiplier would round away the digits of the matrix.
 LARGEST_MULTIPLIER = 1e7
-# An eigenvalue of a known block counts as zero below this, which is ten times the usual eps.
+# An eigenvalue of the correlations counts as zero below this, which is ten times the usual eps.
 SINGULAR = 1e-6
 # An eigenvector of the multiplier is trusted if its eigenvalue is this many times the error.
 TRUSTED = 1e4
@@ -58,11 +58,10 @@ class Face:
         Optima differ by a Δ in the gaps with Δ N = 0, for the eigenvectors N of S. There is none if
         the quadratic form ‖Δ N‖² is definite, which shows in solving it for a random probe.
         """
-        packing = self.gaps.packing
-        limit, *others = self.gaps.eigenvalue_limits
-        cone = limit.function.cone
-        if others or not (cone and limit.function.is_bare_cone):
+        if self.gaps.floor is None:
             return False
+        packing = self.gaps.packing
+        cone = self.gaps.repair.floors[0].cone
         values, vectors = dense.eigh(cone.dual_matrix(self._magnified[0] * self.units))
         null = vectors[:, values > TRUSTED]
         free = np.flatnonzero(self.gaps.is_free)
