@@ -4,8 +4,7 @@ That is one model, `Gaps.relaxed`. A chordal pattern solves it in closed form. O
 and PADM try it, the cheaper one first, unless the repair leaves the gaps no room at all.
 """
 
-import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -59,6 +58,8 @@ class CentringSettings:
     reached: float = 1e-4  # a method that stalls above this residual has not found the centre
     horizon: int = 60  # iterations before a slow pace counts as a stall
     most_iterations: int = 500
+    # PADM stops after so many already, once it has taken `longest_seconds` by its estimate.
+    most_costly_iterations: int = 150
 
 
 SETTINGS = CentringSettings()
@@ -98,7 +99,7 @@ class Centring:
         cheap_seconds = max(padm_seconds, SETTINGS.negligible_seconds)
         if centre := self._by_interior(0.0, cheap_seconds):
             return centre
-        centre = self._by_padm(model)
+        centre = self._without_floor(model) or self._by_padm(model)
         if centre.is_reached:
             return centre
         return self._by_interior(cheap_seconds, SETTINGS.longest_seconds) or centre
@@ -121,38 +122,51 @@ class Centring:
             if self.monitor.exhausted or not is_able:
                 break
             interior = Interior(prepared, Options())
-            if self._iterate(interior, SETTINGS.interior_goal):
+            if self._iterate(interior, SETTINGS.interior_goal, Interior.budget):
                 x = interior.point().x
                 return Centre(alone.invert(x) if has_few_gaps else x)
         return None
 
+    def _without_floor(self, model: Model) -> Centre | None:
+        """The centre by PADM on one cone in place of two, if a floor binds only on the face."""
+        face, packing = self.face, self.gaps.packing
+        if self.gaps.floor is None or len(model.terms) == 1:
+            return None
+        floor, log_det = model.terms
+        held = face.units * packing.pack(face.held_by_floor(face.null_vectors(face.multipliers[0])))
+        centre = self._by_padm(replace(model, terms=(replace(log_det, offset=-held),)))
+        slack = floor.argument(centre.x)
+        meets_floor = packing.is_definite(slack, SETTINGS.reached * face.variances)
+        return centre if centre.is_reached and meets_floor else None
+
     def _by_padm(self, model: Model) -> Centre:
         """The centre by PADM, from the repair's optimum and with multipliers that hold its face."""
+        if self.monitor.exhausted:
+            return Centre(self.face.x, is_reached=False)
         prepared = Prepared(model, measure(model, self.face.x))
         terms = Splitting.cheapest(model).terms.values()  # the cones, the log_det and the bounds
         arguments = [term.argument(self.face.x) for term in terms]
-        multipliers: list[Numbers] = [*self.face.multipliers()]
+        multipliers: list[Numbers] = [*self.face.multipliers]
         multipliers += [0.0] * (len(terms) - len(multipliers))
         beta = float(np.interp(1 - self.gaps.is_free.mean(), (0, 1), SETTINGS.betas))
         start = TunedState(arguments, multipliers, [beta] * len(terms))
         padm = TunedIteration(prepared, Options(beta=beta), start)
         padm.error_share = 0.0  # rough projections would lose the matrix beside such multipliers
-        is_reached = self._iterate(padm, SETTINGS.padm_goal)
+        affordable = int(SETTINGS.longest_seconds / admm_iteration_seconds(model.terms))
+        most = min(max(affordable, SETTINGS.most_costly_iterations), SETTINGS.most_iterations)
+        is_reached = self._iterate(padm, SETTINGS.padm_goal, most)
         return Centre(model.bounds.clip(padm.point().x.copy()), is_reached)
 
-    def _iterate(self, method: Method, goal: float) -> bool:
+    def _iterate(self, method: Method, goal: float, most: int) -> bool:
         """Step until the goal, a stall or the end of the budget, and say whether that is enough."""
         progress = Progress()
-        residual = math.inf
-        for iteration in range(1, SETTINGS.most_iterations + 1):
-            if self.monitor.exhausted:
-                break
+        for iteration in range(1, most + 1):
             # With a goal of zero it measures nothing against multipliers, which are huge here.
             primal, dual, is_stuck, _ = method.step(0.0)
             self.monitor.record(primal, dual)
             residual = max(primal, dual)
             progress.record(iteration, residual)
             is_stalled = iteration >= SETTINGS.horizon and progress.is_hopeless(goal)
-            if not residual > goal or is_stuck or is_stalled:
+            if not residual > goal or is_stuck or is_stalled or self.monitor.exhausted:
                 break
         return residual <= SETTINGS.reached

@@ -73,6 +73,7 @@ class GapAttempts:
         self.started = time.perf_counter()
         self.history: list[Iteration] = []
         self.declined = ""  # why the named solver could not take the first completion
+        # The known entries within their limits, and no value that counts in the gaps.
         self.given = gaps.repair.bounds.clip(gaps.repair.target.copy())
 
     def complete(self) -> Result | None:

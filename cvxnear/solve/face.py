@@ -36,6 +36,7 @@ class Face:
         self.variances = Sizes(gaps.repair).of_unknowns(self.x)[gaps.packing.diagonal]
         self.units = gaps.packing.outer(np.sqrt(self.variances))
 
+    @cached_property
     def multipliers(self) -> list[Array]:
         """For each limit on the eigenvalues, a large multiplier that holds a matrix on the face.
 
@@ -52,6 +53,23 @@ class Face:
         first, *others = self._magnified
         return [first + of_blocks, *others]
 
+    def null_vectors(self, multiplier: Array) -> Array:
+        """Orthonormal columns N, in the units of a correlation, that this multiplier exposes."""
+        cone = self.gaps.repair.floors[0].cone
+        values, vectors = dense.eigh(cone.dual_matrix(multiplier * self.units))
+        return vectors[:, values > TRUSTED]
+
+    def held_by_floor(self, null: Array) -> Array:
+        """G = F N (NᵀF N)⁻¹ NᵀF, for the floor F and null vectors N, in the units of a correlation.
+
+        Every optimum has X N = F N, so X − G vanishes on N, and its determinant on the face is that
+        of X times a constant. So the centre for X − G ⪰ 0 is the answer, if it meets the floor.
+        """
+        assert self.gaps.floor is not None
+        roots = np.sqrt(self.gaps.floor / self.variances)[:, None]
+        factor = roots * np.linalg.qr(roots * null)[0]
+        return dense.times(factor, dense.adjoint(factor))
+
     def holds_every_gap(self) -> bool:
         """Whether the optimum is clearly the only one, as it is after most large repairs.
 
@@ -61,9 +79,7 @@ class Face:
         if self.gaps.floor is None:
             return False
         packing = self.gaps.packing
-        cone = self.gaps.repair.floors[0].cone
-        values, vectors = dense.eigh(cone.dual_matrix(self._magnified[0] * self.units))
-        null = vectors[:, values > TRUSTED]
+        null = self.null_vectors(self._magnified[0])
         free = np.flatnonzero(self.gaps.is_free)
         if null.size < free.size:  # fewer equations than gaps
             return False
