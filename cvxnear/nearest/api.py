@@ -40,7 +40,7 @@ def nearest_correlation(
     Parameters
     ----------
     C : matrix, or stack of matrices
-        NaN marks a missing entry, which gets the maximum determinant if the known ones allow it.
+        NaN marks a missing entry. The known ones move least, and it gets the maximum determinant.
         A blank triangle is mirrored. A pandas DataFrame comes back as one. The other arguments
         are aligned by label, and may be dicts such as {("a", "b"): 0.9}. A stack is an array of
         shape (count, n, n), a list of matrices, or the result of `rolling().corr()`.
@@ -48,7 +48,8 @@ def nearest_correlation(
     weights : vector w or matrix H
         Minimise ‖W^½ (X − C) W^½‖_F with W = diag(w), or ‖H ∘ (X − C)‖_F. A stack also takes a
         vector for each matrix, as an array of shape (count, n) or a DataFrame with its keys.
-    fixed : boolean matrix
+        An entry of weight 0 is filled like a missing one.
+    fixed : boolean matrix, or list of pairs of labels or positions
         The entries that keep their value.
     lower, upper : number or matrix
         Bounds on the entries off the diagonal. NaN means no bound.

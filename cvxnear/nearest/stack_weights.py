@@ -76,12 +76,13 @@ def read_weight_vectors(data: Any, stack: ListStack) -> WeightVectors | None:
 
 def _is_list_of_vectors(items: Sequence[Any], stack: ListStack) -> bool:
     """Whether there is an item for each matrix, and they are not the plain rows of one table."""
+    if len(items) != len(stack):
+        return False
     if any(
         isinstance(item, Mapping) or is_from_library(item, "pandas", "Series") for item in items
     ):
-        _require_one_each(len(items), stack)
         return True
-    return len(items) == len(stack) and len({np.shape(item) for item in items}) > 1
+    return len({np.shape(item) for item in items}) > 1
 
 
 def _read_table(sheet: Sheet, stack: ListStack) -> VectorTable | None:

@@ -10,7 +10,15 @@ from numpy.typing import DTypeLike
 
 from cvxnear.linalg import Array
 from cvxnear.model import Options
-from cvxnear.nearest.tables import Table, as_sheet, is_from_library, read_numbers, read_table
+from cvxnear.nearest.tables import (
+    Table,
+    as_sheet,
+    is_from_library,
+    is_list_of_pairs,
+    read_numbers,
+    read_table,
+)
+from cvxnear.nearest.tables.labels import find_labels
 from cvxnear.solve.policy import takes_stack
 
 if TYPE_CHECKING:
@@ -132,7 +140,8 @@ class FrameStack(ArrayStack):
         self.frame = frame
         self.labels = frame.columns.tolist()
         # For each row of the frame: its row within its matrix, and which matrix that is.
-        self.rows = frame.columns.get_indexer(row_labels)
+        codes, labels = row_labels.factorize(use_na_sentinel=False)
+        self.rows = find_labels(labels.tolist(), self.labels)[codes]
         self.matrix_of_row = np.arange(len(frame)) // n
         if len(frame) % n or not _are_whole_matrices(keys, self.rows.reshape(-1, n)):
             raise ValueError(
@@ -163,7 +172,8 @@ def as_stack(data: Any, name: str) -> ListStack | None:
         if not (data.index.nlevels > data.columns.nlevels and data.size):
             return None
         _, row_labels = _split_index(data)
-        return FrameStack(data, name) if row_labels[0] in set(data.columns) else None
+        (column,) = find_labels(row_labels[:1].tolist(), data.columns.tolist())
+        return FrameStack(data, name) if column >= 0 else None
     if isinstance(data, list | tuple):
         return ListStack(data, name) if any(map(is_matrix, data)) else None
     if getattr(data, "ndim", 0) != 3:
@@ -198,7 +208,7 @@ def is_matrix(item: object) -> bool:
     """Whether an item of a list has two dimensions, and so is not just one row of a matrix."""
     if isinstance(item, list | tuple):
         return bool(item) and (isinstance(item[0], list | tuple) or np.ndim(item[0]) == 1)
-    return sp.issparse(item) or len(getattr(item, "shape", ())) == 2
+    return sp.issparse(item) or len(getattr(item, "shape", ())) == 2 or is_list_of_pairs(item)
 
 
 def _row_count(item: object) -> int:

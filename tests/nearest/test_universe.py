@@ -206,3 +206,20 @@ def test_a_bad_vector_fails_only_its_own_matrix():
     assert list(caught.value.errors) == [1]
     with pytest.raises(ValueError, match="weights has 2 rows, but C has 4 matrices"):
         nearest_correlation(stack, VECTORS[:2])
+
+
+def test_an_infinite_weight_on_a_stale_price_is_ignored():
+    stack = np.array([indefinite(N)] * 2)
+    stack[0, 1] = stack[0, :, 1] = 0.0
+    with np.errstate(divide="ignore"):
+        repaired = nearest_covariance(stack, 1 / stack.diagonal(0, 1, 2))
+    moving = np.ix_(*[np.arange(N) != 1] * 2)
+    close(repaired[0][moving], reference(stack[0][moving]))
+    close(repaired[0, 1], 0)
+
+
+def test_stacks_of_pairs_and_of_labels_in_another_spelling():
+    pairs = {("a", "b"): 0.9, ("a", "c"): -0.7, ("b", "c"): 0.3}
+    close(nearest_correlation([pairs, pd.Series(pairs)]), [reference(SMALL)] * 2)
+    frame = pd.concat(dict.fromkeys("xy", pd.DataFrame(SMALL, list("abc"), [" A", "B", "C "])))
+    close(nearest_correlation(frame).loc["y"], reference(SMALL))
