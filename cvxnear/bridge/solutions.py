@@ -1,7 +1,8 @@
 """Build CVXPY's Solution, with a Report in it, from the results of our methods."""
 
 import math
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
+from functools import partial
 
 import cvxpy as cp
 import numpy as np
@@ -9,8 +10,8 @@ from cvxpy.problems.problem import SolverStats
 from cvxpy.reductions.solution import Solution
 
 from cvxnear.detect.detection import Detection
-from cvxnear.detect.reading import value_without_missing
 from cvxnear.expressions.kinds import kind
+from cvxnear.expressions.trees import evaluate
 from cvxnear.linalg import Array
 from cvxnear.linalg.entries import spans
 from cvxnear.model.result import INFEASIBLE, UNBOUNDED, Result
@@ -57,7 +58,11 @@ def from_results(detection: Detection, results: Sequence[Result]) -> Solution:
     multipliers = detection.multipliers(results)
     duals = detection.dual_values(multipliers, values)
     report.cone_multiplier = detection.cone_multiplier(multipliers)
-    return NativeSolution(problem, report.status, None, values, duals, attributes(report))
+    solution = NativeSolution(problem, report.status, None, values, duals, attributes(report))
+    objective = detection.substituted.objective.expr
+    known = detection.values_of_lowered(results)
+    solution.objective = partial(evaluate, objective, values, known, allows_missing=True)
+    return solution
 
 
 def _with_split_duals(problem: cp.Problem) -> Collection[cp.Constraint]:
@@ -77,10 +82,13 @@ class NativeSolution(Solution):
     """A Solution that corrects the problem just after `Problem.unpack` has filled it in.
 
     `unpack` evaluates the objective itself, which gives NaN for a missing entry under a zero
-    weight, and a complex number for the trace of a Hermitian matrix. CVXPY 1.6 also discards a
-    certificate of infeasibility. The last thing that `unpack` reads is `status`, after it has set
-    the problem's value, so the corrections are made then.
+    weight, NaN or infinity a rounding error outside an atom's domain, and a complex number for the
+    trace of a Hermitian matrix. CVXPY 1.6 also discards a certificate of infeasibility. The last
+    thing that `unpack` reads is `status`, after it has set the problem's value, so the corrections
+    are made then.
     """
+
+    objective: Callable[[], Array]  # computes the value without those faults, if there is a point
 
     def __init__(self, problem: cp.Problem, *fields: object) -> None:
         super().__init__(*fields)
@@ -113,15 +121,15 @@ class NativeSolution(Solution):
         self._status = status
 
     def _correct(self, problem: cp.Problem) -> None:
-        """Store the certificate of infeasibility, or replace a NaN or complex objective value."""
+        """Store the certificate of infeasibility, or replace a faulty objective value."""
         for constraint in _with_split_duals(problem):
             _save_by_argument(constraint, self.split_duals[constraint.id])
         if self._status == INFEASIBLE:
             for constraint in problem.constraints:
                 if constraint.id in self.dual_vars:
                     constraint.save_dual_value(self.dual_vars[constraint.id])
-        elif np.isnan(problem.value):
-            problem._value = np.real(value_without_missing(problem.objective.expr)).item()
+        elif not np.isfinite(problem.value):
+            problem._value = np.real(self.objective()).item()
         elif np.iscomplexobj(problem.value):
             problem._value = float(np.real(problem.value))
 

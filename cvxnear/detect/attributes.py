@@ -2,13 +2,12 @@
 
 import cvxpy as cp
 import numpy as np
-import scipy.sparse as sp
 
 from cvxnear.detect import affine
 from cvxnear.detect.affine import Affine
 from cvxnear.detect.finite import NotFinite
 from cvxnear.detect.interpreter import Interpreter
-from cvxnear.detect.pieces import NONPOSITIVE, ZERO, Piece, cone_piece
+from cvxnear.detect.pieces import NONPOSITIVE, ZERO, Piece, cone_pieces
 from cvxnear.expressions.kinds import has_unknown_data, title
 from cvxnear.linalg import Array
 from cvxnear.linalg.entries import spread
@@ -54,12 +53,18 @@ def read_attributes(interpreter: Interpreter, variable: cp.Variable) -> list[Pie
     X = interpreter.variables[variable.id]
     pieces = []
     for name, value in variable.attributes.items():
-        if not value or name in LAYOUT_ATTRIBUTES:
+        if not (value and X.size) or name in LAYOUT_ATTRIBUTES:
             continue
         label = f"the {name} attribute of {variable.name()}"
         if name in ("PSD", "NSD"):
-            pieces.append(cone_piece(X if name == "PSD" else X.scale(-1.0), label, variable))
-        elif variable.is_complex():
+            pieces += cone_pieces(X if name == "PSD" else X.scale(-1.0), label, variable)
+        elif name == "imag":
+            pieces.append(Piece(X.real(), ZERO, label, variable))
+        elif name in ("diag", "sparsity"):
+            zeros = X.take(np.flatnonzero(~_pattern(variable, name)))
+            zeros = zeros.realified() if variable.is_complex() else zeros
+            pieces.append(Piece(zeros, ZERO, label, variable))
+        elif variable.is_complex():  # CVXPY ignores the attribute, which cannot have been meant
             raise Declined(f"{label} is not supported on a complex variable")
         elif name in ("nonneg", "pos", "nonpos", "neg"):
             sign = -1.0 if name in ("nonneg", "pos") else 1.0
@@ -67,16 +72,18 @@ def read_attributes(interpreter: Interpreter, variable: cp.Variable) -> list[Pie
         elif name == "bounds":
             lower, upper = (_read_bound(interpreter, b, X.shape, label) for b in variable.bounds)
             pieces.append(Piece(X, Interval(lower, upper), label, variable))
-        elif name == "diag":
-            off_diagonal = np.flatnonzero(~np.eye(X.shape[0], dtype=bool))
-            pieces.append(Piece(X.take(off_diagonal), ZERO, label, variable))
-        elif name == "sparsity" and variable.attributes["bounds"] is None:
-            is_outside = np.ones(X.shape, bool)
-            is_outside[variable.sparse_idx] = False
-            pieces.append(Piece(X.take(np.flatnonzero(is_outside)), ZERO, label, variable))
         else:
             raise Declined(f"{label} is not supported")
     return pieces
+
+
+def _pattern(variable: cp.Variable, attribute: str) -> Array:
+    """A mask of the entries that the attribute `diag` or `sparsity` leaves free."""
+    if attribute == "diag":
+        return np.broadcast_to(np.eye(variable.shape[-1], dtype=bool), variable.shape)
+    is_free = np.zeros(variable.shape, bool)
+    is_free[variable.sparse_idx] = True
+    return is_free
 
 
 def _read_bound(
@@ -85,8 +92,9 @@ def _read_bound(
     """One side of `bounds=`, an array or a CVXPY constant, as a flat array over that shape."""
     is_expression = hasattr(bound, "args")
     value = interpreter.value(bound) if is_expression else interpreter.admit(bound)
-    if isinstance(value, Affine) or sp.issparse(value):
-        raise Declined(f"{label} is not a dense constant")
+    if isinstance(value, Affine):
+        raise Declined(f"{label} is not constant")
+    value = affine.densified(value)
     if np.isnan(value).any():
         entry = tuple(np.argwhere(np.isnan(value))[0].tolist())
         raise NotFinite(f"{label} has NaN at entry {entry}")

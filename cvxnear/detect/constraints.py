@@ -11,20 +11,22 @@ from cvxnear.detect.conic_constraints import Cones, as_rotated, duals_of_argumen
 from cvxnear.detect.constant_rows import ConstantRows
 from cvxnear.detect.inequalities import InequalityReader
 from cvxnear.detect.interpreter import Interpreter
-from cvxnear.detect.lowering import add_implied
+from cvxnear.detect.linear_atoms import numbering
+from cvxnear.detect.lowering import add_implied, without_atoms
 from cvxnear.detect.pieces import (
     NONPOSITIVE,
     ZERO,
     ConstraintReading,
     DualFormula,
     Piece,
-    cone_piece,
+    cone_pieces,
     only_multiplier,
 )
-from cvxnear.expressions.conic_forms import by_quadrature
+from cvxnear.expressions.conic_forms import standard_cones
 from cvxnear.expressions.kinds import kind, title
 from cvxnear.expressions.shapes import dual_shape
 from cvxnear.linalg import Array, dense
+from cvxnear.linalg.entries import accumulate, spread
 from cvxnear.model.declined import Declined
 from cvxnear.model.functions import (
     Ball,
@@ -54,11 +56,12 @@ class ConstraintReader:
         if name in conic_constraints.KINDS:
             return self._cones()
         if name not in ("Equality", "Zero", "Inequality", "NonPos", "NonNeg", "PSD"):
-            return self._by_quadrature()
+            return self._by_definition()
         expression = self.interpreter.affine(self.constraint.expr)
         if name == "PSD":
-            return self._semidefinite(expression)
+            return self._semidefinite(without_atoms(self.interpreter, expression))
         if name in ("Equality", "Zero"):
+            expression = without_atoms(self.interpreter, expression)
             is_complex = expression.is_complex and self.constraint.expr.is_complex()
             dual = _complex_multiplier if is_complex else only_multiplier
             return ConstraintReading([self._equality_piece(expression, is_complex)], dual)
@@ -66,7 +69,9 @@ class ConstraintReader:
             expression = expression.scale(-1.0)
         reader = InequalityReader(self.interpreter, self.constraint, self.label)
         pieces, formula, _ = reader.read(expression.real())
-        return ConstraintReading(pieces, formula, dual_shape(self.constraint))
+        return ConstraintReading(
+            pieces, formula, dual_shape(self.constraint, self.interpreter.lowered)
+        )
 
     def read_batch(
         self, constraints: list[cp.Constraint], rows: Affine
@@ -100,10 +105,10 @@ class ConstraintReader:
 
     def _semidefinite(self, matrix: Affine) -> ConstraintReading:
         """matrix ⪰ 0. CVXPY's dual is minus the multiplier, and real if the user's matrix is."""
-        pieces = [cone_piece(matrix, self.label, self.constraint)]
+        pieces = cone_pieces(matrix, self.label, self.constraint)
         if matrix.is_complex and self.constraint.expr.is_real():
-            return ConstraintReading(pieces, lambda ys: -ys[0].real)
-        return ConstraintReading(pieces, lambda ys: -ys[0])
+            return ConstraintReading(pieces, lambda ys: -np.concatenate(ys).real)
+        return ConstraintReading(pieces, lambda ys: -np.concatenate(ys))
 
     def _cones(self) -> ConstraintReading:
         """Small cones. The dual has that of each argument, end to end; for SOC, cone by cone."""
@@ -120,21 +125,26 @@ class ConstraintReader:
         )
 
     def _second_order_cones(self, cones: Cones) -> ConstraintReading:
-        """Cones ‖zₖ‖ ≤ tₖ. One with a constant t is a ball."""
+        """Cones ‖zₖ‖ ≤ tₖ. One with a constant t is a ball, and one with t = ∞ is left out."""
         shape = (cones.positions.size,)
-        t = self.interpreter.affine(self.constraint.args[0]).real()
+        t = cones.stacked.take(cones.positions[:, 0])
         radius = np.sum(t.constant)
-        if not np.isfinite(radius):
-            raise Declined(f"{self.label} is of type SOC, without a finite radius")
-        if t.parts or t.size > 1 or radius < 0:
+        if radius == np.inf:
+            is_kept = spread(t.constant, t.size) != np.inf
+            kept = numbering(cones.positions.shape)[is_kept].ravel()
+            if not kept.size:
+                return ConstraintReading([], lambda ys: np.zeros(shape), shape)
+            piece = self._piece(cones.argument.take(kept), cones.function)
+            return ConstraintReading([piece], lambda ys: -accumulate(kept, ys[0], *shape), shape)
+        if t.coefficients or t.size > 1 or not radius >= 0:
             piece = self._piece(cones.argument, cones.function)
             return ConstraintReading([piece], lambda ys: -ys[0], shape)
         ball = self._piece(cones.stacked.take(cones.positions[0, 1:]), Ball(float(radius)))
         return ConstraintReading([ball], lambda ys: np.append(dense.norm(ys[0]), -ys[0]), shape)
 
-    def _by_quadrature(self) -> ConstraintReading:
-        """One of CVXPY's approximate cones, as the constraints that define it. It has no dual."""
-        constraints = by_quadrature(self.constraint)
+    def _by_definition(self) -> ConstraintReading:
+        """An approximate or packed cone, as the constraints that define it. It has no dual."""
+        constraints = standard_cones(self.constraint)
         if constraints is None:
             raise Declined(f"{self.label} is of type {title(self.constraint)}")
         add_implied(self.interpreter, self.constraint, constraints)

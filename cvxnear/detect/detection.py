@@ -16,7 +16,7 @@ These rewrites are applied in this order, and inverted in the opposite one:
 """
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import cvxpy as cp
@@ -36,12 +36,12 @@ from cvxnear.detect.finite import NotFinite, check_constants
 from cvxnear.detect.interpreter import Folding
 from cvxnear.detect.invariance import find_invariance
 from cvxnear.detect.pieces import Multipliers
-from cvxnear.detect.reading import ProblemReading, read_problem
+from cvxnear.detect.reading import ProblemReading, ordered_variables, read_problem
 from cvxnear.detect.skew import split_skew_parts
 from cvxnear.detect.subproblems import ConnectedProblem, independent_groups, subproblem_of
 from cvxnear.detect.substitution import Substitution, find_substitutions, substituted
 from cvxnear.detect.symmetry import find_symmetry
-from cvxnear.expressions.trees import distinct_variables, evaluate
+from cvxnear.expressions.trees import evaluate
 from cvxnear.linalg import Array
 from cvxnear.model import Result
 from cvxnear.model.declined import Declined
@@ -102,7 +102,7 @@ class Detection:
 
         self.substitutions = substitutions
         self.substituted = substituted(problem, substitutions) if substitutions else problem
-        self.variables = distinct_variables(self.substituted)
+        self.variables = ordered_variables(self.substituted)
         if not self.variables:
             raise Declined("the model has no variable")
         reading = read_problem(self.substituted, Folding(), clears_noise)
@@ -138,8 +138,9 @@ class Detection:
         """Keep what writing back needs. The reading itself holds all the data, and is let go."""
         self.blocks = reading.blocks
         self.places = reading.places
-        users_blocks = {place.block for place in self.places.values()}
-        self.auxiliary_count = len(self.blocks) - len(users_blocks)
+        users_count = max(place.block + place.length for place in self.places.values())
+        self.auxiliary_count = len(self.blocks) - users_count
+        self.lowered_terms = reading.lowered_terms
         self.dual_rules = reading.dual_rules
         self.all_finite = reading.all_finite
         self.piece_sizes = [piece.argument.size for piece in reading.pieces]
@@ -176,20 +177,29 @@ class Detection:
 
         values = {}
         for variable in self.variables:
-            k, factor = self.places[variable.id]
-            value = block_values[k]
+            k, factor, count = self.places[variable.id]
+            value = block_values[k] if count == 1 else [block_values[k + j] for j in range(count)]
+            value = np.reshape(value, variable.shape)
             if factor is not None:  # the variable is the real or imaginary part of its block
                 value = (factor * value).real.copy()
-            if variable.attributes["diag"]:
+            if variable.attributes["diag"] and variable.ndim == 2:
                 value = sp.diags_array(value.diagonal())
             values[variable.id] = value
         # The auxiliary blocks come last, and are keyed by their negative index.
         for k in range(-self.auxiliary_count, 0):
             values[k] = block_values[len(self.blocks) + k]
+        known = self.values_of_lowered(results) if self.substitutions else {}
         for substitution in self.substitutions:
             t = substitution.variable
-            values[t.id] = evaluate(substitution.least, values).reshape(t.shape)
+            least = evaluate(substitution.least, values, known, allows_missing=True)
+            values[t.id] = least.reshape(t.shape)
         return values
+
+    def values_of_lowered(self, results: Sequence[Result]) -> dict[int, Array]:
+        """The values of the lowered atoms in the `substituted` objective, by their ids."""
+        if not self.lowered_terms.forms:
+            return {}
+        return self.lowered_terms.values(self._all_unknowns(results))
 
     def _all_unknowns(self, results: Sequence[Result | None]) -> Array:
         """The unknowns of all blocks as one vector, including those that were eliminated."""
@@ -240,8 +250,7 @@ class Detection:
         Without values, the multipliers and the duals are a certificate of infeasibility.
         """
         if self.symmetry:
-            keys = [*(variable.id for variable in self.variables), *range(-self.auxiliary_count, 0)]
-            point = None if values is None else [values[key] for key in keys]
+            point = None if values is None else list(self._unfolded_blocks(values))
             multipliers = self.symmetry.invert_multipliers(multipliers, point)
 
         duals: dict[int, Array] = {}
@@ -253,11 +262,19 @@ class Detection:
             duals[constraint.id] = dual[()]
 
         for substitution, k in zip(self.substitutions, self.substituted_pieces, strict=True):
-            dual = substitution.dual(multipliers.get(k))
+            dual = substitution.dual(multipliers.get(k), self.lowered_terms.forms)
             if values is None:  # a bound on a variable that is otherwise free is in no conflict
                 dual = 0 * dual
             duals[substitution.constraint.id] = dual[()]
         return duals
+
+    def _unfolded_blocks(self, values: dict[int, Array]) -> Iterator[Array]:
+        """The value of each block that the problem has before its symmetries are folded."""
+        for variable in self.variables:
+            value = values[variable.id]
+            count = self.places[variable.id].length
+            yield from [value] if count == 1 else value.reshape(count, *variable.shape[-2:])
+        yield from (values[k] for k in range(-self.auxiliary_count, 0))
 
     def cone_multiplier(self, multipliers: Multipliers) -> Array | None:
         """The dual matrix S ⪰ 0 of the first semidefinite constraint that no other implies."""

@@ -13,7 +13,7 @@ from cvxpy.atoms.atom import Atom
 from cvxpy.expressions.leaf import Leaf
 
 from cvxnear.detect import linear_atoms, loops
-from cvxnear.detect.affine import ATOMS, Affine, Constant, densified, masked_product
+from cvxnear.detect.affine import ATOMS, Affine, Constant, concatenate, densified, masked_product
 from cvxnear.detect.alike import SMALLEST_BATCH
 from cvxnear.detect.cancellation import generic_points
 from cvxnear.detect.linear_atoms import Value, is_linear
@@ -70,10 +70,14 @@ class Folding(NamedTuple):
 
 
 class Place(NamedTuple):
-    """Where a user's variable is stored: it is a block Z, or with a factor Re(factor · Z)."""
+    """Where a user's variable is stored: it is a block Z, or with a factor Re(factor · Z).
+
+    A stack of symmetric matrices has a block for each, and a variable without entries has none.
+    """
 
     block: int
     factor: complex | None = None
+    length: int = 1  # the number of consecutive blocks
 
 
 class Interpreter:
@@ -95,6 +99,8 @@ class Interpreter:
         self.atom_width = 0  # the number of all their outputs
         self.accounted: set[int] = set()  # the ids of the atoms that the caller has dealt with
         self.lowered: dict[int, Affine] = {}  # by the id of an atom, what stands for it
+        # By the id of an atom that `loops` has made, the atoms whose outputs it has, end to end.
+        self.merged: dict[int, Sequence[cp.Expression]] = {}
         # The constraints that lowering has made and that are still to be read, with their origins.
         self.implied: list[tuple[cp.Constraint, cp.Expression | cp.Constraint]] = []
         self.auxiliaries: list[cp.Variable] = []  # the variables that lowering has made
@@ -105,8 +111,9 @@ class Interpreter:
             self._add_hermitian_pair(variables[real], variables[imaginary], sign)
         for k, variable in enumerate(variables):
             if variable.id not in self.variables:
-                self.places[variable.id] = Place(len(self.blocks))
+                first = len(self.blocks)
                 self._add_variable(variable, k in folding.symmetric, variable.name())
+                self.places[variable.id] = Place(first, length=len(self.blocks) - first)
         self.cache: dict[Hashable, tuple[cp.Expression, Value]] = {}
         self.cache_size = 0
         self.batch_depth = 0
@@ -155,16 +162,21 @@ class Interpreter:
         """Give a variable its block of x. A symmetric or Hermitian one stores only a triangle."""
         attributes = variable.attributes
         shape = tuple(map(int, variable.shape))
-        if len(shape) > 2 or 0 in shape:
-            raise Declined(f"the variable {variable.name()} has shape {shape}")
         is_complex = bool(variable.is_complex())
         is_declared = any(attributes[key] for key in ("symmetric", "PSD", "NSD", "hermitian"))
-        if not (is_symmetric or is_declared):
+        if 0 in shape:
+            value = Affine(shape, ())
+        elif not (is_symmetric or is_declared):
             value = self.add_block(name, shape, is_complex=is_complex)
         elif is_complex and attributes["symmetric"]:
             raise Declined(f"the variable {variable.name()} is complex symmetric")
         else:
-            value = self.add_block(name, shape, packing=Packing(shape[0], is_complex))
+            packing = Packing(shape[-1], is_complex)
+            matrices = [
+                self.add_block(f"{name}{list(index) or ''}", shape[-2:], packing=packing)
+                for index in np.ndindex(shape[:-2])
+            ]
+            value = concatenate(matrices)._replace(shape=shape)
         self.variables[variable.id] = value
 
     def affine(self, expression: cp.Expression) -> Affine:

@@ -23,7 +23,7 @@ from cvxnear.detect.affine import (
 from cvxnear.detect.running_sums import running_sums
 from cvxnear.expressions.kinds import kind, title
 from cvxnear.linalg import Array
-from cvxnear.linalg.entries import Entries
+from cvxnear.linalg.entries import Entries, spans
 from cvxnear.linalg.matrix import require_listed
 from cvxnear.model.declined import Declined
 
@@ -105,11 +105,11 @@ def kept_shape(node: cp.Expression) -> tuple[int, ...]:
 
 def _trace(node: cp.Expression, argument: Affine) -> Affine:
     """The rule for cp.trace, of one matrix or of each in a batch."""
-    if len(argument.shape) != 2:
-        return _by_unit_vectors(node, argument)
-    n = argument.shape[0]
-    diagonal = np.arange(n) * (n + 1)
-    return argument.transform(Entries(np.zeros(n, int), diagonal, 1.0), node.shape)
+    *batch, n, _ = argument.shape
+    count = math.prod(batch)
+    diagonals = n * n * np.arange(count)[:, None] + (n + 1) * np.arange(n)
+    sums = Entries(np.arange(count).repeat(n), diagonals.ravel(), 1.0)
+    return argument.transform(sums, node.shape)
 
 
 def _variable_and_constant(left: Value, right: Value) -> tuple[Affine, Constant]:
@@ -154,14 +154,33 @@ def _matmul(node: cp.Expression, left: Value, right: Value) -> Affine:
     left_shape, right_shape = (arg.shape for arg in node.args)
     if not left_shape or not right_shape:
         return _multiply(node, left, right)
-    if len(left_shape) > 2 or len(right_shape) > 2:
-        return _by_unit_vectors(node, left, right)
     left_shape, right_shape = matrix_shapes(left_shape, right_shape)
     variable, matrix = _variable_and_constant(left, right)
     on_left = isinstance(right, Affine)
+    if len(left_shape) > 2 or len(right_shape) > 2:
+        return _batched_product(left_shape, right_shape, variable, matrix, on_left, node.shape)
     matrix = matrix.reshape(left_shape if on_left else right_shape)
     variable = variable._replace(shape=right_shape if on_left else left_shape)
     return matrix_products.multiply(matrix, variable, on_left)._replace(shape=node.shape)
+
+
+def _batched_product(
+    left: tuple[int, ...],
+    right: tuple[int, ...],
+    variable: Affine,
+    matrix: Constant,
+    on_left: bool,
+    shape: tuple[int, ...],
+) -> Affine:
+    """Σₖ L[…, i, k] · R[…, k, j], for stacks of the shapes `left` and `right`, term by term."""
+    require_listed(math.prod(shape) * left[-1])
+    of_left, of_right = np.broadcast_arrays(
+        numbering(left)[..., :, None, :], numbering(right).swapaxes(-1, -2)[..., None, :, :]
+    )
+    of_matrix, of_variable = (of_left, of_right) if on_left else (of_right, of_left)
+    factors = densified(matrix).ravel()[of_matrix.ravel()]
+    rows = np.arange(factors.size) // left[-1]
+    return variable.transform(Entries(rows, of_variable.ravel(), factors), shape)
 
 
 def _kron(node: cp.Expression, left: Value, right: Value) -> Affine:
@@ -200,25 +219,29 @@ def _power(node: cp.Expression, base: Affine, *_: Value) -> Affine:
     return base if node.p.value else constant_affine(1.0, node.shape)
 
 
-def _by_unit_vectors(node: cp.Expression, *values: Value) -> Affine:
-    """The value of any atom that is linear in one argument, from its values on the unit vectors.
+def by_unit_vectors(node: cp.Expression, values: list[Value]) -> Affine:
+    """The value of any real affine atom, from CVXPY's values of it at zero and the unit vectors.
 
-    This is slow, and is used only for atoms on batches of matrices.
+    This is slow, and is used only for atoms that have no rule.
     """
-    variable, *other_variables = (value for value in values if isinstance(value, Affine))
-    if other_variables or variable.size > MOST_UNIT_VECTORS:
-        raise Declined(f"{title(node)} is not recognised at this size")
-    require_listed(variable.size * max(variable.size, math.prod(node.shape)))
-    constants = [None if isinstance(value, Affine) else densified(value) for value in values]
+    variables = affine.concatenate([value for value in values if isinstance(value, Affine)])
+    if variables.size > MOST_UNIT_VECTORS or any(arg.is_complex() for arg in [node, *node.args]):
+        raise Declined(f"the model has a large or complex term of type {title(node)}")
+    require_listed(variables.size * max(variables.size, node.size))
+    places = spans([value.size if isinstance(value, Affine) else 0 for value in values])
 
-    def column(unit_vector: Array) -> Array:
-        point = unit_vector.reshape(variable.shape)
-        arguments = [point if constant is None else constant for constant in constants]
-        return np.asarray(node.numeric(arguments)).ravel()
+    def at(point: Array) -> Array:
+        arguments = [
+            point[place].reshape(value.shape) if isinstance(value, Affine) else densified(value)
+            for value, place in zip(values, places, strict=True)
+        ]
+        return densified(node.numeric(arguments)).ravel()
 
-    matrix = np.array([column(unit_vector) for unit_vector in np.eye(variable.size)]).T
+    offset = at(np.zeros(variables.size))
+    matrix = np.array([at(unit_vector) - offset for unit_vector in np.eye(variables.size)]).T
     rows, columns = np.nonzero(matrix)
-    return variable.transform(Entries(rows, columns, matrix[rows, columns]), node.shape)
+    image = variables.transform(Entries(rows, columns, matrix[rows, columns]), node.shape)
+    return image._replace(constant=image.constant + offset)
 
 
 INDEXING = ("index", "special_index")

@@ -7,17 +7,41 @@ is rewritten: CVXPY sees a placeholder for each argument, so the arguments keep 
 
 import bisect
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import cvxpy as cp
 import numpy as np
+from cvxpy.atoms.affine.affine_atom import AffAtom
 
 from cvxnear.detect import affine
 from cvxnear.detect.affine import Affine
 from cvxnear.detect.interpreter import Interpreter
+from cvxnear.detect.linear_atoms import by_unit_vectors
 from cvxnear.expressions.conic_forms import conic_form, real_form
-from cvxnear.expressions.kinds import describe, title
+from cvxnear.expressions.kinds import describe, is_cvxpys, title
 from cvxnear.expressions.trees import post_order
+from cvxnear.linalg import Array
+from cvxnear.linalg.parts import apply_parts
 from cvxnear.model.declined import Declined
+
+
+class LoweredTerms(NamedTuple):
+    """The objective's lowered atoms. At an optimum each equals the expression that stands for it.
+
+    That holds also where the atom itself has no value, as a rounding error outside its domain.
+    """
+
+    forms: dict[int, Affine]  # by the id of the atom
+    merged: dict[int, Sequence[cp.Expression]]  # by the id of one that joins several, those
+
+    def values(self, x: Array) -> dict[int, Array]:
+        """The value of each atom at x, by its id."""
+        values: dict[int, Array] = {}
+        for key, form in self.forms.items():
+            outputs = apply_parts(form.parts, x, form.size).real + form.constant
+            keys = list(map(id, self.merged[key])) if key in self.merged else [key]
+            values.update(zip(keys, outputs.reshape(len(keys), -1), strict=True))
+        return values
 
 
 def without_atoms(interpreter: Interpreter, value: Affine) -> Affine:
@@ -40,12 +64,14 @@ def lowered(interpreter: Interpreter, atom: cp.Expression) -> Affine:
     """The affine expression that stands for the atom. Its constraints are left to be read."""
     if id(atom) not in interpreter.lowered:
         interpreter.accounted.add(id(atom))
-        expression = real_form(atom)
-        if expression is None:
-            expression = _epigraph(interpreter, atom)
-        value = without_atoms(interpreter, interpreter.affine(expression).real())
-        interpreter.lowered[id(atom)] = value.broadcast(atom.shape)
-    return interpreter.lowered[id(atom)]
+        if is_cvxpys(atom, AffAtom) and atom.is_affine():
+            value = by_unit_vectors(atom, [interpreter.value(arg) for arg in atom.args])
+        elif (expression := real_form(atom)) is not None:
+            value = interpreter.affine(expression)
+        else:
+            value = interpreter.affine(_epigraph(interpreter, atom))
+        interpreter.lowered[id(atom)] = without_atoms(interpreter, value.real())
+    return interpreter.lowered[id(atom)].broadcast(atom.shape)
 
 
 def add_implied(
@@ -84,5 +110,5 @@ def _stand_in(interpreter: Interpreter, argument: cp.Expression) -> cp.Expressio
     if not isinstance(value, Affine):
         return argument
     value = without_atoms(interpreter, value.real())._replace(shape=argument.shape)
-    is_square = argument.ndim == 2 and argument.shape[0] == argument.shape[1]
+    is_square = argument.ndim >= 2 and argument.shape[-2] == argument.shape[-1]
     return interpreter.placeholder(value, symmetric=is_square and argument.is_symmetric())

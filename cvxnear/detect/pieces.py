@@ -99,6 +99,15 @@ def cone_piece(matrix: Affine, label: str, origin: Origin) -> Piece:
     return Piece(matrix, Semidefinite(packing_of(matrix, label)), label, origin)
 
 
+def cone_pieces(matrices: Affine, label: str, origin: Origin) -> list[Piece]:
+    """A `cone_piece` for a matrix, or for each in a stack."""
+    if len(matrices.shape) <= 2:
+        return [cone_piece(matrices, label, origin)]
+    shape = matrices.shape[-2:]
+    starts = range(0, matrices.size, shape[0] * shape[1])
+    return [cone_piece(matrices.take_consecutive(start, shape), label, origin) for start in starts]
+
+
 def are_equal(first: Affine, second: Affine, points: Array) -> bool:
     """Whether two expressions are the same function of x, to rounding, at random `points`."""
     difference = affine.add([first, second.scale(-1.0)], first.shape)

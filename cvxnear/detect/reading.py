@@ -8,13 +8,13 @@ import cvxpy as cp
 import numpy as np
 
 from cvxnear.detect import finite
-from cvxnear.detect.affine import constant_affine, densified
+from cvxnear.detect.affine import constant_affine
 from cvxnear.detect.attributes import read_attributes
 from cvxnear.detect.constant_rows import ConstantRows
 from cvxnear.detect.constraints import ConstraintReader
 from cvxnear.detect.interpreter import Folding, Interpreter, Place
 from cvxnear.detect.loops import merged_constraints
-from cvxnear.detect.lowering import lowered
+from cvxnear.detect.lowering import LoweredTerms, lowered
 from cvxnear.detect.objective import SumReader
 from cvxnear.detect.pieces import ZERO, DualFormula, Multipliers, Piece
 from cvxnear.expressions.kinds import kind, title
@@ -53,6 +53,7 @@ class ProblemReading:
     linear: Array | None
     dual_rules: list[DualRule]  # one for each constraint
     all_finite: bool  # no constant in the problem has a NaN or an infinity
+    lowered_terms: LoweredTerms
 
 
 def check_orders(problem: cp.Problem) -> None:
@@ -63,6 +64,11 @@ def check_orders(problem: cp.Problem) -> None:
             require_order(min(matrix.shape[-2:]))
 
 
+def ordered_variables(problem: cp.Problem) -> list[cp.Variable]:
+    """The variables in the order of their blocks. Those that may not have exactly one come last."""
+    return sorted(distinct_variables(problem), key=lambda v: len(v.shape) > 2 or 0 in v.shape)
+
+
 def read_problem(
     problem: cp.Problem, folding: Folding, clears_noise: bool = False
 ) -> ProblemReading:
@@ -71,7 +77,7 @@ def read_problem(
     `folding` names the plain variables to treat as symmetric. With `clears_noise`, constants that
     are only rounding error are set to zero.
     """
-    interpreter = Interpreter(distinct_variables(problem), folding, clears_noise)
+    interpreter = Interpreter(ordered_variables(problem), folding, clears_noise)
     with np.errstate(over="call", call=interpreter.note_overflow):
         return _read_with(interpreter, problem)
 
@@ -87,6 +93,7 @@ def _read_with(interpreter: Interpreter, problem: cp.Problem) -> ProblemReading:
         reader.read(atoms)
 
     pieces = reader.pieces
+    lowered_terms = LoweredTerms(dict(interpreter.lowered), interpreter.merged)
     owners = [problem.objective] * len(pieces)
     dual_rules = _read_constraints(interpreter, problem.constraints, pieces, owners)
     _read_implied(interpreter, pieces, owners)
@@ -114,6 +121,7 @@ def _read_with(interpreter: Interpreter, problem: cp.Problem) -> ProblemReading:
         linear,
         dual_rules,
         interpreter.all_finite,
+        lowered_terms,
     )
 
 
@@ -231,14 +239,3 @@ def _gradient_of_squares(piece: Piece, x: Array) -> Array | None:
     if norm(z) > ZERO_NORM * np.linalg.norm(argument.constant):
         return weight * z / piece.function.value(z)
     return None
-
-
-def value_without_missing(node: cp.Expression) -> Array:
-    """The expression's value, with 0 for each NaN or infinity in its data.
-
-    Those mark missing entries, which have zero weight.
-    """
-    if node.args:
-        return node.numeric([value_without_missing(arg) for arg in node.args])
-    value = densified(node.value)
-    return np.where(np.isfinite(value), value, 0.0)

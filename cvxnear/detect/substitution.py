@@ -4,12 +4,13 @@ As a constraint, f would need a cone. In the objective it keeps its prox, or is 
 """
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import cvxpy as cp
 import numpy as np
 
+from cvxnear.detect.affine import Affine
 from cvxnear.expressions.kinds import kind
 from cvxnear.expressions.shapes import dual_shape
 from cvxnear.expressions.trees import distinct_variables, evaluate, post_order
@@ -24,14 +25,14 @@ class Substitution(NamedTuple):
     price: float  # t's coefficient in the minimised objective, and so the sum of the dual
     least: cp.Expression  # the least t that the constraint allows: f(X), or max |Z|
 
-    def dual(self, multiplier: Array | None) -> Array:
+    def dual(self, multiplier: Array | None, conic_forms: Mapping[int, Affine]) -> Array:
         """The dual value of the removed constraint. Stationarity in t makes it sum to `price`.
 
         For |Z| ≤ t it is the modulus of the `multiplier` of the term max |Z|. That falls short of
         the price only at Z = 0, where all entries are active and share the rest equally.
         """
         if self.constraint.size == 1:
-            return np.full(dual_shape(self.constraint), self.price)
+            return np.full(dual_shape(self.constraint, conic_forms), self.price)
         shares = np.zeros(self.constraint.size) if multiplier is None else np.abs(multiplier)
         rest = max(self.price - shares.sum(), 0.0)
         return (shares + rest / shares.size).reshape(self.constraint.shape)

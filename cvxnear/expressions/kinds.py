@@ -59,6 +59,11 @@ def kind(node: object) -> str:
     return name if unknown is None or unknown.are_at_defaults(node) else ""
 
 
+def is_cvxpys(node: object, base: type) -> bool:
+    """Whether the node's class derives from `base`, and is CVXPY's own rather than a user's."""
+    return base in type(node).__mro__ and type(node).__module__.startswith("cvxpy.")
+
+
 def has_unknown_data(node: object) -> bool:
     """Whether its class is one that we know, but has gained an argument that this object uses."""
     _, unknown = _kinds().get(type(node), ("", None))

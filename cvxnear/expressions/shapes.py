@@ -1,5 +1,8 @@
 """The shapes that CVXPY's compiler gives to duals, where they are not those of the constraints."""
 
+from collections.abc import Mapping
+from typing import Any
+
 import cvxpy as cp
 import numpy as np
 
@@ -9,12 +12,13 @@ from cvxnear.expressions.kinds import kind
 ARITHMETIC = ("AddExpression", "NegExpression", "multiply", "DivExpression", "transpose")
 
 
-def dual_shape(constraint: cp.Constraint) -> tuple[int, ...]:
+def dual_shape(constraint: cp.Constraint, conic_forms: Mapping[int, Any]) -> tuple[int, ...]:
     """The shape that CVXPY gives to the dual value of a constraint.
 
     It differs from the constraint's shape only for a scalar one. The compiler replaces a quadratic
     form by a variable of shape (1,), whatever shape it had. Arithmetic passes that shape on to the
-    constraint and its dual. A sum or an index does not.
+    constraint and its dual. A sum or an index does not. Likewise an atom takes the shape of
+    its conic form, which `conic_forms` may have under the atom's id.
     """
     if constraint.size != 1:
         return constraint.shape
@@ -28,6 +32,8 @@ def dual_shape(constraint: cp.Constraint) -> tuple[int, ...]:
         seen.add(id(node))
         if _is_quadratic_form(node):
             shapes.add((1,))
+        elif id(node) in conic_forms:
+            shapes.add(conic_forms[id(node)].shape)
         elif kind(node) in ARITHMETIC:
             pending += node.args
         elif kind(node) != "Promote":

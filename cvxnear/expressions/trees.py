@@ -20,9 +20,12 @@ def arguments(node: Node) -> list[Node]:
     return node.args
 
 
-def post_order(roots: Iterable[Node]) -> Iterator[Node]:
-    """Yield every distinct node of the trees once, after its arguments, root by root."""
-    seen = set()
+def post_order(roots: Iterable[Node], skipped: Iterable[int] = ()) -> Iterator[Node]:
+    """Yield every distinct node of the trees once, after its arguments, root by root.
+
+    A node whose id is among the `skipped` is neither yielded nor opened.
+    """
+    seen = set(skipped)
     stack = [(root, False) for root in roots][::-1]
     while stack:
         node, has_visited_arguments = stack.pop()
@@ -42,19 +45,31 @@ def distinct_variables(owner: cp.Problem | cp.Minimize | cp.Constraint) -> list[
     return list(by_id.values())
 
 
-def evaluate(expression: cp.Expression, values: Mapping[int, Array | float]) -> Array:
+def evaluate(
+    expression: cp.Expression,
+    values: Mapping[int, Array | float],
+    known: Mapping[int, Array] | None = None,
+    allows_missing: bool = False,
+) -> Array:
     """The expression's value, as a dense array, at these `values` of its variables, by their ids.
 
-    The variables themselves are not changed.
+    The variables themselves are not changed. `known` has the entries of some nodes, by `id`. With
+    `allows_missing`, a NaN or an infinity in the data counts as 0, as it has zero weight.
     """
-    results: dict[int, Array] = {}
-    for node in post_order([expression]):
+    results = dict(known or {})
+
+    def result(node: cp.Expression) -> Array:
+        return np.reshape(results[id(node)], node.shape)
+
+    for node in post_order([expression], skipped=results):
         value: Any
         if isinstance(node, cp.Variable):
             value = values[node.id]
         else:
-            operands = [results[id(arg)] for arg in node.args]
             with np.errstate(all="ignore"):
-                value = node.numeric(operands) if operands else node.value
-        results[id(node)] = np.reshape(value.toarray() if sp.issparse(value) else value, node.shape)
-    return results[id(expression)]
+                value = node.numeric(list(map(result, node.args))) if node.args else node.value
+        value = value.toarray() if sp.issparse(value) else value
+        if allows_missing and not node.args:
+            value = np.nan_to_num(value, posinf=0.0, neginf=0.0)
+        results[id(node)] = value
+    return result(expression)

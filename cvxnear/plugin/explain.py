@@ -1,6 +1,7 @@
 """Say what would happen to a problem, without solving it."""
 
 import re
+from collections import Counter
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
@@ -11,6 +12,7 @@ import numpy as np
 from cvxnear.bridge.job import check_and_detect
 from cvxnear.bridge.keywords import parse_options, require_no_solver, require_problem, rerouting
 from cvxnear.bridge.solvers import NOT_ATTACHED, Solver, find_solver, require_solver
+from cvxnear.detect.interpreter import AUXILIARY
 from cvxnear.model.declined import Declined
 from cvxnear.reduce.presolve import Prepared
 from cvxnear.reporting.report import Explanation
@@ -51,7 +53,7 @@ def explain(problem: cp.Problem, solver: str = policy.AUTO, **options: Any) -> E
     return Explanation(
         "+".join(dict.fromkeys(plan.route for plan in plans)),
         "; ".join(dict.fromkeys(plan.declined or plan.reason for plan in plans)),
-        [row for plan in plans for row in _recognised(plan)],
+        _counted([row for plan in plans for row in _recognised(plan)]),
         _attempts(plans, options.get("fallback", True)),
     )
 
@@ -63,15 +65,27 @@ def _attempts(plans: list[policy.Plan], fallback: bool) -> tuple[str, ...]:
     return tuple(line for lines in distinct for line in lines)
 
 
+def _counted(rows: list[tuple[str, str]]) -> list[tuple[str, str]]:
+    """The distinct rows, each with the number of its repeats."""
+    return [
+        (name, text if count == 1 else f"{text} ({count} times)")
+        for (name, text), count in Counter(rows).items()
+    ]
+
+
 def _recognised(plan: policy.Plan) -> Iterator[tuple[str, str]]:
     """What the model consists of, as rows of a kind and a description."""
     model = plan.prepared.model
     bounds = model.bounds
     for block in model.blocks:
+        if block.name == AUXILIARY:
+            continue
         shape = " × ".join(map(str, block.shape)) or "scalar"
         if block.packing:
             shape += ", Hermitian" if block.packing.is_complex else ", symmetric"
         yield "variable", f"{block.name}, {shape}"
+    if auxiliary := sum(block.size for block in model.blocks if block.name == AUXILIARY):
+        yield "variable", f"{auxiliary} auxiliary unknowns"
     if model.weight.any() or model.squares:
         form = "least squares" if model.root_constant is None else "Frobenius norm"
         yield "objective", f"{form}, {_weights(plan.prepared)}"
