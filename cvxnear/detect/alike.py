@@ -7,17 +7,20 @@ raises `NotBatchable`, and is then read node by node.
 
 import math
 from collections import defaultdict
-from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Hashable, Sequence
+from numbers import Number
+from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
+from cvxpy.atoms.atom import Atom
+from cvxpy.atoms.elementwise.elementwise import Elementwise
 
 from cvxnear.detect import affine, linear_atoms
 from cvxnear.detect.affine import Affine, constant_affine, densified
 from cvxnear.detect.linear_atoms import INDEXING, Value, is_linear, matrix_shapes, numbering
 from cvxnear.detect.matrix_products import multiply, sum_duplicates
-from cvxnear.expressions.kinds import kind
+from cvxnear.expressions.kinds import is_cvxpys, kind
 from cvxnear.linalg import Array
 from cvxnear.linalg.entries import Entries, pick
 from cvxnear.linalg.matrix import BYTES_PER_LISTED
@@ -327,14 +330,23 @@ class BatchReader:
 def _form(node: cp.Expression) -> tuple:
     """A key that is equal for nodes that one batched rule can read: their kind and shapes."""
     name = kind(node)
-    if name == "AddExpression" or not (name and node.args):
+    if name == "AddExpression" or not (node.args and (name or is_cvxpys(node, Atom))):
         return type(node), name, node.shape
     detail: object = None
     if name in linear_atoms.SELECTING and name not in INDEXING:
         detail = repr(node.get_data())  # such as the order of a reshape
-    elif name == "power":
-        detail = type(node.args[0])  # the square of a norm is read differently from other squares
-    return name, node.shape, detail, *[arg.shape for arg in node.args]
+    elif name == "Pnorm":
+        detail = node.p
+    elif name not in linear_atoms.SELECTING and is_cvxpys(node, Elementwise):
+        detail = tuple(map(_datum, node.get_data() or ()))  # such as an exponent
+    return name or type(node), node.shape, detail, *[arg.shape for arg in node.args]
+
+
+def _datum(item: Any) -> Hashable:
+    """A key that is equal only for equal numbers, or for one and the same expression."""
+    if type(item) is cp.Constant and item.size == 1:
+        return densified(item.value).item()
+    return item if isinstance(item, Number) else id(item)
 
 
 def _broadcast_positions(old_shape: tuple[int, ...], new_shape: tuple[int, ...]) -> Array:

@@ -14,7 +14,6 @@ from cvxnear.detect.interpreter import Interpreter
 from cvxnear.detect.linear_atoms import numbering
 from cvxnear.detect.lowering import add_implied, without_atoms
 from cvxnear.detect.pieces import (
-    NONPOSITIVE,
     ZERO,
     ConstraintReading,
     DualFormula,
@@ -75,15 +74,18 @@ class ConstraintReader:
 
     def read_batch(
         self, constraints: list[cp.Constraint], rows: Affine
-    ) -> tuple[Piece, list[tuple[DualFormula, Array]]]:
-        """One piece for linear constraints of this one's type and shape, with `rows` end to end.
+    ) -> tuple[list[Piece], list[tuple[DualFormula, Array]]]:
+        """The pieces for constraints of this one's type and shape, with `rows` end to end.
 
-        Also returns, for each constraint, the formula for its dual and the rows that this reads.
+        Also returns, for each constraint, the formula for its dual and the rows of each piece that
+        this reads.
         """
         real_rows = np.arange(rows.size).reshape(len(constraints), -1)
-        duals: list[tuple[DualFormula, Array]] = [(only_multiplier, part) for part in real_rows]
+        duals: list[tuple[DualFormula, Array]] = [(sum, part) for part in real_rows]
         if kind(self.constraint) == "Inequality":
-            return self._piece(rows.real(), NONPOSITIVE), duals
+            reader = InequalityReader(self.interpreter, self.constraint, self.label, is_batch=True)
+            return reader.read(rows.real()).pieces, duals
+        rows = without_atoms(self.interpreter, rows)
         is_complex = False
         if rows.is_complex:
             both_rows = np.hstack([real_rows, real_rows + rows.size])  # imaginary parts come last
@@ -91,7 +93,7 @@ class ConstraintReader:
                 if constraint.expr.is_complex():
                     duals[k] = _complex_multiplier, both_rows[k]
                     is_complex = True
-        return self._equality_piece(rows, is_complex, len(constraints)), duals
+        return [self._equality_piece(rows, is_complex, len(constraints))], duals
 
     def _piece(self, argument: Affine, function: Function) -> Piece:
         return Piece(argument, function, self.label, self.constraint)

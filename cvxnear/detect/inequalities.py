@@ -55,6 +55,7 @@ class InequalityReader:
     interpreter: Interpreter
     constraint: cp.Constraint
     label: str
+    is_batch: bool = False  # the rows are of several constraints, and each piece must keep them
 
     def read(self, expression: Affine) -> ConstraintReading:
         """Read expression ≤ 0, by the first rule that fits its atoms, or with those lowered."""
@@ -104,7 +105,7 @@ class InequalityReader:
         name = kind(atom)
         if (name in ("maximum", "minimum") or is_entrywise_abs(atom)) and not is_modulus(atom):
             return self._entrywise_extremum(atom, weights, rest)
-        if name in ("max", "min", "norm_inf") and weights.rows is None:
+        if name in ("max", "min", "norm_inf") and weights.rows is None and not self.is_batch:
             return self._extremum_of_entries(atom, weights, rest)
         if name == "power":
             return self._entrywise_square(atom, weights, rest)

@@ -5,11 +5,12 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterator, Sequence
-from contextlib import suppress
+from contextlib import contextmanager
 from typing import TYPE_CHECKING
 
 import cvxpy as cp
 import numpy as np
+from cvxpy.atoms.elementwise.elementwise import Elementwise
 
 from cvxnear.detect import affine
 from cvxnear.detect.affine import Affine
@@ -23,7 +24,7 @@ from cvxnear.detect.alike import (
     NotBatchable,
 )
 from cvxnear.detect.linear_atoms import Value
-from cvxnear.expressions.kinds import kind
+from cvxnear.expressions.kinds import is_cvxpys, kind
 from cvxnear.linalg import Array
 from cvxnear.linalg.entries import spread
 
@@ -33,7 +34,6 @@ if TYPE_CHECKING:
 # An atom of an argument with more entries is not merged, since it may show a symmetry or a weight.
 LARGEST_MERGED = 64
 LINEAR_CONSTRAINTS = ("Equality", "Inequality")
-HINGES = {"maximum": cp.maximum, "minimum": cp.minimum}
 
 
 def read_long_sum_or_stack(interpreter: "Interpreter", node: cp.Expression) -> Value | None:
@@ -44,7 +44,7 @@ def read_long_sum_or_stack(interpreter: "Interpreter", node: cp.Expression) -> V
     name = kind(node)
     is_small_sum = name == "AddExpression" and node.size <= LARGEST_NODE
     if (is_small_sum or name in ("Hstack", "Vstack")) and interpreter.all_finite:
-        with suppress(NotBatchable):
+        with _attempt(interpreter):
             reader = BatchReader(interpreter.value, _AtomMerger(interpreter))
             value = BatchReader.RULES[name](reader, [node])
             if value is not None and value.parts and interpreter.all_finite:
@@ -55,7 +55,7 @@ def read_long_sum_or_stack(interpreter: "Interpreter", node: cp.Expression) -> V
 def merged_constraints(
     interpreter: "Interpreter", constraints: Sequence[cp.Constraint]
 ) -> Iterator[tuple[list[int], Affine]]:
-    """Merge linear constraints on vectors that have the same form and the same variables.
+    """Merge constraints on vectors that have the same form, variables and merged atoms.
 
     Yields each group's indices in `constraints`, and its concatenated expressions. Constraints
     that can be read as a batch but not merged have their values cached in the interpreter.
@@ -69,19 +69,33 @@ def merged_constraints(
         if len(indices) < SMALLEST_BATCH or not interpreter.all_finite or interpreter.noise:
             continue
         nodes = [constraints[k].expr for k in indices]
-        with suppress(NotBatchable):
-            values = BatchReader(interpreter.value, _refuse_atoms).concatenated(nodes)
-            if values.split_atoms()[0] is not None:
-                continue
+        with _attempt(interpreter):
+            values = BatchReader(interpreter.value, _AtomMerger(interpreter)).concatenated(nodes)
             is_vector = len(nodes[0].shape) < 2 or 1 in nodes[0].shape
             may_merge = is_vector and kind(constraints[indices[0]]) in LINEAR_CONSTRAINTS
             for members, rows in _mergeable_groups(interpreter, nodes, values, may_merge):
-                yield [indices[k] for k in members], rows
+                if not _limits_squares(interpreter, rows):
+                    yield [indices[k] for k in members], rows
 
 
-def _refuse_atoms(reader: BatchReader, nodes: Nodes) -> None:
-    """Give up a batch of constraints as soon as it has non-affine atoms."""
-    raise NotBatchable
+@contextmanager
+def _attempt(interpreter: "Interpreter") -> Iterator[None]:
+    """Read a batch, or give up and discard the atoms merged for it, whose nodes are read again."""
+    count = len(interpreter.atoms)
+    try:
+        yield
+    except NotBatchable:
+        new_atoms = map(id, interpreter.atoms[count:])
+        interpreter.accounted.update(key for key in new_atoms if key in interpreter.merged)
+
+
+def _limits_squares(interpreter: "Interpreter", rows: Affine) -> bool:
+    """Whether the rows put constant limits on squares. Read apart, those are balls or bounds."""
+    atoms, rest = rows.split_atoms()
+    if atoms is None or rest.parts:
+        return False
+    used = (interpreter.atom_at(output)[0] for output in np.unique(atoms.columns))
+    return any(kind(atom) == "power" and atom.p.value == 2 for atom in used)
 
 
 def _mergeable_groups(
@@ -117,18 +131,23 @@ def _singletons(count: int) -> list[list[int]]:
 
 
 def _group_by_variables(interpreter: "Interpreter", values: Affine, count: int) -> list[list[int]]:
-    """Group `count` concatenated expressions by the variables and factored products they read."""
+    """Group `count` concatenated expressions by the variables, atoms and products they read."""
     variable_starts = np.array([block.start for block in interpreter.blocks])
     variables = variable_starts.size
-    if count * variables > LARGEST_ARRAY:
+    products = variables + len(interpreter.atom_starts)
+    if count * products > LARGEST_ARRAY:
         return _singletons(count)
     size = values.size // count
-    # A row for each expression, and a column for each variable and then for each product.
-    reads = np.zeros((count, variables + len(values.parts)), bool)
+    # A row for each expression, and a column for each variable, each atom and each product.
+    reads = np.zeros((count, products + len(values.parts)), bool)
     for k, (source, entries) in enumerate(values.parts):
         column: Array | int
-        if source is not None:
-            column = variables + k
+        if source is affine.ATOMS:
+            column = (
+                variables + np.searchsorted(interpreter.atom_starts, entries.columns, "right") - 1
+            )
+        elif source is not None:
+            column = products + k
         elif variables > 1:
             column = variable_starts.searchsorted(entries.columns, "right") - 1
         else:
@@ -145,128 +164,78 @@ def _without_empty_parts(value: Affine) -> Affine:
 
 
 class _AtomMerger:
-    """Replaces many small atoms of one form by a single entrywise atom of a long vector.
+    """Replaces many small atoms of one form by a single atom of a long vector or of a matrix.
 
-    For example, |z₁|, |z₂|, … become the entries of |(z₁, z₂, …)|, which is one term to solve.
+    For example, exp(z₁), exp(z₂), … become the entries of exp((z₁, z₂, …)), and ‖z₁‖, ‖z₂‖, … the
+    norms of a matrix's rows. That is one atom to read or to lower, and one term to solve.
     """
 
     def __init__(self, interpreter: "Interpreter") -> None:
         self.interpreter = interpreter
 
     def __call__(self, reader: BatchReader, nodes: Nodes) -> Affine | None:
-        """The concatenated outputs of non-affine nodes of one form; None if they cannot merge.
+        """The outputs of non-affine nodes of one form, end to end; None if no rule merges them.
 
-        Squares, sums of squares, moduli, Huber functions and hinges can.
+        Nodes that read the same variables are merged if they are many. The others stay separate.
         """
         first = nodes[0]
-        name = kind(first)
-        arguments = [node.args[0] for node in nodes]
-        if name == "power" and all(node.p.value == 2 for node in nodes):
-            return self._squares(reader, nodes, _inside_norms(arguments), np.ones(len(nodes)))
-        if name == "quad_over_lin" and first.size == 1:
-            divisors = _real_constants(reader.concatenated([node.args[1] for node in nodes]))
-            if divisors is not None and (divisors > 0).all():
-                return self._squares(reader, nodes, arguments, divisors)
-        if name == "abs":
-            return self._entrywise(reader, nodes, lambda z, _: cp.abs(z))
-        if name == "huber":
-            thresholds = _real_constants(reader.concatenated([node.M for node in nodes]))
-            if thresholds is not None and np.ptp(thresholds) == 0:
-                return self._entrywise(reader, nodes, lambda z, _: cp.huber(z, first.M))
-        if name in HINGES and len(first.args) == 2 and arguments[0].shape == first.shape:
-            second_arguments = reader.read([node.args[1] for node in nodes])
-            kinks = _real_constants(second_arguments.broadcast(first.args[1].shape, first.shape))
-            if kinks is not None:
-                by_node = kinks.reshape(len(nodes), -1)
-                return self._entrywise(
-                    reader, nodes, lambda z, members: HINGES[name](z, by_node[members].ravel())
-                )
-        return None
-
-    def _squares(
-        self, reader: BatchReader, nodes: Nodes, arguments: Nodes, divisors: Array
-    ) -> Affine:
-        """The concatenated outputs of nodes |zₖ|² / dₖ or Σ |zₖ|² / dₖ, by one cp.square.
-
-        The zₖ are the `arguments`, and the dₖ the `divisors`.
-        """
-        node_size = nodes[0].size
-
-        def merge(members: list[int], rows: Affine) -> Affine:
-            outputs = len(members) * node_size
-            destinations = np.arange(rows.size) // (rows.size // outputs)
-            if rows.is_complex and any(arguments[k].is_complex() for k in members):
-                squares = self._new_atom(cp.square, rows.realified())  # |z|² = Re² + Im²
-                destinations = np.tile(destinations, 2)
-            else:
-                squares = self._new_atom(cp.square, rows.real())
-            sums = squares.move(destinations, (outputs,))
-            return sums.scale(1 / divisors[members].repeat(node_size))
-
-        return self._merged_outputs(reader, nodes, arguments, merge)
-
-    def _entrywise(
-        self,
-        reader: BatchReader,
-        nodes: Nodes,
-        make_atom: Callable[[cp.Expression, list[int]], cp.Expression],
-    ) -> Affine:
-        """The concatenated outputs of entrywise atoms. Those of complex arguments do not merge.
-
-        make_atom(z, members) builds the atom of the vector z that replaces those of the nodes.
-        """
-
-        def merge(members: list[int], rows: Affine) -> Affine | None:
-            if rows.is_complex and any(nodes[k].args[0].is_complex() for k in members):
-                return None
-            return self._new_atom(lambda z: make_atom(z, members), rows.real())
-
-        return self._merged_outputs(reader, nodes, [node.args[0] for node in nodes], merge)
-
-    def _new_atom(
-        self, make_atom: Callable[[cp.Expression], cp.Expression], argument: Affine
-    ) -> Affine:
-        """Read make_atom(z), for a placeholder variable z whose value is `argument`."""
-        placeholder = self.interpreter.placeholder(argument._replace(shape=(argument.size,)))
-        return self.interpreter.affine(make_atom(placeholder))
-
-    def _merged_outputs(
-        self,
-        reader: BatchReader,
-        nodes: Nodes,
-        arguments: Nodes,
-        merge: Callable[[list[int], Affine], Affine | None],
-    ) -> Affine:
-        """The outputs of all the nodes, end to end in their order, merged where that is possible.
-
-        merge(members, rows) gives the outputs of a group of nodes from their concatenated
-        `arguments`, or None. Nodes that are not merged are read as separate atoms.
-        """
+        make_atom = _merging_rule(nodes)
+        if make_atom is None or any(arg.size > LARGEST_MERGED for arg in first.args):
+            return None
+        by_position = list(zip(*(node.args for node in nodes), strict=True))
+        arguments = [reader.concatenated(args) for args in by_position]
+        leading = next((k for k, values in enumerate(arguments) if values.parts), 0)
         merged: list[int] = []
         outputs = []
-        if arguments[0].size <= LARGEST_MERGED:
-            values = reader.concatenated(arguments)
-            for members, rows in _mergeable_groups(self.interpreter, arguments, values):
-                output = merge(members, rows)
-                if output is not None:
-                    merged += members
-                    outputs.append(output)
+        for members, _ in _mergeable_groups(
+            self.interpreter, by_position[leading], arguments[leading]
+        ):
+            group = [nodes[k] for k in members]
+            stand_ins = [
+                self._stand_in(group, k, AffineBatch.split(values, len(nodes)), members)
+                for k, values in enumerate(arguments)
+            ]
+            atom = make_atom(stand_ins)
+            self.interpreter.merged[id(atom)] = group
+            outputs.append(self.interpreter.affine(atom))
+            merged += members
         separate = sorted(set(range(len(nodes))) - set(merged))
         outputs += [self.interpreter.affine(nodes[k]) for k in separate]
-        size = nodes[0].size
-        starts = size * np.argsort(merged + separate)
-        return AffineBatch(affine.concatenate(outputs), starts).take(np.arange(size))
+        starts = first.size * np.argsort(merged + separate)
+        return AffineBatch(affine.concatenate(outputs), starts).take(np.arange(first.size))
+
+    def _stand_in(
+        self, group: Nodes, position: int, batch: AffineBatch, members: list[int]
+    ) -> cp.Expression:
+        """A matrix whose rows are the group's arguments at `position`: the batch's `members`."""
+        first = group[0]
+        shape = first.args[position].shape
+        new_shape = first.shape if is_cvxpys(first, Elementwise) else shape
+        rows = AffineBatch(batch.vector, batch.starts[members]).broadcast(shape, new_shape)
+        is_complex = rows.is_complex and any(node.args[position].is_complex() for node in group)
+        rows = _without_empty_parts(rows if is_complex else rows.real())
+        matrix_shape = len(group), rows.size // len(group)
+        if not rows.parts:
+            return cp.Constant(spread(rows.constant, rows.size).reshape(matrix_shape))
+        return self.interpreter.placeholder(rows._replace(shape=matrix_shape), complex=is_complex)
 
 
-def _inside_norms(nodes: Nodes) -> Nodes:
-    """The zₖ, if all the nodes are |zₖ| or all are ‖zₖ‖₂ for one shape; otherwise the nodes."""
-    is_modulus = all(kind(node) == "abs" for node in nodes)
-    is_norm = all(kind(node) == "Pnorm" and node.p == 2 and node.size == 1 for node in nodes)
-    if is_modulus or (is_norm and len({node.args[0].shape for node in nodes}) == 1):
-        return [node.args[0] for node in nodes]
-    return nodes
+def _merging_rule(nodes: Nodes) -> Callable[[list[cp.Expression]], cp.Expression] | None:
+    """How to make one atom that applies the nodes' function to each row of its arguments."""
+    first = nodes[0]
+    if is_cvxpys(first, Elementwise):
+        return first.copy
+    if first.size > 1:
+        return None
+    if kind(first) == "Pnorm" and first.p == 2:
+        return lambda args: cp.norm(args[0], axis=1)
+    if type(first) is cp.log_sum_exp:
+        return lambda args: cp.log_sum_exp(args[0], axis=1)
+    if kind(first) == "quad_over_lin" and all(_is_positive(node.args[1]) for node in nodes):
+        return lambda args: cp.square(cp.norm(args[0] / args[1].value ** 0.5, axis=1))
+    return None
 
 
-def _real_constants(value: Affine) -> Array | None:
-    """The entries of an expression that is a real constant; otherwise None."""
-    return None if value.parts or value.is_complex else spread(value.constant, value.size)
+def _is_positive(divisor: cp.Expression) -> bool:
+    value = divisor.value if divisor.is_constant() else None
+    return value is not None and value > 0

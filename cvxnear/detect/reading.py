@@ -18,6 +18,7 @@ from cvxnear.detect.lowering import LoweredTerms, lowered
 from cvxnear.detect.objective import SumReader
 from cvxnear.detect.pieces import ZERO, DualFormula, Multipliers, Piece
 from cvxnear.expressions.kinds import kind, title
+from cvxnear.expressions.shapes import dual_shape
 from cvxnear.expressions.trees import distinct_variables
 from cvxnear.linalg.dense import Array, norm, require_order
 from cvxnear.linalg.parts import Part, add_transposed, apply_parts, unknowns_read
@@ -134,7 +135,7 @@ def _read_constraints(
     """Read the constraints, and return the rule for each one's dual.
 
     Their pieces are appended to `pieces`, and the constraint of each new piece to `owners`.
-    Linear constraints of one form, such as a loop makes, become one piece.
+    Constraints of one form, such as a loop makes, share their pieces.
     """
     constant_rows = ConstantRows(tuple(pieces), interpreter.width)
     # By the number of a batch's first constraint: the numbers of all, and their rows end to end.
@@ -149,14 +150,15 @@ def _read_constraints(
         first = len(pieces)
         if k in batches:
             batch, rows = batches[k]
-            piece, duals = reader.read_batch([constraints[j] for j in batch], rows)
-            new_pieces = [piece]
-            piece_numbers = range(first, first + 1)
+            has_atoms = rows.split_atoms()[0] is not None
+            new_pieces, duals = reader.read_batch([constraints[j] for j in batch], rows)
+            piece_numbers = range(first, first + len(new_pieces))
             for j, (formula, dual_rows) in zip(batch, duals, strict=True):
-                rules[j] = DualRule(piece_numbers, formula, constraint.shape, dual_rows)
+                shape = dual_shape(constraints[j], {}) if has_atoms else constraint.shape
+                rules[j] = DualRule(piece_numbers, formula, shape, dual_rows)
         else:
-            new_pieces, formula, dual_shape = reader.read()
-            shape = constraint.shape if dual_shape is None else dual_shape
+            new_pieces, formula, own_shape = reader.read()
+            shape = constraint.shape if own_shape is None else own_shape
             rules[k] = DualRule(range(first, first + len(new_pieces)), formula, shape)
         hold(sum(piece.argument.bytes for piece in new_pieces))
         pieces += new_pieces

@@ -46,12 +46,7 @@ def in_a_loop(make):
 
 # Constraints, and the way to one object in them.
 PLACES = {
-    "an affine atom": (lambda X: [cp.trace(X) <= 4], lambda c: c.args[0]),
     "a cone": (lambda X: [X >> -C @ C], lambda c: c),
-    "a sum in a loop": (
-        in_a_loop(lambda X, k: (X[0, 1] + 1) / 2 <= k),
-        lambda c: c.args[0].args[0],
-    ),
     "a constraint in a loop": (in_a_loop(lambda X, k: X[0, 1] <= k), lambda c: c),
     "a variable": (lambda X: [X <= 4], lambda c: c.args[0]),
 }
@@ -64,6 +59,23 @@ def test_a_convex_atom_with_a_new_argument_is_left_to_cvxpys_conic_form(atom, la
     assert "auxiliary" not in str(cvxnear.explain(problem))
     problem.constraints[-1].args[0].shift = 1
     assert "auxiliary" in str(cvxnear.explain(problem))
+
+
+@pytest.mark.parametrize("count", [1, 8], ids=["alone", "in a loop"])
+def test_an_affine_atom_with_a_new_argument_is_read_from_its_values(
+    count, later_cvxpy, monkeypatch
+):
+    def limits(X):
+        return [cp.trace(X[:2, 1:]) <= 0.5 + k for k in reversed(range(count))]
+
+    expected = three_by_three(constraints=lambda X: [cp.trace(X[:2, 1:]) <= 0.2]).solve(cp.CLARABEL)
+    trace = type(cp.trace(cp.Variable((2, 2))))
+    later_cvxpy(trace)
+    monkeypatch.setattr(trace, "numeric", lambda self, values: np.trace(values[0]) + self.shift)
+    problem = three_by_three(constraints=limits)
+    problem.constraints[-1].args[0].shift = 0.3
+    solve(problem)
+    assert problem.value == pytest.approx(expected, rel=1e-6)
 
 
 @pytest.mark.parametrize("name", [*PLACES, "the objective"])
@@ -82,11 +94,11 @@ def test_a_new_argument_is_declined_only_where_it_is_used(name, later_cvxpy):
     assert explanation.route == "SCS" and "does not know" in explanation.reason
 
 
-def test_data_among_variadic_arguments_are_declined(monkeypatch):
-    problem = three_by_three(constraints=lambda X: [cp.hstack([X, X]) <= 1])
-    assert cvxnear.explain(problem).route != "SCS"
-    monkeypatch.setattr(type(problem.constraints[-1].args[0]), "get_data", lambda self: [1])
-    assert cvxnear.explain(problem).route == "SCS"
+def test_data_among_variadic_arguments_are_noticed(monkeypatch):
+    stack = cp.hstack([cp.Variable(2), cp.Variable(2)])
+    assert kinds.kind(stack) == "Hstack"
+    monkeypatch.setattr(type(stack), "get_data", lambda self: [1])
+    assert not kinds.kind(stack)
 
 
 @pytest.mark.parametrize("value", [None, False, 0, True, np.ones(2)], ids=repr)

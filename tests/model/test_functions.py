@@ -1,5 +1,7 @@
 """Each function's interface, against the same function as CVXPY states it."""
 
+from functools import partial
+
 import cvxpy as cp
 import numpy as np
 import pytest
@@ -7,6 +9,7 @@ import pytest
 from cvxnear.model.functions import (
     Ball,
     Conditioned,
+    ExponentialCone,
     Interval,
     LogDet,
     MatrixForm,
@@ -15,6 +18,8 @@ from cvxnear.model.functions import (
     Nuclear,
     NuclearBall,
     Penalty,
+    PowerCone,
+    RotatedCone,
     SecondOrder,
     Semidefinite,
     Spectral,
@@ -26,6 +31,7 @@ from cvxnear.psd import Packing
 
 LOWER, UPPER = np.array([-1, 0.5, -9, 0, -1, -2]), np.array([1, 0.5, 0, 9, 3, -1])
 TABLE = Packing(3).table().reshape(3, 3)
+ALPHAS = np.array([0.3, 0.8])
 PENALTIES = {
     "absolute": (Penalty(-2.0, 2.0), lambda z: 2 * cp.norm1(z)),
     "hinge": (Penalty(0.0, 1.5), lambda z: 1.5 * cp.sum(cp.pos(z))),
@@ -55,6 +61,15 @@ CONSTRAINTS = {
         lambda z: [cp.normNuc(cp.reshape(z, (2, 3), order="C")) <= 1.5],
     ),
     "second order": (SecondOrder(3), lambda z: [cp.SOC(z[k], z[k + 1 : k + 3]) for k in (0, 3)]),
+    "rotated": (
+        RotatedCone(3),
+        lambda z: [cp.quad_over_lin(z[k + 2], z[k]) <= 2 * z[k + 1] for k in (0, 3)],
+    ),
+    "exponential": (ExponentialCone(), lambda z: [cp.ExpCone(z[0::3], z[1::3], z[2::3])]),
+    "power": (
+        PowerCone(ALPHAS.repeat(3)),
+        lambda z: [cp.PowCone3D(z[0::3], z[1::3], z[2::3], ALPHAS)],
+    ),
     "condition": (
         Conditioned(Packing(3), 4.0),
         lambda z: [cp.lambda_max(matrix(z, TABLE)) <= 4 * cp.lambda_min(matrix(z, TABLE))],
@@ -151,3 +166,73 @@ def test_only_a_subgradient_has_no_mismatch(name):
     y = (V - z) * (function.cone.packing.multiplicity() if function.cone else 1)
     assert max(function.mismatch(z, y, ones, ones, 1e-9)) < 1e-9
     assert max(function.mismatch(z, -y, ones, ones, 1e-9)) > 1e-2
+
+
+def exponential_excess(x, y, z):
+    """How far (x, y, z) is outside the cone, in whichever of x and z it is the nearer."""
+    with np.errstate(all="ignore"):
+        curved = np.fmin(y * np.exp(x / y) - z, x - y * np.log(z / y))
+    on_face = np.max([x, np.abs(y), -z], axis=0)
+    return np.where(y > 0, np.fmin(curved, on_face), on_face)
+
+
+def power_excess(alpha, x, y, z):
+    """How far (x, y, z) is outside the cone: the least common rise of x and y or cut in |z|."""
+    rises = np.append(0, np.logspace(-16, 1, 35))[:, None]
+    is_inside = np.abs(z) - rises <= np.abs(x + rises) ** alpha * np.abs(y + rises) ** (1 - alpha)
+    return np.where(is_inside & (np.minimum(x, y) >= -rises), rises, np.inf).min(axis=0)
+
+
+def rotated_excess(u, v, z):
+    return np.hypot(u - v, 2**0.5 * z) - (u + v)
+
+
+# Each cone, how far a point is outside it, and the map that takes its dual cone to itself.
+SMALL_CONES = {
+    "second order": (SecondOrder(3), lambda t, a, b: np.hypot(a, b) - t, lambda *y: y),
+    "rotated": (RotatedCone(3), rotated_excess, lambda *y: y),
+    "exponential": (ExponentialCone(), exponential_excess, lambda u, v, w: (u - v, -u, w)),
+    **{
+        f"power {alpha}": (
+            PowerCone(alpha),
+            partial(power_excess, alpha),
+            lambda u, v, w, alpha=alpha: (u / alpha, v / (1 - alpha), w),
+        )
+        for alpha in (0.02, 0.5, 0.9)
+    },
+}
+
+
+@pytest.mark.parametrize("name", SMALL_CONES)
+@pytest.mark.parametrize("decades", [0, 3, 12])
+@pytest.mark.parametrize("scale", [1e-100, 1.0, 1e100])
+def test_a_projection_on_small_cones_meets_its_optimality_conditions(name, decades, scale):
+    """Moreau's: v = z − y for orthogonal z in the cone and y in its dual. Some entries are zero."""
+    function, excess, from_dual = SMALL_CONES[name]
+    rng = np.random.default_rng(decades)
+    v = rng.normal(size=(2000, 3)) * 10 ** rng.uniform(-decades, 0, (2000, 3))
+    v[1:] *= rng.random((1999, 3)) > 0.05
+    v /= np.maximum(np.abs(v).max(axis=1, keepdims=True), 1e-300)
+    z = function.prox(scale * v.ravel(), 1.0).reshape(v.shape) / scale
+    y = z - v
+    assert excess(*z.T).max() < 1e-9
+    assert excess(*np.array(from_dual(*y.T))).max() < 1e-8
+    assert np.abs((y * z).sum(axis=1)).max() < 1e-9
+
+
+@pytest.mark.parametrize("name", SMALL_CONES)
+def test_a_projection_in_evened_units_meets_its_optimality_conditions(name):
+    """In the metric rho, the multiplier is rho · (z − v). The units span twelve decades."""
+    function, excess, from_dual = SMALL_CONES[name]
+    rng = np.random.default_rng(0)
+    sizes = function.evened_sizes(10 ** rng.uniform(-6, 6, 3000)).reshape(-1, 3)
+    v = rng.normal(size=sizes.shape)
+    z = function.prox((sizes * v).ravel(), sizes.ravel() ** -2).reshape(v.shape) / sizes
+    y = z - v
+    assert np.abs((y * z).sum(axis=1)).max() < 1e-9
+    if name == "exponential":  # dividing by the sizes shears this cone, and leaves the others
+        shift = np.log(sizes[:, 2] / sizes[:, 1])
+        z[:, 0] -= shift * z[:, 1]
+        y[:, 1] += shift * y[:, 0]
+    assert excess(*z.T).max() < 1e-9
+    assert excess(*np.array(from_dual(*y.T))).max() < 1e-8

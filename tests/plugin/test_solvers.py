@@ -140,10 +140,9 @@ def test_a_named_solver_that_declines_routes_as_auto():
         solve(problem, "NEWTON")
 
 
-@pytest.mark.filterwarnings("ignore::cvxnear.FallbackWarning")
 @pytest.mark.parametrize("name", [n for n in dir(StandardTestSDPs) if n.startswith("test_")])
 def test_cvxpys_standard_sdps(name):
-    getattr(StandardTestSDPs, name)(solver=cvxnear.PADM, fallback="batched" in name)
+    getattr(StandardTestSDPs, name)(solver=cvxnear.PADM, fallback=False)
 
 
 def test_verify_option(monkeypatch):

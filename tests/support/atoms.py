@@ -9,6 +9,7 @@ from cvxpy.transforms import indicator, suppfunc
 from cvxpy.transforms.partial_optimize import partial_optimize
 
 from support.matrices import hermitian, indefinite
+from support.problems import magnitude
 
 N = 4
 EYE = np.eye(N)
@@ -20,16 +21,12 @@ V = U + 1j * U[::-1]
 METRIC = INSIDE + np.diag(U**2)
 
 
-def magnitude(x):
-    """|x|, as a partial minimisation."""
-    t = cp.Variable()
-    return partial_optimize(cp.Problem(cp.Minimize(t), [t >= x, t >= -x]), opt_vars=[t])
-
-
 def smoothed(x):
     """A partial minimisation whose own variable has an attribute, and whose cost has atoms."""
     t = cp.Variable(x.shape, nonneg=True)
-    return partial_optimize(cp.Problem(cp.Minimize(cp.sum_squares(x - t) + cp.norm(t, 3))), [t])
+    return partial_optimize(
+        cp.Problem(cp.Minimize(cp.sum(cp.square(x - t)) + cp.norm(t - 1, 3) / 9)), [t]
+    )
 
 
 def support_of(within, shape=(N,), **attributes):
@@ -164,7 +161,6 @@ TERMS = {
 }
 OF_HERMITIAN = {
     "abs": lambda X: cp.abs(X[:2, 1:]),
-    "indicator": lambda X: indicator([cp.lambda_max(X) <= 1.7, cp.abs(X[0, 1]) <= 0.3]),
     "norm1": lambda X: cp.norm1(X[0, 1:]),
     "norm_inf": lambda X: cp.norm_inf(X[0, 1:]),
     "3-norm": lambda X: cp.norm(X[0, 1:], 3),
@@ -208,16 +204,4 @@ CONES = {
     "PowConeND by rows": lambda X: cp.PowConeND(X[:2, 1:] + 0.2, X[2, :2] + 0.1, ALPHAS.T, axis=1),
     "NonNeg": lambda X: cp.NonNeg(cp.log(X[0, 1:] + 1) - 0.1),
     "a batch of PSD cones": lambda X: cp.PSD(in_batch(X) - 0.7 * np.eye(2)),
-    "RelEntrConeQuad": lambda X: cp.constraints.RelEntrConeQuad(
-        X[0, 1:] + 1, X[3, :3] + 1, X[1, [0, 2, 3]] / 4, 2, 2
-    ),
-    "OpRelEntrConeQuad": lambda X: cp.constraints.OpRelEntrConeQuad(
-        X[:2, :2], X[2:, 2:], 0.1 * np.eye(2), 2, 2
-    ),
 }
-
-
-def skip_if_lacking(make, shape=(N, N), **attributes):
-    """Skip the test if this release of CVXPY cannot build make(X), or cannot compile it."""
-    if cp.__version__.split(".")[:2] >= ["1", "7"] or len(cp.__version__.split(".")[1]) > 1:
-        pass

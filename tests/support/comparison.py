@@ -98,13 +98,26 @@ def dual_parts(constraint):
     return [variable.value for variable in constraint.dual_variables]
 
 
+def pairing(cone, args):
+    """The inner product of a cone's duals with these arguments."""
+    pairs = zip(dual_parts(cone), args, strict=True)
+    return sum(cp.sum(cp.multiply(np.reshape(y, arg.shape), arg)) for y, arg in pairs)
+
+
+def least_pairing(cone):
+    """The least `pairing` over the cone and the unit cube. It is zero if the duals are valid."""
+    members = [cp.Variable(arg.shape) for arg in cone.args]
+    within = [cone.copy(members), *(cp.abs(z) <= 1 for z in members)]
+    return cp.Problem(cp.Minimize(pairing(cone, members)), within).solve(cp.CLARABEL)
+
+
 def outside_attributes(variable):
     x, has = variable.value, variable.attributes
     excess = [0.0]
     if has["PSD"] or has["NSD"] or has["symmetric"] or has["hermitian"]:
-        excess.append(size(x - x.conj().T))
+        excess.append(size(x - x.conj().swapaxes(-1, -2)))
     if has["PSD"] or has["NSD"]:
-        excess.append(-np.linalg.eigvalsh(x if has["PSD"] else -x)[0])
+        excess.append(-np.linalg.eigvalsh(x if has["PSD"] else -x).min())
     if has["nonneg"]:
         excess.append(-np.min(x))
     if has["bounds"] is not None:
@@ -121,10 +134,17 @@ def flaw_in_duals(problem):
     lagrangian = problem.objective.expr * (1 if isinstance(problem.objective, cp.Minimize) else -1)
     scale = max(1, size(0, *(part for c in problem.constraints for part in dual_parts(c))))
     for k, c in enumerate(problem.constraints):
+        if len(c.dual_variables) > 1:
+            if (lowest := least_pairing(c)) < -TOL * scale:
+                return f"dual {k} is outside its cone by {-lowest:.1e}"
+            if size(product := pairing(c, c.args).value) > TOL * scale:
+                return f"dual {k} is not complementary: {product:.1e}"
+            lagrangian = lagrangian - pairing(c, c.args)
+            continue
         dual = np.reshape(c.dual_value, c.shape)
         if isinstance(c, cp.constraints.PSD):
-            dual = (dual + dual.conj().T) / 2
-            lowest, dual = np.linalg.eigvalsh(dual)[0], -dual
+            dual = (dual + dual.conj().swapaxes(-1, -2)) / 2
+            lowest, dual = np.linalg.eigvalsh(dual).min(), -dual
         elif isinstance(c, cp.constraints.NonNeg):
             lowest, dual = dual.min(), -dual
         elif isinstance(c, cp.constraints.Inequality):
