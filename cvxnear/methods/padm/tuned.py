@@ -250,7 +250,9 @@ class TunedIteration(Method[TunedState]):
             if is_idle and tuning is not None and not isinstance(copy, PiecewiseCopy):
                 tuning = np.maximum(tuning, copy.tuning)
             proposed.append(tuning)
-        is_floor = [copy.floor is not None for copy in self.copies]
+        # A matrix that rests at zero acts as an equality, and has no curvature to guide the others.
+        pairs = zip(self.copies, self.spans, strict=True)
+        is_floor = [bool(copy.floor and self.z[span].any()) for copy, span in pairs]
         has_equalities = [bool(copy.is_equality.any()) for copy in self.copies]
         return penalty.kept_together(proposed, is_floor, has_equalities)
 
