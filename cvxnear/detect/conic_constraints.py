@@ -7,7 +7,7 @@ import numpy as np
 
 from cvxnear.detect import affine
 from cvxnear.detect.affine import Affine
-from cvxnear.detect.interpreter import AUXILIARY, Interpreter
+from cvxnear.detect.interpreter import Interpreter
 from cvxnear.detect.linear_atoms import numbering
 from cvxnear.detect.lowering import without_atoms
 from cvxnear.detect.pieces import are_equal
@@ -21,6 +21,7 @@ from cvxnear.model.functions import (
     RotatedCone,
     SecondOrder,
 )
+from cvxnear.model.problem import AUXILIARY
 
 KINDS = ("SOC", "RSOC", "ExpCone", "PowCone3D", "PowConeND")
 

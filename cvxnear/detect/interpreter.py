@@ -26,6 +26,7 @@ from cvxnear.linalg.matrix import BYTES_PER_LISTED
 from cvxnear.linalg.parts import Part
 from cvxnear.model import VariableBlock
 from cvxnear.model.declined import Declined
+from cvxnear.model.problem import AUXILIARY
 from cvxnear.psd import Packing
 from cvxnear.runtime.memory import has_room, hold, release, require_room
 
@@ -45,9 +46,6 @@ SMALL_OPERAND = 100
 BYTES_PER_ENTRY = 40
 # Reading a batch may call for a value that is read as a batch again. This bounds that recursion.
 MOST_NESTED = 3
-
-# The name of the variables that are not the user's.
-AUXILIARY = "an auxiliary variable"
 
 # These atoms are defined wherever their arguments are.
 DEFINED_EVERYWHERE = ("abs", "huber", "maximum", "minimum")

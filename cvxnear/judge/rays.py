@@ -14,6 +14,8 @@ from cvxnear.model.term_sizes import own_sizes
 
 # Along a ray the objective must fall by at least this share of the terms that make up its slope.
 LEAST_DESCENT = 1e-6
+# No ray can do better than rounding, so a violation of that size has this in place of STRICTNESS.
+ROUNDED_STRICTNESS = 1e-3
 # Entries below this share of a ray's largest are dropped: their squares would underflow unchecked.
 SHORTEST = 1e-50
 # A log_det's argument grows along a ray if it moves by this share of its terms.
@@ -58,7 +60,8 @@ def is_descent_ray(model: Model, direction: Array) -> bool:
         return False
     descent = -slope / dense.dot(np.abs(linear), _lengths_along_rows(model, lengths))
     # A ray that leaves a cone by t can gain √t from it, so the test is quadratic.
-    return violation <= STRICTNESS * min(descent, 1.0) ** 2
+    strictness = ROUNDED_STRICTNESS if violation <= ROUNDED_ZERO else STRICTNESS
+    return violation <= strictness * min(descent, 1.0) ** 2
 
 
 def _normalised(model: Model, direction: Array) -> Array:

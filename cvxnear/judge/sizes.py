@@ -13,6 +13,7 @@ import numpy as np
 from cvxnear.linalg import Array
 from cvxnear.linalg.entries import is_scalar, pick
 from cvxnear.model import Floor, Model, Term
+from cvxnear.model.implied_sizes import implied_sizes
 from cvxnear.model.term_sizes import Rows, own_sizes
 
 # The share of its reference size that an unknown keeps. A variance keeps the square of it.
@@ -119,6 +120,7 @@ class Sizes:
 
         The target and the bounds count as rows. A row of nothing but vanishing terms has no size,
         so a row counts only if it has data, or reads an unknown that is known not to vanish.
+        An unknown without any such row has the size that small cones imply for it.
         """
         rows = self.rows
         data = self._data_of_unknowns
@@ -137,17 +139,25 @@ class Sizes:
                 if not (is_reached & ~is_counted).any():
                     break
                 is_counted |= is_reached
-        if not inverse.all():
-            inverse = np.where(inverse > 0, inverse, self._by_variable(inverse, magnitudes))
-        return inverse**-0.5
+        if inverse.all():
+            return inverse**-0.5
+        reference = np.where(inverse > 0, inverse, self._by_variable(inverse, magnitudes)) ** -0.5
+        is_free = self.model.outside_floors(inverse == 0)
+        if self.model.has_small_cones and is_free.any():
+            sizes = implied_sizes(rows, np.maximum(magnitudes, reference), is_free, False)
+            reference[is_free] = sizes[is_free]
+        return reference
 
     def _by_variable(self, inverse: Array, magnitudes: Array) -> Array:
         """1 / reference² for an unknown that no row counts for: the least in its variable.
 
-        If the variable has none, its largest entry stands in, or else the model's.
+        If the variable has none, its largest entry stands in, or else the model's. An entry counts
+        as large enough to match the smallest row that reads it, since a whole variable may vanish.
         """
-        model = self.model
-        largest = np.maximum.reduceat(magnitudes, model.starts)
+        model, rows = self.model, self.rows
+        of_rows = rows.squared.adjoint(_inverse_squares(rows.terms(magnitudes), True))
+        matching = np.where(of_rows > 0, of_rows, np.inf) ** -0.5
+        largest = np.maximum.reduceat(np.maximum(magnitudes, matching), model.starts)
         largest = np.where(largest > 0, largest, largest.max() or 1.0)
         of_least = np.maximum.reduceat(inverse, model.starts)
         of_least = np.where(of_least > 0, of_least, _inverse_squares(largest, True))

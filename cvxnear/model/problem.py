@@ -23,6 +23,9 @@ from cvxnear.linalg.matrix import Matrix
 from cvxnear.model.functions import Function, Interval, Numbers, Semidefinite
 from cvxnear.psd import Packing
 
+# The name of the variables that are not the user's, such as the t of an epigraph.
+AUXILIARY = "an auxiliary variable"
+
 
 @dataclass(frozen=True)
 class VariableBlock:
@@ -248,6 +251,16 @@ class Model:
     def barriers(self) -> tuple[Term, ...]:
         """The terms of the form −w log det."""
         return tuple(term for term in self.terms if term.function.barrier)
+
+    @cached_property
+    def has_small_cones(self) -> bool:
+        return any(term.function.cones for term in self.terms)
+
+    def outside_floors(self, marks: Array) -> Array:
+        """Clear, in place, the marks of the unknowns that a floor holds. Returns `marks`."""
+        for floor in self.floors:
+            marks[floor.span] = False
+        return marks
 
     def floor_of(self, k: int) -> Floor | None:
         """The floor that term k is, if it is one."""

@@ -52,6 +52,16 @@ class Rows:
         return Stacked([part.squared for part in self.map.maps], self.model.size)
 
     @cached_property
+    def constants(self) -> Array:
+        """The size of each row's offset, or of the nearest limit other than zero on it."""
+        constants = np.abs(self.offset)
+        for function, span in self.functions:
+            if function.interval:
+                limits = function.limits(span.stop - span.start)
+                constants[span] += np.where(limits < np.inf, limits, 0.0)
+        return constants
+
+    @cached_property
     def is_constraint(self) -> Array:
         marks = np.zeros(self.size, bool)
         for function, span in self.functions:

@@ -40,6 +40,8 @@ def rough_answer(model: Model, start: Array, curvature: Array) -> Array:
         elif function.cone:
             if model.floor_of(k) is None:
                 _raise_negative_diagonal(term, x)
+        elif function.cones and not function.second_order:
+            continue  # its rows are in different units, so no step can weigh them
         elif function.is_constraint:
             _approach_constraint(model, term, x, is_free)
         else:

@@ -26,6 +26,8 @@ def variable_sizes(model: Model, sizes: Array) -> Array:
     affordable = _affordable_sizes(model, sizes)
     block_sizes = np.maximum.reduceat(sizes, model.starts)
     known_size = max(block_sizes.max(), 1.0)
+    if not model.curvature.any():  # nothing but the limits stops the unknowns
+        known_size = max(known_size, _nearest_limit(model))
     by_objective = np.minimum.reduceat(affordable, model.starts)
     by_bounds = _sizes_by_bounds(model, known_size)
     couplings = Couplings(model, known_size)
@@ -40,6 +42,21 @@ def variable_sizes(model: Model, sizes: Array) -> Array:
         block_sizes = np.maximum(block_sizes, least)
     block_sizes = np.where(block_sizes > 0, block_sizes, block_sizes.max() or 1.0)
     return np.minimum(block_sizes.repeat(lengths), affordable)
+
+
+def _nearest_limit(model: Model) -> float:
+    """The least size of the unknowns at which a bound or a constraint's constant matters; or 0."""
+    bounds = model.bounds
+    sizes = [bounds.interval.limits(bounds.index.size)]
+    for term in model.terms:
+        if term.function.is_constraint:
+            limits = np.where(
+                term.offset != 0, np.abs(term.offset), term.function.limits(term.map.size)
+            )
+            gains = term.local.row_sizes(np.ones(model.size))
+            sizes.append(limits[gains > 0] / gains[gains > 0])
+    least = min(part.min(initial=np.inf) for part in sizes)
+    return float(least) if least < np.inf else 0.0
 
 
 def has_negligible_curvature(model: Model, sizes: Array) -> Array:
@@ -96,7 +113,7 @@ def _squared_constants(term: Square | Term) -> tuple[float, float]:
     """The squared norms of a cost's data and of a constraint's limits. A cone has neither."""
     if isinstance(term, Square) or not term.function.is_constraint:
         return float(np.dot(term.offset, term.offset)), 0.0
-    if term.function.cone:
+    if term.function.cone or (term.function.cones and not term.function.second_order):
         return 0.0, 0.0
     limits = term.function.limits(term.map.size)
     return 0.0, float(np.dot(term.offset, term.offset) + (limits[limits < np.inf] ** 2).sum())

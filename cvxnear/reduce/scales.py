@@ -11,6 +11,9 @@ import numpy as np
 from cvxnear.linalg import Array, dense
 from cvxnear.linalg.entries import pick, typical
 from cvxnear.model import Floor, Model, Term
+from cvxnear.model.implied_sizes import implied_sizes
+from cvxnear.model.problem import AUXILIARY
+from cvxnear.model.term_sizes import Rows
 from cvxnear.reduce.rough_answer import penalty_slopes, rough_answer
 from cvxnear.reduce.rough_sizes import NOISE, has_negligible_curvature, variable_sizes
 
@@ -66,7 +69,8 @@ def measure(model: Model, near: Array | None = None) -> Scales:
     guess = np.abs(rough_answer(model, target, curvature) if near is None else near)
     if sizes_by_data is not None:  # so large an entry comes from a division by rounding error
         guess[NOISE * guess > sizes_by_data] = 0.0
-    unit = _units(model, guess)
+    has_guess = np.maximum.reduceat(guess + curvature, model.starts) > 0
+    unit = _with_implied_units(model, _units(model, guess), has_guess)
     arguments = [_argument_sizes(model, k, unit) for k in range(len(model.terms))]
     unit_costs = _unit_costs(model, curvature, unit, arguments)
     objective_scale = _typical_cost(model, unit_costs)
@@ -98,6 +102,17 @@ def _units(model: Model, guess: Array) -> Array:
         variances = _variances(model, floor, guess[floor.span], unit[floor.span.start])
         unit[floor.span] = floor.cone.packing.outer(np.sqrt(variances))
     return unit
+
+
+def _with_implied_units(model: Model, unit: Array, has_guess: Array) -> Array:
+    """The units, with those that cones imply for auxiliary unknowns and for any without a guess."""
+    is_free = np.array([block.name == AUXILIARY for block in model.blocks])
+    if model.has_small_cones:
+        is_free |= ~has_guess
+    if not is_free.any():
+        return unit
+    is_free = model.outside_floors(is_free.repeat([block.size for block in model.blocks]))
+    return implied_sizes(Rows(model), unit, is_free, with_matrices=True)
 
 
 def _variances(model: Model, floor: Floor, guess: Array, size: float) -> Array:
@@ -147,6 +162,9 @@ def _argument_sizes(model: Model, k: int, unit: Array) -> Array:
         offset = np.abs(pick(term.offset, packing.diagonal))
         diagonal = np.where(diagonal > 0, np.maximum(diagonal, LEAST_SHARE**2 * offset), offset)
         return packing.outer(np.sqrt(np.where(diagonal > 0, diagonal, row_sizes.max() or 1.0)))
+    if function.cones:
+        sizes = function.evened_sizes(np.hypot(row_sizes, term.offset))
+        return np.where(sizes > 0, sizes, 1.0)
     if not row_sizes.all():
         return np.broadcast_to(row_sizes.max() or 1.0, row_sizes.shape)
     return row_sizes

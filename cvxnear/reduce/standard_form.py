@@ -8,11 +8,14 @@ from cvxnear.linalg import Array
 from cvxnear.linalg.entries import spread
 from cvxnear.linalg.matrix import Matrix
 from cvxnear.linalg.subspace import NullSpace
-from cvxnear.model import Point, Term
+from cvxnear.model import Bounds, Point, Term
 from cvxnear.model.functions import Interval
 from cvxnear.reduce.implied_faces import face_equations
 from cvxnear.reduce.presolve import Prepared
 from cvxnear.reduce.reduction import Reduction
+
+# An entry within this share of its bound is put on it. Rounding stops a method near its square.
+HELD = 1e-5
 
 
 @dataclass(kw_only=True)
@@ -25,6 +28,20 @@ class StandardForm(Prepared):
 
     space: NullSpace
     start: Array
+    loose: Bounds  # those that do not fix their entry; if there are any, they are the last term
+
+    def on_bounds(self, x: Array, multipliers: list[Array]) -> Array:
+        """x, with the entries that are very near the bound of their multiplier put on it."""
+        loose = self.loose
+        if not loose.index.size:
+            return x
+        y = multipliers[len(self.model.terms) - 1]
+        values = x[loose.index]
+        limits = loose.interval.active_limits(y)
+        is_held = np.abs(values - limits) <= HELD * np.abs(values)
+        result = x.copy()
+        result[loose.index] = np.where(is_held, limits, values)
+        return result
 
 
 class EliminateEqualities(Reduction[Prepared, Point]):
@@ -74,6 +91,7 @@ class EliminateEqualities(Reduction[Prepared, Point]):
             replace(model, terms=tuple(terms), bounds=fixed),
             replace(scales, arguments=tuple(sizes)),
             space=space,
+            loose=loose,
             start=space.make_feasible(model.bounds.clip(model.target.copy())),
         )
 

@@ -38,7 +38,8 @@ class Interior(Method[None]):
 
     Stopping: it asks for the judge once the share that is left of the first residuals, and the
     relative error of complementarity, are both within the goal. It is stuck after a few steps
-    without progress, or when rounding errors leave no step.
+    without progress, or when rounding errors leave no step. If it is blocked while still far from
+    feasible, its start was too small, and it starts again from a wider one.
 
     Reference: S. Mehrotra, On the implementation of a primal-dual interior point method, SIAM
     Journal on Optimization 2 (1992).
@@ -85,22 +86,37 @@ class Interior(Method[None]):
         self.space = standard.space
         self.objective_scale = standard.scales.objective_scale
 
+        self.standard = standard
+        # Without curvature the optimum is seldom unique, or strictly complementary.
+        has_penalty = not all(term.function.is_constraint for term in self.model.terms)
+        self.is_linear = not self.model.curvature.any() and (
+            self.model.linear is not None or not has_penalty
+        )
+        self.first_system = plan.system
+        is_schur = plan.system is not PrimalSystem
+        self.can_change_system = is_schur and _can_afford_primal_system(reduced, options)
+        self.deadline = time.perf_counter() + (options.time_limit_secs or math.inf)
+        self._start(1.0)
+
+    def _start(self, width: float) -> None:
+        """Start afresh, with slacks and multipliers that are `width` times their guessed sizes."""
+        standard = self.standard
+        self.width = width
         self.x = standard.start
         self.dx = np.zeros(self.x.size)
         self.gradient = self.model.gradient(self.x)
         slopes = np.maximum(np.abs(self.gradient), SETTINGS.first_slope * standard.scales.slope)
         mu = max(self.objective_scale, dense.largest(slopes * standard.scales.unit))
-        self.groups = _start_groups(standard, mu, may_merge=plan.system is PrimalSystem)
+        mu *= width**2
+        self.groups = _start_groups(standard, mu, width, self.first_system is PrimalSystem)
         self.degree = max(sum(group.barrier.degree for group in self.groups), 1)
         # Where the optimum is not bounded, a barrier would push its slack away for ever. A linear
         # cost of μ times this vector holds it back, and vanishes in the limit.
         gradients = (group.map.adjoint(group.multiplier) for group in self.groups)
         self.damping = -SETTINGS.damping / mu * sum(gradients, np.zeros(self.x.size))
 
-        self.system = plan.system(self.model, self.groups, self.space)
-        is_schur = plan.system is not PrimalSystem
-        self.can_change_system = is_schur and _can_afford_primal_system(reduced, options)
-        self.deadline = time.perf_counter() + (options.time_limit_secs or math.inf)
+        self.system = self.first_system(self.model, self.groups, self.space)
+        self.blocked_steps = 0
         self.infeasibility = 1.0  # the share that is left of the first primal and dual residuals
         self.complementarity = 1.0  # its relative error
         self.idle_steps = 0
@@ -109,6 +125,8 @@ class Interior(Method[None]):
 
     def step(self, goal: float) -> Step:
         """Take one Newton step, and estimate the infeasibility and the error of complementarity."""
+        if self.blocked_steps >= SETTINGS.most_blocked_steps and self.width < SETTINGS.widest:
+            self._start(SETTINGS.widening * self.width)
         try:
             with np.errstate(all="ignore"):
                 length = self._newton_step(goal)
@@ -119,16 +137,31 @@ class Interior(Method[None]):
         was_feasible = self.infeasibility <= goal
         is_idle = length < SETTINGS.short_step or (was_feasible and self.mu >= self.least_mu)
         self.idle_steps = self.idle_steps + 1 if is_idle else 0
+        is_blocked = length < SETTINGS.blocked_step and self.infeasibility > SETTINGS.far_out
+        self.blocked_steps = self.blocked_steps + 1 if is_blocked else 0
         self.least_mu = min(self.least_mu, self.mu) if was_feasible else self.mu
         self.infeasibility *= 1 - length
-        self.complementarity = self.mu / self.objective_scale / SETTINGS.gap_share
-        if max(self.complementarity, self.infeasibility) <= goal:
-            for group in self.groups:
-                error = group.barrier.complementarity_error(group.size, self.objective_scale)
-                self.complementarity = max(self.complementarity, SETTINGS.judge_margin * error)
+        self.complementarity = self._complementarity(goal)
         is_late = time.perf_counter() > self.deadline
         is_stuck = self.idle_steps >= SETTINGS.most_idle_steps or is_late
         return Step(self.infeasibility, self.complementarity, is_stuck)
+
+    def _complementarity(self, goal: float) -> float:
+        """μ relative to the objective; near the goal, also how far each pair is from complementary.
+
+        That error falls only as √μ where both of a pair vanish, as they often do in a linear model.
+        """
+        scale = self.objective_scale
+        if self.is_linear:  # its guess has no data to go by, and may be far too small
+            scale = max(scale, dense.dot(np.abs(self.gradient), np.abs(self.x)) / self.degree)
+        gap = self.mu / scale / SETTINGS.gap_share
+        if max(gap, self.infeasibility) > goal:
+            return gap
+        errors = (
+            g.barrier.complementarity_error(g.size, self.objective_scale) for g in self.groups
+        )
+        error = SETTINGS.judge_margin * max(errors, default=0.0)
+        return max(gap, min(error, SETTINGS.linear_margin * gap) if self.is_linear else error)
 
     def _mean_gap(self) -> float:
         """μ: the mean product of slack and multiplier."""
@@ -219,16 +252,22 @@ class Interior(Method[None]):
         """The iterate in the original model, with each cone made exactly complementary.
 
         Otherwise the judge would see only a product of μ where slack and multiplier are both off
-        by √μ. This way it sees that error in stationarity.
+        by √μ. This way it sees that error in stationarity. A linear model has no distance that
+        would determine x so closely, and only its bounds are made complementary.
         """
         ys = {group: group.multiplier for group in self.groups}
         slacks: dict[int, Array] = {}
         for cones in self.system.cones:
-            slack, ys[cones] = cones.barrier.complementary_pair(cones.size, self.objective_scale)
+            barrier = cones.barrier
+            if self.is_linear or barrier.weight:
+                slack = barrier.slack()
+            else:
+                slack, ys[cones] = barrier.complementary_pair(cones.size, self.objective_scale)
             slacks |= cones.by_term(slack)
         multipliers = self._standard_multipliers(self.gradient, ys)
         projected = tuple(slacks[floor.term] for floor in self.model.floors)
-        return self.reductions.invert(Point(self.x, multipliers, projected))
+        x = self.standard.on_bounds(self.x, multipliers) if self.is_linear else self.x
+        return self.reductions.invert(Point(x, multipliers, projected))
 
     def proposals(self) -> Iterator[list[Array]]:
         """The multipliers without the objective. If they diverge, they prove infeasibility."""
@@ -244,14 +283,16 @@ class Interior(Method[None]):
         """There is no warm start: a point near the boundary is no start for another solve."""
 
 
-def _start_groups(standard: StandardForm, mu: float, may_merge: bool) -> list[TermGroup]:
+def _start_groups(
+    standard: StandardForm, mu: float, width: float, may_merge: bool
+) -> list[TermGroup]:
     """The model's terms in groups, whose barriers start at μ. Small cones may be merged."""
     faces = face_bases(standard, standard.space, standard.start)
     parts = zip(standard.model.terms, standard.scales.arguments, faces, strict=True)
     groups = grouped([Member(k, term, size, face) for k, (term, size, face) in enumerate(parts)])
     if may_merge:
         groups = merge_small_cones(groups, standard.model.size)
-    return [kind(members, standard.start, mu) for kind, members in groups]
+    return [kind(members, standard.start, mu, width) for kind, members in groups]
 
 
 def _can_afford_primal_system(prepared: Prepared, options: Options) -> bool:

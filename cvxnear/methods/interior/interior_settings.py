@@ -14,6 +14,13 @@ class InteriorSettings:
     # The start.
     first_slope: float = 0.1  # μ matches this share of the steepest slope; less gives short steps
     damping: float = 1e-4  # an unbounded slack is stopped at its first value over this
+    blocked_step: float = 0.15  # a start that is too small soon gives only shorter steps than this,
+    far_out: float = 1e-5  # while more than this share of its residuals is left
+    most_blocked_steps: int = 2  # after so many in a row, it starts again,
+    widening: float = (
+        300.0  # with slacks and multipliers this many times larger: about 3 more steps
+    )
+    widest: float = 1e4  # unless they were this many times their guesses: then it may be infeasible
 
     # The centring parameter σ = (1 − the predictor's step length)^power, which multiplies μ.
     centring_power: float = 2.5  # Mehrotra's heuristic, which usually has 2 or 3
@@ -33,6 +40,7 @@ class InteriorSettings:
     # Stopping.
     gap_share: float = 0.01  # μ falls to this share of the goal before complementarity is measured
     judge_margin: float = 30  # complementarity rests on guessed sizes, and may be this much larger
+    linear_margin: float = 10  # a linear model is judged in any case at this many times less μ
     short_step: float = 0.02  # a shorter step counts as no progress
     most_idle_steps: int = 3  # so many in a row without progress mean that the method is stuck
 

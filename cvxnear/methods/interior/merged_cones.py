@@ -79,7 +79,7 @@ class MergedCones(SemidefiniteGroup):
     span: slice  # of x, which holds all the unknowns that the cones read
     scaled: Array  # for each of those unknowns, a row with the real numbers of Gᴴ Mₖ G
 
-    def __init__(self, members: Sequence[Member], x: Array, mu: float) -> None:
+    def __init__(self, members: Sequence[Member], x: Array, mu: float, width: float) -> None:
         self.members = members
         self.width = x.size
         packings = [_packing(member) for member in members]
@@ -96,7 +96,7 @@ class MergedCones(SemidefiniteGroup):
             self.positions.append(positions)
             rows[positions] = term.map.written.array()
             self.offset[positions] = term.offset
-            first_diagonal[block] = first_diagonals(packing, term.argument(x), size)[0]
+            first_diagonal[block] = first_diagonals(packing, term.argument(x), width * size)[0]
             guessed_diagonal[block] = size[packing.diagonal]
             faces.append(np.eye(packing.n) if face is None else face)
         self.map = Stacked([Matrix(rows)], x.size)

@@ -136,16 +136,18 @@ class SemidefiniteBarrier(Barrier):
     def take_step(self, length: float) -> None:
         self._rescale(self.scaled_point + length * self.ds, self.scaled_point + length * self.dm)
 
+    def slack(self) -> Array:
+        """The slacks S, packed."""
+        return self.unscaled(self.scaled_point)
+
     def complementary_pair(self, size: Array, objective_scale: float) -> tuple[Array, Array]:
-        """The packed slack and the gradient, projected so that S Λ = 0 unless there is a log det.
+        """The packed slack and the gradient, projected so that S Λ = 0.
 
         They are the positive and the negative part of S − Λ, after a diagonal scaling that makes
         the two alike in size. `size` is the guessed size of w.
         """
         packing = self.packing
         s = batched.product(self.primal * self.sigma, adjoint(self.primal))
-        if self.weight:
-            return packing.pack_stack(s).ravel(), self.gradient()
         multiplier = batched.product(self.dual * self.sigma, self.dual_adjoint)
         guessed_diagonal = size.reshape(len(s), -1)[:, packing.diagonal]
         primal_sizes = np.maximum(guessed_diagonal, s.diagonal(0, 1, 2).real)
@@ -161,5 +163,7 @@ class SemidefiniteBarrier(Barrier):
 
     def complementarity_error(self, size: Array, objective_scale: float) -> float:
         """The largest relative change of the gradient that makes S and Λ exactly complementary."""
+        if self.weight:  # a log det keeps both definite
+            return 0.0
         _, projected = self.complementary_pair(size, objective_scale)
         return dense.largest((projected - self.gradient()) * size) / objective_scale

@@ -42,9 +42,10 @@ class TermGroup:
 
     barrier: Barrier
 
-    def __init__(self, members: Sequence[Member], x: Array, mu: float) -> None:
-        """Starts with slacks and multipliers whose products are μ, whether or not x is feasible."""
+    def __init__(self, members: Sequence[Member], x: Array, mu: float, width: float) -> None:
+        """Starts with slacks of `width` times their guessed sizes, and products s ∘ λ of μ."""
         self.members = members
+        self.start_width = width
         self.size = joined([member.size for member in members])
         self.map = Stacked([member.term.map for member in members], x.size)
         self.offset = joined([spread(member.term.offset, member.size.size) for member in members])
@@ -117,7 +118,7 @@ class InequalityGroup(TermGroup):
         """A box with the limits of all the members, end to end."""
         intervals = [(member.term.function.interval, member.size.size) for member in self.members]
         lower, upper = np.hstack([limits.ends(length) for limits, length in intervals if limits])
-        return BoxBarrier(lower, upper, 0.0, z, self.size, mu)
+        return BoxBarrier(lower, upper, 0.0, z, self.start_width * self.size, mu)
 
 
 class BallGroup(TermGroup):
@@ -143,7 +144,7 @@ class SecondOrderGroup(TermGroup):
         """Each head starts at the norm of its cone's entries, or of their sizes if that is more."""
         cones = self.members[0].term.function.second_order
         assert cones is not None
-        heads = dense.row_norms(cones.by_cone(np.maximum(np.abs(z), self.size)))
+        heads = dense.row_norms(cones.by_cone(np.maximum(np.abs(z), self.start_width * self.size)))
         return SecondOrderBarrier(heads, cones.length, np.full(heads.size, mu))
 
 
@@ -164,7 +165,7 @@ class SemidefiniteGroup(TermGroup):
         function = first.term.function
         assert function.cone is not None
         packing = function.cone.packing
-        diagonals = first_diagonals(packing, z, self.size)
+        diagonals = first_diagonals(packing, z, self.start_width * self.size)
         return SemidefiniteBarrier(packing, diagonals, first.face, mu, function.barrier)
 
 

@@ -15,7 +15,7 @@ from cvxnear.linalg.entries import typical
 from cvxnear.methods.padm import penalty
 from cvxnear.methods.padm.padm_settings import SETTINGS
 from cvxnear.model import Floor, Term
-from cvxnear.model.functions import Norm, Numbers, Semidefinite
+from cvxnear.model.functions import ConeProduct, Norm, Numbers, Semidefinite
 from cvxnear.psd.packing import ROOT2, Packing
 from cvxnear.psd.spectral import StackProjection, face_basis
 from cvxnear.psd.tracking import SMALLEST_TRACKED, Projected, TrackedProjection
@@ -114,31 +114,40 @@ class PiecewiseCopy(Copy):
 
 
 class SmallConesCopy(Copy):
-    """The copy for a product of small cones. Each cone has penalties of its own."""
+    """The copy for a product of small cones. Its rows have their own penalties, where they can."""
+
+    def __init__(self, term: Term, scale: Array, cones: ConeProduct) -> None:
+        self.term = term
+        self.scale = scale
+        self.cones = cones
+        self.is_equality = np.broadcast_to(False, scale.shape)
+        is_constant = term.local.row_sizes(np.ones(term.map.width)) == 0
+        self.first_sizes = cones.first_metric(cones.by_cone(scale), cones.by_cone(is_constant))
+        self.tune(1.0)
 
     def tune(self, tuning: Numbers) -> None:
         """Set the penalties to the nearest ones to `tuning` in which the cones can be projected."""
-        self.root = 1 / self.term.function.evened_sizes(1 / (self.initial_root * tuning**0.5))
-        self.tuning = (self.root / self.initial_root) ** 2
-        self.rho = self.root**2
+        first_sizes = self.first_sizes.ravel()
+        self.sizes = self.cones.nearest_metric(self.cones.by_cone(first_sizes * tuning**-0.5))
+        self.root = 1 / self.sizes.ravel()
+        self.tuning = (self.root * first_sizes) ** 2
 
     def prox(self, v: Array, tolerance: float, is_final: bool) -> Projected:
-        return Projected(v, self.root * self.term.function.prox(v / self.root, self.rho))
+        return Projected(v, self.cones.project(self.cones.by_cone(v), self.sizes).ravel())
 
     def propose_tuning(self, primal_move: Array, dual_move: Array, y: Array) -> Numbers:
-        """For each cone, the tuning that balances its primal and dual moves."""
-        cones = self.term.function.cones
-        assert cones is not None
-        primal = dense.row_norms(cones.by_cone(primal_move))
-        dual = dense.row_norms(cones.by_cone(dual_move))
-        if not (primal.any() and dual.any()):
+        """For each row, the tuning that balances its primal and dual moves."""
+        if not (primal_move.any() and dual_move.any()):
             return self.tuning * penalty.balancing_factor(primal_move, dual_move)
-        factors = (dual + X_NOISE * dual.mean()) / (primal + X_NOISE * primal.mean())
-        factors = np.clip(factors, 1 / SETTINGS.largest_change, SETTINGS.largest_change)
-        return self.tuning * factors.repeat(cones.length)
+        factors = self._smoothed(dual_move) / self._smoothed(primal_move)
+        change = SETTINGS.largest_change
+        return self.tuning * np.clip(factors, 1 / change, change)
 
-
-X_NOISE = 0.1
+    def _smoothed(self, move: Array) -> Array:
+        """|move| in each row, plus a share of its cone's move, and of the mean over the cones."""
+        by_cone = np.abs(self.cones.by_cone(move))
+        norms = dense.row_norms(by_cone)
+        return (by_cone + SETTINGS.pooled_share * (norms + norms.mean())[:, None]).ravel()
 
 
 class ConeCopy(Copy):

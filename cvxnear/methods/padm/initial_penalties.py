@@ -35,7 +35,7 @@ def make_copy(splitting: Splitting, scales: Scales, k: int) -> Copy:
             row_sizes /= np.sqrt(np.maximum(steepness / SETTINGS.steep_cost, 1.0))
         scale = np.where(row_sizes > 0, row_sizes, scale)
     if term.function.cones:
-        return SmallConesCopy(term, scale, scales.objective_scale)
+        return SmallConesCopy(term, scale, term.function.cones)
     kind = PiecewiseCopy if splitting.is_piecewise(term) else Copy
     return kind(term, scale, scales.objective_scale)
 

@@ -67,6 +67,10 @@ class PadmSettings:
     # uniform change needs no new decomposition.
     uniform_spread: float = 1.3
 
+    # One row of a small cone is too few numbers to measure. Its move counts with this share of the
+    # whole cone's, and of the mean cone's.
+    pooled_share: float = 0.3
+
     # Penalties for each entry of a piecewise function.
 
     # An entry is at a kink if its argument moves by less than this share of its multiplier's move.

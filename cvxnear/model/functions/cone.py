@@ -8,7 +8,13 @@ import numpy as np
 from cvxnear.linalg import Array, cost, dense
 from cvxnear.linalg.entries import pick
 from cvxnear.model.functions.epigraph import Epigraph, Pattern, semidefinite
-from cvxnear.model.functions.function import Function, Mismatch, Numbers
+from cvxnear.model.functions.function import (
+    GEOMETRIC_MEAN,
+    Function,
+    Mismatch,
+    Numbers,
+    SizeRelations,
+)
 from cvxnear.psd import Packing
 from cvxnear.psd.spectral import Spectrum, face_basis, indefiniteness
 
@@ -69,6 +75,13 @@ class Semidefinite(Function):
     def evened_sizes(self, sizes: Array) -> Array:
         """Entry (i, j) of a PSD matrix is at most the geometric mean of the diagonal's two."""
         return self.packing.outer(np.sqrt(sizes[self.packing.diagonal]))
+
+    def size_relations(self, length: int) -> SizeRelations:
+        """Entry (i, j) is the geometric mean of the diagonal's two."""
+        i, j = self.packing.all_coordinates
+        diagonal = self.packing.diagonal
+        positions = np.column_stack([diagonal[i], diagonal[j], np.arange(length)])
+        return SizeRelations(positions[i != j], GEOMETRIC_MEAN)
 
     def sizes_for_mismatch(self, sizes: Array) -> Array:
         return sizes[self.packing.diagonal]

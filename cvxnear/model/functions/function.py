@@ -18,6 +18,8 @@ Numbers = Array | float  # one number for each entry, or one for all
 SUM_ROUNDING = 1e-12
 # A simple prox takes about this many NumPy operations on its argument.
 PROX_OPERATIONS = 8
+# The weights of `SizeRelations` that make the third entry the geometric mean of the first two.
+GEOMETRIC_MEAN = np.array([0.5, 0.5, -1.0])
 
 
 class Mismatch(NamedTuple):
@@ -26,6 +28,14 @@ class Mismatch(NamedTuple):
     primal: float  # the largest relative change that z would need
     dual: float  # the largest relative change that y would need
     gap: float  # |g(z) + g*(y) − ⟨y, z⟩|, the term's share of the duality gap
+
+
+class SizeRelations(NamedTuple):
+    """Equations Σ weights · log(size of z[positions]) = offset, with three terms each."""
+
+    positions: Array  # a row for each equation
+    weights: Array  # a row for each, or one for all
+    offset: float = 0.0
 
 
 class Function:
@@ -150,6 +160,10 @@ class Function:
         if self.elementwise or not sizes.size:
             return sizes
         return np.full(sizes.size, dense.norm(sizes) / sizes.size**0.5)
+
+    def size_relations(self, length: int) -> SizeRelations:
+        """How the magnitudes of z's entries go together on the boundary, if g is a cone."""
+        raise NotImplementedError
 
     def sizes_for_mismatch(self, sizes: Array) -> Array:
         """The part of the entries' magnitudes that `mismatch` takes: all, unless overridden."""

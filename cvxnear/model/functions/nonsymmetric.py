@@ -8,13 +8,17 @@ import scipy.sparse as sp
 from cvxnear.linalg import Array, cost
 from cvxnear.linalg.roots import crossing
 from cvxnear.model.functions.epigraph import Epigraph, Kind, Membership
-from cvxnear.model.functions.function import Numbers
+from cvxnear.model.functions.function import Numbers, SizeRelations
 from cvxnear.model.functions.small_cones import ConeProduct, with_geometric_mean
 
 # A root is looked for among the logarithms up to this size. e⁻⁴⁰ is lost in rounding beside 1.
 LARGEST_LOG = 40.0
 # The first guess keeps this far from the ends of its bracket, where a logarithm is singular.
 START_MARGIN = 0.5
+# The weight of the guess that an exponent is near zero, which any other evidence outweighs.
+WEAK = 0.03
+# A constant y counts as this many times smaller than it is: about the largest usual exponent.
+FIRMNESS = 10.0
 # The NumPy operations of a projection: about 40 in each of 8 steps.
 PROJECTION_OPERATIONS = 320
 
@@ -40,21 +44,41 @@ class ExponentialCone(NonsymmetricCones):
         of_z = np.where(sizes[:, 2] > 0, sizes[:, 2], of_exponent)
         return np.column_stack([of_exponent, of_exponent, of_z])
 
+    def polar_map(self, count: int) -> tuple[Array, Array]:
+        """(u, v, w) is in the polar cone if (v, u, −e·w) is in this one."""
+        return np.array([1, 0, 2]), np.array([1.0, 1.0, -np.e])
+
+    def first_metric(self, sizes: Array, is_constant: Array) -> Array:
+        """A constant y is held firmly, or it would give way to an exponent that is far from 0."""
+        return np.where(is_constant & [False, True, False], sizes / FIRMNESS, sizes)
+
+    def nearest_metric(self, sizes: Array) -> Array:
+        """The same sizes, with that of x raised to that of y."""
+        return np.column_stack([sizes[:, :2].max(axis=1), sizes[:, 1:]])
+
     def project(self, v: Array, sizes: Array) -> Array:
-        """Project on y · exp(x / y − s) ≤ z, where s is the logarithm of z's size over y's."""
-        x, y, z = v.T
+        """Project on y · exp(k x / y − s) ≤ z, for the sizes k and eˢ of x and z over y's."""
+        k = sizes[:, 0] / sizes[:, 1]
         shift = _shifts(sizes)
+        x, y, z = v.T
         with np.errstate(all="ignore"):
-            is_inside = (y > 0) & (x <= y * (np.log(z / y) + shift))
-            is_polar = (x > 0) & (y <= x * (np.log(-z / x) + 1 - shift))
+            is_inside = (y > 0) & (k * x <= y * (np.log(z / y) + shift))
+            is_polar = (x > 0) & (k * y <= x * (np.log(-k * z / x) + 1 - shift))
         is_on_face = (x <= 0) & (y <= 0)
         projected = np.where(is_inside[:, None], v, 0.0)
         projected[is_on_face, 0] = x[is_on_face]
         projected[is_on_face, 2] = np.maximum(z[is_on_face], 0.0)
         is_curved = ~(is_inside | is_polar | is_on_face)
         if is_curved.any():
-            projected[is_curved] = _on_exponential_surface(v[is_curved], shift[is_curved])
+            curved = v[is_curved], k[is_curved], shift[is_curved]
+            projected[is_curved] = _on_exponential_surface(*curved)
         return projected
+
+    def size_relations(self, length: int) -> SizeRelations:
+        """x is of the size of y. So is z, but only if nothing else says how large it is."""
+        positions = self.by_cone(np.arange(length))
+        weights = np.repeat([[1.0, -1.0, 0.0], [0.0, WEAK, -WEAK]], len(positions), axis=0)
+        return SizeRelations(np.tile(positions, (2, 1)), weights)
 
     def epigraph(self, size: Array) -> Epigraph:
         """(x − s·y, y, z) in the standard cone, for the s of `project`."""
@@ -68,43 +92,46 @@ def _shifts(sizes: Array) -> Array:
     return np.log(sizes[:, 2] / sizes[:, 1])
 
 
-def _on_exponential_surface(v: Array, shift: Array) -> Array:
+def _on_exponential_surface(v: Array, k: Array, shift: Array) -> Array:
     """The projections of the rows v, which are known to lie on the curved part of the boundary.
 
-    For some t, v = a·(t, 1, eᵗ⁻ˢ) + b·(1, 1 − t, −eˢ⁻ᵗ): a ray of the cone and its outward normal.
+    For some t, v = a·(t/k, 1, eᵗ⁻ˢ) + b·(k, 1 − t, −eˢ⁻ᵗ): a ray and its outward normal.
     The first two entries give a and b, and the third is an equation in t with one root where both
     are positive.
     """
     x, y, z = v.T
+    x = k * x
+    k_squared = k * k
+    heavy_y = k_squared * y
     z_above = np.maximum(z, 0.0)
     z_below = z_above - z
 
     def sides(t: Array) -> tuple[Array, Array, Array, Array]:
-        """The positive and the negative terms of the third entry's equation, times t² − t + 1."""
+        """The positive and the negative terms of the third entry's equation, times t² − t + k²."""
         growth = np.exp(np.minimum(np.maximum(t - shift, -2 * LARGEST_LOG), 2 * LARGEST_LOG))
-        ray = np.maximum((t - 1) * x + y, 0.0) * growth
+        ray = np.maximum((t - 1) * x + heavy_y, 0.0) * growth
         normal = np.maximum(x - t * y, 0.0) / growth
-        q = t * (t - 1) + 1
+        q = t * (t - 1) + k_squared
         q_slope = 2 * t - 1
         ray_slope = ray + x * growth + z_below * q_slope
         normal_slope = z_above * q_slope - normal - y / growth
         return ray + z_below * q, normal + z_above * q, ray_slope, normal_slope
 
     with np.errstate(all="ignore"):
-        low = np.where(x > 0, np.minimum(1 - y / x, 1 / np.finfo(float).eps ** 2), -np.inf)
+        low = np.where(x > 0, np.minimum(1 - heavy_y / x, 1 / np.finfo(float).eps ** 2), -np.inf)
         high = np.where(y > 0, np.maximum(x / y, -1 / np.finfo(float).eps ** 2), np.inf)
     low, high = np.clip(shift + [[-LARGEST_LOG], [LARGEST_LOG]], low, high)
     margin = np.minimum((high - low) / 2, START_MARGIN)
     t = crossing(sides, low, high, np.clip(shift, low + margin, high - margin))
 
     # Of a and b, the one that multiplies a large exponential has cancelled, and is not used.
-    q = t * (t - 1) + 1
+    q = t * (t - 1) + k_squared
     decay = np.exp(-np.abs(t - shift))
-    a = np.maximum((t - 1) * x + y, 0.0) / q
+    a = np.maximum((t - 1) * x + heavy_y, 0.0) / q
     height = np.maximum(z + decay * (x - t * y) / q, 0.0)
     new_y = np.where(t > shift, height * decay, a)
     new_z = np.where(t > shift, height, a * decay)
-    return np.column_stack([t * new_y, new_y, new_z])
+    return np.column_stack([t * new_y / k, new_y, new_z])
 
 
 @dataclass(frozen=True)
@@ -122,6 +149,11 @@ class PowerCone(NonsymmetricCones):
         a, b, c = sizes.T
         return with_geometric_mean(a, b, c, self._exponents(len(sizes)))
 
+    def polar_map(self, count: int) -> tuple[slice, Array]:
+        """(u, v, w) is in the polar cone if (−u/α, −v/(1 − α), w) is in this one."""
+        alpha = self._exponents(count)
+        return slice(None), np.column_stack([-1 / alpha, -1 / (1 - alpha), np.ones(count)])
+
     def project(self, v: Array, sizes: Array) -> Array:
         """Project on the standard cone, which evened sizes leave as it is."""
         x, y, z = v.T
@@ -134,6 +166,12 @@ class PowerCone(NonsymmetricCones):
         if is_curved.any():
             projected[is_curved] = _on_power_surface(v[is_curved], alpha[is_curved])
         return projected
+
+    def size_relations(self, length: int) -> SizeRelations:
+        """|z| = xᵅ y¹⁻ᵅ."""
+        alpha = self._exponents(length // 3)
+        weights = np.column_stack([alpha, 1 - alpha, -np.ones(alpha.size)])
+        return SizeRelations(self.by_cone(np.arange(length)), weights)
 
     def epigraph(self, size: Array) -> Epigraph:
         """The cones themselves, which evened sizes leave as they are."""

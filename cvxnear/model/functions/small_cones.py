@@ -8,7 +8,13 @@ import scipy.sparse as sp
 
 from cvxnear.linalg import Array, dense
 from cvxnear.model.functions.epigraph import Epigraph, Kind, Membership
-from cvxnear.model.functions.function import Function, Mismatch, Numbers
+from cvxnear.model.functions.function import (
+    GEOMETRIC_MEAN,
+    Function,
+    Mismatch,
+    Numbers,
+    SizeRelations,
+)
 
 # Takes (u, v) to the (t, z₀) for which 2uv = t² − z₀², and back.
 ROTATION = np.array([[1.0, 1.0], [1.0, -1.0]]) / 2**0.5
@@ -17,8 +23,8 @@ ROTATION = np.array([[1.0, 1.0], [1.0, -1.0]]) / 2**0.5
 class ConeProduct(Function):
     """The constraint that each consecutive `length` entries of z lie in a closed convex cone.
 
-    The entries of one cone may be in different units. A subclass says in `even_out` which metrics
-    it can project in, and `prox` takes a rho for each entry that is of that form.
+    The entries of one cone may be in different units. A subclass says in `nearest_metric` which
+    metrics it can project in, and `prox` takes a rho for each entry that is of that form.
     """
 
     length: int
@@ -34,8 +40,16 @@ class ConeProduct(Function):
         raise NotImplementedError
 
     def even_out(self, sizes: Array) -> Array:
-        """For each row of magnitudes, similar ones that `project` accepts."""
+        """For each row of magnitudes, similar ones that suit a point and a multiplier alike."""
         raise NotImplementedError
+
+    def first_metric(self, sizes: Array, is_constant: Array) -> Array:
+        """The sizes that suit a splitting method, from evened ones. Some rows are constants."""
+        return sizes
+
+    def nearest_metric(self, sizes: Array) -> Array:
+        """For each row of positive sizes, the nearest in which `project` can measure distances."""
+        return self.even_out(sizes)
 
     def by_cone(self, z: Array) -> Array:
         """A view of z with a row for each cone."""
@@ -49,12 +63,20 @@ class ConeProduct(Function):
     def evened_sizes(self, sizes: Array) -> Array:
         return self.even_out(self.by_cone(sizes)).ravel()
 
+    def polar_map(self, count: int) -> tuple[Array | slice, Numbers]:
+        """For `count` cones: y is in the polar cone if y[order] · factors is in this one."""
+        return slice(None), -1.0
+
     def valid_multiplier(self, y: Array) -> Array:
-        """Project a multiplier on the polar cone, by Moreau's identity, in its own units."""
-        magnitudes = np.abs(self.by_cone(y))
-        least = dense.ROUNDING * magnitudes.max(axis=1, keepdims=True)
-        rho = self.evened_sizes(np.where(least > 0, np.maximum(magnitudes, least), 1.0)) ** 2
-        return y - rho * self.prox(y / rho, rho)
+        """Project a multiplier on the polar cone, in its own units.
+
+        Moreau's identity would leave rounding errors of either sign, which could pass for a proof.
+        """
+        order, factors = self.polar_map(y.size // self.length)
+        mapped = self.by_cone(y)[:, order] * factors
+        least = dense.ROUNDING * np.abs(mapped).max(axis=1, keepdims=True)
+        sizes = self.even_out(np.where(least > 0, np.maximum(np.abs(mapped), least), 1.0))
+        return (sizes * self.project(mapped / sizes, sizes) / factors)[:, order].ravel()
 
     def recession(self, d: Array, size: Numbers = 1.0) -> tuple[Array, float]:
         """The part of the direction that lies outside the cones, and a slope of zero."""
@@ -95,6 +117,10 @@ class SecondOrder(ConeProduct):
         """The root mean square of each cone's magnitudes."""
         return (dense.row_norms(sizes) / self.length**0.5)[:, None].repeat(self.length, axis=1)
 
+    def size_relations(self, length: int) -> SizeRelations:
+        """t is the norm of as many entries as z has, which are all alike."""
+        return _heads_and_tails(length, self.length, 1)
+
     def epigraph(self, size: Array) -> Epigraph:
         """The cones themselves, since a common scale does not change one."""
         rows = sp.eye_array(size.size, format="csr")
@@ -114,7 +140,7 @@ class RotatedCone(ConeProduct):
         """Rotate to a plain second-order cone, project, and rotate back."""
         rotated = np.hstack([v[:, :2] @ ROTATION, v[:, 2:]])
         projected = SecondOrder(self.length).project(rotated, sizes)
-        projected[:, :2] = projected[:, :2] @ ROTATION
+        projected[:, :2] = np.maximum(projected[:, :2] @ ROTATION, 0.0)
         return projected
 
     def even_out(self, sizes: Array) -> Array:
@@ -123,11 +149,23 @@ class RotatedCone(ConeProduct):
         evened = with_geometric_mean(sizes[:, 0], sizes[:, 1], tails, 0.5)
         return evened.repeat([1, 1, self.length - 2], axis=1)
 
+    def size_relations(self, length: int) -> SizeRelations:
+        """√(uv) is the norm of as many entries as z has, which are all alike."""
+        return _heads_and_tails(length, self.length, 2)
+
     def epigraph(self, size: Array) -> Epigraph:
         """Plain second-order cones on the rotated entries."""
         one_cone = sp.block_diag([ROTATION, sp.eye_array(self.length - 2)])
         rows = sp.csr_array(sp.kron(sp.eye_array(size.size // self.length), one_cone, "csr"))
         return Epigraph([Membership(Kind.SECOND_ORDER, rows, length=self.length)])
+
+
+def _heads_and_tails(size: int, length: int, heads: int) -> SizeRelations:
+    """In each cone of that `length`, the mean of its first entries is the norm of the others."""
+    tails = np.flatnonzero(np.arange(size) % length >= heads)
+    first = tails - tails % length
+    positions = np.column_stack([first, first + heads - 1, tails])
+    return SizeRelations(positions, GEOMETRIC_MEAN, np.log(max(length - heads, 1)) / 2)
 
 
 def with_geometric_mean(a: Array, b: Array, c: Array, alpha: Numbers) -> Array:
