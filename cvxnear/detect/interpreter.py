@@ -21,7 +21,7 @@ from cvxnear.detect.noise import Noise
 from cvxnear.expressions.kinds import describe, kind, title
 from cvxnear.expressions.trees import post_order
 from cvxnear.linalg import Array
-from cvxnear.linalg.entries import Entries
+from cvxnear.linalg.entries import Entries, spread
 from cvxnear.linalg.matrix import BYTES_PER_LISTED
 from cvxnear.linalg.parts import Part
 from cvxnear.model import VariableBlock
@@ -282,9 +282,13 @@ class Interpreter:
             return self._select(name, node, values[0])
         if name == "DivExpression" and (sp.issparse(values[1]) or not np.all(values[1])):
             self.all_finite = False  # it may divide by zero
-        if name not in linear_atoms.RULES:
-            raise Declined(f"{describe(node)} has a variable but counts as constant")
-        return self.remember(node, linear_atoms.RULES[name](node, *values))
+        if name not in linear_atoms.RULES:  # a constant, as exp(x⁰) is, in spite of its variable
+            constants = [_constant_of(value, node) for value in values]
+            return self.remember(node, self._apply_to_constants(name, node, constants))
+        try:
+            return self.remember(node, linear_atoms.RULES[name](node, *values))
+        except Declined:  # too large a product with non-affine atoms, which must be lowered first
+            return self.remember(node, self._add_atom(node))
 
     def _select(self, name: str, node: cp.Expression, argument: Affine) -> Value:
         """The value of an atom of kind `name` that only picks entries, such as an index.
@@ -366,6 +370,15 @@ def _reserve_memory_of_top(operands: list[Value], reserved: list[tuple[int, int]
         size = top.bytes
         reserved.append((position, size))
         hold(size)
+
+
+def _constant_of(value: Value, parent: cp.Expression) -> Constant:
+    """The argument of a constant atom as an array."""
+    if not isinstance(value, Affine):
+        return value
+    if value.parts:
+        raise Declined(f"{describe(parent)} has a variable but counts as constant")
+    return spread(value.constant, value.size).reshape(value.shape)
 
 
 def leaf_value(leaf: Leaf) -> Any:

@@ -16,9 +16,9 @@ from cvxpy.atoms.affine.affine_atom import AffAtom
 from cvxnear.detect import affine
 from cvxnear.detect.affine import Affine
 from cvxnear.detect.interpreter import Interpreter
-from cvxnear.detect.linear_atoms import by_unit_vectors
+from cvxnear.detect.linear_atoms import RULES, Value, by_unit_vectors, is_linear
 from cvxnear.expressions.conic_forms import conic_form, real_form
-from cvxnear.expressions.kinds import describe, is_cvxpys, title
+from cvxnear.expressions.kinds import describe, is_cvxpys, kind, title
 from cvxnear.expressions.trees import post_order
 from cvxnear.linalg import Array
 from cvxnear.linalg.parts import apply_parts
@@ -64,7 +64,10 @@ def lowered(interpreter: Interpreter, atom: cp.Expression) -> Affine:
     """The affine expression that stands for the atom. Its constraints are left to be read."""
     if id(atom) not in interpreter.lowered:
         interpreter.accounted.add(id(atom))
-        if is_cvxpys(atom, AffAtom) and atom.is_affine():
+        if is_linear(atom):
+            arguments = [_value_without_atoms(interpreter, arg) for arg in atom.args]
+            value = RULES[kind(atom)](atom, *arguments)
+        elif is_cvxpys(atom, AffAtom) and atom.is_affine():
             value = by_unit_vectors(atom, [interpreter.value(arg) for arg in atom.args])
         elif (expression := real_form(atom)) is not None:
             value = interpreter.affine(expression)
@@ -102,13 +105,18 @@ def _epigraph(interpreter: Interpreter, atom: cp.Expression) -> cp.Expression:
     return expression
 
 
+def _value_without_atoms(interpreter: Interpreter, expression: cp.Expression) -> Value:
+    value = interpreter.value(expression)
+    return without_atoms(interpreter, value) if isinstance(value, Affine) else value
+
+
 def _stand_in(interpreter: Interpreter, argument: cp.Expression) -> cp.Expression:
     """A placeholder for an argument that has variables; and otherwise the argument itself."""
     if not isinstance(argument, cp.Expression):
         return argument
-    value = interpreter.value(argument)
+    value = _value_without_atoms(interpreter, argument)
     if not isinstance(value, Affine):
         return argument
-    value = without_atoms(interpreter, value.real())._replace(shape=argument.shape)
+    value = value.real()._replace(shape=argument.shape)
     is_square = argument.ndim >= 2 and argument.shape[-2] == argument.shape[-1]
     return interpreter.placeholder(value, symmetric=is_square and argument.is_symmetric())

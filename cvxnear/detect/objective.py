@@ -20,6 +20,7 @@ from cvxnear.detect.pieces import (
     conjugate_transpose,
     packing_of,
 )
+from cvxnear.expressions.conic_forms import real_form
 from cvxnear.expressions.kinds import describe, kind, title
 from cvxnear.linalg import Array, dense
 from cvxnear.linalg.entries import Entries, Flat, accumulate, is_scalar, pick, spread
@@ -71,6 +72,12 @@ class SumReader:
             hold(sum(piece.argument.bytes for piece in self.pieces[piece_count:]))
 
     def _lower(self, atom: cp.Expression, weights: Array) -> None:
+        """Lower the atom. A complex quadratic form is read as a real one instead."""
+        if kind(atom) == "QuadForm" and (in_reals := real_form(atom)) is not None:
+            atoms, _ = self.interpreter.affine(in_reals).scale(weights).split_atoms()
+            if atoms is not None:
+                self.read(atoms)
+                return
         self.linear.append(lowered(self.interpreter, atom).scale(weights))
 
     def _weights_by_atom(
@@ -171,7 +178,7 @@ class SumReader:
         P = P * weights[0]
         diagonal = P.diagonal()
         if (diagonal < -ZERO_EIGENVALUE * diagonal.max()).any():
-            raise Declined(f"the matrix of {describe(atom)} is indefinite")
+            raise _indefinite(atom)
         nonzeros = P.count_nonzero() if isinstance(P, SPARSE) else np.count_nonzero(P)
         if nonzeros == np.count_nonzero(diagonal):
             self._add_piece(atom, z, SumOfSquares(np.maximum(diagonal, 0.0)))
@@ -183,7 +190,7 @@ class SumReader:
         d = np.sqrt(np.where(diagonal > 0, diagonal, diagonal.max() or 1.0))
         eigenvalues, V = dense.eigh((P + P.T) / (2 * np.outer(d, d)))
         if eigenvalues[0] < -NEGATIVE_EIGENVALUE * eigenvalues[-1]:
-            raise Declined(f"the matrix of {describe(atom)} is indefinite")
+            raise _indefinite(atom)
         eigenvalues = np.where(eigenvalues > ZERO_EIGENVALUE * eigenvalues[-1], eigenvalues, 0.0)
         rotated = matrix_products.multiply(V.T * d, z._replace(shape=(z.size, 1)), on_left=True)
         self._add_piece(atom, rotated, SumOfSquares(eigenvalues))
@@ -317,6 +324,11 @@ class SumReader:
         packing = packing_of(matrix, self._label(atom))
         function = LogDet(packing, -weights[0]) if weights[0] else Semidefinite(packing)
         self._add_piece(atom, matrix, function)
+
+
+def _indefinite(atom: cp.Expression) -> ValueError:
+    """Not a Declined, which would lower the atom: CVXPY 1.6 would silently drop a part of it."""
+    return ValueError(f"the matrix of {describe(atom)} is indefinite")
 
 
 def is_entrywise_abs(atom: cp.Expression) -> bool:

@@ -45,6 +45,20 @@ def distinct_variables(owner: cp.Problem | cp.Minimize | cp.Constraint) -> list[
     return list(by_id.values())
 
 
+def can_evaluate(expression: cp.Expression) -> bool:
+    """Whether it is free of terms that only a solve can evaluate, such as a support function."""
+    return all(hasattr(node, "numeric") for node in post_order([expression]) if node.args)
+
+
+def _numeric(atom: cp.Expression, operands: list[Array]) -> Any:
+    """The atom's value, which is NaN where it would invert a singular matrix."""
+    try:
+        with np.errstate(all="ignore"):
+            return atom.numeric(operands)
+    except np.linalg.LinAlgError:
+        return np.full(atom.shape, np.nan)
+
+
 def evaluate(
     expression: cp.Expression,
     values: Mapping[int, Array | float],
@@ -66,8 +80,7 @@ def evaluate(
         if isinstance(node, cp.Variable):
             value = values[node.id]
         else:
-            with np.errstate(all="ignore"):
-                value = node.numeric(list(map(result, node.args))) if node.args else node.value
+            value = _numeric(node, list(map(result, node.args))) if node.args else node.value
         value = value.toarray() if sp.issparse(value) else value
         if allows_missing and not node.args:
             value = np.nan_to_num(value, posinf=0.0, neginf=0.0)

@@ -5,11 +5,13 @@ from collections.abc import Iterator
 
 import cvxpy as cp
 import numpy as np
+from cvxpy.atoms.atom import Atom
 
 from cvxnear.bridge.fallback import Fallback, announce_scs
 from cvxnear.bridge.job import check_and_detect
 from cvxnear.detect.affine import densified
 from cvxnear.detect.finite import check_constants
+from cvxnear.expressions.trees import arguments
 from cvxnear.linalg import Array
 from cvxnear.model import Options
 from cvxnear.model.declined import Declined
@@ -56,9 +58,14 @@ def _domain(expression: cp.Expression) -> list[cp.Constraint]:
     Unlike CVXPY's `domain` it leaves out attributes, since their variables bring them along.
     """
     nodes = [expression]
+    constraints = []
     for node in nodes:  # the list grows as it is walked
-        nodes += [a for a in node.args if isinstance(a, cp.Expression) and not a.is_affine()]
-    return [constraint for node in nodes if not node.is_affine() for constraint in node._domain()]
+        if isinstance(node, cp.Constraint):  # of an `indicator` or a `partial_optimize`
+            constraints.append(node)
+        elif not node.is_affine():
+            nodes += arguments(node)
+            constraints += node._domain() if isinstance(node, Atom) else []
+    return constraints
 
 
 def _least_violating_points(violation: cp.Problem, options: Options) -> Iterator[Values]:

@@ -6,7 +6,7 @@ import cvxpy as cp
 import numpy as np
 
 from cvxnear.expressions.kinds import kind
-from cvxnear.expressions.trees import evaluate
+from cvxnear.expressions.trees import can_evaluate, evaluate
 from cvxnear.linalg import Array, dense
 from cvxnear.relaxing.epigraphs import epigraph_form
 
@@ -17,8 +17,9 @@ BOUNDED_BELOW = ("NonNeg", "PSD")  # their `expr` must be at least zero, and not
 
 
 def is_relaxable(constraint: cp.Constraint) -> bool:
-    """Whether the constraint has a right-hand side that could move."""
-    return kind(constraint) in (*EQUALITIES, *INEQUALITIES, "PSD", "SOC")
+    """Whether the constraint has a right-hand side that could move, by a measurable amount."""
+    has_limit = kind(constraint) in (*EQUALITIES, *INEQUALITIES, "PSD", "SOC")
+    return has_limit and all(map(can_evaluate, constraint.args))
 
 
 def is_square_matrix(value: Array) -> bool:

@@ -132,7 +132,8 @@ def _checked_choice(constraints: Any, problem: cp.Problem) -> list[cp.Constraint
             )
         if not is_relaxable(constraint):
             raise ValueError(
-                f"{describe(constraint)} is of type {title(constraint)}, which has no limit to move"
+                f"{describe(constraint)} is of type {title(constraint)}, and has no limit to move "
+                "or a term that only a solve can evaluate"
             )
     return listed
 

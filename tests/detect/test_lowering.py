@@ -9,6 +9,7 @@ import scipy.sparse as sp
 from cvxpy.transforms import indicator
 
 import cvxnear
+from cvxnear.detect import matrix_products, running_sums
 from cvxnear.detect.detection import detect
 
 from support import atoms
@@ -47,12 +48,12 @@ def total(term):
     return cp.sum(term) / 2 if term.shape else term
 
 
-def limited(term, **attributes):
+def limited(term, margin=0.05, **attributes):
     """The constraint that the term is at most a little above its value at INSIDE."""
 
     def constraints(X):
         at_inside = cp.Variable((N, N), value=INSIDE, **(attributes or {"symmetric": True}))
-        return [term(X) <= np.real(term(at_inside).value) + 0.05]
+        return [term(X) <= np.real(term(at_inside).value) + margin]
 
     return constraints
 
@@ -88,6 +89,11 @@ def test_an_atom_as_a_term(name):
 @pytest.mark.parametrize("name", TERMS)
 def test_an_atom_in_a_constraint(name):
     assert_right(repair(constraints=limited(TERMS[name])), unique=not name.startswith(PARTIAL))
+
+
+@pytest.mark.parametrize("name", ["3-norm", "exact 2.5-norm", "norm", "std"])
+def test_an_atom_that_is_zero_at_the_optimum(name):
+    assert_right(repair(lambda X: 20 * TERMS[name](X)))
 
 
 @pytest.mark.parametrize("name", atoms.OF_HERMITIAN)
@@ -151,7 +157,7 @@ def test_a_loop_of_constraints(name):
 
     def constraints(X):
         terms = [lambda X, i=i, j=j: LOOPED[name](X, i, j) - slope * X[j, 0] for i, j in PAIRS]
-        return [limit for term in terms for limit in limited(term)(X)]
+        return [limited(term, 0.05 + k / 200)(X)[0] for k, term in enumerate(terms)]
 
     assert_right(repair(constraints=constraints), ["AUTO"])
 
@@ -385,6 +391,19 @@ def test_lowering_respects_the_limit_on_memory(term):
     problem = cp.Problem(cp.Minimize(cp.sum_squares(X - 1) + term(X)))
     with pytest.raises(MemoryError, match="max_memory_gb"):
         solve(problem, max_memory_gb=0.02)
+
+
+@pytest.mark.parametrize("name", ["cumsum of atoms", "product with atoms"])
+def test_atoms_are_lowered_before_a_product_that_is_too_large_to_expand(name, monkeypatch):
+    monkeypatch.setattr(running_sums, "SHORT_LINE", 2)
+    monkeypatch.setattr(matrix_products, "MOST_FORCED", 20)
+    assert_right(repair(lambda X: total(TERMS[name](X)), limited(TERMS[name])), ["AUTO"])
+
+
+def test_an_atom_of_a_zeroth_power_is_a_constant():
+    problem = repair(lambda X: cp.exp(X[0, 1] ** 0))()
+    solve(problem)
+    assert problem.value == pytest.approx(reference_for(repair()).value + np.e)
 
 
 def test_explain_is_short_however_many_atoms_are_lowered():

@@ -11,7 +11,6 @@ import cvxnear
 
 from support.problems import assert_optimal, solve
 
-FOR_SCS = {"sensor_ml_relaxation"}  # its objective is linear
 EXACT_FITS = {"inverse_lqr"}  # where all forces vanish, `verify` needs its cross-check
 # With no limit on its iterations, PADM stops improving on this one at a residual of 1e-4.
 UNFINISHED_BY_PADM = {("inverse_lqr_kalman", 1)}
@@ -31,7 +30,7 @@ def reference_value(name, seed):
 @pytest.mark.filterwarnings("ignore::UserWarning")
 @pytest.mark.parametrize("solver", ["AUTO", "PADM"])
 @pytest.mark.parametrize("seed", [0, 1])
-@pytest.mark.parametrize("name", sorted(MODELS.keys() - FOR_SCS))
+@pytest.mark.parametrize("name", sorted(MODELS))
 def test_small_field_model(name, seed, solver):
     problem = MODELS[name]("small", seed)
     if solver == "AUTO":
@@ -49,7 +48,7 @@ def test_small_field_model(name, seed, solver):
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
-@pytest.mark.parametrize("name", sorted(MODELS.keys() - FOR_SCS))
+@pytest.mark.parametrize("name", sorted(MODELS))
 def test_implied_rows_change_nothing_and_crossed_ones_are_found(name):
     problem, rng = MODELS[name]("small"), np.random.default_rng(0)
 

@@ -18,7 +18,6 @@ from support.spectral_models import spectral_model
 from support.structured_models import structured_model
 
 COUNT, CHUNK = int(os.environ.get("CVXNEAR_MODELS", 300)), 25
-AT_AN_APEX = 5  # the seed of a ConicModel
 
 
 @pytest.mark.parametrize(("seed", "wide"), [(2683, True), (3833, False)])
@@ -72,15 +71,6 @@ def test_models_with_norms_barriers_and_condition_limits_agree(first):
 @pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
 def test_models_with_any_atoms_and_linear_objectives_agree(first):
     for seed in range(first, first + CHUNK):
-        if seed == AT_AN_APEX:
-            continue
         build = random_model(seed, kind=ConicModel)
         complaint = disagreement(build, "AUTO", fallback=False)
         assert complaint is None, f"{build.description}: {complaint}"
-
-
-@pytest.mark.xfail(reason="cones whose rows all tend to zero are never judged to hold")
-@pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
-def test_a_model_whose_3_norm_is_zero_at_the_optimum():
-    build = random_model(AT_AN_APEX, kind=ConicModel)
-    assert disagreement(build, "AUTO", fallback=False, max_iters=1000) is None

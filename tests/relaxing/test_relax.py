@@ -10,6 +10,7 @@ import cvxnear
 from cvxnear import relax
 from cvxnear.solve import driver
 
+from support.atoms import TERMS
 from support.matrices import indefinite
 from support.problems import Opaque, nearest, solve, triangle
 from support.relaxing import conflict
@@ -139,3 +140,25 @@ def test_by_default_a_cone_stays_however_it_is_spelt(cone, amount):
     limits = [cone(X), cp.diag(X) == 1, X[0, 1] >= 1.2]
     amounts = relax(cp.Problem(cp.Minimize(cp.sum_squares(X)), limits), fallback=False).amounts
     assert not amounts[0].any() and amounts[2] == pytest.approx(amount, abs=1e-4)
+
+
+@pytest.mark.parametrize("name", ["entr", "sqrt", "geo_mean", "matrix_frac", "norms of rows"])
+def test_the_amount_on_a_lowered_atom_is_its_least_violation(name):
+    X = cp.Variable((4, 4), PSD=True)
+    term = cp.sum(TERMS[name](X))
+    others = [cp.diag(X) == 1, X[0, 1] == 0.3]
+    least = cp.Problem(cp.Minimize(term), others).solve(cp.CLARABEL)
+    limit = term <= least - 0.5
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(X)), [*others, limit])
+    assert relax(problem, [limit], fallback=False).amounts[0] == pytest.approx(0.5, abs=1e-3)
+
+
+@pytest.mark.parametrize("name", ["suppfunc", "indicator", "partial_optimize"])
+def test_a_term_that_only_a_solve_can_evaluate_holds_and_does_not_give_way(name):
+    X = cp.Variable((4, 4), PSD=True)
+    limit = TERMS[name](X) <= 9
+    cost = cp.Minimize(cp.sum_squares(X) + TERMS[name](X))
+    problem = cp.Problem(cost, [cp.diag(X) == 1, limit, X[2, 3] >= 1.5])
+    assert relax(problem, fallback=False).amounts[1:] == pytest.approx([0, 0.5], abs=1e-4)
+    with pytest.raises(ValueError, match="only a solve can evaluate"):
+        relax(problem, [limit])

@@ -137,9 +137,7 @@ OF_MATRICES = {
     )(X[0]),
     "suppfunc": lambda X: support_of(lambda y: [cp.norm(y) <= 1, y >= -0.2])(X[0]),
     "suppfunc of entropy": lambda X: support_of(lambda y: [cp.sum(cp.entr(y)) >= 0.5])(X[0]),
-    "suppfunc of matrices": lambda X: support_of(
-        lambda Y: [Y >> 0, cp.trace(Y) <= 1, Y == Y.T], (N, N)
-    )(X),
+    "suppfunc of matrices": lambda X: support_of(lambda Y: [Y >> 0, cp.trace(Y) <= 1], (N, N))(X),
 }
 NESTED = {
     "exp of a norm": lambda X: cp.exp(cp.norm(X[0, 1:])),

@@ -46,7 +46,7 @@ def solves(problem, solver, settings):
         warnings.simplefilter("ignore")
         try:
             problem.solve(solver=solver, **settings)
-        except cp.SolverError:
+        except (cp.SolverError, TypeError):  # CVXPY 1.6 fails on a quad_over_lin of variables
             return False
     return problem.status != cp.USER_LIMIT
 

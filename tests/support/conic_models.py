@@ -59,7 +59,7 @@ class ConicModel(PlainModel):
             "matrix_frac": lambda Y: cp.matrix_frac(u / n, Y),
             "tr_inv": lambda Y: cp.tr_inv(Y) / n,
             "log_det": lambda Y: -cp.log_det(Y),
-            "lambda_sum_largest": lambda Y: cp.lambda_sum_largest(Y, min(n, 2)),
+            "lambda_sum_largest": lambda Y: cp.lambda_sum_largest(Y, 2) if n > 2 else Y[0, 0],
             "nested": lambda Y: cp.exp(cp.norm(signed(Y))),
             "loop": lambda Y: sum(cp.logistic(k * Y[row, k % n] / 4) for k in range(1, 9)) / 4,
         }
