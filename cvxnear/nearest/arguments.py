@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from cvxnear.linalg import Array
+from cvxnear.linalg import Array, portable
+from cvxnear.linalg.portable import Tensor
 from cvxnear.nearest.formulation import EntryValues
 from cvxnear.nearest.input_matrix import LARGEST_CORRELATION, SMALL_ASYMMETRY, has_zero_triangle
 from cvxnear.nearest.request import Notes, Request
@@ -127,11 +128,13 @@ def _upper_triangle(mask: Array, values: Array) -> EntryValues | None:
     return EntryValues(rows, columns, values[rows, columns]) if rows.size else None
 
 
-def _asymmetric_entries(matrix: Array) -> Array:
+def asymmetric_entries(matrix: Tensor) -> Tensor:
     """A mask of the entries that differ from their mirror image by more than rounding."""
+    xp = portable.namespace(matrix)
+    mirrored = portable.transposed(matrix)
     with np.errstate(invalid="ignore"):
-        sizes = np.maximum(np.abs(matrix), np.abs(matrix.T))
-        return np.abs(matrix - matrix.T) > SMALL_ASYMMETRY * sizes
+        sizes = xp.maximum(xp.abs(matrix), xp.abs(mirrored))
+        return xp.abs(matrix - mirrored) > SMALL_ASYMMETRY * sizes
 
 
 def _warn_of_asymmetric_bound(request: Request, name: str, bound: Array, notes: Notes) -> None:
@@ -149,7 +152,7 @@ def _warn_of_asymmetric_bound(request: Request, name: str, bound: Array, notes: 
                 "If they are meant to be blank, fill them with NaN."
             )
             return
-    is_looser = _asymmetric_entries(argument) & (argument != bound)
+    is_looser = asymmetric_entries(argument) & (argument != bound)
     if not is_looser.any():
         return
     # A looser value that is more common in the table than its mirror image is a default, no edit.
@@ -225,7 +228,7 @@ def _symmetric_weights(request: Request, weights: Array, target: Array, notes: N
         )
     if np.array_equal(weights, weights.T):
         return weights
-    pairs = np.argwhere(np.triu(_asymmetric_entries(weights)))
+    pairs = np.argwhere(np.triu(asymmetric_entries(weights)))
     if 0 < len(pairs) < len(target) - 1:  # as many as in a whole row differ by design
         i, j = pairs[0]
         cells = request.mirror_images(i, j, weights, "weights")

@@ -127,12 +127,6 @@ class CallSettings:
         return RANK_SCALES.get(self.kind)
 
     @property
-    def is_simple(self) -> bool:
-        """Whether the diagonal is fixed, with no factors, max_condition, shrinking or rounding."""
-        asks_more = self.factors or self.max_condition or self.is_shrinking or self.is_rounding
-        return self.keep_diagonal and not asks_more
-
-    @property
     def is_rounding(self) -> bool:
         return self.decimals is not None or self.dtype is not None
 

@@ -5,7 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from cvxnear.linalg import Array, dense
+from cvxnear.linalg import Array, dense, portable
+from cvxnear.linalg.portable import Tensor
 from cvxnear.model import Options
 from cvxnear.model.declined import Declined
 from cvxnear.model.gaps import Filling
@@ -125,11 +126,9 @@ class FinalMatrix:
         if matrix is None or not grid.step:
             return matrix
         moves = np.abs(matrix - self.optimum)
-        if (moves > _unremarkable_moves(matrix, grid, eps)).any():
+        if (moves > unremarkable_moves(matrix, grid, eps)).any():
             self.notes.warnings.append(FAR_NOTE.format(grid, moves.max()))
-        violations = np.abs(self.formulation.clip(matrix.astype(float)) - matrix)
-        np.fill_diagonal(violations, 0.0)  # nobody expects variances to escape the rounding
-        is_violated = violations > 2 * grid.precision * np.abs(matrix)
+        is_violated = grid.missed_limits(matrix, self.formulation.clip(matrix.astype(float)))
         if is_violated.any():
             entries = self.request.entries(is_violated)
             self.notes.warnings.append(ROUNDED_LIMITS_NOTE.format(grid, entries))
@@ -171,19 +170,20 @@ class FinalMatrix:
         )
 
 
-def _unremarkable_moves(matrix: Array, grid: RoundingGrid, eps: float) -> Array:
-    """How far rounding may move each entry without a warning.
+def unremarkable_moves(matrix: Tensor, grid: RoundingGrid, eps: float) -> Tensor:
+    """How far rounding may move each entry of a matrix, or of a stack, without a warning.
 
     As a correlation, entry (i, j) moves in steps of grid.step / min(Xᵢᵢ, Xⱼⱼ), and may move by
     FAR_STEPS of them. The coarser steps of a third variable allow at most a HARMLESS_MOVE.
     """
-    variances = matrix.diagonal().astype(float)
-    finest_step = max(len(matrix) * grid.precision, eps)
-    steps = np.maximum(grid.step / variances, finest_step)
-    always_allowed = min(FAR_STEPS * steps.max(), HARMLESS_MOVE)
-    allowed = np.clip(FAR_STEPS * np.maximum.outer(steps, steps), always_allowed, FAR_CORRELATION)
-    deviations = np.sqrt(variances)
-    return np.maximum(allowed * np.outer(deviations, deviations), grid.step)
+    xp = portable.namespace(matrix)
+    variances = xp.astype(portable.diagonals(matrix), xp.float64)
+    finest_step = max(matrix.shape[-1] * grid.precision, eps)
+    moves = FAR_STEPS * portable.at_least(grid.step / variances, finest_step)
+    always_allowed = portable.at_most(xp.max(moves, axis=-1, keepdims=True), HARMLESS_MOVE)
+    moves = portable.at_most(xp.maximum(moves, always_allowed), FAR_CORRELATION)
+    allowed = xp.maximum(moves[..., :, None], moves[..., None, :])
+    return portable.at_least(allowed * portable.outer(xp.sqrt(variances)), grid.step)
 
 
 def _with_variances_above_floor(formulation: Formulation) -> Formulation:

@@ -2,7 +2,9 @@
 
 import numpy as np
 
+from cvxnear.linalg import portable
 from cvxnear.linalg.dense import ROUNDING, Array, largest
+from cvxnear.linalg.portable import ENTRIES, Tensor
 from cvxnear.nearest.call_settings import CallSettings
 from cvxnear.nearest.magnitudes import to_decimals
 from cvxnear.nearest.missing_codes import refuse_missing_codes
@@ -51,10 +53,10 @@ def read_matrix(request: Request, notes: Notes) -> Array:
     return values
 
 
-def symmetric_part(values: Array) -> Array:
+def symmetric_part(values: Tensor) -> Tensor:
     """(A + Aᴴ) / 2, of a matrix or of each in a stack. It halves first, so it cannot overflow."""
     halves = values / 2
-    return halves + halves.swapaxes(-1, -2).conj()
+    return halves + portable.adjoint(halves)
 
 
 def _as_real(values: Array) -> Array:
@@ -66,19 +68,19 @@ def _as_real(values: Array) -> Array:
     return moduli
 
 
-def are_unremarkable(stack: Array, settings: CallSettings) -> Array:
+def are_unremarkable(stack: Tensor, settings: CallSettings) -> Tensor:
     """For each matrix, whether `read_matrix` would only average it, with no error or note."""
-    with np.errstate(invalid="ignore", over="ignore"):
-        sizes = np.abs(stack)
-        asymmetry = np.abs(stack - stack.swapaxes(1, 2).conj())
-        if settings.is_correlation:
-            is_usual = sizes.max(axis=(1, 2)) <= LARGEST_CORRELATION
-            is_usual &= np.abs(stack.diagonal(0, 1, 2) - 1).max(axis=1) <= DIAGONAL_ERROR
-            return is_usual & (asymmetry.max(axis=(1, 2)) <= SILENT_ASYMMETRY)
-        deviations = np.sqrt(sizes.diagonal(0, 1, 2))[:, None]
-        units = deviations * deviations.swapaxes(1, 2)
-        is_symmetric = asymmetry <= SILENT_ASYMMETRY * units
-        return (is_symmetric & (sizes <= LARGEST_IMPLIED_CORRELATION * units)).all(axis=(1, 2))
+    xp = portable.namespace(stack)
+    sizes = xp.abs(stack)
+    asymmetry = xp.abs(stack - portable.adjoint(stack))
+    if settings.is_correlation:
+        is_usual = (asymmetry <= SILENT_ASYMMETRY) & (sizes <= LARGEST_CORRELATION)
+        is_usual &= (xp.abs(portable.diagonals(stack) - 1) <= DIAGONAL_ERROR)[:, None, :]
+    else:
+        units = portable.outer(xp.sqrt(portable.diagonals(sizes)))
+        is_usual = asymmetry <= SILENT_ASYMMETRY * units
+        is_usual &= sizes <= LARGEST_IMPLIED_CORRELATION * units
+    return xp.all(is_usual, axis=ENTRIES)
 
 
 def has_zero_triangle(values: Array) -> bool:

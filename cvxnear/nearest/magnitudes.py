@@ -3,7 +3,8 @@
 import numpy as np
 import scipy.linalg
 
-from cvxnear.linalg import Array
+from cvxnear.linalg import Array, portable
+from cvxnear.linalg.portable import Tensor
 
 # Numbers within a factor of 2⁶⁴ ≈ 2e19 of 1 are ordinary: products of a dozen of them fit a double.
 ORDINARY_LOG2 = 64
@@ -17,9 +18,9 @@ def log2_size(values: Array | float) -> Array:
         return np.log2(np.abs(values))
 
 
-def are_ordinary(values: Array | float) -> Array:
+def are_ordinary(values: Tensor) -> Tensor:
     """For each number, whether it is zero or near enough to 1 to need no scaling."""
-    sizes = np.abs(values)
+    sizes = portable.namespace(values).abs(values)
     return (sizes <= 2.0**ORDINARY_LOG2) & ((sizes >= 2.0**-ORDINARY_LOG2) | (sizes == 0))
 
 
@@ -34,11 +35,14 @@ def times_power_of_two(values: Array | float, exponents: Array) -> Array:
         return np.ldexp(values, exponents)
 
 
-def to_decimals(values: Array, decimals: int) -> Array:
-    """Round to so many decimals. Values so large that NumPy's rounding overflows are kept."""
-    with np.errstate(over="ignore"):
-        rounded = values.round(decimals)
-    return np.where(np.isfinite(rounded), rounded, values)
+def to_decimals(values: Tensor, decimals: int) -> Tensor:
+    """Round to so many decimals. Values so large that the rounding overflows are kept."""
+    xp = portable.namespace(values)
+    with np.errstate(over="ignore", invalid="ignore"):
+        # By an array: on a GPU, dividing by a number multiplies by its inexact reciprocal.
+        power = portable.full((), 10.0**decimals, values)
+        rounded = xp.round(values * power) / power
+    return xp.where(xp.isfinite(rounded), rounded, values)
 
 
 def frobenius_norm(matrix: Array) -> float:

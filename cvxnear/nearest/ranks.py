@@ -4,7 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cvxnear.linalg import Array
+from cvxnear.linalg import Array, portable
+from cvxnear.linalg.portable import Tensor
 from cvxnear.nearest.formulation import Formulation
 
 PEARSON = "pearson"
@@ -20,17 +21,20 @@ class RankScale(NamedTuple):
     amplitude: float
     frequency: float
 
-    def to_pearson(self, ranks: Array | float) -> Array:
-        angles = self.frequency * np.clip(ranks, -1, 1)
-        return np.where(np.abs(ranks) < 1, self.amplitude * np.sin(angles), ranks)
+    def to_pearson(self, ranks: Tensor) -> Tensor:
+        xp = portable.namespace(ranks)
+        angles = self.frequency * portable.at_most(portable.at_least(ranks, -1.0), 1.0)
+        return xp.where(xp.abs(ranks) < 1, self.amplitude * xp.sin(angles), ranks)
 
     def to_ranks(self, pearson: Array | float) -> Array:
         angles = np.arcsin(np.clip(pearson, -1, 1) / self.amplitude)
         return np.where(np.abs(pearson) < 1, angles / self.frequency, pearson)
 
-    def slope(self, ranks: Array) -> Array:
+    def slope(self, ranks: Tensor) -> Tensor:
         """dρ/dr."""
-        return self.amplitude * self.frequency * np.cos(self.frequency * ranks)
+        return (
+            self.amplitude * self.frequency * portable.namespace(ranks).cos(self.frequency * ranks)
+        )
 
     def converted(self, formulation: Formulation) -> Formulation:
         """The formulation with its target and limits, which are rank correlations, as Pearson's."""

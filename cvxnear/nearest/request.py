@@ -1,12 +1,13 @@
 """One matrix and its arguments as plain arrays: all that a worker is sent."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from cvxnear.linalg import Array
+from cvxnear.linalg.portable import members
 from cvxnear.nearest.call_settings import CallSettings
 from cvxnear.nearest.tables import Table, read_aligned
 from cvxnear.runtime.text import NAMES_SHOWN, listing
@@ -33,6 +34,14 @@ class EntryArguments(NamedTuple):
         """The same arguments as float arrays, in the order of the table's labels."""
         arguments = zip(self, self._fields, strict=True)
         return EntryArguments(*(read_aligned(data, name, table) for data, name in arguments))
+
+    def mapped(self, function: Callable[[Any], Any]) -> "EntryArguments":
+        """The function's value for each argument that is given."""
+        return EntryArguments(*(None if data is None else function(data) for data in self))
+
+    def subset(self, selection: Array | slice) -> "EntryArguments":
+        """Of arguments whose first axis counts the matrices of a stack, those for some of them."""
+        return self.mapped(lambda data: members(data, selection))
 
 
 class Request(NamedTuple):

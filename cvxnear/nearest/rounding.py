@@ -14,7 +14,8 @@ import numpy as np
 from numpy.typing import DTypeLike
 from scipy.linalg import get_lapack_funcs
 
-from cvxnear.linalg import Array, dense
+from cvxnear.linalg import Array, dense, portable
+from cvxnear.linalg.portable import Tensor
 from cvxnear.nearest.formulation import EntryConstraint, EntryValues, Formulation
 from cvxnear.nearest.hermitian import complex_form, real_form
 from cvxnear.nearest.magnitudes import to_decimals
@@ -57,20 +58,49 @@ class RoundingGrid(NamedTuple):
         """The machine epsilon of the type."""
         return float(np.finfo(np.dtype(self.dtype or float).name).eps)
 
-    def round(self, values: Array) -> Array:
+    def round(self, values: Tensor) -> Tensor:
         """The nearest numbers of the grid, held in double precision."""
+        xp = portable.namespace(values)
         if self.decimals is not None:
             values = to_decimals(values, self.decimals)
         with np.errstate(over="ignore"):
-            return values.astype(self.dtype or float).astype(float) + 0.0  # −0 + 0 is 0
+            stored = xp.astype(values, getattr(xp, np.dtype(self.dtype or float).name))
+            return xp.astype(stored, xp.float64) + 0.0  # −0 + 0 is 0
 
-    def round_towards(self, values: Array, sign: float) -> Array:
+    def round_towards(self, values: Tensor, sign: float) -> Tensor:
         """Round to the grid upwards if `sign` is 1, and downwards if it is −1."""
+        xp = portable.namespace(values)
         nearest = self.round(values)
         with np.errstate(invalid="ignore", over="ignore"):
-            steps = np.maximum(self.step, self.precision * np.abs(nearest))
+            steps = portable.at_least(self.precision * xp.abs(nearest), self.step)
             is_on_wrong_side = sign * (nearest - values) < 0
-            return np.where(is_on_wrong_side, self.round(nearest + sign * steps), nearest)
+            return xp.where(is_on_wrong_side, self.round(nearest + sign * steps), nearest)
+
+    def inward_bounds(self, lower: Tensor, upper: Tensor) -> tuple[Tensor, Tensor]:
+        """The bounds rounded inwards. With no number of the grid between them, the nearest one."""
+        xp = portable.namespace(lower)
+        above = self.round_towards(lower, 1.0)
+        below = self.round_towards(upper, -1.0)
+        nearest = self.round(lower)
+        return xp.where(above > below, nearest, above), xp.where(above > below, nearest, below)
+
+    def margins(self, optimum: Tensor) -> Tensor:
+        """By how much each variable must clear its floor, for Cholesky to pass on any machine.
+
+        A factorisation errs by less than n roundings of each variance. Our own test forgives
+        CHOLESKY_ERROR, and may err by as much. Unless the margin is above both, a singular matrix
+        passes whenever the roundings happen to fall its way.
+        """
+        relative = optimum.shape[-1] * (self.precision + 2 * dense.CHOLESKY_ERROR)
+        return relative * portable.diagonals(optimum)
+
+    def missed_limits(self, rounded: Tensor, clipped: Tensor) -> Tensor:
+        """Marks the entries that clipping to the stated limits moves by more than their precision.
+
+        Nobody expects variances to escape the rounding, so those are left out.
+        """
+        is_missed = abs(clipped - rounded) > 2 * self.precision * abs(rounded)
+        return is_missed & (portable.identity(clipped) == 0)
 
 
 def round_optimum(
@@ -80,11 +110,7 @@ def round_optimum(
 
     It has the grid's type. None if no such matrix is found.
     """
-    # A Cholesky factorisation errs by less than n roundings of each variance, on any machine.
-    # `meets_eigenvalue_limits` forgives CHOLESKY_ERROR, and may err by as much. Unless the margin
-    # is above both, a singular matrix passes whenever the roundings happen to fall its way.
-    relative_margin = len(optimum) * (grid.precision + 2 * dense.CHOLESKY_ERROR)
-    margins = relative_margin * optimum.diagonal()
+    margins = grid.margins(optimum)
     required = _with_limits_on_grid(formulation, grid).tightened(margins)
     search = RoundingSearch(optimum, formulation, required, grid, margins + grid.step, solve_again)
     for candidate in search.candidates():
@@ -226,15 +252,9 @@ def _shortfall(matrix: Array, required: Formulation, steps: Array) -> float:
 
 
 def _with_limits_on_grid(formulation: Formulation, grid: RoundingGrid) -> Formulation:
-    """A copy whose bounds are rounded inwards to the grid.
-
-    Where no number of the grid lies between an entry's bounds, it is fixed at the nearest one.
-    """
+    """A copy whose bounds are rounded inwards to the grid."""
     bounds = formulation.bounds()
-    lower = grid.round_towards(bounds.lower, 1.0)
-    upper = grid.round_towards(bounds.upper, -1.0)
-    crossed = lower > upper
-    lower[crossed] = upper[crossed] = grid.round(bounds.lower[crossed])
+    lower, upper = grid.inward_bounds(bounds.lower, bounds.upper)
     rows, columns = formulation.packing.coordinates(bounds.index)
     constraints = [
         EntryConstraint("lower", "lower", EntryValues(rows, columns, lower)),

@@ -4,9 +4,10 @@ from cvxnear.nearest.call_settings import CallSettings
 from cvxnear.nearest.nearest_report import NearestError, NearestReport, NearestWarning
 from cvxnear.nearest.repair import solve_request
 from cvxnear.nearest.request import EntryArguments, Request
+from cvxnear.nearest.stack_reading import is_plain, shared_arguments
 from cvxnear.nearest.tables import Table, read_table
 from cvxnear.nearest.universe import solve_present
-from cvxnear.nearest.vectorised import can_vectorise, solve_chunk
+from cvxnear.nearest.vectorised import SolvedChunk, can_vectorise, solve_chunk
 from cvxnear.reporting.notices import warn_caller
 
 
@@ -16,13 +17,11 @@ def call_on_matrix(
     """The repaired matrix, after issuing its warnings; or under `full_output`, its report."""
     table = read_table(data, settings.name)
     arguments = arguments.aligned(table)
-    # A small matrix is solved fastest as a stack of one, but that shows no progress bar.
-    if can_vectorise(table.values, arguments, settings) and not settings.options.progress:
-        chunk = solve_chunk(table.values[None], arguments.weights, settings, full_output)
-        if chunk.reports:
+    chunk = _solve_as_stack(table, arguments, settings, full_output)
+    if chunk:
+        if full_output:
             return label_report(chunk.reports[0], table)
-        if chunk.positions.size:
-            return table.labelled(chunk.matrices[0])
+        return table.labelled(chunk.matrices[0])
     request = Request(table.values, table.names(), arguments, settings, settings.name)
     # A constant column has blank correlations, and its caller needs a whole matrix: it gets zeros.
     solve = solve_request if settings.is_correlation else solve_present
@@ -36,6 +35,20 @@ def call_on_matrix(
     for warning in report.warnings:
         warn_caller(warning, NearestWarning)
     return table.labelled(report.matrix)
+
+
+def _solve_as_stack(
+    table: Table, arguments: EntryArguments, settings: CallSettings, full_output: bool
+) -> SolvedChunk | None:
+    """Solve a small, plain repair as a stack of one, which is fastest but has no progress bar."""
+    has_limits = any(limit is not None for limit in arguments[1:])
+    if has_limits or settings.is_rounding or settings.options.progress:
+        return None
+    values = table.values[None]
+    shared = shared_arguments(arguments, len(table.values))
+    if shared and is_plain(shared, settings) and can_vectorise(values, shared, settings):
+        return solve_chunk(values, shared, settings, (), full_output)
+    return None
 
 
 def label_report(report: NearestReport, table: Table) -> NearestReport:

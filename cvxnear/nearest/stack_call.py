@@ -2,11 +2,12 @@
 
 import math
 from collections import deque
-from collections.abc import Callable, Generator, Iterator
+from collections.abc import Callable, Generator, Hashable, Iterator, Sequence
 from concurrent.futures import Executor
 from contextlib import closing
 from dataclasses import replace
 from functools import partial
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
@@ -16,9 +17,10 @@ from cvxnear.nearest.call_settings import CallSettings
 from cvxnear.nearest.nearest_report import NearestError, NearestReport, NearestWarning
 from cvxnear.nearest.request import EntryArguments, Request
 from cvxnear.nearest.single_call import label_report
+from cvxnear.nearest.stack_reading import shared_arguments, with_stack_axes
 from cvxnear.nearest.stack_weights import read_weight_vectors
 from cvxnear.nearest.stacks import AnswerSlots, ListStack, as_stack
-from cvxnear.nearest.tables import Table
+from cvxnear.nearest.tables import Table, read_aligned
 from cvxnear.nearest.universe import (
     LEFT_BLANK,
     absence_warning,
@@ -85,7 +87,7 @@ class StackCall:
                 with closing(self._solve_one_by_one(remaining)) as solved:
                     errors = self._gather(solved, count_done)
         if self.positions_by_warning:
-            _warn_once(self.positions_by_warning, self.stack.names())
+            warn_once(self.positions_by_warning, self.stack.names())
         answers = self.answers if self.full_output else self.stack.as_given(self.answers)
         raise_failures(errors, answers, self.stack.names() if errors else ())
         return answers
@@ -98,13 +100,11 @@ class StackCall:
         tasks = (chunk.task for chunk in chunks)
         outcomes = run_tasks(tasks, len(chunks), stack.largest_size(), self.executor, at_once=1)
         for chunk, solved in zip(chunks, outcomes, strict=True):
-            if isinstance(solved, Exception):  # one by one, only a matrix that is at fault fails
-                continue
-            positions = chunk.positions[solved.positions]
-            if positions.size:
+            if isinstance(solved, SolvedChunk):  # else, one by one, only a matrix at fault fails
+                positions = chunk.positions[solved.is_solved]
                 self._store_chunk(solved, positions, chunk.is_absent)
-            is_unsolved[positions] = False
-            count_done(positions.size)
+                is_unsolved[positions] = False
+                count_done(positions.size)
         return np.flatnonzero(is_unsolved).tolist()
 
     def _store_chunk(self, solved: SolvedChunk, positions: Array, is_absent: Array) -> None:
@@ -116,7 +116,9 @@ class StackCall:
                     widen_report(report, is_absent, table.names())
                 self.answers[k] = label_report(report, table)
             return
-        matrices = solved.matrices
+        for k, warning in solved.warnings.items():
+            self.positions_by_warning.setdefault(warning, []).append(int(positions[k]))
+        matrices = solved.matrices.astype(self.settings.dtype or solved.matrices.dtype, copy=False)
         if is_absent.any():
             matrices = widened(matrices, is_absent)
             warning = absence_warning(is_absent, self.stack.table(positions[0]).names())
@@ -125,39 +127,56 @@ class StackCall:
 
     def _chunks(self) -> Iterator[ChunkTask]:
         """The chunks of matrices that have the same labels and the same variables with data."""
-        if self.stacked_arguments:
-            return
         for positions, table, values in self.stack.groups_by_labels(self.settings.options):
-            n = len(table.values)
             try:
-                arguments = self.arguments.aligned(table)
-                weights = (
-                    self.vectors.aligned(positions, table) if self.vectors else arguments.weights
-                )
+                arguments = self._arguments_of_group(positions, table)
             except ValueError:  # each matrix gets that error later
                 continue
-            if weights is not None and weights.shape[1 if self.vectors else 0 :] != (n,):
+            if arguments is None:
                 continue
             for members, is_absent in universes(values):
                 present = values if members.size == len(values) else values[members]
+                of_members = arguments if present is values else arguments.subset(members)
+                labels = table.names()
                 if is_absent.any():
-                    present = present[:, ~is_absent][:, :, ~is_absent]
-                if weights is not None:
-                    of_members = weights[members] if self.vectors else weights
-                    arguments = arguments._replace(weights=of_members[..., ~is_absent])
-                if can_vectorise(present, arguments, self.settings):
-                    for span, task in self._tasks(present, arguments.weights):
+                    present = _without(present, is_absent)
+                    of_members = of_members.mapped(partial(_without, is_absent=is_absent))
+                    labels = list(compress(labels, ~is_absent))
+                if can_vectorise(present, of_members, self.settings):
+                    for span, task in self._tasks(present, of_members, labels):
                         yield ChunkTask(positions[members[span]], is_absent, task)
 
-    def _tasks(self, values: Array, weights: Array | None) -> Iterator[tuple[slice, Task]]:
-        """Cut matrices and their weights into spans of a suitable length, each with its task."""
-        length = chunk_length(values)
+    def _arguments_of_group(self, positions: Array, table: Table) -> EntryArguments | None:
+        """The arguments of matrices with this table's labels, as `read_stack` takes them.
+
+        None if a shape is wrong. Raises ValueError if one cannot be read.
+        """
+        n = len(table.values)
+        varying = {
+            name: np.array([read_aligned(stack.item(k), name, table) for k in positions], float)
+            for name, stack in self.stacked_arguments.items()
+        }
+        if self.vectors:
+            varying["weights"] = self.vectors.aligned(positions, table)
+        others = self.arguments._replace(**dict.fromkeys(varying)).aligned(table)
+        shared = shared_arguments(others, n)
+        shaped = {name: with_stack_axes(items, name, n) for name, items in varying.items()}
+        if shared is None or any(items is None for items in shaped.values()):
+            return None
+        return shared._replace(**shaped)
+
+    def _tasks(
+        self, values: Array, arguments: EntryArguments, labels: Sequence[Hashable]
+    ) -> Iterator[tuple[slice, Task]]:
+        """Cut matrices and their arguments into spans of a suitable length, each with its task."""
+        settings = self.settings
+        length = chunk_length(values, arguments, settings)
         if self.executor is not None:
             length = min(length, math.ceil(len(values) / FEWEST_CHUNKS))
         for start in range(0, len(values), length):
             span = slice(start, start + length)
-            of_span = weights[span] if weights is not None and self.vectors else weights
-            yield span, partial(solve_chunk, values[span], of_span, self.settings, self.full_output)
+            data = values[span], arguments.subset(span)
+            yield span, partial(solve_chunk, *data, settings, labels, self.full_output)
 
     def _solve_one_by_one(self, positions: list[int]) -> Generator[MatrixOutcome, None, None]:
         """Read and solve each of these matrices as a task of its own, and yield them in order."""
@@ -245,7 +264,7 @@ def solve_member(request: Request, full_output: bool) -> NearestReport:
     return replace(report, input=None, duals={}, cone_multiplier=None, history=())
 
 
-def _warn_once(positions_by_warning: dict[str, list[int]], names: list[str]) -> None:
+def warn_once(positions_by_warning: dict[str, list[int]], names: list[str]) -> None:
     """Issue one NearestWarning with the first few warnings, and the matrices that drew each.
 
     Blanks can be seen in the answer, so the warnings about them come last.
@@ -275,6 +294,12 @@ def _stacked_arguments(arguments: EntryArguments, stack: ListStack) -> dict[str,
             raise ValueError(f"the keys of {name} do not match those of {stack.name}")
         stacked[name] = argument
     return stacked
+
+
+def _without(stack: Array, is_absent: Array) -> Array:
+    """Matrices, or vectors of shape (count, 1, n), without the absent variables."""
+    columns = stack[:, :, ~is_absent]
+    return columns[:, ~is_absent] if stack.shape[1] > 1 else columns
 
 
 def _have_same_labels(table: Table, other: Table | None) -> bool:

@@ -19,7 +19,7 @@ from cvxnear.nearest.tables import (
     read_table,
 )
 from cvxnear.nearest.tables.labels import find_labels
-from cvxnear.solve.policy import takes_stack
+from cvxnear.solve.stack_policy import takes_stack
 
 if TYPE_CHECKING:
     from pandas import DataFrame, Index
@@ -78,7 +78,7 @@ class ListStack:
                 groups.setdefault(key, {})[k] = table
         for group in groups.values():
             tables = list(group.values())
-            if takes_stack(len(tables[0].values), options):
+            if any(takes_stack(len(tables[0].values), options, plain) for plain in (True, False)):
                 values = np.array([table.values for table in tables])
                 yield np.array(list(group)), tables[0], values
 

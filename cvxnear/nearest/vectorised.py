@@ -1,167 +1,174 @@
-"""Solve many small matrices as one array, where the request is of the simplest kind.
+"""Solve many matrices as one array, in the library and on the device where they are.
 
-Only a matrix that draws no error, warning or note is taken. The others, and any that the solver
-leaves without a verdict, are solved one by one, and so get exactly the answer of a single call.
+Only a matrix whose request draws no error, warning or note is taken. The others, and any that the
+solver leaves without a verdict, are solved one by one, and so get the answer of a single call.
 """
 
 import time
+from collections.abc import Hashable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from cvxnear.linalg import Array, dense
-from cvxnear.model import Iteration, Options
-from cvxnear.model.result import OPTIMAL
+from cvxnear.linalg import portable
+from cvxnear.linalg.portable import ENTRIES, Tensor
+from cvxnear.methods.newton.stacked import LARGEST_DIRECT
+from cvxnear.model import Options
 from cvxnear.model.stack import Repaired, Repairs
 from cvxnear.nearest.call_settings import CallSettings
+from cvxnear.nearest.final_matrix import ROUNDED_LIMITS_NOTE
 from cvxnear.nearest.hermitian import complex_form, real_form
-from cvxnear.nearest.input_matrix import are_unremarkable, symmetric_part
-from cvxnear.nearest.magnitudes import are_ordinary
 from cvxnear.nearest.nearest_report import NearestReport
-from cvxnear.nearest.request import EntryArguments
+from cvxnear.nearest.request import EntryArguments, Request
+from cvxnear.nearest.rounding import RoundingGrid
+from cvxnear.nearest.stack_reading import is_plain, need_no_message, read_stack
+from cvxnear.nearest.stack_reports import member_report
+from cvxnear.nearest.stack_rounding import round_stack
 from cvxnear.solve.driver import solve_stack
-from cvxnear.solve.policy import stack_route, takes_stack
+from cvxnear.solve.stack_policy import takes_stack
 
-# A chunk's Jacobians take this many numbers, which keeps them in the cache.
-CHUNK_NUMBERS = 300_000
+HOST_NUMBERS = 300_000  # in a chunk's largest arrays, which keeps them in the cache
+DEVICE_NUMBERS = 200_000_000  # the same on a device, where it bounds the memory to a few GB
+HISTORY_ARRAYS = 10  # of order n, for each matrix: what counts as those arrays without a Jacobian
 
 
-def can_vectorise(values: Array, arguments: EntryArguments, settings: CallSettings) -> bool:
-    """Whether a matrix, or a stack, can be solved as one array, with these aligned arguments.
-
-    The request may have only a fixed diagonal, a floor, and one vector of weights, or one each.
-    """
-    n = values.shape[-1]
-    if not (settings.is_simple and takes_stack(_real_order(values), settings.options)):
+def can_vectorise(values: Tensor, arguments: EntryArguments, settings: CallSettings) -> bool:
+    """Whether a stack can be solved as one array, with arguments as `read_stack` takes them."""
+    if settings.factors or settings.max_condition or settings.trace or settings.is_shrinking:
         return False
-    if settings.rank and settings.rank < n:
+    if settings.rank and settings.rank < values.shape[-1]:
         return False
-    if np.iscomplexobj(values) and (settings.rank or settings.rank_scale):
-        return False
-    weights, *others = arguments
-    if any(argument is not None for argument in others):
-        return False
-    return weights is None or weights.shape in ((n,), values.shape[:-1])
+    plain = is_plain(arguments, settings)
+    if portable.is_complex(values):
+        asks_more = settings.rank or settings.rank_scale or settings.is_rounding
+        if asks_more or not plain:
+            return False
+    return takes_stack(_real_order(values), settings.options, plain, portable.is_numpy(values))
 
 
-def chunk_length(values: Array) -> int:
+def chunk_length(values: Tensor, arguments: EntryArguments, settings: CallSettings) -> int:
     """How many of these matrices are solved at once."""
-    return max(CHUNK_NUMBERS // _real_order(values) ** 3, 1)
+    n = _real_order(values)
+    has_jacobian = is_plain(arguments, settings) and n <= LARGEST_DIRECT
+    numbers = HOST_NUMBERS if portable.is_numpy(values) else DEVICE_NUMBERS
+    return max(numbers // (n * n * (n if has_jacobian else HISTORY_ARRAYS)), 1)
 
 
-def _real_order(values: Array) -> int:
+def _real_order(values: Tensor) -> int:
     """The order of the real matrices that are solved in the place of these."""
-    return values.shape[-1] * (2 if values.dtype.kind == "c" else 1)
+    return values.shape[-1] * (2 if portable.is_complex(values) else 1)
 
 
 class SolvedChunk(NamedTuple):
     """The matrices of a chunk that were solved. The rest are left to be solved one by one."""
 
-    positions: Array  # in the chunk
-    matrices: Array
+    is_solved: Tensor  # for each matrix of the chunk; the other fields have only the solved ones
+    matrices: Tensor
+    duals: Tensor  # the cone's multipliers
     reports: list[NearestReport]  # empty unless they were asked for
+    warnings: dict[int, str]  # by position among the solved ones
 
 
 def solve_chunk(
-    values: Array, weights: Array | None, settings: CallSettings, full_output: bool
-) -> SolvedChunk:
-    """Repair those of the matrices in `values`, of shape (count, n, n), that need no message."""
-    started = time.perf_counter()
-    count, order, _ = values.shape
-    values = values.astype(np.result_type(values, float), copy=False)
-    variances = (
-        np.ones((count, order)) if settings.is_correlation else values.diagonal(0, 1, 2).real
-    )
-    is_taken = are_unremarkable(values, settings) & (variances.min(axis=1) > settings.min_eig)
-    is_taken &= are_ordinary(variances).all(axis=1)
-    if weights is None:
-        weights = np.ones(order)
-    else:
-        is_taken &= ((weights > 0) & are_ordinary(weights)).all(axis=-1)
-    (taken,) = is_taken.nonzero()
-    if not taken.size:
-        return SolvedChunk(taken, values[:0], [])
-    if taken.size < count:
-        values = values[taken]
-        variances = variances[taken]
-        weights = weights[taken] if weights.ndim > 1 else weights
-    given = symmetric_part(values)
-    scale = settings.rank_scale
-    repairs = Repairs(
-        scale.to_pearson(given) if scale else given, variances, weights, settings.min_eig
-    )
+    values: Tensor,
+    arguments: EntryArguments,
+    settings: CallSettings,
+    labels: Sequence[Hashable],
+    full_output: bool,
+) -> SolvedChunk | None:
+    """Repair those of the matrices in `values` that need no care. None if there are none."""
     try:
-        repaired = _solve(repairs, settings.options)
-    except np.linalg.LinAlgError:
-        return SolvedChunk(taken[:0], values[:0], [])
-    (optimal,) = repaired.is_optimal.nonzero()
+        with np.errstate(all="ignore"):
+            return _solve_chunk(values, arguments, settings, labels, full_output)
+    except portable.numerical_error(values):
+        return None
+
+
+def _solve_chunk(
+    values: Tensor,
+    arguments: EntryArguments,
+    settings: CallSettings,
+    labels: Sequence[Hashable],
+    full_output: bool,
+) -> SolvedChunk | None:
+    started = time.perf_counter()
+    xp = portable.namespace(values)
+    if portable.is_numpy(values):
+        values = values.astype(np.result_type(values, float), copy=False)
+    reading = read_stack(values, arguments, settings)
+    survivors = Survivors(need_no_message(values, arguments, reading, settings))
+    if not survivors.count:
+        return None
+    reading = survivors.of(reading)
+    repaired = _solve(reading.repairs, settings.options)
+    if not survivors.narrow(repaired.is_optimal):
+        return None
+    reading, repaired = survivors.of((reading, repaired))
+    matrices = repaired.matrices
+    warnings = {}
+    if settings.is_rounding:
+        grid = RoundingGrid(settings.decimals, settings.dtype)
+        is_valid, matrices = round_stack(reading.repairs, repaired, grid, settings.options)
+        if not survivors.narrow(is_valid):
+            return None
+        reading, repaired, matrices = survivors.of((reading, repaired, matrices))
+        is_missed = grid.missed_limits(matrices, reading.repairs.clip(matrices))
+        if grid.step and xp.any(is_missed):
+            warnings = _rounded_limit_warnings(is_missed, grid, settings, labels)
     reports = []
     if full_output:
-        seconds = (time.perf_counter() - started) / count
-        reports = [_report(repairs, repaired, k, settings, seconds) for k in optimal.tolist()]
-        if scale:
-            for report, ranks in zip(reports, given[optimal], strict=True):
-                report.input_ranks = ranks.copy()
-                report.ranks = scale.answer(report.matrix, ranks)
-    return SolvedChunk(taken[optimal], repaired.matrices[optimal], reports)
+        seconds = (time.perf_counter() - started) / values.shape[0]
+        for k, matrix in enumerate(matrices):
+            reports.append(member_report(reading, repaired, k, matrix, settings, seconds))
+        for k, warning in warnings.items():
+            reports[k].warnings = (warning,)
+            reports[k].notes = (warning, *reports[k].notes)
+    return SolvedChunk(survivors.mask, matrices, repaired.duals, reports, warnings)
+
+
+class Survivors:
+    """The matrices of a chunk that have passed every stage so far."""
+
+    def __init__(self, passes: Tensor) -> None:
+        self.xp = portable.namespace(passes)
+        self.mask = passes  # over the whole chunk
+        self.passes = passes  # over those that entered the last stage
+        self.count = int(self.xp.count_nonzero(passes))
+
+    def narrow(self, passes: Tensor) -> int:
+        """Note which of the survivors pass another stage, and return how many."""
+        self.passes = passes
+        self.count = int(self.xp.count_nonzero(passes))
+        if self.count < passes.shape[0]:
+            narrowed = self.xp.zeros_like(self.mask)
+            narrowed[self.mask] = passes
+            self.mask = narrowed
+        return self.count
+
+    def of(self, data: Tensor) -> Tensor:
+        """The rows that passed the last stage, of an array or of nested tuples of arrays."""
+        if self.count == self.passes.shape[0]:
+            return data
+        if isinstance(data, tuple):
+            return getattr(data, "_make", tuple)(map(self.of, data))
+        return portable.members(data, self.passes)
 
 
 def _solve(repairs: Repairs, options: Options) -> Repaired:
-    """Solve repairs that may be complex, or have a vector of weights each, as ones that do not."""
-    targets, variances, weights, floor = repairs
-    if targets.dtype.kind == "c":
-        doubled = Repairs(real_form(targets), np.tile(variances, 2), np.tile(weights, 2), floor)
-        real = _solve(doubled, options)
-        return real._replace(matrices=complex_form(real.matrices), duals=complex_form(real.duals))
-    if weights.ndim == 1:
+    """Solve repairs that may be complex, in their real form."""
+    if not portable.is_complex(repairs.targets):
         return solve_stack(repairs, options)
-    # In Z = W^½ (X − floor·I) W^½ there are neither weights nor a floor.
-    identity = np.eye(weights.shape[1])
-    roots = np.sqrt(weights[:, :, None] * weights[:, None])
-    slacks = roots * (targets - floor * identity)
-    plain = Repairs(slacks, weights * (variances - floor), identity.diagonal(), 0.0)
-    repaired = solve_stack(plain, options)
-    covariances = np.where(repaired.matrices == slacks, targets, repaired.matrices / roots)
-    matrices = np.where(identity, variances[:, None], covariances)
-    return repaired._replace(matrices=matrices, duals=repaired.duals * roots)
+    targets, variances, weights, floor, *_ = repairs
+    doubled = Repairs(real_form(targets), np.tile(variances, 2), np.tile(weights, 2), floor)
+    real = solve_stack(doubled, options)
+    return real._replace(matrices=complex_form(real.matrices), duals=complex_form(real.duals))
 
 
-def _report(
-    repairs: Repairs, repaired: Repaired, k: int, settings: CallSettings, seconds: float
-) -> NearestReport:
-    """The report on matrix k of a solved stack, whose share of the time is `seconds`."""
-    matrix = repaired.matrices[k].copy()
-    target = repairs.targets[k].copy()
-    cone_dual = repaired.duals[k].copy()
-    errors = repaired.history[k][~np.isnan(repaired.history[k])].tolist()
-    history = tuple(
-        Iteration(error, 0.0, seconds * iteration / len(errors))
-        for iteration, error in enumerate(errors, 1)
-    )
-    has_moved = bool(history) or bool(dense.differences(target, matrix).any())
-    route, reason = stack_route(len(matrix), settings.options, bool(history), has_moved)
-    primal, dual, gap = repaired.residuals[k].tolist()
-    change = matrix - target
-    weights = repairs.weights[k] if repairs.weights.ndim > 1 else repairs.weights
-    gradient = np.outer(weights, weights) * change
-    # Stationarity, gradient + diag(y) = S, gives the multipliers y of the fixed diagonal.
-    fixed = np.diag((cone_dual - gradient).diagonal())
-    return NearestReport(
-        OPTIMAL,
-        route,
-        reason,
-        iterations=len(history),
-        seconds=seconds,
-        primal_residual=primal,
-        dual_residual=dual,
-        gap=gap,
-        history=history,
-        cone_multiplier=cone_dual,
-        unique=True,
-        matrix=matrix,
-        input=target,
-        distance=float(np.vdot(gradient, change).real) ** 0.5,
-        duals={"fixed": fixed, "lower": np.zeros(fixed.shape), "upper": np.zeros(fixed.shape)},
-        kind=settings.kind,
-        reached={},
-    )
+def _rounded_limit_warnings(
+    is_missed: Tensor, grid: RoundingGrid, settings: CallSettings, labels: Sequence[Hashable]
+) -> dict[int, str]:
+    """For each matrix with limits that are not on the grid, the warning that names them."""
+    masks = portable.on_host(is_missed)
+    request = Request(masks[0], labels, EntryArguments(), settings, settings.name)
+    positions = np.flatnonzero(masks.any(axis=ENTRIES)).tolist()
+    return {k: ROUNDED_LIMITS_NOTE.format(grid, request.entries(masks[k])) for k in positions}

@@ -62,9 +62,9 @@ def plans(models: Sequence[Model], options: Options) -> list[Plan]:
     return [plan for model in planned for plan in model.plans if plan]
 
 
-def solve_stack(repairs: Repairs, options: Options) -> Repaired:
-    """Solve many small repairs as one array. Those that get no verdict are for `solve`."""
-    return stack_solver.solve_stack(repairs, options)
+def solve_stack(repairs: Repairs, options: Options, warm: Repaired | None = None) -> Repaired:
+    """Solve many repairs as one array. Those that get no verdict are for `solve`."""
+    return stack_solver.solve_stack(repairs, options, warm)
 
 
 def solve_shrinking(start: Array, end: Array) -> Shrinking:

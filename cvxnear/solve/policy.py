@@ -15,7 +15,7 @@ from cvxnear.methods.ama import Ama, ProximalAma
 from cvxnear.methods.general_solvers import Clarabel, Scs
 from cvxnear.methods.interior import LONGEST_SECONDS, Interior
 from cvxnear.methods.method import Method, first_able
-from cvxnear.methods.newton import PER_UNKNOWN, Newton, stacked
+from cvxnear.methods.newton import PER_UNKNOWN, Newton
 from cvxnear.methods.newton.determinant import Determinant
 from cvxnear.methods.newton.with_slacks import NewtonWithSlacks
 from cvxnear.methods.padm import ProximalADM
@@ -30,7 +30,7 @@ from cvxnear.reduce.presolve import Prepared, presolve
 from cvxnear.solve.floor_searches import FloorSearch
 from cvxnear.solve.monitor import Budget
 from cvxnear.solve.proofs import prove_from_presolve
-from cvxnear.solve.routing import NEWTON_REASON, fastest_method
+from cvxnear.solve.routing import fastest_method
 
 AUTO = "AUTO"
 METHODS: dict[str, type[Method]] = {
@@ -54,8 +54,6 @@ REFINING_HORIZON = 200
 UNINTERRUPTED_SHARE = 0.6
 # Preparing up to this many terms overruns a time limit by about a tenth of a second.
 FEW_TERMS = 200
-# One small matrix could reach a shorter time limit, in seconds, and a stack has only one clock.
-LEAST_STACK_SECONDS = 0.1
 
 
 class Start(Enum):
@@ -206,26 +204,6 @@ def for_uninterrupted(options: Options, seconds_left: float) -> Options:
     return replace(
         options, time_limit_secs=UNINTERRUPTED_SHARE * seconds_left if is_limited else None
     )
-
-
-def takes_stack(order: int, options: Options) -> bool:
-    """Whether the simplest repairs of that order are solved as one array, and not one by one."""
-    if options.solver not in (AUTO, Newton.name) or not 1 < order <= stacked.LARGEST_ORDER:
-        return False
-    if options.verify or options.verbose or options.max_memory_gb:
-        return False
-    return not 0 < (options.time_limit_secs or 0) < LEAST_STACK_SECONDS
-
-
-def stack_route(
-    order: int, options: Options, has_iterated: bool, has_moved: bool
-) -> tuple[str, str]:
-    """The route and the reason of one matrix of a stack, as `plan` would give them for it alone."""
-    if options.solver != AUTO:
-        return Newton.name, f"{Newton.name} was asked for"
-    if has_iterated:
-        return Newton.name, NEWTON_REASON.format(order)
-    return UNCHANGED, CLIPPED_REASON if has_moved else VALID_REASON
 
 
 def _required_method(prepared: Prepared, options: Options) -> tuple[type[Method], str]:

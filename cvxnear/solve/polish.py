@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from cvxnear.linalg import Array, dense
+from cvxnear.linalg import Array, dense, portable
 from cvxnear.linalg.entries import is_scalar, pick
+from cvxnear.linalg.portable import Tensor
 from cvxnear.model import Floor, Model, Point
 from cvxnear.psd.spectral import face_basis
 from cvxnear.reduce.presolve import Prepared
@@ -37,15 +38,16 @@ def polish(prepared: Prepared, point: Point, allowance: float) -> Point:
     return Point(x, point.multipliers, of_bounds=point.of_bounds)
 
 
-def polish_stack(z: Array, variances: Array, floor: float, allowance: float) -> Array:
+def polish_stack(z: Tensor, variances: Tensor, floor: float, allowance: float) -> Tensor:
     """Each full matrix Z ⪰ 0 of a stack, with a margin added and then scaled to these variances.
 
     The diagonals come out slightly too small, and are left for the caller to set.
     """
-    norms = np.sqrt((z * z).sum(axis=(1, 2)))[:, None]
-    ratios = variances / (z.diagonal(0, 1, 2) + _margin(norms, floor, variances, allowance))
-    roots = np.sqrt(ratios * (_shrinking(z.shape[1]) / 2))[:, None]
-    return (z + z.swapaxes(1, 2)) * (roots * roots.swapaxes(1, 2))
+    xp = portable.namespace(z)
+    margins = _margin(xp.sqrt(portable.inner(z, z))[:, 0, :], floor, variances, allowance)
+    ratios = variances / (portable.diagonals(z) + margins)
+    roots = xp.sqrt(ratios * (_shrinking(z.shape[1]) / 2))
+    return (z + portable.transposed(z)) * portable.outer(roots)
 
 
 def _rescaled(model: Model, floor: Floor, z: Array, allowance: float) -> Array:
@@ -76,15 +78,16 @@ def _shrinking(n: int) -> float:
     return 1 - GRAM_ROUNDINGS * (n + 2) * dense.ROUNDING
 
 
-def _margin(norm: Array | float, floor: float, variances: Array, allowance: float) -> Array:
+def _margin(norm: Tensor, floor: float, variances: Tensor, allowance: float) -> Tensor:
     """What to add to each variance for `cp.quad_form` to accept a matrix of that norm.
 
     It is zero throughout unless every positive variance can take a useful share of it.
     """
-    needed = np.maximum(QUAD_FORM_RATIO * norm - (QUAD_FORM_SHIFT + max(floor, 0.0)), 0.0)
-    margin = np.minimum(needed, allowance * variances)
+    xp = portable.namespace(variances)
+    needed = portable.at_least(QUAD_FORM_RATIO * norm - (QUAD_FORM_SHIFT + max(floor, 0.0)), 0.0)
+    margin = xp.minimum(needed, allowance * variances)
     is_useful = (margin >= USEFUL_SHARE * needed) | (variances == 0)
-    return margin * is_useful.all(axis=-1, keepdims=True)
+    return margin * xp.astype(xp.all(is_useful, axis=-1, keepdims=True), margin.dtype)
 
 
 def _margin_on_face(null: Array, margin: Array) -> Array:

@@ -193,7 +193,7 @@ def test_progress_is_silent_unless_asked_for(capsys):
 
 @pytest.mark.skipif("fork" not in multiprocessing.get_all_start_methods(), reason="needs fork")
 def test_a_matrix_that_kills_its_process(monkeypatch, answers):
-    def solve(request, full_output, solve=stack_call.solve_request):
+    def solve(request, full_output, solve=stack_call.solve_present):
         is_fatal = np.array_equal(request.values, STACK[9])
         return os._exit(1) if is_fatal else solve(request, full_output)
 
@@ -201,7 +201,7 @@ def test_a_matrix_that_kills_its_process(monkeypatch, answers):
         is_fatal = (repairs.targets == STACK[9]).all(axis=(1, 2)).any()
         return os._exit(1) if is_fatal else solve(repairs, options)
 
-    monkeypatch.setattr(stack_call, "solve_request", solve)
+    monkeypatch.setattr(stack_call, "solve_present", solve)
     monkeypatch.setattr(vectorised, "solve_stack", solve_stack)
     pool = ProcessPoolExecutor(1, multiprocessing.get_context("fork"))
     with pool, pytest.raises(BatchError, match="again on a new executor") as caught:

@@ -50,7 +50,7 @@ def test_the_judge_of_a_stack_sees_that_too(large):
     variances = np.array([[1.0, 1, large]])
     targets = np.diag(variances[0])[None] + 0.0
     targets[0, 0, 1] = targets[0, 1, 0] = 0.5
-    repairs = Repairs(targets, variances, np.ones(3), 0.0)
+    repairs = Repairs(targets, variances, np.ones((1, 3)), 0.0)
     assert judge_stack(repairs, targets, 0 * targets, 1e-7)[0].all()
     dual = scipy.linalg.block_diag(np.full((2, 2), 1e-3), 0.0)[None]
     moved = targets + dual * (1 - np.eye(3))

@@ -69,7 +69,7 @@ SPOILERS = {
 
 @pytest.mark.parametrize("name", SPOILERS)
 def test_the_judge_of_stacks_fails_a_wrong_answer(name):
-    repairs = Repairs(indefinite(6)[None], np.ones((1, 6)), np.ones(6), 0.0)
+    repairs = Repairs(indefinite(6)[None], np.ones((1, 6)), np.ones((1, 6)), 0.0)
     found = solve_stack(repairs, Options())
     assert found.is_optimal.all()
     try:
@@ -97,3 +97,17 @@ def test_each_matrix_keeps_its_own_error_and_warning():
 def test_a_budget_that_is_too_small_is_an_error():
     with pytest.raises(cvxnear.BatchError, match="did not converge"):
         cvxnear.nearest_correlation(np.array([indefinite(12)] * 2), max_iters=1)
+
+
+def test_the_judge_of_stacks_fails_a_bound_that_is_missed_or_pulls():
+    C = indefinite(6)[None]
+    limit = np.where(np.eye(6), 1.0, 0.4)[None]
+    lower = np.where(np.eye(6), 1.0, -0.4)[None]
+    repairs = Repairs(C, np.ones((1, 6)), np.ones((1, 6)), 0.0, None, lower, limit)
+    _, X, S, *_ = solve_stack(repairs, Options())
+    assert judge_stack(repairs, X, S, 1e-7)[0].all()
+    for change in (-1e-4, 1e-4):
+        moved = repairs._replace(upper=limit + change * (1 - np.eye(6)))
+        assert not judge_stack(moved, X, S, 1e-7)[0].any()
+    pulled = repairs._replace(targets=np.where((X == 0.4), -1.0, C))
+    assert not judge_stack(pulled, X, S, 1e-7)[0].any()

@@ -1,75 +1,94 @@
-"""Newton's method on a batch of small matrices, in a few calls of NumPy for each step.
+"""Newton's method on a stack of matrices, in a few array operations for each step.
 
-It takes full steps and solves its equations directly. A matrix that needs more care is left
-unfinished, for `Newton`.
+For each target it finds the y for which Π₊(target + diag(y)) has a wanted diagonal. That projection
+is the nearest PSD matrix with that diagonal. It takes full steps, so a matrix that needs a line
+search is left unfinished.
 """
 
-import numpy as np
-
-from cvxnear.linalg import Array, batched, dense
+from cvxnear.linalg import portable
+from cvxnear.linalg.portable import Tensor
+from cvxnear.linalg.stack_iterations import solve_each
 from cvxnear.methods.newton.newton_settings import SETTINGS
 from cvxnear.psd.spectral import LEAST_GAP
+from cvxnear.psd.stack_spectrum import StackSpectrum
 
-# The Jacobian takes n⁴ operations, so above this order the gain over `Newton` soon fades.
-LARGEST_ORDER = 40
-MOST_STEPS = 12  # a matrix that needs more is unlikely to converge without a line search
+# The Jacobian takes n⁴ operations, so above this order conjugate gradients are faster.
+LARGEST_DIRECT = 40
 
 
-def project(targets: Array, wanted: Array, goal: float, steps: int) -> tuple[Array, Array, Array]:
-    """For each target, find the y for which Π₊(target − diag(y)) has the diagonal `wanted`.
+class StackNewton:
+    """The iterates of all the matrices that are not finished. `start` is target + diag(y)."""
 
-    That projection is the nearest PSD matrix with that diagonal. Returns the eigenvalues and the
-    eigenvectors of each target − diag(y), and the diagonal's relative error at each step. A matrix
-    leaves the batch once that error is within `goal`, and its later errors are NaN.
-    """
-    count, n = wanted.shape
-    final_values = np.zeros((count, n))
-    final_vectors = np.zeros(targets.shape)
-    history = np.full((count, steps), np.nan)
-    active = np.arange(count)
-    shifted = targets.copy()
-    ranks = np.arange(1.0, n + 1)
-    traces = wanted.sum(axis=1, keepdims=True)
-    for step in range(steps):
-        values, vectors = batched.decompositions(shifted)
+    goal_share = 0.5  # of eps; rescaling to the exact diagonal moves as much again
+    most_steps = 12  # a matrix that needs more is unlikely to converge without a line search
+
+    def __init__(self, start: Tensor, wanted: Tensor) -> None:
+        self.xp = xp = portable.namespace(start)
+        self.shifted = start
+        self.wanted = wanted
+        self.traces = xp.sum(wanted, axis=1, keepdims=True)
+        self.identity = portable.identity(start)
+        self.ranks = xp.arange(
+            1, start.shape[1] + 1, dtype=start.dtype, device=portable.device(start)
+        )
+
+    def evaluate(self) -> Tensor:
+        """Decompose the iterates, and return the largest relative error of each one's diagonal."""
+        xp = self.xp
+        values, self.vectors = portable.decompositions(self.shifted)
         # A shift along the identity makes the trace right, and keeps the eigenvectors.
-        values -= ((values[:, ::-1].cumsum(axis=1) - traces) / ranks).max(axis=1, keepdims=True)
-        positive = np.maximum(values, 0.0)
-        diagonal = (vectors * vectors @ positive[:, :, None])[:, :, 0] + LEAST_GAP
-        relative = wanted / diagonal - 1
-        history[active, step] = errors = np.abs(relative).max(axis=1)
-        is_last = step == steps - 1
-        if is_last or errors.min() <= goal:
-            final_values[active] = values
-            final_vectors[active] = vectors
-            goes_on = errors > goal
-            if is_last or not goes_on.any():
-                break
-            batch = active, shifted, wanted, traces, values, vectors, positive, diagonal, relative
-            active, shifted, wanted, traces, values, vectors, positive, diagonal, relative = (
-                array[goes_on] for array in batch
-            )
-        # The step is Newton's on the logarithm of the diagonal, which is more nearly linear.
-        relative = np.maximum(relative, SETTINGS.min_relative_change)
-        rhs = diagonal * np.log1p(np.minimum(relative, SETTINGS.max_relative_change))
-        move = batched.solutions(_jacobian(values, positive, vectors), rhs)
-        shifted.reshape(-1, n * n)[:, :: n + 1] += move
-    return final_values, final_vectors, history
+        excesses = xp.cumulative_sum(xp.flip(values, axis=1), axis=1) - self.traces
+        self.values = values - xp.max(excesses / self.ranks, axis=1, keepdims=True)
+        positive = portable.at_least(self.values, 0.0)
+        self.diagonal = (self.vectors * self.vectors @ positive[:, :, None])[:, :, 0] + LEAST_GAP
+        self.relative = self.wanted / self.diagonal - 1
+        return xp.max(xp.abs(self.relative), axis=1)
 
+    def point(self, selection: Tensor | slice) -> tuple[Tensor, Tensor]:
+        """The projections of these iterates, and the multipliers of their cones."""
+        values = portable.members(self.values, selection)
+        spectrum = StackSpectrum(values, portable.members(self.vectors, selection))
+        return spectrum.part(1.0), spectrum.part(-1.0)
 
-def _jacobian(values: Array, positive: Array, vectors: Array) -> Array:
-    """∂ diag Π₊(Z) / ∂ diag Z = Σₐᵦ Ωₐᵦ (qₐ∘qᵦ)(qₐ∘qᵦ)ᵀ, for each matrix Z of a batch.
+    def keep(self, mask: Tensor) -> None:
+        """Go on with only these matrices."""
+        for name in ("shifted", "wanted", "traces", "values", "vectors", "diagonal", "relative"):
+            setattr(self, name, getattr(self, name)[mask])
 
-    Z has the eigenpairs (λₐ, qₐ), and `positive` is max(λ, 0). By symmetry Ωₐᵦ may be replaced by
-    2 max(λₐ, 0) / (|λₐ| + |λᵦ|), so only the positive λₐ count. The sum is in single precision.
-    """
-    count, n = values.shape
-    first = int((positive.max(axis=0) > 0).argmax())  # no earlier eigenvalue is positive
-    sizes = np.abs(values) + LEAST_GAP
-    weights = 2 * positive[:, first:, None] / (sizes[:, first:, None] + sizes[:, None])
-    single = dense.single(vectors)
-    products = np.einsum("cia,cib->ciab", single[:, :, first:], single).reshape(count, n, -1)
-    weighted = products * dense.single(weights).reshape(count, 1, -1)
-    jacobian = (weighted @ products.swapaxes(1, 2)).astype(float)
-    jacobian.reshape(count, -1)[:, :: n + 1] += SETTINGS.min_curvature
-    return jacobian
+    def advance(self) -> None:
+        """Take Newton's step on the logarithm of the diagonal, which is more nearly linear."""
+        xp = self.xp
+        relative = portable.at_least(self.relative, SETTINGS.min_relative_change)
+        relative = portable.at_most(relative, SETTINGS.max_relative_change)
+        rhs = self.diagonal * xp.log1p(relative)
+        if rhs.shape[1] <= LARGEST_DIRECT:
+            move = portable.solutions(self._jacobian(), rhs)
+        else:
+            move = self._inexact_move(rhs, xp.max(xp.abs(relative), axis=1, keepdims=True))
+        self.shifted = self.shifted + move[:, None, :] * self.identity
+
+    def _inexact_move(self, rhs: Tensor, errors: Tensor) -> Tensor:
+        """Solve by conjugate gradients, to an accuracy that keeps the convergence quadratic."""
+        spectrum = StackSpectrum(self.values, self.vectors)
+        preconditioner = 1 / (spectrum.jacobian_diagonal() + SETTINGS.min_curvature)
+        accuracy = SETTINGS.loosest_solve * portable.at_most(errors, 1.0)
+        apply = spectrum.derivative_on_diagonal
+        return solve_each(apply, rhs, preconditioner, accuracy, SETTINGS.max_cg_steps)[0]
+
+    def _jacobian(self) -> Tensor:
+        """∂ diag Π₊(Z) / ∂ diag Z = Σₐᵦ Ωₐᵦ (qₐ∘qᵦ)(qₐ∘qᵦ)ᵀ, for each iterate Z.
+
+        Z has the eigenpairs (λₐ, qₐ). By symmetry Ωₐᵦ may be replaced by 2 max(λₐ, 0) / (|λₐ| +
+        |λᵦ|), so only the positive λₐ count. The sum is in single precision.
+        """
+        xp = self.xp
+        count, n = self.values.shape
+        first = int(xp.count_nonzero(xp.max(self.values, axis=0) <= 0))  # none earlier is positive
+        sizes = xp.abs(self.values) + LEAST_GAP
+        positive = portable.at_least(self.values[:, first:, None], 0.0)
+        weights = xp.astype(2 * positive / (sizes[:, first:, None] + sizes[:, None, :]), xp.float32)
+        single = xp.astype(self.vectors, xp.float32)
+        products = xp.reshape(portable.outer_rows(single[:, :, first:], single), (count, n, -1))
+        weighted = products * xp.reshape(weights, (count, 1, -1))
+        jacobian = xp.astype(weighted @ portable.transposed(products), sizes.dtype)
+        return jacobian + SETTINGS.min_curvature * self.identity

@@ -5,7 +5,7 @@ from typing import Self
 
 import numpy as np
 
-from cvxnear.linalg import Array, cost, dense
+from cvxnear.linalg import Array, cost, dense, portable
 from cvxnear.linalg.entries import pick
 from cvxnear.model.functions.epigraph import Epigraph, Pattern, semidefinite
 from cvxnear.model.functions.function import (
@@ -29,8 +29,9 @@ def slackness(products: Array, roots: Array, most: float = EVEN) -> Array:
 
     The mean of the rₖ is capped at `most` · rᵢ, so a large row cannot hide a small row's error.
     """
-    mean = np.minimum(roots.mean(axis=-1, keepdims=True), most * roots)
-    return (np.abs(products) / (roots * mean)).max(axis=-1) / roots.shape[-1]
+    xp = portable.namespace(roots)
+    total = xp.minimum(xp.sum(roots, axis=-1, keepdims=True), most * roots.shape[-1] * roots)
+    return xp.max(xp.abs(products) / (roots * total), axis=-1)
 
 
 @dataclass(frozen=True)
