@@ -1,6 +1,6 @@
 """Operations on stacks of matrices that run in any array library, and on any device.
 
-They keep to the array API standard. In NumPy, a stack of one goes through `batched`, which is faster.
+They keep to the array API standard. In NumPy, a stack of one takes the shortcuts of `batched`.
 """
 
 from functools import cache, partial

@@ -61,7 +61,8 @@ class Repaired(NamedTuple):
     matrices: Tensor
     duals: Tensor  # the cone's multipliers S
     residuals: Tensor  # primal, dual and gap, as in a Result
-    history: Tensor  # the method's own error at each iteration, then NaN
+    history: Tensor  # the method's own error at each iteration, among NaN
+    is_by_admm: Tensor  # marks those that ADMM has iterated on
 
 
 class Sensitivities(NamedTuple):

@@ -34,7 +34,7 @@ def member_report(
     )
     has_moved = bool(history) or bool(dense.differences(target, optimum).any())
     route, reason = stack_route(
-        len(matrix), settings.options, repairs.is_plain, bool(history), has_moved
+        len(matrix), settings.options, repaired.is_by_admm[k], bool(history), has_moved
     )
     primal, dual, gap = repaired.residuals[k].tolist()
     if reading.squared_weights is None:

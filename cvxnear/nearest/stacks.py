@@ -78,7 +78,7 @@ class ListStack:
                 groups.setdefault(key, {})[k] = table
         for group in groups.values():
             tables = list(group.values())
-            if any(takes_stack(len(tables[0].values), options, plain) for plain in (True, False)):
+            if takes_stack(len(tables[0].values), options, is_plain=True):
                 values = np.array([table.values for table in tables])
                 yield np.array(list(group)), tables[0], values
 

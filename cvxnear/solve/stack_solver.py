@@ -1,6 +1,7 @@
 """Solve a stack of repairs: the method, polishing and the judge, on whole arrays of any library."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from cvxnear.methods.stacked_admm import StackAdmm
 from cvxnear.model import Options
 from cvxnear.model.stack import Repaired, Repairs
 from cvxnear.solve.polish import POLISH_SHARE, polish_stack
+from cvxnear.solve.stack_policy import retries_by_admm
 
 # A matrix is given up if, over this many steps, its error has not fallen
 PATIENCE = 40
@@ -26,20 +28,28 @@ def solve_stack(repairs: Repairs, options: Options, warm: Repaired | None = None
     """
     with np.errstate(all="ignore"):
         repaired = _attempt(repairs, options, warm)
-        if portable.is_numpy(repairs.targets) or not repairs.is_plain:
+        if not (repairs.is_plain and retries_by_admm(repairs.targets, options)):
             return repaired
-        # On a device, ADMM is cheaper than a single solve on the host for what Newton has left.
-        is_left = ~repaired.is_optimal
-        if portable.namespace(is_left).any(is_left):
-            left = repairs.subset(is_left)
-            lower, upper = left.bounds()
-            second = _attempt(left._replace(lower=lower, upper=upper), options, None)
-            for field, part in zip(repaired[:-1], second[:-1], strict=True):
-                field[is_left] = part
-        return repaired
+        return _with_rest_by_admm(repairs, repaired, options)
 
 
-def _attempt(repairs: Repairs, options: Options, warm: Repaired | None) -> Repaired:
+def _with_rest_by_admm(repairs: Repairs, first: Repaired, options: Options) -> Repaired:
+    """Newton's answers, and in the place of those that are not optimal, ADMM's."""
+    xp = portable.namespace(first.matrices)
+    is_left = ~first.is_optimal
+    steps = (options.max_iters or StackAdmm.most_steps) - first.history.shape[1]
+    if steps < 1 or not xp.any(is_left):
+        return first
+    left = repairs.subset(is_left)
+    lower, upper = left.bounds()
+    second = _attempt(left._replace(lower=lower, upper=upper), replace(options, max_iters=steps))
+    later = portable.full((is_left.shape[0], second.history.shape[1]), math.nan, first.history)
+    for field, part in zip(first._replace(history=later), second, strict=True):
+        field[is_left] = part
+    return first._replace(history=xp.concat([first.history, later], axis=1))
+
+
+def _attempt(repairs: Repairs, options: Options, warm: Repaired | None = None) -> Repaired:
     """Run a method on the targets that clipping does not make valid, and judge all."""
     xp = portable.namespace(repairs.targets)
     count = repairs.targets.shape[0]
@@ -61,7 +71,8 @@ def _attempt(repairs: Repairs, options: Options, warm: Repaired | None) -> Repai
             history = portable.full((count, found[2].shape[1]), math.nan, matrices)
             matrices[is_invalid], duals[is_invalid], history[is_invalid] = found
     is_optimal, residuals = judge_stack(repairs, matrices, duals, options.eps)
-    return Repaired(is_optimal, matrices, duals, residuals, history)
+    is_by_admm = is_invalid & (not repairs.is_plain)
+    return Repaired(is_optimal, matrices, duals, residuals, history, is_by_admm)
 
 
 def _scales(repairs: Repairs) -> tuple[Tensor, Tensor]:

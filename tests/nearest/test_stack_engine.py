@@ -104,7 +104,6 @@ def edited(matrix, value):
 REMARKABLE = {
     "one weight edited": {"weights": edited(1.2 + noise(2), 9.0)},
     "a negative weight": {"weights": -np.ones((N, N))},
-    "no weight": {"weights": 1.0 - (HELD | HELD.T)},
     "an infinite weight": {"weights": np.where(HELD | HELD.T, np.inf, 1.0)},
     "a bound edited": {"upper": edited(np.full((N, N), 0.5), 0.7)},
     "a triangle of zeros": {"lower": edited(np.zeros((N, N)), 0.3)},

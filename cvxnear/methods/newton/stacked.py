@@ -27,6 +27,9 @@ class StackNewton:
         self.shifted = start
         self.wanted = wanted
         self.traces = xp.sum(wanted, axis=1, keepdims=True)
+        # A shift along the identity would swamp a small variance.
+        least = SETTINGS.min_shifted_variance * xp.max(wanted, axis=1, keepdims=True)
+        self.may_shift = xp.astype(xp.min(wanted, axis=1, keepdims=True) >= least, wanted.dtype)
         self.identity = portable.identity(start)
         self.ranks = xp.arange(
             1, start.shape[1] + 1, dtype=start.dtype, device=portable.device(start)
@@ -38,7 +41,7 @@ class StackNewton:
         values, self.vectors = portable.decompositions(self.shifted)
         # A shift along the identity makes the trace right, and keeps the eigenvectors.
         excesses = xp.cumulative_sum(xp.flip(values, axis=1), axis=1) - self.traces
-        self.values = values - xp.max(excesses / self.ranks, axis=1, keepdims=True)
+        self.values = values - self.may_shift * xp.max(excesses / self.ranks, axis=1, keepdims=True)
         positive = portable.at_least(self.values, 0.0)
         self.diagonal = (self.vectors * self.vectors @ positive[:, :, None])[:, :, 0] + LEAST_GAP
         self.relative = self.wanted / self.diagonal - 1
@@ -52,7 +55,16 @@ class StackNewton:
 
     def keep(self, mask: Tensor) -> None:
         """Go on with only these matrices."""
-        for name in ("shifted", "wanted", "traces", "values", "vectors", "diagonal", "relative"):
+        for name in (
+            "shifted",
+            "wanted",
+            "traces",
+            "may_shift",
+            "values",
+            "vectors",
+            "diagonal",
+            "relative",
+        ):
             setattr(self, name, getattr(self, name)[mask])
 
     def advance(self) -> None:
