@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import replace
+from typing import TypeVar
 
 import numpy as np
 
@@ -27,6 +28,7 @@ from cvxnear.model.result import (
 NEARLY = 1000
 # The status of a problem with independent parts is the first of these that any part has.
 PRECEDENCE = (INFEASIBLE, USER_LIMIT, UNBOUNDED, INACCURATE, LOCAL, OPTIMAL)
+AnyResult = TypeVar("AnyResult", bound=Result)
 
 
 class Judge:
@@ -80,7 +82,7 @@ class Judge:
         return Result(UNBOUNDED) if is_descent_ray(self.model, direction) else None
 
 
-def cut_short(unfinished: Result) -> Result:
+def cut_short(unfinished: AnyResult) -> AnyResult:
     """However near its point is, a solve that the user's budget ended says so."""
     return replace(unfinished, status=USER_LIMIT)
 

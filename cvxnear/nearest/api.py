@@ -7,13 +7,14 @@ from numpy.typing import DTypeLike
 
 from cvxnear.bridge.solvers import SOLVERS
 from cvxnear.model import Options
-from cvxnear.nearest.call_settings import CallSettings, read_options
+from cvxnear.nearest.call_settings import CallSettings, has_tolerance, read_options
 from cvxnear.nearest.capacity import require_memory_for_sparse
 from cvxnear.nearest.ranks import PEARSON
 from cvxnear.nearest.request import EntryArguments
 from cvxnear.nearest.single_call import call_on_matrix
 from cvxnear.nearest.stack_call import StackCall
 from cvxnear.nearest.stacks import as_stack
+from cvxnear.nearest.zero_keeping import ZeroKeepingCall
 
 
 def nearest_correlation(
@@ -26,6 +27,7 @@ def nearest_correlation(
     rank: int | None = None,
     *,
     kind: str = PEARSON,
+    keep_zeros: bool = False,
     factors: int | None = None,
     max_condition: float | None = None,
     decimals: int | None = None,
@@ -60,6 +62,10 @@ def nearest_correlation(
     kind : "pearson", "kendall" or "spearman"
         What C and its bounds hold. The answer is always the Pearson matrix of the Gaussian copula,
         and the report's `ranks` is that answer on the scale of C.
+    keep_zeros : bool
+        Entries that are zero stay exactly zero. A SciPy sparse matrix then gives a sparse answer,
+        and takes `min_eig`, `kind` and a vector of weights. There `eps` is the share by which the
+        distance may exceed the least one, 0.001 by default.
     factors : int
         Make X = B Bᵀ + a diagonal, where the loadings B have this many columns. Nor is this convex.
     max_condition : float
@@ -74,7 +80,8 @@ def nearest_correlation(
     full_output : bool
         Return a NearestReport (for a stack, a list of them) instead of the matrix.
     executor : concurrent.futures.Executor
-        Where the matrices of a stack are solved. By default, in this process.
+        Where the matrices of a stack, or the components of a sparse one, are solved.
+        By default, in this process.
 
     Raises
     ------
@@ -104,6 +111,8 @@ def nearest_correlation(
         max_condition=max_condition,
         decimals=decimals,
         dtype=dtype,
+        keep_zeros=keep_zeros,
+        has_eps=has_tolerance(options),
         kind=kind,
     )
     return _call(C, EntryArguments(weights, fixed, lower, upper), settings, full_output, executor)
@@ -120,6 +129,7 @@ def nearest_covariance(
     *,
     keep_variances: bool = True,
     trace: float | None = None,
+    keep_zeros: bool = False,
     factors: int | None = None,
     max_condition: float | None = None,
     decimals: int | None = None,
@@ -153,13 +163,21 @@ def nearest_covariance(
         max_condition=max_condition,
         decimals=decimals,
         dtype=dtype,
+        keep_zeros=keep_zeros,
+        has_eps=has_tolerance(options),
         trace=trace,
     )
     return _call(S, EntryArguments(weights, fixed, lower, upper), settings, full_output, executor)
 
 
 def shrink(
-    C: Any, target: Any = None, fixed: Any = None, min_eig: float = 0, full_output: bool = False
+    C: Any,
+    target: Any = None,
+    fixed: Any = None,
+    min_eig: float = 0,
+    full_output: bool = False,
+    *,
+    keep_zeros: bool = False,
 ) -> Any:
     """α·target + (1 − α)·C, for the least α that makes it valid.
 
@@ -178,6 +196,8 @@ def shrink(
         The smallest eigenvalue allowed.
     full_output : bool
         Return a NearestReport, which has `alpha`, instead of the matrix.
+    keep_zeros : bool
+        The target takes the zeros of C. A SciPy sparse matrix then gives a sparse answer.
 
     Raises
     ------
@@ -197,6 +217,7 @@ def shrink(
         min_eig=min_eig,
         options=Options(),
         is_shrinking=True,
+        keep_zeros=keep_zeros,
     )
     return _call(C, EntryArguments(fixed=fixed, target=target), settings, full_output, None)
 
@@ -212,6 +233,8 @@ def _call(
     settings.refuse_together(
         "factors", fixed=arguments.fixed, lower=arguments.lower, upper=arguments.upper
     )
+    if settings.keep_zeros:
+        return ZeroKeepingCall(settings, full_output, executor).run(data, arguments)
     require_memory_for_sparse((data, *arguments), settings)
     stack = as_stack(data, settings.name)
     if stack is None:

@@ -10,7 +10,7 @@ from numpy.typing import DTypeLike
 
 from cvxnear.bridge.keywords import parse_options, rerouting
 from cvxnear.bridge.solvers import require_solver
-from cvxnear.model.options import COUNT, Options, require
+from cvxnear.model.options import COUNT, SCS_TOLERANCES, Options, require
 from cvxnear.nearest.ranks import PEARSON, RANK_SCALES, RankScale
 
 # The types in which LAPACK has a Cholesky factorisation. Only their precision counts.
@@ -35,6 +35,8 @@ class CallSettings:
     is_shrinking: bool = False  # the call is `shrink`
     kind: str = PEARSON
     trace: float | None = None
+    keep_zeros: bool = False
+    has_eps: bool = False  # the user has set the tolerance, whose default depends on the route
 
     def __post_init__(self) -> None:
         if not (_is_number(self.min_eig) and 0 <= self.min_eig < math.inf):
@@ -43,6 +45,8 @@ class CallSettings:
             raise ValueError(
                 f"keep_variances={self.keep_diagonal!r} is not valid: use True or False"
             )
+        if not isinstance(self.keep_zeros, bool | np.bool_):
+            raise ValueError(f"keep_zeros={self.keep_zeros!r} is not valid: use True or False")
         limit = self.max_condition
         if limit is not None and not (_is_number(limit) and limit > 1):
             raise ValueError(f"max_condition={limit!r} is not valid: use a number above 1")
@@ -136,6 +140,11 @@ def read_options(solver: str, keywords: dict[str, Any]) -> Options:
     if keyword := rerouting(keywords):
         raise ValueError(f"{keyword} applies to a CVXPY problem, and not to a one-call function")
     return parse_options(require_solver(solver), keywords)
+
+
+def has_tolerance(keywords: dict[str, Any]) -> bool:
+    """Whether a call's further keywords set eps, by any of its names."""
+    return not keywords.keys().isdisjoint(("eps", *SCS_TOLERANCES))
 
 
 def _is_single_or_double(dtype: DTypeLike) -> bool:

@@ -4,6 +4,7 @@ from collections.abc import Hashable, Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
+import scipy.sparse as sp
 
 from cvxnear.linalg import Array
 from cvxnear.nearest.formulation import SIDES, EntryConstraint
@@ -95,8 +96,11 @@ class Changes(NamedTuple):
 def list_changes(report: "NearestReport") -> Changes:
     """Each pair of the variables with data, and each variance that moved or is held by a limit."""
     scale = RANK_SCALES.get(report.kind)
-    before = np.asarray(report.input_ranks if scale else report.input)
-    after = np.asarray(report.ranks if scale else report.matrix)
+    before, after = (report.input_ranks, report.ranks) if scale else (report.input, report.matrix)
+    if sp.issparse(after):
+        return _sparse_changes(sp.csr_array(before), sp.csr_array(after))
+    before = np.asarray(before)
+    after = np.asarray(after)
     deviations = np.sqrt(np.abs(after.diagonal()))
     has_moved = np.abs(after - before) > np.outer(UNMOVED * deviations, deviations)
     causes = np.where(has_moved, REPAIR, UNCHANGED)
@@ -118,6 +122,17 @@ def list_changes(report: "NearestReport") -> Changes:
     np.fill_diagonal(is_listed, causes.diagonal() != UNCHANGED)
     fields = (field[is_listed] for field in (before, after, causes, prices))
     return Changes(*np.nonzero(is_listed), *fields)
+
+
+def _sparse_changes(before: sp.csr_array, after: sp.csr_array) -> Changes:
+    """Each pair that is not zero in the input, and each variance that moved. No limit holds any."""
+    moved_variances = sp.diags_array(after.diagonal() - before.diagonal())
+    rows, columns = sp.csr_array(sp.triu(before, 1) + moved_variances).nonzero()
+    old, new = (matrix[rows, columns] if rows.size else np.zeros(0) for matrix in (before, after))
+    deviations = np.sqrt(np.abs(after.diagonal()))
+    has_moved = np.abs(new - old) > UNMOVED * deviations[rows] * deviations[columns]
+    causes = np.where(has_moved, REPAIR, UNCHANGED)
+    return Changes(rows, columns, old, new, causes, np.zeros(rows.size))
 
 
 def _reached(report: "NearestReport") -> dict[str, Array]:

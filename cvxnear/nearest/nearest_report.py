@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import cvxpy as cp
 import numpy as np
+import scipy.sparse as sp
 
 from cvxnear.linalg import Array, dense
 from cvxnear.nearest.changes import list_changes
@@ -51,6 +52,20 @@ class NearestReport(Report):
     input_ranks: Any = field(default=None, kw_only=True)  # and the input
     # For each kind of limit that was given: a mask of the entries where the optimum lies on it.
     reached: dict[str, Any] | None = field(default=None, kw_only=True)
+    # After a solve on a pattern: a bound that proves that no valid matrix is nearer than this.
+    least_distance: float | None = field(default=None, kw_only=True)
+
+    @property
+    def nearness(self) -> str:
+        """How near the least distance the answer is known to be. Empty without a bound."""
+        if self.least_distance is None:
+            return ""
+        if self.distance <= self.least_distance:
+            return "the least possible"
+        if not self.least_distance:
+            return "not yet bounded from below"
+        excess = 100 * (self.distance / self.least_distance - 1)
+        return f"at most {excess:.2g}% above the least, which is at least {self.least_distance:.6g}"
 
     def changes(self) -> "DataFrame":
         """A row for each pair of variables: its value `before` and `after`, `change`, and why.
@@ -58,7 +73,8 @@ class NearestReport(Report):
         The `cause` is "fixed", "lower" or "upper" for a limit that binds, "filled" for a gap,
         "repair" for an entry that moved to make room, and otherwise "unchanged". The `price` is how
         fast `distance` falls as that limit is eased. All are on the scale of the user's numbers.
-        A variance has a row only if it moved, or a limit holds it. It needs pandas.
+        A variance has a row only if it moved, or a limit holds it. It needs pandas. Of a sparse
+        matrix, only the pairs that are not zero have rows.
         """
         if self.matrix is None:
             raise ValueError(f"there is no matrix, so nothing moved: the status is {self.status}")
@@ -78,21 +94,24 @@ class NearestReport(Report):
 
     @property
     def _names(self) -> Sequence[Hashable]:
-        return self.labels or list(getattr(self.input, "index", range(len(self.input))))
+        return self.labels or list(getattr(self.input, "index", range(self.input.shape[0])))
 
     def _rows(self) -> list[tuple[str, str]]:
         """The printed lines: the eigenvalues and changes of the matrix, then the solver's own."""
-        before = _without_blank_variables(np.asarray(self.input))
-        eigenvalues = f"{_least_eigenvalue(before)} before"
-        changes = []
-        if self.matrix is not None:
-            after = _without_blank_variables(np.asarray(self.matrix))
-            eigenvalues += f", {_least_eigenvalue(after)} after"
-            changes = list_changes(self).printed_rows(self._names)
-            changes.append(("condition number", _condition_text(after)))
-        n = len(self.input)
+        rows = [] if self.matrix is None else list_changes(self).printed_rows(self._names)
+        if not sp.issparse(self.input):  # a sparse one may be too large for its eigenvalues
+            before = _without_blank_variables(np.asarray(self.input))
+            eigenvalues = f"{_least_eigenvalue(before)} before"
+            if self.matrix is not None:
+                after = _without_blank_variables(np.asarray(self.matrix))
+                eigenvalues += f", {_least_eigenvalue(after)} after"
+                rows.append(("condition number", _condition_text(after)))
+            rows.insert(0, ("smallest eigenvalue", eigenvalues))
+        n = self.input.shape[0]
         distance = f", at a distance of {self.distance:.6g}" if self.distance >= 0 else ""
-        rows = [("smallest eigenvalue", eigenvalues), *changes, ("matrix", f"{n} × {n}{distance}")]
+        rows.append(("matrix", f"{n} × {n}{distance}"))
+        if self.nearness:
+            rows.append(("distance", self.nearness))
         if self.kind != PEARSON:
             rows.append(("kind", f"{self.kind} in the changes, pearson in the other figures"))
         if self.alpha is not None:
@@ -104,6 +123,8 @@ class NearestReport(Report):
         """Whether no gap was filled, and the matrix equals the input to rounding error."""
         if self.matrix is None:
             return False
+        if sp.issparse(self.matrix):
+            return not self.distance
         before = np.asarray(self.input)
         after = np.asarray(self.matrix)
         is_filled = np.isnan(before) & ~np.isnan(after)

@@ -104,7 +104,7 @@ def binding(
     sources.require_result(result)
     if isinstance(result, NearestReport):
         labels = result.labels if labels is None else labels
-        names = sources.row_names(labels, len(result.input), result.input)
+        names = sources.row_names(labels, result.input.shape[0], result.input)
         constraints = list(duals.active_in_report(result))
     else:
         variable = sources.matrix_variable(result, variable)

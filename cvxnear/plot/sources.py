@@ -15,6 +15,8 @@ from cvxnear.nearest.tables import is_from_library
 from cvxnear.reduce.presolve import presolve
 from cvxnear.reporting.report import Report
 
+LARGEST_SPARSE = 5000  # the order above which two dense spectra take minutes
+
 
 def require_result(result: Any) -> None:
     """Raise unless it is a one-call report or a CVXPY problem that has been solved."""
@@ -70,6 +72,11 @@ def before_and_after(result: Any, variable: Any, before: Any) -> tuple[Any, Arra
     require_result(result)
     if isinstance(result, NearestReport):
         after = result.matrix
+        if hasattr(after, "toarray") and after.shape[0] > LARGEST_SPARSE:
+            raise ValueError(
+                f"an answer from keep_zeros=True is drawn only up to order {LARGEST_SPARSE:,}, "
+                "since the figure needs it dense: use the report's changes() instead"
+            )
     else:
         variable = matrix_variable(result, variable)
         after = variable.value

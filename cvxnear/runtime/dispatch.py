@@ -3,7 +3,7 @@
 import os
 import uuid
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import Executor, Future
 from contextlib import ExitStack, closing, contextmanager, nullcontext, suppress
 from itertools import islice
@@ -38,7 +38,7 @@ def run_tasks(
     entries: int,
     executor: Executor | None,
     at_once: int = CHUNK_TASKS,
-) -> Iterator[Any]:
+) -> Generator[Any, None, None]:
     """Run `count` tasks, and yield the result or exception of each, in order.
 
     Tasks are drawn from the iterable only as the workers have room for them. `entries` is the

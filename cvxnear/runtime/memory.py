@@ -28,18 +28,19 @@ def machine_memory() -> float:
     return min(limits)
 
 
-def _limit_in_bytes(max_memory_gb: float | None) -> float:
+def limit_in_bytes(max_memory_gb: float | None) -> float:
+    """The user's limit, or else the machine's memory."""
     return machine_memory() if max_memory_gb is None else max_memory_gb * GB
 
 
 def fits_in_memory(needed: float, max_memory_gb: float | None) -> bool:
     """Whether `needed` bytes are within the limit (by default, the machine's memory)."""
-    return needed <= _limit_in_bytes(max_memory_gb)
+    return needed <= limit_in_bytes(max_memory_gb)
 
 
 def require_memory(needed: float, what: str, max_memory_gb: float | None) -> None:
     """Raise MemoryError if `what` needs more bytes than the limit (by default, the machine's)."""
-    limit = _limit_in_bytes(max_memory_gb)
+    limit = limit_in_bytes(max_memory_gb)
     if needed > limit:
         source = "this machine's memory" if max_memory_gb is None else "max_memory_gb"
         raise MemoryError(

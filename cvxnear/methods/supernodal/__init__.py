@@ -1,0 +1,1 @@
+"""SUPERNODAL: the repair of a sparse matrix that keeps its zeros, on a chordal extension."""

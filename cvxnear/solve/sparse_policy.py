@@ -1,0 +1,64 @@
+"""The policy for a sparse repair: which components are stacked, and what the others may cost."""
+
+from dataclasses import replace
+
+from cvxnear.linalg import Array
+from cvxnear.linalg.supernodes import Extension
+from cvxnear.methods.supernodal.dual_factor import FACTORS, DualFactor
+from cvxnear.model import Options
+from cvxnear.reduce.components import ComponentGroup
+from cvxnear.runtime.memory import limit_in_bytes, require_memory
+
+# The share by which the distance may exceed the least one, unless the user sets eps. Bands are
+# nearly degenerate: each further digit takes about three times as long as all before it.
+DEFAULT_EPS = 1e-3
+# Up to this order, dense steps to the usual accuracy take no longer than sparse ones to that.
+LARGEST_STACKED = 48
+# A component without zeros is stacked up to this order. A larger one would overrun a time limit.
+LARGEST_COMPLETE = 1000
+HORIZON = 2000  # steps on one component, after which a pace that promises no end stops it
+STACK_ROUTE = "STACKS", "small components, as dense arrays"
+ALONE_ROUTE = DualFactor.name, "a component on a chordal extension of its pattern"
+
+
+def are_stacked(orders: Array, edge_counts: Array) -> Array:
+    """Marks the components, of these orders and numbers of edges, that are solved as stacks."""
+    is_complete = 2 * edge_counts == orders * (orders - 1)
+    return (orders <= LARGEST_STACKED) | (is_complete & (orders <= LARGEST_COMPLETE))
+
+
+def takes_dense_pattern(order: int, has_zeros: bool) -> bool:
+    """Whether a matrix that came dense is solved on its pattern, and not with its zeros fixed."""
+    return has_zeros and order > LARGEST_STACKED
+
+
+def for_stacks(options: Options) -> Options:
+    """The options of the stacks. They get at least the usual accuracy, which costs them little."""
+    return replace(options, eps=min(options.eps, Options.eps))
+
+
+def extension_for(group: ComponentGroup, options: Options) -> Extension | None:
+    """The extension on which a component is solved, or None for a stack.
+
+    Raises MemoryError if the solve would not fit.
+    """
+    if group.is_stack:
+        return None
+    repair = group.repair
+    extension = fitting_extension(repair.n, repair.rows, repair.columns, options)
+    subject = f"A connected component of order {repair.n:,}"
+    require_memory(DualFactor.footprint(repair, extension), subject, options.max_memory_gb)
+    return extension
+
+
+def fitting_extension(n: int, rows: Array, columns: Array, options: Options) -> Extension:
+    """The least extension of a pattern. Raises MemoryError if its factors would not fit."""
+    bytes_each = 8 * FACTORS
+    most = limit_in_bytes(options.max_memory_gb) / bytes_each
+    extension = Extension.smallest(n, rows, columns, most)
+    subject = (
+        f"A pattern of order {n:,} with {rows.size:,} pairs fills in to "
+        f"{extension.size:,} in a Cholesky factor. That"
+    )
+    require_memory(bytes_each * extension.size, subject, options.max_memory_gb)
+    return extension
