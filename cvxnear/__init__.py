@@ -2,8 +2,8 @@
 
 For a table: `nearest_correlation`, `nearest_covariance` and `shrink`.
 For a CVXPY problem: `problem.solve(solver=cvxnear.AUTO)`, and `explain`, `verify`, `relax` and
-`solve_many`. `help(cvxnear.AUTO)` lists the options. The modules `plot`, `features` and
-`two_block` are imported on first use.
+`solve_many`. `help(cvxnear.AUTO)` lists the options. The modules `layers`, `plot`, `features`
+and `two_block` are imported on first use.
 
 Examples
 --------
@@ -35,7 +35,7 @@ from cvxnear.plugin import hook as _hook
 from cvxnear.plugin.explain import explain
 from cvxnear.plugin.registry import register
 from cvxnear.relaxing import Relaxation, relax
-from cvxnear.reporting.notices import FallbackWarning
+from cvxnear.reporting.notices import FallbackWarning, GradientWarning
 from cvxnear.reporting.report import Report
 from cvxnear.runtime import forks as _forks
 from cvxnear.verification import Verification, verify
@@ -64,6 +64,7 @@ __all__ = [
     "PROCRUSTES",
     "BatchError",
     "FallbackWarning",
+    "GradientWarning",
     "NearestError",
     "NearestReport",
     "NearestWarning",
@@ -82,7 +83,7 @@ __all__ = [
 
 
 def __getattr__(name: str) -> _ModuleType:
-    """The public modules are imported on first use: two of them need an extra."""
-    if name in ("features", "plot", "two_block"):
+    """The public modules are imported on first use: three of them need an extra."""
+    if name in ("features", "layers", "plot", "two_block"):
         return _import_module(f"{__name__}.{name}")
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -61,7 +61,7 @@ def read_attributes(interpreter: Interpreter, variable: cp.Variable) -> list[Pie
         elif name == "imag":
             pieces.append(Piece(X.real(), ZERO, label, variable))
         elif name in ("diag", "sparsity"):
-            zeros = X.take(np.flatnonzero(~_pattern(variable, name)))
+            zeros = X.take(np.flatnonzero(~free_pattern(variable, name)))
             zeros = zeros.realified() if variable.is_complex() else zeros
             pieces.append(Piece(zeros, ZERO, label, variable))
         elif variable.is_complex():  # CVXPY ignores the attribute, which cannot have been meant
@@ -77,7 +77,7 @@ def read_attributes(interpreter: Interpreter, variable: cp.Variable) -> list[Pie
     return pieces
 
 
-def _pattern(variable: cp.Variable, attribute: str) -> Array:
+def free_pattern(variable: cp.Variable | cp.Parameter, attribute: str) -> Array:
     """A mask of the entries that the attribute `diag` or `sparsity` leaves free."""
     if attribute == "diag":
         return np.broadcast_to(np.eye(variable.shape[-1], dtype=bool), variable.shape)

@@ -107,9 +107,9 @@ def pack_cone(
             smaller = piece._replace(argument=complex_matrix, function=complex_cone)
             return pack_cone(smaller, blocks, constant_rows)._replace(is_real_embedding=True)
 
-    offset = _packed_constant(matrix, packing)
+    offset = packed_constant(matrix, packing)
     if scaling is None:
-        packed = _packed_hermitian_part(matrix._replace(constant=0.0), packing)
+        packed = packed_hermitian_part(matrix._replace(constant=0.0), packing)
         rows = linear_map(packed, width)
         offset = constant_rows.offset(packed._replace(constant=offset), rows)
         scaling = find_scaled_variable(rows, packing, blocks)
@@ -123,7 +123,7 @@ def pack_cone(
     return PackedCone(Term(variable, offset, function, piece.label), scaling)
 
 
-def _packed_constant(matrix: Affine, packing: Packing) -> Array | float:
+def packed_constant(matrix: Affine, packing: Packing) -> Array | float:
     """The Hermitian part of the matrix's constant, packed; or the scalar 0 if that is zero."""
     if is_zero(matrix.constant):
         return 0.0
@@ -134,7 +134,7 @@ def _packed_constant(matrix: Affine, packing: Packing) -> Array | float:
     return packed if packed.any() else 0.0
 
 
-def _packed_hermitian_part(matrix: Affine, packing: Packing) -> Affine:
+def packed_hermitian_part(matrix: Affine, packing: Packing) -> Affine:
     """(M + Mᴴ)/2 as a real vector: the upper triangle's real parts, then its imaginary ones."""
     i, j = packing.coordinates(np.arange(packing.size))
     upper = matrix.take(i * packing.n + j)

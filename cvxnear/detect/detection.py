@@ -57,7 +57,7 @@ def detect(problem: cp.Problem, max_memory_gb: float | None = None) -> "Detectio
     """
     try:
         check_declarations(problem)
-        return _detect_with(problem, find_substitutions(problem), max_memory_gb)
+        return detect_with(problem, find_substitutions(problem), max_memory_gb)
     except (NotFinite, MemoryError, cp.error.ParameterError):
         raise
     except Declined as declined:
@@ -70,7 +70,7 @@ def detect(problem: cp.Problem, max_memory_gb: float | None = None) -> "Detectio
     raise Declined(reason)
 
 
-def _detect_with(
+def detect_with(
     problem: cp.Problem, substitutions: Sequence[Substitution], max_memory_gb: float | None
 ) -> "Detection":
     """Read the problem, and read it again if a row without unknowns, such as 0 == 1e-9, is false.
@@ -250,7 +250,7 @@ class Detection:
         Without values, the multipliers and the duals are a certificate of infeasibility.
         """
         if self.symmetry:
-            point = None if values is None else list(self._unfolded_blocks(values))
+            point = None if values is None else list(self.unfolded_blocks(values))
             multipliers = self.symmetry.invert_multipliers(multipliers, point)
 
         duals: dict[int, Array] = {}
@@ -268,7 +268,7 @@ class Detection:
             duals[substitution.constraint.id] = dual[()]
         return duals
 
-    def _unfolded_blocks(self, values: dict[int, Array]) -> Iterator[Array]:
+    def unfolded_blocks(self, values: dict[int, Array]) -> Iterator[Array]:
         """The value of each block that the problem has before its symmetries are folded."""
         for variable in self.variables:
             value = values[variable.id]

@@ -220,13 +220,13 @@ def lagrangian_gradient(
         piece = reading.pieces[k]
         y = multipliers.get(k)
         if y is None and x is not None:
-            y = _gradient_of_squares(piece, x)
+            y = gradient_of_squares(piece, x)
         if y is not None:
             add_transposed(gradient, piece.argument.parts, np.conj(y))
     return gradient
 
 
-def _gradient_of_squares(piece: Piece, x: Array) -> Array | None:
+def gradient_of_squares(piece: Piece, x: Array) -> Array | None:
     """The gradient of Σ w z², or of its root, at the piece's argument z = A x + b.
 
     The result is None, which stands for zero, for other functions and for a root at z = 0.

@@ -135,13 +135,14 @@ class PreconditionedCG(NormalSolver):
 
     def __call__(self, b: Array) -> Array:
         """A few digits of the solution; or all of them, once a direct solver has taken over."""
+        return self.accurately(b, self.REDUCTION)
+
+    def accurately(self, b: Array, reduction: float) -> Array:
         if not self.direct and self.steps * self.step_seconds > self.next_review:
             self._consider_direct_solver()
         if self.direct:
             return self.direct(b)
-        u = conjugate_gradients(
-            self._multiply, b, self.preconditioner, self.REDUCTION, self.MOST_STEPS
-        )
+        u = conjugate_gradients(self._multiply, b, self.preconditioner, reduction, self.MOST_STEPS)
         self.solves += 1
         self.solve_seconds = self.step_seconds * self.steps / self.solves
         return u

@@ -66,6 +66,10 @@ class NormalSolver:
         """The solution u for the right-hand side b."""
         raise NotImplementedError
 
+    def accurately(self, b: Array, reduction: float) -> Array:
+        """The solution u, to that relative residual even if the solver is not exact."""
+        return self(b)
+
 
 class DenseCholesky(NormalSolver):
     """One dense Cholesky factor of the whole matrix."""

@@ -17,6 +17,7 @@ from cvxnear.bridge.job import ProblemSolve
 from cvxnear.bridge.keywords import compiler_settings
 from cvxnear.bridge.solutions import NativeSolution
 from cvxnear.bridge.solvers import Solver
+from cvxnear.plugin.differentiation import DERIVATIVE, DIFFERENTIABLE, solve_differentiably
 from cvxnear.plugin.snapshot import Snapshot
 
 
@@ -67,13 +68,16 @@ class NativeSolver(CvxpySolver):
         solver_cache: dict | None = None,
     ) -> Solution:
         """Solve the recorded problem with our methods, or with SCS if they cannot take it."""
+        solver_opts = dict(solver_opts)
+        is_differentiable = solver_opts.pop(DIFFERENTIABLE, False)
         options = replace(self.solver.options(solver_opts), verbose=bool(verbose))
         problem = data.restored_problem()
         # The cache belongs to the original problem, and does not fit a copy with earlier values.
         cache = solver_cache if solver_cache is not None and problem is data.problem else {}
         cache[COMPILER_SETTINGS] = self.compiling | compiler_settings(solver_opts)
+        cache.pop(DERIVATIVE, None)
         job = ProblemSolve(problem, options, cache, warm_start)
-        solution = job.finish(job.task())
+        solution = solve_differentiably(job) if is_differentiable else job.finish(job.task())
         if isinstance(solution, NativeSolution):
             solution.attach_to(data.problem)
         return solution

@@ -36,6 +36,7 @@ def attach() -> None:
     try:
         setattr(owner, name, _wrap_builder(getattr(owner, name)))
         probe()
+        _attach_gradients()
     except Exception as error:
         if original:
             setattr(owner, name, original)
@@ -46,6 +47,14 @@ def attach() -> None:
         warn_caller(message, RuntimeWarning)
     else:
         Solver.is_attached = True
+
+
+def _attach_gradients() -> None:
+    """Let `requires_grad`, `backward` and `derivative` reach our solvers."""
+    from cvxnear.plugin.differentiation import wrappers  # it imports private modules of CVXPY
+
+    for name, wrapper in wrappers().items():
+        setattr(cp.Problem, name, wrapper)
 
 
 def _wrap_builder(original: Callable[..., Any]) -> Callable[..., Any]:

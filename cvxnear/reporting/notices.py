@@ -11,6 +11,12 @@ class FallbackWarning(UserWarning):
     __module__ = "cvxnear"  # pickles and tracebacks use the public name
 
 
+class GradientWarning(UserWarning):
+    """The answer is not unique or not differentiable, so its gradient is a least-squares one."""
+
+    __module__ = "cvxnear"
+
+
 def warn_of_fallback(solver: str, reason: str, route: str) -> None:
     """Warn that `route` solves the model in place of the `solver` that was asked for, and why."""
     warn_caller(f"{solver} cannot take this model, so {route} solves it: {reason}.")

@@ -19,11 +19,11 @@ LAYERS = [
     {"reduce"},
     {"methods"},
     {"solve"},
-    {"reporting"},
+    {"reporting", "derivatives"},
     {"detect", "verification"},
-    {"bridge"},
+    {"bridge", "gradients"},
     {"plugin", "nearest", "relaxing", "batch", "two_block", "features"},
-    {"plot", "pickles"},
+    {"plot", "pickles", "layers"},
 ]
 LEVEL = {package: level for level, layer in enumerate(LAYERS) for package in layer}
 FILES = {
@@ -99,7 +99,9 @@ def test_verify_imports_none_of_the_numerical_code():
     assert used <= {"verification", "expressions", "reporting", "runtime"}
 
 
-@pytest.mark.parametrize("name", ["runtime", "linalg", "psd", "model", "judge", "reduce", "solve"])
+@pytest.mark.parametrize(
+    "name", ["runtime", "linalg", "psd", "model", "judge", "reduce", "solve", "derivatives"]
+)
 def test_the_solver_proper_does_not_import_cvxpy(name):
     names = {used for module in FILES if package(module) == name for used in NAMES[module]}
     assert "cvxpy" not in set(map(package, names))

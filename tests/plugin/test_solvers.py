@@ -227,7 +227,7 @@ before, old = answers(), members()
 import cvxnear
 assert answers() == before
 changed = [k for k, v in members().items() if old.get(k) is not v]
-assert changed == [cvxnear.plugin.hook.chain_builder()[1]]
+assert set(changed) == {cvxnear.plugin.hook.chain_builder()[1], "_solve", "backward", "derivative"}
 """)
 
 

@@ -15,6 +15,7 @@ from cvxnear.model.functions.function import (
     Numbers,
     SizeRelations,
 )
+from cvxnear.model.functions.jacobians import Jacobian
 from cvxnear.psd import Packing
 from cvxnear.psd.spectral import Spectrum, face_basis, indefiniteness
 
@@ -53,6 +54,13 @@ class Semidefinite(Function):
     def prox(self, v: Array, rho: Numbers = 1.0) -> Array:
         """The projection in the matrix's Frobenius norm, which counts most entries twice."""
         return self.packing.pack(dense.gram(Spectrum(self.packing.unpack(v)).factor()))
+
+    def prox_derivative(self, v: Array, rho: Numbers) -> Jacobian:
+        """Π₊′, which has a kink only where an eigenvalue is zero."""
+        packing = self.packing
+        spectrum = Spectrum(packing.unpack(v))
+        margin = float(np.abs(spectrum.values).min()) / 2**0.5  # most entries count twice
+        return Jacobian(lambda dv: packing.pack(spectrum.derivative(packing.unpack(dv))), margin)
 
     def prox_seconds(self, length: int) -> float:
         return super().prox_seconds(length) + cost.eigh(self.packing.n, self.packing.is_complex)

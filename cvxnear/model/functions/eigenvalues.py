@@ -19,7 +19,14 @@ from cvxnear.model.functions.epigraph import (
     semidefinite,
 )
 from cvxnear.model.functions.function import Function, Mismatch, Numbers
-from cvxnear.psd import Packing
+from cvxnear.model.functions.jacobians import (
+    Jacobian,
+    Slopes,
+    divided_differences,
+    in_eigenbasis,
+    rotate,
+)
+from cvxnear.psd import Packing, graded
 from cvxnear.psd.spectral import indefiniteness
 
 # Under a bound on the condition number, λ_min may have a relative error of this many times eps.
@@ -56,6 +63,25 @@ class OfEigenvalues(Function):
         roots = np.sqrt(self.eigenvalue_prox(values, float(rho)))
         return self.packing.pack(dense.gram(vectors * roots))
 
+    def prox_derivative(self, v: Array, rho: Numbers) -> Jacobian:
+        """Q (Ω ∘ QᴴΔQ) Qᴴ for the divided differences Ω of the eigenvalues' map."""
+        packing = self.packing
+        values, vectors = graded.eigh(packing.unpack(v))
+        images = self.eigenvalue_prox(values, float(rho))
+        slopes = self.eigenvalue_slopes(values, images)
+        differences = divided_differences(values, images, slopes.diagonal)
+
+        def times(dv: Array) -> Array:
+            rotated = dense.congruence(vectors, packing.unpack(dv))
+            change = in_eigenbasis(rotated, differences, slopes)
+            return packing.pack(rotate(vectors, change, vectors))
+
+        return Jacobian(times, np.inf if self.barrier else 0.0)
+
+    def eigenvalue_slopes(self, values: Array, images: Array) -> Slopes:
+        """The derivative of `eigenvalue_prox`, which has taken the `values` to the `images`."""
+        raise NotImplementedError
+
     def prox_seconds(self, length: int) -> float:
         """The estimated time of one prox: that of a projection on the semidefinite cone."""
         return self.cone.prox_seconds(length)
@@ -90,6 +116,10 @@ class LogDet(OfEigenvalues):
         product = self.weight / rho
         larger_magnitude = np.abs(values) / 2 + np.hypot(values / 2, product**0.5)
         return np.where(values > 0, larger_magnitude, product / larger_magnitude)
+
+    def eigenvalue_slopes(self, values: Array, images: Array) -> Slopes:
+        """λ / (2λ − v), from λ² − v λ = weight/rho."""
+        return Slopes(images / (2 * images - values))
 
     def typical_slope(self, size: Array) -> Numbers:
         """The typical magnitude of the gradient −weight · Z⁻¹, if Z's entries have that `size`."""
@@ -179,6 +209,12 @@ class Conditioned(OfEigenvalues):
         piece = np.argmax(minimisers <= np.append(knots[1:], np.inf))
         t = max(minimisers[piece], knots[piece])
         return np.clip(values, t, limit * t)
+
+    def eigenvalue_slopes(self, values: Array, images: Array) -> Slopes:
+        """The clipped values move together, as t and limit · t. The others move freely."""
+        axis = (images > values) + self.limit * (images < values)
+        moves_t = images[0] > 0 and axis.any()
+        return Slopes(1.0 * (axis == 0), 1 / dense.dot(axis, axis) if moves_t else 0.0, axis)
 
     def evened_sizes(self, sizes: Array) -> Array:
         """One magnitude for all entries, the diagonal's largest: the bound couples all of them."""

@@ -10,6 +10,7 @@ from cvxnear.linalg import Array, dense
 from cvxnear.linalg.entries import spread
 from cvxnear.model.functions.epigraph import Epigraph, Kind, Membership, select
 from cvxnear.model.functions.function import Function, Numbers
+from cvxnear.model.functions.jacobians import Jacobian, Slopes
 
 
 @dataclass(frozen=True)
@@ -25,6 +26,11 @@ class Interval(Function):
     def prox(self, v: Array, rho: Numbers = 1.0) -> Array:
         """Clip v to the bounds."""
         return np.minimum(np.maximum(v, self.lower), self.upper)
+
+    def prox_derivative(self, v: Array, rho: Numbers) -> Jacobian:
+        """One for an entry within its bounds, unless they are equal, and otherwise zero."""
+        is_free = (self.lower <= v) & (v <= self.upper) & (self.lower != self.upper)
+        return Jacobian(Slopes(1.0 * is_free))
 
     def limits(self, length: int) -> Array:
         """For each entry, the smaller magnitude of its nonzero bounds; infinity without one."""
@@ -96,6 +102,12 @@ class Penalty(Function):
         """By Moreau's identity, v − y / rho, where y is the slope of g at the result."""
         y = np.clip(v / (self.softness + 1 / rho), self.low, self.high)
         return v - y / rho
+
+    def prox_derivative(self, v: Array, rho: Numbers) -> Jacobian:
+        """One where the slope y is clipped, and otherwise softness / (softness + 1/rho)."""
+        spans = self.softness + 1 / rho
+        is_clipped = (v <= self.low * spans) | (v >= self.high * spans)
+        return Jacobian(Slopes(np.where(is_clipped, 1.0, self.softness / spans)))
 
     def value(self, z: Array) -> float:
         """Σ (y z − softness · y²/2), at the maximising y = clip(z / softness, low, high)."""

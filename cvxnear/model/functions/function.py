@@ -9,6 +9,7 @@ import numpy as np
 
 from cvxnear.linalg import Array, cost, dense
 from cvxnear.model.functions.epigraph import Epigraph
+from cvxnear.model.functions.jacobians import Jacobian
 
 if TYPE_CHECKING:
     from cvxnear.model.functions import Ball, ConeProduct, Interval, SecondOrder, Semidefinite
@@ -42,7 +43,7 @@ class Function:
     """A closed convex function g: a penalty, or a constraint, which is the indicator of a set.
 
     A penalty defines `prox`, `value`, `typical_slope` and `epigraph`. A constraint defines `prox`,
-    `valid_multiplier`, `support`, `recession` and `epigraph`.
+    `valid_multiplier`, `support`, `recession` and `epigraph`. Both define `prox_derivative`.
     """
 
     elementwise: ClassVar[bool] = False  # whether g is a sum over the entries of its argument
@@ -52,6 +53,10 @@ class Function:
 
     def prox(self, v: Array, rho: Numbers) -> Array:
         """The proximal operator: the z that minimises g(z) + (rho/2)‖z − v‖²."""
+        raise NotImplementedError
+
+    def prox_derivative(self, v: Array, rho: Numbers) -> Jacobian:
+        """The derivative of `prox` in v. It is self-adjoint in the metric of that prox."""
         raise NotImplementedError
 
     def prox_seconds(self, length: int) -> float:

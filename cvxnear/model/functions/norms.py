@@ -9,6 +9,7 @@ import scipy.sparse as sp
 from cvxnear.linalg import Array, dense
 from cvxnear.model.functions.epigraph import Epigraph, Kind, Membership, select
 from cvxnear.model.functions.function import Function, NormBall, Numbers
+from cvxnear.model.functions.jacobians import Jacobian, Slopes
 
 
 @dataclass(frozen=True)
@@ -20,6 +21,9 @@ class Norm(Function):
     def prox(self, v: Array, rho: Numbers) -> Array:
         """Shorten v by weight / rho, but not beyond zero: subtract its projection on that ball."""
         return v - Ball(self.weight / float(rho)).prox(v)
+
+    def prox_derivative(self, v: Array, rho: Numbers) -> Jacobian:
+        return Jacobian(_ball_slopes(v, self.weight / float(rho)).complement())
 
     def value(self, z: Array) -> float:
         return self.weight * dense.norm(z)
@@ -56,6 +60,9 @@ class Ball(NormBall):
         norm = dense.norm(v)
         return v if norm <= self.radius else v * (self.radius / norm)
 
+    def prox_derivative(self, v: Array, rho: Numbers) -> Jacobian:
+        return Jacobian(_ball_slopes(v, self.radius))
+
     @property
     def ball(self) -> Self:
         return self
@@ -72,3 +79,11 @@ class Ball(NormBall):
         rows = sp.eye_array(size.size + 1, size.size, k=-1, format="csr")
         constant = np.append(self.radius / size[0], np.zeros(size.size))
         return Epigraph([Membership(Kind.SECOND_ORDER, rows, constant)])
+
+
+def _ball_slopes(v: Array, radius: float) -> Slopes:
+    """The derivative of the projection on the ball: (radius/‖v‖)(I − vvᵀ/‖v‖²) outside it."""
+    norm = dense.norm(v)
+    if norm <= radius:
+        return Slopes(np.full(v.size, float(radius > 0)))
+    return Slopes(np.full(v.size, radius / norm), -radius / norm, v / norm)

@@ -7,6 +7,7 @@ import numpy as np
 from cvxnear.linalg import Array, cost, dense
 from cvxnear.model.functions.epigraph import Epigraph, Kind, Membership, select
 from cvxnear.model.functions.function import Function, NormBall, Numbers
+from cvxnear.model.functions.jacobians import Jacobian, Slopes
 
 SORTING_PASSES = 30  # a sort costs about this many passes over its entries
 
@@ -30,6 +31,23 @@ def project_on_l1_ball(v: Array, radius: float, rho: Numbers = 1.0) -> Array:
     return v - np.clip(v, -threshold, threshold)
 
 
+def l1_ball_slopes(v: Array, radius: float, rho: Numbers = 1.0) -> Slopes:
+    """The derivative of `project_on_l1_ball`, for changes that are multiplied by √rho.
+
+    Outside the ball it projects on the face that has the signs of the result.
+    """
+    if np.abs(v).sum() <= radius:
+        return Slopes(np.full(v.size, float(radius > 0)))
+    normal = np.sign(project_on_l1_ball(v, radius, rho)) * rho**-0.5
+    return Slopes(1.0 * (normal != 0), -1 / (dense.dot(normal, normal) or np.inf), normal)
+
+
+def _in_metric(slopes: Slopes, rho: Numbers) -> Jacobian:
+    """The derivative that acts as `slopes` on changes that are multiplied by √rho."""
+    roots = rho**0.5
+    return Jacobian(lambda dv: slopes(roots * dv) / roots)
+
+
 def _absolute_value_bounds(bound_of_entry: Array) -> Membership:
     """The inequalities −u[k] ≤ z[i] ≤ u[k] with k = bound_of_entry[i], which must ascend."""
     count = bound_of_entry.size
@@ -51,6 +69,9 @@ class MaxNorm(Function):
         scaled = rho * v
         y = project_on_l1_ball(scaled, self.weight, 1 / rho)
         return np.where(y == scaled, 0.0, v - y / rho)  # zeros are exact, despite rounding
+
+    def prox_derivative(self, v: Array, rho: Numbers) -> Jacobian:
+        return _in_metric(l1_ball_slopes(rho * v, self.weight, 1 / rho).complement(), rho)
 
     def prox_seconds(self, length: int) -> float:
         """The estimated time of one prox, which sorts its `length` entries."""
@@ -77,6 +98,9 @@ class SumBall(NormBall):
 
     def prox(self, v: Array, rho: Numbers = 1.0) -> Array:
         return project_on_l1_ball(v, self.radius, rho)
+
+    def prox_derivative(self, v: Array, rho: Numbers) -> Jacobian:
+        return _in_metric(l1_ball_slopes(v, self.radius, rho), rho)
 
     def prox_seconds(self, length: int) -> float:
         """The estimated time of one projection, which sorts its `length` entries."""

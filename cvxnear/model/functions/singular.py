@@ -11,7 +11,14 @@ import scipy.sparse as sp
 from cvxnear.linalg import Array, cost, dense
 from cvxnear.model.functions.epigraph import Epigraph, Kind, Membership, Pattern, semidefinite
 from cvxnear.model.functions.function import Function, NormBall, Numbers
-from cvxnear.model.functions.polyhedral import project_on_l1_ball
+from cvxnear.model.functions.jacobians import (
+    Jacobian,
+    Slopes,
+    divided_differences,
+    in_eigenbasis,
+    rotate,
+)
+from cvxnear.model.functions.polyhedral import l1_ball_slopes, project_on_l1_ball
 from cvxnear.psd import Packing
 
 SVD_COST = 2  # an SVD takes about as long as this many eigendecompositions
@@ -54,8 +61,39 @@ class MatrixForm(NamedTuple):
             )
         values = change(values)
         kept = np.flatnonzero(values)
-        matrix = dense.times(left[:, kept] * values[kept], right[kept])
+        return self.vector(dense.times(left[:, kept] * values[kept], right[kept]))
+
+    def vector(self, matrix: Array) -> Array:
+        """The vector z that holds this matrix."""
         return np.append(matrix.real, matrix.imag) if self.is_complex else matrix.ravel()
+
+    def map_derivative(
+        self, z: Array, change: Callable[[Array, float], tuple[Array, Slopes]], level: float
+    ) -> Callable[[Array], Array]:
+        """The derivative of `map_singular_values`, where change(σ, level) gives φ(σ) and φ′.
+
+        In UᴴΔV, the Hermitian part is scaled by (φᵢ − φⱼ)/(σᵢ − σⱼ) and the skew part by
+        (φᵢ + φⱼ)/(σᵢ + σⱼ). What a rectangular Δ has outside U or V is scaled by φ/σ.
+        """
+        left, values, right = scipy.linalg.svd(self.matrix(z), full_matrices=False)
+        right = dense.adjoint(right)
+        images, slopes = change(values, level)
+        differences = divided_differences(values, images, slopes.diagonal)
+        sums = divided_differences(values, images, slopes.diagonal, sign=1.0)
+        ratios = sums.diagonal()
+
+        def times(dz: Array) -> Array:
+            matrix = self.matrix(dz)
+            on_right = dense.times(matrix, right)
+            on_left = dense.times(dense.adjoint(left), matrix)
+            rotated = dense.times(on_left, right)
+            hermitian = (rotated + dense.adjoint(rotated)) / 2
+            inside = in_eigenbasis(hermitian, differences, slopes) + sums * (rotated - hermitian)
+            inside -= np.add.outer(ratios, ratios) * rotated  # which the two terms below add
+            result = rotate(left, inside, right) + dense.times(left * ratios, on_left)
+            return self.vector(result + dense.times(on_right * ratios, dense.adjoint(right)))
+
+        return times
 
     @property
     def seconds(self) -> float:
@@ -125,6 +163,9 @@ class Nuclear(OfSingularValues):
         threshold = self.weight / rho
         return self.form.map_singular_values(v, lambda values: _soft_threshold(values, threshold))
 
+    def prox_derivative(self, v: Array, rho: Numbers) -> Jacobian:
+        return Jacobian(self.form.map_derivative(v, _thresholded, self.weight / float(rho)))
+
     def value(self, z: Array) -> float:
         return self.weight * float(self.form.singular_values(z).sum())
 
@@ -164,6 +205,9 @@ class Spectral(OfSingularValues):
         radius = self.weight / float(rho)
         return self.form.map_singular_values(v, lambda values: _excess_over_l1(values, radius))
 
+    def prox_derivative(self, v: Array, rho: Numbers) -> Jacobian:
+        return Jacobian(self.form.map_derivative(v, _levelled, self.weight / float(rho)))
+
     def value(self, z: Array) -> float:
         return self.weight * float(self.form.singular_values(z).max())
 
@@ -187,6 +231,10 @@ class SpectralBall(OfSingularValues, NormBall):
         """Clip the singular values. The excess is subtracted, so a v inside comes back exactly."""
         radius = self.radius
         return v - self.form.map_singular_values(v, lambda values: _soft_threshold(values, radius))
+
+    def prox_derivative(self, v: Array, rho: Numbers) -> Jacobian:
+        of_excess = self.form.map_derivative(v, _thresholded, self.radius)
+        return Jacobian(lambda dv: dv - of_excess(dv))
 
     def limits(self, length: int) -> Array:
         """The typical entry if all singular values equal the radius; infinity if that is zero."""
@@ -217,6 +265,10 @@ class NuclearBall(OfSingularValues, NormBall):
         radius = self.radius
         return v - self.form.map_singular_values(v, lambda values: _excess_over_l1(values, radius))
 
+    def prox_derivative(self, v: Array, rho: Numbers) -> Jacobian:
+        of_excess = self.form.map_derivative(v, _levelled, self.radius)
+        return Jacobian(lambda dv: dv - of_excess(dv))
+
     def limits(self, length: int) -> Array:
         """The typical entry if equal singular values add up to the radius; infinity if zero."""
         return np.full(length, self.radius / (length * min(self.form.shape)) ** 0.5 or np.inf)
@@ -240,3 +292,13 @@ def _soft_threshold(values: Array, threshold: Numbers) -> Array:
 def _excess_over_l1(values: Array, radius: float) -> Array:
     """What remains of the values after subtracting their projection on Σ |z| ≤ radius."""
     return values - project_on_l1_ball(values, radius)
+
+
+def _thresholded(values: Array, threshold: float) -> tuple[Array, Slopes]:
+    """`_soft_threshold` of singular values, and its derivative."""
+    return _soft_threshold(values, threshold), Slopes(1.0 * (values >= threshold))
+
+
+def _levelled(values: Array, radius: float) -> tuple[Array, Slopes]:
+    """`_excess_over_l1` of singular values, and its derivative."""
+    return _excess_over_l1(values, radius), l1_ball_slopes(values, radius).complement()

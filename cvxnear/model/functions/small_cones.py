@@ -1,5 +1,6 @@
 """Many small cones of one kind as one array: the base class, and the quadratic cones."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Self
 
@@ -15,9 +16,12 @@ from cvxnear.model.functions.function import (
     Numbers,
     SizeRelations,
 )
+from cvxnear.model.functions.jacobians import TIE, Jacobian
 
 # Takes (u, v) to the (t, z₀) for which 2uv = t² − z₀², and back.
 ROTATION = np.array([[1.0, 1.0], [1.0, -1.0]]) / 2**0.5
+# The relative step of a central difference, at which truncation and rounding are both near 1e-10.
+DIFFERENCE_STEP = 1e-6
 
 
 class ConeProduct(Function):
@@ -59,6 +63,30 @@ class ConeProduct(Function):
         """The projection on the cones in the metric rho."""
         sizes = np.broadcast_to(rho**-0.5, v.shape)
         return sizes * self.project(self.by_cone(v / sizes), self.by_cone(sizes)).ravel()
+
+    def prox_derivative(self, v: Array, rho: Numbers) -> Jacobian:
+        sizes = self.by_cone(np.broadcast_to(rho**-0.5, v.shape))
+        times = self.project_derivative(self.by_cone(v) / sizes, sizes)
+        return Jacobian(lambda dv: (sizes * times(self.by_cone(dv) / sizes)).ravel())
+
+    def project_derivative(self, v: Array, sizes: Array) -> Callable[[Array], Array]:
+        """The derivative of `project` in v, as a small matrix for each cone, by differences.
+
+        The exact one is symmetric with eigenvalues in [0, 1]. Those within the error of the
+        differences from an end are put on it, since they mark the normal and the ray.
+        """
+        norms = dense.row_norms(v)[:, None]
+        directions = v / np.where(norms > 0, norms, 1.0)  # the derivative is constant along a ray
+        columns = [
+            self.project(directions + step, sizes) - self.project(directions - step, sizes)
+            for step in DIFFERENCE_STEP * np.eye(self.length)
+        ]
+        matrices = np.stack(columns, axis=2) / (2 * DIFFERENCE_STEP)
+        values, axes = np.linalg.eigh((matrices + matrices.swapaxes(1, 2)) / 2)
+        values = np.clip(values, 0.0, 1.0)
+        values = np.where(np.abs(values - values.round()) < TIE, values.round(), values)
+        matrices = (axes * values[:, None]) @ axes.swapaxes(1, 2)
+        return lambda dv: np.einsum("kij,kj->ki", matrices, dv)
 
     def evened_sizes(self, sizes: Array) -> Array:
         return self.even_out(self.by_cone(sizes)).ravel()
@@ -113,6 +141,23 @@ class SecondOrder(ConeProduct):
         projected[:, 0] = new_t
         return projected
 
+    def project_derivative(self, v: Array, sizes: Array) -> Callable[[Array], Array]:
+        """It keeps the boundary's ray, drops its normal, and shrinks the rest as it does z."""
+        t = v[:, 0]
+        norms = dense.row_norms(v[:, 1:])
+        is_curved = np.abs(t) < norms
+        divisors = np.where(is_curved, norms, np.inf)
+        shrinking = np.where(is_curved, (1 + t / divisors) / 2, t >= norms)[:, None]
+        ray = np.column_stack([is_curved, v[:, 1:] / divisors[:, None]]) / 2**0.5
+        normal = np.column_stack([-ray[:, 0], ray[:, 1:]])
+
+        def times(dv: Array) -> Array:
+            along_ray = dense.row_products(ray, dv)[:, None] * ray
+            along_normal = dense.row_products(normal, dv)[:, None] * normal
+            return along_ray + shrinking * (dv - along_ray - along_normal)
+
+        return times
+
     def even_out(self, sizes: Array) -> Array:
         """The root mean square of each cone's magnitudes."""
         return (dense.row_norms(sizes) / self.length**0.5)[:, None].repeat(self.length, axis=1)
@@ -138,10 +183,13 @@ class RotatedCone(ConeProduct):
 
     def project(self, v: Array, sizes: Array) -> Array:
         """Rotate to a plain second-order cone, project, and rotate back."""
-        rotated = np.hstack([v[:, :2] @ ROTATION, v[:, 2:]])
-        projected = SecondOrder(self.length).project(rotated, sizes)
+        projected = SecondOrder(self.length).project(_rotated(v), sizes)
         projected[:, :2] = np.maximum(projected[:, :2] @ ROTATION, 0.0)
         return projected
+
+    def project_derivative(self, v: Array, sizes: Array) -> Callable[[Array], Array]:
+        times = SecondOrder(self.length).project_derivative(_rotated(v), sizes)
+        return lambda dv: _rotated(times(_rotated(dv)))
 
     def even_out(self, sizes: Array) -> Array:
         """Magnitudes (a, b, √(ab), …), which leave the cone as it is."""
@@ -158,6 +206,11 @@ class RotatedCone(ConeProduct):
         one_cone = sp.block_diag([ROTATION, sp.eye_array(self.length - 2)])
         rows = sp.csr_array(sp.kron(sp.eye_array(size.size // self.length), one_cone, "csr"))
         return Epigraph([Membership(Kind.SECOND_ORDER, rows, length=self.length)])
+
+
+def _rotated(v: Array) -> Array:
+    """Each row (u, v, z) of a rotated cone as a point of the plain one, or the other way round."""
+    return np.hstack([v[:, :2] @ ROTATION, v[:, 2:]])
 
 
 def _heads_and_tails(size: int, length: int, heads: int) -> SizeRelations:

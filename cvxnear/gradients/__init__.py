@@ -1,0 +1,1 @@
+"""The derivative of a CVXPY problem's variables in its Parameters."""
