@@ -21,13 +21,13 @@ def solve_each(
 ) -> tuple[Tensor, Tensor]:
     """Solve apply(x) = residual, which is overwritten, for a semidefinite map on each row.
 
-    An entry whose `preconditioner` is 0 is no unknown, and stays 0. Returns x, and a mask of the
-    problems whose residual has not fallen to `accuracy` times the first.
+    An entry whose `preconditioner` is 0 is no unknown, and stays 0. Returns x, and each problem's
+    last residual as a share of its first, which is meant to be at most `accuracy`.
     """
     xp = portable.namespace(residual)
     x = xp.zeros_like(residual)
     direction = preconditioner * residual
-    square = inner(residual, direction)
+    square = first_square = inner(residual, direction)
     goal = accuracy**2 * square
     for _ in range(steps):
         goes_on = square > goal
@@ -44,7 +44,7 @@ def solve_each(
         square = inner(residual, image)
         direction *= moves * square / portable.at_least(last_square, NEAR_ZERO)
         direction += image
-    return x, xp.reshape(~(square <= goal), (-1,))
+    return x, xp.reshape(xp.sqrt(square / portable.at_least(first_square, NEAR_ZERO)), (-1,))
 
 
 class StackAnderson:

@@ -70,6 +70,5 @@ class Sensitivities(NamedTuple):
 
     targets: Tensor
     limits: Tensor  # for the limit that holds an entry; 0 where none does
-    is_at_upper: Tensor  # marks the entries whose limit, if any, pushes them down
-    squared_weights: Tensor
-    is_inexact: Tensor  # marks the repairs whose linear system was left unfinished
+    is_at_upper: Tensor  # marks the entries that a limit pushes down; None in a plain repair
+    residuals: Tensor  # relative, of each repair's linear system

@@ -14,6 +14,7 @@ from cvxnear.nearest.request import EntryArguments
 from cvxnear.nearest.single_call import call_on_matrix
 from cvxnear.nearest.stack_call import StackCall
 from cvxnear.nearest.stacks import as_stack
+from cvxnear.nearest.tensors import call_on_tensors, has_tensors
 from cvxnear.nearest.zero_keeping import ZeroKeepingCall
 
 
@@ -46,6 +47,8 @@ def nearest_correlation(
         A blank triangle is mirrored. A pandas DataFrame comes back as one. The other arguments
         are aligned by label, and may be dicts such as {("a", "b"): 0.9}. A stack is an array of
         shape (count, n, n), a list of matrices, or the result of `rolling().corr()`.
+        A torch tensor or a JAX array of shape (..., n, n) comes back as one, on its device and in
+        its type, with gradients to it, to the weights and to the bounds.
         A complex matrix must be Hermitian, and takes no bounds, `rank` or `factors`.
     weights : vector w or matrix H
         Minimise ‖W^½ (X − C) W^½‖_F with W = diag(w), or ‖H ∘ (X − C)‖_F. A stack also takes a
@@ -233,6 +236,8 @@ def _call(
     settings.refuse_together(
         "factors", fixed=arguments.fixed, lower=arguments.lower, upper=arguments.upper
     )
+    if has_tensors(data, arguments, settings.name):
+        return call_on_tensors(data, arguments, settings, full_output, executor)
     if settings.keep_zeros:
         return ZeroKeepingCall(settings, full_output, executor).run(data, arguments)
     require_memory_for_sparse((data, *arguments), settings)

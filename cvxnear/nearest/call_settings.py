@@ -54,6 +54,8 @@ class CallSettings:
             raise ValueError(
                 f"kind={self.kind!r} is not valid: use 'pearson', 'kendall' or 'spearman'"
             )
+        if type(self.dtype).__module__ == "torch":
+            vars(self).update(dtype=str(self.dtype).removeprefix("torch."))
         self._check_trace()
         self._check_rounding()
         # The class is frozen, so the plain forms of these values are stored past its guard.

@@ -36,6 +36,11 @@ class RankScale(NamedTuple):
             self.amplitude * self.frequency * portable.namespace(ranks).cos(self.frequency * ranks)
         )
 
+    def derivative(self, ranks: Tensor) -> Tensor:
+        """The derivative of `to_pearson`, which is 1 beyond ±1."""
+        xp = portable.namespace(ranks)
+        return xp.where(xp.abs(ranks) < 1, self.slope(ranks), xp.ones_like(ranks))
+
     def converted(self, formulation: Formulation) -> Formulation:
         """The formulation with its target and limits, which are rank correlations, as Pearson's."""
         constraints = []

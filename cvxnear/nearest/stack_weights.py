@@ -112,7 +112,7 @@ def _read_table(sheet: Sheet, stack: ListStack) -> VectorTable | None:
         positions = np.arange(len(stack))
     values = read_numbers(sheet)
     if may_be_matrix:
-        _settle_ambiguity(values, len(stack))
+        settle_ambiguity(values, len(stack))
         return None
     if columns and (duplicates := describe_mismatch(columns, columns, ("weights", "weights"))):
         raise ValueError(duplicates)
@@ -137,7 +137,7 @@ def _require_one_each(count: int, stack: ListStack) -> None:
         )
 
 
-def _settle_ambiguity(values: Array, count: int) -> None:
+def settle_ambiguity(values: Array, count: int) -> None:
     """Warn that a symmetric table is taken for one matrix of weights, and refuse any other."""
     n = len(values)
     if not (np.isclose(values, values.T, atol=0) | np.isnan(values + values.T)).all():

@@ -37,7 +37,8 @@ class StackSpectrum:
         """Π₊′[Δ] for symmetric Δ."""
         rotated = transposed(self.vectors) @ changes @ self.vectors
         rotated *= self.differences
-        return self.vectors @ rotated @ transposed(self.vectors)
+        rotated = self.vectors @ rotated
+        return rotated @ transposed(self.vectors)
 
     def derivative_on_diagonal(self, changes: Tensor) -> Tensor:
         """diag Π₊′[diag(y)] for each row y, in half the products."""

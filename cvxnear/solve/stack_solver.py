@@ -75,7 +75,7 @@ def _attempt(repairs: Repairs, options: Options, warm: Repaired | None = None) -
     return Repaired(is_optimal, matrices, duals, residuals, history, is_by_admm)
 
 
-def _scales(repairs: Repairs) -> tuple[Tensor, Tensor]:
+def scales(repairs: Repairs) -> tuple[Tensor, Tensor]:
     """The factors on the entries of X and of S that remove the w, and bring each X to size 1."""
     xp = portable.namespace(repairs.targets)
     sizes = xp.max(repairs.variances * repairs.weights, axis=1, keepdims=True)
@@ -86,7 +86,7 @@ def _scales(repairs: Repairs) -> tuple[Tensor, Tensor]:
 def _by_newton(repairs: Repairs, matrices: Tensor, duals: Tensor, options: Options) -> Candidates:
     """Solve plain repairs, from these matrices and duals."""
     xp = portable.namespace(matrices)
-    roots, dual_roots = _scales(repairs)
+    roots, dual_roots = scales(repairs)
     wanted = repairs.variances - repairs.floor
     scaled = wanted * diagonals(roots)
     shifted = scaled - diagonals(duals) * diagonals(dual_roots)
@@ -104,7 +104,7 @@ def _by_admm(repairs: Repairs, matrices: Tensor, duals: Tensor, options: Options
     bounds exactly, meets the true floor too.
     """
     xp = portable.namespace(matrices)
-    roots, dual_roots = _scales(repairs)
+    roots, dual_roots = scales(repairs)
     margins = StackAdmm.goal_share * options.eps * repairs.variances
     floor = repairs._replace(floor=repairs.floor + margins).floor_matrices()
     lower, upper = ((bound - floor) * roots for bound in repairs.bounds())

@@ -2,6 +2,8 @@
 
 import numpy as np
 
+import cvxnear
+
 N = 8
 COUNT = 5
 OFF = 1 - np.eye(N)
@@ -38,7 +40,7 @@ CORRELATION_CALLS = {
     "matrix": {"weights": 1.2 + noise(2)},
     "a matrix each": {"weights": 1.2 + noise(3, COUNT)},
     "unequal triangles": {"weights": 1.2 + np.triu(noise(4))},
-    "bounds": {"lower": -0.25, "upper": 0.55},
+    "bounds": {"lower": -0.255, "upper": 0.555},
     "bounds each": {"upper": 0.5 + 0.2 * noise(5, COUNT)},
     "one view": {"upper": ONE_VIEW},
     "fixed": {"fixed": HELD},
@@ -49,7 +51,7 @@ COVARIANCE_CALLS = {
     "own units": {},
     "as correlations": {"weights": 1 / DEVIATIONS**2},
     "matrix": {"weights": (1.2 + noise(2)) / UNITS},
-    "bounds": {"upper": np.where(OFF, 0.55 * UNITS, np.nan)},
+    "bounds": {"upper": np.where(OFF, 0.555 * UNITS, np.nan)},
     "fixed": {"fixed": HELD, "weights": 1 / DEVIATIONS**2},
     "free variances": {"keep_variances": False},
     "limited variances": {"keep_variances": False, "upper": np.where(OFF, np.nan, 1.02 * UNITS)},
@@ -70,3 +72,32 @@ CASES = {
 def of_matrix(call, k):
     """The arguments of matrix k alone."""
     return {name: value[k] if np.ndim(value) == 3 else value for name, value in call.items()}
+
+
+def varied_arguments(call):
+    """The names of the arguments that have a gradient, after that of the matrices."""
+    return ["matrices", *(name for name in ("weights", "lower", "upper") if name in call)]
+
+
+def direction(value, name, seed=0):
+    """A small relative change of an argument. The matrices stay symmetric."""
+    factors = np.random.default_rng(seed).normal(size=np.shape(value))
+    is_symmetric = np.shape(value)[-2:] == (N, N) and np.allclose(
+        value, np.swapaxes(value, -1, -2), equal_nan=True
+    )
+    if is_symmetric:
+        factors = factors + np.swapaxes(factors, -1, -2)
+    if name == "upper":  # a default of 1 must stay the same everywhere
+        factors = factors * (value != 1)
+    return np.nan_to_num(value) * factors
+
+
+def slope(case, name, loss, step=1e-6):
+    """The slope of Σ loss ∘ X along `direction`, by central differences."""
+    function, stack, call, _ = case
+    given = {"matrices": stack, **call}
+    ends = []
+    for sign in (1, -1):
+        moved = given | {name: given[name] + sign * step * direction(given[name], name)}
+        ends.append(getattr(cvxnear, function)(moved.pop("matrices"), **moved, eps=1e-11))
+    return np.sum(loss * (ends[0] - ends[1])) / (2 * step)
