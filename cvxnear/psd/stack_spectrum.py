@@ -10,7 +10,9 @@ from cvxnear.psd.spectral import LEAST_GAP
 class StackSpectrum:
     """The eigendecompositions M = Q diag(λ) Qᵀ of real matrices.
 
-    The derivative is Π₊′[Δ] = Q (Ω ∘ QᵀΔQ) Qᵀ, with Ω the divided differences of max(λ, 0).
+    The derivative is Π₊′[Δ] = Q (Ω ∘ QᵀΔQ) Qᵀ, with Ω the divided differences of max(λ, 0). As
+    Ωₐᵦ = (λₐ⁺ + λᵦ⁺) / (|λₐ| + |λᵦ|), they are finite at repeated eigenvalues. That sum splits into
+    a half and its transpose, each of which needs only the k positive eigenvalues, and O(n²k) work.
     """
 
     def __init__(self, values: Tensor, vectors: Tensor) -> None:
@@ -25,35 +27,48 @@ class StackSpectrum:
         return factors @ transposed(factors)
 
     @cached_property
-    def differences(self) -> Tensor:
-        """Ωₐᵦ = (λₐ⁺ + λᵦ⁺) / (|λₐ| + |λᵦ|), a form that is finite at repeated eigenvalues."""
-        positive = portable.at_least(self.values, 0.0)
-        sizes = self.xp.abs(self.values) + LEAST_GAP
-        sums = positive[:, :, None] + positive[:, None, :]
-        sums /= sizes[:, :, None] + sizes[:, None, :]
-        return sums
+    def half(self) -> tuple[Tensor, Tensor]:
+        """λᵦ⁺ / (|λₐ| + |λᵦ|) at [a, b], and the vectors qᵦ, where any matrix has λᵦ > 0."""
+        xp = self.xp
+        first = int(xp.count_nonzero(xp.max(self.values, axis=0)[:-1] <= 0))
+        sizes = xp.abs(self.values) + LEAST_GAP
+        positive = portable.at_least(self.values[:, None, first:], 0.0)
+        return positive / (sizes[:, :, None] + sizes[:, None, first:]), self.vectors[:, :, first:]
 
     def derivative(self, changes: Tensor) -> Tensor:
         """Π₊′[Δ] for symmetric Δ."""
-        rotated = transposed(self.vectors) @ changes @ self.vectors
-        rotated *= self.differences
-        rotated = self.vectors @ rotated
-        return rotated @ transposed(self.vectors)
+        _, columns = self.half
+        half = self._filtered(changes @ columns) @ transposed(columns)
+        return half + transposed(half)
 
     def derivative_on_diagonal(self, changes: Tensor) -> Tensor:
         """diag Π₊′[diag(y)] for each row y, in half the products."""
-        rotated = transposed(self.vectors) @ (changes[:, :, None] * self.vectors)
-        rotated *= self.differences
-        rotated = self.vectors @ rotated
-        rotated *= self.vectors
-        return self.xp.sum(rotated, axis=-1)
+        _, columns = self.half
+        return 2 * self.xp.sum(self._filtered(changes[:, :, None] * columns) * columns, axis=-1)
+
+    def _filtered(self, products: Tensor) -> Tensor:
+        """Q (half ∘ Qᵀ products)."""
+        rotated = transposed(self.vectors) @ products
+        rotated *= self.half[0]
+        return self.vectors @ rotated
 
     def jacobian_entries(self) -> Tensor:
         """About ∂Π₊(M)ᵢⱼ / ∂Mᵢⱼ, to precondition with. It is exact on the diagonal."""
-        squares = self.vectors * self.vectors
-        return squares @ self.differences @ transposed(squares)
+        shares, columns = self.half
+        half = self.vectors**2 @ shares @ transposed(columns**2)
+        return half + transposed(half)
 
     def jacobian_diagonal(self) -> Tensor:
         """∂Π₊(M)ᵢᵢ / ∂Mᵢᵢ."""
-        squares = self.vectors * self.vectors
-        return self.xp.sum((squares @ self.differences) * squares, axis=-1)
+        shares, columns = self.half
+        return 2 * self.xp.sum((self.vectors**2 @ shares) * columns**2, axis=-1)
+
+    def jacobian_on_diagonal(self) -> Tensor:
+        """∂Π₊(M)ᵢᵢ / ∂Mⱼⱼ = Σₐᵦ Ωₐᵦ (qₐ∘qᵦ)(qₐ∘qᵦ)ᵀ, summed in single precision."""
+        xp = self.xp
+        count, n = self.values.shape
+        shares, columns = (xp.astype(array, xp.float32) for array in self.half)
+        products = portable.outer_rows(columns, xp.astype(self.vectors, xp.float32))
+        products = xp.reshape(products, (count, n, -1))
+        weighted = products * xp.reshape(2 * transposed(shares), (count, 1, -1))
+        return xp.astype(weighted @ transposed(products), self.values.dtype)

@@ -19,7 +19,7 @@ from cvxnear.model.stack import Repairs, Sensitivities
 from cvxnear.psd.stack_spectrum import StackSpectrum
 from cvxnear.solve.stack_solver import scales
 
-ACCURACY = 1e-11  # of the linear solve; entries in small units need most of these digits
+ACCURACY = 1e-9  # of the linear solve; the gradient then has about seven digits, like the answer
 MOST_STEPS = 2000  # of conjugate gradients; weights that span 10⁴ take a few hundred
 LEAST_CURVATURE = 1e-13  # a smaller diagonal entry of J is rounding error
 

@@ -73,34 +73,17 @@ class StackNewton:
         relative = portable.at_least(self.relative, SETTINGS.min_relative_change)
         relative = portable.at_most(relative, SETTINGS.max_relative_change)
         rhs = self.diagonal * xp.log1p(relative)
-        if rhs.shape[1] <= LARGEST_DIRECT:
-            move = portable.solutions(self._jacobian(), rhs)
-        else:
-            move = self._inexact_move(rhs, xp.max(xp.abs(relative), axis=1, keepdims=True))
-        self.shifted = self.shifted + move[:, None, :] * self.identity
-
-    def _inexact_move(self, rhs: Tensor, errors: Tensor) -> Tensor:
-        """Solve by conjugate gradients, to an accuracy that keeps the convergence quadratic."""
         spectrum = StackSpectrum(self.values, self.vectors)
-        preconditioner = 1 / (spectrum.jacobian_diagonal() + SETTINGS.min_curvature)
-        accuracy = SETTINGS.loosest_solve * portable.at_most(errors, 1.0)
-        apply = spectrum.derivative_on_diagonal
-        return solve_each(apply, rhs, preconditioner, accuracy, SETTINGS.max_cg_steps)[0]
-
-    def _jacobian(self) -> Tensor:
-        """∂ diag Π₊(Z) / ∂ diag Z = Σₐᵦ Ωₐᵦ (qₐ∘qᵦ)(qₐ∘qᵦ)ᵀ, for each iterate Z.
-
-        Z has the eigenpairs (λₐ, qₐ). By symmetry Ωₐᵦ may be replaced by 2 max(λₐ, 0) / (|λₐ| +
-        |λᵦ|), so only the positive λₐ count. The sum is in single precision.
-        """
-        xp = self.xp
-        count, n = self.values.shape
-        first = int(xp.count_nonzero(xp.max(self.values, axis=0) <= 0))  # none earlier is positive
-        sizes = xp.abs(self.values) + LEAST_GAP
-        positive = portable.at_least(self.values[:, first:, None], 0.0)
-        weights = xp.astype(2 * positive / (sizes[:, first:, None] + sizes[:, None, :]), xp.float32)
-        single = xp.astype(self.vectors, xp.float32)
-        products = xp.reshape(portable.outer_rows(single[:, :, first:], single), (count, n, -1))
-        weighted = products * xp.reshape(weights, (count, 1, -1))
-        jacobian = xp.astype(weighted @ portable.transposed(products), sizes.dtype)
-        return jacobian + SETTINGS.min_curvature * self.identity
+        if rhs.shape[1] <= LARGEST_DIRECT:
+            jacobian = spectrum.jacobian_on_diagonal() + SETTINGS.min_curvature * self.identity
+            move = portable.solutions(jacobian, rhs)
+        else:  # to an accuracy that keeps the convergence quadratic
+            errors = portable.at_most(xp.max(xp.abs(relative), axis=1, keepdims=True), 1.0)
+            move, _ = solve_each(
+                spectrum.derivative_on_diagonal,
+                rhs,
+                1 / (spectrum.jacobian_diagonal() + SETTINGS.min_curvature),
+                SETTINGS.loosest_solve * errors,
+                SETTINGS.max_cg_steps,
+            )
+        self.shifted = self.shifted + move[:, None, :] * self.identity
