@@ -28,6 +28,16 @@ def random_stack(count, n):
     return np.array([families.random_matrix(n, rng) for _ in range(count)])
 
 
+def stack_calls(n):
+    """The arguments that take a stack beyond the plain repair, by their description."""
+    return {
+        "elementwise weights": {"weights": abs(random_stack(1, n)[0]) + 0.2},
+        "bounds of ±0.4": {"lower": -0.4, "upper": 0.4},
+        "two fixed entries": {"fixed": [(0, 1), (2, 3)]},
+        "4 decimals": {"decimals": 4},
+    }
+
+
 def on_real_data(folder):
     """Each call's description, input and function."""
     stocks, ratings = (np.load(folder / f"derived_{n}.npz") for n in ("sp452", "insteval1128"))
@@ -53,6 +63,14 @@ def on_made_data(shrink):
     yield f"Ten independent blocks, n = {len(blocks)}", blocks, nearest_correlation
     for count, n in (3000 // shrink, 5), (3000 // shrink, 10), (1000 // shrink, 30):
         yield f"A stack of {count} at n = {n}", random_stack(count, n), nearest_correlation
+    for count, n in (1000 // shrink, 10), (200 // shrink, 30):
+        stack = random_stack(count, n)
+        for name, call in stack_calls(n).items():
+            yield (
+                f"A stack of {count} at n = {n}, {name}",
+                stack,
+                partial(nearest_correlation, **call),
+            )
     yield "One matrix at n = 10", random_stack(1, 10)[0], nearest_correlation
 
 

@@ -17,6 +17,7 @@ from consumers import consumers
 from everyday_calls import everyday
 from field_race import field, variants
 from measure import preload
+from on_gpu import gpu
 from page import write_section
 from peers import peers, r_versions
 from repairs import REAL, repairs, routing, warm
@@ -31,7 +32,7 @@ LIBRARIES = ("NumPy", "SciPy", "CVXPY", "SCS", "Clarabel")
 ON_THE_PAGE = families.by_name(
     repairs, peers, field, variants, everyday, specialists, warm, routing, batches, ablation
 )
-SECTIONS = ON_THE_PAGE | families.by_name(consumers)  # whose table is for docs/one-call.md
+SECTIONS = ON_THE_PAGE | families.by_name(consumers, gpu)  # whose tables are for other pages
 
 
 def describe_setup():

@@ -48,7 +48,8 @@ def namespace(array: Tensor) -> Any:
 
 
 def device(array: Tensor) -> Any:
-    return None if is_numpy(array) else array_api_compat.device(array)
+    """Where the array is. None for NumPy, and for one that JAX traces."""
+    return None if is_numpy(array) else getattr(array, "device", None)
 
 
 def is_complex(array: Tensor) -> bool:

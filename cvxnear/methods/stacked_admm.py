@@ -4,7 +4,7 @@ It minimises ½ Σ Wᵢⱼ (X − C)ᵢⱼ² over lower ≤ X ≤ upper and X �
 
     Z = Π₊(M),    X = clip((W ∘ C + 2Z − M) / (W + 1)),    M ← M + X − Z.
 
-The penalty is 1, which is best for weights around 1. The cone's multiplier is Z − M.
+The penalty is 1, so the caller scales W. The cone's multiplier is Z − M.
 """
 
 from cvxnear.linalg import portable

@@ -153,7 +153,7 @@ class StackCall:
         """
         n = len(table.values)
         varying = {
-            name: np.array([read_aligned(stack.item(k), name, table) for k in positions], float)
+            name: np.array([read_aligned(stack.item(k), name, table) for k in positions])
             for name, stack in self.stacked_arguments.items()
         }
         if self.vectors:

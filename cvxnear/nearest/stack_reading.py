@@ -199,7 +199,7 @@ def shared_arguments(arguments: EntryArguments, n: int) -> EntryArguments | None
 def with_stack_axes(items: np.ndarray, name: str, n: int) -> np.ndarray | None:
     """The aligned argument `name` of several matrices, with three axes. None if it is invalid."""
     shape = items.shape[1:]
-    if items.dtype.kind == "c":
+    if items.dtype.kind != "f":
         return None
     if name == "weights" and shape in ((n,), (n, 1), (1, n)):
         return items.reshape(-1, 1, n)

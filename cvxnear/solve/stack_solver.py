@@ -18,6 +18,8 @@ from cvxnear.solve.stack_policy import retries_by_admm
 # A matrix is given up if, over this many steps, its error has not fallen
 PATIENCE = 40
 LEAST_PROGRESS = 0.5  # to this share. Its limits may conflict, which only a single solve can prove.
+UNIT_PENALTY_ORDER = 15  # up to this order, ADMM's best penalty is that of the weights
+PENALTY_GROWTH = 0.3  # beyond it the multipliers grow, and it rises with this power of the order
 Candidates = tuple[Tensor, Tensor, Tensor]  # the matrices, their duals, and the errors at each step
 
 
@@ -105,13 +107,16 @@ def _by_admm(repairs: Repairs, matrices: Tensor, duals: Tensor, options: Options
     """
     xp = portable.namespace(matrices)
     roots, dual_roots = scales(repairs)
+    penalty = max(matrices.shape[1] / UNIT_PENALTY_ORDER, 1.0) ** PENALTY_GROWTH
+    dual_roots /= penalty
+    weights = xp.ones_like(roots[:1, ...]) if repairs.entry_weights is None else repairs.entry_weights
     margins = StackAdmm.goal_share * options.eps * repairs.variances
     floor = repairs._replace(floor=repairs.floor + margins).floor_matrices()
     lower, upper = ((bound - floor) * roots for bound in repairs.bounds())
     method = StackAdmm(
         (matrices - floor) * roots - duals * dual_roots,
         (repairs.targets - floor) * roots,
-        xp.ones_like(roots[:1, ...]) if repairs.entry_weights is None else repairs.entry_weights,
+        weights / penalty,
         (lower, upper),
         outer(xp.sqrt(repairs.variances)) * roots,
     )
