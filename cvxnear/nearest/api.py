@@ -240,7 +240,8 @@ def _call(
         return call_on_tensors(data, arguments, settings, full_output, executor)
     if settings.keep_zeros:
         return ZeroKeepingCall(settings, full_output, executor).run(data, arguments)
-    require_memory_for_sparse((data, *arguments), settings)
+    given = (argument for argument in arguments if argument is not None)
+    require_memory_for_sparse((data, *given), settings)
     stack = as_stack(data, settings.name)
     if stack is None:
         return call_on_matrix(data, arguments, settings, full_output)

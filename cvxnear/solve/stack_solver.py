@@ -109,7 +109,9 @@ def _by_admm(repairs: Repairs, matrices: Tensor, duals: Tensor, options: Options
     roots, dual_roots = scales(repairs)
     penalty = max(matrices.shape[1] / UNIT_PENALTY_ORDER, 1.0) ** PENALTY_GROWTH
     dual_roots /= penalty
-    weights = xp.ones_like(roots[:1, ...]) if repairs.entry_weights is None else repairs.entry_weights
+    weights = (
+        xp.ones_like(roots[:1, ...]) if repairs.entry_weights is None else repairs.entry_weights
+    )
     margins = StackAdmm.goal_share * options.eps * repairs.variances
     floor = repairs._replace(floor=repairs.floor + margins).floor_matrices()
     lower, upper = ((bound - floor) * roots for bound in repairs.bounds())

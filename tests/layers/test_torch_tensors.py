@@ -1,6 +1,7 @@
 """The one-call functions on torch tensors: answers, gradients and refusals."""
 
 import tracemalloc
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
@@ -233,3 +234,19 @@ def test_the_backward_pass_takes_no_more_memory_than_the_solve(call):
     finally:
         tracemalloc.stop()
     assert of_backward <= of_solve
+
+
+def test_an_executor_gives_the_same_gradients():
+    alone, pooled = leaf(estimates(0, 30)), leaf(estimates(0, 30))
+    loss_of(alone, upper=0.555).backward()
+    with ThreadPoolExecutor(2) as executor:
+        loss_of(pooled, upper=0.555, executor=executor).backward()
+    close(pooled.grad, alone.grad)
+
+
+def test_the_inputs_are_not_changed(device):
+    arrays = estimates(0), 1.2 + noise(1), np.full((N, N), 0.5), np.tile(LOSS, (5, 1, 1))
+    C, H, upper, gradient = tensors = [leaf(array, device=device) for array in arrays]
+    cvxnear.nearest_correlation(C, H, upper=upper).backward(gradient)
+    for tensor, array in zip(tensors, arrays, strict=True):
+        assert (tensor.numpy(force=True) == array).all()

@@ -87,10 +87,11 @@ def call_on_tensors(
     if full_output:
         return _reports(inputs, settings, executor, is_single)
     xp = portable.namespace(like)
-    dtype = inputs[0].dtype if data is like or like.dtype == xp.bool else like.dtype
-    if settings.dtype is not None:
-        is_complex = portable.is_complex(inputs[0])
-        dtype = getattr(xp, np.result_type(settings.dtype, 1j if is_complex else 1.0).name)
+    dtype = inputs[0].dtype if data is like else library.to_real(like, like).dtype
+    is_complex = portable.is_complex(inputs[0])
+    if settings.dtype is not None or (is_complex and data is not like):
+        least = np.complex64 if is_complex else np.float32
+        dtype = getattr(xp, np.promote_types(settings.dtype or float, least).name)
     elif settings.decimals is not None and (bits := xp.finfo(dtype).bits) < 64:
         if bits < 32:
             raise ValueError(f"decimals needs dtype=np.float32, since {settings.name} is {dtype}")
@@ -128,11 +129,8 @@ def _read_inputs(
             array = given if _library(given) is library else read_aligned(given, argument, table)
             array = library.to_real(array, like)
             arrays[argument] = _with_entry_axes(array, argument, n)
-            is_ambiguous |= (
-                argument == "weights"
-                and shape[-3:] == (n, n, n) != (1, 1, 1)
-                and (tuple(array.shape) == shape[:-1])
-            )
+            if argument == "weights" and n > 1 and shape[-3:] == (n, n, n):
+                is_ambiguous = tuple(array.shape) == shape[:-1]
     try:
         axes = len(np.broadcast_shapes(*(array.shape for array in arrays.values())))
     except ValueError:
