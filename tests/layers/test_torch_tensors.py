@@ -250,3 +250,15 @@ def test_the_inputs_are_not_changed(device):
     cvxnear.nearest_correlation(C, H, upper=upper).backward(gradient)
     for tensor, array in zip(tensors, arrays, strict=True):
         assert (tensor.numpy(force=True) == array).all()
+
+
+def test_zeros_are_kept_and_have_no_gradient(device):
+    is_zero = abs(noise(3, 5)) > 0.7
+    stack = np.where(is_zero, 0.0, estimates(0) + 1e-3 * OFF)
+    kept, fixed = leaf(stack, device=device), leaf(stack, device=device)
+    X = cvxnear.nearest_correlation(kept, keep_zeros=True)
+    X.square().sum().backward()
+    cvxnear.nearest_correlation(fixed, fixed=is_zero).square().sum().backward()
+    close(X.numpy(force=True), cvxnear.nearest_correlation(stack, keep_zeros=True))
+    assert not X.numpy(force=True)[is_zero].any()
+    close(kept.grad.cpu(), np.where(is_zero, 0.0, fixed.grad.cpu()))

@@ -83,6 +83,11 @@ def call_on_tensors(
     library = _library(like)
     assert library is not None
     inputs, is_ambiguous = _read_inputs(data, arguments, settings.name, library, like)
+    if settings.keep_zeros:
+        for name in ("rank", "factors"):
+            settings.refuse_together(name, keep_zeros=True)
+        inputs = _with_zeros_fixed(inputs)
+        settings = replace(settings, keep_zeros=False)
     is_single = inputs[0].ndim == 2
     if full_output:
         return _reports(inputs, settings, executor, is_single)
@@ -159,6 +164,18 @@ def _with_entry_axes(array: Tensor, name: str, n: int) -> Tensor:
     raise ValueError(
         f"{name} must have the shape (..., {n}, {n}){others.get(name, '')}, but it has {shape}"
     )
+
+
+def _with_zeros_fixed(inputs: Inputs) -> Inputs:
+    """The inputs with the zeros off the diagonal fixed. As constants, they have no gradient."""
+    values, *others = inputs
+    arguments = EntryArguments(*others)
+    xp = portable.namespace(values)
+    is_zero = xp.where(xp.isnan(values), portable.transposed(values), values) == 0
+    is_zero = is_zero & portable.transposed(is_zero) & (portable.identity(values) == 0)
+    ones = xp.ones_like(xp.real(values))
+    fixed = xp.where(is_zero, ones, 0 * ones if arguments.fixed is None else arguments.fixed)
+    return xp.where(is_zero, xp.zeros_like(values), values), *arguments._replace(fixed=fixed)
 
 
 def _reports(
