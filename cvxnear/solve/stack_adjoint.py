@@ -13,7 +13,7 @@ it without a matrix. T is zero where E = β, so in a plain repair only its diago
 from cvxnear.judge.sizes import TINY
 from cvxnear.linalg import portable
 from cvxnear.linalg.dense import ROUNDING
-from cvxnear.linalg.portable import ENTRIES, Tensor, diagonals
+from cvxnear.linalg.portable import ENTRIES, Tensor, diagonals, outer
 from cvxnear.linalg.stack_iterations import solve_each
 from cvxnear.model.stack import Repairs, Sensitivities
 from cvxnear.psd.stack_spectrum import StackSpectrum
@@ -21,6 +21,10 @@ from cvxnear.solve.stack_solver import scales
 
 ACCURACY = 1e-9  # of the linear solve; the gradient then has about seven digits, like the answer
 MOST_STEPS = 2000  # of conjugate gradients; weights that span 10⁴ take a few hundred
+SINGULAR = (
+    1e-7  # a block of correlations with a smaller eigenvalue is singular, to single precision
+)
+FACE_MULTIPLIER = 1e6  # the derivative leaves a face by its inverse, and the spectrum loses as much
 LEAST_CURVATURE = 1e-13  # a smaller diagonal entry of J is rounding error
 
 
@@ -70,11 +74,41 @@ def _spectrum(repairs: Repairs, matrices: Tensor, duals: Tensor, beta: Tensor) -
     """
     xp = portable.namespace(matrices)
     roots, dual_roots = scales(repairs)
-    shifted = (matrices - repairs.floor_matrices()) * roots - duals * dual_roots / beta
-    del roots, dual_roots
-    values, vectors = portable.decompositions(shifted)
+    shifted = matrices - repairs.floor_matrices()
+    duals = duals * dual_roots / beta
+    del dual_roots
+    if (on_face := _forced_null_space(repairs, shifted)) is not None:
+        on_face /= roots
+        largest = xp.max(xp.abs(on_face), axis=ENTRIES, keepdims=True)
+        duals += FACE_MULTIPLIER * on_face / portable.at_least(largest, TINY)
     is_idle = xp.all(duals == 0, axis=ENTRIES)[:, None]
+    shifted *= roots
+    shifted -= duals
+    del roots, duals
+    values, vectors = portable.decompositions(shifted)
     return StackSpectrum(xp.where(is_idle, xp.ones_like(values), values), vectors)
+
+
+def _forced_null_space(repairs: Repairs, slacks: Tensor) -> Tensor:
+    """For each Z = X − floor, a P ⪰ 0 with Z P = 0 that lies on fixed entries. None if all are 0.
+
+    A variance at the floor or a singular fixed block gives one. Any multiple of it may be added to
+    S, and only a large one keeps the derivative on that face of the cone.
+    """
+    xp = portable.namespace(slacks)
+    is_diagonal = portable.identity(slacks) == 1
+    is_fixed = is_diagonal if repairs.is_plain else repairs.lower == repairs.upper
+    is_empty = diagonals(is_fixed) & (diagonals(slacks) <= SINGULAR * repairs.variances)
+    if not (xp.any(is_empty) or xp.any(is_fixed & ~is_diagonal)):
+        return None
+    units = outer(xp.sqrt(repairs.variances))
+    free_diagonal = xp.astype(is_diagonal & ~is_fixed, slacks.dtype)
+    blocks = xp.astype(is_fixed, slacks.dtype) * slacks / units + free_diagonal
+    values, vectors = portable.decompositions(blocks)
+    null = vectors * xp.astype(xp.abs(values) <= SINGULAR, values.dtype)[:, None, :]
+    projectors = null @ portable.transposed(null)
+    is_forced = xp.all(is_fixed | (xp.abs(projectors) <= SINGULAR), axis=ENTRIES, keepdims=True)
+    return xp.astype(is_forced & is_fixed, slacks.dtype) * projectors / units
 
 
 def _on_diagonal(spectrum: StackSpectrum, gradients: Tensor) -> tuple[Tensor, Tensor, Tensor]:

@@ -262,3 +262,28 @@ def test_zeros_are_kept_and_have_no_gradient(device):
     close(X.numpy(force=True), cvxnear.nearest_correlation(stack, keep_zeros=True))
     assert not X.numpy(force=True)[is_zero].any()
     close(kept.grad.cpu(), np.where(is_zero, 0.0, fixed.grad.cpu()))
+
+
+def test_a_variance_of_zero_forces_its_covariances_to_stay_zero():
+    (S,) = estimates(0, 1)
+    S[0] = S[:, 0] = 0.0
+    given = leaf(S)
+    cvxnear.nearest_covariance(given).backward(torch.tensor(LOSS))
+    rest = leaf(S[1:, 1:])
+    cvxnear.nearest_covariance(rest).backward(torch.tensor(LOSS[1:, 1:]))
+    close(given.grad[0, 1:], 0)
+    close(given.grad[1:, 1:], rest.grad)
+
+
+def test_a_correlation_fixed_at_one_ties_two_rows_together():
+    C = leaf([[1, 1, 0.3], [1, 1, 0.3], [0.3, 0.3, 1]])
+    cvxnear.nearest_correlation(C, fixed=[(0, 1)])[0, 2].backward()
+    close(C.grad[:2, 2], 0.25)  # X₀₂ = X₁₂ is the mean of four entries
+
+
+@pytest.mark.filterwarnings("ignore:Dynamo")
+def test_a_compiled_function_has_the_same_gradient():
+    eager, compiled = leaf(estimates(0)), leaf(estimates(0))
+    loss_of(eager).backward()
+    torch.compile(loss_of, backend="eager")(compiled).backward()
+    close(compiled.grad, eager.grad)
