@@ -100,12 +100,13 @@ class Probed:
             return self._lowered(node)
         args = [self.rewritten[id(arg)] for arg in _operands(node)]
         if is_squared_norm(node):
-            args = [_with_args(node.args[0], args)]
-        elif id(node) in self.parametric and not _is_transparent(node):
-            if not self._takes_probes(node):
-                return self._lowered(node)
-            args = [self._probed(arg) if id(arg) in self.parametric else arg for arg in args]
-        return _with_args(node, args)
+            return _with_args(node, [_with_args(node.args[0], args)])
+        rebuilt = _with_args(node, args)
+        if id(node) not in self.parametric or _is_transparent(rebuilt):
+            return rebuilt
+        if not self._takes_probes(node):
+            return self._lowered(node)
+        return _with_args(node, [self._probed(a) if id(a) in self.parametric else a for a in args])
 
     def _takes_probes(self, node: Any) -> bool:
         """Whether variables may stand in the constant arguments that have Parameters."""

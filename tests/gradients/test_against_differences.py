@@ -146,6 +146,9 @@ PLACES = {
     "portfolio": lambda: repair(None, lambda X: [(w := parameter(U)) @ X @ w <= 2]),
     "radius": lambda: repair(None, lambda X: [cp.norm(X - EYE, "fro") <= parameter(1.0)]),
     "band": lambda: repair(None, lambda X: [cp.abs(X - EYE) <= parameter(0.3)]),
+    "limit on a lowered atom": lambda: repair(
+        None, lambda X: [cp.lambda_sum_largest(X, 2) <= parameter(3.0)]
+    ),
     "condition number": lambda: repair(
         None, lambda X: [cp.lambda_max(X) <= parameter(5.0, pos=True) * cp.lambda_min(X)]
     ),
