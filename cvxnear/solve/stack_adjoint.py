@@ -20,6 +20,7 @@ from cvxnear.psd.stack_spectrum import StackSpectrum
 from cvxnear.solve.stack_solver import scales
 
 ACCURACY = 1e-9  # of the linear solve; the gradient then has about seven digits, like the answer
+TIGHTEST = 1e-14  # rounding allows no more accurate solve
 MOST_STEPS = 2000  # of conjugate gradients; weights that span 10⁴ take a few hundred
 SINGULAR = (
     1e-7  # a block of correlations with a smaller eigenvalue is singular, to single precision
@@ -43,12 +44,18 @@ def differentiate_stack(
     repairs = repairs._replace(variances=portable.at_least(diagonals(matrices), TINY))
     spectrum = _spectrum(repairs, matrices, duals, least)
     gradients /= scales(repairs)[0] * least
+    # A loss weighs small variables the more, so they would hide the residuals of large ones.
+    sizes = repairs.variances * repairs.weights
+    spread = xp.min(sizes, axis=1, keepdims=True) / xp.max(sizes, axis=1, keepdims=True)
+    accuracy = portable.at_least(ACCURACY * xp.sqrt(spread), TIGHTEST)
     if repairs.is_plain:
         is_at_upper = None
-        adjoint, of_limits, residuals = _on_diagonal(spectrum, gradients)
+        adjoint, of_limits, residuals = _on_diagonal(spectrum, gradients, accuracy)
     else:
         is_held, is_at_upper = _active_limits(repairs, duals)
-        adjoint, of_limits, residuals = _on_entries(spectrum, gradients, weights / least, is_held)
+        adjoint, of_limits, residuals = _on_entries(
+            spectrum, gradients, weights / least, is_held, accuracy[:, :, None]
+        )
     del spectrum
     roots = scales(repairs)[0]
     adjoint *= weights * roots
@@ -111,12 +118,14 @@ def _forced_null_space(repairs: Repairs, slacks: Tensor) -> Tensor:
     return xp.astype(is_forced & is_fixed, slacks.dtype) * projectors / units
 
 
-def _on_diagonal(spectrum: StackSpectrum, gradients: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+def _on_diagonal(
+    spectrum: StackSpectrum, gradients: Tensor, accuracy: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
     """U, T and the solve's residuals, if only the diagonal is held and the weights are equal."""
     rhs = diagonals(spectrum.derivative(gradients)) + 0.0  # a copy
     preconditioner = 1 / (spectrum.jacobian_diagonal() + LEAST_CURVATURE)
     apply = spectrum.derivative_on_diagonal
-    solution, residuals = solve_each(apply, rhs, preconditioner, ACCURACY, MOST_STEPS)
+    solution, residuals = solve_each(apply, rhs, preconditioner, accuracy, MOST_STEPS)
     gradients -= solution[:, None, :] * portable.identity(gradients)
     adjoint = spectrum.derivative(gradients)
     adjoint *= 1 - portable.identity(gradients)
@@ -124,7 +133,7 @@ def _on_diagonal(spectrum: StackSpectrum, gradients: Tensor) -> tuple[Tensor, Te
 
 
 def _on_entries(
-    spectrum: StackSpectrum, gradients: Tensor, ratios: Tensor, is_held: Tensor
+    spectrum: StackSpectrum, gradients: Tensor, ratios: Tensor, is_held: Tensor, accuracy: Tensor
 ) -> tuple[Tensor, Tensor, Tensor]:
     """U, T on the entries that are held, and the solve's residuals. `ratios` is E/β."""
     xp = spectrum.xp
@@ -139,7 +148,7 @@ def _on_entries(
         return image
 
     rhs = spectrum.derivative(gradients)
-    solution, residuals = solve_each(apply, rhs, preconditioner, ACCURACY, MOST_STEPS)
+    solution, residuals = solve_each(apply, rhs, preconditioner, accuracy, MOST_STEPS)
     del rhs
     gradients -= solution
     held = xp.astype(is_held, gradients.dtype)

@@ -287,3 +287,15 @@ def test_a_compiled_function_has_the_same_gradient():
     loss_of(eager).backward()
     torch.compile(loss_of, backend="eager")(compiled).backward()
     close(compiled.grad, eager.grad)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_each_entry_has_its_gradient_in_its_own_units(seed):
+    units = np.outer(*[np.random.default_rng(seed).permutation(np.logspace(0, 5, N))] * 2)
+    S = (1.2 * noise(seed) + np.eye(N)) * units
+    given = leaf(S)
+    cvxnear.nearest_covariance(given).backward(torch.tensor(LOSS / units))
+    change = 1e-5 * (noise(9) + np.eye(N)) * units
+    above, below = (cvxnear.nearest_covariance(S + s * change, eps=1e-10) for s in (1, -1))
+    expected = np.sum(LOSS / units * (above - below)) / 2
+    assert np.sum(given.grad.numpy() * change) == pytest.approx(expected, rel=1e-4)

@@ -6,10 +6,9 @@ from cvxnear.linalg import portable
 from cvxnear.linalg.portable import Tensor, transposed
 from cvxnear.model.stack import Sensitivities
 from cvxnear.nearest.call_settings import CallSettings
-from cvxnear.nearest.nearest_report import NearestWarning
 from cvxnear.nearest.request import EntryArguments
 from cvxnear.nearest.stack_reading import StackReading, has_entry_weights, read_stack
-from cvxnear.reporting.notices import warn_caller
+from cvxnear.reporting.notices import GradientWarning, warn_caller
 from cvxnear.runtime.text import listing
 from cvxnear.runtime.threads import threads_for
 from cvxnear.solve.stack_adjoint import differentiate_stack
@@ -114,4 +113,4 @@ def _warn_if_inexact(residuals: Tensor) -> None:
     if portable.namespace(residuals).any(residuals > LARGEST_RESIDUAL):
         residuals = portable.on_host(residuals)
         names = listing([f"matrix {k}" for k in np.flatnonzero(residuals > LARGEST_RESIDUAL)])
-        warn_caller(INEXACT_NOTE.format(names, np.nanmax(residuals)), NearestWarning)
+        warn_caller(INEXACT_NOTE.format(names, np.nanmax(residuals)), GradientWarning)
