@@ -74,8 +74,6 @@ class SparseResult(Result):
         moved = [part for part in parts if part.route != UNCHANGED]
         summary = vars(Result.summary(status, moved or parts))
         summary["x"] = x
-        for name, separator in (("route", "+"), ("reason", "; ")):  # a part may have joined others
-            summary[name] = separator.join(dict.fromkeys(summary[name].split(separator)))
         return cls(
             **summary,
             distance=math.hypot(*(part.distance for part in parts)),

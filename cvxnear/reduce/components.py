@@ -79,15 +79,6 @@ class ComponentGroup(NamedTuple):
     def component_count(self) -> int:
         return self.repair.n // self.order
 
-    def restricted(self, is_chosen: Array) -> SparseRepair:
-        """The components that are marked, as a repair of their own."""
-        rows, columns, targets, variances, weights, floor = self.repair
-        is_kept = np.repeat(is_chosen, self.order)
-        places = is_kept.cumsum() - 1
-        edges = is_kept[rows]
-        ends = places[rows[edges]], places[columns[edges]]
-        return SparseRepair(*ends, targets[edges], variances[is_kept], weights[is_kept], floor)
-
 
 class Components:
     """Splits a repair into groups of components. A variable without an edge is in none.

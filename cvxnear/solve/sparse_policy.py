@@ -2,12 +2,15 @@
 
 from dataclasses import replace
 
-from cvxnear.linalg import Array
+from cvxnear.linalg import Array, cost
 from cvxnear.linalg.supernodes import Extension
+from cvxnear.methods.method import first_able
 from cvxnear.methods.supernodal.dual_factor import FACTORS, DualFactor
+from cvxnear.methods.supernodal.on_patterns import PatternForm, Supernodal
 from cvxnear.model import Options
 from cvxnear.reduce.components import ComponentGroup
-from cvxnear.runtime.memory import limit_in_bytes, require_memory
+from cvxnear.reduce.presolve import Prepared
+from cvxnear.runtime.memory import fits_in_memory, limit_in_bytes, require_memory
 
 # The share by which the distance may exceed the least one, unless the user sets eps. Bands are
 # nearly degenerate: each further digit takes about three times as long as all before it.
@@ -16,8 +19,16 @@ DEFAULT_EPS = 1e-3
 LARGEST_STACKED = 48
 # A component without zeros is stacked up to this order. A larger one would overrun a time limit.
 LARGEST_COMPLETE = 1000
+# A component that has stalled, as a band does at a small eps, gets the dense methods up to this
+LARGEST_RETRIED = 300  # order, where they take seconds,
+DENSE_ARRAYS = 50  # and this many arrays of its size.
+# A CVXPY model is not examined if it has fewer unknowns than this, which is order 250,
+LEAST_UNKNOWNS = 30_000
+LEAST_FIXED = 0.5  # or if a smaller share of them is fixed.
+EVEN_WEIGHTS = 100.0  # weighted variances within this factor are all resolved alike
 HORIZON = 2000  # steps on one component, after which a pace that promises no end stops it
 STACK_ROUTE = "STACKS", "small components, as dense arrays"
+PATTERN_REASON = "a fixed diagonal and a sparse pattern"
 ALONE_ROUTE = DualFactor.name, "a component on a chordal extension of its pattern"
 
 
@@ -34,7 +45,28 @@ def takes_dense_pattern(order: int, has_zeros: bool) -> bool:
 
 def for_stacks(options: Options) -> Options:
     """The options of the stacks. They get at least the usual accuracy, which costs them little."""
-    return replace(options, eps=min(options.eps, Options.eps))
+    return replace(options, eps=min(options.eps, Options.eps), progress=False, verbose=False)
+
+
+def may_go_dense(group: ComponentGroup, options: Options) -> bool:
+    """Whether a component on which SUPERNODAL has stalled is then solved as a dense matrix."""
+    needed = 8.0 * DENSE_ARRAYS * group.order**2
+    return group.order <= LARGEST_RETRIED and fits_in_memory(needed, options.max_memory_gb)
+
+
+def is_supernodal_faster(prepared: Prepared, options: Options) -> bool:
+    """Whether a model is a sparse repair, on which SUPERNODAL's iterations beat PADM's.
+
+    It needs a third as many. But it resolves light variables slowly, and the judge checks those.
+    """
+    model = prepared.model
+    if model.size < LEAST_UNKNOWNS or model.bounds.index.size < LEAST_FIXED * model.size:
+        return False
+    if not first_able((Supernodal,), prepared, options):
+        return False
+    weights = prepared.form(PatternForm).repair.weights
+    is_even = weights.max() <= EVEN_WEIGHTS * weights.min()
+    return is_even and Supernodal.iteration_seconds(prepared) < cost.eigh(weights.size)
 
 
 def extension_for(group: ComponentGroup, options: Options) -> Extension | None:

@@ -9,26 +9,21 @@ from functools import partial
 
 import numpy as np
 
-from cvxnear.judge.distance_bound import DistanceJudge, result_with_gap
+from cvxnear.judge.distance_bound import DistanceJudge
 from cvxnear.judge.step_conditions import STEP_ERROR
-from cvxnear.judge.verdict import cut_short, overall
-from cvxnear.linalg import Array
-from cvxnear.linalg.dense import CHOLESKY_ERROR
 from cvxnear.linalg.supernodes import Extension, Supernodes
 from cvxnear.methods.supernodal.bisected_step import bisected_step
 from cvxnear.methods.supernodal.dual_factor import DualFactor
 from cvxnear.model import Options
-from cvxnear.model.result import UNCHANGED, VALID_REASON
 from cvxnear.model.sparse_repair import EdgeList, SparseRepair, SparseResult
-from cvxnear.model.stack import Repairs
 from cvxnear.reduce.components import ComponentGroup, Components, UnitVariances
 from cvxnear.runtime.dispatch import progress_counter, run_tasks
 from cvxnear.runtime.memory import memory_limit
 from cvxnear.runtime.threads import is_alone, one_thread
 from cvxnear.solve import sparse_policy
+from cvxnear.solve.dense_components import DenseComponents, unchanged, unfinished
 from cvxnear.solve.monitor import Budget, Monitor
 from cvxnear.solve.progress import Progress
-from cvxnear.solve.stack_solver import solve_stack
 
 # A component with this share of all edges shows its own iterations, if it is solved here.
 SHOWN_SHARE = 0.1
@@ -65,17 +60,18 @@ def solve_sparse(
     components = Components(sparse_policy.are_stacked)
     groups = components.apply(units.apply(repair))
     if not groups:
-        return units.invert(_unchanged(np.zeros(0)))
+        return units.invert(unchanged(np.zeros(0)))
     extensions = [sparse_policy.extension_for(group, options) for group in groups]
     if len(groups) == 1:  # a worker would be no faster, and could show no progress
         executor = None
+    quiet = replace(options, progress=False, verbose=False)
     least_shown = SHOWN_SHARE * repair.rows.size if executor is None else math.inf
     tasks = (
         partial(
             _solve_group,
             group,
             extension,
-            options if group.edges.size >= least_shown else _quiet(options),
+            options if group.edges.size >= least_shown else quiet,
             deadline,
         )
         for group, extension in zip(groups, extensions, strict=True)
@@ -120,25 +116,29 @@ def _threads() -> AbstractContextManager[object]:
 def _solve_group(
     group: ComponentGroup, extension: Extension | None, options: Options, deadline: Deadline
 ) -> SparseResult:
-    """A worker's task: one large component on its extension, or a stack of small ones."""
+    """A worker's task: a stack of small components, or a large one on its extension."""
+    budget = ComponentBudget(options, deadline)
+    if extension is None:
+        return DenseComponents(group, budget).solve()
     with memory_limit(options.max_memory_gb):
-        if extension is None:
-            return _solve_stacked(group, options, deadline)
-        return _solve_alone(group.repair, extension, options, deadline)
+        result = _solve_on_extension(group.repair, extension, budget)
+    if result.is_finished or budget.exhausted or not sparse_policy.may_go_dense(group, options):
+        return result
+    second = DenseComponents(group, budget).solve()
+    return replace(min(second, result, key=lambda found: found.worst), history=result.history)
 
 
-def _solve_alone(
-    repair: SparseRepair, extension: Extension, options: Options, deadline: Deadline
-) -> SparseResult:
+def _solve_on_extension(repair: SparseRepair, extension: Extension, budget: Budget) -> SparseResult:
     """Iterate until the judge passes the point, the budget ends, or the pace promises no end."""
+    options = budget.options
     supernodes = Supernodes(extension, repair.rows, repair.columns)
     if supernodes.cholesky(repair.targets, 1 + extension.rounding):
-        return _unchanged(repair.targets)
+        return unchanged(repair.targets)
     judge = DistanceJudge(repair, options.eps)
     method = DualFactor(repair, supernodes)
     progress = Progress()
     gap = math.inf
-    with Monitor(method.name, options, ComponentBudget(options, deadline)) as monitor:
+    with Monitor(method.name, options, budget) as monitor:
         while not (limit := monitor.exhausted):
             method.step()
             if method.is_round_over:
@@ -149,83 +149,6 @@ def _solve_alone(
             if gap <= options.eps or (is_due and progress.is_hopeless(options.eps)):
                 break
     result = judge.of_factor(supernodes, method.point(), method.factor)
-    if not result.is_finished:
-        cause = f"reached {limit}" if limit else "stopped improving"
-        result = cut_short(result) if limit else result
-        result.notes.append(f"{method.name} {cause}.")
     result.route, result.reason = sparse_policy.ALONE_ROUTE
     result.history = monitor.history
-    return result
-
-
-def _solve_stacked(group: ComponentGroup, options: Options, deadline: Deadline) -> SparseResult:
-    """Solve small components as one array. Those without a verdict go on as one pattern."""
-    repair, order = group.repair, group.order
-    members, rows = np.divmod(repair.rows, order)
-    places = members, rows, repair.columns % order
-    targets = np.tile(np.eye(order), (group.component_count, 1, 1))
-    targets[places] = targets.swapaxes(1, 2)[places] = repair.targets
-    rounding = order * CHOLESKY_ERROR
-    is_invalid = np.linalg.eigvalsh(targets)[:, 0] < -rounding
-    if not is_invalid.any():
-        return _unchanged(repair.targets)
-    matrices = targets.copy()
-    duals = np.zeros(targets.shape)
-    is_optimal = ~is_invalid
-    limit = ComponentBudget(options, deadline).exhausted
-    if not limit:
-        weights = repair.weights.reshape(-1, order)[is_invalid]
-        found = _repaired(targets[is_invalid], weights, sparse_policy.for_stacks(options))
-        is_optimal[is_invalid], matrices[is_invalid], duals[is_invalid] = found
-    # Dividing the entries by 1 + e is adding e to the diagonal, and scaling that back to 1.
-    least = np.linalg.eigvalsh(matrices)[:, 0]
-    shifts = np.where(is_invalid, np.maximum(2 * rounding - least, 0.0), 0.0)
-    x = matrices[places] / (1 + shifts[members])
-    distances, bounds, gaps = DistanceJudge(repair, options.eps, members).of_stack(x, duals, places)
-    is_left = ~is_optimal & (gaps > options.eps) & (not limit)
-    gap = np.where(is_optimal | is_left, 0.0, gaps).max()
-    lengths = (float(np.linalg.norm(length[~is_left])) for length in (distances, bounds))
-    results = [result_with_gap(x, next(lengths), next(lengths), gap, options.eps)]
-    results[0].route, results[0].reason = sparse_policy.STACK_ROUTE
-    if not results[0].is_finished:
-        results[0] = cut_short(replace(results[0], notes=[f"The stacks reached {limit}."]))
-    if is_left.any():
-        left = group.restricted(is_left)
-        extension = Extension.smallest(left.n, left.rows, left.columns)
-        results.append(_solve_alone(left, extension, _quiet(options), deadline))
-        x[is_left[members]] = results[-1].x
-    return SparseResult.joined(overall(results), x, results)
-
-
-def _repaired(targets: Array, weights: Array, options: Options) -> tuple[Array, Array, Array]:
-    """For a stack with unit variances: which are optimal, the matrices, and their multipliers.
-
-    Entry (i, j) is scaled by √(wᵢwⱼ), over the largest weight of its matrix. That removes the
-    weights. A matrix that has no finite answer gets its target, and a multiplier of zero.
-    """
-    sizes = weights.max(axis=1, keepdims=True)
-    variances = weights / sizes
-    roots = np.sqrt(variances[:, :, None] * variances[:, None])
-    repairs = Repairs(targets * roots, variances, np.ones((1, targets.shape[1])), 0.0)
-    identity = np.eye(targets.shape[1])
-    if not targets.all():
-        is_free = (targets != 0) & (identity == 0)
-        kept = identity * variances[:, None]
-        lower, upper = (np.where(is_free, side, kept) for side in (-np.inf, np.inf))
-        repairs = repairs._replace(lower=lower, upper=upper)
-    repaired = solve_stack(repairs, options)
-    is_finite = np.isfinite(repaired.matrices + repaired.duals).all(axis=(1, 2), keepdims=True)
-    is_taken = is_finite & (targets != 0) & (identity == 0)
-    matrices = np.where(is_taken, repaired.matrices / roots, targets)
-    duals = np.where(is_finite, repaired.duals * roots * sizes[:, :, None] ** 2, 0.0)
-    return repaired.is_optimal, (matrices + matrices.swapaxes(1, 2)) / 2, duals
-
-
-def _quiet(options: Options) -> Options:
-    return replace(options, progress=False, verbose=False)
-
-
-def _unchanged(targets: Array) -> SparseResult:
-    """The result of a repair whose target has been found semidefinite."""
-    result = result_with_gap(targets, 0.0, 0.0, 0.0, 0.0)
-    return replace(result, route=UNCHANGED, reason=VALID_REASON)
+    return result if result.is_finished else unfinished(result, limit)

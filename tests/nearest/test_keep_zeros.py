@@ -62,7 +62,7 @@ def test_the_distance_and_its_bound_enclose_the_dense_solve(name):
     assert_brackets(report, dense_report(nearest_correlation, C).distance)
 
 
-@pytest.mark.parametrize("name", ["tree", "families"])
+@pytest.mark.parametrize("name", ["band", "tree", "families"])
 def test_a_small_eps_gives_the_entries_of_the_dense_solve(name):
     C = PATTERNS[name]()
     arguments = {"weights": np.random.default_rng(0).uniform(0.3, 3, C.shape[0]), "min_eig": 0.05}
@@ -83,6 +83,7 @@ def test_covariances_in_mixed_units(name):
     report = nearest_covariance(S, keep_zeros=True, full_output=True)
     assert_valid(report.matrix, S, S.diagonal())
     assert_brackets(report, dense_report(nearest_covariance, S).distance)
+    assert "weights=1 / variances" in report.warnings[0]
     S = in_mixed_units(C, 60)
     report = nearest_covariance(S, 1 / S.diagonal(), keep_zeros=True, full_output=True)
     assert_valid(report.matrix, S, S.diagonal())

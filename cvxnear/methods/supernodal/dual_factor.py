@@ -48,6 +48,8 @@ class DualFactorSettings:
     new_size: float = 0.05  # whose rows are this share as long as the old ones.
     # A row of V counts as at least this share of a usual one, in dividing its residual by it.
     least_row: float = 0.01
+    # A variable weighs at least this share of a heavy one. The steps would not see a lighter one.
+    least_weight: float = 1e-10
     least_curvature: float = 0.1  # of the median, on the preconditioner's diagonal
 
 
@@ -66,7 +68,8 @@ class DualFactor:
     def __init__(self, repair: SparseRepair, supernodes: Supernodes) -> None:
         self.supernodes = supernodes
         self.targets = repair.targets
-        self.weights = repair.edge_weights()
+        least = SETTINGS.least_weight * repair.edge_weights().max() ** 0.5
+        self.weights = repair._replace(weights=np.maximum(repair.weights, least)).edge_weights()
         self.degrees = np.maximum(supernodes.row_sums(np.ones(repair.targets.size)), 1)
         # Σⱼ hᵢⱼTᵢⱼ², which is about the most that Sᵢᵢ can be. Even a row without edges has some.
         sizes = np.abs(repair.targets)
@@ -178,14 +181,17 @@ class DualFactor:
         """A small diagonal E with which X + E has a Cholesky factor.
 
         If X V were zero, X would be semidefinite on the range of V. So row i needs about
-        ‖(X V)ᵢ‖ / ‖Vᵢ‖. Adding Eᵢ costs SᵢᵢEᵢ, and so the mean of those is weighted by Sᵢᵢ.
+        ‖(X V)ᵢ‖ / ‖Vᵢ‖, and it gets the mean of those too. Eᵢ costs SᵢᵢEᵢ + Eᵢ² Σⱼ hᵢⱼXᵢⱼ². So the
+        mean is weighted by Sᵢᵢ, and a heavy row gets only as much as costs what the others pay.
         """
         if self.shift is not None:
             return self.shift
         lengths = _squared_rows(self.factor)
         lengths += SETTINGS.least_row * self._usual(lengths) + np.finfo(float).tiny
         residuals = np.sqrt(_squared_rows(self.gradient) / lengths)
-        residuals += np.average(residuals, weights=lengths) + self.supernodes.extension.rounding
+        mean = np.average(residuals, weights=lengths)
+        residuals += np.minimum(mean, np.sqrt(mean * lengths.mean() / self.row_costs))
+        residuals += self.supernodes.extension.rounding
         ratio = SETTINGS.search_ratio
         self.multiple = min(self.multiple / ratio, SETTINGS.blind_multiple)
         while not self.supernodes.cholesky(self.x, 1 + self.multiple * residuals):
