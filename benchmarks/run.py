@@ -22,6 +22,7 @@ from page import write_section
 from peers import peers, r_versions
 from repairs import REAL, repairs, routing, warm
 from specialists import specialists
+from zeros_kept import sparse
 
 ROOT = Path(__file__).resolve().parents[1]
 PAGE = ROOT / "docs" / "performance.md"
@@ -30,7 +31,7 @@ LIBRARIES = ("NumPy", "SciPy", "CVXPY", "SCS", "Clarabel")
 
 # A section takes the command's settings, and yields lines of Markdown.
 ON_THE_PAGE = families.by_name(
-    repairs, peers, field, variants, everyday, specialists, warm, routing, batches, ablation
+    repairs, peers, field, variants, everyday, specialists, warm, routing, batches, sparse, ablation
 )
 SECTIONS = ON_THE_PAGE | families.by_name(consumers, gpu)  # whose tables are for other pages
 

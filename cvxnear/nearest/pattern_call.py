@@ -129,8 +129,9 @@ class PatternCall:
         if span > math.log2(EVEN_WEIGHTS):
             self.notes.warnings.append(
                 f"The weighted variances differ by a factor of {2**span:.0e}, and the accuracy is "
-                "that of the distance, which the large ones dominate. The entries of small ones are "
-                "valid, but may be far from the nearest. With weights=1 / variances, all count."
+                "that of the distance, which the large ones dominate. The entries of the small "
+                "ones are valid, but may be far from the nearest. With weights=1 / variances, all "
+                "count alike."
             )
 
     def _checked_weights(self, weights: Array | None, variances: Array) -> Array:

@@ -58,10 +58,7 @@ class DenseComponents:
         limit = self.budget.exhausted
         if not limit and self.options.max_iters:
             limit = f"max_iters={self.options.max_iters}"
-        result.notes.append(
-            f"{result.route} {f'reached {limit}' if limit else 'stopped improving'}."
-        )
-        return cut_short(result) if limit else result
+        return unfinished(result, limit)
 
     def _judged(self) -> tuple[SparseResult, Array]:
         """The result for the matrices once they are made valid, and a mask of those that fail.

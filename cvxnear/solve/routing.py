@@ -12,12 +12,14 @@ from cvxnear.methods.newton.with_slacks import NewtonWithSlacks
 from cvxnear.methods.padm import ProximalADM
 from cvxnear.methods.procrustes import Procrustes
 from cvxnear.methods.procrustes.layout import FEW_WEIGHTS
+from cvxnear.methods.supernodal.on_patterns import Supernodal
 from cvxnear.model import Model, Options
 from cvxnear.model.declined import Declined
 from cvxnear.model.functions import Function
 from cvxnear.reduce.iteration_cost import admm_iteration_seconds
 from cvxnear.reduce.presolve import Prepared
 from cvxnear.solve.floor_searches import FloorSearch, WeightedFloorSearch
+from cvxnear.solve.sparse_policy import PATTERN_REASON, is_supernodal_faster
 
 # NEWTON beats PADM up to about this many constraints, where an inequality counts as half,
 NEWTON_COUNT = 300
@@ -66,6 +68,8 @@ def fastest_method(prepared: Prepared, options: Options) -> tuple[type[Method], 
     if newton is Determinant:
         return BriefDeterminant, "a log_det with a linear term and fixed entries at most"
     count = _are_equalities(model).size
+    if is_supernodal_faster(prepared, options):
+        return Supernodal, PATTERN_REASON
     if prepared.plain.is_diagonal and _has_many_constraints(model):
         reason = f"{count} constraints on {model.size} unknowns"
         return ProximalADM.choose(prepared, options), reason
