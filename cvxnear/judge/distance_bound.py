@@ -31,34 +31,42 @@ class DistanceJudge:
         self.eps = eps
         self.weights = repair.edge_weights()
         self.components = components
+        # The best that has been considered. Dropping every edge is always feasible.
+        self.nearest = np.zeros(self.weights.size)
+        self.distance = np.sqrt(2 * self._sums(self.weights * repair.targets**2))
+        self.bound = np.zeros(self.distance.size)
 
-    def of_factor(self, supernodes: Supernodes, x: Array, factor: Array) -> SparseResult:
-        """The result for the entries x, and the multiplier S = factor·factorᵀ.
-
-        Raises LinAlgError unless x is semidefinite to rounding.
-        """
-        rounding = supernodes.extension.rounding
-        if not supernodes.cholesky(x, 1 + rounding):
-            raise np.linalg.LinAlgError("the candidate is not semidefinite")
-        return self.of_valid(supernodes, x, factor)
-
-    def of_valid(self, supernodes: Supernodes, x: Array, factor: Array) -> SparseResult:
-        """The same, for entries that are already known to be semidefinite."""
+    def consider(self, supernodes: Supernodes, x: Array, factor: Array) -> float:
+        """Note a point and the multiplier S = factor·factorᵀ. Returns the least gap so far."""
         multipliers = supernodes.sampled(factor, factor)
-        distance, least = self._distances(x, multipliers, np.vdot(factor, factor))
-        gap = self._gaps(distance, least, supernodes.extension.rounding)
-        return result_with_gap(x, distance.item(), least.item(), gap.item(), self.eps)
+        distance, bound = self._distances(x, multipliers, np.vdot(factor, factor))
+        if distance < self.distance:
+            self.nearest = x
+            self.distance = distance
+        self.bound = np.minimum(np.maximum(bound, self.bound), self.distance)
+        return self._gaps(self.distance, self.bound, supernodes.extension.rounding).item()
+
+    def verdict(self, supernodes: Supernodes) -> SparseResult:
+        """The result for the nearest point so far. Raises LinAlgError unless it is semidefinite."""
+        rounding = supernodes.extension.rounding
+        if not supernodes.cholesky(self.nearest, 1 + rounding):
+            raise np.linalg.LinAlgError("the candidate is not semidefinite")
+        gap = self._gaps(self.distance, self.bound, rounding).item()
+        return result_with_gap(self.nearest, self.distance.item(), self.bound.item(), gap, self.eps)
 
     def of_stack(self, x: Array, duals: Array, places: tuple[Array, ...]) -> tuple[Array, ...]:
         """For each component of a stack: its distance, the bound on that, and the relative gap.
 
-        `duals` has a dense S for each, with the edges at `places`. An S is first made semidefinite.
+        `duals` has a dense S for each, with the edges at `places`. An S is first made semidefinite,
+        by adding one share or one amount to each diagonal entry, whichever adds less in all.
         """
         order = duals.shape[1]
         diagonals = np.abs(duals.diagonal(0, 1, 2))
         roots = np.sqrt(np.where(diagonals > 0, diagonals, np.finfo(float).tiny))
         least = np.linalg.eigvalsh(duals / roots[:, :, None] / roots[:, None])[:, 0]
-        traces = diagonals.sum(axis=1) * (1 - least.clip(max=0))
+        by_share = -least * diagonals.sum(axis=1)
+        by_amount = -np.linalg.eigvalsh(duals)[:, 0] * order
+        traces = diagonals.sum(axis=1) + np.minimum(by_share, by_amount).clip(min=0)
         distances, bounds = self._distances(x, duals[places], traces)
         return distances, bounds, self._gaps(distances, bounds, order * CHOLESKY_ERROR)
 

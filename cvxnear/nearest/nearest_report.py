@@ -65,7 +65,7 @@ class NearestReport(Report):
         if not self.least_distance:
             return "not yet bounded from below"
         excess = 100 * (self.distance / self.least_distance - 1)
-        return f"at most {excess:.2g}% above the least, which is at least {self.least_distance:.6g}"
+        return f"at most {excess:.3g}% above the least, which is at least {self.least_distance:.6g}"
 
     def changes(self) -> "DataFrame":
         """A row for each pair of variables: its value `before` and `after`, `change`, and why.

@@ -93,7 +93,8 @@ class Components:
         """The groups, with the largest components first."""
         self.repair = repair
         marks = np.ones(repair.rows.size, bool)
-        graph = sp.csr_array((marks, (repair.rows, repair.columns)), (repair.n, repair.n))
+        ends = repair.rows.astype(np.int32), repair.columns.astype(np.int32)  # as csgraph needs
+        graph = sp.csr_array((marks, ends), (repair.n, repair.n))
         count, labels = connected_components(graph, directed=False)
         orders = np.bincount(labels)
         edge_counts = np.bincount(labels[repair.rows], minlength=count)

@@ -19,9 +19,9 @@ DEFAULT_EPS = 1e-3
 LARGEST_STACKED = 48
 # A component without zeros is stacked up to this order. A larger one would overrun a time limit.
 LARGEST_COMPLETE = 1000
-# A component that has stalled, as a band does at a small eps, gets the dense methods up to this
-LARGEST_RETRIED = 300  # order, where they take seconds,
-DENSE_ARRAYS = 50  # and this many arrays of its size.
+# Up to this order the dense methods take seconds. They follow a stall, as of a band at a small eps.
+LARGEST_RETRIED = 300
+DENSE_ARRAYS = 50  # of a component's size, at the peak of a dense solve
 # A CVXPY model is not examined if it has fewer unknowns than this, which is order 250,
 LEAST_UNKNOWNS = 30_000
 LEAST_FIXED = 0.5  # or if a smaller share of them is fixed.
@@ -50,8 +50,13 @@ def for_stacks(options: Options) -> Options:
 
 def may_go_dense(group: ComponentGroup, options: Options) -> bool:
     """Whether a component on which SUPERNODAL has stalled is then solved as a dense matrix."""
-    needed = 8.0 * DENSE_ARRAYS * group.order**2
-    return group.order <= LARGEST_RETRIED and fits_in_memory(needed, options.max_memory_gb)
+    fits = fits_in_memory(_dense_footprint(group), options.max_memory_gb)
+    return fits and group.order <= LARGEST_RETRIED
+
+
+def _dense_footprint(group: ComponentGroup) -> float:
+    """Bytes at the peak of a dense solve of one of the components."""
+    return 8.0 * DENSE_ARRAYS * group.order**2
 
 
 def is_supernodal_faster(prepared: Prepared, options: Options) -> bool:
@@ -74,11 +79,12 @@ def extension_for(group: ComponentGroup, options: Options) -> Extension | None:
 
     Raises MemoryError if the solve would not fit.
     """
+    subject = f"A connected component of order {group.order:,}"
     if group.is_stack:
+        require_memory(_dense_footprint(group), subject, options.max_memory_gb)
         return None
     repair = group.repair
     extension = fitting_extension(repair.n, repair.rows, repair.columns, options)
-    subject = f"A connected component of order {repair.n:,}"
     require_memory(DualFactor.footprint(repair, extension), subject, options.max_memory_gb)
     return extension
 

@@ -142,13 +142,15 @@ def _solve_on_extension(repair: SparseRepair, extension: Extension, budget: Budg
         while not (limit := monitor.exhausted):
             method.step()
             if method.is_round_over:
-                gap = judge.of_valid(supernodes, method.point(), method.factor).gap
+                gap = judge.consider(supernodes, method.point(), method.factor)
                 progress.record(method.steps, min(gap, 1 / options.eps))
             monitor.record(0.0, gap)
             is_due = method.is_round_over and method.steps >= sparse_policy.HORIZON
             if gap <= options.eps or (is_due and progress.is_hopeless(options.eps)):
                 break
-    result = judge.of_factor(supernodes, method.point(), method.factor)
+    if not method.is_round_over:
+        judge.consider(supernodes, method.point(), method.factor)
+    result = judge.verdict(supernodes)
     result.route, result.reason = sparse_policy.ALONE_ROUTE
     result.history = monitor.history
     return result if result.is_finished else unfinished(result, limit)

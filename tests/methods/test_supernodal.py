@@ -51,14 +51,16 @@ def test_the_judge_refuses_an_indefinite_point_and_no_multiplier_fools_it():
     dense = cvxnear.nearest_correlation(C.toarray(), fixed=C.toarray() == 0, full_output=True)
     values, vectors = np.linalg.eigh(dense.cone_multiplier)
     best = (vectors * np.sqrt(values.clip(min=0)))[supernodes.extension.order]
-    with pytest.raises(np.linalg.LinAlgError):
-        judge.of_factor(supernodes, lower.data, best)
-    for noise in (0, 1e-3, 1e-1):
+    for noise in (1e-1, 1e-3, 0):
         factor = best + noise * np.random.default_rng(0).normal(size=best.shape)
-        result = judge.of_factor(supernodes, 0 * lower.data, factor)
+        judge.consider(supernodes, 0.1 * lower.data, factor)
+        result = judge.verdict(supernodes)
         assert result.status != "optimal"
         assert dense.distance * (1 - 1e-6 - 10 * noise) <= result.least_distance
         assert result.least_distance <= dense.distance * (1 + 1e-6)
+    judge.consider(supernodes, lower.data, best)
+    with pytest.raises(np.linalg.LinAlgError):
+        judge.verdict(supernodes)
 
 
 def sparse_model(C, floor=0.0, scale=1.0):

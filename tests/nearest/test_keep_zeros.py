@@ -90,6 +90,22 @@ def test_covariances_in_mixed_units(name):
     assert_brackets(report, dense_report(nearest_correlation, C).distance)
 
 
+@pytest.mark.parametrize("seed", [*range(12), 230])
+def test_a_random_request_gives_a_valid_matrix_and_a_true_distance(seed):
+    rng = np.random.default_rng(seed)
+    n = rng.integers(2, 130)
+    is_edge = np.triu(rng.random((n, n)) < rng.choice([0.01, 0.03, 0.3]), 1)
+    values = (rng.choice([0.3, 1]) * rng.uniform(-1, 1, is_edge.sum())).round(rng.integers(1, 4))
+    S = in_mixed_units(patterns.from_pairs(n, *is_edge.nonzero(), values), rng.uniform(0, 3), seed)
+    weights = rng.uniform(0.1, 10, n)
+    floor = rng.choice([0, 0.5, 1]) * S.diagonal().min()
+    report = nearest_covariance(S, weights, min_eig=floor, keep_zeros=True, full_output=True)
+    assert_valid(report.matrix, S, S.diagonal(), floor)
+    change = (report.matrix - S).toarray() * np.sqrt(np.outer(weights, weights))
+    assert report.distance == pytest.approx(np.linalg.norm(change), rel=1e-9)
+    assert report.least_distance <= report.distance <= 1.001 * report.least_distance
+
+
 def test_a_large_star_has_a_closed_form_and_no_square_array():
     n = 6000
     spokes = np.random.default_rng(0).uniform(-0.1, 0.1, n - 1)

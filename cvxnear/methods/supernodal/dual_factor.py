@@ -50,7 +50,6 @@ class DualFactorSettings:
     least_row: float = 0.01
     # A variable weighs at least this share of a heavy one. The steps would not see a lighter one.
     least_weight: float = 1e-10
-    least_curvature: float = 0.1  # of the median, on the preconditioner's diagonal
 
 
 SETTINGS = DualFactorSettings()
@@ -165,7 +164,6 @@ class DualFactor:
         # The Hessian is X, plus about this diagonal from the change of X with V.
         curvatures = supernodes.row_sums(1 / self.stiffness, lengths)
         curvatures *= 2 / np.minimum(self.degrees, self.factor.shape[1])
-        curvatures = np.maximum(curvatures, SETTINGS.least_curvature * np.median(curvatures))
         self.preconditioner = SupernodalFactor([])  # the old one's memory is needed
         factor = supernodes.cholesky(self.x, 1 + curvatures + 2 * self._shift())
         if factor is None:
