@@ -1,8 +1,4 @@
-"""A solved problem as one Model that has a term for each piece, as the user wrote it.
-
-Detection's rewrites may hold only for the present data: a symmetric target, a bound that another
-one implies. A Parameter can move away from that, so the derivative is taken without any of them.
-"""
+"""A solved problem as one Model that has a term for each piece, as the user wrote it."""
 
 from collections.abc import Mapping, Sequence
 
@@ -10,18 +6,17 @@ import cvxpy as cp
 import numpy as np
 
 from cvxnear.detect.cones import packed_constant, packed_hermitian_part
-from cvxnear.detect.detection import Detection
-from cvxnear.detect.interpreter import Folding
 from cvxnear.detect.pieces import Multipliers, Piece, SumOfSquares
 from cvxnear.detect.quadratic import merge_squares
-from cvxnear.detect.reading import ProblemReading, gradient_of_squares, read_problem
+from cvxnear.detect.reading import ProblemReading, gradient_of_squares
 from cvxnear.detect.scaled_cones import block_at, find_multiple
 from cvxnear.detect.written_rows import linear_map
+from cvxnear.gradients.answers import ReadAnswer
 from cvxnear.linalg import Array, dense
-from cvxnear.linalg.entries import joined, spans, spread
+from cvxnear.linalg.entries import spans, spread
 from cvxnear.linalg.maps import LinearMap, Slice
 from cvxnear.linalg.matrix import Matrix
-from cvxnear.model import Bounds, Model, Point, Result, Term, VariableBlock
+from cvxnear.model import Bounds, Model, Point, Term, VariableBlock
 from cvxnear.model.functions import Interval, Numbers
 from cvxnear.psd import Packing
 
@@ -29,19 +24,16 @@ from cvxnear.psd import Packing
 class LiteralModel:
     """The `model` and its optimal `point`, with the maps between them and the problem's terms."""
 
-    def __init__(self, detection: Detection, results: Sequence[Result]) -> None:
-        reading = read_problem(detection.substituted, Folding(), detection.clears_noise)
+    def __init__(self, answer: ReadAnswer, variables: Sequence[cp.Variable]) -> None:
+        reading, x, multipliers, self.eps = answer
         self.blocks = tuple(reading.blocks)
         self.places = reading.places
-        self.variables = detection.variables
+        self.variables = variables
         self.dual_rules = reading.dual_rules
         self.piece_sizes = [piece.argument.size for piece in reading.pieces]
 
         self.model, pieces = _as_model(reading)
-        del reading
         self.term_numbers = {k: number for number, k in enumerate(pieces)}  # by that of the piece
-
-        x, multipliers = _answer(detection, results, self.blocks)
         ys = []
         for (k, piece), term in zip(pieces.items(), self.model.terms, strict=True):
             y = multipliers.pop(k) if k in multipliers else gradient_of_squares(piece, x)
@@ -127,18 +119,6 @@ def _as_model(reading: ProblemReading) -> tuple[Model, dict[int, Piece]]:
     terms = tuple(_term_of(piece, blocks, reading.width) for piece in pieces.values())
     no_bounds = Bounds(np.zeros(0, int), np.zeros(0), np.zeros(0))
     return Model(blocks, weight, target, reading.linear, no_bounds, coupled, terms), pieces
-
-
-def _answer(
-    detection: Detection, results: Sequence[Result], blocks: Sequence[VariableBlock]
-) -> tuple[Array, Multipliers]:
-    """x and the pieces' multipliers, as they are before any symmetry is folded."""
-    values = list(detection.unfolded_blocks(detection.values(results)))
-    x = joined([block.unknowns(value) for block, value in zip(blocks, values, strict=True)])
-    multipliers = detection.multipliers(results)
-    if detection.symmetry:
-        multipliers = detection.symmetry.invert_multipliers(multipliers, values)
-    return x, multipliers
 
 
 def _packed(entries: Array, packing: Packing) -> Array:

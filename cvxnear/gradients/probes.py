@@ -43,6 +43,7 @@ class Probed:
         self.parametric = set(map(id, outputs))  # and the ids of the nodes with a Parameter in them
         self.varying: set[int] = set()  # the ids of those with a variable
         self.constraints: list[cp.Constraint] = []
+        self.probes: dict[int, cp.Variable] = {}  # by the number of each one's constraint
         self.sites: list[Site] = []
         self.bounded: dict[int, cp.Variable] = {}  # by id, the stand-in without Parameter bounds
 
@@ -122,6 +123,7 @@ class Probed:
     def _probed(self, argument: cp.Expression) -> cp.Expression:
         probe = _like(argument)
         self.sites.append(Site(argument, -1, len(self.constraints)))
+        self.probes[len(self.constraints)] = probe
         self.constraints.append(probe == 0)
         return argument + probe
 

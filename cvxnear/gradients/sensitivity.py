@@ -13,14 +13,14 @@ import numpy as np
 
 from cvxnear.derivatives import Linearised
 from cvxnear.detect.attributes import free_pattern
-from cvxnear.detect.detection import Detection, detect_with
+from cvxnear.detect.detection import Detection
+from cvxnear.expressions.trees import distinct_variables
+from cvxnear.gradients.answers import probed_answer
 from cvxnear.gradients.literal_model import LiteralModel
 from cvxnear.gradients.mixed_tape import ById, MixedTape
 from cvxnear.gradients.probes import Probed
 from cvxnear.linalg import Array
 from cvxnear.model import Options, Result
-from cvxnear.model.declined import Declined
-from cvxnear.model.result import INACCURATE, OPTIMAL
 from cvxnear.reporting.notices import GradientWarning, warn_caller
 from cvxnear.runtime.memory import memory_limit
 from cvxnear.solve import driver
@@ -40,11 +40,9 @@ class Sensitivity:
         self.is_not_unique = any(result.unique is False for result in results)
         epigraphs = detection.substitutions
         probed = Probed(detection.substituted, [epigraph.least for epigraph in epigraphs])
-        if probed.problem is not detection.substituted:
-            detection, results = _solve_again(probed.problem, results, options)
-        unfinished = (max(r.primal_residual, r.dual_residual) for r in results if not r.is_finished)
-        self.eps = max([options.eps, *unfinished])
-        self.literal = LiteralModel(detection, results)
+        answer = probed_answer(probed, detection, results, options)
+        self.literal = LiteralModel(answer, distinct_variables(probed.problem))
+        del answer
         self.sites = probed.sites
         values = self.literal.values(self.literal.point.x)
         self.lagrangian = MixedTape([site.expression for site in self.sites], values)
@@ -100,7 +98,7 @@ class Sensitivity:
         return {v.id: np.reshape(moves[v.id], v.shape) for v in self.variables}
 
     def _linearised(self) -> Linearised:
-        return Linearised(self.literal.model, self.literal.point, self.eps)
+        return Linearised(self.literal.model, self.literal.point, self.literal.eps)
 
     def _seeds(
         self, ys: Sequence[Array] | None = None, of_objective: float | None = 1.0
@@ -128,19 +126,6 @@ class Sensitivity:
             caveat = NO_SLOPE
         if caveat:
             warn_caller(f"The gradient is a least-squares one: {caveat}.", GradientWarning)
-
-
-def _solve_again(
-    probed: cp.Problem, earlier: Sequence[Result], options: Options
-) -> tuple[Detection, list[Result]]:
-    """Solve the problem with its probes, from where the `earlier` solve without them ended."""
-    detection = detect_with(probed, (), options.max_memory_gb)
-    quiet = Options(options.eps, max_memory_gb=options.max_memory_gb, progress=False)
-    results = driver.solve(detection.models, quiet, [result.warm for result in earlier])
-    for result in results:
-        if result.status not in (OPTIMAL, INACCURATE):
-            raise Declined(f"the solve for its subgradients ended as {result.status}")
-    return detection, results
 
 
 def _summed(first: Mapping[int, Array], second: Mapping[int, Array]) -> dict[int, Array]:
