@@ -142,8 +142,13 @@ def _isometric(times: Callable[[Array], Array], diagonal: Array) -> Callable[[Ar
     return on_isometric
 
 
-def tangent_terms(model: Model, point: Point) -> tuple[list[TangentTerm], Array]:
-    """Each term at the optimal point, and a typical curvature of the model in each unknown."""
+def tangent_terms(
+    model: Model, point: Point, is_even: bool = False
+) -> tuple[list[TangentTerm], Array]:
+    """Each term at the optimal point, and a typical curvature of the model in each unknown.
+
+    With `is_even`, every ρ is 1.
+    """
     sizes = Sizes(model)
     primal = sizes.at(point.x)
     dual = DualMeasure(model, sizes.rows)(point, primal)
@@ -153,6 +158,9 @@ def tangent_terms(model: Model, point: Point) -> tuple[list[TangentTerm], Array]
             pull = np.abs(point.multipliers[floor.term][floor.cone.packing.diagonal])
             natural = dual_sizes[floor.term] - pull
             dual_sizes[floor.term] = np.maximum(natural, pull / OBJECTIVES_REACH)
-    fields = model.terms, point.multipliers, sizes.of_arguments(point.x, primal), dual_sizes
+    arguments = sizes.of_arguments(point.x, primal)
+    if is_even:
+        dual_sizes = arguments
+    fields = model.terms, point.multipliers, arguments, dual_sizes
     terms = [TangentTerm(term, point.x, *rest) for term, *rest in zip(*fields, strict=True)]
     return terms, dual.gradient / primal.unknowns

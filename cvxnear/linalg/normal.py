@@ -142,7 +142,11 @@ class PreconditionedCG(NormalSolver):
             self._consider_direct_solver()
         if self.direct:
             return self.direct(b)
-        u = conjugate_gradients(self._multiply, b, self.preconditioner, reduction, self.MOST_STEPS)
+        limit = self.steps + round(self.MOST_STEPS * math.log(reduction, self.REDUCTION))
+        u = conjugate_gradients(
+            self._multiply, b, self.preconditioner, reduction, limit - self.steps
+        )
+        self.has_fallen_short |= self.steps >= limit
         self.solves += 1
         self.solve_seconds = self.step_seconds * self.steps / self.solves
         return u

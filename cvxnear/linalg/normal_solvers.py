@@ -38,6 +38,7 @@ class NormalSolver:
     """A way to solve the normal equations. It does no heavy work until `factorise`."""
 
     is_exact = True
+    has_fallen_short = False  # whether an iterative solve has run out of steps
     # Estimates, which a solver may revise as it runs.
     setup_seconds = 0.0
     factor_seconds = 0.0

@@ -143,6 +143,14 @@ PLACES = {
     "two-sided weights": lambda: repair(
         lambda X: cp.sum_squares(parameter(np.diag(U)) @ (X - C) @ parameter(EYE + 0.1))
     ),
+    "one full weight": lambda: repair(
+        lambda X: cp.sum_squares((EYE + C @ C) @ (X - parameter(C)) @ (EYE + C @ C)),
+        lambda X: [
+            X >> parameter(0.05) * EYE,
+            parameter(0.3) >= X - EYE,
+            parameter(3.0) == U @ X @ U,
+        ],
+    ),
     "portfolio": lambda: repair(None, lambda X: [(w := parameter(U)) @ X @ w <= 2]),
     "radius": lambda: repair(None, lambda X: [cp.norm(X - EYE, "fro") <= parameter(1.0)]),
     "band": lambda: repair(None, lambda X: [cp.abs(X - EYE) <= parameter(0.3)]),
@@ -201,6 +209,17 @@ def test_every_method_at_the_default_tolerance(solver):
     problem = repair(lambda X: cp.sum_squares(X - parameter(C)))
     moves = {parameter: free_move(parameter, rng) for parameter in problem.parameters()}
     assert_accurate(gradient_errors(problem, moves, rng, solver, eps=1e-7))
+
+
+def test_a_badly_conditioned_weight():
+    rng = np.random.default_rng(0)
+    axes = np.linalg.qr(rng.normal(size=(30, 30)))[0]
+    weight = axes * np.logspace(0, -3, 30) @ axes.T
+    target = parameter(indefinite(30, 2))
+    X = cp.Variable((30, 30), PSD=True)
+    cost = cp.sum_squares(weight @ (X - target) @ weight)
+    problem = cp.Problem(cp.Minimize(cost), [cp.diag(X) == 1])
+    assert_accurate(gradient_errors(problem, {target: relative_move(target, rng)}, rng, eps=1e-7))
 
 
 @pytest.mark.parametrize("decades", [2, 4])
