@@ -48,7 +48,7 @@ class Linearised:
         model, point = _with_bounds_as_term(model, point)
         self.reach = max(KINK_REACH * eps, LEAST_REACH)
         self.terms, curvature = tangent_terms(model, point)
-        self.unweighted = unweighted = without_weight(model, point)
+        self.unweighted = unweighted = without_weight(model, point, self.terms)
         if unweighted is None:
             self.system = TangentSystem(model, self.terms, curvature, eps)
         else:

@@ -21,9 +21,10 @@ from cvxnear.model import Model, Point, Term
 from cvxnear.model.functions import Numbers
 from cvxnear.model.functions.jacobians import Jacobian, Slopes
 
-# A cone's metric is the objective's own until the multiplier is this many times larger than the
-# objective makes it. A plain repair then takes as few steps as conjugate gradients on its dual.
-OBJECTIVES_REACH = 100.0
+# A row of a cone takes the objective's own metric, unless its multiplier, over what the objective
+# makes natural, is this many times the least among the rows. In that metric a plain repair takes as
+# few steps as conjugate gradients on its dual.
+OBJECTIVES_REACH = 10.0
 # A second difference above this share of the step shows a kink.
 KINK = 0.01
 
@@ -157,7 +158,9 @@ def tangent_terms(
         if model.weight[floor.span].all():
             pull = np.abs(point.multipliers[floor.term][floor.cone.packing.diagonal])
             natural = dual_sizes[floor.term] - pull
-            dual_sizes[floor.term] = np.maximum(natural, pull / OBJECTIVES_REACH)
+            natural = np.maximum(natural, dense.ROUNDING * pull)
+            least_ratio = max((pull / natural).min(), 1.0)
+            dual_sizes[floor.term] = np.maximum(natural, pull / (OBJECTIVES_REACH * least_ratio))
     arguments = sizes.of_arguments(point.x, primal)
     if is_even:
         dual_sizes = arguments

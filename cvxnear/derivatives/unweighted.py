@@ -9,6 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from cvxnear.derivatives.tangent_terms import TangentTerm
 from cvxnear.linalg import Array, dense
 from cvxnear.linalg.elimination import definite_factor
 from cvxnear.linalg.entries import Entries, is_scalar, joined, pick, spans, spread
@@ -22,7 +23,7 @@ from cvxnear.model.functions import Interval, Numbers
 from cvxnear.model.weights import TwoSided
 
 
-def without_weight(model: Model, point: Point) -> "Unweighted | None":
+def without_weight(model: Model, point: Point, terms: Sequence[TangentTerm]) -> "Unweighted | None":
     """The rewrite, if the model is one such square, cones on X itself, and linear constraints."""
     packing = model.blocks[0].packing
     if not (packing and len(model.blocks) == len(model.squares) == 1) or model.weight.any():
@@ -31,7 +32,8 @@ def without_weight(model: Model, point: Point) -> "Unweighted | None":
     for k, term in enumerate(model.terms):
         function = term.function
         if function.interval and isinstance(term.map, Matrix):
-            held[k] = function.is_active(point.multipliers[k]) & (term.map.lengths > 0)
+            if rows := terms[k].rows():
+                held[k] = np.asarray(rows.chosen) & (term.map.lengths > 0)
         elif not (isinstance(term.map, Slice) and (function.is_bare_cone or function.barrier)):
             return None
     square = TwoSided.of(model.squares[0], packing)

@@ -9,10 +9,11 @@ nonlinear atom of variables is *sealed*, because probes stand for the Parameters
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import cvxpy as cp
 import numpy as np
-from cvxpy.atoms.affine.affine_atom import AffAtom
+import scipy.sparse as sp
 
 from cvxnear.expressions.kinds import describe
 from cvxnear.expressions.trees import post_order
@@ -37,7 +38,7 @@ class TapeNode:
     args: tuple["TapeNode", ...]
     has_variables: bool
     has_parameters: bool
-    value: Array | None = None  # kept only for the arguments of atoms that are not additive
+    value: Any = None  # kept only for the arguments of atoms that are not additive
 
     @property
     def is_additive(self) -> bool:
@@ -46,14 +47,18 @@ class TapeNode:
 
     @property
     def is_nonlinear(self) -> bool:
-        return bool(self.args) and not isinstance(self.expr, AffAtom)
+        return bool(self.args) and not atom_rules.is_multilinear(self.expr)
 
     def arguments(self) -> list[Array]:
         """The arguments' values. An additive atom needs only their shapes, and gets zeros."""
-        return [
-            np.broadcast_to(0.0, arg.expr.shape) if self.is_additive else np.asarray(arg.value)
-            for arg in self.args
-        ]
+        if self.is_additive:
+            return [np.broadcast_to(0.0, arg.expr.shape) for arg in self.args]
+        return self.values()
+
+    def values(self) -> list[Array]:
+        """The arguments' values. Only a factor of a product of matrices may stay sparse."""
+        keeps_sparse = self.kind == "matmul" and all(arg.expr.ndim in (1, 2) for arg in self.args)
+        return [arg.value if keeps_sparse else dense(arg.value) for arg in self.args]
 
 
 class MixedTape:
@@ -77,10 +82,11 @@ class MixedTape:
             has_variables = isinstance(node, cp.Variable) or any(a.has_variables for a in args)
             has_parameters = isinstance(node, cp.Parameter) or any(a.has_parameters for a in args)
             step = TapeNode(node, kind_of(node), args, has_variables, has_parameters)
-            if args and own_parameters(node):
-                raise Declined(f"{describe(node)} has no derivative in its exponent or threshold")
-            if has_parameters and (products := as_products(node)) is not None:
+            has_own = bool(args and own_parameters(node))
+            if (has_parameters or has_own) and (products := as_products(node)) is not None:
                 step = self._record(products)
+            elif has_own:
+                raise Declined(f"{describe(node)} has no derivative in its own data")
             self._by_id[id(node)] = node, step
         return self._by_id[id(root)][1]
 
@@ -90,9 +96,11 @@ class MixedTape:
         needed = list(post_order(kept))
         for step in needed:
             if step.args:
-                step.value = atom_rules.value(step.expr, step.kind, [a.value for a in step.args])
+                step.value = atom_rules.value(step.expr, step.kind, step.values())
             elif step.has_variables:
                 step.value = dense(values[step.expr.id])
+            elif not step.has_parameters and sp.issparse(step.expr.value):
+                step.value = step.expr.value
             else:
                 value = finite(np.asarray(value_of(step.expr)))
                 step.value = value.copy() if step.has_parameters else value

@@ -6,7 +6,7 @@ from cvxnear.verification.atoms import kind_of
 
 
 def as_products(node: cp.Expression) -> cp.Expression | None:
-    """The same square, quadratic form or quotient in linear atoms and products; else None.
+    """The same square, quadratic form, quotient or power of Parameters, by products; else None.
 
     The result is only evaluated, so it need not follow the DCP rules.
     """
@@ -18,6 +18,8 @@ def as_products(node: cp.Expression) -> cp.Expression | None:
         return _real(_conjugate(z) @ (node.args[1] @ z))
     if kind == "quad_over_lin" and node.args[1].is_constant():
         return _sum_of_squares(node) / node.args[1]
+    if kind == "power" and node.p.parameters() and node.args[0].is_constant():
+        return cp.exp(node.p * cp.log(node.args[0]))
     if is_squared_norm(node):
         return _sum_of_squares(node.args[0])
     return _squared_moduli(node.args[0]) if _is_square(node) else None

@@ -40,7 +40,7 @@ def explain(problem: cp.Problem, solver: str = policy.AUTO, **options: Any) -> E
             return Explanation(first, "it is first in solver_path")
         return explain(problem, first, **its_options, **options)
     settings = parse_options(chosen, options | {"fallback": True})
-    if (argument := rerouting(options, problem)) in ("gp", "qcp"):
+    if (argument := rerouting({**options, "requires_grad": False}, problem)) in ("gp", "qcp"):
         return Explanation(cp.SCS, f"with {argument}=True, CVXPY rewrites the problem first")
     if argument:
         raise ValueError(f"with {argument}={options[argument]!r}, CVXPY does not call {chosen}")

@@ -151,6 +151,11 @@ PLACES = {
             parameter(3.0) == U @ X @ U,
         ],
     ),
+    "sparse factors": lambda: repair(
+        lambda X: cp.sum_squares(
+            sp.csr_array(EYE + (C > 0.2)) @ (X - parameter(C)) @ sp.csc_array(EYE)
+        )
+    ),
     "portfolio": lambda: repair(None, lambda X: [(w := parameter(U)) @ X @ w <= 2]),
     "radius": lambda: repair(None, lambda X: [cp.norm(X - EYE, "fro") <= parameter(1.0)]),
     "band": lambda: repair(None, lambda X: [cp.abs(X - EYE) <= parameter(0.3)]),
@@ -177,6 +182,9 @@ PLACES = {
     ),
     "epigraph of a square": lambda: with_epigraph(lambda X: cp.sum_squares(X - parameter(EYE))),
     "epigraph of a lowered atom": lambda: with_epigraph(lambda X: cp.sum(cp.cummax(X[0, 1:]))),
+    "atoms of Parameters alone": lambda: repair(
+        lambda X: fit(X) + cp.cumprod(parameter(U)) @ X[0] * cp.power(0.8, parameter(1.5, pos=True))
+    ),
     "functions of a Parameter": used_twice,
     "complex": with_complex_rows,
 }

@@ -8,6 +8,7 @@ import tracemalloc
 import cvxpy as cp
 import numpy as np
 import pytest
+import scipy.sparse as sp
 
 import cvxnear
 
@@ -155,9 +156,12 @@ def test_missing_data_under_a_zero_weight_has_a_zero_gradient():
 
 def test_memory_grows_with_the_matrix_and_not_with_its_square():
     n = 150
-    problem, _, _ = repair(indefinite(n))
-    problem.solve(**HOW)
+    rows = sp.eye_array(n * n, format="csr")[1 :: n + 1]
+    rows = sp.vstack([rows] * 20)
+    limit = cp.Parameter(value=0.2)
+    problem, _, _ = repair(indefinite(n), lambda X: [rows @ cp.vec(X, order="F") <= limit])
     tracemalloc.start()
+    problem.solve(**HOW)
     problem.backward()
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
