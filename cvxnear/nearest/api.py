@@ -53,7 +53,6 @@ def nearest_correlation(
     weights : vector w or matrix H
         Minimise ‖W^½ (X − C) W^½‖_F with W = diag(w), or ‖H ∘ (X − C)‖_F. A stack also takes a
         vector for each matrix, as an array of shape (count, n) or a DataFrame with its keys.
-        An entry of weight 0 is filled like a missing one.
     fixed : boolean matrix, or list of pairs of labels or positions
         The entries that keep their value.
     lower, upper : number or matrix

@@ -26,7 +26,7 @@ HOW_FILLED = {
 }
 UNFINISHED_NOTE = (
     "The search for the maximum determinant did not finish. The matrix is a nearest one, but the "
-    "entries that are missing or have no weight may be far from the values that assume least."
+    "missing entries may be far from the values that assume least."
 )
 LOCAL_NOTE = "The answer is a local optimum: another matrix {} may be nearer."
 INEXACT_NOTE = (
@@ -142,7 +142,7 @@ class FinalMatrix:
         options = self._further_options(eps)
         spent = time.perf_counter() - self.started
         try:
-            answer = find_optimum(formulation, options, spent, self.answer.warm)
+            answer = find_optimum(formulation, self.gaps, options, spent, self.answer.warm)
         except (Declined, np.linalg.LinAlgError) as obstacle:
             if options.solver == "AUTO" or not self.settings.options.fallback:
                 return None

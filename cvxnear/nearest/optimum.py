@@ -2,8 +2,6 @@
 
 from functools import partial
 
-import numpy as np
-
 from cvxnear.linalg import Array
 from cvxnear.model import Model, Options, Result
 from cvxnear.model.declined import Declined
@@ -19,14 +17,17 @@ from cvxnear.solve.driver import WarmStarts
 
 
 def find_optimum(
-    formulation: Formulation, options: Options, spent_seconds: float, warm: WarmStarts = ()
+    formulation: Formulation,
+    gaps: Array | None,
+    options: Options,
+    spent_seconds: float,
+    warm: WarmStarts = (),
 ) -> Answer:
     """Solve the formulation, rescaled if its numbers are extreme, and answer in its own units.
 
-    An entry of no weight is a gap. `spent_seconds` of the time limit are gone. Raises Declined or
-    LinAlgError as `driver.solve` does.
+    `gaps` marks the missing entries, and `spent_seconds` of the time limit are gone. Raises
+    Declined or LinAlgError as `driver.solve` does.
     """
-    gaps = _weightless_entries(formulation)
     scaling = None
     if needs_scaling(formulation):
         scaling = RangeScaling(formulation, gaps)
@@ -66,15 +67,6 @@ def _fill(
     filling, result = solve_gaps(model, options, warm, spent_seconds)
     warn_of_routes(options.solver, [result])
     return _least_squares_answer(formulation, model, result)._replace(filling=filling)
-
-
-def _weightless_entries(formulation: Formulation) -> Array | None:
-    """A mask of the entries off the diagonal that have no weight. None if there are none."""
-    if formulation.weights is None:
-        return None
-    is_weightless = formulation.weights == 0
-    np.fill_diagonal(is_weightless, False)
-    return is_weightless if is_weightless.any() else None
 
 
 def _least_squares_answer(formulation: Formulation, model: Model, result: Result) -> Answer:

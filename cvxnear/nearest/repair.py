@@ -47,7 +47,7 @@ def _repair(request: Request, full_output: bool) -> NearestReport:
     if np.iscomplexobj(given):
         formulation, gaps = real_formulation(stated, gaps)
     spent = time.perf_counter() - started
-    answer = find_optimum(formulation, request.settings.options, spent)
+    answer = find_optimum(formulation, gaps, request.settings.options, spent)
     report = NearestReport(**vars(answer.report), matrix=answer.matrix, kind=request.settings.kind)
     report.loadings = answer.loadings
     failure = ""

@@ -205,10 +205,13 @@ def test_a_variance_of_zero_leaves_the_other_gaps_alone():
 
 
 @pytest.mark.parametrize("third", [0.5, -0.3])
-def test_an_entry_of_weight_zero_is_a_gap(third):
+def test_beside_a_gap_an_entry_of_weight_zero_is_one_too(third):
     known = PATTERNS["cycle"]
     C = with_triangle(sample_correlations(N, 0), third)
-    close(nearest_correlation(C, 1.0 * known), nearest_correlation(np.where(known, C, np.nan)))
+    expected = nearest_correlation(np.where(known, C, np.nan))
+    i, j = np.argwhere(~known)[0]
+    C[i, j] = C[j, i] = np.nan
+    close(nearest_correlation(C, 1.0 * known), expected)
 
 
 @pytest.mark.parametrize("pattern", PATTERNS)
