@@ -121,14 +121,14 @@ def _gradient(atom: cp.Expression, kind: str, args: list[Array], k: int, seed: A
 
 def _subgradient(atom: cp.Expression, kind: str, z: Array, seed: Array) -> Array:
     """One subgradient of ⟨seed, atom(z)⟩ in z, for a nonsmooth atom of one argument."""
+    if kind == "lambda_max":  # of one matrix, or of each in a stack
+        return map_eigenvalues(z, lambda _: seed[..., None] * _unit_vector(z.shape[-1], -1))
     weight = seed if kind == "abs" else linear.restore_axes(atom, seed)
     axis = _axis(atom)
     if kind in ("abs", "norm1"):
         return weight * ratio(z, np.abs(z))
     if kind == "norm2":
         return weight * ratio(z, euclidean_norm(z, axis))
-    if kind == "lambda_max":
-        return weight * map_eigenvalues(z, lambda _: _unit_vector(len(z), -1))
     if kind == "nuclear":
         return weight * _map_singular_values(z, lambda s: np.where(s > 0, 1.0, 0.0))
     if kind == "sigma_max":
@@ -148,6 +148,9 @@ def subgradient_projector(
     For a norm, S is a ball of the dual norm; for a maximum, a simplex. Distance is Σ Δu² / metric.
     For `maximum` and `minimum`, z and u stack the arguments on a new first axis.
     """
+    if kind == "lambda_max":  # it also forces z to be Hermitian, so the skew part of u is free
+        on_simplex = partial(project_on_simplex, total=np.abs(seed)[..., None], axis=-1)
+        return lambda u: u - hermitian(u) + map_eigenvalues(u, on_simplex)
     is_entrywise = kind in ("abs", "maximum", "minimum")
     weight = np.abs(seed if is_entrywise else linear.restore_axes(atom, seed))
     axis = 0 if is_entrywise else _axis(atom)
@@ -162,9 +165,6 @@ def subgradient_projector(
         return lambda u: (
             ratio(u, np.abs(u)) * project_under_simplex(np.abs(u), weight, axis, metric)
         )
-    if kind == "lambda_max":  # it also forces z to be Hermitian, so the skew part of u is free
-        on_simplex = partial(project_on_simplex, total=weight)
-        return lambda u: u - hermitian(u) + map_eigenvalues(u, on_simplex)
     if kind == "nuclear":
         return lambda u: _map_singular_values(u, lambda s: np.minimum(s, weight))
     return lambda u: _map_singular_values(u, lambda s: project_under_simplex(s, weight, None))
@@ -196,7 +196,7 @@ def propagate(
             uses_slope = kind in SMOOTH or bool(np.isfinite(slope).all())
             error = finite(error * slope) if uses_slope else error
         if kind in SPECTRAL_NONSMOOTH:  # entries of size e have a spectral norm of about e√n
-            error = error.max() * np.sqrt(len(error))
+            error = error.max() * np.sqrt(error.shape[-2])
         elif not isinstance(atom, cp.atoms.elementwise.elementwise.Elementwise):
             if uses_slope or kind == "norm1":
                 error = error.sum(axis) if norm == 1 else euclidean_norm(error, axis)

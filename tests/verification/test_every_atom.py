@@ -293,3 +293,22 @@ def test_projections_on_curved_cones_meet_moreaus_conditions(cone):
                 mean = np.prod(((point[:2] + slack) * scale[:2] / factor) ** weights, axis=0)
                 assert np.all(mean >= (abs(point[2]) - slack) * scale[2])
     assert abs((p * (p - a)).sum(axis=0)).max() < slack
+
+
+@pytest.mark.parametrize("is_constraint", [False, True])
+def test_the_largest_eigenvalues_of_a_stack(is_constraint):
+    target = np.array([T, EYE, -M.T @ M])
+    X = cp.Variable(target.shape)
+    try:
+        largest = cp.lambda_max(X)
+    except ValueError:
+        pytest.skip("this CVXPY takes one matrix only")
+    distance = cp.sum_squares(X - target)
+    limits = np.array([0.1, 0.5, 1.0])
+    problem = cp.Problem(cp.Minimize(distance + largest @ limits))
+    if is_constraint:
+        problem = cp.Problem(cp.Minimize(distance), [largest <= limits])
+    problem.solve(solver=cp.CLARABEL)
+    assert verify(problem, against=None).ok
+    X.value = X.value - 0.01 * EYE
+    assert failed(verify(problem, against=None))
