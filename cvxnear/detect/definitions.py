@@ -86,16 +86,13 @@ class Definitions(NamedTuple):
             for constraint in definition.constraints:
                 _project(x, span, constraint)
 
-    def invert_multipliers(
-        self, multipliers: Multipliers, x: Array | None, inactive: set[int]
-    ) -> Multipliers:
+    def invert_multipliers(self, multipliers: Multipliers, x: Array | None) -> Multipliers:
         """Add the equalities' multipliers, which make the Lagrangian stationary in their blocks.
 
-        The row a·rᵢ + … = 0 gets −gᵢ / a, for the gradient g at x of the pieces that read r and
-        are not `inactive`. If several rows define rᵢ, as (i, j) and (j, i) do, they share equally.
+        The row a·rᵢ + … = 0 gets −gᵢ / a, for the gradient g at x of the pieces that read r.
+        If several rows define rᵢ, as (i, j) and (j, i) do, they share equally.
         """
-        users = sorted(self.users - inactive)
-        gradient = lagrangian_gradient(self.original, users, multipliers, x)
+        gradient = lagrangian_gradient(self.original, sorted(self.users), multipliers, x)
         result = multipliers.copy()
         for definition in self.definitions:
             start = self.original.blocks[definition.block].start

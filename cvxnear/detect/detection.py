@@ -226,21 +226,19 @@ class Detection:
                 multipliers |= component.multipliers(result)
         if self.brackets:
             multipliers = self.brackets.invert_multipliers(multipliers)
+        multipliers |= {k: np.zeros(self.piece_sizes[k]) for k in self._fitted_pieces(results)}
         if self.definitions:
             has_point = all(result is not None and result.x is not None for result in results)
             x = self._all_unknowns(results) if has_point else None
-            inactive = self._inactive_pieces(results)
-            multipliers = self.definitions.invert_multipliers(multipliers, x, inactive)
+            multipliers = self.definitions.invert_multipliers(multipliers, x)
         return multipliers
 
-    def _inactive_pieces(self, results: Sequence[Result | None]) -> set[int]:
-        """The pieces whose gradient is zero, as their model has no result or is fitted exactly."""
-        inactive: set[int] = set()
+    def _fitted_pieces(self, results: Sequence[Result | None]) -> Iterator[int]:
+        """The pieces of the models that are fitted exactly, where zero is a (sub)gradient."""
         triples = zip(self.piece_groups, self.components, results, strict=True)
         for pieces, component, result in triples:
-            if result is None or component.is_exact_fit(result):
-                inactive.update(pieces)
-        return inactive
+            if result is not None and component.is_exact_fit(result):
+                yield from pieces
 
     def dual_values(
         self, multipliers: Multipliers, values: dict[int, Array] | None

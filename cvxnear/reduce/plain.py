@@ -231,7 +231,7 @@ class Plain:
 def as_plain(model: Model, scales: Scales) -> Plain:
     """Raises Declined, with the reason, if the model has no plain form."""
     if len(model.blocks) > 1:
-        names = ", ".join(block.name for block in model.blocks)
+        names = ", ".join(dict.fromkeys(block.name for block in model.blocks))
         raise Declined(f"the model couples several variables ({names})")
     if not model.floors or model.floors[0].sign < 0:
         name = model.blocks[0].name

@@ -15,7 +15,7 @@ from cvxnear.model.weights import SAME, TwoSided
 from cvxnear.reduce.facial_reduction import FacialReduction
 from cvxnear.reduce.plain import Plain, as_plain
 from cvxnear.reduce.reduction import Chain
-from cvxnear.reduce.rewrites import RoundedLimits, StiffSquares
+from cvxnear.reduce.rewrites import RoundedCosts, RoundedLimits, StiffSquares
 from cvxnear.reduce.scales import Scales, measure
 
 Form = TypeVar("Form")
@@ -25,7 +25,7 @@ MOST_LEVEL_RAYS = 8
 
 def presolve(model: Model, eps: float) -> "Prepared":
     faces = FacialReduction(eps)
-    reductions = Chain([StiffSquares(), RoundedLimits(eps), faces])
+    reductions = Chain([StiffSquares(), RoundedLimits(eps), RoundedCosts(), faces])
     reduced = reductions.apply(model)
     scales = measure(reduced)
     certificates = (*_missed_rows(reduced, scales), *faces.candidate_certificates)

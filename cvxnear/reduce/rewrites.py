@@ -51,6 +51,7 @@ class SquaredNorm(Reduction[Model, Result]):
             result,
             multipliers=[factor * y for y in result.multipliers],
             bound_multipliers=factor * result.bound_multipliers,
+            is_exact_fit=not factor,
         )
 
 
@@ -100,6 +101,28 @@ class RoundedLimits(Reduction[Model, Result]):
         upper = bounds.upper.copy()
         lower[is_crossed] = upper[is_crossed] = (lower[is_crossed] + upper[is_crossed]) / 2
         return replace(model, bounds=Bounds(bounds.index, lower, upper))
+
+    def invert(self, result: Result, /) -> Result:
+        return result
+
+
+class RoundedCosts(Reduction[Model, Result]):
+    """Linear costs that are rounding errors beside the largest in their variable become zero.
+
+    The diagonal of a Hermitian cost may have such imaginary parts. Taken literally, one on an
+    unknown that nothing holds back would make the model unbounded.
+    """
+
+    def apply(self, model: Model, /) -> Model:
+        if model.linear is None:
+            return model
+        costs = np.abs(model.linear)
+        largest = np.maximum.reduceat(costs, model.starts)
+        is_noise = costs < CANCELLATION * largest.repeat([block.size for block in model.blocks])
+        is_noise = model.outside_floors(is_noise & (costs > 0) & (model.curvature == 0))
+        if not is_noise.any():
+            return model
+        return replace(model, linear=np.where(is_noise, 0.0, model.linear))
 
     def invert(self, result: Result, /) -> Result:
         return result
