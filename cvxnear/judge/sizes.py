@@ -120,7 +120,7 @@ class Sizes:
 
         The target and the bounds count as rows. A row of nothing but vanishing terms has no size,
         so a row counts only if it has data, or reads an unknown that is known not to vanish.
-        An unknown without any such row has the size that small cones imply for it.
+        A small cone's rows go by each other, and give their sizes to unknowns without such a row.
         """
         rows = self.rows
         data = self._data_of_unknowns
@@ -135,7 +135,7 @@ class Sizes:
             for _ in range(LONGEST_CHAIN):
                 inverse = direct + rows.squared.adjoint(_inverse_squares(row_sizes, is_counted))
                 does_not_vanish = magnitudes**2 * inverse >= LEAST_SHARE**4
-                is_reached = rows.squared.apply(1.0 * does_not_vanish) > 0
+                is_reached = (rows.squared.apply(1.0 * does_not_vanish) > 0) & ~rows.in_small_cone
                 if not (is_reached & ~is_counted).any():
                     break
                 is_counted |= is_reached

@@ -10,6 +10,7 @@ import scipy.linalg
 from cvxnear.linalg import Array, dense
 
 DEPENDENT_PIVOT = 1e-11  # among rows of unit length, a smaller one shows a row that others imply
+ROUNDED_COUPLING = 1e-14  # between unknowns in their units, a smaller one is rounding error
 SMALL_BASIS = 70  # on so few unknowns, one product with T is faster than applying its parts
 
 
@@ -82,6 +83,9 @@ class NullSpace(Subspace):
         self.size -= rank
         right_sides = np.hstack([q[:, :rank].T / lengths, r[:rank, rest] / unit[self.free]])
         solved = dense.triangular_solve(r[:rank, :rank], right_sides)
+        # Such noise alone would make a move that nothing reads look slightly curved, and so huge.
+        coupling = solved[:, len(scaled) :]
+        coupling[np.abs(coupling) * unit[self.free] < ROUNDED_COUPLING] = 0.0
         solved *= unit[self.basic, None]
         self.inverse = solved[:, : len(scaled)].copy()
         self.coupling = solved[:, len(scaled) :].copy()
@@ -116,6 +120,12 @@ class NullSpace(Subspace):
         basic_rows = np.where(is_upper, upper[self.basic], upper.T[self.basic])
         k = dense.times(basic_rows[:, self.basic], self.coupling) / 2 - basic_rows[:, self.free]
         return dense.add_cross_gram(free_block, self.coupling.T, k.T)
+
+    def reduce_rows(self, rows: Array) -> Array:
+        """rows · T: what the rows make of the free unknowns, when the basic ones follow them."""
+        if not self.basic.size:
+            return rows[:, self.free]
+        return rows[:, self.free] - dense.times(rows[:, self.basic], self.coupling)
 
     def expand(self, u: Array) -> Array:
         """T u: the move of all the unknowns, in which the basic ones follow the free ones."""

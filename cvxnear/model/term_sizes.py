@@ -69,6 +69,13 @@ class Rows:
         return marks
 
     @cached_property
+    def in_small_cone(self) -> Array:
+        marks = np.zeros(self.size, bool)
+        for function, span in self.functions:
+            marks[span] = function.cones is not None
+        return marks
+
+    @cached_property
     def reads_an_unknown(self) -> Array:
         """Marks the rows that have a coefficient above the rounding of its column."""
         columns = self.adjoint_terms(np.ones(self.size))

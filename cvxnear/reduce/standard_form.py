@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from cvxnear.linalg import Array
+from cvxnear.linalg import Array, dense
 from cvxnear.linalg.entries import spread
 from cvxnear.linalg.matrix import Matrix
 from cvxnear.linalg.subspace import NullSpace
@@ -13,9 +13,6 @@ from cvxnear.model.functions import Interval
 from cvxnear.reduce.implied_faces import face_equations
 from cvxnear.reduce.presolve import Prepared
 from cvxnear.reduce.reduction import Reduction
-
-# An entry within this share of its bound is put on it. Rounding stops a method near its square.
-HELD = 1e-5
 
 
 @dataclass(kw_only=True)
@@ -31,14 +28,17 @@ class StandardForm(Prepared):
     loose: Bounds  # those that do not fix their entry; if there are any, they are the last term
 
     def on_bounds(self, x: Array, multipliers: list[Array]) -> Array:
-        """x, with the entries that are very near the bound of their multiplier put on it."""
+        """x, with each entry put on its bound if it is nearer to it than its multiplier to zero."""
         loose = self.loose
         if not loose.index.size:
             return x
         y = multipliers[len(self.model.terms) - 1]
         values = x[loose.index]
         limits = loose.interval.active_limits(y)
-        is_held = np.abs(values - limits) <= HELD * np.abs(values)
+        distances = np.abs(values - limits) / np.maximum(
+            self.scales.unit[loose.index], dense.largest(values)
+        )
+        is_held = distances < np.abs(y) / self.scales.slope[loose.index]
         result = x.copy()
         result[loose.index] = np.where(is_held, limits, values)
         return result

@@ -27,8 +27,8 @@ NEWTON_COUNT = 300
 NEWTON_SHARE = 0.15
 # Under sparse weights, PROCRUSTES takes about this many steps for each decomposition of PADM.
 FACTORED_STEPS = 8
-# With penalties, inequalities or several variables, PADM usually takes as long as this many of its
-# iterations would without their linear steps;
+# With penalties, inequalities, several variables or a linear objective, PADM usually takes as long
+# as this many of its iterations would without their linear steps;
 USUAL_ITERATIONS = 240
 # this many if there are as many squares as unknowns;
 ITERATIONS_IF_DETERMINED = 100
@@ -97,7 +97,9 @@ def _is_interior_faster(prepared: Prepared, options: Options) -> bool:
     has_equalities_alone = all(map(_is_equality, others)) and model.bounds.fixed.all()
     is_distance = len(model.blocks) == 1 and not model.squares
     squares = np.count_nonzero(model.weight) + sum(square.map.size for square in model.squares)
-    if prepared.is_plain or (is_distance and has_equalities_alone):
+    if not squares and model.linear is not None:
+        iterations = USUAL_ITERATIONS
+    elif prepared.is_plain or (is_distance and has_equalities_alone):
         fixed = model.bounds.index[model.bounds.fixed]
         if squares + np.count_nonzero(model.weight[fixed] == 0) >= model.size:
             return False

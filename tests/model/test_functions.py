@@ -236,3 +236,10 @@ def test_a_projection_in_evened_units_meets_its_optimality_conditions(name):
         y[:, 1] += shift * y[:, 0]
     assert excess(*z.T).max() < 1e-9
     assert excess(*np.array(from_dual(*y.T))).max() < 1e-8
+
+
+def test_what_rounding_leaves_of_a_multiplier_is_in_the_polar_cone():
+    """A certificate has no scale, so even a tiny remainder outside it could pass for a proof."""
+    u, v, w = ExponentialCone().valid_multiplier(np.array([0.0, 0.5, 0.0]))
+    assert u >= 0 >= w
+    assert u * np.exp(v / u - 1) <= -w * (1 + 1e-9) if u else v <= 0

@@ -3,6 +3,7 @@
 import math
 import time
 from collections.abc import Iterator
+from contextlib import suppress
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from cvxnear.methods.interior.estimate import InteriorPlan, least_lifted_seconds
 from cvxnear.methods.interior.interior_settings import SETTINGS
 from cvxnear.methods.interior.merged_cones import merge_small_cones
 from cvxnear.methods.interior.newton_system import PrimalSystem
+from cvxnear.methods.interior.root_system import RootSystem
 from cvxnear.methods.interior.term_groups import Member, TermGroup, grouped
 from cvxnear.methods.method import Method, Step
 from cvxnear.model import Options, Point
@@ -205,7 +207,7 @@ class Interior(Method[None]):
 
         Returns the centring parameter σ, and 1 over the step length to the boundary.
         """
-        self.system.factorise()
+        self._factorise()
         self._solve_for_direction(0.0, Corrector.NONE)
         predictor_inverse_step = self._inverse_step(1.0)
         shortfall = 1 - 1 / predictor_inverse_step
@@ -221,7 +223,39 @@ class Interior(Method[None]):
         if not inverse_step < SETTINGS.corrector_harm * predictor_inverse_step:
             self._solve_for_direction(mu, Corrector.NONE)
             inverse_step = self._inverse_step(SETTINGS.fraction_if_full)
+        if self._is_in_linear_endgame() and isinstance(self.system, PrimalSystem):
+            self._refine_direction(mu)
+            inverse_step = self._inverse_step(SETTINGS.fraction_if_full)
         return centring, inverse_step
+
+    def _is_in_linear_endgame(self) -> bool:
+        return self.is_linear and self.complementarity < SETTINGS.refined_from
+
+    def _factorise(self) -> None:
+        """Factorise Newton's equations: through their root, once the usual way loses a pivot."""
+        if self._is_in_linear_endgame() and type(self.system) is PrimalSystem:
+            with suppress(np.linalg.LinAlgError):
+                self.system.factorise()
+                if not (self.system.has_lost_pivot and RootSystem.fits(self.model)):
+                    return
+            if RootSystem.fits(self.model):
+                self.system = RootSystem(self.model, self.groups, self.space)
+        if isinstance(self.system, RootSystem):
+            # Along the optima the curvature is about μ / x². Where there is much less, nothing
+            # reads the direction, and the gradient's rounding error would send x far along it.
+            unit = self.standard.scales.unit
+            sizes = unit * max(dense.largest(self.x / unit), 1.0)
+            self.system.proximal = math.sqrt(SETTINGS.proximal_share * self.mu) / sizes
+        self.system.factorise()
+
+    def _refine_direction(self, mu: float) -> None:
+        """One step of iterative refinement, which is added up in the cones' scaled spaces.
+
+        Where the optimum is not unique Δx stays long, and the Hessian magnifies the rounding error
+        of A Δx by 1/μ. That would be left in the multipliers.
+        """
+        from_groups = (group.target_gradient(mu, Corrector.REFINED) for group in self.groups)
+        self.dx = self.dx + self.system.solve(sum(from_groups, self.gradient) + mu * self.damping)
 
     def _solve_for_direction(self, mu: float, corrector: Corrector) -> None:
         """Set Δx and the groups' directions to Newton's, towards the central point of μ."""

@@ -25,6 +25,7 @@ class Corrector(Enum):
     NONE = 0
     PLAIN = 1  # Mehrotra's: it is subtracted from μ
     DOUBLED = 2  # in a curved cone, the target changes twice as much as a plain one would make it
+    REFINED = 3  # the target stays, and the next direction is added to the last one
 
 
 class BlockHessian(NamedTuple):
@@ -141,8 +142,10 @@ class BoxBarrier(Barrier):
 
     def target_gradient(self, mu: float, corrector: Corrector) -> Array:
         """The gradient for λ + Δλ = (μ − Δs Δλ − λ Δs) / s, where Δs only removes the residual."""
-        product = mu if corrector is Corrector.NONE else mu - self.ds * self.dm
-        self.target = product / self.s
+        if corrector is Corrector.REFINED:
+            self.residual = self.ds
+        else:
+            self.target = (mu if corrector is Corrector.NONE else mu - self.ds * self.dm) / self.s
         return self._gradient_for(self.target - self.ratios * self.residual)
 
     def set_direction(self, dw: Array) -> None:

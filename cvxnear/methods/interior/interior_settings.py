@@ -46,6 +46,10 @@ class InteriorSettings:
 
     # Newton's equations.
     ridges: tuple[float, ...] = (1e-15, 1e-13, 1e-10, 1e-7)  # relative; tried until Cholesky works
+    refined_from: float = 1e-3  # the estimate below which a linear model's directions are refined
+    lost_pivot: float = 1e-9  # of its diagonal entry; a linear model then turns to a QR factor,
+    proximal_share: float = 1e-2  # with a ridge of this share of the curvature along the optima
+    longest_root_seconds: float = 1.0  # for one such factor; it takes about five
     most_refinements: int = 16  # of a solve with the Schur complement, which cancels near the end
     refined_error: float = 1e-9  # refinement stops if its next relative change should be less
     refinement_stall: float = 0.8  # or if a change is more than this share of the last

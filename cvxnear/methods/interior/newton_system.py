@@ -26,6 +26,7 @@ class NewtonSystem:
     """A way to factorise and solve Newton's equations."""
 
     error = 0.0  # of the last solve, relative to the iterate
+    has_lost_pivot = False  # the last factorisation met one that is mostly rounding error
 
     def __init__(self, model: Model, groups: Sequence[TermGroup], space: NullSpace) -> None:
         self.model = model
@@ -85,13 +86,20 @@ class PrimalSystem(NewtonSystem):
 
     def factorise(self) -> None:
         """Add up Q + Σ Aᵀ D A, reduce it to the free unknowns, and factorise it."""
-        matrix = self.objective_hessian.copy(order="F")
+        matrix = self.without_cones()
         for hessian in self.cone_hessians:
             hessian.add_to(matrix)
-        for group in self.others:
-            self._add_hessian(matrix, group)
         matrix = self.space.reduce_hessian(matrix)
         self.factor = regularised_cholesky(matrix, matrix.diagonal())
+        pivots = self.factor.diagonal() ** 2
+        self.has_lost_pivot = bool((pivots < SETTINGS.lost_pivot * matrix.diagonal()).any())
+
+    def without_cones(self) -> Array:
+        """The upper triangle of Q + Σ Aᵀ D A over all groups but the semidefinite cones."""
+        matrix = self.objective_hessian.copy(order="F")
+        for group in self.others:
+            self._add_hessian(matrix, group)
+        return matrix
 
     def _add_hessian(self, matrix: Array, group: TermGroup) -> None:
         """Add Aᵀ D A to the matrix, for a group whose D is diagonal plus blocks of rank one."""

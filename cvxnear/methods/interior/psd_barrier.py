@@ -108,6 +108,9 @@ class SemidefiniteBarrier(Barrier):
 
         The target T solves the Lyapunov equation diag(σ) ∘ T = μI − ΔS ∘ ΔΛ.
         """
+        if corrector is Corrector.REFINED:
+            self.residual = self.ds
+            return self.target - self.residual
         target = self.identity * ((mu + self.weight) / self.sigma)
         if corrector is not Corrector.NONE:
             product = batched.product(self.ds, self.dm)

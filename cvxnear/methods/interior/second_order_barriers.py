@@ -74,7 +74,16 @@ class SecondOrderBarrier(Barrier):
         return BlockHessian(self._in_w(diagonal), 2 * factor, u.T.reshape(self.degree, -1))
 
     def target_gradient(self, mu: float, corrector: Corrector) -> Array:
-        """Solve v ∘ target = (μ, 0) − Δs ∘ Δλ. Returns the gradient after a step with Δw = 0."""
+        """Aim at s ∘ λ = (μ, 0), and return the gradient after a step with Δw = 0."""
+        if corrector is Corrector.REFINED:
+            self.residual = self.unscaled_ds
+            self.scaled_residual = self.ds
+        else:
+            self._set_target(mu, corrector)
+        return -self._in_w(self._scaled(self.target - self.scaled_residual))
+
+    def _set_target(self, mu: float, corrector: Corrector) -> None:
+        """Solve v ∘ target = (μ, 0) − Δs ∘ Δλ."""
         v = self.v
         if corrector is Corrector.NONE:
             product = np.zeros(v.shape)
@@ -86,12 +95,12 @@ class SecondOrderBarrier(Barrier):
         target = (product - head * v) / v[0]
         target[0] = head
         self.target = 2 * target - self.target if corrector is Corrector.DOUBLED else target
-        return -self._in_w(self._scaled(self.target - self.scaled_residual))
 
     def set_direction(self, dw: Array) -> None:
         """Set Δs and Δλ in the scaled space, where v + Δs + Δλ is the target."""
-        self.unscaled_ds = self.residual + self._as_slacks(dw, is_move=True)
-        self.ds = self._scaled(self.unscaled_ds)
+        move = self._as_slacks(dw, is_move=True)
+        self.unscaled_ds = self.residual + move
+        self.ds = self.scaled_residual + self._scaled(move)
         self.dm = self.target - self.ds - self.v
 
     def inverse_step(self, least: float) -> float:

@@ -186,6 +186,7 @@ class PenaltyGroup(TermGroup):
     """
 
     y: Array
+    dy: Array
 
     @property
     def multiplier(self) -> Array:
@@ -203,7 +204,10 @@ class PenaltyGroup(TermGroup):
 
     def target_gradient(self, mu: float, corrector: Corrector) -> Array:
         """Aim at the central point of μ. Returns Aᵀy for the y after a full step with Δx = 0."""
-        self.dy_at_fixed_x = self.d.times(self.z - self.barrier.target_gradient(mu, corrector))
+        if corrector is Corrector.REFINED:
+            self.dy_at_fixed_x = self.dy
+        else:
+            self.dy_at_fixed_x = self.d.times(self.z - self.barrier.target_gradient(mu, corrector))
         return self.map.adjoint(self.y + self.dy_at_fixed_x)
 
     def set_argument_direction(self, dz: Array) -> None:
