@@ -34,6 +34,8 @@ class GeneralSolverSettings:
     scs_iterations: int = 5000  # by default; SCS's default would take hours on a large matrix
     factorisations: int = 25  # that Clarabel usually makes, with a dense block for each cone
     flops_per_second: float = 1e10  # about its speed in them
+    setup_seconds: float = 0.02  # to write the cone program, and for the judge
+    seconds_per_nonzero: float = 3e-6  # over a whole solve, as measured on dense rows
     bytes_per_block_entry: int = 55  # at the peak, as measured for those blocks
     bytes_per_nonzero: int = 400  # at the peak, as measured for the program's matrix
 
@@ -91,13 +93,20 @@ class Clarabel(GeneralSolver):
     def choose(cls, prepared: Prepared, options: Options) -> type[Method]:
         """Raises Declined if its dense blocks would take too long, or not fit in memory."""
         orders = [term.function.dense_block() for term in prepared.model.terms]
-        flops = SETTINGS.factorisations * sum(order**3 / 3 for order in orders)
         allowed_seconds = min(options.time_limit_secs or math.inf, LONGEST_INTERIOR_SECONDS)
-        if flops / SETTINGS.flops_per_second > allowed_seconds:
+        if cls.estimate(prepared.model) > allowed_seconds:
             raise Declined("the model is too large for an interior-point method")
         block_bytes = SETTINGS.bytes_per_block_entry * sum(order**2 for order in orders)
         _require_memory(prepared.model, block_bytes, options)
         return cls
+
+    @staticmethod
+    def estimate(model: Model) -> float:
+        """The seconds of a whole solve: for the cones' dense blocks, and for the coefficients."""
+        flops = sum(term.function.dense_block() ** 3 / 3 for term in model.terms)
+        nonzeros = sum(mapped.map.nonzeros for mapped in model.mapped)
+        blocks = SETTINGS.factorisations * flops / SETTINGS.flops_per_second
+        return SETTINGS.setup_seconds + blocks + SETTINGS.seconds_per_nonzero * nonzeros
 
     def solve(self) -> tuple[Array, Array, float, float]:
         """Clarabel's primal and dual vectors and residuals. A breakdown raises LinAlgError."""

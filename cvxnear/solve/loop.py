@@ -90,7 +90,7 @@ class Loop:
         self.runs[attempt.method] = run
         warm = self.warm if attempt.start is Start.WARM else None
         most = WARM_FACTOR * warm.iterations + WARM_EXTRA if warm else attempt.most
-        result = run.proceed(attempt.horizon, most)
+        result = run.proceed(attempt.horizon, most, attempt.rival)
         has_state = not (attempt.method in policy.UNINTERRUPTED or self.prepared.model.rank)
         if result.status == OPTIMAL and has_state:
             cold_iterations = (warm or run).iterations

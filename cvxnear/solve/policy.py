@@ -4,9 +4,10 @@ It only returns data. `solve/loop.py` runs the attempts, and `explain` prints th
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from enum import Enum
+from functools import cache
 from typing import NamedTuple
 
 from cvxnear.judge.verdict import Judge
@@ -44,6 +45,11 @@ LEAST_ARRAYS = PER_UNKNOWN // 2
 
 # The first run is reviewed after this many iterations, in case the constraints conflict.
 FIRST_REVIEW = 250
+# A method whose pace promises no end gives way once it has spent this share of its rival's cost.
+# Its pace may yet pick up, and this wastes no more than that share.
+PATIENCE = 0.25
+# Clarabel counts as this many times slower than its estimate: PADM must often finish its answer.
+OUTSIDER_HANDICAP = 2
 # Before a slow successor, a method may go on to this many times its usual horizon.
 MOST_HORIZONS = 5
 # PROCRUSTES takes up to 400 steps an iteration. It gives way at half of INTERIOR's cost.
@@ -75,6 +81,8 @@ class Attempt(NamedTuple):
     horizon: float  # the iterations after which a pace that promises no end stops it
     reason: str
     most: float = math.inf  # the iterations after which it stops in any case
+    # What the next method costs, in iterations of this one. It is estimated only if it is needed.
+    rival: Callable[[], float] = lambda: math.inf
 
     def __str__(self) -> str:
         return f"{self.method.name} {self.start.value}: {self.reason}"
@@ -144,7 +152,7 @@ def attempts(plan: Plan) -> Iterator[Attempt]:
         method = TunedIteration
     yield Attempt(method, Start.WARM, method.horizon, "the data may have changed little")
     reason = "it takes every model" if has_tried_interior else plan.reason
-    horizon = min(FIRST_REVIEW, method.horizon)
+    horizon: float = min(FIRST_REVIEW, method.horizon)
     if is_automatic and method is Procrustes:
         # One of its iterations is hundreds of steps, so its pace would show too late.
         most = _interior_seconds(plan) / (FACTORED_STEPS * Procrustes.step_seconds(prepared.model))
@@ -152,32 +160,47 @@ def attempts(plan: Plan) -> Iterator[Attempt]:
             yield Attempt(method, Start.COLD, horizon, reason, most)
             yield from _with_refinement(Interior, "it costs less than going on")
             has_tried_interior = True
-    yield Attempt(method, Start.COLD, horizon, reason)
 
-    # INTERIOR's cost, in iterations of a first-order method.
-    cost = math.inf
-    if is_automatic and not has_tried_interior:
-        cost = _interior_seconds(plan) / admm_iteration_seconds(prepared.model.terms)
+    # The one rule for handing over: from its horizon on, a first-order method stops if at its pace
+    # it would take longer than its rival, the cheaper interior-point method.
+    rivals = cache(lambda: _rivals(plan) if is_automatic and not has_tried_interior else {})
+
+    def cost() -> float:
+        return min(rivals().values(), default=math.inf)
+
+    yield Attempt(method, Start.COLD, horizon, reason, rival=cost)
+    tried: set[type[Method]] = set()
+
+    def take_over(reason: str) -> Iterator[Attempt]:
+        """The cheapest rival that is left."""
+        rival = min(rivals(), key=rivals().__getitem__)
+        del rivals()[rival]
+        tried.add(rival)
+        yield from _with_refinement(rival, reason)
+
     if not issubclass(method, Determinant):  # which stops at a singular matrix, not at a conflict
-        if cost <= method.horizon:
-            yield from _with_refinement(Interior, "it costs less than going on")
-            cost = math.inf
+        if cost() <= method.horizon:
+            yield from take_over("it costs less than going on")
         yield Attempt(method, Start.CONFLICT, method.horizon, "a conflict shows sooner there")
+    patience = PATIENCE * cost()
     if method.horizon > FIRST_REVIEW:
-        yield Attempt(method, Start.RESUMED, method.horizon, "no conflict was found")
-    if is_automatic and method.name != ProximalADM.name:
+        yield Attempt(method, Start.RESUMED, min(method.horizon, patience), "no conflict was found")
+    turns_to_padm = is_automatic and method.name != ProximalADM.name
+    if turns_to_padm:
         method = ProximalADM.choose(prepared, options)
-        horizon = FIRST_REVIEW if cost <= method.horizon else method.horizon
+    horizon = min(method.horizon, max(patience, FIRST_REVIEW))
+    if turns_to_padm:
         yield Attempt(method, Start.COLD, horizon, "it takes every model")
-    yield Attempt(method, Start.RESCALED, method.horizon, "the guessed scales may be wrong")
+    yield Attempt(method, Start.RESCALED, horizon, "the guessed scales may be wrong")
     longest = MOST_HORIZONS * method.horizon
-    if cost < math.inf:
-        if cost > method.horizon:
-            yield Attempt(method, Start.RESUMED, min(cost, longest), "INTERIOR costs more")
-        yield from _with_refinement(Interior, "it is not slowed by bad conditioning")
+    if method.horizon < patience < math.inf:
+        yield Attempt(method, Start.RESUMED, min(patience, longest), "the next method costs more")
+    while rivals():
+        yield from take_over("it is not slowed by bad conditioning")
     if _general_solver(plan) is Scs:
         yield Attempt(method, Start.RESUMED, longest, "SCS is seldom faster")
-    yield from _last_resorts(plan)
+    if Clarabel not in tried:
+        yield from _last_resorts(plan)
     yield Attempt(method, Start.RESUMED, math.inf, "nothing else is left")
 
 
@@ -249,6 +272,17 @@ def _general_solver(plan: Plan) -> type[Method] | None:
     if not plan.options.fallback:
         return None
     return first_able((Clarabel, Scs), plan.prepared, _at_the_start(plan.options))
+
+
+def _rivals(plan: Plan) -> dict[type[Method], float]:
+    """The interior-point methods that may take the model, with their costs in PADM's iterations."""
+    model = plan.prepared.model
+    seconds: dict[type[Method], float] = {Interior: _interior_seconds(plan)}
+    if _general_solver(plan) is Clarabel:
+        seconds[Clarabel] = OUTSIDER_HANDICAP * Clarabel.estimate(model)
+    products = 2 * sum(mapped.map.seconds for mapped in model.mapped)
+    iteration = admm_iteration_seconds(model.terms) + products
+    return {method: cost / iteration for method, cost in seconds.items() if cost < math.inf}
 
 
 def _interior_seconds(plan: Plan) -> float:

@@ -22,14 +22,18 @@ class Progress:
         self.iterations.append(iteration)
         self.least.append(min([residual, *self.least[-1:]]))
 
-    def is_hopeless(self, goal: float) -> bool:
-        """Whether the linear rate of the run's second half misses the goal in LOOKAHEAD runs."""
+    def is_hopeless(self, goal: float, most: float = math.inf) -> bool:
+        """Whether, at the linear rate of the run's second half, the goal is too far away.
+
+        That is more than LOOKAHEAD runs like this one, or than `most` iterations.
+        """
         halfway = bisect_right(self.iterations, self.iterations[-1] // 2 + 1)
         if halfway in (0, len(self.least)):
             return False
         now = max(self.least[-1], goal)
         gained = math.log(max(self.least[halfway - 1] / now, 1.0))
-        return 2 * LOOKAHEAD * gained <= math.log(now / goal)
+        runs = min(LOOKAHEAD, most / self.iterations[-1])
+        return 2 * runs * gained <= math.log(now / goal)
 
 
 class Pauses:

@@ -1,7 +1,7 @@
 """One attempt: iterate a method, and show the judge what it finds."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from itertools import chain
 
@@ -38,8 +38,10 @@ class RunSettings:
     near: float = 1000.0
     # and otherwise one in so many.
     pauses_per_check: int = 4
-    # A point this many times worse than an earlier one shows that rounding has taken over.
+    # A point this many times worse than an earlier one is a setback,
     setback: float = 2.0
+    # and so many of those show that rounding has taken over.
+    most_setbacks: int = 3
     # A failed proof can cost tens of iterations, so the next waits until this many times later.
     proof_spacing: float = 1.5
     # While the violation falls to this share between pauses, a failed proof is not reworked.
@@ -72,25 +74,32 @@ class Run:
         self.is_over = False  # it is stuck, or has spent its own budget where the user has set none
         self.best: Point | None = None  # kept if more iterations can make the method's points worse
         self.best_residual = math.inf
+        self.setbacks = 0
 
-    def proceed(self, horizon: float = math.inf, most: float = math.inf) -> Result:
+    def proceed(
+        self,
+        horizon: float = math.inf,
+        most: float = math.inf,
+        rival: Callable[[], float] = lambda: math.inf,
+    ) -> Result:
         """Iterate to a verdict, or for at most `most` iterations, or to the end of the budget.
 
-        From `horizon` iterations on, the method also stops if its pace will not get it there.
+        From `horizon` iterations on, the method also stops if its pace will not get it there,
+        or not within the iterations that its `rival` costs.
         """
         result = None
         while result is None:
-            result = self._iterate(horizon, most)
+            result = self._iterate(horizon, most, rival)
         result.route = self.method.name
         return result
 
-    def _iterate(self, horizon: float, most: float) -> Result | None:
+    def _iterate(self, horizon: float, most: float, rival: Callable[[], float]) -> Result | None:
         """One step, and a check if one is due. Returns the result if the run ends here."""
         eps = self.judge.eps
         estimate, checked = self._step()
         is_pause = self.pauses.tick(estimate)
         is_due = self.iterations >= horizon
-        is_stalled = self.is_over or (is_due and self.estimates.is_hopeless(self.goal))
+        is_stalled = self.is_over or (is_due and self.estimates.is_hopeless(self.goal, rival()))
         is_last = is_stalled or self.iterations >= most or bool(self.monitor.exhausted)
         if (is_pause or is_last) and (proof := self._proof(is_last)):
             return proof
@@ -125,7 +134,8 @@ class Run:
         if residual < self.best_residual:
             self.best_residual = residual
             self.best = self.method.point()
-        self.is_over |= residual > SETTINGS.setback * self.best_residual
+        self.setbacks += residual > SETTINGS.setback * self.best_residual
+        self.is_over |= self.setbacks >= SETTINGS.most_setbacks
 
     def _step(self) -> tuple[float, Result | None]:
         """The larger of the method's estimates; and the judge's result, if it measured none."""

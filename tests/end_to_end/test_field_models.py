@@ -12,8 +12,6 @@ import cvxnear
 from support.problems import assert_optimal, solve
 
 EXACT_FITS = {"inverse_lqr"}  # where all forces vanish, `verify` needs its cross-check
-# With no limit on its iterations, PADM stops improving on this one at a residual of 1e-4.
-UNFINISHED_BY_PADM = {("inverse_lqr_kalman", 1)}
 PADM_ITERATIONS = 5000  # several times what any of the others needs
 
 
@@ -37,9 +35,6 @@ def test_small_field_model(name, seed, solver):
         solve(problem)
     else:
         assert solve(problem, solver, max_iters=PADM_ITERATIONS).route == "PADM"
-        if (name, seed) in UNFINISHED_BY_PADM:
-            assert problem.status == cp.USER_LIMIT, "it is solved now: take it off the list"
-            pytest.xfail("PADM stalls on it")
     if name in EXACT_FITS:
         assert problem.status == cp.OPTIMAL and cvxnear.verify(problem).ok
     else:

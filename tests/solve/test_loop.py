@@ -125,7 +125,8 @@ def test_interior_stops_when_it_is_set_back_and_its_best_point_is_refined(monkey
     monkeypatch.setattr(policy, "fastest_method", lambda *_: (Interior, ""))
     solve(problem := nearest(C)[0])
     assert_optimal(problem)
-    best, _ = shown.values()
+    best, *setbacks = shown.values()
+    assert len(setbacks) == run.SETTINGS.most_setbacks
     assert starts[0] is best
 
 
@@ -262,3 +263,11 @@ def test_every_function_reaches_the_general_solvers(monkeypatch, finisher):
         problem = build()
         problem.solve(solver="PADM")
         assert compare(build, problem) is None, build.description
+
+
+def test_a_slow_pace_is_hopeless_sooner_where_a_rival_is_cheap():
+    progress = Progress()
+    for iteration in range(1, 401):
+        progress.record(iteration, 10 ** (-iteration / 150))  # 650 more to reach 1e-7
+    assert not progress.is_hopeless(1e-7) and not progress.is_hopeless(1e-7, most=800)
+    assert progress.is_hopeless(1e-7, most=500)
