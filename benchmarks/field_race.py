@@ -1,4 +1,4 @@
-"""AUTO against the faster of SCS and Clarabel, on the field models and on the families."""
+"""AUTO against the faster of SCS and Clarabel, on the sampled models, field models and families."""
 
 import math
 import sys
@@ -11,6 +11,7 @@ import families
 from field_models import BLIND, LESS_TUNED, MODELS, TUNED
 from measure import deadline, geometric_mean, in_child, stopwatch, warm_up
 from page import header, row
+from sampled_models import SAMPLES
 
 OPTIONS = {"AUTO": {}, "SCS": {"eps": 1e-7}, "CLARABEL": {}}
 PEERS = ("SCS", "CLARABEL")
@@ -94,13 +95,26 @@ def race(build, limit, peers=PEERS):
 def field(settings):
     """The gains on the field models, by tuning and by field. Each race goes to standard error."""
     names = ["nearest_cptp", "nearest_edm", "stable_dmd"] if settings.quick else list(MODELS)
-    usual = {name: _field_race(name, "usual", settings) for name in names}
-    small = {name: _field_race(name, "small", settings) for name in names}
     groups = {f"**{tuning}**": [] for tuning in (TUNED, LESS_TUNED, BLIND)}
     for name in sorted(names, key=lambda name: MODELS[name].field):
         groups[f"**{MODELS[name].tuning}**"].append(name)
         groups.setdefault(MODELS[name].field, []).append(name)
+    yield from _table({name: MODELS[name] for name in names}, groups, settings)
 
+
+def samples(settings):
+    """The gains on the sampled models, by sample. Each race goes to standard error."""
+    groups = {
+        title: list(models)[: 1 if settings.quick else None] for title, models in SAMPLES.items()
+    }
+    models = {name: SAMPLES[title][name] for title, names in groups.items() for name in names}
+    yield from _table(models, groups, settings)
+
+
+def _table(models, groups, settings):
+    """Race the models at both sizes, and summarise each group of their names."""
+    usual = {name: _race_model(name, model, "usual", settings) for name, model in models.items()}
+    small = {name: _race_model(name, model, "small", settings) for name, model in models.items()}
     yield header(
         "Models", "Usual sizes: mean gain", "Least", "Behind", "Lower bounds",
         "Small sizes: mean gain", "Least", "Behind",
@@ -122,8 +136,8 @@ def field(settings):
     yield f"Left out of the table: {'; '.join(faults) or 'none'}."
 
 
-def _field_race(name, size, settings):
-    result = race(partial(MODELS[name], "small" if settings.quick else size), settings.limit)
+def _race_model(name, model, size, settings):
+    result = race(partial(model, "small" if settings.quick else size), settings.limit)
     ours = f"{result.ours.route} {1e3 * result.ours.seconds:.1f} ms"
     peer = f"{result.peer.route} {1e3 * result.peer.seconds:.1f} ms"
     print(f"{name}, {size}: {ours}, {peer}, gain {result}", file=sys.stderr, flush=True)

@@ -15,7 +15,7 @@ from ablation import ablation
 from batch import batches
 from consumers import consumers
 from everyday_calls import everyday
-from field_race import field, variants
+from field_race import field, samples, variants
 from measure import preload
 from on_gpu import gpu
 from page import write_section
@@ -31,7 +31,18 @@ LIBRARIES = ("NumPy", "SciPy", "CVXPY", "SCS", "Clarabel")
 
 # A section takes the command's settings, and yields lines of Markdown.
 ON_THE_PAGE = families.by_name(
-    repairs, peers, field, variants, everyday, specialists, warm, routing, batches, sparse, ablation
+    repairs,
+    peers,
+    samples,
+    field,
+    variants,
+    everyday,
+    specialists,
+    warm,
+    routing,
+    batches,
+    sparse,
+    ablation,
 )
 SECTIONS = ON_THE_PAGE | families.by_name(consumers, gpu)  # whose tables are for other pages
 

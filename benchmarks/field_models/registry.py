@@ -11,13 +11,13 @@ LESS_TUNED = "Less tuned on"  # another spelling, which had a smaller part in tu
 BLIND = "Blind"  # written without running cvxnear; few of these have led to a change in it
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class FieldModel:
     """Call it with a size and a seed to build a fresh problem."""
 
     build: Callable[[int, np.random.Generator], cp.Problem]
     sizes: dict[str, int]  # the numbers that "small" and "usual" stand for
-    tuning: str  # TUNED, LESS_TUNED or BLIND
+    tuning: str = TUNED  # TUNED, LESS_TUNED or BLIND
 
     @property
     def field(self):
@@ -31,13 +31,13 @@ class FieldModel:
 MODELS: dict[str, FieldModel] = {}
 
 
-def model(small, usual, tuning):
+def model(small, usual, tuning=TUNED, into=MODELS):
     """Register a function build(n, rng) under its name, with its small and its usual n."""
 
     def register(build):
-        if build.__name__ in MODELS:
+        if build.__name__ in into:
             raise ValueError(f"two models are named {build.__name__}")
-        MODELS[build.__name__] = FieldModel(build, {"small": small, "usual": usual}, tuning)
+        into[build.__name__] = FieldModel(build, {"small": small, "usual": usual}, tuning)
         return build
 
     return register

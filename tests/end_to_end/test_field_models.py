@@ -6,6 +6,7 @@ import cvxpy as cp
 import numpy as np
 import pytest
 from field_models import MODELS
+from sampled_models import SAMPLES
 
 import cvxnear
 
@@ -13,12 +14,14 @@ from support.problems import assert_optimal, solve
 
 EXACT_FITS = {"inverse_lqr"}  # where all forces vanish, `verify` needs its cross-check
 PADM_ITERATIONS = 5000  # several times what any of the others needs
+SAMPLED = {name: model for sample in SAMPLES.values() for name, model in sample.items()}
+del SAMPLED["disturbance_rejecting_observer"]  # its infimum of zero is not attained
 
 
 @cache
-def reference_value(name, seed):
+def reference_value(model, seed):
     """The optimal value by Clarabel, or by SCS where Clarabel does not reach it."""
-    problem = MODELS[name]("small", seed)
+    problem = model("small", seed)
     problem.solve(cp.CLARABEL)
     if problem.status != cp.OPTIMAL:
         problem.solve(cp.SCS, eps=1e-9)
@@ -39,7 +42,15 @@ def test_small_field_model(name, seed, solver):
         assert problem.status == cp.OPTIMAL and cvxnear.verify(problem).ok
     else:
         assert_optimal(problem)
-    assert problem.value == pytest.approx(reference_value(name, seed), rel=5e-5, abs=5e-7)
+    assert problem.value == pytest.approx(reference_value(MODELS[name], seed), rel=5e-5, abs=5e-7)
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize("name", sorted(SAMPLED))
+def test_small_sampled_model(name):
+    solve(problem := SAMPLED[name]("small"))
+    assert_optimal(problem)
+    assert problem.value == pytest.approx(reference_value(SAMPLED[name], 0), rel=5e-5, abs=5e-7)
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
