@@ -22,18 +22,18 @@ TERMS = {
 }
 
 
-def repair_with(term, n, rng):
+def repair_with(name, n, rng):
     loadings = rng.normal(size=(n, 5))
     S = loadings @ loadings.T + np.diag(rng.uniform(0.5, 2, n))
     noise = np.triu(rng.uniform(-0.2, 0.2, (n, n)), 1)
     C = S / np.sqrt(np.outer(np.diag(S), np.diag(S))) + noise + noise.T
     X = cp.Variable((n, n), PSD=True)
-    cost, limits = term(X, rng.normal(size=n) / n**0.5)
+    cost, limits = TERMS[name](X, rng.normal(size=n) / n**0.5)
     return cp.Problem(cp.Minimize(cp.sum_squares(X - C) + cost), [cp.diag(X) == 1, *limits])
 
 
-for name, term in TERMS.items():
-    build = functools.partial(repair_with, term)
+for name in TERMS:
+    build = functools.partial(repair_with, name)
     MODELS[name] = registry.FieldModel(build, {"small": 25, "usual": 200})
 
 
