@@ -5,6 +5,9 @@ For any S ⪰ 0, every feasible X has ⟨S, X⟩ ≥ 0, and entries within ±1. 
     distance² ≥ 2 Σ min {h (x − target)² − 2 Sᵢⱼ x : |x| ≤ 1} − 2 trace S,
 
 where the sum is over the edges. That holds for every such S, and is tight at the optimal one.
+
+Heavy edges dominate that gap. So a point also has a misfit, which counts all edges alike: how far
+each is from its minimiser above. Under equal weights the misfit is at most the gap.
 """
 
 from typing import Any
@@ -35,16 +38,26 @@ class DistanceJudge:
         self.nearest = np.zeros(self.weights.size)
         self.distance = np.sqrt(2 * self._sums(self.weights * repair.targets**2))
         self.bound = np.zeros(self.distance.size)
+        self.misfit = np.inf
 
     def consider(self, supernodes: Supernodes, x: Array, factor: Array) -> float:
-        """Note a point and the multiplier S = factor·factorᵀ. Returns the least gap so far."""
+        """Note a point and the multiplier S = factor·factorᵀ. Returns the gap of the best point.
+
+        That is the nearest one; but among those that pass, the one with the least misfit.
+        """
+        rounding = supernodes.extension.rounding
         multipliers = supernodes.sampled(factor, factor)
         distance, bound = self._distances(x, multipliers, np.vdot(factor, factor))
-        if distance < self.distance:
+        self.bound = np.minimum(np.maximum(bound, self.bound), np.minimum(distance, self.distance))
+        gap = self._gaps(distance, self.bound, rounding).item()
+        best_gap = self._gaps(self.distance, self.bound, rounding).item()
+        misfit = self._misfits(x, multipliers, rounding).item()
+        if misfit < self.misfit if max(gap, best_gap) <= self.eps else distance < self.distance:
             self.nearest = x
             self.distance = distance
-        self.bound = np.minimum(np.maximum(bound, self.bound), self.distance)
-        return self._gaps(self.distance, self.bound, supernodes.extension.rounding).item()
+            self.misfit = misfit
+            return gap
+        return best_gap
 
     def verdict(self, supernodes: Supernodes) -> SparseResult:
         """The result for the nearest point so far. Raises LinAlgError unless it is semidefinite."""
@@ -52,10 +65,13 @@ class DistanceJudge:
         if not supernodes.cholesky(self.nearest, 1 + rounding):
             raise np.linalg.LinAlgError("the candidate is not semidefinite")
         gap = self._gaps(self.distance, self.bound, rounding).item()
-        return result_with_gap(self.nearest, self.distance.item(), self.bound.item(), gap, self.eps)
+        distance, bound = self.distance.item(), self.bound.item()
+        result = result_with_gap(self.nearest, distance, bound, gap, self.eps)
+        result.is_resolved = self.misfit <= self.eps
+        return result
 
     def of_stack(self, x: Array, duals: Array, places: tuple[Array, ...]) -> tuple[Array, ...]:
-        """For each component of a stack: its distance, the bound on that, and the relative gap.
+        """For each component of a stack: its distance, the bound on that, its gap and misfit.
 
         `duals` has a dense S for each, with the edges at `places`. An S is first made semidefinite,
         by adding one share or one amount to each diagonal entry, whichever adds less in all.
@@ -68,16 +84,30 @@ class DistanceJudge:
         by_amount = -np.linalg.eigvalsh(duals)[:, 0] * order
         traces = diagonals.sum(axis=1) + np.minimum(by_share, by_amount).clip(min=0)
         distances, bounds = self._distances(x, duals[places], traces)
-        return distances, bounds, self._gaps(distances, bounds, order * CHOLESKY_ERROR)
+        rounding = order * CHOLESKY_ERROR
+        gaps = self._gaps(distances, bounds, rounding)
+        return distances, bounds, gaps, self._misfits(x, duals[places], rounding)
 
     def _distances(self, x: Array, multipliers: Array, traces: Any) -> tuple[Array, Array]:
         """The distance of x, and the lower bound from an S with these entries and traces."""
         targets = self.repair.targets
-        moves = np.clip(multipliers / self.weights, -1 - targets, 1 - targets)
+        moves = self._best_moves(multipliers)
         terms = self.weights * moves**2 - 2 * multipliers * (targets + moves)
         distances = np.sqrt(2 * self._sums(self.weights * (x - targets) ** 2))
         bounds = np.sqrt(2 * np.fmax(self._sums(terms) - traces, 0.0))
         return distances, np.minimum(bounds, distances)
+
+    def _best_moves(self, multipliers: Array) -> Array:
+        """The move of each edge from its target that minimises the Lagrangian."""
+        targets = self.repair.targets
+        return np.clip(multipliers / self.weights, -1 - targets, 1 - targets)
+
+    def _misfits(self, x: Array, multipliers: Array, rounding: float) -> Array:
+        """½ Σ (move − best move)² / Σ move², without weights, and beyond rounding."""
+        moves = x - self.repair.targets
+        errors = np.abs(moves - self._best_moves(multipliers)) - ROUNDINGS * rounding
+        squares = self._sums(errors.clip(min=0) ** 2)
+        return squares / np.maximum(2 * self._sums(moves**2), np.finfo(float).eps ** 2)
 
     def _gaps(self, distances: Array, bounds: Array, rounding: float) -> Array:
         """The share by which each distance may exceed the least one, beyond rounding."""

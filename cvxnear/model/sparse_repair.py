@@ -67,6 +67,7 @@ class SparseResult(Result):
     x: Array
     distance: float = 0.0  # the weighted one, from x to the target
     least_distance: float = 0.0  # no feasible matrix is nearer
+    is_resolved: bool = True  # the entries of light variables are as accurate as the others
 
     @classmethod
     def joined(cls, status: str, x: Array, parts: Sequence["SparseResult"]) -> "SparseResult":
@@ -78,4 +79,5 @@ class SparseResult(Result):
             **summary,
             distance=math.hypot(*(part.distance for part in parts)),
             least_distance=math.hypot(*(part.least_distance for part in parts)),
+            is_resolved=all(part.is_resolved for part in parts),
         )

@@ -12,7 +12,7 @@ import scipy.sparse as sp
 from cvxnear.linalg import Array
 from cvxnear.model.result import INFEASIBLE, OPTIMAL
 from cvxnear.model.sparse_repair import EdgeList, SparseRepair
-from cvxnear.nearest.magnitudes import frobenius_norm, log2_size
+from cvxnear.nearest.magnitudes import frobenius_norm
 from cvxnear.nearest.nearest_report import NearestError, NearestReport
 from cvxnear.nearest.request import Notes, Request
 from cvxnear.nearest.sparse_input import read_sparse
@@ -20,10 +20,14 @@ from cvxnear.nearest.tables import read_table
 from cvxnear.reporting.errors import as_solver_errors
 from cvxnear.reporting.summary import summarise
 from cvxnear.solve.policy import SHRINKING_ROUTE
-from cvxnear.solve.sparse_policy import DEFAULT_EPS, EVEN_WEIGHTS
+from cvxnear.solve.sparse_policy import DEFAULT_EPS
 from cvxnear.solve.sparse_solver import shrink_sparse, solve_sparse
 
-ROUGH_GAP = 1e-5  # a smaller one comes from the usual conditions, which check every entry
+LIGHT_NOTE = (
+    "The distance is as near the least as was asked, but the entries of the lightest variables did "
+    "not settle. They are valid, and may be far from the nearest. With weights=1 / variances, all "
+    "count alike."
+)
 
 
 class PatternCall:
@@ -61,8 +65,8 @@ class PatternCall:
         of_diagonal = frobenius_norm(np.nan_to_num(weights * (variances - edges.diagonal)))
         report.distance = math.hypot(result.distance, of_diagonal)
         report.least_distance = math.hypot(result.least_distance, of_diagonal)
-        if result.gap > ROUGH_GAP:
-            self._warn_of_light_variables(repair, result.x != repair.targets)
+        if result.status == OPTIMAL and not result.is_resolved:
+            self.notes.warnings.append(LIGHT_NOTE)
         failure = "" if result.status == OPTIMAL else _unfinished_text(report)
         if scale and (self.full_output or failure):
             ranks = scale.answer(result.x, edges.values)
@@ -120,19 +124,6 @@ class PatternCall:
             cause = f"min_eig={floor:g} is above the unit diagonal."
         report = NearestReport(INFEASIBLE, "NONE", "a variance is below the floor")
         self._finished(report, None, target, f"The constraints are infeasible. {cause}")
-
-    def _warn_of_light_variables(self, repair: SparseRepair, has_moved: Array) -> None:
-        """Warn if some variables count so little in the distance that its bound says nothing."""
-        sizes = log2_size(repair.weights) + log2_size(repair.variances)
-        sizes = sizes[np.append(repair.rows[has_moved], repair.columns[has_moved])]
-        span = np.ptp(sizes[np.isfinite(sizes)])
-        if span > math.log2(EVEN_WEIGHTS):
-            self.notes.warnings.append(
-                f"The weighted variances differ by a factor of {2**span:.0e}, and the accuracy is "
-                "that of the distance, which the large ones dominate. The entries of the small "
-                "ones are valid, but may be far from the nearest. With weights=1 / variances, all "
-                "count alike."
-            )
 
     def _checked_weights(self, weights: Array | None, variances: Array) -> Array:
         """The vector of weights. Raises ValueError unless each that matters is positive."""

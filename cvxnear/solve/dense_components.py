@@ -68,11 +68,13 @@ class DenseComponents:
         least = np.linalg.eigvalsh(self.matrices)[:, 0]
         shifts = np.where(self.is_valid, 0.0, np.maximum(2 * self.rounding - least, 0.0))
         x = self.matrices[self.places] / (1 + shifts[self.members])
-        distances, bounds, gaps = self.judge.of_stack(x, self.duals, self.places)
+        distances, bounds, gaps, misfits = self.judge.of_stack(x, self.duals, self.places)
         gaps[self.is_optimal] = gaps[self.is_optimal].clip(max=self.judge.eps)
         distance, least_distance = np.linalg.norm([distances, bounds], axis=1).tolist()
         result = result_with_gap(x, distance, least_distance, gaps.max(), self.judge.eps)
-        return result, gaps > self.judge.eps
+        is_rough = (misfits > self.judge.eps) & ~self.is_optimal
+        result.is_resolved = not is_rough.any()
+        return result, is_rough | (gaps > self.judge.eps)
 
     def _repairs(self, chosen: Array) -> tuple[Repairs, Array, Array]:
         """These matrices without weights, and the factors from their entries and duals to ours.

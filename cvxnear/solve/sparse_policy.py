@@ -27,6 +27,8 @@ LEAST_UNKNOWNS = 30_000
 LEAST_FIXED = 0.5  # or if a smaller share of them is fixed.
 EVEN_WEIGHTS = 100.0  # weighted variances within this factor are all resolved alike
 HORIZON = 2000  # steps on one component, after which a pace that promises no end stops it
+# Once the distance is proven, a solve may take this many times as long for its light variables.
+LIGHT_FACTOR = 4
 STACK_ROUTE = "STACKS", "small components, as dense arrays"
 PATTERN_REASON = "a fixed diagonal and a sparse pattern"
 ALONE_ROUTE = DualFactor.name, "a component on a chordal extension of its pattern"

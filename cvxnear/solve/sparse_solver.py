@@ -122,10 +122,12 @@ def _solve_group(
         return DenseComponents(group, budget).solve()
     with memory_limit(options.max_memory_gb):
         result = _solve_on_extension(group.repair, extension, budget)
-    if result.is_finished or budget.exhausted or not sparse_policy.may_go_dense(group, options):
+    is_done = result.is_finished and result.is_resolved
+    if is_done or budget.exhausted or not sparse_policy.may_go_dense(group, options):
         return result
     second = DenseComponents(group, budget).solve()
-    return replace(min(second, result, key=lambda found: found.worst), history=result.history)
+    is_better = (second.is_finished and second.is_resolved) or second.worst <= result.worst
+    return replace(second if is_better else result, history=result.history)
 
 
 def _solve_on_extension(repair: SparseRepair, extension: Extension, budget: Budget) -> SparseResult:
@@ -137,7 +139,7 @@ def _solve_on_extension(repair: SparseRepair, extension: Extension, budget: Budg
     judge = DistanceJudge(repair, options.eps)
     method = DualFactor(repair, supernodes)
     progress = Progress()
-    gap = math.inf
+    gap = most_steps = math.inf
     with Monitor(method.name, options, budget) as monitor:
         while not (limit := monitor.exhausted):
             method.step()
@@ -146,7 +148,11 @@ def _solve_on_extension(repair: SparseRepair, extension: Extension, budget: Budg
                 progress.record(method.steps, min(gap, 1 / options.eps))
             monitor.record(0.0, gap)
             is_due = method.is_round_over and method.steps >= sparse_policy.HORIZON
-            if gap <= options.eps or (is_due and progress.is_hopeless(options.eps)):
+            if gap <= options.eps:
+                most_steps = min(most_steps, sparse_policy.LIGHT_FACTOR * method.steps)
+                if judge.misfit <= options.eps or method.steps >= most_steps:
+                    break
+            elif is_due and progress.is_hopeless(options.eps):
                 break
     if not method.is_round_over:
         judge.consider(supernodes, method.point(), method.factor)

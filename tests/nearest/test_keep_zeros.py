@@ -13,6 +13,7 @@ import scipy.sparse as sp
 import cvxnear
 from cvxnear import NearestError, NearestWarning, nearest_correlation, nearest_covariance, shrink
 from cvxnear.methods.supernodal.dual_factor import DualFactor
+from cvxnear.solve import sparse_policy
 
 from support import patterns
 from support.patterns import band, families, grid, in_mixed_units, shuffled
@@ -83,11 +84,34 @@ def test_covariances_in_mixed_units(name):
     report = nearest_covariance(S, keep_zeros=True, full_output=True)
     assert_valid(report.matrix, S, S.diagonal())
     assert_brackets(report, dense_report(nearest_covariance, S).distance)
-    assert "weights=1 / variances" in report.warnings[0]
     S = in_mixed_units(C, 60)
     report = nearest_covariance(S, 1 / S.diagonal(), keep_zeros=True, full_output=True)
     assert_valid(report.matrix, S, S.diagonal())
     assert_brackets(report, dense_report(nearest_correlation, C).distance)
+
+
+def cut_off_kernel(deviations):
+    """A covariance of 60 sites on a line, cut off after six neighbours."""
+    sites = np.sort(np.random.default_rng(0).uniform(0, 10, 60))
+    is_near = np.abs(np.subtract.outer(range(60), range(60))) <= 6
+    return (
+        np.exp(-(np.subtract.outer(sites, sites) ** 2) / 2) * is_near * np.outer(*[deviations] * 2)
+    )
+
+
+def test_small_variances_are_repaired_as_accurately_as_large_ones():
+    S = cut_off_kernel(deviations := np.logspace(0, 2, 60))
+    report = nearest_covariance(sp.csr_array(S), keep_zeros=True, full_output=True)
+    error = report.matrix - nearest_covariance(S, fixed=S == 0)
+    assert report.route == "SUPERNODAL" and not report.warnings
+    assert np.abs(error / np.outer(deviations, deviations)).max() < 0.07  # they move by up to 0.7
+
+
+def test_light_variables_that_have_not_settled_are_named(monkeypatch):
+    monkeypatch.setattr(sparse_policy, "LIGHT_FACTOR", 1)
+    monkeypatch.setattr(sparse_policy, "LARGEST_RETRIED", 0)
+    with pytest.warns(NearestWarning, match="lightest variables did not settle"):
+        nearest_covariance(sp.csr_array(cut_off_kernel(np.logspace(0, 2, 60))), keep_zeros=True)
 
 
 @pytest.mark.parametrize("seed", [*range(12), 230])
