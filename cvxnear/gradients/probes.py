@@ -6,7 +6,7 @@ does not give. So that argument e becomes e + p, for a new variable with the con
 dual of this *probe* is minus the subgradient.
 """
 
-from collections.abc import Callable, Container, Iterator, Sequence
+from collections.abc import Callable, Container, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import cvxpy as cp
@@ -59,6 +59,7 @@ class Probed:
         objective = _with_args(objective, new_summands) if len(summands) > 1 else new_summands[0]
         for constraint in problem.constraints:
             self._add(constraint)
+        _require_no_hidden_use(problem, self.nodes.values())
         self.problem = problem
         before = [problem.objective.expr, *problem.constraints]
         if list(map(id, before)) != list(map(id, [objective, *self.constraints])):
@@ -223,6 +224,18 @@ def _squared_if_norm(objective: cp.Minimize | cp.Maximize) -> cp.Minimize | cp.M
     if kind_of(node) == "norm2" and node.size == 1:
         return cp.Minimize(cp.sum_squares(node.args[0]) / 2)
     return objective
+
+
+def _require_no_hidden_use(problem: cp.Problem, nodes: Iterable[Any]) -> None:
+    """Decline if one of the Parameters also stands where CVXPY only reads its value.
+
+    That is in the exponent `alpha` of a power cone, and in the function `f` of a perspective.
+    """
+    listed = {parameter.id for parameter in problem.parameters()}
+    for node in nodes:
+        hidden = getattr(node, "alpha", getattr(node, "f", None))
+        if isinstance(hidden, cp.Expression) and any(p.id in listed for p in hidden.parameters()):
+            raise Declined(f"{describe(node)} has no derivative in its own data")
 
 
 def _renumber_new_variables(problem: cp.Problem, roots: list[Any], kept: dict[int, Any]) -> None:

@@ -96,6 +96,13 @@ def test_a_model_for_scs_raises_with_its_reason():
         foreign().solve(**HOW)
 
 
+def test_a_parameter_that_is_also_an_exponent_of_a_cone_is_refused():
+    p = cp.Parameter(value=0.3)
+    problem, _, _ = repair(indefinite(4), lambda X: [cp.PowCone3D(X[0, 1], X[0, 2], p, p)])
+    with pytest.raises(cp.SolverError, match="its own data"):
+        problem.solve(**HOW)
+
+
 def test_a_bad_gradient_is_named():
     problem, X, _ = repair(indefinite(4))
     problem.solve(**HOW)
