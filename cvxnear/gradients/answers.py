@@ -5,6 +5,7 @@ one implies. A Parameter can move away from that, so the derivative is taken wit
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -107,7 +108,7 @@ def _is_same_piece(old: Piece, old_x: Array, new: Piece, x: Array) -> bool:
 def _solved_again(probed: Probed, earlier: Sequence[Result], options: Options) -> ReadAnswer:
     """Solve the probed problem, if possible from where the `earlier` solve ended."""
     detection = detect_with(probed.problem, (), options.max_memory_gb)
-    quiet = Options(options.eps, max_memory_gb=options.max_memory_gb, progress=False)
+    quiet = replace(options.automatic(), max_iters=None, progress=False, verbose=False)
     results = driver.solve(detection.models, quiet, [result.warm for result in earlier])
     eps = options.eps
     for result in results:

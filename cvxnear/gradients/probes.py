@@ -40,7 +40,8 @@ class Probed:
         """`outputs` are parts of the objective that will be differentiated as well."""
         self.rewritten: dict[int, Any] = {}  # by the id of a node
         self.nodes: dict[int, Any] = {}  # all those met, which keeps their ids from being reused
-        self.parametric = set(map(id, outputs))  # and the ids of the nodes with a Parameter in them
+        # The ids of the nodes with a Parameter that no probe stands for, and of the outputs.
+        self.parametric = set(map(id, outputs))
         self.varying: set[int] = set()  # the ids of those with a variable
         self.constraints: list[cp.Constraint] = []
         self.probes: dict[int, cp.Variable] = {}  # by the number of each one's constraint
@@ -108,7 +109,12 @@ class Probed:
             return rebuilt
         if not self._takes_probes(node):
             return self._lowered(node)
-        return _with_args(node, [self._probed(a) if id(a) in self.parametric else a for a in args])
+        sealed = _with_args(
+            node, [self._probed(a) if id(a) in self.parametric else a for a in args]
+        )
+        self._classify(sealed)
+        self.parametric.discard(id(sealed))  # the probes stand for its Parameters from here on
+        return sealed
 
     def _takes_probes(self, node: Any) -> bool:
         """Whether variables may stand in the constant arguments that have Parameters."""

@@ -57,10 +57,12 @@ def around(cost=lambda X: 0, constraints=lambda X: [], is_complex=False):
 
 @pytest.mark.parametrize("name", ATOMS)
 def test_atoms(name):
+    if cp.__version__.startswith("1.6") and name in ("indicator", "suppfunc"):
+        pytest.skip("this CVXPY cannot copy the atom")
     assert_accurate(errors_in_all_data(built(lambda: around(atoms.TERMS[name]))))
 
 
-@pytest.mark.parametrize("name", ["abs", "lambda_max", "log_det", "normNuc", "quad_form"])
+@pytest.mark.parametrize("name", ["abs", "lambda_max", "log_det", "normNuc", "matrix_frac"])
 def test_complex_atoms(name):
     problem = built(lambda: around(atoms.OF_HERMITIAN[name], is_complex=True))
     assert_accurate(errors_in_all_data(problem))
@@ -158,6 +160,7 @@ PLACES = {
     ),
     "portfolio": lambda: repair(None, lambda X: [(w := parameter(U)) @ X @ w <= 2]),
     "radius": lambda: repair(None, lambda X: [cp.norm(X - EYE, "fro") <= parameter(1.0)]),
+    "centre of a ball": lambda: repair(None, lambda X: [cp.norm(X - parameter(EYE), "fro") <= 1]),
     "band": lambda: repair(None, lambda X: [cp.abs(X - EYE) <= parameter(0.3)]),
     "limit on a lowered atom": lambda: repair(
         None, lambda X: [cp.lambda_sum_largest(X, 2) <= parameter(3.0)]

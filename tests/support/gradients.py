@@ -118,4 +118,6 @@ def errors_in_all_data(problem, seed=0, **options):
     rng = np.random.default_rng(seed)
     problem = parametrised(problem)
     moves = {parameter: relative_move(parameter, rng) for parameter in problem.parameters()}
+    if not moves:
+        raise UnsolvedError("the problem has nothing to move")
     return gradient_errors(problem, moves, rng, **options)
