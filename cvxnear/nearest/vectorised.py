@@ -43,7 +43,9 @@ def can_vectorise(values: Tensor, arguments: EntryArguments, settings: CallSetti
         asks_more = settings.rank or settings.rank_scale or settings.is_rounding
         if asks_more or not plain:
             return False
-    return takes_stack(_real_order(values), settings.options, plain, portable.is_numpy(values))
+    is_even = settings.is_correlation and arguments.weights is None and values.shape[0] > 1
+    is_on_host = portable.is_numpy(values)
+    return takes_stack(_real_order(values), settings.options, plain, is_on_host, is_even)
 
 
 def chunk_length(values: Tensor, arguments: EntryArguments, settings: CallSettings) -> int:

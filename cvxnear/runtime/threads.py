@@ -54,7 +54,7 @@ def _all_blas() -> ThreadpoolController:
 
 @functools.cache
 def _scipy_blas() -> ThreadpoolController:
-    """Every loaded BLAS but the private copy in NumPy's wheel, which cvxnear hardly calls.
+    """Every loaded BLAS but the private copy in NumPy's wheel, which single solves hardly call.
 
     That one is not limited because, after a fork, setting a limit starts a library's threads.
     They spin for a while, and two spinning pools would take the cores from the solve.
@@ -91,13 +91,16 @@ def one_thread() -> AbstractContextManager[object]:
     return _limit_to_one_thread(_all_blas())
 
 
-def threads_for(order: float, entries: float) -> AbstractContextManager[object]:
+def threads_for(
+    order: float, entries: float, in_numpy: bool = False
+) -> AbstractContextManager[object]:
     """A context that holds BLAS to one thread, if that is faster and no other thread can notice.
 
     `order` is that of the model's largest matrix, and `entries` counts those of its linear maps.
+    NumPy's own BLAS is held only for work that is `in_numpy`, as that on a stack is.
     """
     threads_pay_off = order > LARGEST_SINGLE_THREADED
     starts_no_threads = order <= UNTHREADED and entries <= UNTHREADED_ENTRIES
     if threads_pay_off or starts_no_threads or not is_alone():
         return nullcontext()
-    return _limit_to_one_thread(_scipy_blas())
+    return _limit_to_one_thread(_all_blas() if in_numpy else _scipy_blas())

@@ -64,7 +64,9 @@ def plans(models: Sequence[Model], options: Options) -> list[Plan]:
 
 def solve_stack(repairs: Repairs, options: Options, warm: Repaired | None = None) -> Repaired:
     """Solve many repairs as one array. Those that get no verdict are for `solve`."""
-    return stack_solver.solve_stack(repairs, options, warm)
+    count, order, _ = repairs.targets.shape
+    with threads_for(order, 0, in_numpy=count > 1):
+        return stack_solver.solve_stack(repairs, options, warm)
 
 
 def solve_shrinking(start: Array, end: Array) -> Shrinking:

@@ -9,21 +9,28 @@ from cvxnear.solve.policy import AUTO
 from cvxnear.solve.routing import NEWTON_REASON
 
 LARGEST_ON_HOST = 40  # above this order, single solves are faster: they pack the matrix, and adapt
-LARGEST_RETRIED = 20  # and above this one, a single solve beats ADMM on what Newton has left
+LARGEST_EVEN_ON_HOST = 120  # the same for plain correlations, on which full steps seldom fail
+LARGEST_RETRIED = 20  # above this one, a single solve beats ADMM on what Newton has left
 # One small matrix could reach a shorter time limit, in seconds, and a stack has only one clock.
 LEAST_STACK_SECONDS = 0.1
 ADMM_REASON = "one cone, in a stack that NEWTON's full steps cannot solve"
 
 
-def takes_stack(order: int, options: Options, is_plain: bool, is_on_host: bool = True) -> bool:
-    """Whether repairs of that order are solved as one array, and not one by one on the host."""
+def takes_stack(
+    order: int, options: Options, is_plain: bool, is_on_host: bool = True, is_even: bool = False
+) -> bool:
+    """Whether repairs of that order are solved as one array, and not one by one on the host.
+
+    They are even if there are several, all with unit variances and without weights.
+    """
     solvers = (AUTO, Newton.name) if is_plain else (AUTO,)
     if options.solver not in solvers or order < 2:
         return False
     if options.verify or options.verbose or options.max_memory_gb:
         return False
     if order > LARGEST_ON_HOST:
-        return not (is_on_host or options.time_limit_secs)
+        is_faster = is_plain and is_even and order <= LARGEST_EVEN_ON_HOST
+        return (is_faster or not is_on_host) and not options.time_limit_secs
     return not 0 < (options.time_limit_secs or 0) < LEAST_STACK_SECONDS
 
 

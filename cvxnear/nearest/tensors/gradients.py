@@ -48,7 +48,7 @@ def input_gradients(
 ) -> tuple[Tensor, ...]:
     """The gradients of the matrices and of each argument, with a row for every matrix."""
     xp = portable.namespace(values)
-    with np.errstate(all="ignore"), threads_for(values.shape[-1], 0):
+    with np.errstate(all="ignore"), threads_for(values.shape[-1], 0, in_numpy=True):
         reading = read_stack(values, arguments, settings)
         found = differentiate_stack(reading.repairs, matrices, duals, portable.symmetric(gradient))
         _warn_if_inexact(found.residuals)
