@@ -140,6 +140,11 @@ def cross_gram(a: Array, b: Array) -> Array:
     return routine(blas, a, "syr2k", "her2k")(1.0, a, b) if a.size else gram(a)
 
 
+def add_gram(upper: Array, a: Array) -> None:
+    """Add a aᵀ to the upper triangle of a real matrix that is stored by columns."""
+    blas.dsyrk(1.0, a, 1.0, upper, overwrite_c=True)
+
+
 def add_cross_gram(upper: Array, a: Array, b: Array) -> Array:
     """The upper triangle of U + a bᴴ + b aᴴ, written over `upper` if stored by columns."""
     if not a.size:

@@ -274,20 +274,35 @@ class Matrix:
         _require_dense(self.width, self.width)
         if self._is_product_faster_dense(self.width):
             return dense.gram((self.array() * np.sqrt(weights)[:, None]).T)
-        rows = self.scaled(np.sqrt(weights)).rows
-        is_long = self.lengths > DENSE_SHARE * self.width
-        if not is_long.any():
-            return (rows.T @ rows).toarray(order="F")
-        short = rows[~is_long]
-        return (short.T @ short).toarray(order="F") + dense.gram(rows[is_long].toarray().T)
+        total = np.zeros((self.width, self.width), order="F")
+        self._add_sparse_normal(total, weights)
+        return total
 
     def add_normal(self, total: Array, weights: Array) -> None:
         """Add Aᵀ diag(weights) A to the upper triangle of `total`, which is stored by columns."""
-        if self._normal_terms is None:
-            total += self.normal(weights)
-        else:
+        if self._normal_terms is not None:
             rows, positions, products = self._normal_terms
             np.add.at(total.ravel("K"), positions, products * weights[rows])
+        elif self._is_product_faster_dense(self.width):
+            total += self.normal(weights)
+        else:
+            self._add_sparse_normal(total, weights)
+
+    def _add_sparse_normal(self, total: Array, weights: Array) -> None:
+        """The same for a sparse A with many terms: its long rows as one dense product."""
+        is_long = self.lengths > DENSE_SHARE * self.width
+        if is_long.any():
+            long_rows, short_rows = self._long_and_short_rows
+            dense.add_gram(total, long_rows.T * np.sqrt(weights[is_long]))
+            short_rows.add_normal(total, weights[~is_long])
+        else:
+            rows = self.scaled(np.sqrt(weights)).rows
+            total += (rows.T @ rows).toarray(order="F")
+
+    @cached_property
+    def _long_and_short_rows(self) -> tuple[Array, "Matrix"]:
+        is_long = self.lengths > DENSE_SHARE * self.width
+        return self.rows[is_long].toarray(), Matrix(self.rows[~is_long])
 
     @cached_property
     def _normal_terms(self) -> tuple[Array, Array, Array] | None:
