@@ -66,9 +66,8 @@ class TangentTerm:
 
     def _point(self) -> Array:
         z = self.term.argument(self.x)
-        interval = (
-            self.term.function.interval
-        )  # a row without a multiplier is free, even at a limit
+        # Clip z to its limits first, so that a row without a multiplier is free even at a limit.
+        interval = self.term.function.interval
         return self._joined(interval.prox(z) if interval else z, self.y)
 
     @cached_property

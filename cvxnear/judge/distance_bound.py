@@ -6,8 +6,11 @@ For any S ⪰ 0, every feasible X has ⟨S, X⟩ ≥ 0, and entries within ±1. 
 
 where the sum is over the edges. That holds for every such S, and is tight at the optimal one.
 
-Heavy edges dominate that gap. So a point also has a misfit, which counts all edges alike: how far
-each is from its minimiser above. Under equal weights the misfit is at most the gap.
+Edges with a large h dominate that gap. So stationarity is also measured without the weights:
+
+    misfit = ½ Σ (x − x*)² / Σ (x − target)²,  where x* = target + Sᵢⱼ / h, clipped to ±1.
+
+Under equal weights the misfit is at most the relative gap, to first order.
 """
 
 from typing import Any
@@ -52,7 +55,9 @@ class DistanceJudge:
         gap = self._gaps(distance, self.bound, rounding).item()
         best_gap = self._gaps(self.distance, self.bound, rounding).item()
         misfit = self._misfits(x, multipliers, rounding).item()
-        if misfit < self.misfit if max(gap, best_gap) <= self.eps else distance < self.distance:
+        both_pass = max(gap, best_gap) <= self.eps
+        is_better = misfit < self.misfit if both_pass else distance < self.distance
+        if is_better:
             self.nearest = x
             self.distance = distance
             self.misfit = misfit

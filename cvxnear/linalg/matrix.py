@@ -255,7 +255,7 @@ class Matrix:
         _require_dense(self.size, self.size)
         if self._is_product_faster_dense(self.size):
             return dense.mirrored(dense.gram(self.array() * np.sqrt(weights)))
-        is_long = self.lengths > DENSE_SHARE * self.width
+        is_long = self._is_long
         weighted = self._csr_with_values(self._entries.values * weights[self._entries.columns])
         if not is_long.any():
             return (weighted @ self.transposed).toarray()
@@ -289,8 +289,8 @@ class Matrix:
             self._add_sparse_normal(total, weights)
 
     def _add_sparse_normal(self, total: Array, weights: Array) -> None:
-        """The same for a sparse A with many terms: its long rows as one dense product."""
-        is_long = self.lengths > DENSE_SHARE * self.width
+        """Add Aᵀ diag(weights) A to `total` for a sparse A, its long rows as one dense product."""
+        is_long = self._is_long
         if is_long.any():
             long_rows, short_rows = self._long_and_short_rows
             dense.add_gram(total, long_rows.T * np.sqrt(weights[is_long]))
@@ -301,8 +301,12 @@ class Matrix:
 
     @cached_property
     def _long_and_short_rows(self) -> tuple[Array, "Matrix"]:
-        is_long = self.lengths > DENSE_SHARE * self.width
-        return self.rows[is_long].toarray(), Matrix(self.rows[~is_long])
+        return self.rows[self._is_long].toarray(), Matrix(self.rows[~self._is_long])
+
+    @cached_property
+    def _is_long(self) -> Array:
+        """Marks the rows with so many nonzeros that products among them are faster dense."""
+        return self.lengths > DENSE_SHARE * self.width
 
     @cached_property
     def _normal_terms(self) -> tuple[Array, Array, Array] | None:

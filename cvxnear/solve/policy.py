@@ -169,13 +169,12 @@ def attempts(plan: Plan) -> Iterator[Attempt]:
         return min(rivals().values(), default=math.inf)
 
     yield Attempt(method, Start.COLD, horizon, reason, rival=cost)
-    tried: set[type[Method]] = set()
+    is_clarabel_a_rival = Clarabel in rivals()  # every rival gets its turn below
 
     def take_over(reason: str) -> Iterator[Attempt]:
         """The cheapest rival that is left."""
         rival = min(rivals(), key=rivals().__getitem__)
         del rivals()[rival]
-        tried.add(rival)
         yield from _with_refinement(rival, reason)
 
     if not issubclass(method, Determinant):  # which stops at a singular matrix, not at a conflict
@@ -199,7 +198,7 @@ def attempts(plan: Plan) -> Iterator[Attempt]:
         yield from take_over("it is not slowed by bad conditioning")
     if _general_solver(plan) is Scs:
         yield Attempt(method, Start.RESUMED, longest, "SCS is seldom faster")
-    if Clarabel not in tried:
+    if not is_clarabel_a_rival:
         yield from _last_resorts(plan)
     yield Attempt(method, Start.RESUMED, math.inf, "nothing else is left")
 

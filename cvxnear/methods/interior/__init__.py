@@ -241,8 +241,9 @@ class Interior(Method[None]):
             if RootSystem.fits(self.model):
                 self.system = RootSystem(self.model, self.groups, self.space)
         if isinstance(self.system, RootSystem):
-            # Along the optima the curvature is about μ / x². Where there is much less, nothing
-            # reads the direction, and the gradient's rounding error would send x far along it.
+            # Add the proximal term ½ Σ (proximal_share · μ / xₖ²) Δxₖ², with xₖ as a size.
+            # Along the optimal face the barrier's curvature is about μ / x², so it hardly acts.
+            # In the Hessian's null space it keeps the gradient's rounding error from moving x far.
             unit = self.standard.scales.unit
             sizes = unit * max(dense.largest(self.x / unit), 1.0)
             self.system.proximal = math.sqrt(SETTINGS.proximal_share * self.mu) / sizes
